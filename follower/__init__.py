@@ -1,0 +1,1 @@
+"""Answering clients: dispatch, cached reads, forwarding, following the change stream."""

@@ -1,0 +1,218 @@
+/**
+ * Calls between nodes, on the same port as the public service. Not for clients.
+ *
+ * A connection starts with peerHello. After that its calls are multiplexed: replies come as they
+ * are ready, matched by sequence id.
+ *
+ * A key names a list (big-endian i32 type, i64 fromId) or an object (big-endian i64 id). Every
+ * version is drawn from the sequence of the key's slot, so versions and sequences compare.
+ */
+include "tao.thrift"
+
+namespace py tao_peer_thrift
+namespace java tao.thrift.peer
+namespace go taopeer
+
+exception PeerError {
+  1: tao.ErrorCode code,
+  2: string message,
+  /** Present for "not mine": nothing was applied, and the sender should look again who leads the slot. */
+  3: optional i64 mapVersion,
+}
+
+struct Hello {
+  1: required string secret,
+}
+
+/** What the sender knows. A node that knows less catches up before it answers. */
+struct Envelope {
+  1: required i64 mapVersion,
+  2: required i64 epoch,
+  /** How long the sender will wait. A duration, since clocks differ. */
+  3: required i32 budgetMs,
+}
+
+/** Edges as columns; tao/cache/packed.py has the layout. */
+struct PackedEdges {
+  1: required binary toIds,
+  2: required binary records,
+  3: optional map<i64, binary> data,
+}
+
+/** A stretch of one list in one order. */
+struct Page {
+  1: required tao.Order order,
+  2: required i32 limit,
+  3: i32 offset = 0,
+  /** Bounds on the time, or on the rank for BY_RANK. */
+  4: optional i64 high,
+  5: optional i64 low,
+  /** Start after the edge with this sort key. */
+  6: optional list<i64> after,
+  7: bool hidden = false,
+  /** Large data too, which may end the page early. */
+  8: bool withData = false,
+}
+
+/** Asks for a key's version and count (or the object), and for any of these parts of a list. */
+struct Fetch {
+  1: required binary key,
+  /** This many edges from the start. */
+  2: i32 prefix = 0,
+  /** These edges, hidden or not. */
+  3: optional list<i64> toIds,
+  /** Large data too, for toIds. */
+  4: bool withData = false,
+  5: optional Page page,
+  /** The answer must reflect the slot's writes up to this sequence. */
+  6: i64 minSequence = 0,
+  /** The answer must come from the database. */
+  7: bool strong = false,
+}
+
+struct StoredObject {
+  1: required i32 objectType,
+  2: required i64 createdAt,
+  /** A MessagePack map. */
+  3: required binary fields,
+  4: optional i64 expiresAt,
+}
+
+/** The answer to a Fetch, all of it true at one moment. */
+struct Snapshot {
+  1: required i64 version,
+  /** The slot's sequence at that moment. */
+  2: required i64 asOf,
+  3: i64 count = 0,
+  4: optional PackedEdges prefix,
+  /** Those of toIds that exist. */
+  5: optional PackedEdges found,
+  6: optional PackedEdges page,
+  /** The page ended early because of its size in bytes. */
+  7: bool pageCut = false,
+  8: optional StoredObject storedObject,
+  /** How much longer the object lives. */
+  9: optional i64 lifeMs,
+}
+
+struct FetchRequest {
+  1: required Envelope envelope,
+  2: required list<Fetch> fetches,
+}
+
+/** One of the two. */
+struct Fetched {
+  1: optional Snapshot snapshot,
+  2: optional PeerError error,
+}
+
+struct FetchReply {
+  1: required list<Fetched> results,
+}
+
+struct CommitRequest {
+  1: required Envelope envelope,
+  2: required list<tao.EdgeWrite> edges,
+  /** Each has an id or a nearId, which gives its slot. */
+  3: required list<tao.ObjectWrite> objects,
+}
+
+/** A place in one leader's change stream. */
+struct StreamPosition {
+  1: required i64 epoch,
+  2: required i64 number,
+}
+
+struct CommitReply {
+  1: required list<tao.WriteResult> edges,
+  2: required list<tao.WriteResult> objects,
+  /** The sequence of each slot concerned, also where nothing changed. */
+  3: required map<i32, i64> sequences,
+  /** "Not mine" for these slots: none of their writes was applied. */
+  4: required list<i32> refusedSlots,
+  5: required i64 mapVersion,
+  /** A follower that has applied the stream this far has seen these writes. */
+  6: required StreamPosition position,
+}
+
+/** "This list or object went from one version to another, like so." */
+struct Change {
+  1: required binary key,
+  2: required i64 before,
+  3: required i64 after,
+  4: i64 count = 0,
+  /** The edges as they now are. */
+  5: optional PackedEdges written,
+  6: optional list<i64> removed,
+  7: optional StoredObject storedObject,
+  /** Says only that the key changed: forget it. */
+  8: bool opaque = false,
+}
+
+struct SlotSpan {
+  1: required i32 firstSlot,
+  2: required i32 lastSlot,
+}
+
+struct Event {
+  1: list<Change> changes = [],
+  /** With these changes, the stream has told of all writes up to this sequence in each slot. */
+  2: optional map<i32, i64> sequences,
+  /** These keys may have changed: check them before use. */
+  3: optional list<binary> doubtedKeys,
+  /** Any key in these slots may have changed. */
+  4: optional list<SlotSpan> doubtedSlots,
+  /** Their database may have lost writes: forget every key in these slots. */
+  5: optional list<SlotSpan> droppedSlots,
+}
+
+struct PullRequest {
+  1: required Envelope envelope,
+  /** How far the follower has got. Left out at first. */
+  2: optional StreamPosition after,
+}
+
+struct PullReply {
+  /** Where the stream is after these events. */
+  1: required StreamPosition position,
+  /** Each an Event in the binary protocol: encoded once, however many followers there are. */
+  2: required list<binary> events,
+  /** Events were missed, or this is another leader's stream. */
+  3: required bool gap,
+  /** The leader has lately confirmed that it still leads. */
+  4: required bool authoritative,
+  5: required i64 mapVersion,
+}
+
+struct SlotScanRequest {
+  1: required Envelope envelope,
+  2: required bool objects,
+  3: required i32 scanType,
+  /** All in one shard and one database. */
+  4: required SlotSpan span,
+  5: required i32 limit,
+  /** Start after the row with this sort key, the first part of which is span.firstSlot. */
+  6: optional list<i64> after,
+}
+
+struct SlotScanReply {
+  1: required list<tao.Edge> edges,
+  2: required list<tao.GraphObject> objects,
+  /** The sort key of the last row, if the span may hold more. */
+  3: optional list<i64> after,
+}
+
+service TaoPeer {
+  bool peerHello(1: Hello request) throws (1: PeerError error),
+
+  /** Misses: answered from the leader's cache, or from the database. */
+  FetchReply peerFetch(1: FetchRequest request) throws (1: PeerError error),
+
+  /** Writes to slots of one shard and one database. */
+  CommitReply peerCommit(1: CommitRequest request) throws (1: PeerError error),
+
+  /** A follower keeps one of these open. The leader answers the moment there is an event, or with a heartbeat. */
+  PullReply peerPull(1: PullRequest request) throws (1: PeerError error),
+
+  SlotScanReply peerScan(1: SlotScanRequest request) throws (1: PeerError error),
+}

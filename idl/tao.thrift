@@ -1,0 +1,426 @@
+/**
+ * tao: a graph association cache in front of MySQL.
+ *
+ * An edge leads from one id to another and has a type: "1 follows 2" is (FOLLOWS, 1, 2). A list is
+ * all edges of one (assocType, fromId). List order is newest first; among equal times, the edge that
+ * was given its time later comes first. Every i32 is a type and every i64 an id. Times are Unix
+ * milliseconds.
+ *
+ * One port speaks strict binary and compact, framed or unframed. Pipelined calls are answered in order.
+ */
+namespace py tao_thrift
+namespace java tao.thrift
+namespace go tao
+
+enum ErrorCode {
+  /** Missing, wrongly typed, negative offset or limit, or past a limit. */
+  INVALID_ARGUMENT = 1,
+  /** Certainly not applied, now or later. Safe to retry. */
+  UNAVAILABLE = 2,
+  /** Shed or rate-limited; not applied. Retry after a pause. */
+  OVERLOADED = 3,
+  /** The write may or may not take effect. */
+  OUTCOME_UNKNOWN = 4,
+  /** A conditional write found another version. */
+  CONFLICT = 5,
+  /** Not authenticated, or not allowed. */
+  DENIED = 6,
+}
+
+/** A whole call failed. The basic calls raise a TApplicationException "CODE: text" instead. */
+exception TaoError {
+  1: ErrorCode code,
+  2: string message,
+}
+
+/** One operation of a batch failed; the others stand. */
+struct Failure {
+  1: required ErrorCode code,
+  2: required string message,
+}
+
+struct AssocCount {
+  1: i64 fromId,
+  2: i32 count,
+}
+
+struct Edge {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required i64 toId,
+  /** Positive, unique in the cluster, and the same until the edge is deleted. */
+  4: required i64 id,
+  5: required i64 time,
+  6: required i32 rank,
+  /** Rises with each change to the edge, and is never reused, even after a delete. */
+  7: required i64 version,
+  /** A hidden edge keeps its data but is left out of lists and counts. */
+  8: required bool hidden,
+  9: required binary data,
+}
+
+/** The value of an object's field: exactly one of these. */
+union Value {
+  1: i64 integer,
+  2: double real,
+  3: string text,
+  4: binary blob,
+  5: bool flag,
+}
+
+struct GraphObject {
+  1: required i64 id,
+  2: required i32 objectType,
+  3: required i64 createdAt,
+  /** Rises with each change to the object, and is never reused, even after a delete. */
+  4: required i64 version,
+  5: required map<string, Value> fields,
+  6: optional i64 expiresAt,
+}
+
+// ---------------------------------------------------------------------------------------- writes
+
+enum EdgeAction {
+  /**
+   * Creates the edge or updates it, and sets its time. `data` and `rank` stay as they are unless
+   * given. The edge becomes visible unless `hidden` is true.
+   */
+  PUT = 1,
+  /** Removes the edge, hidden or not. */
+  REMOVE = 2,
+  /** Sets the time of a visible edge. */
+  TOUCH = 3,
+  /** Sets the rank of a visible edge; its place in list order stays. */
+  SET_RANK = 4,
+  HIDE = 5,
+  /** Makes a hidden edge visible again, in its old place. */
+  RESTORE = 6,
+  /** Moves the edge to the list of `newType`, replacing any edge there. Id, time, rank and data stay. */
+  CHANGE_TYPE = 7,
+  /** Recounts the list and makes every node forget it. `toId` is ignored. */
+  RECOUNT = 8,
+}
+
+struct EdgeWrite {
+  1: required EdgeAction action,
+  2: required i32 assocType,
+  3: required i64 fromId,
+  4: required i64 toId,
+  5: optional binary data,
+  /** For PUT and TOUCH. Now, by the database's clock, if left out. */
+  6: optional i64 time,
+  7: optional i32 rank,
+  8: optional bool hidden,
+  9: optional i32 newType,
+  /** Fails with CONFLICT unless the edge is at this version. 0 means: only if there is no edge. */
+  10: optional i64 ifVersion,
+  /**
+   * For PUT with a `time`: an edge with a later time is left alone, and one with the same time keeps
+   * its place. Such a write is safe to repeat.
+   */
+  11: optional bool keepNewer,
+}
+
+enum ObjectAction {
+  /** Creates an object. Its id is `id` (CONFLICT if taken), or is minted: in the slot of `nearId`, or any. */
+  ADD = 1,
+  /** Creates the object `id`, or replaces its type, fields and expiry. */
+  PUT = 2,
+  /** Replaces all fields of an existing object. */
+  REPLACE = 3,
+  /** Sets `fields` and drops `removeFields` of an existing object; the others stay. */
+  PATCH = 4,
+  REMOVE = 5,
+  /** Adds each number in `fields` to the field of that name, which starts at 0, of an existing object. */
+  INCREMENT = 6,
+}
+
+struct ObjectWrite {
+  1: required ObjectAction action,
+  2: optional i64 id,
+  /** Needed by ADD and PUT. */
+  3: optional i32 objectType,
+  4: optional map<string, Value> fields,
+  5: optional list<string> removeFields,
+  6: optional i64 nearId,
+  /** The object expires this long after the write. */
+  7: optional i64 ttlMs,
+  /** The object expires at this time, by the database's clock. 0 takes an expiry away. */
+  8: optional i64 expiresAt,
+  /** Fails with CONFLICT unless the object is at this version. 0 means: only if there is no object. */
+  9: optional i64 ifVersion,
+  /** For ADD and PUT. Now if left out. */
+  10: optional i64 createdAt,
+}
+
+struct WriteResult {
+  /** False if there was nothing to do (no such edge or object, or a newer one), or on an error. */
+  1: required bool applied,
+  /** The id and version of the edge or object after the write; 0 if there is none. */
+  2: required i64 id,
+  3: required i64 version,
+  4: optional Failure error,
+  /** For INCREMENT: the new values. */
+  5: optional map<string, Value> fields,
+}
+
+/** Writes to one list, or one object, are applied in the order given. A batch is not atomic. */
+struct WriteRequest {
+  1: list<EdgeWrite> edges = [],
+  2: list<ObjectWrite> objects = [],
+}
+
+struct WriteReply {
+  /** One result for each write, in the same order. */
+  1: required list<WriteResult> edges,
+  2: required list<WriteResult> objects,
+  /** Pass it to a read, on any node, to see these writes. */
+  3: required binary ticket,
+}
+
+// ----------------------------------------------------------------------------------------- reads
+
+/** How fresh an answer must be. With neither field, whatever the node has cached will do. */
+struct Freshness {
+  /** At least as fresh as the writes that returned these tickets. */
+  1: optional list<binary> tickets,
+  /** Confirmed against the database. */
+  2: optional bool strong,
+}
+
+struct CountQuery {
+  1: required i32 assocType,
+  2: required i64 fromId,
+}
+
+/** Those of `toIds` that have an edge with low <= time <= high, in list order. */
+struct LookupQuery {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required list<i64> toIds,
+  4: optional i64 high,
+  5: optional i64 low,
+  6: optional bool includeHidden,
+  /** Answer in `toIds`, not `edges`. */
+  7: optional bool idsOnly,
+}
+
+enum Order {
+  NEWEST_FIRST = 1,
+  OLDEST_FIRST = 2,
+  /** Highest rank first, ties in list order. Takes `minRank`, and no time bounds. */
+  BY_RANK = 3,
+}
+
+/** A page of a list. A cursor costs the same at any depth; an offset costs in proportion to it. */
+struct PageQuery {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required i32 limit,
+  4: Order order = Order.NEWEST_FIRST,
+  /** From the previous page. An edge that does not change is neither skipped nor repeated. */
+  5: optional binary cursor,
+  6: optional i64 high,
+  7: optional i64 low,
+  8: optional i32 minRank,
+  9: i32 offset = 0,
+  /** List the hidden edges instead of the visible ones. */
+  10: optional bool hidden,
+  /** Answer in `toIds`, not `edges`. */
+  11: optional bool idsOnly,
+}
+
+struct ObjectQuery {
+  1: required i64 id,
+}
+
+/**
+ * The toIds that two lists share, such as mutual friends. One call walks at most `limit` edges of the
+ * smaller list, so a page may be short or empty while `cursor` says that there is more.
+ */
+struct IntersectQuery {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required i32 otherType,
+  4: required i64 otherId,
+  5: required i32 limit,
+  6: optional binary cursor,
+}
+
+/** Exactly one of these. */
+union Query {
+  1: CountQuery count,
+  2: LookupQuery lookup,
+  3: PageQuery page,
+  4: ObjectQuery graphObject,
+  5: IntersectQuery intersect,
+}
+
+/** Has the fields that answer its query. */
+struct QueryResult {
+  1: optional i64 count,
+  2: optional list<Edge> edges,
+  3: optional list<i64> toIds,
+  /** Present if there may be more. A page ends early when it would be too many bytes. */
+  4: optional binary cursor,
+  /** Left out if there is no such object. */
+  5: optional GraphObject graphObject,
+}
+
+struct ReadRequest {
+  1: required list<Query> queries,
+  2: optional Freshness freshness,
+}
+
+struct ReadReply {
+  /** One result for each query, in the same order. */
+  1: required list<QueryResult> results,
+  /** The node answered from its cache while it could not confirm that the cache is current. */
+  2: required bool degraded,
+}
+
+struct GetAssocsRequest {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required list<i64> toIds,
+  4: optional i64 high,
+  5: optional i64 low,
+  6: optional bool includeHidden,
+  7: optional Freshness freshness,
+}
+
+struct GetAssocsReply {
+  1: required list<Edge> edges,
+  2: required bool degraded,
+}
+
+/** A scan reads the database, not the cache. What does not change meanwhile is returned exactly once. */
+struct ScanRequest {
+  /** An edge type for scanAssocs, an object type for scanObjects. */
+  1: required i32 scanType,
+  2: required i32 limit,
+  3: optional binary cursor,
+}
+
+struct ScanReply {
+  /** Hidden edges too. Each list comes oldest first, so writing them in this order rebuilds it. */
+  1: list<Edge> edges = [],
+  2: list<GraphObject> objects = [],
+  /** Present until the scan is over. A page may be short, or empty, before that. */
+  3: optional binary cursor,
+}
+
+// --------------------------------------------------------------------------------------- cluster
+
+/** An id is in slot ((id * 0x9E3779B97F4A7C15) mod 2^64) >> 50. */
+struct SlotRange {
+  1: required i32 firstSlot,
+  2: required i32 lastSlot,
+  3: required string shard,
+}
+
+struct NodeInfo {
+  /** host:port */
+  1: required string address,
+  2: required string shard,
+  3: required bool leader,
+  4: optional string zone,
+  5: optional string region,
+}
+
+struct TypeInfo {
+  1: required i32 assocType,
+  2: optional string name,
+  3: optional i32 inverse,
+}
+
+struct ClusterMapRequest {}
+
+/** Any node answers any call. A client that goes straight to the right shard saves a hop. */
+struct ClusterMap {
+  /** Rises whenever a slot moves. */
+  1: required i64 version,
+  2: required list<SlotRange> slots,
+  /** The nodes that are alive. */
+  3: required list<NodeInfo> nodes,
+  /** The address by which `nodes` knows the node that answered. */
+  4: required string answeredBy,
+  5: list<TypeInfo> types = [],
+}
+
+struct NodeStatsRequest {}
+
+struct NodeStats {
+  1: required string address,
+  2: required string shard,
+  3: required bool leader,
+  4: required bool degraded,
+  /** Totals since the node started, and current sizes, by name. */
+  5: required map<string, i64> counters,
+}
+
+service Tao {
+  // The basic calls. They declare no exception, because a client generated without the declaration
+  // would read one as false or as an empty list. Their `string` data is bytes, returned exactly.
+
+  /** Creates the edge, or replaces its data and sets its time to now. True once durable. */
+  bool addAssoc(1: i32 assocType, 2: i64 fromId, 3: i64 toId, 4: string data),
+
+  /** True if there was an edge to remove. */
+  bool deleteAssoc(1: i32 assocType, 2: i64 fromId, 3: i64 toId),
+
+  /** Sets the time to now. False, and nothing is created, if there is no edge. */
+  bool refreshUpdateTime(1: i32 assocType, 2: i64 fromId, 3: i64 toId),
+
+  bool isAssoc(1: i32 assocType, 2: i64 fromId, 3: i64 toId),
+
+  /** The edge's id, or 0. */
+  i64 getAssoc(1: i32 assocType, 2: i64 fromId, 3: i64 toId),
+
+  /** The toIds at positions offset to offset + limit - 1. listAssoc(FOLLOWS, 1, 0, 10): whom 1 followed last. */
+  list<i64> listAssoc(1: i32 assocType, 2: i64 fromId, 3: i32 offset, 4: i32 limit),
+
+  /** The toIds of edges with at least this rank: highest rank first, ties in list order. */
+  list<i64> listAssocByRank(1: i32 assocType, 2: i64 fromId, 3: i32 rank, 4: i32 offset, 5: i32 limit),
+
+  /** The edge's data; empty if there is no edge. */
+  string getAssocData(1: i32 assocType, 2: i64 fromId, 3: i64 toId),
+
+  /** The toIds with low <= time <= high, in list order. */
+  list<i64> getAssocTimeRange(1: i32 assocType, 2: i64 fromId, 3: i64 high, 4: i64 low, 5: i32 limit),
+
+  /** Those of toIds that have an edge. Field id 11 is RedTAO's. */
+  set<i64> filterAssoc(11: i32 assocType, 2: i64 fromId, 3: list<i64> toIds),
+
+  i32 getAssocCount(1: i32 assocType, 2: i64 fromId),
+
+  /** For use after editing the database directly: recounts the list, and every node forgets it. */
+  bool invalid(1: i32 assocType, 2: i64 fromId),
+
+  /** One entry for each id, in input order, zeros and repeats included. */
+  list<AssocCount> multiGetCount(1: i32 assocType, 2: list<i64> fromIds),
+
+  /** Sets the rank; the place in list order stays. False if there is no edge. */
+  bool setAssocRank(1: i32 assocType, 2: i64 fromId, 3: i64 toId, 4: i32 rank),
+
+  // The general calls. Each takes one struct and returns one, so that both can grow.
+
+  /** Whole edges for those of toIds that exist, in list order. */
+  GetAssocsReply getAssocs(1: GetAssocsRequest request) throws (1: TaoError error),
+
+  /** Any mix of queries, across lists and shards. If one cannot be answered, the call fails. */
+  ReadReply readBatch(1: ReadRequest request) throws (1: TaoError error),
+
+  /** Any mix of writes, with a result for each. If the call itself throws, nothing was applied. */
+  WriteReply writeBatch(1: WriteRequest request) throws (1: TaoError error),
+
+  /** Every edge of a type, a page at a time. */
+  ScanReply scanAssocs(1: ScanRequest request) throws (1: TaoError error),
+
+  /** Every object of a type, a page at a time. */
+  ScanReply scanObjects(1: ScanRequest request) throws (1: TaoError error),
+
+  ClusterMap getClusterMap(1: ClusterMapRequest request) throws (1: TaoError error),
+
+  NodeStats getNodeStats(1: NodeStatsRequest request) throws (1: TaoError error),
+}

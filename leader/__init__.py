@@ -1,0 +1,1 @@
+"""Owning a shard: lease, fences, write batches, fills, publishing."""

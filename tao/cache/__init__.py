@@ -1,0 +1,1 @@
+"""What a node remembers, and what that implies. No I/O happens here."""

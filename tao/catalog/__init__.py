@@ -1,0 +1,1 @@
+"""The cluster's own records: slot map, leases, nodes and types."""

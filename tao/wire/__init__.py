@@ -1,0 +1,1 @@
+"""Thrift on the wire: messages, codecs and framing."""
