@@ -1,0 +1,61 @@
+"""Options and output that several commands share."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+from tao import Client
+from tao.errors import SetupError
+
+DEFAULT_SERVER = "127.0.0.1:9090"
+
+ServerOption = Annotated[
+    str | None,
+    typer.Option(
+        "--server",
+        envvar="TAO_SERVER",
+        metavar="HOST:PORT",
+        help=f"Any node, or several with commas. Default: {DEFAULT_SERVER}.",
+    ),
+]
+DbOption = Annotated[
+    str | None,
+    typer.Option("--db", metavar="URL", help="The catalog database, such as mysql://user@host/tao. Or TAO_DB."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def open_client(server: str | None) -> Client:
+    if server is None:
+        from tao.settings import load_settings  # Slow to import, and needed only to read the file.
+
+        server = load_settings().server
+    return Client(server)
+
+
+def resolve_type(client: Client, text: str) -> int:
+    """A type, given as its number or its name."""
+    try:
+        number = int(text)
+    except ValueError:
+        for known in client.cluster_map().types:
+            if known.name == text:
+                return known.assoc_type
+        raise SetupError(f"no type is named {text!r}: give its number, or see `tao type list`") from None
+    if not -(2**31) <= number < 2**31:
+        raise SetupError(f"type {number} does not fit in 32 bits")
+    return number
+
+
+def print_json(value: object) -> None:
+    json.dump(value, sys.stdout, indent=2)
+    sys.stdout.write("\n")
+
+
+def printable(text: str | bytes) -> str:
+    """Users' text on one line, with whatever could steer a terminal written as an escape."""
+    if isinstance(text, bytes):
+        text = text.decode(errors="backslashreplace")
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
