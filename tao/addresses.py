@@ -1,0 +1,23 @@
+"""Addresses as text: `host:port`, with an IPv6 host in brackets."""
+
+
+def parse_address(address: str) -> tuple[str, int]:
+    """Port 0 passes, since a listener takes it to mean any free port."""
+    host, colon, port = address.rpartition(":")
+    if not colon or address.endswith("]"):
+        raise ValueError(f"address {address!r} has no port: use HOST:PORT")
+    if host.startswith("[") and host.endswith("]"):
+        host = host[1:-1]
+    elif ":" in host:
+        raise ValueError(f"address {address!r} is not HOST:PORT (an IPv6 host goes in brackets: [::1]:9090)")
+    if not host:
+        raise ValueError(f"address {address!r} has no host: use HOST:PORT")
+    if any(character.isspace() or character in "[]/" for character in host):
+        raise ValueError(f"address {address!r} has a malformed host")
+    if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65_535):
+        raise ValueError(f"address {address!r} has a bad port: use a number up to 65535")
+    return host, int(port)
+
+
+def format_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
