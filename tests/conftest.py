@@ -1,0 +1,164 @@
+"""Fixtures for every test. CONTRIBUTING.md says which to choose."""
+
+import itertools
+import os
+from contextlib import ExitStack, closing
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import Child, MySQLServer, NodeProcess
+from tests.support.databases import DatabaseHost
+from tests.support.mysql import find_server
+
+MYSQL_IMAGE = "mysql:8.4.3"
+NO_MYSQL = "no MySQL"
+
+# Taken out of the environment, so that no test can reach the developer's own cluster.
+TEST_DB = os.environ.get("TAO_TEST_DB")
+for _name in [name for name in os.environ if name.upper().startswith("TAO_") and name != "TAO_TEST_DB"]:
+    del os.environ[_name]
+
+settings.register_profile(
+    "repeatable", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.register_profile(
+    "explore", settings.get_profile("repeatable"), derandomize=False, max_examples=2000, print_blob=True
+)
+settings.load_profile("repeatable")
+
+
+def _without_mysql(reason):
+    if os.environ.get("CI"):
+        pytest.fail(f"{NO_MYSQL}, which CI must have: {reason}", pytrace=False)
+    pytest.skip(f"{NO_MYSQL}: {reason}")
+
+
+def _start_container(stack):
+    try:
+        from testcontainers.community.mysql import MySqlContainer
+
+        container = stack.enter_context(MySqlContainer(MYSQL_IMAGE, dialect="pymysql", username="root"))
+    except Exception as error:  # The Docker client has no common base for its failures.
+        _without_mysql(f"no TAO_TEST_DB, no mariadbd or mysqld, and Docker failed ({type(error).__name__})")
+    return container.get_connection_url()
+
+
+@pytest.fixture(scope="session")
+def mysql_host():
+    """The server that this session's MySQL databases share. Do not stop or freeze it."""
+    with ExitStack() as stack:
+        if TEST_DB:
+            url = TEST_DB
+        elif find_server():
+            url = stack.enter_context(MySQLServer()).url
+        else:
+            url = _start_container(stack)
+        yield stack.enter_context(closing(DatabaseHost(url)))
+
+
+@pytest.fixture
+def mysql_url(mysql_host):
+    """A new, empty MySQL database."""
+    url = mysql_host.create_database()
+    yield url
+    mysql_host.drop_database(url)
+
+
+@pytest.fixture
+def sqlite_url(tmp_path):
+    """A new, empty SQLite database."""
+    return f"sqlite:///{tmp_path / 'tao.db'}"
+
+
+@pytest.fixture(params=["sqlite", pytest.param("mysql", marks=pytest.mark.mysql)])
+def db_url(request):
+    """A new, empty database of each kind in turn."""
+    return request.getfixturevalue(f"{request.param}_url")
+
+
+@pytest.fixture
+def start_mysql():
+    """Starts servers for this test alone, which it may kill and freeze: `start_mysql("--log-bin")`."""
+    if not find_server():
+        _without_mysql("this test starts its own server, and mariadbd and mysqld are missing")
+    with ExitStack() as stack:
+        yield lambda *options: stack.enter_context(MySQLServer(*options))
+
+
+def _init_cluster(url):
+    from tao.catalog.setup import init_cluster  # Late, so that tests of pure logic need not load it.
+
+    init_cluster(url)
+    return url
+
+
+@pytest.fixture
+def cluster_url(db_url):
+    """`db_url`, after `tao init`."""
+    return _init_cluster(db_url)
+
+
+@pytest.fixture
+def start_node():
+    """Starts nodes that end with the test: `start_node(cluster_url, cache_size=20_000)`.
+
+    It waits for the node to lead its shard, unless told `leader=False`.
+    """
+    with ExitStack() as stack:
+
+        def start(url, *, leader=True, **options):
+            return stack.enter_context(closing(NodeProcess(url, **options))).start(leader=leader)
+
+        yield start
+
+
+@pytest.fixture
+def node(cluster_url, start_node):
+    """A node for this test alone, on each kind of database in turn."""
+    return start_node(cluster_url)
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One node on SQLite for the whole session. Keep to your own lists: see `assoc_type`."""
+    with NodeProcess(_init_cluster(f"sqlite:///{tmp_path_factory.mktemp('server') / 'tao.db'}")) as shared:
+        yield shared
+
+
+_unused_types = itertools.count(1_000_000, 100)
+
+
+@pytest.fixture
+def assoc_type():
+    """A type that no other test uses. The 99 after it are this test's too."""
+    return next(_unused_types)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"mysql_host", "start_mysql"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.mysql)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.failed:
+        for child in Child.unclosed:
+            if tail := child.log_tail():
+                report.sections.append((f"log of {child.name}", tail))
+    return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = [
+        report for report in terminalreporter.stats.get("skipped", []) if NO_MYSQL in str(report.longrepr)
+    ]
+    if skipped:
+        terminalreporter.section("MySQL was not tested", yellow=True, bold=True)
+        terminalreporter.line(
+            f"{len(skipped)} tests that need MySQL were skipped. To run them, install MariaDB or MySQL."
+            " Most also run with Docker, or with TAO_TEST_DB set to a server's URL."
+        )
