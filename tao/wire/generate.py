@@ -8,7 +8,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from thriftpy2.parser import parse
+from thriftpy2.parser.parser import parse
 from thriftpy2.thrift import TType
 
 from tao.wire.schema import camel_case
@@ -45,7 +45,9 @@ class _Renderer:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.text = path.read_text()
-        self.idl = parse(str(path), include_dirs=[str(path.parent)], enable_cache=False)
+        self.idl: Any = parse(  # type: ignore[no-untyped-call]
+            str(path), include_dirs=[str(path.parent)], enable_cache=False
+        )
         self.defined: set[str] = set()
         self.imported: set[str] = set()
 
