@@ -36,10 +36,14 @@ class ApplicationError(Record):
     message: Annotated[str, 1] = ""
     type: Annotated[I32, 2] = 0
 
+    @property
+    def has_code(self) -> bool:
+        return self.message.partition(": ")[0] in ErrorCode.__members__
+
     def as_error(self, otherwise: Callable[[str], TaoError] = Unavailable) -> TaoError:
         """The error that "CODE: text" names, or `otherwise` for any other message."""
         code, _, text = self.message.partition(": ")
-        return error_for(ErrorCode[code], text) if code in ErrorCode.__members__ else otherwise(self.message)
+        return error_for(ErrorCode[code], text) if self.has_code else otherwise(self.message)
 
 
 # Values of ApplicationError.type.

@@ -105,7 +105,7 @@ class CommitRequest(Record):
 class StreamPosition(Record):
     """A place in one leader's change stream."""
 
-    epoch: Annotated[I64, 1]
+    stream_id: Annotated[I64, 1]
     number: Annotated[I64, 2]
 
 

@@ -49,8 +49,8 @@ class Choice(Record):
 @dataclass(frozen=True, slots=True)
 class Method:
     name: str
-    args: type[Any]
-    result: type[Any]
+    args: Any  # The two record classes.
+    result: Any
     declares_error: bool
 
 
@@ -63,7 +63,7 @@ class Shape:
     """A type on the wire."""
 
     kind: Kind
-    python: type[Any]
+    python: Any  # The class of its values.
     # A list's or set's element, or a map's key and value.
     parts: tuple["Shape", ...] = ()
 
@@ -71,7 +71,7 @@ class Shape:
         if self.parts:
             return f"{self.kind.name.lower()}<{', '.join(map(str, self.parts))}>"
         if issubclass(self.python, Record | IntEnum):
-            return self.python.__name__
+            return str(self.python.__name__)
         return "binary" if self.python is bytes else self.kind.name.lower()
 
 
