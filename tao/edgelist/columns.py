@@ -1,0 +1,170 @@
+"""Which column holds what: as the user says, as the header says, or as the values leave no doubt."""
+
+from dataclasses import dataclass
+
+from tao.edgelist.errors import Refused, shown
+from tao.edgelist.fields import is_null
+from tao.edgelist.names import DATA_ROLES, Role, may_be_an_end, plain_name, role_named
+from tao.edgelist.numbers import is_number
+from tao.edgelist.times import looks_like_time
+
+Columns = dict[Role, int]
+
+_IGNORED = ("", "-", "_", "skip", "ignore")
+_ENDS = (Role.FROM, Role.TO)
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    fields: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """The start of a file."""
+
+    header: Row | None
+    rows: list[Row]
+    width: int
+
+    def values(self, column: int) -> list[tuple[int, str]]:
+        """(line, field) for each row that has something in this column."""
+        cells = [(row.line, row.fields[column]) for row in self.rows if column < len(row.fields)]
+        return [(line, field) for line, field in cells if not is_null(field)]
+
+    def name(self, column: int) -> str:
+        names = self.header.fields if self.header else []
+        return names[column].strip() if column < len(names) else ""
+
+    def holds_numbers(self, column: int) -> bool:
+        """Most, not all: a damaged id is to be reported as that, and not hide its column."""
+        values = self.values(column)
+        return 2 * sum(is_number(field) for _, field in values) >= max(len(values), bool(self.rows))
+
+    def holds_times(self, column: int) -> bool:
+        values = self.values(column)
+        return 2 * sum(looks_like_time(field) for _, field in values) > len(values)
+
+
+def spelled(columns: Columns, width: int) -> str:
+    """As --columns takes them."""
+    roles = {column: role for role, column in columns.items()}
+    return ",".join(roles.get(column, "-") for column in range(width))
+
+
+def given_columns(text: str, table: Table) -> Columns:
+    """From `from,to,-,time`, or from `from=user,to=friend,time=4`."""
+    columns: Columns = {}
+    for position, item in enumerate(text.split(",")):
+        name, equals, place = (part.strip() for part in item.partition("="))
+        if name.lower() in _IGNORED:
+            continue
+        role = role_named(name)
+        if role is None:
+            raise Refused(f"--columns takes {', '.join(Role)} and - (to ignore one), not {shown(name)}")
+        column = _column_called(place, table) if equals else position
+        if role in columns or column in columns.values():
+            raise Refused(f"--columns names {role} or its column twice")
+        if column >= table.width and table.rows:
+            raise Refused(
+                f"--columns puts {role} in column {column + 1} of {table.width}", table.rows[0].line
+            )
+        columns[role] = column
+    if not all(end in columns for end in _ENDS) or sum(role in columns for role in DATA_ROLES) > 1:
+        raise Refused("--columns needs from and to, and at most one kind of data")
+    return columns
+
+
+def found_columns(table: Table) -> Columns:
+    if table.header is None:
+        return _by_position(table)
+    try:
+        columns = _by_name(table)
+        if not all(end in columns for end in _ENDS):
+            columns |= _unnamed_ends(table, columns)
+        _require_no_lost_time(table, columns)
+    except Refused as refusal:
+        raise refusal.at(table.header.line) from None
+    return columns
+
+
+def _column_called(place: str, table: Table) -> int:
+    matches = [n for n in range(table.width) if table.name(n).lower() == place.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    if place.isdecimal() and len(place) < 4 and int(place) > 0:
+        return int(place) - 1
+    raise Refused(f"--columns: {len(matches)} columns are named {shown(place)}; give its number, from 1")
+
+
+def _by_position(table: Table) -> Columns:
+    used = [column for column in range(table.width) if table.values(column)]
+    if len(used) > 3:
+        raise Refused(
+            f"there are {len(used)} columns and no header: name them, as in --columns from,to,-,time",
+            table.rows[0].line,
+        )
+    columns = dict(zip((*_ENDS, Role.TIME), used if len(used) > 1 else range(2), strict=False))
+    if len(used) == 3:
+        line, field = table.values(used[2])[0]
+        if not table.holds_times(used[2]):
+            raise Refused(
+                f"the third column, {shown(field)}, may be a weight, a time or data: give --columns "
+                "from,to,- to ignore it, or from,to,rank, from,to,time or from,to,data",
+                line,
+            )
+    return columns
+
+
+def _by_name(table: Table) -> Columns:
+    claims: dict[Role, list[int]] = {}
+    for column in range(table.width):
+        if role := role_named(table.name(column)):
+            claims.setdefault(role, []).append(column)
+    columns: Columns = {}
+    for role, rivals in claims.items():
+        if role in _ENDS and len(rivals) > 1:
+            rivals = [column for column in rivals if table.holds_numbers(column)] or rivals
+        if len(rivals) > 1:
+            names = " and ".join(shown(table.name(column)) for column in rivals[:2])
+            raise Refused(f"{names} could both be the {role} column: {_advice(table)}")
+        columns[role] = rivals[0]
+    if sum(role in columns for role in DATA_ROLES) > 1:
+        raise Refused(f"there are several data columns: {_advice(table)}")
+    return columns
+
+
+def _unnamed_ends(table: Table, columns: Columns) -> Columns:
+    """Two columns of ids with names of their own, such as user_id and friend_id, go left to right."""
+    named = {end: columns.pop(end) for end in _ENDS if end in columns}
+    free = [n for n in range(table.width) if n not in columns.values() and may_be_an_end(table.name(n))]
+    ids = free if len(free) == 2 else [column for column in free if table.holds_numbers(column)]
+    if len(ids) > 2:  # A bare "id" beside two others is the row's own key.
+        ids = [column for column in ids if plain_name(table.name(column))[1:].endswith("id")]
+    if len(ids) == 2:
+        ends = dict(zip(_ENDS, ids, strict=True))
+        against_names = any(ends[end] != n for end, n in named.items() if table.holds_numbers(n))
+        # Twins that do not lead the row have been rearranged, and nothing says how.
+        shuffled_twins = table.name(ids[0]) == table.name(ids[1]) and any(
+            n < ids[0] for n in columns.values()
+        )
+        if not against_names and not shuffled_twins:
+            return ends
+    raise Refused(f"the header does not show which column is from and which is to: {_advice(table)}")
+
+
+def _require_no_lost_time(table: Table, columns: Columns) -> None:
+    if Role.TIME not in columns:
+        for column in range(table.width):
+            is_id = plain_name(table.name(column)).endswith("id")
+            if column not in columns.values() and not is_id and table.holds_times(column):
+                raise Refused(
+                    f"column {shown(table.name(column))} may be the edges' time: give --columns "
+                    f"{spelled(columns | {Role.TIME: column}, table.width)} if it is, "
+                    f"or --columns {spelled(columns, table.width)}"
+                )
+
+
+def _advice(table: Table) -> str:
+    return f"say what each of the {table.width} columns is, as in --columns from,to,-,time"

@@ -1,0 +1,209 @@
+"""How a file is laid out, worked out from its first lines: separator, header and first row."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import dropwhile
+
+from tao.edgelist.columns import Columns, Row, Table, found_columns, given_columns
+from tao.edgelist.data import could_be_mysql
+from tao.edgelist.errors import Refused, shown
+from tao.edgelist.fields import SEPARATORS, Quoted, Splitter, is_comment, is_filler, separator_named
+from tao.edgelist.names import Role, role_named
+from tao.edgelist.numbers import is_number
+from tao.edgelist.options import Dialect, ReadOptions
+
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_OUTER_SEPARATORS = ",;\t"
+# A few lines settle the separator, and each candidate costs a pass over them.
+_TRIAL_LINES = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    splitter: Splitter
+    table: Table
+    columns: Columns
+    first_line: int
+    """Where the rows start."""
+
+
+def find_layout(lines: list[str], first_line: int, options: ReadOptions) -> Layout:
+    """`lines` are the start of the input, and the first of them has the number `first_line`."""
+    lines = list(lines)
+    separator = separator_named(options.separator) if options.separator else None
+    if lines and _SEPARATOR_LINE.fullmatch(lines[0]):
+        lines[0] = "\n"  # A hint for Excel. The rows themselves are better evidence.
+    if lines and lines[0].startswith("%%MatrixMarket"):
+        _drop_matrix_size(lines)
+    splitter = _choose_splitter(lines, separator, options)
+    rows = _rows_of(lines, first_line, splitter)
+    table, start = _find_table(rows, lines, first_line, splitter)
+    if splitter.dialect is None and any(isinstance(field, Quoted) for field in _telling_fields(table)):
+        splitter = replace(splitter, dialect=Dialect.CSV)
+    columns = given_columns(options.columns, table) if options.columns else found_columns(table)
+    return Layout(splitter, table, columns, start)
+
+
+def _drop_matrix_size(lines: list[str]) -> None:
+    """Matrix Market's first row looks like an edge, but is the matrix's size."""
+    for index, line in enumerate(lines):
+        if not is_comment(line) and not is_filler(line):
+            lines[index] = "\n"
+            return
+
+
+def _rows_of(lines: list[str], first_line: int, splitter: Splitter) -> list[Row]:
+    rows = []
+    numbered = enumerate(lines, first_line)
+    more = (line for _, line in numbered)
+    for number, line in numbered:
+        if not is_comment(line) and not is_filler(line):
+            try:
+                rows.append(Row(number, splitter.split(line, more)))
+            except Refused:
+                # The reader reports it, if this turns out to be the right splitter and the line a row.
+                rows.append(Row(number, replace(splitter, dialect=Dialect.MYSQL).split(line, iter(()))))
+    return rows
+
+
+def _has_two_numbers(fields: list[str]) -> bool:
+    return sum(map(is_number, fields)) >= 2
+
+
+def _names_both_ends(fields: list[str]) -> bool:
+    return {Role.FROM, Role.TO} <= set(map(role_named, fields))
+
+
+def _usual_width(rows: list[Row]) -> tuple[int, int]:
+    """The commonest number of fields among rows that could be edges, and how many rows have it."""
+    widths = Counter(len(row.fields) for row in rows if _has_two_numbers(row.fields))
+    return widths.most_common(1)[0] if widths else (0, 0)
+
+
+def _choose_splitter(lines: list[str], separator: str | None, options: ReadOptions) -> Splitter:
+    if options.dialect is Dialect.MYSQL:
+        separator = separator or "\t"
+    candidates = [
+        _splitter(one, lines, options) for one in ([separator] if separator else SEPARATORS.values())
+    ]
+    trial = list(dropwhile(lambda line: is_comment(line) or is_filler(line), lines))[:_TRIAL_LINES]
+
+    def fit(splitter: Splitter) -> tuple[bool, int, int]:
+        rows = _rows_of(trial, 1, splitter)
+        if splitter.separator == "\t" and not any("\t" in line for line in trial):
+            return False, 0, 0
+        width, edges = _usual_width(rows)
+        named = any(width in (0, len(row.fields)) and _names_both_ends(row.fields) for row in rows)
+        # With no edge in sight, the widest split gives the most helpful message.
+        return named, edges, 0 if edges or not rows else len(rows[-1].fields)
+
+    best = max(candidates, key=fit)
+    if separator is None and not (options.columns and fit(best)[1]):
+        for outer in _OUTER_SEPARATORS:
+            if wrapped := _as_wrapped(trial, Splitter(outer)):
+                return wrapped
+    return best
+
+
+def _splitter(separator: str, lines: list[str], options: ReadOptions) -> Splitter:
+    dialect = options.dialect or Dialect.CSV
+    if separator == "\t" and options.dialect is None:
+        fields = [field for line in lines for field in line.rstrip("\r\n").split("\t", 100)]
+        quoted_header = bool(lines) and lines[0].startswith('"')
+        if quoted_header or not all(map(could_be_mysql, lines)):
+            dialect = Dialect.CSV
+        elif "NULL" in fields or "\\N" in fields:
+            dialect = Dialect.MYSQL
+        else:
+            return Splitter(separator, None)
+    line_end = next((end for end in ("\r\n", "\r") if lines and lines[0].endswith(end)), "\n")
+    return Splitter(separator, dialect, line_end)
+
+
+def _as_wrapped(lines: list[str], outer: Splitter) -> Splitter | None:
+    """A splitter for rows that a spreadsheet held in its first column, if that is what these are."""
+    rows = _rows_of(lines, 1, outer)
+    if _usual_width(rows)[1] or len({len(row.fields) for row in rows}) != 1:
+        return None
+    if len(rows[0].fields) == 1 and not all(isinstance(row.fields[0], Quoted) for row in rows):
+        return None
+    cells = [row.fields[0] for row in rows]
+    for separator in SEPARATORS.values():
+        if separator in cells[-1] and _usual_width(_rows_of(cells, 1, Splitter(separator)))[1]:
+            return Splitter(separator, outer=outer)
+    return None
+
+
+def _find_table(rows: list[Row], lines: list[str], first_line: int, splitter: Splitter) -> tuple[Table, int]:
+    """The table, and the line at which its rows start. What is above the header is a title."""
+    width, _ = _usual_width(rows)
+    first_edge = next((n for n, row in enumerate(rows) if _could_be_a_row(row.fields, width)), len(rows))
+    at = _header_index(rows, first_edge, width)
+    if at is not None:
+        header, body = rows[at], rows[at + 1 :]
+        return Table(header, body, len(header.fields)), body[0].line if body else header.line + 1
+    if not width:
+        raise _no_edges(rows)
+    body = rows[first_edge:]
+    above = lines[: body[0].line - first_line]
+    return Table(_commented_header(above, first_line, splitter, width), body, width), body[0].line
+
+
+def _could_be_a_row(fields: list[str], width: int) -> bool:
+    """True of damaged rows too, which must be refused and not skipped as titles."""
+    numbers = [is_number(field) for field in fields]
+    if any(numbers[:1]) or not any(char.isalpha() for field in fields for char in field):
+        return True
+    return any(numbers) and len(fields) == width and all(map(str.strip, fields[:2]))
+
+
+def _header_index(rows: list[Row], first_edge: int, width: int) -> int | None:
+    # A title may look like a row, so a header that names both ends counts even below one.
+    first_sure = next((n for n, row in enumerate(rows) if _is_surely_a_row(row.fields, width)), len(rows))
+    for index in range(first_sure):
+        if _names_both_ends(rows[index].fields):
+            return index
+    for index in range(first_edge - 1, -1, -1):
+        names = [field for field in rows[index].fields if field.strip()]
+        fits = len(rows[index].fields) == width if width else any(map(role_named, names))
+        if len(names) >= 2 and fits:
+            return index
+    return None
+
+
+def _is_surely_a_row(fields: list[str], width: int) -> bool:
+    return len(fields) == width and _has_two_numbers(fields)
+
+
+def _commented_header(above: list[str], first_line: int, splitter: Splitter, width: int) -> Row | None:
+    """A header such as SNAP's `# FromNodeId  ToNodeId`."""
+    for index in range(len(above) - 1, -1, -1):
+        if is_comment(above[index]) and '"' not in above[index]:
+            text = above[index].lstrip("#% \t")
+            for names in (
+                splitter.split(text, iter(())),
+                re.split(r"[\s,;|]+", text.strip(), maxsplit=width),
+            ):
+                if len(names) == width and _names_both_ends(names):
+                    return Row(first_line + index, names)
+    return None
+
+
+def _telling_fields(table: Table) -> list[str]:
+    """Names and numbers. `mysql` puts neither in quotes."""
+    names = table.header.fields if table.header else []
+    return names + [row.fields[0] for row in table.rows[:1] if is_number(row.fields[0])]
+
+
+def _no_edges(rows: list[Row]) -> Refused:
+    if not rows:
+        return Refused("it is empty, or has only comments")
+    text = " ".join(rows[0].fields)
+    if text.lstrip().startswith("{"):
+        return Refused("this looks like JSON: give --objects if these are objects", rows[0].line)
+    return Refused(
+        f"{shown(text)} is not two whole-number ids, and no line near it is: "
+        "check that this is an edge list, or give --separator or --skip",
+        rows[0].line,
+    )
