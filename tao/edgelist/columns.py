@@ -83,6 +83,7 @@ def found_columns(table: Table) -> Columns:
         columns = _by_name(table)
         if not all(end in columns for end in _ENDS):
             columns |= _unnamed_ends(table, columns)
+        _require_no_better_ends(table, columns)
         _require_no_lost_time(table, columns)
     except Refused as refusal:
         raise refusal.at(table.header.line) from None
@@ -152,6 +153,14 @@ def _unnamed_ends(table: Table, columns: Columns) -> Columns:
         if not against_names and not shuffled_twins:
             return ends
     raise Refused(f"the header does not show which column is from and which is to: {_advice(table)}")
+
+
+def _require_no_better_ends(table: Table, columns: Columns) -> None:
+    """Beside user_id and friend_id, columns called start and end are more likely a span of time."""
+    others = [column for column in range(table.width) if column not in columns.values()]
+    ids = [column for column in others if plain_name(table.name(column))[1:].endswith("id")]
+    if len(ids) >= 2 and all(table.holds_times(columns[end]) for end in _ENDS):
+        raise Refused(f"{shown(table.name(columns[Role.FROM]))} may hold times, not ids: {_advice(table)}")
 
 
 def _require_no_lost_time(table: Table, columns: Columns) -> None:

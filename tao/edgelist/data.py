@@ -16,6 +16,7 @@ FORMULA_START = r"(?<![^\s,;|\"'])[-=+@\uff0d\uff1d\uff0b\uff20]"
 _TO_ESCAPE = re.compile(rf"%|\A\s|\s\Z|{FORMULA_START}")
 _MYSQL_ESCAPE = re.compile(r"\\(.?)", re.DOTALL)
 _MYSQL_MEANINGS = {"0": "\0", "t": "\t", "n": "\n", "\\": "\\"}
+_MYSQL_TEXT = re.compile(r"(?:[^\\]++|\\[0tnN\\])*+")
 _NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|\A\s|\s\Z|\A\Z')
 
 
@@ -42,7 +43,7 @@ def from_base64(field: str) -> bytes | None:
 
 def could_be_mysql(text: str) -> bool:
     """False if it has a backslash that `mysql --batch` would not have written."""
-    return all(char in _MYSQL_MEANINGS or char == "N" for char in _MYSQL_ESCAPE.findall(text))
+    return bool(_MYSQL_TEXT.fullmatch(text))
 
 
 class TextData:

@@ -7,6 +7,7 @@ from itertools import dropwhile
 
 from tao.edgelist.columns import Columns, Row, Table, found_columns, given_columns
 from tao.edgelist.data import could_be_mysql
+from tao.edgelist.dates import is_date
 from tao.edgelist.errors import Refused, shown
 from tao.edgelist.fields import SEPARATORS, Quoted, Splitter, is_comment, is_filler, separator_named
 from tao.edgelist.names import Role, role_named
@@ -160,20 +161,25 @@ def _could_be_a_row(fields: list[str], width: int) -> bool:
 
 def _header_index(rows: list[Row], first_edge: int, width: int) -> int | None:
     # A title may look like a row, so a header that names both ends counts even below one.
-    first_sure = next((n for n, row in enumerate(rows) if _is_surely_a_row(row.fields, width)), len(rows))
+    sure = (n for n, row in enumerate(rows) if len(row.fields) == width and _has_two_numbers(row.fields))
+    first_sure = next(sure, len(rows))
     for index in range(first_sure):
         if _names_both_ends(rows[index].fields):
             return index
-    for index in range(first_edge - 1, -1, -1):
-        names = [field for field in rows[index].fields if field.strip()]
-        fits = len(rows[index].fields) == width if width else any(map(role_named, names))
-        if len(names) >= 2 and fits:
+    # Details such as "Rows,2" look like damaged rows, but not if a header follows them.
+    below_details = [first_sure - 1] if first_edge < first_sure < len(rows) else []
+    widths = {width, *(_filled_width(row.fields) for row in rows[first_sure : first_sure + 1])}
+    for index in [*range(first_edge - 1, -1, -1), *below_details]:
+        fields = rows[index].fields
+        names = [field for field in fields if field.strip()]
+        fits = widths & {len(fields), _filled_width(fields)} if width else any(map(role_named, names))
+        if len(names) >= 2 and fits and not _could_be_a_row(fields, width) and not any(map(is_date, names)):
             return index
     return None
 
 
-def _is_surely_a_row(fields: list[str], width: int) -> bool:
-    return len(fields) == width and _has_two_numbers(fields)
+def _filled_width(fields: list[str]) -> int:
+    return max((count for count, field in enumerate(fields, 1) if field.strip()), default=0)
 
 
 def _commented_header(above: list[str], first_line: int, splitter: Splitter, width: int) -> Row | None:

@@ -2,6 +2,7 @@
 
 import re
 from enum import StrEnum
+from functools import lru_cache
 
 from tao.edgelist.options import TimeUnit
 
@@ -50,9 +51,10 @@ _UNITS = {
     **dict.fromkeys(("us", "micros", "microseconds"), TimeUnit.MICROSECONDS),
     **dict.fromkeys(("ns", "nanos", "nanoseconds"), TimeUnit.NANOSECONDS),
 }
-_NOT_AN_END = re.compile(r"|unnamed\d*|index|row|weight|score|rating|count|value|amount|sign|version")
+_NOT_AN_END = re.compile(r"unnamed\d*|index|row|weight|score|rating|count|value|amount|sign|version")
 
 
+@lru_cache(maxsize=1024)
 def role_named(name: str) -> Role | None:
     # Neo4j's headers say what kind of node an end is, as in :START_ID(Person).
     plain = plain_name(re.sub(r"(?i)(?<=id)\(.*\)", "", name))
@@ -75,7 +77,7 @@ def unit_named(name: str) -> TimeUnit | None:
 
 
 def may_be_an_end(name: str) -> bool:
-    return not _NOT_AN_END.fullmatch(plain_name(name))
+    return bool(name) and not _NOT_AN_END.fullmatch(plain_name(name))
 
 
 def plain_name(name: str) -> str:

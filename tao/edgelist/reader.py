@@ -46,6 +46,9 @@ class EdgeReader:
             () if self._time is None else (field for _, field in table.values(self._time)),
         )
         self._width = max(table.width, max(columns.values()) + 1)
+        # With nothing to name them, columns can be passed over only while they are empty.
+        unnamed = range(0 if table.header or options.columns else table.width)
+        self._blank = [column for column in unnamed if column not in columns.values()]
         self._max_data = options.max_edge_data
         self._only_type: str | None = None
         self._rows_without_time = 0
@@ -116,7 +119,8 @@ class EdgeReader:
         width, columns = self._width, self._layout.columns
         if len(fields) > width:
             rest_is_ignored = self._options.columns and width - 1 not in columns.values()
-            if rest_is_ignored or all(map(is_null, fields[width:])) or fields[width].startswith("#"):
+            rest_is_comment = fields[width].startswith("#") and self._data != width - 1
+            if rest_is_ignored or rest_is_comment or all(map(is_null, fields[width:])):
                 return fields
             advice = "put quotes around a field that has the separator in it, or give --columns"
         elif all(column < len(fields) for role, column in columns.items() if role not in DATA_ROLES):
@@ -146,6 +150,12 @@ class EdgeReader:
                 raise Refused(
                     f"the data is {len(edge.data):,} bytes, over the limit of {self._max_data:,}: "
                     "if the server allows more, give --max-data"
+                )
+        for column in self._blank:
+            if not is_null(fields[column]):
+                raise Refused(
+                    f"column {column + 1} was empty until {shown(fields[column])}: "
+                    "say what it is, as in --columns from,to,time"
                 )
         if self._type is not None:
             self._require_one_type(fields[self._type].strip())
