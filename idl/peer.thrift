@@ -27,6 +27,7 @@ struct Hello {
 /** What the sender knows. A node that knows less catches up before it answers. */
 struct Envelope {
   1: required i64 mapVersion,
+  /** The epoch in which the sender takes the receiver to lead. */
   2: required i64 epoch,
   /** How long the sender will wait. A duration, since clocks differ. */
   3: required i32 budgetMs,
@@ -108,18 +109,21 @@ struct Fetched {
 
 struct FetchReply {
   1: required list<Fetched> results,
+  /** The leader has lately confirmed that it still leads. */
+  2: required bool authoritative,
 }
 
 struct CommitRequest {
   1: required Envelope envelope,
   2: required list<tao.EdgeWrite> edges,
-  /** Each has an id or a nearId, which gives its slot. */
+  /** Each has an id: the sender has minted those that the caller left out. */
   3: required list<tao.ObjectWrite> objects,
 }
 
 /** A place in one leader's change stream. */
 struct StreamPosition {
-  1: required i64 epoch,
+  /** Random, and new each time a node takes the lead. */
+  1: required i64 streamId,
   2: required i64 number,
 }
 
@@ -128,11 +132,10 @@ struct CommitReply {
   2: required list<tao.WriteResult> objects,
   /** The sequence of each slot concerned, also where nothing changed. */
   3: required map<i32, i64> sequences,
-  /** "Not mine" for these slots: none of their writes was applied. */
-  4: required list<i32> refusedSlots,
-  5: required i64 mapVersion,
+  /** "Not mine", and so not applied: positions in the request, counting edges and then objects. */
+  4: required list<i32> refused,
   /** A follower that has applied the stream this far has seen these writes. */
-  6: required StreamPosition position,
+  5: required StreamPosition position,
 }
 
 /** "This list or object went from one version to another, like so." */

@@ -70,7 +70,8 @@ class SetupError(Exception):
 
 
 _BY_CODE = {
-    error.code: error for error in (InvalidArgument, Unavailable, Overloaded, OutcomeUnknown, Conflict, Denied)
+    error.code: error
+    for error in (InvalidArgument, Unavailable, Overloaded, OutcomeUnknown, Conflict, Denied)
 }
 
 

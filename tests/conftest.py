@@ -11,6 +11,8 @@ from tests.support import Child, MySQLServer, NodeProcess
 from tests.support.databases import DatabaseHost
 from tests.support.mysql import find_server
 
+pytest.register_assert_rewrite("tests.model")
+
 MYSQL_IMAGE = "mysql:8.4.3"
 NO_MYSQL = "no MySQL"
 

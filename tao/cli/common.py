@@ -22,7 +22,9 @@ ServerOption = Annotated[
 ]
 DbOption = Annotated[
     str | None,
-    typer.Option("--db", metavar="URL", help="The catalog database, such as mysql://user@host/tao. Or TAO_DB."),
+    typer.Option(
+        "--db", metavar="URL", help="The catalog database, such as mysql://user@host/tao. Or TAO_DB."
+    ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

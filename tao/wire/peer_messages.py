@@ -94,6 +94,7 @@ class Fetched(Record):
 
 class FetchReply(Record):
     results: Annotated[list[Fetched], 1]
+    authoritative: Annotated[bool, 2]
 
 
 class CommitRequest(Record):
@@ -113,9 +114,8 @@ class CommitReply(Record):
     edges: Annotated[list[WriteResult], 1]
     objects: Annotated[list[WriteResult], 2]
     sequences: Annotated[dict[I32, I64], 3]
-    refused_slots: Annotated[list[I32], 4]
-    map_version: Annotated[I64, 5]
-    position: Annotated[StreamPosition, 6]
+    refused: Annotated[list[I32], 4]
+    position: Annotated[StreamPosition, 5]
 
 
 class Change(Record):

@@ -1,0 +1,189 @@
+"""Group commit for one database: whatever has gathered becomes one transaction.
+
+After each transaction, in one turn of the event loop, its changes are published and then its
+writers are answered. So whoever hears of a write can already find it in the stream.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from time import monotonic
+
+from leader.claims import Claims
+from leader.stream import ChangeStream
+from leader.transaction import Outcome, write_batch
+from tao.background import Lane, Signal
+from tao.errors import NotMine, OutcomeUnknown, Overloaded, TaoError, Unavailable
+from tao.limits import Limits
+from tao.storage.database import Database, Rejected
+from tao.upstream import Write, failed, is_recount, keys_of_write, slot_of_write
+from tao.wire.messages import EdgeWrite, ObjectWrite
+from tao.wire.peer_messages import CommitReply, Event
+
+log = logging.getLogger(__name__)
+
+# Queue and batch sizes count writes, and each this many bytes of data as one more.
+_BYTES_PER_WEIGHT = 2048
+_BATCH_WEIGHT = 4000
+_REFUSED = failed(NotMine("the slot is changing its leader or its database"))
+
+
+@dataclass(slots=True, eq=False)
+class _Submission:
+    writes: Sequence[Write]
+    corrections: Mapping[bytes, int]
+    weight: int
+    reply: asyncio.Future[CommitReply]
+    started: bool = False
+
+
+class Committer:
+    def __init__(
+        self,
+        database: Database,
+        lane: Lane,
+        claims: Claims,
+        stream: ChangeStream,
+        limits: Limits,
+        max_queued: int,
+        settle_soon: Callable[[], None],
+    ) -> None:
+        self.queued = 0
+        self.commits = 0
+        self._database = database
+        self._lane = lane
+        self._claims = claims
+        self._stream = stream
+        self._limits = limits
+        self._max_queued = max_queued
+        self._settle_soon = settle_soon
+        self._queue: deque[_Submission] = deque()
+        self._running: asyncio.Task[None] | None = None
+        self._progress = Signal()
+        self._batches_done = 0
+
+    async def submit(
+        self, writes: Sequence[Write], deadline: float, corrections: Mapping[bytes, int] | None = None
+    ) -> CommitReply:
+        weight = len(writes) + sum(map(_data_bytes, writes)) // _BYTES_PER_WEIGHT
+        if self.queued and self.queued + weight > self._max_queued:
+            raise Overloaded(f"the write queue of database {self._database.name} is full")
+        loop = asyncio.get_running_loop()
+        submission = _Submission(writes, corrections or {}, weight, loop.create_future())
+        self._queue.append(submission)
+        self.queued += weight
+        if self._running is None:
+            self._running = loop.create_task(self._run())
+        timer = loop.call_later(max(0, deadline - monotonic()), self._expire, submission)
+        try:
+            return await submission.reply
+        finally:
+            timer.cancel()
+
+    async def finish_current_batch(self, timeout_s: float) -> bool:
+        """Once slots have been let go, no later batch writes to them."""
+        done = self._batches_done
+        return await self._progress.until(
+            lambda: self._running is None or self._batches_done > done, timeout_s
+        )
+
+    def _expire(self, submission: _Submission) -> None:
+        if submission.reply.done():
+            return
+        late = f"database {self._database.name} did not answer in time"
+        if submission.started:
+            submission.reply.set_exception(OutcomeUnknown(late))
+        else:
+            self._queue.remove(submission)
+            self.queued -= submission.weight
+            submission.reply.set_exception(Unavailable(late))
+
+    async def _run(self) -> None:
+        try:
+            while self._queue:
+                batch = self._take_batch()
+                writes = [write for submission in batch for write in submission.writes]
+                corrections = {key: by for submission in batch for key, by in submission.corrections.items()}
+                self._answer(batch, await self._commit(writes, corrections))
+                self._batches_done += 1
+                self._progress.notify()
+        finally:
+            self._running = None
+            self._progress.notify()
+
+    def _take_batch(self) -> list[_Submission]:
+        batch: list[_Submission] = []
+        weight = 0
+        while self._queue and (not batch or weight + self._queue[0].weight <= _BATCH_WEIGHT):
+            batch.append(self._queue.popleft())
+            batch[-1].started = True
+            weight += batch[-1].weight
+        self.queued -= weight
+        return batch
+
+    async def _commit(self, writes: Sequence[Write], corrections: dict[bytes, int]) -> Outcome:
+        tokens = self._claims.tokens(set(map(slot_of_write, writes)))
+        if not tokens:
+            return Outcome([None] * len(writes))
+        try:
+            outcome = await self._lane.run(
+                self._database.write, lambda db: write_batch(db, writes, tokens, corrections, self._limits)
+            )
+        except OutcomeUnknown as error:
+            self._claims.unsettle(tokens)
+            self._settle_soon()
+            self._stream.publish(
+                Event(doubted_keys=list({key for each in writes for key in keys_of_write(each)}))
+            )
+            return Outcome([failed(error)] * len(writes))
+        except Rejected as error:
+            return await self._isolate(writes, corrections, error)
+        except TaoError as error:
+            return Outcome([failed(error)] * len(writes))
+        except Exception as error:
+            if len(writes) == 1:
+                log.exception("a write crashed its transaction")
+            return await self._isolate(writes, corrections, Unavailable(f"internal error: {error!r}"))
+        if outcome.changes:
+            self.commits += 1
+            self._stream.publish(Event(outcome.changes, outcome.sequences))
+        for slot, fence in outcome.refusing_fences.items():
+            self._claims.refused(slot, fence)
+        return outcome
+
+    async def _isolate(
+        self, writes: Sequence[Write], corrections: dict[bytes, int], error: TaoError
+    ) -> Outcome:
+        """One bad write must not fail its batch mates: commit each half by itself."""
+        if len(writes) == 1:
+            return Outcome([failed(error)])
+        first, second = writes[: len(writes) // 2], writes[len(writes) // 2 :]
+        before = await self._commit(first, corrections)
+        # A correction is made once, by the first recount of its list.
+        recounted = {key for write in first if is_recount(write) for key in keys_of_write(write)}
+        after = await self._commit(
+            second, {key: by for key, by in corrections.items() if key not in recounted}
+        )
+        return Outcome(before.results + after.results, sequences=before.sequences | after.sequences)
+
+    def _answer(self, batch: list[_Submission], outcome: Outcome) -> None:
+        results = iter(outcome.results)
+        for submission in batch:
+            reply = CommitReply([], [], {}, [], self._stream.position)
+            for index, (write, result) in enumerate(zip(submission.writes, results, strict=False)):
+                (reply.edges if isinstance(write, EdgeWrite) else reply.objects).append(result or _REFUSED)
+                if result is None:
+                    reply.refused.append(index)
+                elif (slot := slot_of_write(write)) in outcome.sequences:
+                    reply.sequences[slot] = outcome.sequences[slot]
+            if not submission.reply.done():
+                submission.reply.set_result(reply)
+
+
+def _data_bytes(write: Write) -> int:
+    if isinstance(write, ObjectWrite):
+        fields = (write.fields or {}).items()
+        return sum(100 + len(name) + len(value.text or value.blob or "") for name, value in fields)
+    return len(write.data or b"")

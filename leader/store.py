@@ -1,0 +1,83 @@
+"""Everything that one leader does in one database."""
+
+import asyncio
+import contextlib
+from collections.abc import Sequence
+from functools import partial
+from time import monotonic
+
+from leader.claims import Claims
+from leader.committer import Committer
+from leader.keeper import FenceKeeper
+from leader.reader import Reader
+from leader.recounts import Recounts
+from leader.stream import ChangeStream
+from tao.background import Lane, Tasks
+from tao.errors import TaoError, Unavailable
+from tao.settings import Settings
+from tao.storage import objects, scans
+from tao.storage.database import Database
+from tao.upstream import Write, is_recount
+from tao.wire.messages import ObjectAction, ObjectWrite
+from tao.wire.peer_messages import CommitReply, SlotScanReply, SlotScanRequest
+
+_SWEEP_BATCH = 500
+
+
+class Store:
+    def __init__(
+        self, settings: Settings, database: Database, cluster_id: str, claims: Claims, stream: ChangeStream
+    ) -> None:
+        self.database = database
+        self.claims = claims
+        self._settings = settings
+        self._write_lane = lane = Lane(f"write-{database.name}")
+        limits = settings.limits
+        self.keeper = FenceKeeper(database, cluster_id, lane, claims, stream, settings.lease_s)
+        self.committer = Committer(
+            database, lane, claims, stream, limits, settings.max_queued_writes, self.keeper.wake
+        )
+        self.reader = Reader(
+            database, claims, settings.db_readers, settings.max_queued_reads, limits.max_message
+        )
+        self._recounts = Recounts(claims, self.reader, self.committer)
+        self._tasks = Tasks()
+        self._tasks.spawn(self.keeper.run())
+        self._tasks.spawn(self._sweep_expired_objects())
+
+    def close(self) -> None:
+        self.claims.want([])
+        self._tasks.cancel()
+        self._write_lane.close()
+        self.reader.close()
+
+    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+        return await (self._recounts if any(map(is_recount, writes)) else self.committer).submit(
+            writes, deadline
+        )
+
+    async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
+        token = self.claims.token(request.span.first_slot)
+        if token is None:
+            raise self.reader.not_readable(request.span.first_slot)
+        work = partial(scans.scan, request=request, token=token, max_bytes=self._settings.max_message // 4)
+        try:
+            return await asyncio.wait_for(self.reader.read_long(work, deadline), deadline - monotonic())
+        except TimeoutError:
+            raise Unavailable(f"database {self.database.name} did not answer in time") from None
+
+    async def _sweep_expired_objects(self) -> None:
+        """Readers already take them for absent. This only frees their rows."""
+        interval_s = self._settings.sweep_interval_s
+        while True:
+            await asyncio.sleep(interval_s)
+            with contextlib.suppress(TaoError):  # The keeper reports a database in trouble.
+                while spans := self.claims.wanted_spans():
+                    find = partial(objects.find_expired, spans=spans, limit=_SWEEP_BATCH)
+                    ids = await self.reader.read_long(find, monotonic() + interval_s)
+                    removals = [ObjectWrite(ObjectAction.REMOVE, id=each, if_version=0) for each in ids]
+                    if not removals:
+                        break
+                    reply = await self.committer.submit(removals, monotonic() + interval_s)
+                    if len(ids) < _SWEEP_BATCH or any(result.error for result in reply.objects):
+                        break

@@ -1,0 +1,162 @@
+"""One node's time as leader of a shard, in one epoch."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from time import monotonic
+
+from leader.claims import Claims
+from leader.store import Store
+from leader.stream import ChangeStream
+from tao.catalog.view import Layout
+from tao.catalog.watcher import CatalogWatcher
+from tao.errors import NotMine, SetupError, TaoError
+from tao.keys import slot_of_key
+from tao.settings import Settings
+from tao.storage.pool import Databases
+from tao.upstream import Write, slot_of_write
+from tao.wire.peer_messages import (
+    CommitReply,
+    Event,
+    Fetch,
+    PullReply,
+    SlotScanReply,
+    SlotScanRequest,
+    Snapshot,
+    StreamPosition,
+)
+
+log = logging.getLogger(__name__)
+
+
+class Term:
+    def __init__(
+        self,
+        settings: Settings,
+        epoch: int,
+        watcher: CatalogWatcher,
+        databases: Databases,
+        apply_locally: Callable[[Event], None],
+    ) -> None:
+        self.epoch = epoch
+        self.lease_until = 0.0
+        self.fenced_out = False
+        self.stream = ChangeStream(settings.stream_backlog, apply_locally)
+        self.stream_id = self.stream.id
+        self.stores: dict[str, Store] = {}
+        self._settings = settings
+        self._watcher = watcher
+        self._databases = databases
+        self._layout: Layout | None = None
+        self._accepting = True
+        self._closed = False
+        self.follow_layout()
+
+    @property
+    def authoritative(self) -> bool:
+        """Hits never touch a fence, so only a recent renewal or probe shows that nobody else leads."""
+        now = monotonic()
+        probed_until = min((store.keeper.confirmed_until for store in self.stores.values()), default=0)
+        return not self.fenced_out and now < max(self.lease_until, probed_until)
+
+    @property
+    def ready(self) -> bool:
+        """The fences of all of the shard's slots have been raised."""
+        return self._accepting and not any(store.claims.missing() for store in self.stores.values())
+
+    def serves(self, slot: int) -> bool:
+        store = self.stores.get(self._database_of(slot))
+        return store is not None and store.claims.token(slot) is not None
+
+    def counters(self) -> Counter[str]:
+        counters: Counter[str] = Counter()
+        for store in self.stores.values():
+            counters.update(
+                database_fills=store.reader.fills,
+                commits=store.committer.commits,
+                queued_reads=store.reader.queued,
+                queued_writes=store.committer.queued,
+            )
+        return counters
+
+    def follow_layout(self) -> None:
+        layout = self._watcher.view.layout
+        if layout is self._layout or not self._accepting:
+            return
+        self._layout = layout
+        names = {span.placement.database for span in layout.slots.of(shard=self._settings.shard)}
+        for name in self.stores.keys() - names:
+            self.stores.pop(name).close()
+        for name in names:
+            try:
+                store = self.stores.get(name) or self._open_store(name, layout)
+            except SetupError as error:
+                log.error("cannot use database %s: %s", name, error)
+                continue
+            store.claims.want(layout.slots.of(shard=self._settings.shard, database=name))
+            store.keeper.wake()
+        self.stream.grew.notify()  # Followers learn of the new map from their next heartbeat.
+
+    async def drain(self, timeout_s: float) -> None:
+        """Refuses all further work, and waits for the transactions under way."""
+        self._stop_accepting()
+        deadline = monotonic() + timeout_s
+        for store in self.stores.values():
+            await store.committer.finish_current_batch(deadline - monotonic())
+
+    def close(self) -> None:
+        self._accepting = False
+        self._closed = True
+        for store in self.stores.values():
+            store.close()
+        self.stream.grew.notify()
+
+    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
+        return await self._store_of(slot_of_key(fetches[0].key)).reader.fetch(fetches, deadline)
+
+    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+        return await self._store_of(slot_of_write(writes[0])).commit(writes, deadline)
+
+    async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
+        return await self._store_of(request.span.first_slot).scan(request, deadline)
+
+    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
+        events, position = self.stream.read(after)
+        if events == [] and not self._closed and not self.fenced_out:
+            await self.stream.grew.wait(deadline - monotonic())
+            events, position = self.stream.read(after)
+        if not events and (self._closed or self.fenced_out):
+            raise self._not_mine("has stopped leading")
+        version = self._watcher.view.layout.version
+        return PullReply(position, events or [], events is None, self.authoritative, version)
+
+    def _open_store(self, name: str, layout: Layout) -> Store:
+        database = self._databases.get(name, layout.database_urls[name])
+        claims = Claims(self.epoch, self._fence_out, self._watcher.hurry)
+        self.stores[name] = Store(self._settings, database, layout.cluster_id, claims, self.stream)
+        return self.stores[name]
+
+    def _database_of(self, slot: int) -> str:
+        return self._watcher.view.layout.slots.placements[slot].database
+
+    def _store_of(self, slot: int) -> Store:
+        store = self.stores.get(self._database_of(slot))
+        if store is None or not self._accepting:
+            raise self._not_mine(f"is not serving slot {slot}")
+        if store.claims.token(slot) is None and store.keeper.trouble.reason is not None:
+            raise self._not_mine(f"cannot raise its fences: {store.keeper.trouble.reason}")
+        return store
+
+    def _not_mine(self, why: str) -> NotMine:
+        return NotMine(f"the leader of shard {self._settings.shard} {why}", self._watcher.view.layout.version)
+
+    def _stop_accepting(self) -> None:
+        self._accepting = False
+        for store in self.stores.values():
+            store.claims.want([])
+
+    def _fence_out(self) -> None:
+        self.fenced_out = True
+        self._stop_accepting()
+        self.stream.grew.notify()
+        self._watcher.hurry()

@@ -1,0 +1,110 @@
+"""Work that runs beside the requests: tasks, threads for SQL, and waiting for news."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from typing import Any, TypeVar, TypeVarTuple
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+log = logging.getLogger(__name__)
+
+
+class Tasks:
+    """Holds on to tasks, as the event loop does not, and reports any that crashes."""
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[Any]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.get_running_loop().create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    def cancel(self) -> None:
+        for task in self._running:
+            task.cancel()
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        self._running.discard(task)
+        if not task.cancelled() and task.exception() is not None:
+            log.error("a background task crashed", exc_info=task.exception())
+
+
+class Lane:
+    """A fixed number of threads for blocking calls. Lanes are what bound a database's concurrency."""
+
+    def __init__(self, name: str, threads: int = 1) -> None:
+        self._executor = ThreadPoolExecutor(threads, thread_name_prefix=name)
+
+    def run(self, function: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._executor, function, *args)
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=False)
+
+
+class Signal:
+    """Wakes whoever is waiting at the time."""
+
+    def __init__(self) -> None:
+        self._waiters: dict[asyncio.Future[None], None] = {}
+
+    def notify(self) -> None:
+        for waiter in self._waiters:
+            _wake(waiter)
+
+    async def wait(self, timeout_s: float) -> None:
+        loop = asyncio.get_running_loop()
+        waiter = loop.create_future()
+        self._waiters[waiter] = None
+        timer = loop.call_later(timeout_s, _wake, waiter)
+        try:
+            await waiter
+        finally:
+            timer.cancel()
+            del self._waiters[waiter]
+
+    async def until(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        deadline = monotonic() + timeout_s
+        while not condition():
+            if (left_s := deadline - monotonic()) <= 0:
+                return False
+            await self.wait(left_s)
+        return True
+
+
+async def wait_for_all(futures: Iterable[asyncio.Future[Any]], deadline: float) -> None:
+    """Returns at the deadline at the latest, and cancels nothing: others may be waiting too."""
+    pending = {future for future in futures if not future.done()}
+    if pending:
+        await asyncio.wait(pending, timeout=max(0, deadline - monotonic()))
+
+
+class Complaint:
+    """Logs a recurring failure when it starts and when it ends, not each time."""
+
+    def __init__(self, logger: logging.Logger, subject: str) -> None:
+        self._log = logger
+        self._subject = subject
+        self.reason: str | None = None
+
+    def failed(self, error: Exception) -> None:
+        reason = str(getattr(error, "message", error))
+        if self.reason is None:
+            self._log.warning("%s: %s", self._subject, reason)
+        self.reason = reason
+
+    def recovered(self) -> None:
+        if self.reason is not None:
+            self._log.info("%s: working again", self._subject)
+        self.reason = None
+
+
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)

@@ -1,0 +1,268 @@
+"""A node's cache: an LRU bounded in bytes, and the rules that keep it from staying stale.
+
+- An entry is *trusted* while the change stream is known to have told of every write to it. Distrust
+  raises a slot's floor above the entry's `trusted_at`, and so never visits entries.
+- A distrusted entry is kept: one look at its version can confirm it, and it can be served when
+  nothing better is to be had.
+- Changes that arrive during a fill are applied to its result. Whatever says only that the key *may*
+  have changed spoils the fill, which then answers those who waited for it and is not kept.
+"""
+
+from array import array
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from time import monotonic
+
+import cachetools
+from msgspec.structs import replace
+
+from tao.cache import packed
+from tao.cache.entry import Bounds
+from tao.cache.lists import ListEntry, PageResult
+from tao.cache.objects import ObjectEntry
+from tao.keys import is_object_key, slot_of_key
+from tao.slots import SLOT_COUNT
+from tao.wire.peer_messages import Change, Event, Fetch, SlotSpan, Snapshot
+
+Entry = ListEntry | ObjectEntry
+
+ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
+
+# The LRU's bookkeeping, the key, and an entry with nothing in it.
+_ENTRY_OVERHEAD = 480
+_MAX_CHANGES_DURING_FILL = 1000
+_DOUBTED = -1
+_SLOTS = list(range(SLOT_COUNT))  # Entries share these ints.
+
+
+@dataclass(slots=True, eq=False)
+class Fill:
+    """A fetch under way, and what has happened to its key since it began."""
+
+    fetch: Fetch
+    slot: int
+    trusted_at: int
+    began: float
+    changes: list[Change] = field(default_factory=list)
+    spoiled: bool = False
+
+
+class _Lru(cachetools.LRUCache[bytes, Entry]):
+    evictions = 0
+
+    def popitem(self) -> tuple[bytes, Entry]:
+        self.evictions += 1
+        return super().popitem()
+
+
+def _size(entry: Entry) -> int:
+    return _ENTRY_OVERHEAD + entry.size_in_bytes()
+
+
+class Cache:
+    def __init__(
+        self,
+        max_bytes: int,
+        bounds: Bounds,
+        ttl_s: float | None = None,
+        clock: Callable[[], float] = monotonic,
+    ) -> None:
+        self.bounds = bounds
+        self.hits = 0
+        self._lru = _Lru(max_bytes, _size)
+        self._ttl_s = ttl_s
+        self._now = clock
+        self._trust_clock = 0
+        self._trusted_from = [0] * SLOT_COUNT
+        self._kept_from = [0] * SLOT_COUNT
+        self._sequences = array("q", bytes(8 * SLOT_COUNT))
+        self._fills: dict[bytes, list[Fill]] = {}
+
+    def counters(self) -> dict[str, int]:
+        return {
+            "cache_hits": self.hits,
+            "cache_evictions": self._lru.evictions,
+            "cache_entries": len(self._lru),
+            "cache_bytes": int(self._lru.currsize),
+        }
+
+    def trusted(self, key: bytes) -> Entry | None:
+        try:
+            entry = self._lru[key]
+        except KeyError:
+            return None
+        if entry.trusted_at >= self._trusted_from[entry.slot] and (
+            entry.expires_at is None or self._now() < entry.expires_at
+        ):
+            return entry
+        return None
+
+    def peek(self, key: bytes) -> Entry | None:
+        """The entry, trusted or not."""
+        entry = self._lru.get(key)
+        if entry is None:
+            return None
+        # A doubted entry no longer says when it was confirmed, so it holds that as a negative.
+        confirmed_at = entry.trusted_at if entry.trusted_at >= 0 else _DOUBTED - entry.trusted_at
+        expired = entry.expires_at is not None and self._now() >= entry.expires_at
+        if expired or confirmed_at < self._kept_from[entry.slot]:
+            del self._lru[key]
+            return None
+        return entry
+
+    def sequence_of(self, trusted: Entry) -> int:
+        """The slot's writes up to this sequence are all reflected in the entry."""
+        return max(trusted.as_of, self._sequences[trusted.slot])
+
+    def extract(self, trusted: Entry, fetch: Fetch) -> Snapshot | None:
+        return trusted.extract(fetch, self.sequence_of(trusted), self._now())
+
+    def concerns(self, key: bytes) -> bool:
+        return key in self._lru or key in self._fills
+
+    def apply(self, event: Event) -> None:
+        for change in event.changes:
+            self._apply_change(change)
+        for key in event.doubted_keys or ():
+            self.doubt(key)
+        if event.doubted_slots:
+            self.doubt_slots(event.doubted_slots)
+        if event.dropped_slots:
+            self.drop_slots(event.dropped_slots)
+        for slot, sequence in (event.sequences or {}).items():
+            self._sequences[slot] = max(sequence, self._sequences[slot])
+
+    def forget(self, key: bytes) -> None:
+        self._spoil_fills(key)
+        self._lru.pop(key, None)
+
+    def doubt(self, key: bytes) -> None:
+        self._spoil_fills(key)
+        entry = self._lru.get(key)
+        if entry is not None and entry.trusted_at >= 0:
+            self._lru[key] = replace(entry, trusted_at=_DOUBTED - entry.trusted_at)
+
+    def doubt_slots(self, spans: Iterable[SlotSpan]) -> None:
+        self._raise_floors(spans, self._trusted_from)
+
+    def drop_slots(self, spans: Iterable[SlotSpan]) -> None:
+        self._raise_floors(spans, self._trusted_from, self._kept_from)
+
+    def begin_fill(self, fetch: Fetch) -> Fill:
+        fill = Fill(fetch, _SLOTS[slot_of_key(fetch.key)], self._trust_clock, self._now())
+        self._fills.setdefault(fetch.key, []).append(fill)
+        return fill
+
+    def joinable_fill(self, fetch: Fetch) -> Fill | None:
+        """A fill under way whose answer will do, and is no older than anything this node has heard.
+
+        1. A fill of list L reads version 5, and its reply is slow.
+        2. A caller writes L, making version 6, and is acknowledged.
+        3. That caller reads L. It must not be given the first fill's answer, so it starts another.
+        """
+        for fill in self._fills.get(fetch.key, ()):
+            if not fill.changes and self._is_sound(fill) and _covers(fill.fetch, fetch):
+                return fill
+        return None
+
+    def abandon_fill(self, fill: Fill) -> None:
+        fills = self._fills[fill.fetch.key]
+        fills.remove(fill)
+        if not fills:
+            del self._fills[fill.fetch.key]
+
+    def finish_fill(self, fill: Fill, snapshot: Snapshot) -> Entry:
+        """Keeps the result if that is safe. Returns an entry that answers the fetch."""
+        self.abandon_fill(fill)
+        key = fill.fetch.key
+        cached = self.peek(key)
+        answer = _join(self._entry_from(fill, snapshot), cached)
+        if not self._is_sound(fill):
+            return answer
+        entry: Entry | None = answer
+        for change in fill.changes:
+            entry = entry and self._changed(entry, change)
+        if entry is not None:
+            if fill.changes:
+                entry = _join(entry, cached)
+            newer = self.trusted(key)
+            if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
+                self._keep(key, entry.trimmed(self.bounds))
+        return answer
+
+    def _is_sound(self, fill: Fill) -> bool:
+        return not fill.spoiled and fill.trusted_at >= self._trusted_from[fill.slot]
+
+    def _spoil_fills(self, key: bytes) -> None:
+        for fill in self._fills.get(key, ()):
+            fill.spoiled = True
+
+    def _raise_floors(self, spans: Iterable[SlotSpan], *floors: list[int]) -> None:
+        self._trust_clock += 1
+        for span in spans:
+            raised = [self._trust_clock] * (span.last_slot - span.first_slot + 1)
+            for floor in floors:
+                floor[span.first_slot : span.last_slot + 1] = raised
+
+    def _apply_change(self, change: Change) -> None:
+        for fill in self._fills.get(change.key, ()):
+            if len(fill.changes) < _MAX_CHANGES_DURING_FILL:
+                fill.changes.append(change)
+            else:
+                fill.spoiled = True
+        if change.key in self._lru:
+            entry = self._changed(self._lru[change.key], change)
+            if entry is None:
+                del self._lru[change.key]
+            else:
+                self._keep(change.key, entry)
+
+    def _changed(self, entry: Entry, change: Change) -> Entry | None:
+        if change.after <= entry.as_of:
+            return entry
+        return None if change.opaque else entry.changed(change, self.bounds)
+
+    def _keep(self, key: bytes, entry: Entry) -> None:
+        try:
+            self._lru[key] = entry
+        except ValueError:  # Larger than the whole cache. The old value must not outlive it.
+            self._lru.pop(key, None)
+
+    def _entry_from(self, fill: Fill, snapshot: Snapshot) -> Entry:
+        # Lifetimes count from the start of the fill, so that no delay can lengthen them.
+        lifetimes = [] if self._ttl_s is None else [self._ttl_s]
+        if snapshot.life_ms is not None:
+            lifetimes.append(snapshot.life_ms / 1000)
+        expires_at = fill.began + min(lifetimes) if lifetimes else None
+        common = (snapshot.version, snapshot.as_of, fill.slot, fill.trusted_at, expires_at)
+        fetch = fill.fetch
+        if is_object_key(fetch.key):
+            return ObjectEntry(*common, snapshot.stored_object)
+        prefix = snapshot.prefix if snapshot.prefix and snapshot.prefix.to_ids else packed.NO_EDGES
+        entry = ListEntry(*common, snapshot.count, prefix)
+        if fetch.to_ids is not None:
+            entry.points = dict.fromkeys(fetch.to_ids)
+            entry.points.update((row.to_id, row) for row in packed.rows(snapshot.found or packed.NO_EDGES))
+        if fetch.page is not None:
+            entry.pages = (PageResult(fetch.page, snapshot.page or packed.NO_EDGES, snapshot.page_cut),)
+        return entry
+
+
+def _join(entry: Entry, cached: Entry | None) -> Entry:
+    """Parts read at different versions are never joined."""
+    if isinstance(entry, ListEntry) and isinstance(cached, ListEntry) and entry.version == cached.version:
+        return entry.joined(cached)
+    return entry
+
+
+def _covers(running: Fetch, wanted: Fetch) -> bool:
+    return (
+        not wanted.strong  # It must begin after the read that asks for it.
+        and wanted.min_sequence <= running.min_sequence
+        and wanted.prefix <= running.prefix
+        and (
+            wanted.to_ids is None
+            or (wanted.to_ids == running.to_ids and wanted.with_data <= running.with_data)
+        )
+        and (wanted.page is None or wanted.page == running.page)
+    )

@@ -1,0 +1,68 @@
+"""Reading the catalog, and nodes' heartbeats in it."""
+
+from sqlalchemy import Connection, delete, insert, select, true, update
+
+from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap
+from tao.errors import SetupError
+from tao.storage import tables
+from tao.storage.sql import NowMs
+
+_NO_CLUSTER = "the database holds no cluster: run `tao init`"
+_FORGET_NODES_AFTER_MS = 24 * 3600 * 1000
+
+_shard = tables.shard.c
+_LEASES = select(
+    tables.cluster.c.version,
+    _shard.name,
+    _shard.holder,
+    _shard.address,
+    _shard.epoch,
+    _shard.expires_ms <= NowMs(),
+    _shard.successor,
+    _shard.wanted_nodes,
+).select_from(tables.cluster.join(tables.shard, true()))
+_NODES = select(*list(tables.node.c)[:-1]).where(tables.node.c.expires_ms > NowMs()).order_by("address")
+
+
+def read_view(connection: Connection) -> ClusterView:
+    return ClusterView(read_layout(connection), read_leases(connection)[1], read_nodes(connection))
+
+
+def read_layout(connection: Connection) -> Layout:
+    """Needs a transaction, to see the tables at one moment."""
+    cluster = connection.execute(select(tables.cluster)).first()
+    if cluster is None:
+        raise SetupError(_NO_CLUSTER)
+    ranges = [
+        Range(first, last, Placement(shard, database, generation))
+        for first, last, shard, database, generation in connection.execute(select(tables.slot_range))
+    ]
+    urls = {row.name: row.url for row in connection.execute(select(tables.database).order_by("name"))}
+    return Layout(cluster.version, cluster.cluster_id, cluster.secret, SlotMap(ranges), urls)
+
+
+def read_leases(connection: Connection) -> tuple[int, dict[str, Lease]]:
+    """The layout's version, and each shard's lease, in one statement."""
+    rows = connection.execute(_LEASES).all()
+    if not rows:
+        raise SetupError(_NO_CLUSTER)
+    return rows[0][0], {row[1]: Lease(*row[1:]) for row in rows}
+
+
+def read_nodes(connection: Connection) -> tuple[NodeRecord, ...]:
+    return tuple(NodeRecord(*row) for row in connection.execute(_NODES))
+
+
+def record_heartbeat(connection: Connection, node: NodeRecord, alive_ms: int) -> None:
+    values = {**node._asdict(), "expires_ms": NowMs() + alive_ms}
+    if not connection.execute(
+        update(tables.node).where(tables.node.c.address == node.address).values(values)
+    ).rowcount:
+        connection.execute(insert(tables.node).values(values))
+        connection.execute(
+            delete(tables.node).where(tables.node.c.expires_ms < NowMs() - _FORGET_NODES_AFTER_MS)
+        )
+
+
+def remove_node(connection: Connection, address: str) -> None:
+    connection.execute(delete(tables.node).where(tables.node.c.address == address))

@@ -1,0 +1,95 @@
+"""A node's copy of the catalog, kept current in the background. No request waits for the catalog."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from tao.background import Complaint, Lane, Signal
+from tao.catalog import records
+from tao.catalog.view import ClusterView
+from tao.errors import SetupError, TaoError
+from tao.storage.database import Database
+from tao.storage.engines import Purpose
+
+log = logging.getLogger(__name__)
+
+_POLLS_PER_LEASE = 12
+_MIN_INTERVAL_S = 0.02
+
+
+class CatalogWatcher:
+    def __init__(self, catalog: Database, view: ClusterView, lease_s: float) -> None:
+        self.catalog = catalog
+        self.view = view
+        self.polled = Signal()
+        self.trouble = Complaint(log, "reading the catalog")
+        self._lease_s = lease_s
+        self._listeners: list[Callable[[], None]] = []
+        self._lane = Lane("catalog")
+        self._hurry = Signal()
+        self._hurried = False
+        self._reached_since = self._reached_last = self._nodes_read = monotonic()
+        self._view_began = 0.0
+
+    @property
+    def reachable_for_s(self) -> float:
+        """How long the catalog has answered without a break."""
+        return self._reached_last - self._reached_since
+
+    def on_change(self, listener: Callable[[], None]) -> None:
+        self._listeners.append(listener)
+
+    def hurry(self) -> None:
+        """Something suggests that the view is out of date."""
+        self._hurried = True
+        self._hurry.notify()
+
+    def notice_version(self, version: int) -> None:
+        if version > self.view.layout.version:
+            self.hurry()
+
+    async def refresh(self, timeout_s: float) -> bool:
+        """Waits for a view that was read after this call."""
+        asked = monotonic()
+        self.hurry()
+        return await self.polled.until(lambda: self._view_began >= asked, timeout_s)
+
+    async def run(self) -> None:
+        try:
+            while True:
+                await self._poll()
+                await asyncio.sleep(_MIN_INTERVAL_S)
+                await self._hurry.until(lambda: self._hurried, self._lease_s / _POLLS_PER_LEASE)
+        finally:
+            self._lane.close()
+
+    async def _poll(self) -> None:
+        began = monotonic()
+        with_nodes = self._hurried or began - self._nodes_read > self._lease_s / 3
+        self._hurried = False
+        try:
+            view = await self._lane.run(self._read, self.view, with_nodes)
+        except (TaoError, SetupError) as error:
+            self.trouble.failed(error)
+            return
+        now = monotonic()
+        # An outage looks like failures or like one slow answer. Either way the leader could not renew.
+        if self.trouble.reason is not None or now - self._reached_last > self._lease_s / 2:
+            self._reached_since = now
+        self.trouble.recovered()
+        self._reached_last, self._view_began = now, began
+        if with_nodes:
+            self._nodes_read = now
+        if view != self.view:
+            self.view = view
+            for listener in self._listeners:
+                listener()
+        self.polled.notify()
+
+    def _read(self, old: ClusterView, with_nodes: bool) -> ClusterView:
+        version, leases = self.catalog.run(Purpose.STATEMENT, records.read_leases)
+        if version != old.layout.version:
+            return self.catalog.read(records.read_view)
+        nodes = self.catalog.run(Purpose.STATEMENT, records.read_nodes) if with_nodes else old.nodes
+        return ClusterView(old.layout, leases, nodes)

@@ -1,0 +1,179 @@
+"""The basic reads. Each is sent as its basic call, or as the equal query when it must demand freshness.
+
+On every read, `strong` confirms the answer against the database, and `ticket` makes it at least as fresh as
+the writes that the ticket stands for.
+"""
+
+from collections.abc import Iterable
+
+from tao.client import calls
+from tao.client.base import BaseClient, operation
+from tao.client.requests import Question, Read, slot_for
+from tao.client.steps import Steps
+from tao.wire.messages import AssocCount, CountQuery, LookupQuery, Order, PageQuery, Query, ReadReply
+
+
+def _edge(assoc_type: int, from_id: int, to_id: int) -> list[Query]:
+    return [Query(lookup=LookupQuery(assoc_type, from_id, [to_id]))]
+
+
+def _among(assoc_type: int, from_id: int, to_ids: list[int]) -> list[Query]:
+    return [Query(lookup=LookupQuery(assoc_type, from_id, to_ids, ids_only=True))]
+
+
+def _newest(assoc_type: int, from_id: int, offset: int, limit: int) -> list[Query]:
+    return [Query(page=PageQuery(assoc_type, from_id, limit, offset=offset, ids_only=True))]
+
+
+def _ranked(assoc_type: int, from_id: int, rank: int, offset: int, limit: int) -> list[Query]:
+    page = PageQuery(assoc_type, from_id, limit, Order.BY_RANK, min_rank=rank, offset=offset, ids_only=True)
+    return [Query(page=page)]
+
+
+def _between(assoc_type: int, from_id: int, high: int, low: int, limit: int) -> list[Query]:
+    return [Query(page=PageQuery(assoc_type, from_id, limit, high=high, low=low, ids_only=True))]
+
+
+def _counts(assoc_type: int, from_ids: list[int]) -> list[Query]:
+    return [Query(count=CountQuery(assoc_type, from_id)) for from_id in from_ids]
+
+
+def _to_ids(reply: ReadReply, *_: object) -> list[int]:
+    return reply.results[0].to_ids or []
+
+
+def _edge_id(reply: ReadReply, *_: object) -> int:
+    edges = reply.results[0].edges
+    return edges[0].id if edges else 0
+
+
+def _edge_data(reply: ReadReply, *_: object) -> bytes:
+    edges = reply.results[0].edges
+    return edges[0].data if edges else b""
+
+
+def _assoc_counts(reply: ReadReply, _: int, from_ids: list[int]) -> list[AssocCount]:
+    return [AssocCount(id_, result.count or 0) for id_, result in zip(from_ids, reply.results, strict=True)]
+
+
+_IS_ASSOC = Question(
+    calls.IS_ASSOC,
+    lambda assoc_type, from_id, to_id: _among(assoc_type, from_id, [to_id]),
+    lambda reply, *_: bool(_to_ids(reply)),
+)
+_GET_ASSOC = Question(calls.GET_ASSOC, _edge, _edge_id)
+_GET_DATA = Question(calls.GET_ASSOC_DATA, _edge, _edge_data)
+_LIST = Question(calls.LIST_ASSOC, _newest, _to_ids)
+_LIST_BY_RANK = Question(calls.LIST_ASSOC_BY_RANK, _ranked, _to_ids)
+_TIME_RANGE = Question(calls.GET_ASSOC_TIME_RANGE, _between, _to_ids)
+_FILTER = Question(calls.FILTER_ASSOC, _among, lambda reply, *_: set(_to_ids(reply)))
+_COUNT = Question(
+    calls.GET_ASSOC_COUNT,
+    lambda assoc_type, from_id: _counts(assoc_type, [from_id]),
+    lambda reply, *_: reply.results[0].count or 0,
+)
+_MULTI_COUNT = Question(calls.MULTI_GET_COUNT, _counts, _assoc_counts)
+
+
+class BasicReadMethods(BaseClient):
+    @operation
+    def is_assoc(
+        self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[bool]:
+        """Whether there is such an edge, and it is not hidden."""
+        args = (assoc_type, from_id, to_id)
+        return self._session.perform(Read(_IS_ASSOC, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def get_assoc(
+        self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[int]:
+        """The edge's id, or 0."""
+        args = (assoc_type, from_id, to_id)
+        return self._session.perform(Read(_GET_ASSOC, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def get_assoc_data(
+        self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[bytes]:
+        """The edge's data; empty if there is no edge."""
+        args = (assoc_type, from_id, to_id)
+        return self._session.perform(Read(_GET_DATA, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def list_assoc(
+        self,
+        assoc_type: int,
+        from_id: int,
+        offset: int,
+        limit: int,
+        *,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[list[int]]:
+        """The to_ids at positions offset to offset + limit - 1, newest first."""
+        args = (assoc_type, from_id, offset, limit)
+        return self._session.perform(Read(_LIST, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def list_assoc_by_rank(
+        self,
+        assoc_type: int,
+        from_id: int,
+        rank: int,
+        offset: int,
+        limit: int,
+        *,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[list[int]]:
+        """The to_ids of edges with at least this rank: highest first, ties newest first."""
+        args = (assoc_type, from_id, rank, offset, limit)
+        return self._session.perform(Read(_LIST_BY_RANK, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def get_assoc_time_range(
+        self,
+        assoc_type: int,
+        from_id: int,
+        high: int,
+        low: int,
+        limit: int,
+        *,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[list[int]]:
+        """The to_ids with low <= time <= high, newest first."""
+        args = (assoc_type, from_id, high, low, limit)
+        return self._session.perform(Read(_TIME_RANGE, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def filter_assoc(
+        self,
+        assoc_type: int,
+        from_id: int,
+        to_ids: Iterable[int],
+        *,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[set[int]]:
+        """Those of to_ids that have an edge."""
+        args = (assoc_type, from_id, list(to_ids))
+        return self._session.perform(Read(_FILTER, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def get_assoc_count(
+        self, assoc_type: int, from_id: int, *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[int]:
+        """The number of edges in the list, hidden ones aside."""
+        args = (assoc_type, from_id)
+        return self._session.perform(Read(_COUNT, args, (slot_for(from_id),), strong, ticket))
+
+    @operation
+    def multi_get_count(
+        self, assoc_type: int, from_ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[list[AssocCount]]:
+        """One entry for each id, in the order given, zeros and repeats included."""
+        ids = list(from_ids)
+        slots = [slot_for(from_id) for from_id in ids]
+        return self._session.perform(Read(_MULTI_COUNT, (assoc_type, ids), slots, strong, ticket))

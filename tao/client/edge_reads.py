@@ -1,0 +1,149 @@
+"""Reads of whole edges: by id, by page, and by scan; and the intersection of two lists."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from tao.client.base import Page, Pager, iteration, operation
+from tao.client.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
+from tao.client.calls import SCAN_ASSOCS
+from tao.client.requests import Plain
+from tao.client.steps import Steps
+from tao.wire.messages import Edge, IntersectQuery, LookupQuery, Order, PageQuery, ScanRequest
+
+
+class EdgeReadMethods(BatchMethods):
+    @operation
+    def get_assocs(
+        self,
+        assoc_type: int,
+        from_id: int,
+        to_ids: Iterable[int],
+        high: int | None = None,
+        low: int | None = None,
+        *,
+        include_hidden: bool = False,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[list[Edge]]:
+        """Whole edges for those of to_ids that have one with low <= time <= high, newest first."""
+        query = LookupQuery(assoc_type, from_id, list(to_ids), high, low, include_hidden or None)
+        reply = yield from self._read([query], strong, ticket)
+        return reply.results[0].edges or []
+
+    @operation
+    def get_edge(
+        self,
+        assoc_type: int,
+        from_id: int,
+        to_id: int,
+        *,
+        include_hidden: bool = False,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[Edge | None]:
+        """The whole edge, or None."""
+        query = LookupQuery(assoc_type, from_id, [to_id], include_hidden=include_hidden or None)
+        edges = (yield from self._read([query], strong, ticket)).results[0].edges
+        return edges[0] if edges else None
+
+    @operation
+    def page_assocs(
+        self,
+        assoc_type: int,
+        from_id: int,
+        limit: int = 100,
+        *,
+        cursor: bytes | None = None,
+        order: Order = Order.NEWEST_FIRST,
+        high: int | None = None,
+        low: int | None = None,
+        min_rank: int | None = None,
+        offset: int = 0,
+        hidden: bool = False,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[Page[Edge]]:
+        """A page of the list's edges, or with `hidden` of its hidden ones. Pass its cursor for the next."""
+        query = PageQuery(
+            assoc_type, from_id, limit, order, cursor, high, low, min_rank, offset, hidden or None
+        )
+        return self._page(query, strong, ticket)
+
+    @iteration
+    def iter_assocs(
+        self,
+        assoc_type: int,
+        from_id: int,
+        *,
+        order: Order = Order.NEWEST_FIRST,
+        high: int | None = None,
+        low: int | None = None,
+        min_rank: int | None = None,
+        hidden: bool = False,
+        page_size: int = DEFAULT_PAGE_SIZE,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Pager[Edge]:
+        """The list's edges. One that does not change meanwhile is neither skipped nor repeated."""
+        limit = checked_page_size(page_size)
+        query = PageQuery(assoc_type, from_id, limit, order, None, high, low, min_rank, 0, hidden or None)
+        return lambda cursor: self._page(replace(query, cursor=cursor), strong, ticket)
+
+    @operation
+    def intersect_page(
+        self,
+        assoc_type: int,
+        from_id: int,
+        other_type: int,
+        other_id: int,
+        limit: int = DEFAULT_PAGE_SIZE,
+        *,
+        cursor: bytes | None = None,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[Page[int]]:
+        """The to_ids that two lists share, among the next `limit` edges of the smaller."""
+        query = IntersectQuery(assoc_type, from_id, other_type, other_id, limit, cursor)
+        return self._shared(query, strong, ticket)
+
+    @iteration
+    def intersect(
+        self,
+        assoc_type: int,
+        from_id: int,
+        other_type: int,
+        other_id: int,
+        *,
+        page_size: int = DEFAULT_PAGE_SIZE,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Pager[int]:
+        """The to_ids that two lists share, such as mutual friends."""
+        query = IntersectQuery(assoc_type, from_id, other_type, other_id, checked_page_size(page_size))
+        return lambda cursor: self._shared(replace(query, cursor=cursor), strong, ticket)
+
+    @operation
+    def scan_assocs_page(
+        self, assoc_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: bytes | None = None
+    ) -> Steps[Page[Edge]]:
+        """One page of `scan_assocs`, for a scan that can be resumed."""
+        return self._scan_edges(ScanRequest(assoc_type, limit, cursor))
+
+    @iteration
+    def scan_assocs(self, assoc_type: int, *, page_size: int = DEFAULT_PAGE_SIZE) -> Pager[Edge]:
+        """Every edge of a type, hidden ones too, from the database. Each list comes oldest first."""
+        limit = checked_page_size(page_size)
+        return lambda cursor: self._scan_edges(ScanRequest(assoc_type, limit, cursor))
+
+    def _page(self, query: PageQuery, strong: bool, ticket: bytes | None) -> Steps[Page[Edge]]:
+        reply = yield from self._read([query], strong, ticket)
+        return Page(reply.results[0].edges or [], reply.results[0].cursor, reply.degraded)
+
+    def _shared(self, query: IntersectQuery, strong: bool, ticket: bytes | None) -> Steps[Page[int]]:
+        reply = yield from self._read([query], strong, ticket)
+        return Page(reply.results[0].to_ids or [], reply.results[0].cursor, reply.degraded)
+
+    def _scan_edges(self, scan: ScanRequest) -> Steps[Page[Edge]]:
+        reply = yield from self._session.perform(Plain(SCAN_ASSOCS, scan))
+        return Page(reply.edges, reply.cursor)

@@ -1,0 +1,103 @@
+"""Read-your-writes: what a read must demand of a node in order to see this client's writes.
+
+The node that acknowledged a write shows it unasked. Any other is given the write's ticket, until it
+says that it is current long after the write: so a failover does not slow every later read for good.
+"""
+
+from collections.abc import Iterable
+from math import inf
+from threading import Lock
+from time import monotonic
+from typing import NamedTuple
+
+from tao.client.routing import Node
+from tao.tickets import MAX_SLOTS, decode_tickets, encode_ticket
+from tao.wire.messages import Freshness
+
+# Far more than a node can lag behind its leader without knowing that it is degraded.
+SETTLE_S = 30.0
+
+# Stands for the sequence of a write whose ticket overflowed. Only a strong read is sure to see it.
+_UNKNOWN = 2**63
+
+
+class _Mark(NamedTuple):
+    """What is known of one slot's writes."""
+
+    # The highest sequence of all, and when the latest was acknowledged, by which node.
+    sequence: int
+    at: float
+    node: Node | None
+    # The same for writes that other nodes acknowledged. Taking a later write does not mean having them.
+    foreign_sequence: int = 0
+    foreign_at: float = -inf
+
+
+class OwnWrites:
+    def __init__(self) -> None:
+        self._marks: dict[int, _Mark] = {}
+        # When an overflowed ticket was last adopted. It does not say which slots it is about.
+        self._anything_at = -inf
+        self._lock = Lock()
+
+    def after_fork(self) -> None:
+        self._lock = Lock()
+
+    def record(self, ticket: bytes, node: Node, touched: Iterable[int], sent_at: float) -> None:
+        """`touched`, the slots that the write may have changed, is read only if the ticket overflowed."""
+        sequences = decode_tickets([ticket])
+        if sequences is None:
+            sequences = dict.fromkeys(touched, _UNKNOWN)
+        self._mark(sequences, node if node.distinct else None, sent_at)
+
+    def adopt(self, ticket: bytes) -> None:
+        sequences = decode_tickets([ticket])
+        if sequences is None:
+            self._anything_at = monotonic()
+        else:
+            self._mark(sequences, None, -inf)
+
+    def ticket(self, slots: Iterable[int] | None) -> bytes:
+        with self._lock:
+            wanted = self._marks if slots is None else slots
+            sequences = {slot: self._marks[slot].sequence for slot in wanted if slot in self._marks}
+        overflowed = self._anything_at > -inf or _UNKNOWN in sequences.values()
+        return encode_ticket(None if overflowed else sequences)
+
+    def demand(self, node: Node, slots: Iterable[int]) -> Freshness | None:
+        settled = node.current_at - SETTLE_S
+        if self._anything_at > settled:
+            return Freshness(strong=True)
+        needed: dict[int, int] = {}
+        for slot in slots:
+            mark = self._marks.get(slot)
+            if mark is None:
+                continue
+            if mark.node is not node:
+                if mark.at > settled:
+                    needed[slot] = mark.sequence
+            elif mark.foreign_at > settled:
+                needed[slot] = mark.foreign_sequence
+        if not needed:
+            return None
+        if _UNKNOWN in needed.values():
+            return Freshness(strong=True)
+        pairs = list(needed.items())
+        starts = range(0, len(pairs), MAX_SLOTS)
+        return Freshness(tickets=[encode_ticket(dict(pairs[start : start + MAX_SLOTS])) for start in starts])
+
+    def _mark(self, sequences: dict[int, int], node: Node | None, sent_at: float) -> None:
+        with self._lock:
+            now = monotonic()
+            for slot, sequence in sequences.items():
+                old = self._marks.get(slot)
+                if old is None:
+                    self._marks[slot] = _Mark(sequence, now, node)
+                    continue
+                # A write sent after all others were acknowledged has the highest sequence, known or not.
+                supersedes = old.sequence == _UNKNOWN and sent_at > old.at
+                highest = sequence if supersedes else max(sequence, old.sequence)
+                if old.node is node:
+                    self._marks[slot] = _Mark(highest, now, node, old.foreign_sequence, old.foreign_at)
+                else:
+                    self._marks[slot] = _Mark(highest, now, node, min(old.sequence, highest), old.at)

@@ -1,0 +1,154 @@
+"""Which node to ask. Any node answers any call, so a wrong choice costs a hop and nothing else.
+
+Threads share this without a lock: routes are replaced whole, and a race on a node's health only
+changes how long it is avoided.
+"""
+
+import os
+import random
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+from ipaddress import ip_address
+from math import inf
+
+from tao.addresses import parse_address
+from tao.slots import SLOT_COUNT
+from tao.wire.messages import ClusterMap, NodeInfo
+
+MIN_AVOID_S = 2.0
+MAX_AVOID_S = 30.0
+MIN_REFRESH_S = 1.0
+
+# Not the module's generator: an application's seeded sequence must not depend on our calls.
+_random = random.Random()
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    address: str
+    # False for a seed that the map does not list: it may be a load balancer, with many nodes behind it.
+    distinct: bool = True
+    reached: bool = False
+    failures: int = 0
+    avoid_until: float = -inf
+    # It let a call time out, so it must answer a cheap one before it gets another that matters.
+    silent: bool = False
+    # When it last said that it was not degraded.
+    current_at: float = -inf
+
+    def answered(self) -> None:
+        self.reached, self.failures, self.avoid_until, self.silent = True, 0, -inf, False
+
+    def avoid(self, now: float) -> None:
+        if self.avoid_until <= now:  # Calls that fail together count once.
+            self.avoid_until = now + min(MIN_AVOID_S * 2 ** min(self.failures, 8), MAX_AVOID_S)
+            self.failures += 1
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    # Best first.
+    nodes: Sequence[Node]
+    # The equally good ones, over which reads may be spread.
+    peers: Sequence[Node] = ()
+
+    def pick(self, now: float, tried: Mapping[Node, int]) -> Node:
+        return min(self.nodes, key=lambda node: (node.avoid_until > now, tried.get(node, 0)))
+
+    def any_peer(self) -> Node:
+        return _random.choice(self.peers) if self.peers else self.nodes[0]
+
+
+class Router:
+    def __init__(self, seeds: Sequence[str], *, zone: str | None, discover: bool, refresh_s: float) -> None:
+        self._seeds = [Node(address, distinct=not discover) for address in dict.fromkeys(seeds)]
+        self._zone = zone
+        self._discover = discover
+        self._refresh_s = refresh_s
+        self._region: str | None = None
+        self._knows_region = False
+        self.nodes = {node.address: node for node in self._seeds}
+        self.anywhere = Route(self._seeds, self._seeds)
+        self.by_slot = [self.anywhere] * SLOT_COUNT
+        self.choose_again()
+
+    def choose_again(self) -> None:
+        """Takes a new identity, so that forked workers do not all follow their parent to one node."""
+        self._identity = os.urandom(16)
+        self._asked_at = -inf
+        self.refresh_at = -inf if self._discover else inf
+
+    def refresh_soon(self) -> None:
+        if self._discover:
+            self.refresh_at = min(self.refresh_at, self._asked_at + MIN_REFRESH_S)
+
+    def begin_refresh(self, now: float) -> Node:
+        """The node to ask for the map. Other calls go on with the old map meanwhile."""
+        self._asked_at = now
+        self.refresh_at = now + self._refresh_s
+        return min(self.anywhere.nodes, key=lambda node: node.failures)
+
+    def learn(self, cluster: ClusterMap, source: Node) -> None:
+        if not self._discover or _is_tunnel(source.address, cluster.answered_by):
+            return
+        for info in cluster.nodes:
+            # Only once: falling back on a seed in another region must not move the client there for good.
+            if info.address == cluster.answered_by and not self._knows_region:
+                self._region, self._knows_region = info.region, True
+        usable = [info for info in cluster.nodes if info.region == self._region and _is_valid(info.address)]
+        usable.sort(key=self._preference, reverse=True)
+
+        known = {info.address: self.nodes.get(info.address) or Node(info.address) for info in usable}
+        for node in known.values():
+            node.distinct = True
+        anywhere = Route(_unique(self._seeds, known.values()), self._seeds)
+        routes: dict[str, Route] = {}
+        for shard in {info.shard for info in usable}:
+            members = [info for info in usable if info.shard == shard]
+            best = [known[info.address] for info in members]
+            in_zone = [known[info.address] for info in members if self._in_zone(info)]
+            # Seeds come early: behind NAT no advertised address works, and each costs a wait.
+            routes[shard] = Route(_unique(best[:2], self._seeds, best, known.values()), in_zone or best)
+        by_slot = [anywhere] * SLOT_COUNT
+        for span in cluster.slots:
+            first, end = max(span.first_slot, 0), min(span.last_slot + 1, SLOT_COUNT)
+            if first < end:
+                by_slot[first:end] = [routes.get(span.shard, anywhere)] * (end - first)
+        self.nodes = {node.address: node for node in anywhere.nodes}
+        self.anywhere, self.by_slot = anywhere, by_slot
+
+    def _in_zone(self, info: NodeInfo) -> bool:
+        return self._zone is not None and info.zone == self._zone
+
+    def _preference(self, info: NodeInfo) -> tuple[bool, bytes]:
+        """Rendezvous hashing: a new node takes its share of the clients, and no other client moves."""
+        return self._in_zone(info), blake2b(info.address.encode(), key=self._identity, digest_size=8).digest()
+
+
+def _unique(*groups: Iterable[Node]) -> list[Node]:
+    return list(dict.fromkeys(node for group in groups for node in group))
+
+
+def _is_valid(address: str) -> bool:
+    try:
+        parse_address(address)
+    except ValueError:
+        return False
+    return True
+
+
+def _is_tunnel(dialled: str, advertised: str) -> bool:
+    """Whether the map's loopback addresses are another machine's. Here they could be another cluster."""
+    if not _is_valid(advertised):
+        return False
+    (host, port), (its_host, its_port) = parse_address(dialled), parse_address(advertised)
+    return _is_local(its_host) and not (_is_local(host) and port == its_port)
+
+
+def _is_local(host: str) -> bool:
+    try:
+        address = ip_address(host)
+    except ValueError:
+        return host == "localhost"
+    return address.is_loopback or address.is_unspecified

@@ -1,0 +1,111 @@
+"""Settings: flags first, then TAO_* variables, then a TOML file."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from tao.addresses import parse_address
+from tao.cache.entry import Bounds
+from tao.errors import SetupError
+from tao.limits import MIB, Limits
+
+CONFIG_VARIABLE = "TAO_CONFIG"
+
+_LIMITS = Limits()
+_BOUNDS = Bounds()
+
+
+def _checked_address(address: str) -> str:
+    parse_address(address)
+    return address
+
+
+Address = Annotated[str, AfterValidator(_checked_address)]
+Size = Annotated[ByteSize, Field(gt=0)]
+Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
+
+
+class Settings(BaseSettings):
+    """docs/settings.md says what each one does."""
+
+    model_config = SettingsConfigDict(env_prefix="TAO_", env_ignore_empty=True, frozen=True)
+
+    db: str | None = Field(None, repr=False)
+    server: str = "127.0.0.1:9090"
+
+    shard: str = "s0"
+    listen: Address = "127.0.0.1:9090"
+    advertise: Address | None = None
+    zone: Label | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    cache_size: Size = ByteSize(1024 * MIB)
+    cache_ttl_s: PositiveFloat | None = None
+    min_fill: PositiveInt = _BOUNDS.min_fill
+    max_prefix: PositiveInt = _BOUNDS.max_prefix
+    max_points: PositiveInt = _BOUNDS.max_points
+    check_wait_s: PositiveFloat = 0.1
+
+    lease_s: Annotated[float, Field(ge=0.3)] = 3.0
+    stream_backlog: Size = ByteSize(16 * MIB)
+    db_readers: PositiveInt = 4
+    sweep_interval_s: PositiveFloat = 10.0
+    max_queued_reads: PositiveInt = 20_000
+    max_queued_writes: PositiveInt = 50_000
+
+    max_limit: PositiveInt = _LIMITS.max_limit
+    max_batch: PositiveInt = _LIMITS.max_batch
+    max_edge_data: Size = ByteSize(_LIMITS.max_edge_data)
+    max_object_data: Size = ByteSize(_LIMITS.max_object_data)
+    max_message: Size = ByteSize(_LIMITS.max_message)
+    max_nesting: Annotated[int, Field(ge=8, le=200)] = _LIMITS.max_nesting
+    request_timeout_s: Annotated[float, Field(gt=0, le=3600)] = _LIMITS.request_timeout_s
+
+    @property
+    def catalog_url(self) -> str:
+        if self.db is None:
+            raise SetupError("no database is named: pass --db URL or set TAO_DB")
+        return self.db
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(
+            max_limit=self.max_limit,
+            max_batch=self.max_batch,
+            max_edge_data=int(self.max_edge_data),
+            max_object_data=int(self.max_object_data),
+            max_message=int(self.max_message),
+            max_nesting=self.max_nesting,
+            request_timeout_s=self.request_timeout_s,
+        )
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(min(self.min_fill, self.max_prefix), self.max_prefix, self.max_points)
+
+
+def load_settings(**flags: Any) -> Settings:
+    """A flag that is None was not given."""
+    from_file = {
+        name: value for name, value in _read_file().items() if not os.environ.get(f"TAO_{name.upper()}")
+    }
+    try:
+        return Settings(**from_file | {name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        reason = "there is no such setting" if problem["type"] == "extra_forbidden" else problem["msg"]
+        raise SetupError(f"setting {problem['loc'][0]}: {reason.removeprefix('Value error, ')}") from None
+
+
+def _read_file() -> dict[str, Any]:
+    path = os.environ.get(CONFIG_VARIABLE)
+    if not path:
+        return {}
+    try:
+        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise SetupError(f"cannot read settings from {path}: {error}") from None

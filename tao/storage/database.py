@@ -1,0 +1,110 @@
+"""One database: runs work in a transaction, and says of a failure what is known about its outcome."""
+
+import threading
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, TypeVar
+
+from sqlalchemy import Connection, Engine, event
+from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
+
+from tao.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from tao.storage.engines import Purpose, make_engine
+from tao.storage.urls import parse_url
+
+T = TypeVar("T")
+Work = Callable[[Connection], T]
+
+_ATTEMPTS = 3
+_RETRY_WITHIN_S = 1.0
+_LOST_A_RACE = {1020, 1213}
+# A packet too large, a trigger's SIGNAL, a CHECK constraint: the fault of one row, not of the server.
+_BAD_ROW = {1153, 1301, 1644, 3819, 4025}
+
+
+class DatabaseUnavailable(Unavailable):
+    """Nothing was committed."""
+
+    def __init__(self, message: str, error_number: int | None) -> None:
+        super().__init__(message)
+        self.error_number = error_number
+
+
+class Rejected(InvalidArgument):
+    """The database works, but refused something in this transaction. Nothing was committed."""
+
+
+class Database:
+    def __init__(self, name: str, url: str) -> None:
+        self.name = name
+        self.url = parse_url(url)
+        self.statements = 0
+        self._engines: dict[Purpose, Engine] = {}
+        self._lock = threading.Lock()
+
+    def read(self, work: Work[T]) -> T:
+        return self.run(Purpose.SNAPSHOT, work)
+
+    def write(self, work: Work[T]) -> T:
+        return self.run(Purpose.WRITE, work)
+
+    def run(self, purpose: Purpose, work: Work[T]) -> T:
+        """`work` may be run again after a deadlock or on a stale connection. A failed COMMIT never is."""
+        began = monotonic()
+        attempt = 1
+        while True:
+            try:
+                with self._engine(purpose).connect() as connection:
+                    result = work(connection)
+                    if purpose in (Purpose.WRITE, Purpose.ADMIN):
+                        self._commit(connection)
+                    return result
+            except DBAPIError as error:
+                number = _error_number(error)
+                transient = error.connection_invalidated or number in _LOST_A_RACE
+                if transient and attempt < _ATTEMPTS and monotonic() - began < _RETRY_WITHIN_S:
+                    attempt += 1
+                elif isinstance(error, DataError | IntegrityError) or number in _BAD_ROW:
+                    raise Rejected(f"database {self.name} refused it: {_reason(error)}") from error
+                else:
+                    raise DatabaseUnavailable(f"database {self.name}: {_reason(error)}", number) from error
+
+    def close(self) -> None:
+        with self._lock:
+            for engine in self._engines.values():
+                engine.dispose()
+
+    def __enter__(self) -> "Database":
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def _commit(self, connection: Connection) -> None:
+        try:
+            connection.commit()
+        except DBAPIError as error:
+            connection.invalidate()
+            raise OutcomeUnknown(
+                f"database {self.name} did not confirm the commit: {_reason(error)}"
+            ) from error
+
+    def _engine(self, purpose: Purpose) -> Engine:
+        with self._lock:
+            if purpose not in self._engines:
+                self._engines[purpose] = make_engine(self.url, purpose)
+                event.listen(self._engines[purpose], "before_cursor_execute", self._count_statement)
+            return self._engines[purpose]
+
+    def _count_statement(self, *_details: Any) -> None:
+        self.statements += 1
+
+
+def _error_number(error: DBAPIError) -> int | None:
+    details = error.orig.args if error.orig else ()
+    return details[0] if details and isinstance(details[0], int) else None
+
+
+def _reason(error: DBAPIError) -> str:
+    details = error.orig.args if error.orig else ()
+    return " ".join(str(details[-1] if details else type(error.orig).__name__).split()) or "connection lost"

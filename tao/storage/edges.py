@@ -1,0 +1,168 @@
+"""Reading and writing edges and their lists' rows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+from sqlalchemy import Connection, Select, bindparam, case, delete, func, select
+
+from tao.cache.packed import SMALL_DATA, Row
+from tao.keys import list_key, split_list_key
+from tao.slots import slot_of
+from tao.storage import sql
+from tao.storage.tables import EDGE_ORDER_INDEX, EDGE_RANK_INDEX, edge, edge_list
+from tao.wire.messages import Order
+from tao.wire.peer_messages import Page
+
+
+class Head(msgspec.Struct, gc=False):
+    """A list's own row. It outlives the last edge, so that its version never starts again."""
+
+    count: int = 0
+    version: int = 0
+    last_time: int = 0  # The latest time that a leader gave an edge here.
+
+
+_SMALL_DATA = case((func.length(edge.c.data) <= SMALL_DATA, edge.c.data))
+_PLACE = (edge.c.time_ms, edge.c.seq, edge.c.to_id)
+# In the order of Row's fields.
+ROW_COLUMNS = (
+    edge.c.to_id,
+    edge.c.time_ms,
+    edge.c.seq,
+    edge.c.id,
+    edge.c.version,
+    edge.c.edge_rank,
+    edge.c.hidden,
+    _SMALL_DATA,
+)
+_SELECT_HEADS = select(*list(edge_list.c)[1:])
+_SELECT_ROWS = select(edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS)
+_SELECT_SIZES = select(edge.c.to_id, func.length(edge.c.data))
+_SELECT_DATA = select(edge.c.to_id, edge.c.data)
+# The single-table form of DELETE takes no index hint, but these terms are whole primary keys.
+_DELETE = delete(edge)
+_IN_LIST = (
+    edge.c.slot == bindparam("slot"),
+    edge.c.assoc_type == bindparam("assoc_type"),
+    edge.c.hidden == bindparam("hidden"),
+    edge.c.from_id == bindparam("from_id"),
+)
+
+
+def to_row(columns: Sequence[Any]) -> Row:
+    to_id, time, seq, edge_id, version, rank, hidden, data = columns
+    return Row(to_id, time, seq, edge_id, version, rank, bool(hidden), data)
+
+
+def read_heads(connection: Connection, keys: Iterable[bytes]) -> dict[bytes, Head]:
+    rows = sql.where_any(connection, _SELECT_HEADS, map(_list_term, keys))
+    return {list_key(row[0], row[1]): Head(*row[2:]) for row in rows}
+
+
+def read_rows(connection: Connection, wanted: Mapping[bytes, Sequence[int]]) -> dict[bytes, dict[int, Row]]:
+    """Those of the wanted edges that exist, hidden or not, by list and to_id."""
+    found: dict[bytes, dict[int, Row]] = {key: {} for key in wanted}
+    for columns in sql.where_any(connection, _SELECT_ROWS, _edge_terms(wanted)):
+        found[list_key(columns[0], columns[1])][columns[2]] = to_row(columns[2:])
+    return found
+
+
+def read_page(connection: Connection, key: bytes, page: Page) -> list[Row]:
+    statement = _page_statement(page.order)
+    bounded = edge.c.edge_rank if page.order == Order.BY_RANK else edge.c.time_ms
+    if page.high is not None:
+        statement = statement.where(bounded <= page.high)
+    if page.low is not None:
+        statement = statement.where(bounded >= page.low)
+    if page.after is not None:
+        descending = page.order != Order.OLDEST_FIRST
+        statement = statement.where(
+            sql.beyond(connection, _sort_key(page.order), page.after, descending=descending)
+        )
+    values = _list_values(key, page.hidden) | {"limit": page.limit, "offset": page.offset}
+    return [to_row(columns) for columns in connection.execute(statement, values).all()]
+
+
+def with_large_data(connection: Connection, key: bytes, rows: Sequence[Row], budget: int) -> list[Row]:
+    """The longest start of `rows`, one at least, whose data fits in `budget` bytes, with that data loaded."""
+    missing = [row.to_id for row in rows if row.data is None]
+    sizes = dict(sql.where_any(connection, _SELECT_SIZES, _edge_terms({key: missing})))
+    fitting: list[Row] = []
+    for row in rows:
+        budget -= sizes[row.to_id] if row.data is None else len(row.data)
+        if budget < 0 and fitting:
+            break
+        fitting.append(row)
+    missing = [row.to_id for row in fitting if row.data is None]
+    data = dict(sql.where_any(connection, _SELECT_DATA, _edge_terms({key: missing})))
+    return [
+        msgspec.structs.replace(row, data=data[row.to_id]) if row.data is None else row for row in fitting
+    ]
+
+
+def count_visible(connection: Connection, key: bytes) -> int:
+    statement = select(func.count()).select_from(edge).where(*_IN_LIST)
+    return connection.execute(statement, _list_values(key, hidden=False)).scalar_one()
+
+
+def save_heads(connection: Connection, heads: Mapping[bytes, Head]) -> None:
+    rows = [(*_primary_key(key), head.count, head.version, head.last_time) for key, head in heads.items()]
+    sql.upsert(connection, edge_list, rows)
+
+
+def save_rows(connection: Connection, changed: Mapping[bytes, Mapping[int, Row | None]]) -> None:
+    """None deletes an edge. A row whose data is not loaded keeps the data that it has."""
+    whole: list[tuple[Any, ...]] = []
+    same_data: list[tuple[Any, ...]] = []
+    removed: dict[bytes, list[int]] = {}
+    for key, rows in changed.items():
+        slot, assoc_type, from_id = _primary_key(key)
+        for to_id, row in rows.items():
+            if row is None:
+                removed.setdefault(key, []).append(to_id)
+                continue
+            fixed = (slot, assoc_type, from_id, to_id, row.time, row.seq, row.id, row.version, row.rank)
+            (same_data if row.data is None else whole).append((*fixed, int(row.hidden), row.data or b""))
+    sql.where_any(connection, _DELETE, _edge_terms(removed))
+    sql.upsert(connection, edge, whole)
+    sql.upsert(connection, edge, same_data, keep="data")
+
+
+def _sort_key(order: Order) -> tuple[Any, ...]:
+    return (edge.c.edge_rank, *_PLACE) if order == Order.BY_RANK else _PLACE
+
+
+@lru_cache
+def _page_statement(order: Order) -> Select[Any]:
+    # Left to itself, the planner may walk the primary key and sort the whole list.
+    index = EDGE_RANK_INDEX if order == Order.BY_RANK else EDGE_ORDER_INDEX
+    return (
+        select(*ROW_COLUMNS)
+        .with_hint(edge, f"FORCE INDEX ({index})", "mysql")
+        .where(*_IN_LIST)
+        .order_by(*(column if order == Order.OLDEST_FIRST else column.desc() for column in _sort_key(order)))
+        .limit(bindparam("limit"))
+        .offset(bindparam("offset"))
+    )
+
+
+def _primary_key(key: bytes) -> tuple[int, int, int]:
+    assoc_type, from_id = split_list_key(key)
+    return slot_of(from_id), assoc_type, from_id
+
+
+def _list_values(key: bytes, hidden: bool) -> dict[str, int]:
+    slot, assoc_type, from_id = _primary_key(key)
+    return {"slot": slot, "assoc_type": assoc_type, "from_id": from_id, "hidden": hidden}
+
+
+def _list_term(key: bytes) -> str:
+    return "slot={} AND assoc_type={} AND from_id={}".format(*_primary_key(key))
+
+
+def _edge_terms(to_ids: Mapping[bytes, Sequence[int]]) -> list[str]:
+    return [
+        term for key, ids in to_ids.items() for term in sql.terms_for_ids(f"{_list_term(key)} AND to_id", ids)
+    ]

@@ -1,0 +1,81 @@
+"""Fence rows: one for each slot, in the database that stores it, naming the one leader that may use it."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, func, select, update
+
+from tao.storage import sql
+from tao.storage.tables import fence
+
+
+class FenceState(IntEnum):
+    OPEN = 0
+    LOGGING = 1  # Being copied to another database: writes also log their keys.
+    FROZEN = 2  # About to switch to the other database.
+    CLOSED = 3  # Moved away. The row stays, so that a late reader is refused instead of finding nothing.
+    INCOMING = 4  # Being copied to here.
+
+
+class Token(NamedTuple):
+    """Orders a slot's leaders. Epochs count within one shard, so a slot that moves gets a new generation."""
+
+    generation: int
+    epoch: int
+
+
+class Fence(msgspec.Struct, gc=False):
+    slot: int
+    generation: int
+    epoch: int
+    state: int
+    move_id: int
+    last_sequence: int  # Every version in the slot is drawn from this, so none is ever used twice.
+    last_edge_number: int
+
+    @property
+    def token(self) -> Token:
+        return Token(self.generation, self.epoch)
+
+    def admits(self, token: Token) -> bool:
+        return (self.generation, self.epoch) == token and self.state <= FenceState.LOGGING
+
+
+_SELECT = select(fence, sql.NowMs())
+
+
+def read_fences(connection: Connection, slots: Iterable[int], *, lock: bool) -> tuple[dict[int, Fence], int]:
+    """The fences that exist, and the database's clock. Locks are taken in slot order, against deadlock."""
+    term = f"slot IN ({sql.integers(sorted(slots))})"
+    rows = sql.where_any(connection, _SELECT, [term], sql.for_update(connection) if lock else "")
+    return {row[0]: Fence(*row[:-1]) for row in rows}, rows[0][-1] if rows else 0
+
+
+def save_fences(connection: Connection, fences: Iterable[Fence]) -> None:
+    sql.upsert(connection, fence, [msgspec.structs.astuple(row) for row in fences])
+
+
+def raise_fences(connection: Connection, first: int, last: int, token: Token) -> dict[Token, int]:
+    """Raises these slots' fences, never lowering one. Returns how many now have each token."""
+    within = fence.c.slot.between(first, last)
+    lower = (fence.c.generation < token.generation) | (
+        (fence.c.generation == token.generation) & (fence.c.epoch < token.epoch)
+    )
+    connection.execute(
+        update(fence).where(within, lower).values(generation=token.generation, epoch=token.epoch)
+    )
+    tokens = (fence.c.generation, fence.c.epoch)
+    counts = connection.execute(select(*tokens, func.count()).where(within).group_by(*tokens))
+    return {Token(generation, epoch): count for generation, epoch, count in counts}
+
+
+def all_admit(connection: Connection, first: int, last: int, token: Token) -> bool:
+    admitting = select(func.count()).where(
+        fence.c.slot.between(first, last),
+        fence.c.generation == token.generation,
+        fence.c.epoch == token.epoch,
+        fence.c.state <= int(FenceState.LOGGING),
+    )
+    return connection.execute(admitting).scalar_one() == last - first + 1

@@ -1,0 +1,24 @@
+"""The row by which a database says which cluster it belongs to, and under what name."""
+
+import secrets
+from typing import NamedTuple
+
+from sqlalchemy import Connection, insert, select
+
+from tao.storage.tables import identity
+
+
+class Identity(NamedTuple):
+    cluster_id: str
+    name: str
+    incarnation: int  # Renewed when the database may have lost writes: on promotion or restore.
+
+
+def read_identity(connection: Connection) -> Identity | None:
+    row = connection.execute(select(identity.c.cluster_id, identity.c.name, identity.c.incarnation)).first()
+    return None if row is None else Identity(*row)
+
+
+def claim_database(connection: Connection, cluster_id: str, name: str) -> None:
+    values = {"one": 1, "cluster_id": cluster_id, "name": name, "incarnation": secrets.randbits(63)}
+    connection.execute(insert(identity).values(values))

@@ -1,0 +1,66 @@
+"""Reading and writing objects."""
+
+from collections.abc import Iterable, Mapping
+
+import msgspec
+from sqlalchemy import Connection, case, delete, func, or_, select
+
+from tao.slots import slot_of
+from tao.storage import sql
+from tao.storage.tables import graph_object
+
+_SMALL_FIELDS = 4096
+
+
+class ObjectRow(msgspec.Struct, gc=False):
+    id: int
+    object_type: int
+    created_at: int
+    version: int
+    expires_at: int | None
+    fields: bytes | None  # None: not loaded, because the batch had used up its bytes.
+
+    def is_alive(self, now_ms: int) -> bool:
+        return self.expires_at is None or now_ms < self.expires_at
+
+
+_SIZE = func.length(graph_object.c.data)
+_SELECT = select(*list(graph_object.c)[1:-1], case((_SIZE <= _SMALL_FIELDS, graph_object.c.data)), _SIZE)
+_SELECT_FIELDS = select(graph_object.c.id, graph_object.c.data)
+_DELETE = delete(graph_object)
+
+
+def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
+    """Expired ones too. Large fields are loaded in the order of `ids` until they pass `budget` bytes."""
+    ids = list(ids)
+    rows = sql.where_any(connection, _SELECT, map(_term, ids))
+    found = {row[0]: ObjectRow(*row[:-1]) for row in rows}
+    sizes = {row[0]: row[-1] for row in rows if row[-2] is None}
+    large = []
+    for object_id in ids:
+        if object_id in sizes and budget > 0:
+            budget -= sizes.pop(object_id)
+            large.append(object_id)
+    for object_id, fields in sql.where_any(connection, _SELECT_FIELDS, map(_term, large)):
+        found[object_id].fields = fields
+    return found
+
+
+def save_objects(connection: Connection, changed: Mapping[int, ObjectRow | None]) -> None:
+    """None deletes an object."""
+    sql.where_any(
+        connection, _DELETE, [_term(object_id) for object_id, row in changed.items() if row is None]
+    )
+    rows = [(slot_of(row.id), *msgspec.structs.astuple(row)) for row in changed.values() if row is not None]
+    sql.upsert(connection, graph_object, rows)
+
+
+def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit: int) -> list[int]:
+    # The + 0 keeps the planner on the expiry index, and off the primary key, where it would read all.
+    within = or_(*((graph_object.c.slot + 0).between(first, last) for first, last in spans))
+    statement = select(graph_object.c.id).where(graph_object.c.expires_ms <= sql.NowMs(), within).limit(limit)
+    return list(connection.execute(statement).scalars())
+
+
+def _term(object_id: int) -> str:
+    return f"slot={slot_of(object_id)} AND id={object_id:d}"

@@ -1,0 +1,24 @@
+"""A cluster's databases by name, each opened once."""
+
+from tao.storage.database import Database
+
+
+class Databases:
+    def __init__(self, catalog: Database) -> None:
+        self.catalog = catalog
+        self._others: dict[tuple[str, str], Database] = {}
+
+    def get(self, name: str, url: str | None) -> Database:
+        if url is None:
+            return self.catalog
+        if (name, url) not in self._others:
+            self._others[name, url] = Database(name, url)
+        return self._others[name, url]
+
+    @property
+    def statements(self) -> int:
+        return self.catalog.statements + sum(database.statements for database in self._others.values())
+
+    def close(self) -> None:
+        for database in (self.catalog, *self._others.values()):
+            database.close()

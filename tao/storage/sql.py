@@ -1,0 +1,102 @@
+"""The few pieces of SQL that differ between back ends, or that must be quicker than Core makes them.
+
+Core writes each statement once for each dialect. Lists of keys are then appended as text, which
+costs a tenth of binding them. Only integers are ever written into SQL here.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy import BigInteger, ClauseElement, ColumnElement, Connection, Dialect, Table, and_, or_, tuple_
+from sqlalchemy.dialects import mysql, sqlite
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+# SQLite refuses an expression more than 1,000 deep, and MySQL's planner gives up on too many ranges.
+_TERMS_PER_STATEMENT = 250
+_IDS_PER_TERM = 2000
+
+
+class NowMs(FunctionElement[int]):
+    """The database's clock in Unix milliseconds, whatever the session's time zone."""
+
+    type = BigInteger()
+    inherit_cache = True
+
+
+@compiles(NowMs, "mysql")
+def _mysql_now(*_args: Any, **_options: Any) -> str:
+    return "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) DIV 1000)"
+
+
+@compiles(NowMs, "sqlite")
+def _sqlite_now(*_args: Any, **_options: Any) -> str:
+    return "CAST(ROUND((julianday('now') - 2440587.5) * 86400000) AS INTEGER)"
+
+
+def integers(values: Iterable[int]) -> str:
+    return ",".join(map(int.__repr__, values))
+
+
+def terms_for_ids(prefix: str, ids: Sequence[int]) -> Iterator[str]:
+    """`prefix IN (ids)`, in as many terms as it takes."""
+    for start in range(0, len(ids), _IDS_PER_TERM):
+        yield f"{prefix} IN ({integers(ids[start : start + _IDS_PER_TERM])})"
+
+
+def where_any(
+    connection: Connection, statement: ClauseElement, terms: Iterable[str], suffix: str = ""
+) -> list[Any]:
+    """Runs a statement that has no WHERE on the rows that match any term. Returns what it selects."""
+    sql = _compiled(statement, connection.dialect)
+    remaining = list(terms)
+    rows: list[Any] = []
+    for start in range(0, len(remaining), _TERMS_PER_STATEMENT):
+        condition = " OR ".join(remaining[start : start + _TERMS_PER_STATEMENT])
+        result = connection.exec_driver_sql(f"{sql} WHERE {condition}{suffix}")
+        if result.returns_rows:
+            rows += result.all()
+    return rows
+
+
+def for_update(connection: Connection) -> str:
+    return "" if connection.dialect.name == "sqlite" else " FOR UPDATE"
+
+
+def upsert(
+    connection: Connection, table: Table, rows: Sequence[Sequence[Any]], keep: str | None = None
+) -> None:
+    """Writes whole rows, given in the table's column order. An existing row's `keep` column stays."""
+    if rows:
+        connection.exec_driver_sql(_upsert_sql(table, keep, connection.dialect), [tuple(row) for row in rows])
+
+
+def beyond(
+    connection: Connection, columns: Sequence[ColumnElement[Any]], key: Sequence[int], *, descending: bool
+) -> ColumnElement[bool]:
+    """Rows after `key` in the order of `columns`, in the form that each back end reads as an index range."""
+    if connection.dialect.name == "sqlite":
+        return tuple_(*columns) < tuple(key) if descending else tuple_(*columns) > tuple(key)
+    steps = []
+    for depth, (column, value) in enumerate(zip(columns, key, strict=True)):
+        equal = [earlier == part for earlier, part in zip(columns[:depth], key, strict=False)]
+        steps.append(and_(*equal, column < value if descending else column > value))
+    return or_(*steps)
+
+
+@lru_cache(maxsize=256)
+def _compiled(statement: ClauseElement, dialect: Dialect) -> str:
+    return str(statement.compile(dialect=dialect, compile_kwargs={"literal_binds": True}))
+
+
+@lru_cache(maxsize=256)
+def _upsert_sql(table: Table, keep: str | None, dialect: Dialect) -> str:
+    updated = [column.name for column in table.columns if not column.primary_key and column.name != keep]
+    if dialect.name == "sqlite":
+        lite = sqlite.insert(table)
+        values = {name: lite.excluded[name] for name in updated}
+        return str(lite.on_conflict_do_update(list(table.primary_key), set_=values).compile(dialect=dialect))
+    insert = mysql.insert(table)
+    values = {name: insert.inserted[name] for name in updated}
+    return str(insert.on_duplicate_key_update(values).compile(dialect=dialect))

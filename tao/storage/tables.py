@@ -1,0 +1,151 @@
+"""The tables as the code expects them. The migrations make them, and a test holds the two equal.
+
+Every database has all of the tables. The catalog's are empty except in the first.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    String,
+    Table,
+    Text,
+)
+from sqlalchemy.dialects.mysql import LONGBLOB
+from sqlalchemy.schema import SchemaItem
+
+REVISION = "0001"
+# Not alembic's default name, which the application may be using in the same database.
+VERSION_TABLE = "tao_alembic_version"
+
+metadata = MetaData()
+
+_BYTES = LargeBinary().with_variant(LONGBLOB(), "mysql")
+_NAME = String(64)
+_ADDRESS = String(300)
+
+
+def _table(name: str, *items: SchemaItem) -> Table:
+    return Table(name, metadata, *items, mysql_engine="InnoDB", sqlite_with_rowid=False)
+
+
+def _key(name: str, type_: Any) -> Column[Any]:
+    return Column(name, type_, primary_key=True, autoincrement=False)
+
+
+def _value(name: str, type_: Any, default: str | None = None) -> Column[Any]:
+    return Column(name, type_, nullable=False, server_default=default)
+
+
+# One row: which database this is.
+identity = _table(
+    "tao_identity",
+    _key("one", SmallInteger),
+    _value("cluster_id", _NAME),
+    _value("name", _NAME),
+    _value("incarnation", BigInteger),
+)
+
+fence = _table(
+    "tao_fence",
+    _key("slot", SmallInteger),
+    _value("generation", BigInteger),
+    _value("epoch", BigInteger),
+    _value("state", SmallInteger),
+    _value("move_id", BigInteger),
+    _value("last_sequence", BigInteger),
+    _value("last_edge_number", BigInteger),
+)
+
+edge_list = _table(
+    "tao_list",
+    _key("slot", SmallInteger),
+    _key("assoc_type", Integer),
+    _key("from_id", BigInteger),
+    _value("edge_count", BigInteger),
+    _value("version", BigInteger),
+    _value("last_time", BigInteger),
+)
+
+EDGE_ORDER_INDEX = "tao_edge_by_time"
+EDGE_RANK_INDEX = "tao_edge_by_rank"
+edge = _table(
+    "tao_edge",
+    _key("slot", SmallInteger),
+    _key("assoc_type", Integer),
+    _key("from_id", BigInteger),
+    _key("to_id", BigInteger),
+    _value("time_ms", BigInteger),
+    _value("seq", BigInteger, "0"),
+    _value("id", BigInteger),
+    _value("version", BigInteger, "1"),
+    _value("edge_rank", Integer, "0"),
+    _value("hidden", Boolean, "0"),
+    _value("data", _BYTES),
+    Index(EDGE_ORDER_INDEX, "slot", "assoc_type", "hidden", "from_id", "time_ms", "seq", "to_id"),
+    Index(EDGE_RANK_INDEX, "slot", "assoc_type", "hidden", "from_id", "edge_rank", "time_ms", "seq", "to_id"),
+)
+
+OBJECT_TYPE_INDEX = "tao_object_by_type"
+graph_object = _table(
+    "tao_object",
+    _key("slot", SmallInteger),
+    _key("id", BigInteger),
+    _value("object_type", Integer),
+    _value("created_ms", BigInteger),
+    _value("version", BigInteger),
+    Column("expires_ms", BigInteger),
+    _value("data", _BYTES),
+    Index(OBJECT_TYPE_INDEX, "slot", "object_type", "id"),
+    Index("tao_object_by_expiry", "expires_ms"),
+)
+
+# The catalog. One row; `version` rises with each change to shards, databases, slots or types.
+cluster = _table(
+    "tao_cluster",
+    _key("one", SmallInteger),
+    _value("cluster_id", _NAME),
+    _value("secret", _NAME),
+    _value("version", BigInteger),
+)
+
+# A shard and its lease. A null holder means that the lease is free.
+shard = _table(
+    "tao_shard",
+    _key("name", _NAME),
+    Column("holder", _NAME),
+    Column("address", _ADDRESS),
+    _value("epoch", BigInteger, "0"),
+    _value("expires_ms", BigInteger, "0"),
+    Column("successor", _ADDRESS),
+    _value("wanted_nodes", Integer, "1"),
+)
+
+# A null URL means the catalog's own database, which each node reaches by the URL that it was given.
+database = _table("tao_database", _key("name", _NAME), Column("url", Text))
+
+slot_range = _table(
+    "tao_slot_range",
+    _key("first_slot", SmallInteger),
+    _value("last_slot", SmallInteger),
+    _value("shard", _NAME),
+    _value("database_name", _NAME),
+    _value("generation", BigInteger),
+)
+
+node = _table(
+    "tao_node",
+    _key("address", _ADDRESS),
+    _value("shard", _NAME),
+    _value("host", _ADDRESS),
+    Column("zone", _NAME),
+    Column("region", _NAME),
+    _value("expires_ms", BigInteger),
+)

@@ -1,0 +1,51 @@
+"""Database URLs: reading them, and showing them without their passwords."""
+
+import os
+
+from sqlalchemy import URL, make_url
+from sqlalchemy.exc import ArgumentError
+
+from tao.errors import SetupError
+
+_PASSWORD_VARIABLE = "password_env"
+_EXAMPLE = "such as mysql://user:password@host/tao or sqlite:///tao.db"
+
+
+def parse_url(text: str) -> URL:
+    """`?password_env=NAME` takes the password from that environment variable."""
+    url = _parse(text)
+    variable = url.query.get(_PASSWORD_VARIABLE)
+    if variable is None:
+        return url
+    password = os.environ.get(str(variable))
+    if password is None:
+        raise SetupError(f"the password of {show_url(url)} is to come from {variable}, which is not set")
+    return url.difference_update_query([_PASSWORD_VARIABLE]).set(password=password)
+
+
+def show_url(url: URL | str) -> str:
+    # Options are left out, since they can hold passwords too.
+    parsed = _parse(url) if isinstance(url, str) else url
+    return parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string(hide_password=True)
+
+
+def is_sqlite(url: URL) -> bool:
+    return url.get_backend_name() == "sqlite"
+
+
+def _parse(text: str) -> URL:
+    try:
+        url = make_url(text)
+    except (ArgumentError, ValueError):
+        raise SetupError(f"the database URL cannot be read: write one {_EXAMPLE}") from None
+    if is_sqlite(url):
+        if url.database in (None, "", ":memory:"):
+            raise SetupError("a SQLite URL must name a file, such as sqlite:///tao.db")
+        return url.set(drivername="sqlite")
+    if url.get_backend_name() not in ("mysql", "mariadb"):
+        raise SetupError(f"{url.get_backend_name()} is not supported: write a URL {_EXAMPLE}")
+    if "@" in (url.host or "") + (url.database or ""):  # What was taken for the host is part of the password.
+        raise SetupError("the database URL cannot be read: write an @ in its password as %40")
+    if not url.database:
+        raise SetupError(f"the database URL names no database: write one {_EXAMPLE}")
+    return url.set(drivername="mysql+pymysql")

@@ -1,0 +1,73 @@
+"""What a follower needs of a leader, whether that is in the same process or not.
+
+Deadlines are by time.monotonic(). NotMine means: nothing was done, look again who leads.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from tao.errors import TaoError
+from tao.keys import list_key, object_key
+from tao.slots import slot_of
+from tao.wire.messages import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
+from tao.wire.peer_messages import (
+    CommitReply,
+    Fetch,
+    PullReply,
+    SlotScanReply,
+    SlotScanRequest,
+    Snapshot,
+    StreamPosition,
+)
+
+Write = EdgeWrite | ObjectWrite
+
+
+class Upstream(Protocol):
+    """Each call concerns slots of one database."""
+
+    @property
+    def epoch(self) -> int: ...
+
+    @property
+    def authoritative(self) -> bool:
+        """It has lately confirmed that it still leads."""
+
+    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> Sequence[Snapshot | TaoError]: ...
+
+    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+        """`writes` has edges before objects. Only OutcomeUnknown leaves open whether any was applied."""
+
+    async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply: ...
+
+    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply: ...
+
+
+class LocalLeader(Upstream, Protocol):
+    """Applies each change to this node's cache before it answers the write."""
+
+    @property
+    def stream_id(self) -> int: ...
+
+    def serves(self, slot: int) -> bool: ...
+
+
+def slot_of_write(write: Write) -> int:
+    return slot_of(write.from_id if isinstance(write, EdgeWrite) else write.id or 0)
+
+
+def keys_of_write(write: Write) -> tuple[bytes, ...]:
+    if isinstance(write, ObjectWrite):
+        return (object_key(write.id or 0),)
+    key = list_key(write.assoc_type, write.from_id)
+    if write.action == EdgeAction.CHANGE_TYPE and write.new_type is not None:
+        return key, list_key(write.new_type, write.from_id)
+    return (key,)
+
+
+def failed(error: TaoError) -> WriteResult:
+    return WriteResult(False, 0, 0, error.as_failure())
+
+
+def is_recount(write: Write) -> bool:
+    return isinstance(write, EdgeWrite) and write.action == EdgeAction.RECOUNT

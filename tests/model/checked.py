@@ -1,0 +1,187 @@
+"""A client that makes each call on a node and on the model, and asserts that they agree."""
+
+from collections import defaultdict
+
+from tests.model.edges import Edges, T, now_ms
+from tests.model.objects import Objects
+from tests.model.strategies import OBJECT_TYPES, TYPES
+
+MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
+
+
+def ids(edges):
+    return [edge.to_id for edge in edges]
+
+
+class CheckedClient:
+    def __init__(self, client):
+        self.client = client
+        self.edges = Edges()
+        self.objects = Objects()
+        self.ticket = None
+        self._empty_the_graph()
+
+    def write_basic(self, method, action, key, to_id, **argument):
+        applied, _, _ = self.edges.apply(T.EdgeWrite(action, *key, to_id, **argument), now_ms())
+        assert getattr(self.client, method)(*key, to_id, *argument.values()) is applied
+        self._settle()
+
+    def write_batch(self, edges=(), objects=()):
+        sent_ms = now_ms()
+        reply = self.client.writeBatch(T.WriteRequest(list(edges), list(objects)))
+        self.ticket = reply.ticket
+        for write, result in zip(edges, reply.edges, strict=True):
+            self.edges.check_write(write, result, sent_ms)
+        for write, result in zip(objects, reply.objects, strict=True):
+            self.objects.check_write(write, result, sent_ms)
+        self._settle()
+
+    def is_assoc(self, key, to_id):
+        assert self.client.isAssoc(*key, to_id) is (self.edges.visible(*key, to_id) is not None)
+
+    def get_assoc(self, key, to_id):
+        edge = self.edges.visible(*key, to_id)
+        assert self.client.getAssoc(*key, to_id) == (edge.id if edge else 0)
+
+    def get_assoc_data(self, key, to_id):
+        edge = self.edges.visible(*key, to_id)
+        data = self.client.getAssocData(*key, to_id)
+        # The stock client decodes a `string` whenever it can.
+        assert (data.encode() if isinstance(data, str) else data) == (edge.data if edge else b"")
+
+    def list_assoc(self, key, offset, limit):
+        assert self.client.listAssoc(*key, offset, limit) == ids(self.edges.select(*key))[offset:][:limit]
+
+    def list_by_rank(self, key, rank, offset, limit):
+        ranked = [edge for edge in self.edges.select(*key, T.Order.BY_RANK) if edge.rank >= rank]
+        assert self.client.listAssocByRank(*key, rank, offset, limit) == ids(ranked)[offset:][:limit]
+
+    def time_range(self, key, high, low, limit):
+        expected = ids(self.edges.select(*key, low=low, high=high))[:limit]
+        assert self.client.getAssocTimeRange(*key, high, low, limit) == expected
+
+    def filter_assoc(self, key, to_ids):
+        expected = set(to_ids) & set(ids(self.edges.select(*key)))
+        assert sorted(self.client.filterAssoc(*key, to_ids)) == sorted(expected)
+
+    def count(self, key):
+        assert self.client.getAssocCount(*key) == len(self.edges.select(*key))
+
+    def multi_count(self, type_, from_ids):
+        expected = [T.AssocCount(id_, len(self.edges.select(type_, id_))) for id_ in from_ids]
+        assert self.client.multiGetCount(type_, from_ids) == expected
+
+    def get_assocs(self, query):
+        request = T.GetAssocsRequest(
+            query.assocType, query.fromId, query.toIds, query.high, query.low, query.includeHidden
+        )
+        expected = [edge.as_thrift() for edge in self.edges.lookup(query)]
+        assert self.client.getAssocs(request) == T.GetAssocsReply(expected, degraded=False)
+
+    def read_batch(self, queries, freshness=None):
+        for query, result in zip(queries, self._read(queries, freshness), strict=True):
+            if query.count:
+                assert result.count == len(self.edges.select(query.count.assocType, query.count.fromId))
+            elif query.lookup:
+                _check_edges(query.lookup, result, self.edges.lookup(query.lookup))
+            elif query.page:
+                self._check_page(query.page, result, None)
+            elif query.graphObject:
+                self.objects.check_read(query.graphObject.id, result.graphObject)
+            else:
+                assert sorted(result.toIds) == self._shared(query.intersect)
+
+    def next_page(self, query, after):
+        """Reads the page after the place `after`. Gives the cursor, and the place where the page ends."""
+        [result] = self._read([T.Query(page=query)])
+        page = self._check_page(query, result, after)
+        return result.cursor, page[-1].place(query.order) if page else after
+
+    def intersect(self, key, other, limit):
+        query = T.IntersectQuery(*key, *other, limit)
+        pages = _walk(query, lambda: self._read([T.Query(intersect=query)])[0])
+        assert all(len(page.toIds) <= limit for page in pages)
+        assert sorted(to_id for page in pages for to_id in page.toIds) == self._shared(query)
+
+    def scan_assocs(self, type_, limit):
+        scanned = defaultdict(list)
+        for edge in self._scan("scanAssocs", type_, limit):
+            scanned[edge.fromId].append(edge)
+        from_ids = {edge.from_id for edge in self.edges.edges.values() if edge.type == type_}
+        assert scanned == {
+            id_: [
+                edge.as_thrift()
+                for edge in self.edges.select(type_, id_, T.Order.OLDEST_FIRST, (False, True))
+            ]
+            for id_ in from_ids
+        }
+
+    def scan_objects(self, type_, limit):
+        scanned = self._scan("scanObjects", type_, limit)
+        expected = [id_ for id_, known in self.objects.objects.items() if known.type == type_]
+        assert sorted(seen.id for seen in scanned) == sorted(expected)
+        for seen in scanned:
+            self.objects.check_read(seen.id, seen)
+
+    def _read(self, queries, freshness=None):
+        reply = self.client.readBatch(T.ReadRequest(queries, freshness))
+        assert not reply.degraded
+        return reply.results
+
+    def _check_page(self, query, result, after):
+        remaining = self.edges.remaining(query, after)
+        _check_edges(query, result, remaining[: query.limit])
+        if len(remaining) > query.limit > 0:
+            assert result.cursor is not None, f"{query} has more, but no cursor"
+        if not remaining and query.limit:
+            assert result.cursor is None, f"{query} would never end"
+        return remaining[: query.limit]
+
+    def _shared(self, query):
+        one = ids(self.edges.select(query.assocType, query.fromId))
+        return sorted(set(one) & set(ids(self.edges.select(query.otherType, query.otherId))))
+
+    def _scan(self, method, type_, limit=1000):
+        request = T.ScanRequest(type_, limit)
+        pages = [
+            page.edges + page.objects
+            for page in _walk(request, lambda: getattr(self.client, method)(request))
+        ]
+        assert all(len(page) <= limit for page in pages)
+        return [item for page in pages for item in page]
+
+    def _settle(self):
+        # By a scan, because any other read would warm the cache that is under test.
+        types = sorted(self.edges.unsettled_types())
+        self.edges.settle([edge for type_ in types for edge in self._scan("scanAssocs", type_)])
+
+    def _empty_the_graph(self):
+        edges = [
+            T.EdgeWrite(T.EdgeAction.REMOVE, type_, edge.fromId, edge.toId)
+            for type_ in TYPES
+            for edge in self._scan("scanAssocs", type_)
+        ]
+        objects = [
+            T.ObjectWrite(T.ObjectAction.REMOVE, seen.id)
+            for type_ in OBJECT_TYPES
+            for seen in self._scan("scanObjects", type_)
+        ]
+        reply = self.client.writeBatch(T.WriteRequest(edges, objects))
+        assert all(result.applied for result in reply.edges + reply.objects)
+
+
+def _check_edges(query, result, expected):
+    if query.idsOnly:
+        assert result.toIds == ids(expected), query
+    else:
+        assert result.edges == [edge.as_thrift() for edge in expected], query
+
+
+def _walk(request, fetch):
+    pages = []
+    for _ in range(MAX_PAGES):
+        pages.append(fetch())
+        request.cursor = pages[-1].cursor
+        if request.cursor is None:
+            return pages
+    raise AssertionError(f"{request} never ends")

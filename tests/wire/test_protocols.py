@@ -1,0 +1,167 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given, seed, settings
+from hypothesis import strategies as st
+
+from tao.errors import Conflict, InvalidArgument, Unavailable
+from tao.limits import Limits
+from tao.wire import messages as m
+from tao.wire.protocols import BINARY, COMPACT, Malformed, MessageKind
+from tao.wire.schema import Kind
+from tests.wire import apache
+
+pytestmark = pytest.mark.parametrize("protocol", apache.PROTOCOLS, ids=repr)
+
+I32, I64, STRING, STRUCT, LIST = Kind.I32, Kind.I64, Kind.STRING, Kind.STRUCT, Kind.LIST
+TYPE, FROM = (1, I32, 1), (2, I64, 2)
+EDGE_WRITE = [(1, I32, 1), (2, I32, 1), (3, I64, 1), (4, I64, 1)]
+
+
+def seeded(test):
+    return seed(1)(settings(max_examples=200, deadline=None, database=None)(test))
+
+
+def batch(*writes):
+    return [(1, STRUCT, [(1, LIST, (STRUCT, writes))])]
+
+
+@seeded
+@given(apache.records())
+def test_agrees_with_apache_thrift_both_ways(protocol, record):
+    theirs = apache.encode(protocol, apache.plain(record))
+    assert protocol.encode(record) == theirs
+    decoded = protocol.decode(type(record), theirs)
+    assert decoded == record
+    assert apache.plain(protocol.decode(type(record), b"pad" + theirs, 3)) == apache.plain(decoded)
+
+
+@seeded
+@given(st.text(max_size=30), st.sampled_from(MessageKind), apache.ints(I32))
+def test_headers_agree_with_apache_thrift(protocol, name, kind, seqid):
+    theirs = apache.encode(protocol, [], (name, kind, seqid))
+    assert protocol.encode_message(name, kind, seqid, m.NodeStatsRequest()) == theirs
+    assert protocol.read_header(theirs) == (name, kind, seqid, len(theirs) - 1)
+
+
+@seeded
+@given(apache.records(), apache.strange_fields(), st.randoms())
+def test_field_order_and_unknown_fields_do_not_matter(protocol, record, strange, random):
+    fields = apache.plain(record) + strange
+    random.shuffle(fields)
+    assert protocol.decode(type(record), apache.encode(protocol, fields)) == record
+
+
+@seeded
+@given(apache.records(), st.data())
+def test_every_truncation_is_malformed(protocol, record, data):
+    whole = protocol.encode(record)
+    with pytest.raises(Malformed):
+        protocol.decode(type(record), whole[: data.draw(st.integers(0, len(whole) - 1))])
+
+
+@seeded
+@given(apache.records(), apache.strange_fields(), st.data())
+def test_any_bytes_give_a_valid_value_or_a_clean_error(protocol, record, strange, data):
+    whole = apache.encode(protocol, apache.plain(record) + strange)
+    for garbage in (data.draw(apache.mutated(whole)), data.draw(st.binary())):
+        with suppress(Malformed):
+            protocol.read_header(garbage)
+        try:
+            decoded = protocol.decode(type(record), garbage)
+        except (InvalidArgument, Malformed):
+            continue
+        protocol.encode(decoded)  # Checks every value against its type.
+
+
+@pytest.mark.parametrize(
+    ("cls", "fields", "message"),
+    [
+        (m.IsAssocArgs, [TYPE, FROM], "toId is missing"),
+        (m.GetAssocCountArgs, [TYPE, (2, STRING, b"2")], "fromId must be i64, not string"),
+        (m.GetAssocCountArgs, [TYPE, FROM, FROM], "fromId is given twice"),
+        (m.MultiGetCountArgs, [TYPE, (2, LIST, (I32, [1]))], "fromIds must be list<i64>, but holds i32"),
+        (m.WriteBatchArgs, batch(EDGE_WRITE, EDGE_WRITE[:3]), "request.edges[1].toId is missing"),
+        (
+            m.WriteBatchArgs,
+            batch([(1, I32, 99), *EDGE_WRITE[1:]]),
+            "request.edges[0].action is 99, which is no EdgeAction",
+        ),
+        (m.Value, [], "Value must have exactly one field set, not 0"),
+        (m.Value, [(1, I64, 1), (5, Kind.BOOL, True)], "Value must have exactly one field set, not 2"),
+        (m.Value, [(3, STRING, b"\xff")], "text is not valid UTF-8"),
+        (
+            m.ObjectWrite,
+            [TYPE, (4, Kind.MAP, (STRING, I64, [(b"a", 1)]))],
+            "fields must be map<string, Value>, but holds i64",
+        ),
+    ],
+)
+def test_decoding_names_the_argument_at_fault(protocol, cls, fields, message):
+    with pytest.raises(InvalidArgument) as raised:
+        protocol.decode(cls, apache.encode(protocol, fields))
+    assert raised.value.message == message
+
+
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        (m.IsAssocArgs(1, 2**63, 1), f"fromId must be i64, not {2**63}"),
+        (m.IsAssocArgs(-(2**31) - 1, 1, 1), "assocType must be i32, not -2147483649"),
+        (m.IsAssocArgs(1, "1", 1), "fromId must be i64, not str"),
+        (m.IsAssocArgs(1, 1.5, 1), "fromId must be i64, not float"),
+        (m.IsAssocArgs(1, 10**5000, 1), "fromId must be i64, not a number that large"),
+        (m.IsAssocArgs(1, None, 1), "fromId is missing"),
+        (m.AddAssocArgs(1, 1, 1, "é"), "data must be binary, not str"),
+        (m.AddAssocArgs(1, 1, 1, 5), "data must be binary, not int"),
+        (m.FilterAssocArgs(1, 1, [1, 2**64]), f"toIds[1] must be i64, not {2**64}"),
+        (m.FilterAssocArgs(1, 1, b"12345678"), "toIds must be list<i64>, not bytes"),
+        (m.EdgeWrite(99, 1, 1, 1), "action must be EdgeAction, not 99"),
+        (m.Freshness(strong="no"), "strong must be bool, not str"),
+        (m.ReadRequest([m.CountQuery(1, 1)]), "queries[0] must be Query, not CountQuery"),
+        (m.ReadRequest([m.Query()]), "queries[0] must have exactly one field set, not 0"),
+        (m.ObjectWrite(1, fields={1: m.Value(1)}), "fields has a key that must be string, not 1"),
+        (m.ObjectWrite(1, fields={"a": m.Value(text=b"")}), "fields['a'].text must be string, not bytes"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_encoding_refuses_what_does_not_fit(protocol, record, message):
+    with pytest.raises(InvalidArgument) as raised:
+        protocol.encode(record)
+    assert raised.value.message == message
+
+
+def test_nesting_is_bounded(protocol):
+    limits = Limits(max_nesting=5)
+    protocol.decode(m.NodeStatsRequest, apache.encode(protocol, apache.nested(5)), limits=limits)
+    with pytest.raises(Malformed, match="limit of 5"):
+        protocol.decode(m.NodeStatsRequest, apache.encode(protocol, apache.nested(6)), limits=limits)
+
+
+def test_a_huge_list_of_nothing_is_refused_without_counting_to_it(protocol):
+    void_list = {BINARY: b"\x0f\x00\x63\x01\x7f\xff\xff\xff\0", COMPACT: b"\x99\xf0\xff\xff\xff\xff\x07\0"}
+    with pytest.raises(Malformed):
+        protocol.decode(m.NodeStatsRequest, void_list[protocol])
+
+
+def test_the_number_of_values_can_be_bounded(protocol):
+    known = apache.encode(protocol, [TYPE, (2, LIST, (I64, range(101)))])
+    unknown = apache.encode(protocol, [TYPE, (9, LIST, (STRUCT, [[]] * 101))])
+    for encoded in (known, unknown):
+        with pytest.raises(InvalidArgument, match="too many values"):
+            protocol.decode(m.MultiGetCountArgs, encoded, max_values=100)
+
+
+def test_bytes_after_the_end_are_malformed(protocol):
+    with pytest.raises(Malformed, match="after its end"):
+        protocol.decode(m.NodeStatsRequest, b"\0\0")
+
+
+@pytest.mark.parametrize(
+    ("text", "error", "message"), [("CONFLICT: a: b", Conflict, "a: b"), ("oops", Unavailable, "oops")]
+)
+def test_an_application_exception_carries_its_code(protocol, text, error, message):
+    encoded = protocol.encode_exception("isAssoc", 7, text)
+    assert encoded == apache.encode(protocol, [(1, STRING, text.encode()), (2, I32, 0)], ("isAssoc", 3, 7))
+    found = protocol.decode_exception(encoded, protocol.read_header(encoded)[3]).as_error()
+    assert (type(found), found.message) == (error, message)
