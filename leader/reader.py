@@ -20,6 +20,7 @@ from tao.keys import slot_of_key
 from tao.storage.database import Database, Work
 from tao.storage.engines import Purpose
 from tao.storage.snapshots import Fenced, read_snapshots
+from tao.upstream import is_long
 from tao.wire.peer_messages import Fetch, Snapshot
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,6 @@ T = TypeVar("T")
 Result = Snapshot | TaoError
 
 _BATCH_COST = 500
-_DEEP_OFFSET = 5000
 _LONG_READERS = 2
 _MAX_QUEUED_LONG_READS = 64
 
@@ -67,7 +67,7 @@ class Reader:
             raise Overloaded(f"the read queue of database {self._database.name} is full")
         chunks = _chunks(fetches, deadline)
         for chunk in chunks:
-            if _is_long(chunk.fetches[0]):
+            if is_long(chunk.fetches[0]):
                 self._tasks.spawn(self._read_long(chunk))
                 continue
             self._queue.append(chunk)
@@ -154,10 +154,6 @@ class Reader:
         return Unavailable(f"database {self._database.name} did not answer in time")
 
 
-def _is_long(fetch: Fetch) -> bool:
-    return fetch.page is not None and fetch.page.offset > _DEEP_OFFSET
-
-
 def _cost(fetch: Fetch) -> int:
     """In units of a count, which shares its statement with the others."""
     rows = fetch.prefix + len(fetch.to_ids or ()) + (fetch.page.limit if fetch.page else 0)
@@ -167,7 +163,7 @@ def _cost(fetch: Fetch) -> int:
 def _chunks(fetches: Sequence[Fetch], deadline: float) -> list[_Chunk]:
     chunks: list[_Chunk] = []
     for fetch in fetches:
-        if not chunks or chunks[-1].cost >= _BATCH_COST or _is_long(fetch) or _is_long(chunks[-1].fetches[0]):
+        if not chunks or chunks[-1].cost >= _BATCH_COST or is_long(fetch) or is_long(chunks[-1].fetches[0]):
             chunks.append(_Chunk([], 0, deadline, asyncio.get_running_loop().create_future()))
         chunks[-1].fetches.append(fetch)
         chunks[-1].cost += _cost(fetch)

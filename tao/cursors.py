@@ -1,4 +1,4 @@
-"""Cursors: a sort key, as opaque bytes. The first byte says which kind, so that one cannot pass for another."""
+"""Cursors: a sort key, as opaque bytes. The first byte says which kind, so none can pass for another."""
 
 from collections.abc import Sequence
 from enum import IntEnum

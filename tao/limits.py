@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from tao.errors import InvalidArgument
+
 KIB = 1024
 MIB = 1024 * KIB
 
@@ -15,3 +17,15 @@ class Limits:
     max_message: int = 16 * MIB
     max_nesting: int = 32
     request_timeout_s: float = 2.5
+
+    def check_page(self, offset: int, limit: int) -> None:
+        if offset < 0:
+            raise InvalidArgument(f"offset must not be negative, and is {offset}")
+        if limit < 0:
+            raise InvalidArgument(f"limit must not be negative, and is {limit}")
+        if limit > self.max_limit:
+            raise InvalidArgument(f"limit is {limit}, over max_limit ({self.max_limit})")
+
+    def check_batch(self, name: str, size: int) -> None:
+        if size > self.max_batch:
+            raise InvalidArgument(f"there are {size} {name}, over max_batch ({self.max_batch})")

@@ -22,6 +22,8 @@ from tao.wire.peer_messages import (
 
 Write = EdgeWrite | ObjectWrite
 
+_DEEP_OFFSET = 5000
+
 
 class Upstream(Protocol):
     """Each call concerns slots of one database."""
@@ -49,6 +51,10 @@ class LocalLeader(Upstream, Protocol):
     @property
     def stream_id(self) -> int: ...
 
+    @property
+    def ready(self) -> bool:
+        """It serves all of its shard's slots."""
+
     def serves(self, slot: int) -> bool: ...
 
 
@@ -71,3 +77,8 @@ def failed(error: TaoError) -> WriteResult:
 
 def is_recount(write: Write) -> bool:
     return isinstance(write, EdgeWrite) and write.action == EdgeAction.RECOUNT
+
+
+def is_long(fetch: Fetch) -> bool:
+    """It costs in proportion to its list."""
+    return fetch.page is not None and fetch.page.offset > _DEEP_OFFSET

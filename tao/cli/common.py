@@ -61,3 +61,9 @@ def printable(text: str | bytes) -> str:
     if isinstance(text, bytes):
         text = text.decode(errors="backslashreplace")
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def catalog_url(db: str | None) -> str:
+    from tao.settings import load_settings
+
+    return load_settings(db=db).catalog_url

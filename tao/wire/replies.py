@@ -47,14 +47,12 @@ class Call(NamedTuple):
 
     def failure(self, error: TaoError) -> bytes:
         method = self.method
-        # A message may quote anything, and must still be UTF-8.
-        text = error.message.encode(errors="replace").decode()
+        text = _text_of(error)
         if method is None or not method.declares_error:
             type_ = UNKNOWN if method else UNKNOWN_METHOD
             return self.protocol.encode_exception(self.name, self.seqid, f"{error.code.name}: {text}", type_)
         if self.name in peer_messages.METHODS:
-            map_version = error.map_version if isinstance(error, NotMine) else None
-            return self._reply(method.result(error=peer_messages.PeerError(error.code, text, map_version)))
+            return self._reply(method.result(error=to_peer_error(error)))
         return self._reply(method.result(error=messages.TaoError(error.code, text)))
 
     def internal_error(self) -> bytes:
@@ -63,3 +61,13 @@ class Call(NamedTuple):
 
     def _reply(self, result: Record) -> bytes:
         return self.protocol.encode_message(self.name, MessageKind.REPLY, self.seqid, result)
+
+
+def to_peer_error(error: TaoError) -> peer_messages.PeerError:
+    map_version = error.map_version if isinstance(error, NotMine) else None
+    return peer_messages.PeerError(error.code, _text_of(error), map_version)
+
+
+def _text_of(error: TaoError) -> str:
+    """A message may quote anything, and must still be UTF-8."""
+    return error.message.encode(errors="replace").decode()

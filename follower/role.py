@@ -1,0 +1,76 @@
+"""The follower, put together. Every node has one, whether it leads or not."""
+
+from collections.abc import Callable, Mapping
+
+from follower.basic import BasicCalls
+from follower.fills import Fills
+from follower.general import GeneralCalls
+from follower.peers import PeerCalls
+from follower.queries import Queries
+from follower.reads import Reads
+from follower.scans import Scans
+from follower.service import Service
+from follower.writes import Writes
+from tao.cache.store import ALL_SLOTS, Cache
+from tao.routing.router import Router
+from tao.routing.subscription import Subscription
+from tao.settings import Settings
+from tao.slots import SLOT_COUNT, spans_of
+from tao.upstream import LocalLeader
+from tao.wire.messages import NodeStats
+from tao.wire.peer_messages import SlotSpan
+
+
+class Follower:
+    def __init__(
+        self, settings: Settings, cache: Cache, router: Router, more_counters: Callable[[], Mapping[str, int]]
+    ) -> None:
+        limits = settings.limits
+        self.cache = cache
+        self.router = router
+        self.subscription = subscription = Subscription(router, cache.apply)
+        self.fills = Fills(cache, router, limits.request_timeout_s, settings.max_queued_reads)
+        self.reads = Reads(cache, self.fills, settings.check_wait_s)
+        writes = Writes(cache, router, subscription, limits)
+        general = GeneralCalls(
+            Queries(self.reads, limits), writes, Scans(router, limits), subscription, limits
+        )
+        handlers = BasicCalls(self.reads, writes, limits).handlers() | general.handlers()
+        self.service = Service(
+            router, handlers | PeerCalls(cache, self.fills, router, limits).handlers(), self.stats
+        )
+        self._more_counters = more_counters
+        self._slots = router.watcher.view.layout.slots
+        router.watcher.on_change(self._follow_map)
+
+    @property
+    def degraded(self) -> bool:
+        return not self.subscription.current or self.reads.checks_failing
+
+    def lead(self, local: LocalLeader | None) -> None:
+        if local is not None:
+            self.cache.doubt_slots(ALL_SLOTS)  # The last leader's last commits may never have been published.
+        self.router.lead(local)
+
+    def stats(self) -> NodeStats:
+        counters = {
+            **self.cache.counters(),
+            "cache_misses": self.reads.misses,
+            "unconfirmed_answers": self.reads.unconfirmed,
+            "fills": self.fills.started,
+            "stream_events": self.subscription.events,
+            "stream_gaps": self.subscription.gaps,
+            "map_version": self.router.watcher.view.layout.version,
+            **self._more_counters(),
+        }
+        router = self.router
+        return NodeStats(router.address, router.shard, router.local is not None, self.degraded, counters)
+
+    def _follow_map(self) -> None:
+        old, self._slots = self._slots, self.router.watcher.view.layout.slots
+        if old is self._slots:
+            return
+        moved = [slot for slot in range(SLOT_COUNT) if old.placements[slot] != self._slots.placements[slot]]
+        self.cache.doubt_slots([SlotSpan(*span) for span in spans_of(moved)])
+        gone = spans_of(slot for slot in moved if not self.router.owns(slot))
+        self.cache.drop_slots([SlotSpan(*span) for span in gone])

@@ -1,0 +1,42 @@
+"""What makes one write well formed. What depends on the stored rows is for the leader to say."""
+
+from tao.errors import InvalidArgument
+from tao.limits import Limits
+from tao.values import from_values, pack_fields
+from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite
+
+_MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
+
+
+def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
+    if write.data is not None and len(write.data) > limits.max_edge_data:
+        raise InvalidArgument(f"data is {len(write.data)} bytes, over max_edge_data ({limits.max_edge_data})")
+    if write.action == EdgeAction.SET_RANK and write.rank is None:
+        raise InvalidArgument("SET_RANK needs a rank")
+    if write.action == EdgeAction.CHANGE_TYPE and write.new_type in (None, write.assoc_type):
+        raise InvalidArgument("CHANGE_TYPE needs a newType that is not assocType")
+    if write.keep_newer and (write.action != EdgeAction.PUT or write.time is None):
+        raise InvalidArgument("keepNewer is only for a PUT with a time")
+    _check_version(write.if_version)
+
+
+def check_object_write(write: ObjectWrite, limits: Limits) -> None:
+    action = write.action
+    if write.id is None and action != ObjectAction.ADD:
+        raise InvalidArgument(f"{action.name} needs an id")
+    if write.near_id is not None and write.id is not None:
+        raise InvalidArgument("nearId is only for an ADD without an id")
+    if write.object_type is None and action in (ObjectAction.ADD, ObjectAction.PUT):
+        raise InvalidArgument(f"{action.name} needs an objectType")
+    if write.ttl_ms is not None and write.expires_at is not None:
+        raise InvalidArgument("give ttlMs or expiresAt, not both")
+    if write.ttl_ms is not None and not 0 < write.ttl_ms <= _MAX_TTL_MS:
+        raise InvalidArgument("ttlMs must be positive, and at most a thousand years")
+    if (size := len(pack_fields(from_values(write.fields or {})))) > limits.max_object_data:
+        raise InvalidArgument(f"fields are {size} bytes, over max_object_data ({limits.max_object_data})")
+    _check_version(write.if_version)
+
+
+def _check_version(if_version: int | None) -> None:
+    if if_version is not None and if_version < 0:
+        raise InvalidArgument("ifVersion must not be negative")

@@ -1,0 +1,102 @@
+"""Taking a caller's writes to their leaders, and making sure that this node then shows nothing older."""
+
+import random
+from collections.abc import Sequence
+from time import monotonic
+
+from msgspec.structs import replace
+
+from follower.validation import check_edge_write, check_object_write
+from tao.cache.store import Cache
+from tao.errors import InvalidArgument, Unavailable, error_for
+from tao.limits import Limits
+from tao.routing.delivery import Delivery, deliver
+from tao.routing.router import Router
+from tao.routing.subscription import Subscription
+from tao.slots import SLOT_COUNT, id_in_slot, slot_of
+from tao.tickets import encode_ticket
+from tao.upstream import Write, failed, keys_of_write
+from tao.wire.messages import EdgeWrite, ErrorCode, ObjectWrite, WriteReply, WriteRequest, WriteResult
+
+# The change usually arrives with the reply. A stream that lags costs a refill, not the writer's time.
+_STREAM_WAIT_S = 0.02
+_NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
+_random = random.SystemRandom()
+
+
+class Writes:
+    def __init__(self, cache: Cache, router: Router, subscription: Subscription, limits: Limits) -> None:
+        self._cache = cache
+        self._router = router
+        self._subscription = subscription
+        self._limits = limits
+
+    async def one(self, write: EdgeWrite) -> bool:
+        check_edge_write(write, self._limits)
+        [result] = (await self._apply([write])).results
+        if result.error is not None:
+            raise error_for(result.error.code, result.error.message)
+        return result.applied
+
+    async def batch(self, request: WriteRequest) -> WriteReply:
+        asked: list[Write] = [*request.edges, *request.objects]
+        self._limits.check_batch("writes", len(asked))
+        prepared = [self._prepare(write) for write in asked]
+        delivery = await self._apply([each for each in prepared if not isinstance(each, WriteResult)])
+        delivered = iter(delivery.results)
+        results = [
+            each if isinstance(each, WriteResult) else _for_caller(write, next(delivered))
+            for write, each in zip(asked, prepared, strict=True)
+        ]
+        errors = [result.error for result in results if result.error and result.error.code in _NOT_APPLIED]
+        if errors and len(errors) == len(results):  # As an exception, any client knows to try it again.
+            raise error_for(errors[0].code, errors[0].message)
+        edges = len(request.edges)
+        return WriteReply(results[:edges], results[edges:], encode_ticket(delivery.sequences))
+
+    def _prepare(self, write: Write) -> Write | WriteResult:
+        try:
+            if isinstance(write, EdgeWrite):
+                check_edge_write(write, self._limits)
+                return write
+            check_object_write(write, self._limits)
+        except InvalidArgument as error:
+            return failed(error)
+        return write if write.id is not None else replace(write, id=_mint(write.near_id), near_id=None)
+
+    async def _apply(self, writes: Sequence[Write]) -> Delivery:
+        delivery = await deliver(self._router, writes, monotonic() + self._limits.request_timeout_s)
+        await self._catch_up(delivery)
+        return delivery
+
+    async def _catch_up(self, delivery: Delivery) -> None:
+        """Also after a write that changed nothing: it has shown the caller how things stand."""
+        cache = self._cache
+        wait_until = monotonic() + _STREAM_WAIT_S
+        for index, (write, result) in enumerate(zip(delivery.writes, delivery.results, strict=True)):
+            code = result.error and result.error.code
+            for key in keys_of_write(write):
+                if code in _NOT_APPLIED or not cache.concerns(key):
+                    continue
+                if code == ErrorCode.OUTCOME_UNKNOWN:
+                    cache.doubt(key)
+                    continue
+                position = delivery.positions.get(index)
+                seen = position and await self._subscription.reach(position, wait_until - monotonic())
+                if not seen or (cache.trusted(key) is None and cache.peek(key) is not None):
+                    cache.forget(key)
+
+
+def _mint(near_id: int | None) -> int:
+    """A positive id. At 2**49 to a slot a clash is rare, and the leader refuses one."""
+    slot = _random.randrange(SLOT_COUNT) if near_id is None else slot_of(near_id)
+    while (minted := id_in_slot(slot, _random.getrandbits(50))) <= 0:
+        pass
+    return minted
+
+
+def _for_caller(asked: Write, result: WriteResult) -> WriteResult:
+    minted = isinstance(asked, ObjectWrite) and asked.id is None and not asked.if_version
+    if minted and result.error is not None and result.error.code == ErrorCode.CONFLICT:
+        return failed(Unavailable("the id that was minted is taken: try again"))
+    return result

@@ -1,0 +1,5 @@
+"""`python -m tao`"""
+
+from tao.cli.main import main
+
+main()

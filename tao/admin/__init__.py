@@ -1,0 +1,1 @@
+"""What operators ask of a cluster, apart from how the command line shows it."""

@@ -1,0 +1,34 @@
+"""Warnings about where nodes run."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+from tao.catalog.view import ClusterView
+
+
+def warnings_for(view: ClusterView, shards: Collection[str] | None = None) -> list[str]:
+    """Of the whole cluster, or only of these shards."""
+    warnings = [
+        text for name in sorted(view.leases if shards is None else shards) for text in _of_shard(view, name)
+    ]
+    zones = Counter(node.zone for node in view.nodes if node.zone and node.region is None).most_common()
+    if len(zones) > 1:
+        (full, most), (sparse, fewest) = zones[0], zones[-1]
+        if most > 2 * fewest:
+            warnings.append(
+                f"zones are far out of balance: {full} has {most} nodes and {sparse} has {fewest}"
+            )
+    return warnings
+
+
+def _of_shard(view: ClusterView, name: str) -> Iterator[str]:
+    nodes = [node for node in view.nodes_of(name) if node.region is None]
+    wanted = view.leases[name].wanted_nodes
+    if view.leader_of(name) is None:
+        yield f"shard {name} has no leader"
+    if len(nodes) < wanted:
+        yield f"shard {name} is short of nodes: it has {len(nodes)} and wants {wanted}"
+    if len(nodes) > 1 and len({node.host for node in nodes}) == 1:
+        yield f"shard {name} has all of its nodes on one host, {nodes[0].host}"
+    if len(nodes) > 1 and len({node.zone for node in nodes}) == 1 and nodes[0].zone:
+        yield f"shard {name} has all of its nodes in one zone, {nodes[0].zone}"

@@ -1,0 +1,41 @@
+"""Asking a shard's leader to hand over to another of its nodes."""
+
+import time
+
+from tao.catalog import leases
+from tao.catalog.records import read_view
+from tao.catalog.view import ClusterView
+from tao.errors import SetupError
+from tao.storage.database import Database
+from tao.storage.engines import Purpose
+
+_WAIT_S = 15
+_POLL_S = 0.02
+
+
+def choose_successor(view: ClusterView, shard: str, wanted: str | None) -> str:
+    if shard not in view.leases:
+        raise SetupError(f"there is no shard {shard!r}")
+    leader = view.leader_of(shard)
+    if leader is None:
+        raise SetupError(f"shard {shard} has no leader to hand over")
+    others = [node.address for node in view.nodes_of(shard) if node.address != leader and node.region is None]
+    if wanted is not None and wanted not in others:
+        raise SetupError(f"{wanted} is not a live follower of shard {shard} in the primary region")
+    if not others:
+        raise SetupError(f"shard {shard} has no other live node: start one with `tao serve --shard {shard}`")
+    return wanted or others[0]
+
+
+def switch_over(catalog: Database, view: ClusterView, shard: str, successor: str) -> None:
+    """Returns once the successor leads."""
+    seen = view.leases[shard]
+    if not catalog.run(Purpose.STATEMENT, lambda db: leases.name_successor(db, seen, successor)):
+        raise SetupError(f"the leader of shard {shard} has changed meanwhile: see `tao status`")
+    deadline = time.monotonic() + _WAIT_S
+    while (view := catalog.read(read_view)).leases[shard].epoch == seen.epoch:
+        if time.monotonic() > deadline:
+            raise SetupError(f"{seen.address} has not handed over in {_WAIT_S} s; it will if it recovers")
+        time.sleep(_POLL_S)
+    if view.leader_of(shard) != successor:
+        raise SetupError(f"{successor} did not take over; shard {shard} is led by {view.leader_of(shard)}")

@@ -1,0 +1,64 @@
+"""The `tao` command. Modules that load SQL libraries are imported by the commands that need them."""
+
+import os
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tao.cli import assoc, dev, objects, schema, serve, shards, status, transfer
+from tao.cli.common import printable
+from tao.errors import SetupError, TaoError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+app.command("dev", rich_help_panel="Run")(dev.dev_command)
+app.command("serve", rich_help_panel="Run")(serve.serve_command)
+app.command("init", rich_help_panel="Run")(schema.init_command)
+app.command("migrate", rich_help_panel="Run")(schema.migrate_command)
+app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
+app.add_typer(objects.app, name="object", rich_help_panel="Data")
+app.command("import", rich_help_panel="Data")(transfer.import_command)
+app.command("export", rich_help_panel="Data")(transfer.export_command)
+app.command("status", rich_help_panel="Operate")(status.status_command)
+app.add_typer(shards.app, name="shard", rich_help_panel="Operate")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tao {version('tao')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Or TAO_CONFIG.")
+    ] = None,
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A graph association cache in front of MySQL."""
+    if config is not None:
+        os.environ["TAO_CONFIG"] = str(config)  # So that the nodes of `tao dev` read it too.
+
+
+def main() -> None:
+    try:
+        code = app(prog_name="tao", standalone_mode=False)
+    except typer.Abort:
+        code = _fail("stopped", 130)
+    except (TaoError, SetupError, OSError) as error:
+        code = _fail(str(error), 1)
+    except typer.TyperException as error:
+        message = error.format_message() if hasattr(error, "format_message") else str(error)
+        code = _fail(message, 2) if message else 2  # With no arguments, the help has been printed.
+    sys.exit(code if isinstance(code, int) else 0)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"tao: {printable(message)}", file=sys.stderr)
+    return code

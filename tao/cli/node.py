@@ -1,0 +1,117 @@
+"""One node: the two roles, the catalog and the port, put together, started and stopped."""
+
+import asyncio
+import ipaddress
+import socket
+from collections import Counter
+
+from follower.connection import Listener
+from follower.dispatch import Session
+from follower.hits import Hits
+from follower.role import Follower
+from leader.elector import Elector
+from leader.term import Term
+from tao.addresses import format_address, parse_address
+from tao.background import Tasks
+from tao.cache.store import Cache
+from tao.catalog.heartbeat import Heartbeat
+from tao.catalog.records import read_view
+from tao.catalog.setup import open_catalog
+from tao.catalog.view import NodeRecord
+from tao.catalog.watcher import CatalogWatcher
+from tao.errors import SetupError
+from tao.routing.remote import RemoteLeader
+from tao.routing.router import Router
+from tao.settings import Settings
+from tao.storage.pool import Databases
+
+# A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
+_SUCCESSOR_WAIT_S = 0.5
+
+
+class Node:
+    """Making one blocks on the catalog. `start` and `stop` run on the event loop."""
+
+    follower: Follower
+    elector: Elector
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.databases = Databases(open_catalog(settings.catalog_url))
+        view = self.databases.catalog.read(read_view)
+        if settings.shard not in view.leases:
+            raise SetupError(
+                f"there is no shard {settings.shard!r}: run `tao shard add {settings.shard}` first"
+            )
+        self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
+        self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
+        self.listener = Listener(self, Hits(self.cache, settings.limits), settings.limits)
+        self.listening = self.address = ""
+        self._tasks = Tasks()
+
+    def call(self, session: Session, method: str, args: object) -> object:
+        return self.follower.service.call(session, method, args)
+
+    async def start(self) -> None:
+        settings = self.settings
+        host, port = parse_address(settings.listen)
+        try:
+            port = await self.listener.start(host, port)
+        except OSError as error:
+            raise SetupError(f"cannot listen on {settings.listen}: {error.strerror or error}") from None
+        # Nothing is awaited from here until the roles exist, so no call can come before them.
+        self.listening = format_address(host, port)
+        self.address = settings.advertise or format_address(_reachable(host), port)
+        router = Router(settings.shard, self.address, self.watcher, self._connect)
+        self.follower = Follower(settings, self.cache, router, self.counters)
+        self.listener.dispatcher = self.follower.service
+        self.elector = Elector(settings, self.address, self.watcher, self._start_term, self.follower.lead)
+        record = NodeRecord(self.address, settings.shard, socket.gethostname(), settings.zone, None)
+        self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
+        await self._heartbeat.beat()
+        self.watcher.hurry()
+        self._beating = self._tasks.spawn(self._heartbeat.run())
+        self._electing = self._tasks.spawn(self.elector.run())
+        self._tasks.spawn(self.watcher.run())
+        self._tasks.spawn(self.follower.subscription.run())
+
+    async def stop(self) -> None:
+        led = self.elector.term is not None
+        self._beating.cancel()
+        self.elector.resign()
+        await asyncio.gather(self._electing, self._heartbeat.leave())
+        if led and any(
+            node.address != self.address for node in self.watcher.view.nodes_of(self.settings.shard)
+        ):
+            await self.watcher.polled.until(lambda: self.follower.subscription.current, _SUCCESSOR_WAIT_S)
+        await self.listener.stop(self.settings.request_timeout_s)
+        self._tasks.cancel()
+        self.follower.router.close()
+        self.databases.close()
+
+    def counters(self) -> Counter[str]:
+        counters = Counter(
+            calls=self.listener.calls,
+            connections=self.listener.connections,
+            sql_statements=self.databases.statements,
+            elections_won=self.elector.elections_won,
+            database_fills=0,
+            commits=0,
+        )
+        if self.elector.term is not None:
+            counters.update(self.elector.term.counters())
+        return counters
+
+    def _connect(self, address: str, epoch: int) -> RemoteLeader:
+        return RemoteLeader(address, epoch, self.watcher, self.settings.max_message)
+
+    def _start_term(self, epoch: int) -> Term:
+        return Term(self.settings, epoch, self.watcher, self.databases, self.cache.apply)
+
+
+def _reachable(host: str) -> str:
+    """Other machines cannot dial 0.0.0.0."""
+    try:
+        return socket.getfqdn() if ipaddress.ip_address(host).is_unspecified else host
+    except ValueError:
+        return host

@@ -1,0 +1,1 @@
+"""Reaching the leader of a slot, in this process or another."""

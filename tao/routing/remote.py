@@ -1,0 +1,147 @@
+"""A leader in another process, over one multiplexed connection."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import Any
+
+from tao.addresses import parse_address
+from tao.background import wait_for_all
+from tao.catalog.watcher import CatalogWatcher
+from tao.errors import NotMine, OutcomeUnknown, TaoError, error_for
+from tao.upstream import Write
+from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
+from tao.wire.messages import EdgeWrite, ObjectWrite
+from tao.wire.peer_messages import (
+    METHODS,
+    CommitReply,
+    CommitRequest,
+    Envelope,
+    Fetch,
+    FetchRequest,
+    Hello,
+    PeerError,
+    PullReply,
+    PullRequest,
+    SlotScanReply,
+    SlotScanRequest,
+    Snapshot,
+    StreamPosition,
+)
+
+_CONNECT_S = 1.0
+# The leader is told to answer this much before we give up, so that we hear its reason.
+_REPLY_MARGIN_S = 0.05
+_PULL_SLACK_S = 2.5
+
+
+class RemoteLeader:
+    def __init__(self, address: str, epoch: int, watcher: CatalogWatcher, max_message: int) -> None:
+        self.address = address
+        self.epoch = epoch
+        self.authoritative = False
+        self._watcher = watcher
+        self._max_message = PEER_MESSAGE_FACTOR * max_message
+        self._channel: Channel | None = None
+        self._opening: asyncio.Task[str] | None = None
+        self._heard_at = 0.0
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
+        if self._channel is not None:
+            self._channel.close()
+
+    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
+        reply = await self.call("peerFetch", lambda envelope: FetchRequest(envelope, list(fetches)), deadline)
+        self.authoritative = reply.authoritative
+        return [result.snapshot or self._error(result.error) for result in reply.results]
+
+    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+        edges = [write for write in writes if isinstance(write, EdgeWrite)]
+        objects = [write for write in writes if isinstance(write, ObjectWrite)]
+        reply: CommitReply = await self.call(
+            "peerCommit", lambda envelope: CommitRequest(envelope, edges, objects), deadline, repeatable=False
+        )
+        return reply
+
+    async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
+        def addressed(envelope: Envelope) -> SlotScanRequest:
+            request.envelope = envelope
+            return request
+
+        reply: SlotScanReply = await self.call("peerScan", addressed, deadline)
+        return reply
+
+    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
+        reply: PullReply = await self.call(
+            "peerPull", lambda envelope: PullRequest(envelope, after), deadline, slack_s=_PULL_SLACK_S
+        )
+        self.authoritative = reply.authoritative
+        self._watcher.notice_version(reply.map_version)
+        return reply
+
+    async def call(
+        self,
+        name: str,
+        request: Callable[[Envelope], object],
+        deadline: float,
+        *,
+        repeatable: bool = True,
+        slack_s: float = 0.0,
+    ) -> Any:
+        channel = await self._connected(deadline + slack_s)
+        sent_at = monotonic()
+        left_s = deadline - sent_at
+        budget_ms = int(1000 * max(0, left_s - _REPLY_MARGIN_S, left_s / 2))
+        envelope = Envelope(self._watcher.view.layout.version, self.epoch, budget_ms)
+        method = METHODS[name]
+        try:
+            result = await channel.call(method, method.args(request(envelope)), left_s + slack_s)
+        except NotSent as error:
+            raise NotMine(f"the leader cannot be reached: {error}") from None
+        except NoReply as error:
+            if error.timed_out and self._heard_at < sent_at < monotonic() - _CONNECT_S:
+                channel.close()  # Frozen or cut off. Writes that wait for a new connection are safely unsent.
+            raise (NotMine if repeatable else OutcomeUnknown)(f"the leader did not answer {error}") from None
+        self._heard_at = monotonic()
+        if result.error is not None:
+            raise self._error(result.error)
+        return result.success
+
+    async def _connected(self, deadline: float) -> Channel:
+        if self._channel is None or self._channel.closed:
+            if self._opening is None or self._opening.done():
+                self._opening = asyncio.create_task(self._open())
+            opening = self._opening
+            await wait_for_all([opening], deadline)
+            if self._channel is None or self._channel.closed:
+                reason = opening.result() if opening.done() else f"{self.address} does not answer"
+                raise NotMine(f"the leader cannot be reached: {reason}")
+        return self._channel
+
+    async def _open(self) -> str:
+        """Returns why there is no connection, should there be none."""
+        hello = METHODS["peerHello"]
+        try:
+            channel = await Channel.open(*parse_address(self.address), _CONNECT_S, self._max_message)
+        except NotSent as error:
+            return str(error)
+        try:
+            result = await channel.call(
+                hello, hello.args(Hello(self._watcher.view.layout.secret)), _CONNECT_S
+            )
+            if result.error is None and not self._closed:
+                self._channel = channel
+            return f"{self.address}: {result.error.message if result.error else 'the connection was closed'}"
+        except (NotSent, NoReply, TaoError) as error:
+            return str(error)
+        finally:
+            if self._channel is not channel:
+                channel.close()
+
+    def _error(self, error: PeerError) -> TaoError:
+        if error.map_version is None:
+            return error_for(error.code, error.message)
+        self._watcher.notice_version(error.map_version)
+        return NotMine(error.message, error.map_version)

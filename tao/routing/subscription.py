@@ -1,0 +1,92 @@
+"""Following one shard's change stream, whoever leads it.
+
+One pull is always open. The leader answers it the moment there is an event, so changes are in effect
+pushed, and a follower that is slow only asks less often.
+"""
+
+import logging
+from collections.abc import Callable
+from math import inf
+from time import monotonic
+
+from tao.background import Complaint, Signal
+from tao.cache.store import ALL_SLOTS
+from tao.errors import TaoError
+from tao.routing.router import Router
+from tao.wire.peer_messages import Event, PullReply, StreamPosition
+from tao.wire.protocols import BINARY
+
+log = logging.getLogger(__name__)
+
+_HEARTBEAT_S = 0.5
+_SILENCE_S = 1.5
+
+
+class Subscription:
+    def __init__(self, router: Router, apply: Callable[[Event], None]) -> None:
+        self.gaps = 0
+        self.events = 0
+        self.trouble = Complaint(log, f"following the leader of shard {router.shard}")
+        self._router = router
+        self._apply = apply
+        self._position: StreamPosition | None = None
+        self._confirmed_at = -inf
+        self._advanced = Signal()
+
+    @property
+    def current(self) -> bool:
+        """Whether there is reason to think that no change has been missed."""
+        if (local := self._router.local) is not None:
+            return local.authoritative and local.ready
+        return self.trouble.reason is None and monotonic() - self._confirmed_at < _SILENCE_S
+
+    async def reach(self, position: StreamPosition, timeout_s: float) -> bool:
+        """Whether the stream has been applied this far, or is within the time."""
+        if (local := self._router.local) is not None:
+            return local.stream_id == position.stream_id
+
+        def settled() -> bool:
+            mine = self._position
+            return mine is None or mine.stream_id != position.stream_id or mine.number >= position.number
+
+        if not await self._advanced.until(settled, timeout_s):
+            return False
+        return self._position is not None and self._position.stream_id == position.stream_id
+
+    async def run(self) -> None:
+        failures = 0
+        while True:
+            if self._router.local is not None:
+                self._position, self._confirmed_at = None, -inf
+                self.trouble.recovered()
+                await self._router.changed.wait(_HEARTBEAT_S)
+                continue
+            try:
+                await self._pull()
+                failures = 0
+            except TaoError as error:
+                if self._position is not None:  # At start-up it is usual to find no leader yet.
+                    self.trouble.failed(error)
+                await self._router.pause(failures, inf)
+                failures += 1
+
+    async def _pull(self) -> None:
+        leader = self._router.upstream(self._router.shard)
+        # After trouble, ask for an answer at once: the node is degraded until it has one.
+        wait_s = _HEARTBEAT_S if self.trouble.reason is None else 0
+        reply = await leader.pull(self._position, monotonic() + wait_s)
+        if self._router.is_current(self._router.shard, leader):
+            self._take(reply)
+
+    def _take(self, reply: PullReply) -> None:
+        if reply.gap:
+            self.gaps += 1
+            self._apply(Event(doubted_slots=list(ALL_SLOTS)))
+        self._position = None  # Should an event fail to apply, the next pull is a gap.
+        for encoded in reply.events:
+            self._apply(BINARY.decode(Event, encoded))
+        self.events += len(reply.events)
+        self._position = reply.position
+        self._confirmed_at = monotonic() if reply.authoritative else -inf
+        self.trouble.recovered()
+        self._advanced.notify()
