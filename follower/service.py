@@ -8,7 +8,7 @@ from follower.basic import Handler
 from follower.dispatch import Session
 from tao.errors import Denied
 from tao.routing.router import Router
-from tao.wire.messages import ClusterMap, NodeInfo, NodeStats, SlotRange
+from tao.wire.messages import ClusterMap, NodeInfo, NodeStats, SlotRange, TypeInfo
 
 
 class Service:
@@ -47,4 +47,5 @@ class Service:
             )
             for node in view.nodes
         ]
-        return ClusterMap(view.layout.version, slots, nodes, self._router.address)
+        types = [TypeInfo(each.assoc_type, each.name, each.inverse) for each in view.layout.types.values()]
+        return ClusterMap(view.layout.version, slots, nodes, self._router.address, types)

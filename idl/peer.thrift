@@ -205,6 +205,26 @@ struct SlotScanReply {
   3: optional list<i64> after,
 }
 
+/** What a node has cached of one key. */
+struct CachedEntry {
+  1: required Fetch fetch,
+  2: required Snapshot snapshot,
+}
+
+struct WarmRequest {
+  1: required list<CachedEntry> entries,
+}
+
+struct SampleRequest {
+  1: required i32 limit,
+  /** These keys, instead of a random sample. */
+  2: optional list<binary> keys,
+}
+
+struct SampleReply {
+  1: required list<CachedEntry> entries,
+}
+
 service TaoPeer {
   bool peerHello(1: Hello request) throws (1: PeerError error),
 
@@ -218,4 +238,13 @@ service TaoPeer {
   PullReply peerPull(1: PullRequest request) throws (1: PeerError error),
 
   SlotScanReply peerScan(1: SlotScanRequest request) throws (1: PeerError error),
+
+  /** Makes each of these edges match its primary direction. Only their keys count. Safe to repeat. */
+  CommitReply peerMatch(1: CommitRequest request) throws (1: PeerError error),
+
+  /** Entries of slots that are about to move to the receiver's shard. */
+  bool peerWarm(1: WarmRequest request) throws (1: PeerError error),
+
+  /** Entries that the receiver trusts, for `tao check`. */
+  SampleReply peerSample(1: SampleRequest request) throws (1: PeerError error),
 }

@@ -2,22 +2,23 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from time import monotonic
 
 from leader.claims import Claims
 from leader.store import Store
 from leader.stream import ChangeStream
+from tao.cache.store import Cache
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
 from tao.errors import NotMine, SetupError, TaoError
 from tao.keys import slot_of_key
+from tao.routing.router import Router
 from tao.settings import Settings
 from tao.storage.pool import Databases
 from tao.upstream import Write, slot_of_write
 from tao.wire.peer_messages import (
     CommitReply,
-    Event,
     Fetch,
     PullReply,
     SlotScanReply,
@@ -36,12 +37,13 @@ class Term:
         epoch: int,
         watcher: CatalogWatcher,
         databases: Databases,
-        apply_locally: Callable[[Event], None],
+        cache: Cache,
+        router: Router,
     ) -> None:
         self.epoch = epoch
         self.lease_until = 0.0
         self.fenced_out = False
-        self.stream = ChangeStream(settings.stream_backlog, apply_locally)
+        self.stream = ChangeStream(settings.stream_backlog, cache.apply)
         self.stream_id = self.stream.id
         self.stores: dict[str, Store] = {}
         self._settings = settings

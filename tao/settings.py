@@ -41,6 +41,9 @@ class Settings(BaseSettings):
     listen: Address = "127.0.0.1:9090"
     advertise: Address | None = None
     zone: Label | None = None
+    region: Label | None = None
+    catalog_replica: str | None = Field(None, repr=False)
+    replica_reads: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     cache_size: Size = ByteSize(1024 * MIB)

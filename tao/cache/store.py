@@ -9,8 +9,9 @@
 """
 
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from time import monotonic
 
 import cachetools
@@ -22,7 +23,7 @@ from tao.cache.lists import ListEntry, PageResult
 from tao.cache.objects import ObjectEntry
 from tao.keys import is_object_key, slot_of_key
 from tao.slots import SLOT_COUNT
-from tao.wire.peer_messages import Change, Event, Fetch, SlotSpan, Snapshot
+from tao.wire.peer_messages import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 
 Entry = ListEntry | ObjectEntry
 
@@ -53,6 +54,13 @@ class _Lru(cachetools.LRUCache[bytes, Entry]):
     def popitem(self) -> tuple[bytes, Entry]:
         self.evictions += 1
         return super().popitem()
+
+    def recent_keys(self) -> Iterator[bytes]:
+        # cachetools has no public way to see the order, and reading an entry changes it.
+        return reversed(vars(self)["_LRUCache__order"])
+
+    def quietly(self, key: bytes) -> Entry:
+        return cachetools.Cache.__getitem__(self, key)
 
 
 def _size(entry: Entry) -> int:
@@ -116,6 +124,29 @@ class Cache:
 
     def extract(self, trusted: Entry, fetch: Fetch) -> Snapshot | None:
         return trusted.extract(fetch, self.sequence_of(trusted), self._now())
+
+    def recent_keys(self, limit: int) -> list[bytes]:
+        return list(islice(self._lru.recent_keys(), limit))
+
+    def export(self, key: bytes) -> CachedEntry | None:
+        """A trusted entry, as a fetch and its answer. It does not count as a use."""
+        entry = self._lru.quietly(key) if key in self._lru else None
+        if entry is None or entry.trusted_at < self._trusted_from[entry.slot]:
+            return None
+        if entry.expires_at is not None and self._now() >= entry.expires_at:
+            return None
+        fetch = Fetch(key)
+        if isinstance(entry, ListEntry):
+            fetch.prefix, fetch.to_ids = packed.length(entry.prefix), list(entry.points or ()) or None
+        snapshot = self.extract(entry, fetch)
+        return snapshot and CachedEntry(fetch, snapshot)
+
+    def adopt(self, cached: CachedEntry) -> None:
+        """Keeps another node's entry, to be checked before its first use."""
+        if not self.concerns(key := cached.fetch.key):
+            fill = Fill(cached.fetch, _SLOTS[slot_of_key(key)], self._trust_clock, self._now())
+            self._keep(key, self._entry_from(fill, cached.snapshot).trimmed(self.bounds))
+            self.doubt(key)
 
     def concerns(self, key: bytes) -> bool:
         return key in self._lru or key in self._fills

@@ -2,6 +2,8 @@
 
 from sqlalchemy import Connection, delete, insert, select, true, update
 
+from tao.catalog.moves import read_moves
+from tao.catalog.types import read_types
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap
 from tao.errors import SetupError
 from tao.storage import tables
@@ -38,7 +40,19 @@ def read_layout(connection: Connection) -> Layout:
         for first, last, shard, database, generation in connection.execute(select(tables.slot_range))
     ]
     urls = {row.name: row.url for row in connection.execute(select(tables.database).order_by("name"))}
-    return Layout(cluster.version, cluster.cluster_id, cluster.secret, SlotMap(ranges), urls)
+    replicas = {
+        (name, region or None): url for name, region, url in connection.execute(select(tables.replica))
+    }
+    return Layout(
+        cluster.version,
+        cluster.cluster_id,
+        cluster.secret,
+        SlotMap(ranges),
+        urls,
+        read_types(connection),
+        read_moves(connection),
+        replicas,
+    )
 
 
 def read_leases(connection: Connection) -> tuple[int, dict[str, Lease]]:

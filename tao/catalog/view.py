@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from tao.catalog.moves import Move
+from tao.catalog.types import TypeRecord
 from tao.slots import SLOT_COUNT
 
 
@@ -48,6 +50,11 @@ class Layout:
     secret: str = field(repr=False)
     slots: SlotMap
     database_urls: Mapping[str, str | None] = field(repr=False)  # None: the catalog's own.
+    types: Mapping[int, TypeRecord] = field(default_factory=dict)
+    moves: tuple[Move, ...] = ()  # Those not finished. Their progress is as of this version.
+    replica_urls: Mapping[tuple[str, str | None], str] = field(
+        default_factory=dict, repr=False
+    )  # By database and region.
 
 
 class Lease(NamedTuple):
@@ -79,5 +86,6 @@ class ClusterView:
         lease = self.leases.get(shard)
         return None if lease is None or lease.holder is None or lease.expired else lease.address
 
-    def nodes_of(self, shard: str) -> list[NodeRecord]:
-        return [node for node in self.nodes if node.shard == shard]
+    def nodes_of(self, shard: str, region: str | None = None) -> list[NodeRecord]:
+        """By default those of the primary region, which alone can lead."""
+        return [node for node in self.nodes if node.shard == shard and node.region == region]

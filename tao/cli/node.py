@@ -106,7 +106,7 @@ class Node:
         return RemoteLeader(address, epoch, self.watcher, self.settings.max_message)
 
     def _start_term(self, epoch: int) -> Term:
-        return Term(self.settings, epoch, self.watcher, self.databases, self.cache.apply)
+        return Term(self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router)
 
 
 def _reachable(host: str) -> str:

@@ -34,13 +34,22 @@ def serve_command(
     zone: Annotated[
         str | None, typer.Option(metavar="Z", help="Clients prefer nodes of their own zone.")
     ] = None,
+    region: Annotated[
+        str | None, typer.Option(metavar="R", help="Join this remote region, which reads from replicas.")
+    ] = None,
     until_stdin_closes: Annotated[bool, typer.Option("--until-stdin-closes", hidden=True)] = False,
 ) -> None:
     """Run one node. On SIGTERM it hands over its shard and finishes its calls."""
     from tao.settings import load_settings
 
     settings = load_settings(
-        db=db, shard=shard, listen=listen, advertise=advertise, cache_size=cache_size, zone=zone
+        db=db,
+        shard=shard,
+        listen=listen,
+        advertise=advertise,
+        cache_size=cache_size,
+        zone=zone,
+        region=region,
     )
     run_node(settings, lambda address: print(SERVING + address, flush=True), tied_to_stdin=until_stdin_closes)
 

@@ -21,7 +21,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.mysql import LONGBLOB
 from sqlalchemy.schema import SchemaItem
 
-REVISION = "0001"
+REVISION = "0002"
 # Not alembic's default name, which the application may be using in the same database.
 VERSION_TABLE = "tao_alembic_version"
 
@@ -107,7 +107,28 @@ graph_object = _table(
     Index("tao_object_by_expiry", "expires_ms"),
 )
 
-# The catalog. One row; `version` rises with each change to shards, databases, slots or types.
+# Edges, in their primary direction, whose inverse may not match them yet.
+outbox = _table(
+    "tao_outbox",
+    _key("slot", SmallInteger),
+    _key("assoc_type", Integer),
+    _key("from_id", BigInteger),
+    _key("to_id", BigInteger),
+    _value("version", BigInteger),
+)
+
+# What has been written in slots that are being copied to another database.
+move_log = _table(
+    "tao_move_log",
+    _key("slot", SmallInteger),
+    _key("kind", SmallInteger),
+    _key("assoc_type", Integer),
+    _key("from_id", BigInteger),
+    _key("to_id", BigInteger),
+    _value("version", BigInteger),
+)
+
+# The catalog. One row; `version` rises with each change that nodes must hear of.
 cluster = _table(
     "tao_cluster",
     _key("one", SmallInteger),
@@ -148,4 +169,48 @@ node = _table(
     Column("zone", _NAME),
     Column("region", _NAME),
     _value("expires_ms", BigInteger),
+)
+
+move = _table(
+    "tao_move",
+    _key("id", BigInteger),
+    _value("tier", _NAME),
+    _value("first_slot", Integer),
+    _value("last_slot", Integer),
+    _value("shard", _NAME),
+    _value("source", _NAME),
+    _value("target", _NAME),
+    _value("state", _NAME),
+    _value("phase", _NAME),
+    _value("attempt", BigInteger),
+    _value("next_slot", Integer),
+    _value("group_end", Integer),
+    Column("rows_per_s", Integer),
+    _value("warm", Boolean),
+    _value("rows_copied", BigInteger),
+    _value("created_ms", BigInteger),
+    Column("note", Text),
+)
+
+edge_type = _table(
+    "tao_type",
+    _key("assoc_type", Integer),
+    Column("name", _NAME),
+    Column("inverse", Integer),
+    _value("is_primary", Boolean),
+    _value("phase", _NAME),
+    _value("after_target", Boolean),
+)
+
+# An empty region is the primary one.
+replica = _table("tao_replica", _key("database_name", _NAME), _key("region", _NAME), _value("url", Text))
+
+token = _table(
+    "tao_token",
+    _key("name", _NAME),
+    _value("digest", _NAME),
+    _value("read_only", Boolean),
+    Column("types", Text),
+    Column("rate_per_s", Integer),
+    _value("created_ms", BigInteger),
 )

@@ -172,6 +172,26 @@ class SlotScanReply(Record):
     after: Annotated[list[I64] | None, 3] = None
 
 
+class CachedEntry(Record):
+    """What a node has cached of one key."""
+
+    fetch: Annotated[Fetch, 1]
+    snapshot: Annotated[Snapshot, 2]
+
+
+class WarmRequest(Record):
+    entries: Annotated[list[CachedEntry], 1]
+
+
+class SampleRequest(Record):
+    limit: Annotated[I32, 1]
+    keys: Annotated[list[bytes] | None, 2] = None
+
+
+class SampleReply(Record):
+    entries: Annotated[list[CachedEntry], 1]
+
+
 class PeerHelloArgs(Record):
     request: Annotated[Hello, 1]
 
@@ -217,10 +237,40 @@ class PeerScanResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerMatchArgs(Record):
+    request: Annotated[CommitRequest, 1]
+
+
+class PeerMatchResult(Record):
+    success: Annotated[CommitReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerWarmArgs(Record):
+    request: Annotated[WarmRequest, 1]
+
+
+class PeerWarmResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerSampleArgs(Record):
+    request: Annotated[SampleRequest, 1]
+
+
+class PeerSampleResult(Record):
+    success: Annotated[SampleReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 METHODS = method_table(
     Method("peerHello", PeerHelloArgs, PeerHelloResult, True),
     Method("peerFetch", PeerFetchArgs, PeerFetchResult, True),
     Method("peerCommit", PeerCommitArgs, PeerCommitResult, True),
     Method("peerPull", PeerPullArgs, PeerPullResult, True),
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
+    Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),
+    Method("peerWarm", PeerWarmArgs, PeerWarmResult, True),
+    Method("peerSample", PeerSampleArgs, PeerSampleResult, True),
 )

@@ -22,6 +22,7 @@ _READS = (
     "peerFetch",
     "peerPull",
     "peerScan",
+    "peerSample",
 )
 
 
