@@ -1,0 +1,229 @@
+"""A TCP proxy between two loopback ports, which makes the link between them fail on request."""
+
+import asyncio
+import re
+import threading
+from contextlib import suppress
+from time import monotonic
+
+from sqlalchemy import make_url
+
+from tests.support.waiting import wait_until
+
+# A MySQL packet: length 7, number 0, COM_QUERY. tao uses no TLS on loopback.
+COMMIT = b"\x07\x00\x00\x00\x03COMMIT"
+EDGE_WRITE = rb"(INSERT INTO|DELETE FROM) tao_edge\b"
+
+
+class Trap:
+    """Springs once: on the first `trigger` that a client sends in a transaction that has matched `after`."""
+
+    def __init__(self, proxy, trigger, after, *, drop_reply):
+        self.trigger = re.compile(trigger, re.DOTALL)
+        self.after = re.compile(after, re.DOTALL)
+        self.drop_reply = drop_reply
+        self.sprung = False
+        self.reply = None  # What the server then answered. Empty if it had hung up.
+        self.released = asyncio.Event()
+        self._proxy = proxy
+
+    def wait(self, timeout=30):
+        wait_until(lambda: self.sprung, f"a client to send {self.trigger.pattern!r}", timeout=timeout)
+        return self
+
+    def release(self):
+        """Lets held bytes go on, even if their sender has given up or died."""
+        self._proxy.call(self.released.set)
+
+    def succeeded(self):
+        """Waits for MySQL's answer to the trapped statement. True if it was OK."""
+        wait_until(lambda: self.reply is not None, "the answer to a trapped statement")
+        return self.reply[4:5] == b"\x00"
+
+
+class Proxy:
+    """Listens at `address`, and passes bytes to and from `target_port`, which may be set later."""
+
+    def __init__(self, target_port=None):
+        self.target_port = target_port
+        self.stalled = 0  # Chunks that met a cut.
+        self.delayed = 0  # Chunks that met a delay.
+        self.broken = 0  # Connections that were reset or refused.
+        self._delay_s = 0
+        self._refusing = False
+        self._flowing = asyncio.Event()
+        self._flowing.set()
+        self._traps = []
+        self._links = set()
+        self._loop = asyncio.new_event_loop()
+        self._server = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", 0))
+        self.port = self._server.sockets[0].getsockname()[1]
+        self.address = f"127.0.0.1:{self.port}"
+        self._thread = threading.Thread(target=self._loop.run_forever, name="proxy", daemon=True)
+        self._thread.start()
+
+    @classmethod
+    def to_database(cls, url):
+        """A proxy whose `url` leads to the same MySQL database."""
+        url = make_url(url)
+        assert url.host in ("127.0.0.1", "localhost"), "a proxy leads only to this machine"
+        proxy = cls(url.port or 3306)
+        proxy.url = url.set(host="127.0.0.1", port=proxy.port).render_as_string(hide_password=False)
+        return proxy
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_error):
+        self.close()
+
+    def cut(self):
+        """Silence, as from a pulled cable. What was sent meanwhile arrives after `heal`."""
+        self.call(self._flowing.clear)
+
+    def refuse(self):
+        """Resets every connection, and each new one, until `heal`. Bytes on their way are lost."""
+        self._refusing = True
+        self.call(self._break_links)
+
+    def delay(self, seconds):
+        """In each direction."""
+        self._delay_s = seconds
+
+    def heal(self):
+        """Ends every fault, and releases every trap."""
+        self._delay_s, self._refusing = 0, False
+        self.call(self._heal)
+
+    def hold(self, trigger, after=b""):
+        """Keeps the next request that matches `trigger` from the server until it is released."""
+        return self._set(Trap(self, trigger, after, drop_reply=False))
+
+    def hold_commit(self, after=EDGE_WRITE):
+        """The transaction stays open, with its locks. MySQL ends a writer's after 3 s."""
+        return self.hold(re.escape(COMMIT), after)
+
+    def drop_commit_reply(self, after=EDGE_WRITE):
+        """The server commits, and the client's connection is reset instead of being told."""
+        return self._set(Trap(self, re.escape(COMMIT), after, drop_reply=True))
+
+    def call(self, function):
+        """Runs it on the proxy's thread."""
+
+        async def run():
+            function()
+
+        asyncio.run_coroutine_threadsafe(run(), self._loop).result(30)
+
+    def close(self):
+        if not self._loop.is_closed():
+            asyncio.run_coroutine_threadsafe(self._shut(), self._loop).result(30)
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    async def _shut(self):
+        self._server.close()
+        self._refusing = True
+        while others := asyncio.all_tasks() - {asyncio.current_task()}:
+            self._break_links()
+            await asyncio.wait(others, timeout=0.05)
+
+    def _set(self, trap):
+        self.call(lambda: self._traps.append(trap))
+        return trap
+
+    def _heal(self):
+        self._flowing.set()
+        while self._traps:
+            self._traps.pop().released.set()
+
+    def _break_links(self):
+        self.broken += len(self._links)
+        for link in self._links:
+            link.cancel()
+
+    async def _serve(self, from_client, to_client):
+        writers = [to_client]
+        self._links.add(asyncio.current_task())
+        try:
+            if self._refusing or not self.target_port:
+                self.broken += 1
+                return
+            from_server, to_server = await asyncio.open_connection("127.0.0.1", self.target_port)
+            writers.append(to_server)
+            link = _Link(self._traps, asyncio.current_task())
+            async with asyncio.TaskGroup() as pumps:
+                pumps.create_task(self._pump(from_client, to_server, link.request))
+                pumps.create_task(self._pump(from_server, to_client, link.reply))
+        except (OSError, asyncio.CancelledError):
+            pass
+        finally:
+            self._links.discard(asyncio.current_task())
+            for writer in writers:
+                writer.transport.abort()
+
+    async def _pump(self, reader, writer, inspect):
+        # Reading goes on during a delay, so that delays do not add up.
+        chunks = asyncio.Queue(256)
+
+        async def read():
+            with suppress(OSError):
+                while chunk := await reader.read(1 << 16):
+                    self.delayed += self._delay_s > 0
+                    await chunks.put((monotonic() + self._delay_s, chunk))
+            await chunks.put((0, b""))
+
+        async with asyncio.TaskGroup() as reading:
+            reading.create_task(read())
+            while True:
+                due, chunk = await chunks.get()
+                if due > monotonic():
+                    await asyncio.sleep(due - monotonic())
+                self.stalled += not self._flowing.is_set()
+                await self._flowing.wait()
+                await inspect(chunk)
+                if not chunk:
+                    break
+                if not writer.is_closing():
+                    with suppress(OSError):
+                        writer.write(chunk)
+                        await writer.drain()
+        with suppress(OSError):
+            writer.write_eof()  # Not a close: the other direction may still hold a COMMIT or its answer.
+
+
+class _Link:
+    """What one connection has done towards springing a trap."""
+
+    def __init__(self, traps, task):
+        self._traps = traps
+        self._task = task
+        self._armed = set()
+        self._awaiting_reply = None
+        self._server_gone = False
+
+    async def request(self, chunk):
+        for trap in self._traps:
+            if trap.sprung:
+                continue
+            if trap.after.search(chunk):
+                self._armed.add(trap)
+            if trap in self._armed and trap.trigger.search(chunk):
+                trap.sprung, self._awaiting_reply = True, trap
+                if self._server_gone:
+                    trap.reply = b""
+                if not trap.drop_reply:
+                    await trap.released.wait()
+                break
+        if COMMIT in chunk or b"\x03ROLLBACK" in chunk:
+            self._armed.clear()
+
+    async def reply(self, chunk):
+        self._server_gone = not chunk
+        trap, self._awaiting_reply = self._awaiting_reply, None
+        if trap is not None:
+            trap.reply = chunk
+            if trap.drop_reply:
+                self._task.cancel()
+                await asyncio.Future()
