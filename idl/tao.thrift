@@ -359,6 +359,23 @@ struct NodeStats {
   5: required map<string, i64> counters,
 }
 
+// ---------------------------------------------------------------------------------------- access
+
+struct AuthenticateRequest {
+  /** As printed by `tao token create`. */
+  1: required string token,
+}
+
+/** What the connection may do from now on. */
+struct AuthenticateReply {
+  1: required string name,
+  2: required bool readOnly,
+  /** Present if the token is limited to these edge types. It then has no access to objects. */
+  3: optional list<i32> types,
+  /** Operations a second, on each node. */
+  4: optional i32 ratePerS,
+}
+
 service Tao {
   // The basic calls. They declare no exception, because a client generated without the declaration
   // would read one as false or as an empty list. Their `string` data is bytes, returned exactly.
@@ -419,6 +436,9 @@ service Tao {
 
   /** Every object of a type, a page at a time. */
   ScanReply scanObjects(1: ScanRequest request) throws (1: TaoError error),
+
+  /** Call it once, after connecting. It holds for the connection, until the token is revoked. */
+  AuthenticateReply authenticate(1: AuthenticateRequest request) throws (1: TaoError error),
 
   ClusterMap getClusterMap(1: ClusterMapRequest request) throws (1: TaoError error),
 

@@ -1,4 +1,4 @@
-"""Bounds on what one request may ask for."""
+"""Bounds on what one request may ask for, and on what clients may hold of a node."""
 
 from dataclasses import dataclass
 
@@ -29,3 +29,10 @@ class Limits:
     def check_batch(self, name: str, size: int) -> None:
         if size > self.max_batch:
             raise InvalidArgument(f"there are {size} {name}, over max_batch ({self.max_batch})")
+
+
+@dataclass(frozen=True, slots=True)
+class PortLimits:
+    max_connections: int = 10_000
+    max_buffered: int = 256 * MIB
+    stall_timeout_s: float = 30.0

@@ -11,11 +11,12 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from tao.addresses import parse_address
 from tao.cache.entry import Bounds
 from tao.errors import SetupError
-from tao.limits import MIB, Limits
+from tao.limits import MIB, Limits, PortLimits
 
 CONFIG_VARIABLE = "TAO_CONFIG"
 
 _LIMITS = Limits()
+_PORT = PortLimits()
 _BOUNDS = Bounds()
 
 
@@ -36,6 +37,13 @@ class Settings(BaseSettings):
 
     db: str | None = Field(None, repr=False)
     server: str = "127.0.0.1:9090"
+    token: str | None = Field(None, repr=False)
+
+    tls: bool = False
+    tls_ca: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    allow_anonymous: bool = False
 
     shard: str = "s0"
     listen: Address = "127.0.0.1:9090"
@@ -45,6 +53,9 @@ class Settings(BaseSettings):
     catalog_replica: str | None = Field(None, repr=False)
     replica_reads: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
+    slow_request_s: PositiveFloat = 0.5
+    http: Address | None = None
 
     cache_size: Size = ByteSize(1024 * MIB)
     cache_ttl_s: PositiveFloat | None = None
@@ -59,6 +70,11 @@ class Settings(BaseSettings):
     sweep_interval_s: PositiveFloat = 10.0
     max_queued_reads: PositiveInt = 20_000
     max_queued_writes: PositiveInt = 50_000
+
+    rate_per_s: PositiveInt | None = None
+    max_connections: PositiveInt = _PORT.max_connections
+    max_buffered: Size = ByteSize(_PORT.max_buffered)
+    stall_timeout_s: Annotated[float, Field(ge=0.1, le=86_400)] = _PORT.stall_timeout_s
 
     max_limit: PositiveInt = _LIMITS.max_limit
     max_batch: PositiveInt = _LIMITS.max_batch
@@ -85,6 +101,12 @@ class Settings(BaseSettings):
             max_nesting=self.max_nesting,
             request_timeout_s=self.request_timeout_s,
         )
+
+    @property
+    def port_limits(self) -> PortLimits:
+        # There must be room for one request and its reply.
+        max_buffered = max(int(self.max_buffered), 2 * int(self.max_message))
+        return PortLimits(self.max_connections, max_buffered, self.stall_timeout_s)
 
     @property
     def bounds(self) -> Bounds:

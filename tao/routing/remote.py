@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from ssl import SSLContext
 from time import monotonic
 from typing import Any
 
@@ -36,11 +37,19 @@ _PULL_SLACK_S = 2.5
 
 
 class RemoteLeader:
-    def __init__(self, address: str, epoch: int, watcher: CatalogWatcher, max_message: int) -> None:
+    def __init__(
+        self,
+        address: str,
+        epoch: int,
+        watcher: CatalogWatcher,
+        max_message: int,
+        tls: SSLContext | None = None,
+    ) -> None:
         self.address = address
         self.epoch = epoch
         self.authoritative = False
         self._watcher = watcher
+        self._tls = tls
         self._max_message = PEER_MESSAGE_FACTOR * max_message
         self._channel: Channel | None = None
         self._opening: asyncio.Task[str] | None = None
@@ -124,7 +133,9 @@ class RemoteLeader:
         """Returns why there is no connection, should there be none."""
         hello = METHODS["peerHello"]
         try:
-            channel = await Channel.open(*parse_address(self.address), _CONNECT_S, self._max_message)
+            channel = await Channel.open(
+                *parse_address(self.address), _CONNECT_S, self._max_message, tls=self._tls
+            )
         except NotSent as error:
             return str(error)
         try:

@@ -5,6 +5,7 @@ Replies wake their callers in the order in which they arrive.
 """
 
 import asyncio
+from ssl import SSLContext
 from typing import Any, Self, cast
 
 from tao.addresses import format_address
@@ -58,14 +59,17 @@ class Channel(asyncio.Protocol):
         timeout_s: float,
         max_message: int = _MAX_MESSAGE,
         max_calls: int = MAX_CALLS,
+        *,
+        tls: SSLContext | None = None,
     ) -> Self:
         """`max_message` bounds each message, either way, and also the bytes that wait to be sent."""
         channel = cls(format_address(host, port), max_message, max_calls)
         try:
             async with asyncio.timeout(timeout_s):
-                await channel._loop.create_connection(lambda: channel, host, port)
+                await channel._loop.create_connection(lambda: channel, host, port, ssl=tls)
         except (OSError, UnicodeError) as error:
-            raise NotSent(f"cannot connect to {channel.address}: {str(error) or 'timed out'}") from None
+            reason = str(error) or ("timed out" if isinstance(error, TimeoutError) else "it hung up")
+            raise NotSent(f"cannot connect to {channel.address}: {reason}") from None
         return channel
 
     async def call(self, method: Method, args: Record, timeout_s: float) -> Any:

@@ -306,6 +306,19 @@ class NodeStats(Record):
     counters: Annotated[dict[str, I64], 5]
 
 
+class AuthenticateRequest(Record):
+    token: Annotated[str, 1]
+
+
+class AuthenticateReply(Record):
+    """What the connection may do from now on."""
+
+    name: Annotated[str, 1]
+    read_only: Annotated[bool, 2]
+    types: Annotated[list[I32] | None, 3] = None
+    rate_per_s: Annotated[I32 | None, 4] = None
+
+
 class AddAssocArgs(Record):
     assoc_type: Annotated[I32, 1]
     from_id: Annotated[I64, 2]
@@ -509,6 +522,15 @@ class ScanObjectsResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class AuthenticateArgs(Record):
+    request: Annotated[AuthenticateRequest, 1]
+
+
+class AuthenticateResult(Record):
+    success: Annotated[AuthenticateReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 class GetClusterMapArgs(Record):
     request: Annotated[ClusterMapRequest, 1]
 
@@ -547,6 +569,7 @@ METHODS = method_table(
     Method("writeBatch", WriteBatchArgs, WriteBatchResult, True),
     Method("scanAssocs", ScanAssocsArgs, ScanAssocsResult, True),
     Method("scanObjects", ScanObjectsArgs, ScanObjectsResult, True),
+    Method("authenticate", AuthenticateArgs, AuthenticateResult, True),
     Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),
     Method("getNodeStats", GetNodeStatsArgs, GetNodeStatsResult, True),
 )

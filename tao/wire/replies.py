@@ -11,6 +11,7 @@ METHODS = messages.METHODS | peer_messages.METHODS
 
 # Any other method is taken to write: of the two mistakes, that is the safe one.
 _READS = (
+    "authenticate",
     "get",
     "list",
     "is",
