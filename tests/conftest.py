@@ -1,7 +1,10 @@
 """Fixtures for every test. CONTRIBUTING.md says which to choose."""
 
+import asyncio
+import inspect
 import itertools
 import os
+import shutil
 from contextlib import ExitStack, closing
 
 import pytest
@@ -10,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from tests.support import Child, MySQLServer, NodeProcess
 from tests.support.databases import DatabaseHost
 from tests.support.mysql import find_server
+from tests.support.rows import Rows
 
 pytest.register_assert_rewrite("tests.model")
 
@@ -102,6 +106,13 @@ def cluster_url(db_url):
 
 
 @pytest.fixture
+def rows(db_url):
+    """Runs SQL on `db_url`: `rows("SELECT to_id FROM tao_edge")`."""
+    with closing(Rows(db_url)) as opened:
+        yield opened
+
+
+@pytest.fixture
 def start_node():
     """Starts nodes that end with the test: `start_node(cluster_url, cache_size=20_000)`.
 
@@ -126,6 +137,37 @@ def server(tmp_path_factory):
     """One node on SQLite for the whole session. Keep to your own lists: see `assoc_type`."""
     with NodeProcess(_init_cluster(f"sqlite:///{tmp_path_factory.mktemp('server') / 'tao.db'}")) as shared:
         yield shared
+
+
+@pytest.fixture(scope="session")
+def _new_cluster_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("template") / "tao.db"
+    _init_cluster(f"sqlite:///{path}")
+    return path
+
+
+@pytest.fixture
+def lab(_new_cluster_file, tmp_path):
+    """Starts nodes inside this process, on SQLite, for an `async def` test: `await lab.node()`."""
+    from tests.support.lab import Lab
+
+    return Lab(f"sqlite:///{shutil.copy(_new_cluster_file, tmp_path / 'lab.db')}")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    test, fixtures = pyfuncitem.obj, pyfuncitem.funcargs
+    if not inspect.iscoroutinefunction(test) or "lab" not in fixtures:
+        return None
+
+    async def run():
+        try:
+            await test(**{name: fixtures[name] for name in inspect.signature(test).parameters})
+        finally:
+            await fixtures["lab"].close()
+
+    asyncio.run(run())
+    return True
 
 
 _unused_types = itertools.count(1_000_000, 100)

@@ -1,0 +1,186 @@
+"""Real nodes on one event loop in this process, so that a test can hold a message at an exact step.
+
+Leases are long, and nothing changes hands until the test says so.
+"""
+
+import asyncio
+import threading
+from collections import Counter
+from contextlib import contextmanager
+from inspect import isawaitable
+from time import monotonic
+
+from thriftpy2.thrift import TApplicationException
+
+from tao import AsyncClient, ErrorCode
+from tao.cli.node import Node
+from tao.errors import error_for
+from tao.settings import Settings
+from tao.storage.database import DatabaseUnavailable
+from tests.support import raw
+from tests.support.rows import Rows
+
+PATIENCE_S = 30
+UNHURRIED = {"lease_s": 60, "request_timeout_s": PATIENCE_S, "check_wait_s": PATIENCE_S}
+
+
+async def until(condition, what="a condition"):
+    """The first true value of `condition()`, which may be a coroutine."""
+    deadline = monotonic() + PATIENCE_S
+    while True:
+        value = condition()
+        if value := await value if isawaitable(value) else value:
+            return value
+        assert monotonic() < deadline, f"waited {PATIENCE_S} s for {what}"
+        await asyncio.sleep(0.005)
+
+
+class Gate:
+    """Holds a leader's replies of one kind on their way to a node."""
+
+    def __init__(self):
+        self.passed = 0
+        self._to_hold = 0
+        self._held = []
+
+    def hold(self, count=2**31):
+        self._to_hold = count
+
+    async def holding(self):
+        await until(lambda: self._held, "a reply to reach the gate")
+
+    def release(self):
+        self._to_hold = 0
+        while self._held:
+            self._held.pop().set()
+
+    def after(self, call):
+        async def gated(*args):
+            reply = await call(*args)
+            if self._to_hold:
+                self._to_hold -= 1
+                self._held.append(released := asyncio.Event())
+                await released.wait()
+            self.passed += 1
+            return reply
+
+        return gated
+
+
+class LabNode(Node):
+    """`client` talks to this node alone. `fetched` and `pulled` gate its fills and its change stream."""
+
+    def __init__(self, settings):
+        super().__init__(settings)
+        self.fetched, self.pulled = Gate(), Gate()
+        self.fetches_to = Counter()  # By address.
+        self.unreachable = set()  # The purposes for which the database fails.
+        self._may_write = threading.Event()
+        self._may_write.set()
+        self._run_sql, self.databases.catalog.run = self.databases.catalog.run, self._gated_sql
+        self._write_sql, self.databases.catalog.write = self.databases.catalog.write, self._gated_write
+
+    @property
+    def term(self):
+        return self.elector.term
+
+    @property
+    def store(self):
+        return self.term.stores["db0"]
+
+    def counter(self, name):
+        return self.follower.stats().counters[name]
+
+    async def start(self):
+        await super().start()
+        self.client = AsyncClient(self.address, discover=False, timeout_s=2 * PATIENCE_S, pool_size=64)
+
+    async def call_basic(self, method, *args):
+        """One call by a stock client, which tries nothing twice."""
+
+        def call():
+            with raw.connect(self.address) as stock:
+                return getattr(stock, method)(*args)
+
+        try:
+            return await asyncio.to_thread(call)
+        except TApplicationException as error:
+            code, _, message = error.message.partition(": ")
+            raise error_for(ErrorCode[code], message) from None
+
+    async def settle(self):
+        def current():
+            self.watcher.hurry()
+            return not self.follower.degraded
+
+        await until(current, f"{self.address} to be current")
+
+    async def catch_up(self, leader):
+        position = leader.term.stream.position
+        await until(lambda: self.follower.subscription.reach(position, 0), "the stream to be applied")
+
+    @contextmanager
+    def writes_held(self):
+        """No transaction begins meanwhile."""
+        self._may_write.clear()
+        try:
+            yield
+        finally:
+            self._may_write.set()
+
+    async def crash(self):
+        """Stops without a word to the catalog or to other nodes."""
+        self._tasks.cancel()
+        await self.listener.stop(0)
+        if self.term is not None:
+            self.term.close()
+        self.follower.router.close()
+        await self.client.close()
+
+    def _connect(self, address, *details):
+        link = super()._connect(address, *details)
+        fetch = self.fetched.after(link.fetch)
+
+        def counted(*args):
+            self.fetches_to[address] += 1
+            return fetch(*args)
+
+        link.fetch, link.pull = counted, self.pulled.after(link.pull)
+        return link
+
+    def _gated_sql(self, purpose, work):
+        if purpose in self.unreachable:
+            raise DatabaseUnavailable("the test has cut the link", 2013)
+        return self._run_sql(purpose, work)
+
+    def _gated_write(self, work):
+        self._may_write.wait(PATIENCE_S)
+        return self._write_sql(work)
+
+
+class Lab:
+    def __init__(self, url):
+        self.url = url
+        self.rows = Rows(url)
+        self._nodes = []
+
+    async def node(self, **settings):
+        """Returns once it is current. A shard's first node leads it."""
+        node = LabNode(Settings(db=self.url, listen="127.0.0.1:0", **UNHURRIED | settings))
+        await node.start()
+        self._nodes.append(node)
+        await node.settle()
+        return node
+
+    async def nodes(self, count, **settings):
+        return [await self.node(**settings) for _ in range(count)]
+
+    def free_the_lease(self):
+        """As if it had run out. Whichever node looks first takes it."""
+        self.rows("UPDATE tao_shard SET holder = NULL, expires_ms = 0")
+
+    async def close(self):
+        for node in self._nodes:
+            await node.crash()
+            node.databases.close()
+        self.rows.close()

@@ -1,0 +1,20 @@
+"""A database's rows, read and edited behind the nodes' backs."""
+
+from sqlalchemy import text
+
+from tao.storage.engines import Purpose, make_engine
+from tao.storage.urls import parse_url
+
+
+class Rows:
+    def __init__(self, url):
+        self._engine = make_engine(parse_url(url), Purpose.STATEMENT)
+
+    def __call__(self, statement, **values):
+        """`rows("SELECT to_id FROM tao_edge WHERE from_id = :id", id=7)`, committed at once."""
+        with self._engine.connect() as connection:
+            result = connection.execute(text(statement), values)
+            return result.all() if result.returns_rows else result.rowcount
+
+    def close(self):
+        self._engine.dispose()
