@@ -113,7 +113,7 @@ def test_decoding_names_the_argument_at_fault(protocol, cls, fields, message):
         (m.IsAssocArgs(1, 10**5000, 1), "fromId must be i64, not a number that large"),
         (m.IsAssocArgs(1, None, 1), "fromId is missing"),
         (m.AddAssocArgs(1, 1, 1, "é"), "data must be binary, not str"),
-        (m.AddAssocArgs(1, 1, 1, 5), "data must be binary, not int"),
+        (m.AddAssocArgs(1, 1, 1, 5), "data must be binary, not 5"),
         (m.FilterAssocArgs(1, 1, [1, 2**64]), f"toIds[1] must be i64, not {2**64}"),
         (m.FilterAssocArgs(1, 1, b"12345678"), "toIds must be list<i64>, not bytes"),
         (m.EdgeWrite(99, 1, 1, 1), "action must be EdgeAction, not 99"),
