@@ -1,4 +1,4 @@
-"""The one port: its connections, and the order in which their calls run.
+"""One connection: its bytes, and the order in which its calls run.
 
 - A client's calls run one at a time, so replies are in order and a read sees the writes before it.
 - A peer's calls run side by side, and are answered as they finish.
@@ -14,86 +14,44 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any, cast
 
-from follower.dispatch import Dispatcher, Session
-from follower.hits import Answer, Hits
-from tao.errors import Denied, InvalidArgument, TaoError, Unavailable
-from tao.limits import KIB, Limits
-from tao.wire import peer_messages
-from tao.wire.channel import MAX_CALLS, PEER_MESSAGE_FACTOR
+from follower.call_stats import SAMPLE_EVERY
+from follower.caller import Caller
+from follower.crowd import Stall
+from follower.hits import Answer
+from follower.port import Port
+from tao.addresses import format_address
+from tao.limits import KIB
+from tao.wire.channel import MAX_CALLS
 from tao.wire.codec import MAX_NAME
 from tao.wire.framing import Splitter, Transport
-from tao.wire.protocols import Malformed, MessageKind
-from tao.wire.replies import Call
+from tao.wire.protocols import Malformed
 
 log = logging.getLogger(__name__)
 
 MAX_READ_AHEAD = 256 * KIB
 # Twice what a channel sends, since calls that it has given up on still run here.
 MAX_PEER_CALLS = 2 * MAX_CALLS
+LINGER_S = 2.0
 
 _TURN_S = 0.002
 _FLUSH_BYTES = 64 * KIB
-_LINGER_S = 2.0
-_MIN_VALUES = 1_000_000
-_PEERS_ONLY = frozenset(peer_messages.METHODS) - {"peerHello"}
-
-
-class Listener:
-    def __init__(self, dispatcher: Dispatcher, hits: Hits, limits: Limits) -> None:
-        self.dispatcher = dispatcher
-        self.hits = hits
-        self.limits = limits
-        self.calls = 0
-        self.stopping = False
-        self.open: set[Connection] = set()
-        # The loop holds tasks weakly, and a call may outlive its connection.
-        self.tasks: set[asyncio.Task[None]] = set()
-        self._server: asyncio.Server | None = None
-
-    @property
-    def connections(self) -> int:
-        return len(self.open)
-
-    async def start(self, host: str, port: int) -> int:
-        """Returns the port, which is any free one if 0 was asked for."""
-        loop = asyncio.get_running_loop()
-        self._server = await loop.create_server(lambda: Connection(self), host, port, backlog=1024)
-        ports: list[int] = [listening.getsockname()[1] for listening in self._server.sockets]
-        if len(set(ports)) > 1:  # A name with several addresses got a free port for each.
-            self._server.close()
-            return await self.start(host, ports[0])
-        return ports[0]
-
-    async def stop(self, grace_s: float) -> None:
-        """Calls under way have `grace_s` to be answered. Those that have not started are UNAVAILABLE."""
-        self.stopping = True
-        if self._server:
-            self._server.close()
-        for connection in self.open:
-            connection.resume_soon()
-        if waits := [*self.tasks, *(connection.lost for connection in self.open)]:
-            await asyncio.wait(waits, timeout=grace_s)
-        for connection in list(self.open):
-            connection.abort()
-        for task in self.tasks:
-            task.cancel()
-        if waits := [*self.tasks, *(connection.lost for connection in self.open)]:
-            await asyncio.wait(waits, timeout=_LINGER_S)
 
 
 class Connection(asyncio.Protocol):
     _socket: asyncio.Transport
+    _caller: Caller
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
+    def __init__(self, port: Port, open_connections: set["Connection"]) -> None:
+        self._port = port
+        self._open = open_connections
         self._loop = asyncio.get_running_loop()
         self.lost: asyncio.Future[None] = self._loop.create_future()
-        self._session = Session()
-        limits = listener.limits
-        self._splitter = Splitter(limits, max_values=max(_MIN_VALUES, 100 * limits.max_batch))
+        self._splitter = Splitter(port.limits)
         # Set only while nothing is buffered, running or blocked, so that a hit needs no other check.
         self._answer_hit: Answer | None = None
         self._replies = bytearray()
+        self._taken = 0
+        self._held_bytes = 0
         self._running = 0
         self._running_bytes = 0
         self._writable = True
@@ -103,37 +61,46 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._socket = cast(asyncio.Transport, transport)
-        self._listener.open.add(self)
+        host, port, *_ = transport.get_extra_info("peername") or ("unknown", 0)
+        self._caller = Caller(self._port, self, format_address(host, port))
+        self.review_access()
+        self._open.add(self)
+        self._socket.set_write_buffer_limits(_FLUSH_BYTES)
         # Idle connections stay open, so only this finds those whose other end has vanished.
         with suppress(OSError):
             transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        if self._listener.stopping:
+        if self._port.stopping:
             self.resume_soon()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._listener.open.discard(self)
+        self._open.discard(self)
+        self._port.crowd.leave(self)
+        self._splitter.discard()  # This object may linger until the next collection.
+        self._replies = bytearray()
         self.lost.set_result(None)
 
     def data_received(self, data: bytes) -> None:
-        answer_hit = self._answer_hit
-        if answer_hit is not None and (reply := answer_hit(data)) is not None:
-            self._listener.calls += 1
+        answer_hit, port = self._answer_hit, self._port
+        # The call that is due to be timed takes the long way round.
+        if answer_hit is not None and port.calls % SAMPLE_EVERY and (reply := answer_hit(data)) is not None:
+            port.calls += 1
             self._socket.write(reply)
         elif not self._discarding:
             self._splitter.feed(data)
             if self._scheduled:
                 self._limit_read_ahead()
+                self._account()
             else:
                 self._take_turn()
 
     def eof_received(self) -> bool:
         self._at_eof = True
         self.resume_soon()
-        return True  # The other end may still be reading.
+        return self._port.tls is None  # The other end may still be reading. TLS has no half-close.
 
     def pause_writing(self) -> None:
         self._writable = False
-        self._answer_hit = None
+        self.resume_soon()  # To account for the bytes.
 
     def resume_writing(self) -> None:
         self._writable = True
@@ -146,7 +113,23 @@ class Connection(asyncio.Protocol):
             self._loop.call_soon(self._resume)
 
     def abort(self) -> None:
+        self._discarding = True
         self._socket.abort()
+
+    def review_access(self) -> None:
+        self._answer_hit = None
+        self._caller.review()
+        self._splitter.max_message = self._caller.max_message
+        self._splitter.max_values = self._caller.max_values
+
+    def stall(self) -> Stall | None:
+        if self._caller.grant is None:
+            return Stall("no_token")
+        if unread := self._socket.get_write_buffer_size():
+            return Stall("unread", (unread + len(self._replies), self._taken))
+        if self._splitter.buffered and not self._running:
+            return Stall("half_sent", self._taken)
+        return None
 
     def _resume(self) -> None:
         self._scheduled = False
@@ -157,6 +140,8 @@ class Connection(asyncio.Protocol):
         self._answer_hit = None
         turn_ends = monotonic() + _TURN_S
         drained = self._discarding
+        if len(self._replies) >= _FLUSH_BYTES:
+            self._flush()
         while not drained and self._may_start():
             if monotonic() > turn_ends:
                 self.resume_soon()
@@ -165,27 +150,27 @@ class Connection(asyncio.Protocol):
             if len(self._replies) >= _FLUSH_BYTES:
                 self._flush()
         self._flush()
-        if self._socket.is_closing():
+        if self._held_bytes or self._splitter.buffered or not self._writable:
+            self._account()
+        if self._socket.is_closing() or self.lost.done():
             return
         if not drained:
             self._limit_read_ahead()
             return
         if not self._at_eof:
             self._socket.resume_reading()
-        if self._running:
+        if self._running or self._replies:
             return
-        if self._at_eof or self._discarding or self._listener.stopping:
+        if self._at_eof or self._discarding or self._port.stopping:
             self._close()
-        elif self._writable and not self._splitter.buffered and (transport := self._splitter.transport):
-            self._answer_hit = self._listener.hits.answerer(transport)
+        elif self._writable and not self._splitter.buffered:
+            self._answer_hit = self._caller.answer_bytes
 
     def _may_start(self) -> bool:
         if not self._writable or self._socket.is_closing():
             return False
-        if not self._session.is_peer:
+        if not self._caller.session.is_peer:
             return not self._running
-        self._splitter.max_message = PEER_MESSAGE_FACTOR * self._listener.limits.max_message
-        self._splitter.max_values = None
         return self._running < MAX_PEER_CALLS and self._running_bytes < self._splitter.max_message
 
     def _start_next(self) -> bool:
@@ -201,101 +186,64 @@ class Connection(asyncio.Protocol):
         return message is not None
 
     def _start(self, message: bytes) -> None:
-        listener, transport = self._listener, cast(Transport, self._splitter.transport)
-        listener.calls += 1
-        if (reply := listener.hits.answer(transport.protocol, message)) is not None:
-            self._send(reply)
+        transport = cast(Transport, self._splitter.transport)
+        self._taken += 1
+        reply = self._caller.reply_to(message, transport)
+        if not isinstance(reply, Coroutine):
+            self._replies += transport.wrap(reply)
             return
-        name, kind, seqid, offset = transport.protocol.read_header(message)
-        if kind != MessageKind.CALL:
-            raise Malformed(f"message is of kind {kind.name}, not CALL")
-        call = Call(transport.protocol, name, seqid)
-        try:
-            outcome = listener.dispatcher.call(self._session, name, self._arguments(call, message, offset))
-        except Malformed:
-            raise
-        except Exception as error:
-            self._send_failure(call, error)
-            return
-        if isinstance(outcome, Coroutine):
-            self._running += 1
-            self._running_bytes += len(message)
-            task = self._loop.create_task(self._finish(call, outcome, len(message)))
-            listener.tasks.add(task)
-            task.add_done_callback(listener.tasks.discard)
-        else:
-            self._send_success(call, outcome)
+        self._count_running(1, len(message))
+        task = self._loop.create_task(self._finish(reply, transport, len(message)))
+        self._port.tasks.add(task)
+        task.add_done_callback(self._port.tasks.discard)
 
-    def _arguments(self, call: Call, message: bytes, offset: int) -> Any:
-        method = call.method
-        if method is None:
-            raise InvalidArgument(f"unknown method {call.name!r}")
-        if call.name in _PEERS_ONLY and not self._session.is_peer:
-            raise Denied(f"{call.name} is only for the cluster's own nodes")
-        if self._listener.stopping:
-            raise Unavailable("the node is shutting down")
-        limits, max_values = self._listener.limits, self._splitter.max_values
-        return call.protocol.decode(method.args, message, offset, limits, max_values)
-
-    async def _finish(self, call: Call, outcome: Coroutine[Any, Any, object], size: int) -> None:
+    async def _finish(self, coming: Coroutine[Any, Any, bytes], transport: Transport, size: int) -> None:
         try:
-            value = await outcome
-        except (Exception, asyncio.CancelledError) as error:
-            # Short of shutdown, a cancellation comes from something that the call awaited: answer it.
-            if isinstance(error, asyncio.CancelledError) and self._socket.is_closing():
-                raise
-            self._send_failure(call, error)
-        else:
-            self._send_success(call, value)
-        self._running -= 1
-        self._running_bytes -= size
-        if self._session.is_peer:
+            reply = await coming
+        finally:
+            self._count_running(-1, -size)
+        self._replies += transport.wrap(reply)
+        if self._caller.session.is_peer:
             self.resume_soon()  # Calls that finish together share one write.
         elif not self._scheduled:
             self._take_turn()
 
-    def _send_success(self, call: Call, value: object) -> None:
-        try:
-            reply = call.success(value)
-        except Exception:
-            log.exception("the reply to %s cannot be encoded", call.name)
-            reply = call.internal_error()
-        limit = self._splitter.max_message
-        # A write has happened, and an error would say that it has not.
-        if len(reply) > limit and not call.writes:
-            text = f"the reply would be larger than the limit of {limit} bytes for a message: ask for less"
-            reply = call.failure(InvalidArgument(text))
-        self._send(reply)
-
-    def _send_failure(self, call: Call, error: BaseException) -> None:
-        if isinstance(error, TaoError):
-            self._send(call.failure(error))
-        else:
-            log.error("%s failed unexpectedly", call.name, exc_info=error)
-            self._send(call.internal_error())
-
-    def _send(self, reply: bytes) -> None:
-        self._replies += cast(Transport, self._splitter.transport).wrap(reply)
+    def _count_running(self, calls: int, size: int) -> None:
+        self._running += calls
+        self._running_bytes += size
+        if not self._caller.session.is_peer:
+            self._port.running_bytes += size
 
     def _flush(self) -> None:
-        if self._replies:
+        if self._socket.is_closing():
+            self._replies = bytearray()
+        elif self._port.tls is not None:
+            # TLS hands all that it is given to a buffer beneath it, where the bytes cannot be counted.
+            while self._replies and self._writable and not self._socket.is_closing():
+                self._socket.write(self._replies[:_FLUSH_BYTES])
+                del self._replies[:_FLUSH_BYTES]
+        elif self._replies:
             # A new buffer, since the transport may keep this one.
             replies, self._replies = self._replies, bytearray()
-            if not self._socket.is_closing():
-                self._socket.write(replies)
+            self._socket.write(replies)
 
     def _limit_read_ahead(self) -> None:
         if self._splitter.buffered > MAX_READ_AHEAD and not self._at_eof:
             self._socket.pause_reading()
 
+    def _account(self) -> None:
+        if not (self._caller.session.is_peer or self._socket.is_closing() or self.lost.done()):
+            unread = 0 if self._writable else self._socket.get_write_buffer_size()
+            self._held_bytes = self._splitter.buffered + len(self._replies) + unread
+            self._port.crowd.hold(self, self._held_bytes)
+
     def _give_up(self, start: bytes, error: Malformed) -> None:
         """Says why, if the header tells whom to say it to, and takes no more calls."""
-        log.debug("closing the connection from %s: %s", self._socket.get_extra_info("peername"), error)
+        log.debug("closing the connection from %s: %s", self._caller.address, error)
         self._discarding = True
         if transport := self._splitter.transport:
             with suppress(Malformed):
-                name, _, seqid, _ = transport.protocol.read_header(start)
-                self._send(Call(transport.protocol, name, seqid).failure(InvalidArgument(str(error))))
+                self._replies += transport.wrap(self._caller.last_reply(start, transport, error))
 
     def _close(self) -> None:
         if self._at_eof or not (self._discarding or self._splitter.buffered):
@@ -306,4 +254,16 @@ class Connection(asyncio.Protocol):
         with suppress(OSError):
             if self._socket.can_write_eof():
                 self._socket.write_eof()
-        self._loop.call_later(_LINGER_S, self._socket.close)
+        self._loop.call_later(LINGER_S, self._stop_lingering)
+
+    def _stop_lingering(self) -> None:
+        if not self._socket.is_closing():
+            self._socket.close()
+
+
+def __getattr__(name: str) -> Any:  # TEMPORARY
+    if name != "Listener":
+        raise AttributeError(name)
+    from follower.listener import Listener
+
+    return Listener

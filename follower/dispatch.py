@@ -11,6 +11,8 @@ class Session:
 
     # Set by a successful peerHello. A peer's calls run concurrently and are answered as they finish.
     is_peer: bool = False
+    # Of the token that it last presented, good or not.
+    digest: str | None = None
 
 
 class Dispatcher(Protocol):

@@ -1,5 +1,8 @@
 """Addresses as text: `host:port`, with an IPv6 host in brackets."""
 
+import socket
+from ipaddress import ip_address
+
 
 def parse_address(address: str) -> tuple[str, int]:
     """Port 0 passes, since a listener takes it to mean any free port."""
@@ -21,3 +24,15 @@ def parse_address(address: str) -> tuple[str, int]:
 
 def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach every address that the name stands for."""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        pass
+    try:
+        return all(ip_address(found[4][0]).is_loopback for found in socket.getaddrinfo(host, None))
+    except (OSError, UnicodeError):
+        return False

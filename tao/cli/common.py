@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import json
+import os
 import sys
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from tao import Client
 from tao.errors import SetupError
+from tao.tls import peer_tls
 
 DEFAULT_SERVER = "127.0.0.1:9090"
 
@@ -30,11 +32,18 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def open_client(server: str | None) -> Client:
-    if server is None:
-        from tao.settings import load_settings  # Slow to import, and needed only to read the file.
+    if server is not None and not any(name.upper().startswith("TAO_") for name in os.environ):
+        return Client(server)
+    from tao.settings import load_settings  # Slow to import, and needed only if something is set.
 
-        server = load_settings().server
-    return Client(server)
+    settings = load_settings(server=server)
+    return Client(
+        settings.server,
+        token=settings.token,
+        tls=peer_tls(settings),
+        zone=settings.zone,
+        region=settings.region,
+    )
 
 
 def resolve_type(client: Client, text: str) -> int:

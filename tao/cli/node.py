@@ -5,7 +5,6 @@ import ipaddress
 import socket
 from collections import Counter
 
-from follower.connection import Listener
 from follower.dispatch import Session
 from follower.hits import Hits
 from follower.role import Follower
@@ -19,11 +18,14 @@ from tao.catalog.records import read_view
 from tao.catalog.setup import open_catalog
 from tao.catalog.view import NodeRecord
 from tao.catalog.watcher import CatalogWatcher
+from tao.cli.monitor import Monitor
+from tao.cli.port import make_listener
 from tao.errors import SetupError
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
 from tao.storage.pool import Databases
+from tao.tls import peer_tls
 
 # A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
 _SUCCESSOR_WAIT_S = 0.5
@@ -45,7 +47,8 @@ class Node:
             )
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
-        self.listener = Listener(self, Hits(self.cache, settings.limits), settings.limits)
+        self.listener = make_listener(settings, self.watcher, self, Hits(self.cache, settings.limits))
+        self.monitor = Monitor(settings, self.listener, self.watcher)
         self.listening = self.address = ""
         self._tasks = Tasks()
 
@@ -66,6 +69,7 @@ class Node:
         self.follower = Follower(settings, self.cache, router, self.counters)
         self.listener.dispatcher = self.follower.service
         self.elector = Elector(settings, self.address, self.watcher, self._start_term, self.follower.lead)
+        self.monitor.start(self.follower.stats)
         record = NodeRecord(self.address, settings.shard, socket.gethostname(), settings.zone, None)
         self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
         await self._heartbeat.beat()
@@ -76,6 +80,7 @@ class Node:
         self._tasks.spawn(self.follower.subscription.run())
 
     async def stop(self) -> None:
+        self.monitor.draining = True
         led = self.elector.term is not None
         self._beating.cancel()
         self.elector.resign()
@@ -85,6 +90,7 @@ class Node:
         ):
             await self.watcher.polled.until(lambda: self.follower.subscription.current, _SUCCESSOR_WAIT_S)
         await self.listener.stop(self.settings.request_timeout_s)
+        self.monitor.close()
         self._tasks.cancel()
         self.follower.router.close()
         self.databases.close()
@@ -103,7 +109,7 @@ class Node:
         return counters
 
     def _connect(self, address: str, epoch: int) -> RemoteLeader:
-        return RemoteLeader(address, epoch, self.watcher, self.settings.max_message)
+        return RemoteLeader(address, epoch, self.watcher, self.settings.max_message, peer_tls(self.settings))
 
     def _start_term(self, epoch: int) -> Term:
         return Term(self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router)

@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import logging
 import os
 import signal
 import sys
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tao.cli.common import DbOption
+from tao.monitor.logs import start_logging
 
 if TYPE_CHECKING:
     from tao.settings import Settings
@@ -37,6 +37,20 @@ def serve_command(
     region: Annotated[
         str | None, typer.Option(metavar="R", help="Join this remote region, which reads from replicas.")
     ] = None,
+    http: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve metrics, health checks and a status page.")
+    ] = None,
+    tls_cert: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Take only TLS, with this certificate.")
+    ] = None,
+    tls_key: Annotated[str | None, typer.Option(metavar="FILE", help="The certificate's key.")] = None,
+    tls_ca: Annotated[
+        str | None, typer.Option(metavar="FILE", help="What other nodes' certificates are checked against.")
+    ] = None,
+    allow_anonymous: Annotated[
+        bool, typer.Option("--allow-anonymous", help="Let clients without a token read and write.")
+    ] = False,
+    log_format: Annotated[str | None, typer.Option(metavar="text|json", help="Default: text.")] = None,
     until_stdin_closes: Annotated[bool, typer.Option("--until-stdin-closes", hidden=True)] = False,
 ) -> None:
     """Run one node. On SIGTERM it hands over its shard and finishes its calls."""
@@ -50,6 +64,12 @@ def serve_command(
         cache_size=cache_size,
         zone=zone,
         region=region,
+        http=http,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_ca=tls_ca,
+        allow_anonymous=allow_anonymous or None,
+        log_format=log_format,
     )
     run_node(settings, lambda address: print(SERVING + address, flush=True), tied_to_stdin=until_stdin_closes)
 
@@ -64,9 +84,7 @@ def run_node(
     """Announces its address once it listens or, with `when_ready`, once it can take writes."""
     from tao.cli.node import Node  # Slow to import, and no other command needs it.
 
-    logging.basicConfig(
-        level=settings.log_level.upper(), format="%(asctime)s %(levelname)s %(name)s: %(message)s"
-    )
+    start_logging(settings.log_level, as_json=settings.log_format == "json")
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     node = Node(settings)
 

@@ -7,9 +7,10 @@ from typing import Self, TypeVar, cast
 
 from tao.addresses import parse_address
 from tao.client.base import Awaiting, Pager
+from tao.client.credentials import Credentials, check_welcome
 from tao.client.methods import Methods
 from tao.client.steps import Lost, Steps, has_input, is_whole_reply
-from tao.errors import Overloaded
+from tao.errors import Overloaded, TaoError
 
 R = TypeVar("R")
 
@@ -67,7 +68,8 @@ class _Connection(asyncio.Protocol):
 class _Pool:
     """Connections to one node. Each carries one call at a time, and returns only with that call's reply."""
 
-    def __init__(self, address: str, size: int, connect_s: float) -> None:
+    def __init__(self, address: str, size: int, connect_s: float, credentials: Credentials) -> None:
+        self._credentials = credentials
         self._loop = asyncio.get_running_loop()
         self._address = address
         self._connect_s = connect_s
@@ -121,10 +123,20 @@ class _Pool:
 
     async def _connect(self, deadline: float) -> _Connection:
         host, port = parse_address(self._address)
-        async with asyncio.timeout_at(min(deadline, self._loop.time() + self._connect_s)):
-            _, connection = await self._loop.create_connection(lambda: _Connection(self._loop), host, port)
+        now, tls = self._loop.time(), self._credentials.tls
+        halfway = (now + deadline) / 2  # The rest is for another node, should this one be frozen.
+        async with asyncio.timeout_at(halfway if tls else min(deadline, now + self._connect_s)):
+            _, connection = await self._loop.create_connection(
+                lambda: _Connection(self._loop), host, port, ssl=tls
+            )
         if connection.transport.is_closing():
             raise ConnectionError("it closed the connection")
+        if self._credentials.greeting is not None:
+            try:
+                check_welcome(await connection.exchange(self._credentials.greeting, halfway))
+            except BaseException:
+                connection.transport.abort()
+                raise
         return connection
 
     def _close_idle(self) -> None:
@@ -168,7 +180,9 @@ class AsyncClient(Methods, Awaiting):
         for key in list(self._pools):
             if key[0].is_closed() or key[1] not in self._session.router.nodes:
                 self._retire(key)
-        pool = self._pools[loop, address] = _Pool(address, self._pool_size, self._session.prompt_s)
+        pool = self._pools[loop, address] = _Pool(
+            address, self._pool_size, self._session.prompt_s, self._credentials
+        )
         return pool
 
     async def _run(self, steps: Steps[R]) -> R:
@@ -184,7 +198,7 @@ class AsyncClient(Methods, Awaiting):
                 pool = self._pools.get((loop, address)) or self._new_pool(loop, address)
                 try:
                     reply = await pool.exchange(request, wait_s, is_write)
-                except (Lost, Overloaded) as error:
+                except (Lost, TaoError) as error:
                     step = steps.throw(error)
                 else:
                     step = steps.send(reply)

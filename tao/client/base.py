@@ -9,6 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeAlias, Ty
 from weakref import WeakSet
 
 from tao.addresses import parse_address
+from tao.client.credentials import Credentials, Tls
 from tao.client.requests import slot_for
 from tao.client.routing import Router
 from tao.client.session import Session
@@ -40,9 +41,12 @@ class BaseClient:
         self,
         addresses: str | Sequence[str] = DEFAULT_ADDRESS,
         *,
+        token: str | None = None,
+        tls: Tls = None,
         timeout_s: float = 6.0,
         pool_size: int = 32,
         zone: str | None = None,
+        region: str | None = None,
         spread_reads: bool = False,
         discover: bool = True,
         refresh_s: float = 10.0,
@@ -50,9 +54,12 @@ class BaseClient:
         """Connects on first use.
 
         addresses: one or more nodes, as `host:port`; in one string, with commas between them.
+        token: from `tao token create`.
+        tls: True to trust the system's authorities, the path of a CA file, or an `ssl.SSLContext`.
         timeout_s: for a whole call, with its retries.
         pool_size: the most connections to each node, and so the most calls in flight there.
         zone: prefer nodes in this zone.
+        region: keep to its nodes; "" is the primary one. By default, that of the first node reached.
         spread_reads: read from all of a shard's nodes, instead of staying on one.
         discover: find the other nodes. If false, use only `addresses`, the first that works.
         refresh_s: how often to fetch the cluster's map.
@@ -64,7 +71,8 @@ class BaseClient:
         for name, value in (("timeout_s", timeout_s), ("pool_size", pool_size), ("refresh_s", refresh_s)):
             if not 0 < value < inf:
                 raise InvalidArgument(f"{name} must be positive and finite, not {value}")
-        router = Router(seeds, zone=zone, discover=discover, refresh_s=refresh_s)
+        router = Router(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
+        self._credentials = Credentials.of(token, tls)
         self._session = Session(router, timeout_s, spread_reads)
         self._pool_size = pool_size
         self._closed = False

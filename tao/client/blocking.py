@@ -8,9 +8,10 @@ from typing import Self, TypeVar
 
 from tao.addresses import parse_address
 from tao.client.base import Blocking, Pager
+from tao.client.credentials import Credentials, check_welcome
 from tao.client.methods import Methods
 from tao.client.steps import Lost, Steps, has_input, is_whole_reply
-from tao.errors import Overloaded
+from tao.errors import Overloaded, TaoError
 
 R = TypeVar("R")
 
@@ -25,6 +26,13 @@ class _Connection:
         self.socket = socket.create_connection(parse_address(address), self._timeout_s)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+    def introduce(self, host: str, credentials: Credentials, deadline: float) -> None:
+        if credentials.tls is not None:
+            self._wait_until(deadline)
+            self.socket = credentials.tls.wrap_socket(self.socket, server_hostname=host)
+        if credentials.greeting is not None:
+            check_welcome(self.exchange(credentials.greeting, deadline))
 
     def exchange(self, request: bytes, deadline: float) -> bytes:
         self._wait_until(deadline)
@@ -55,7 +63,8 @@ class _Connection:
 class _Pool:
     """Connections to one node. Each carries one call at a time, and returns only with that call's reply."""
 
-    def __init__(self, address: str, size: int, connect_s: float) -> None:
+    def __init__(self, address: str, size: int, connect_s: float, credentials: Credentials) -> None:
+        self._credentials = credentials
         self._address = address
         self._connect_s = connect_s
         self._idle: list[_Connection] = []
@@ -100,7 +109,15 @@ class _Pool:
             if not (is_write and has_input(connection.socket.fileno())):
                 return connection
             connection.socket.close()
-        return _Connection(self._address, min(self._connect_s, deadline - monotonic()))
+        connection = _Connection(self._address, min(self._connect_s, deadline - monotonic()))
+        try:
+            # Half of the time is left for another node, should this one be frozen.
+            halfway = (monotonic() + deadline) / 2
+            connection.introduce(parse_address(self._address)[0], self._credentials, halfway)
+        except BaseException:
+            connection.socket.close()
+            raise
+        return connection
 
     def _pop_idle(self) -> _Connection | None:
         try:
@@ -141,7 +158,8 @@ class Client(Methods, Blocking):
         for departed in set(self._pools).difference(self._session.router.nodes, [address]):
             if pool := self._pools.pop(departed, None):
                 pool.close()
-        return self._pools.setdefault(address, _Pool(address, self._pool_size, self._session.prompt_s))
+        pool = _Pool(address, self._pool_size, self._session.prompt_s, self._credentials)
+        return self._pools.setdefault(address, pool)
 
     def _run(self, steps: Steps[R]) -> R:
         try:
@@ -155,7 +173,7 @@ class Client(Methods, Blocking):
                 pool = self._pools.get(address) or self._new_pool(address)
                 try:
                     reply = pool.exchange(request, wait_s, is_write)
-                except (Lost, Overloaded) as error:
+                except (Lost, TaoError) as error:
                     step = steps.throw(error)
                 else:
                     step = steps.send(reply)

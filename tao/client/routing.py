@@ -61,13 +61,22 @@ class Route:
 
 
 class Router:
-    def __init__(self, seeds: Sequence[str], *, zone: str | None, discover: bool, refresh_s: float) -> None:
+    def __init__(
+        self,
+        seeds: Sequence[str],
+        *,
+        zone: str | None,
+        discover: bool,
+        refresh_s: float,
+        region: str | None = None,
+    ) -> None:
         self._seeds = [Node(address, distinct=not discover) for address in dict.fromkeys(seeds)]
         self._zone = zone
         self._discover = discover
         self._refresh_s = refresh_s
-        self._region: str | None = None
-        self._knows_region = False
+        self._region = region or None
+        self._knows_region = region is not None
+        self._regions: dict[str, str | None] = {}  # Of the seeds, as far as is known.
         self.nodes = {node.address: node for node in self._seeds}
         self.anywhere = Route(self._seeds, self._seeds)
         self.by_slot = [self.anywhere] * SLOT_COUNT
@@ -96,20 +105,21 @@ class Router:
             # Only once: falling back on a seed in another region must not move the client there for good.
             if info.address == cluster.answered_by and not self._knows_region:
                 self._region, self._knows_region = info.region, True
+        near, far = self._split_seeds(cluster, source)
         usable = [info for info in cluster.nodes if info.region == self._region and _is_valid(info.address)]
         usable.sort(key=self._preference, reverse=True)
 
         known = {info.address: self.nodes.get(info.address) or Node(info.address) for info in usable}
         for node in known.values():
             node.distinct = True
-        anywhere = Route(_unique(self._seeds, known.values()), self._seeds)
+        anywhere = Route(_unique(near, known.values(), far), near or list(known.values()))
         routes: dict[str, Route] = {}
         for shard in {info.shard for info in usable}:
             members = [info for info in usable if info.shard == shard]
             best = [known[info.address] for info in members]
             in_zone = [known[info.address] for info in members if self._in_zone(info)]
             # Seeds come early: behind NAT no advertised address works, and each costs a wait.
-            routes[shard] = Route(_unique(best[:2], self._seeds, best, known.values()), in_zone or best)
+            routes[shard] = Route(_unique(best[:2], near, best, known.values(), far), in_zone or best)
         by_slot = [anywhere] * SLOT_COUNT
         for span in cluster.slots:
             first, end = max(span.first_slot, 0), min(span.last_slot + 1, SLOT_COUNT)
@@ -117,6 +127,17 @@ class Router:
                 by_slot[first:end] = [routes.get(span.shard, anywhere)] * (end - first)
         self.nodes = {node.address: node for node in anywhere.nodes}
         self.anywhere, self.by_slot = anywhere, by_slot
+
+    def _split_seeds(self, cluster: ClusterMap, source: Node) -> tuple[list[Node], list[Node]]:
+        """Those that may be in the client's region, and those that are not, and so are a last resort."""
+        listed = {info.address: info.region for info in cluster.nodes}
+        if cluster.answered_by in listed:
+            listed[source.address] = listed[cluster.answered_by]
+        self._regions |= {
+            seed.address: listed[seed.address] for seed in self._seeds if seed.address in listed
+        }
+        near = [seed for seed in self._seeds if self._regions.get(seed.address, self._region) == self._region]
+        return near, [seed for seed in self._seeds if seed not in near]
 
     def _in_zone(self, info: NodeInfo) -> bool:
         return self._zone is not None and info.zone == self._zone

@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 R = TypeVar("R")
 
 # (address, framed request, seconds to wait, whether it is a write). The driver sends back the framed reply,
-# or throws Lost, or Overloaded if it has no free connection. A plain tuple, since every call makes one.
+# or throws Lost, or a TaoError if it has no connection to send on. A plain tuple, since every call makes one.
 Exchange: TypeAlias = tuple[str, bytes, float, bool]
 Pause: TypeAlias = float
 Steps: TypeAlias = Generator[Exchange | Pause, bytes, R]
@@ -22,6 +22,7 @@ class Lost(Exception):
         self.sent = sent
         self.timed_out = isinstance(cause, TimeoutError)
         reason = "timed out" if self.timed_out else getattr(cause, "strerror", None) or str(cause)
+        reason = reason or "it closed the connection"
         super().__init__(f"{'no reply from' if sent else 'cannot connect to'} {address}: {reason}")
 
 

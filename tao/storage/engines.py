@@ -7,13 +7,13 @@ from typing import Any
 from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, event
 from sqlalchemy.exc import DisconnectionError
 
+from tao.storage.mysql_tls import secure, without_tls_options
 from tao.storage.urls import is_sqlite
 
 # The server ends a writing connection that is silent for this long. That frees the locks of a leader
 # that froze, or was cut off, inside a transaction. wait_timeout does this on both MySQL and MariaDB.
 WRITER_IDLE_S = 3
 _LOCK_WAIT_S = WRITER_IDLE_S + 1
-_LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
 class Purpose(Enum):
@@ -72,11 +72,10 @@ def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine
     }
     if url.password:
         arguments["password"] = url.password.encode()  # PyMySQL would encode a str as Latin-1.
-    if url.host in _LOOPBACK and not any(option.startswith("ssl") for option in url.query):
-        arguments["ssl_disabled"] = True  # Building a TLS context costs 26 ms a connection.
     # Writers are ordered by the fence locks. REPEATABLE READ would only add gap locks, and deadlocks.
     options.setdefault("isolation_level", "READ COMMITTED" if purpose is Purpose.WRITE else "REPEATABLE READ")
-    engine = create_engine(url, connect_args=arguments, paramstyle="format", **options)
+    engine = create_engine(without_tls_options(url), connect_args=arguments, paramstyle="format", **options)
+    secure(engine, url)
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: Any) -> None:

@@ -84,6 +84,9 @@ class Splitter:
         del self._buffer[:end]
         return message
 
+    def discard(self) -> None:
+        self._buffer, self._walk = bytearray(), None
+
     def peek(self, size: int) -> bytes:
         """The start of the next message, as far as it has come."""
         start = _FRAME.size if self.transport and self.transport.framed else 0

@@ -1,0 +1,61 @@
+"""A node's port, as its settings and the cluster's tokens would have it."""
+
+import logging
+import resource
+from contextlib import suppress
+from dataclasses import replace
+
+from follower.access import Access
+from follower.call_stats import CallStats
+from follower.crowd import LOBBY_SIZE, Crowd
+from follower.dispatch import Dispatcher
+from follower.hits import Hits
+from follower.listener import Listener
+from tao.addresses import is_loopback, parse_address
+from tao.catalog.watcher import CatalogWatcher
+from tao.limits import PortLimits
+from tao.settings import Settings
+from tao.tls import peer_tls, server_tls
+
+log = logging.getLogger(__name__)
+
+# Kept from clients: for databases, other nodes, HTTP and the lobby.
+_SPARE_FILES = 384 + LOBBY_SIZE
+
+
+def make_listener(
+    settings: Settings, watcher: CatalogWatcher, dispatcher: Dispatcher, hits: Hits
+) -> Listener:
+    exposed = not is_loopback(parse_address(settings.listen)[0])
+    access = Access(
+        watcher.view.layout.tokens,
+        exposed=exposed,
+        allow_anonymous=settings.allow_anonymous,
+        rate_per_s=settings.rate_per_s,
+    )
+    watcher.on_change(lambda: access.update(watcher.view.layout.tokens))
+    tls = server_tls(settings)
+    peer_tls(settings)  # So that a bad file stops the start, and not the first call to another node.
+    if settings.allow_anonymous:
+        log.warning("allow_anonymous is set: whoever reaches %s can read and write", settings.listen)
+    elif exposed and tls is None:
+        log.warning("without tls_cert, tokens and data cross the network in the clear")
+    crowd = Crowd(_within_file_limit(settings.port_limits))
+    return Listener(dispatcher, hits, settings.limits, access, crowd, CallStats(settings.slow_request_s), tls)
+
+
+def _within_file_limit(limits: PortLimits) -> PortLimits:
+    """Out of file descriptors, a node could not even renew its lease."""
+    wanted = limits.max_connections + _SPARE_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return limits
+    with suppress(ValueError, OSError):
+        raised = max(soft, 2 * wanted if hard == resource.RLIM_INFINITY else hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+        soft = raised
+    if soft >= wanted:
+        return limits
+    allowed = max(soft - _SPARE_FILES, soft // 4)
+    log.warning("this process may open %d files, so it takes %d connections: raise ulimit -n", soft, allowed)
+    return replace(limits, max_connections=min(allowed, limits.max_connections))

@@ -1,0 +1,1 @@
+"""What a node shows of itself: logs, and pages over HTTP."""
