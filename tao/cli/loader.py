@@ -2,12 +2,18 @@
 
 The caller's thread parses while a few lanes send. A list always takes the same lane, and a lane has
 one batch under way at a time, which is what keeps the order. Every write must be safe to repeat.
+
+A leader reads and writes a row for each slot and each list in a batch. So a window of the input is
+first sorted by slot and list, and a batch is a run of that: few slots, few lists, mostly one shard.
 """
 
 import queue
 import threading
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from time import monotonic
 from typing import Generic, TypeVar
 
@@ -20,11 +26,16 @@ from tao.wire.messages import ErrorCode, WriteResult
 Write = TypeVar("Write")
 
 _LANES = 3
+# The window starts small and doubles, so that the cluster has work while the next is parsed.
+_FIRST_WINDOW_BYTES = MIB // 8
+_MAX_WINDOW_BYTES = 8 * MIB
 _FIRST_BATCH = 200
 _MAX_BATCH = 4000
 _MAX_BATCH_BYTES = MIB
 # Far inside the server's deadline, so that a machine that turns several times slower still makes it.
 _TARGET_S = 0.4
+# If so few are slow, the time goes on distance or on other people's writes, and fewer would not help.
+_MIN_TIMED_BATCH = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +54,7 @@ class Loader(Generic[Write]):
         self._kind = kind
         self._stop = threading.Event()
         self._lanes = [_Lane(kind, patience_s, self._stop) for _ in range(_LANES)]
+        self._window: defaultdict[int, list[Write]] = defaultdict(list)
 
     @property
     def written(self) -> int:
@@ -55,7 +67,7 @@ class Loader(Generic[Write]):
             lane.start()
         try:
             try:
-                self._deal(writes)
+                self._gather(writes)
             except Exception:
                 self._finish()
                 raise
@@ -63,22 +75,28 @@ class Loader(Generic[Write]):
         finally:
             self._stop.set()
 
-    def _deal(self, writes: Iterable[Write]) -> None:
-        lanes, owner, size = self._lanes, self._kind.owner, self._kind.size
-        last_owner, lane = 0, lanes[0]
+    def _gather(self, writes: Iterable[Write]) -> None:
+        window, owner, size = self._window, self._kind.owner, self._kind.size
+        room = window_bytes = _FIRST_WINDOW_BYTES
         for write in writes:
-            if (id_ := owner(write)) != last_owner:
-                last_owner, lane = id_, lanes[slot_of(id_) * _LANES // SLOT_COUNT]
-            lane.gathered.append(write)
-            lane.gathered_bytes += size(write)
-            if len(lane.gathered) >= lane.batch_size or lane.gathered_bytes >= _MAX_BATCH_BYTES:
-                lane.hand_over()
+            window[owner(write)].append(write)
+            room -= size(write)
+            if room <= 0:
+                self._deal()
                 if self._stop.is_set():
                     return
+                room = window_bytes = min(2 * window_bytes, _MAX_WINDOW_BYTES)
+
+    def _deal(self) -> None:
+        shares: list[list[Write]] = [[] for _ in self._lanes]
+        for slot, owner in sorted((slot_of(owner), owner) for owner in self._window):
+            shares[slot * _LANES // SLOT_COUNT] += self._window[owner]
+        self._window.clear()
+        for lane, share in zip(self._lanes, shares, strict=True):
+            lane.take(share)
 
     def _finish(self) -> None:
-        for lane in self._lanes:
-            lane.hand_over()
+        self._deal()
         for lane in self._lanes:
             lane.finish()
         for lane in self._lanes:
@@ -88,24 +106,21 @@ class Loader(Generic[Write]):
 
 class _Lane(Generic[Write]):
     def __init__(self, kind: Kind[Write], patience_s: float, stop: threading.Event) -> None:
-        self.gathered: list[Write] = []
-        self.gathered_bytes = 0
-        self.batch_size = _FIRST_BATCH
         self.written = 0
         self.error: Exception | None = None
         self._kind = kind
         self._stop = stop
         self._patience = Patience(patience_s, stop)
+        self._batch_size = _FIRST_BATCH
         self._ceiling = _MAX_BATCH
-        self._queue: queue.Queue[list[Write] | None] = queue.Queue(maxsize=2)
+        self._queue: queue.Queue[list[Write] | None] = queue.Queue(maxsize=1)
         self._thread = threading.Thread(target=self._run, name="import-lane", daemon=True)
 
     def start(self) -> None:
         self._thread.start()
 
-    def hand_over(self) -> None:
-        self._queue.put(self.gathered)
-        self.gathered, self.gathered_bytes = [], 0
+    def take(self, writes: list[Write]) -> None:
+        self._queue.put(writes)
 
     def finish(self) -> None:
         self._queue.put(None)
@@ -116,12 +131,17 @@ class _Lane(Generic[Write]):
         while (writes := self._queue.get()) is not None:
             try:
                 while writes and not self._stop.is_set():
-                    size = self.batch_size
-                    writes = self._send(writes[:size]) + writes[size:]
+                    batch = self._first_batch(writes)
+                    writes[: len(batch)] = self._send(batch)
             except Exception as error:
                 if not self._stop.is_set():
                     self.error = error
                 self._stop.set()
+
+    def _first_batch(self, writes: list[Write]) -> list[Write]:
+        batch = writes[: self._batch_size]
+        totals = list(accumulate(map(self._kind.size, batch)))
+        return batch[: bisect_left(totals, _MAX_BATCH_BYTES) + 1]
 
     def _send(self, batch: list[Write]) -> list[Write]:
         """Returns the writes that must be sent again."""
@@ -131,7 +151,7 @@ class _Lane(Generic[Write]):
         except InvalidArgument:
             if len(batch) == 1:
                 raise
-            self.batch_size = self._ceiling = len(batch) // 2  # The server's limits may be lower than usual.
+            self._batch_size = self._ceiling = len(batch) // 2  # The server's limits may be lower than usual.
             return batch
         except TaoError as error:
             self._back_off(error, len(batch))
@@ -143,9 +163,14 @@ class _Lane(Generic[Write]):
         if failure:
             self._back_off(failure, len(batch))
         else:
-            fitting = int(len(batch) * _TARGET_S / max(monotonic() - started, 1e-6))
-            self.batch_size = max(1, min(fitting, 2 * self.batch_size, self._ceiling))
+            self._pace(len(batch), monotonic() - started)
         return again
+
+    def _pace(self, sent: int, took_s: float) -> None:
+        # A short batch waits its turn like a full one, so its time cannot be scaled up.
+        most = 2 * sent if sent == self._batch_size else self._batch_size
+        fitting = int(self._batch_size * _TARGET_S / max(took_s, 1e-6))
+        self._batch_size = min(max(fitting, _MIN_TIMED_BATCH), most, self._ceiling)
 
     def _unfinished(
         self, batch: list[Write], results: Sequence[WriteResult]
@@ -169,4 +194,4 @@ class _Lane(Generic[Write]):
     def _back_off(self, error: TaoError, sent: int) -> None:
         if error.code not in PASSING or not self._patience.pause():
             raise error
-        self.batch_size = max(1, min(sent, self.batch_size) // 2)
+        self._batch_size = max(1, min(sent, self._batch_size) // 2)

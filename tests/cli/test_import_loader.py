@@ -42,7 +42,7 @@ def test_each_owner_ends_in_file_order_through_failures():
             raise OutcomeUnknown("no reply")
         return results
 
-    loader = loader_for(send)
+    loader = loader_for(send, size=200)  # So that there are several windows.
     loader.load(WRITES)
     assert sorted(applied, key=lambda write: write[0]) == sorted(WRITES)
     assert loader.written == len(WRITES)
@@ -68,17 +68,41 @@ def test_batches_are_bounded_in_bytes():
     assert max(sizes) == 4
 
 
-def test_batches_fit_the_time_that_a_write_takes(monkeypatch):
+@pytest.mark.parametrize(
+    ("seconds_for", "size"),
+    [(lambda writes: writes / 1024, 409), (lambda writes: 1, 100), (lambda writes: 0.25, 4000)],
+    ids=["slow writes", "a distant leader", "a short batch waits as long as a full one"],
+)
+def test_batches_fit_the_time_that_they_take(monkeypatch, seconds_for, size):
     now, sizes = [0.0], []
     monkeypatch.setattr("tao.cli.loader.monotonic", lambda: now[0])
 
     def send(batch):
-        now[0] += len(batch) / 100
+        now[0] += seconds_for(len(batch))
         sizes.append(len(batch))
         return [DONE] * len(batch)
 
-    loader_for(send).load((1, number) for number in range(1000))
-    assert 30 <= max(sizes[1:]) <= 40
+    loader_for(send, size=64).load((1, number) for number in range(30_000))
+    assert max(sizes[1:]) == sizes[-2] == size
+
+
+def test_a_batch_of_shuffled_input_touches_few_lists():
+    batches = []
+    loader = loader_for(lambda batch: batches.append(batch) or [DONE] * len(batch))
+    loader.load((number % 1000, number) for number in range(20_000))
+    assert sum(len({owner for owner, _ in batch}) for batch in batches) <= 1000 + len(batches)
+
+
+def test_reading_keeps_a_bounded_way_ahead_of_writing():
+    def writes():
+        for number in range(2000):
+            ahead.append(number - loader.written)
+            yield number % 50, number
+
+    ahead = []
+    loader = loader_for(lambda batch: [DONE] * len(batch), size=MIB // 8)
+    loader.load(writes())
+    assert max(ahead) * MIB // 8 <= 24 * MIB
 
 
 def test_batches_shrink_to_a_lower_limit():
@@ -96,7 +120,7 @@ def test_batches_shrink_to_a_lower_limit():
     ("code", "error"), [(ErrorCode.UNAVAILABLE, Unavailable), (ErrorCode.DENIED, Denied)]
 )
 def test_a_lasting_failure_stops_an_endless_input(code, error):
-    loader = loader_for(lambda batch: [failed(code)] * len(batch), patience_s=0.05)
+    loader = loader_for(lambda batch: [failed(code)] * len(batch), size=64, patience_s=0.05)
     with pytest.raises(error, match="because"):
         loader.load(iter(lambda: (1, 1), None))
     assert loader.written == 0
