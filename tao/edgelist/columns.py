@@ -82,7 +82,7 @@ def found_columns(table: Table) -> Columns:
     try:
         columns = _by_name(table)
         if not all(end in columns for end in _ENDS):
-            columns |= _unnamed_ends(table, columns)
+            columns |= _renamed_twins(table, columns) or _unnamed_ends(table, columns)
         _require_no_better_ends(table, columns)
         _require_no_lost_time(table, columns)
     except Refused as refusal:
@@ -136,6 +136,16 @@ def _by_name(table: Table) -> Columns:
     return columns
 
 
+def _renamed_twins(table: Table, columns: Columns) -> Columns:
+    """Of two columns with one name, pandas, R and DuckDB call the second Person.id.1 or Person.id_1."""
+    second = columns.get(Role.FROM)
+    if second is not None and table.name(second).endswith((".1", "_1")):
+        for first in range(table.width):
+            if table.name(first) == table.name(second)[:-2]:
+                return {Role.FROM: first, Role.TO: second}
+    return {}
+
+
 def _unnamed_ends(table: Table, columns: Columns) -> Columns:
     """Two columns of ids with names of their own, such as user_id and friend_id, go left to right."""
     named = {end: columns.pop(end) for end in _ENDS if end in columns}
@@ -143,6 +153,7 @@ def _unnamed_ends(table: Table, columns: Columns) -> Columns:
     ids = free if len(free) == 2 else [column for column in free if table.holds_numbers(column)]
     if len(ids) > 2:  # A bare "id" beside two others is the row's own key.
         ids = [column for column in ids if plain_name(table.name(column))[1:].endswith("id")]
+    advice = _advice(table)
     if len(ids) == 2:
         ends = dict(zip(_ENDS, ids, strict=True))
         against_names = any(ends[end] != n for end, n in named.items() if table.holds_numbers(n))
@@ -152,7 +163,11 @@ def _unnamed_ends(table: Table, columns: Columns) -> Columns:
         )
         if not against_names and not shuffled_twins:
             return ends
-    raise Refused(f"the header does not show which column is from and which is to: {_advice(table)}")
+        either = [
+            spelled(columns | dict(zip(_ENDS, pair, strict=True)), table.width) for pair in (ids, ids[::-1])
+        ]
+        advice = "give --columns {} or --columns {}".format(*either)
+    raise Refused(f"the header does not show which column is from and which is to: {advice}")
 
 
 def _require_no_better_ends(table: Table, columns: Columns) -> None:

@@ -29,10 +29,20 @@ _FORMS = [
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
+_ALL_DIGITS = re.compile(r"((?:19|20)\d{6})((?:\d\d){0,3})")
 
 
 def is_date(field: str) -> bool:
     return _parts_of(field.strip()) is not None
+
+
+def date_from_digits(text: str) -> datetime | None:
+    """20240131, perhaps followed by the hour, minute and second."""
+    found = _ALL_DIGITS.fullmatch(text)
+    try:
+        return datetime.fromisoformat(f"{found[1]}T{found[2] or '00'}") if found else None
+    except ValueError:
+        return None
 
 
 def order_shown_by(fields: Iterable[str]) -> DateOrder | None:

@@ -17,12 +17,15 @@ SPACE = " "
 SEPARATORS = {"tab": "\t", "comma": ",", "semicolon": ";", "bar": "|", "space": SPACE}
 MAX_FIELDS = 1000
 
+_MYSQL = Dialect.MYSQL  # Looking up an enum member for each row is slow.
 _NULLS = frozenset({"", "NULL", "null", "\\N"})
 _COMMENT = re.compile(r'[\s\ufeff]*"?[#%]')
 # What a spreadsheet shows for a failed formula or a narrow column. It is a damaged row, not a comment.
 _SPREADSHEET_ERROR = re.compile(r'\s*"?#(N/A|DIV/0!|NAME\?|[A-Z]+!|#{3,}"?[,;|\t]"?\d)')
-# Blank lines, bare separators, table rules, code fences, psql's footer and DOS's end of file.
-_FILLER = re.compile(r'[-\s,;|"+=:\x1a\ufeff]*+$|\s*```|\(\d+ rows?\)\s*$')
+# Blank lines, bare separators, table rules, code fences, SQL clients' footers and DOS's end of file.
+_FILLER = re.compile(
+    r'[-\s,;|"+=:\x1a\ufeff]*+$|\s*```|(\(\d+ rows?( affected)?\)|\d+ rows? in set \([\d.,]+ sec\))\s*$'
+)
 _CLOCK_PART = re.compile(r"\d\d?:\d\d[\d:.,+Z-]*|[AP]M|UTC")
 _BLANKS = re.compile(r"[ \t]*")
 _WORD = re.compile(r"[^ \t]*")
@@ -71,7 +74,7 @@ class Splitter:
         if self.outer:
             first, *others = self.outer.split(line, more) or [""]
             return self._split_quoted(first, iter(())) + others
-        if self.dialect is Dialect.MYSQL:
+        if self.dialect is _MYSQL:
             return self._split_mysql(line, more)
         if '"' in line:
             return self._split_quoted(line, more)

@@ -9,7 +9,7 @@ from tao.edgelist.columns import Columns, Row, Table, found_columns, given_colum
 from tao.edgelist.data import could_be_mysql
 from tao.edgelist.dates import is_date
 from tao.edgelist.errors import Refused, shown
-from tao.edgelist.fields import SEPARATORS, Quoted, Splitter, is_comment, is_filler, separator_named
+from tao.edgelist.fields import SEPARATORS, SPACE, Quoted, Splitter, is_comment, is_filler, separator_named
 from tao.edgelist.names import Role, role_named
 from tao.edgelist.numbers import is_number
 from tao.edgelist.options import Dialect, ReadOptions
@@ -90,21 +90,32 @@ def _choose_splitter(lines: list[str], separator: str | None, options: ReadOptio
     ]
     trial = list(dropwhile(lambda line: is_comment(line) or is_filler(line), lines))[:_TRIAL_LINES]
 
-    def fit(splitter: Splitter) -> tuple[bool, int, int]:
+    def fit(splitter: Splitter) -> tuple[bool, int, bool, int]:
         rows = _rows_of(trial, 1, splitter)
         if splitter.separator == "\t" and not any("\t" in line for line in trial):
-            return False, 0, 0
+            return False, 0, False, 0
         width, edges = _usual_width(rows)
         named = any(width in (0, len(row.fields)) and _names_both_ends(row.fields) for row in rows)
+        # Cutting `1,5;2;3,5` at its decimal commas leaves two numbers too, but not the first two.
+        leads = splitter.separator != SPACE and any(_has_two_numbers(row.fields[:2]) for row in rows)
         # With no edge in sight, the widest split gives the most helpful message.
-        return named, edges, 0 if edges or not rows else len(rows[-1].fields)
+        return named, edges, leads, 0 if edges or not rows else len(rows[-1].fields)
 
     best = max(candidates, key=fit)
-    if separator is None and not (options.columns and fit(best)[1]):
+    settled = separator or (options.columns and fit(best)[1]) or _has_decimal_commas(_rows_of(trial, 1, best))
+    if not settled:
         for outer in _OUTER_SEPARATORS:
             if wrapped := _as_wrapped(trial, Splitter(outer)):
                 return wrapped
     return best
+
+
+def _has_decimal_commas(rows: list[Row]) -> bool:
+    """True of `1;2;0,5`, which is not a cell that holds `1;2;0` and another that holds 5."""
+    return any(
+        all(map(is_number, row.fields)) and "," in "".join(row.fields[2:]) and "," not in row.fields[1]
+        for row in rows
+    )
 
 
 def _splitter(separator: str, lines: list[str], options: ReadOptions) -> Splitter:
@@ -138,6 +149,8 @@ def _as_wrapped(lines: list[str], outer: Splitter) -> Splitter | None:
 
 def _find_table(rows: list[Row], lines: list[str], first_line: int, splitter: Splitter) -> tuple[Table, int]:
     """The table, and the line at which its rows start. What is above the header is a title."""
+    if header := _header_over_row_numbers(rows):
+        return Table(header, rows[1:], len(header.fields)), rows[1].line
     width, _ = _usual_width(rows)
     first_edge = next((n for n, row in enumerate(rows) if _could_be_a_row(row.fields, width)), len(rows))
     at = _header_index(rows, first_edge, width)
@@ -149,6 +162,19 @@ def _find_table(rows: list[Row], lines: list[str], first_line: int, splitter: Sp
     body = rows[first_edge:]
     above = lines[: body[0].line - first_line]
     return Table(_commented_header(above, first_line, splitter, width), body, width), body[0].line
+
+
+def _header_over_row_numbers(rows: list[Row]) -> Row | None:
+    """pandas and R number their rows, under a header that looks like a row or is a field short."""
+    if len(rows) < 2 or not rows[1].fields:
+        return None
+    names, first = rows[0].fields, rows[1].fields
+    if first[0] == "0" and len(first) > 2 and names == ["", *map(str, range(len(first) - 1))]:
+        return rows[0]
+    all_quoted = all(isinstance(field, Quoted) for field in (*names, first[0]))
+    if all_quoted and len(names) == len(first) - 1 > 1 and not any(map(is_number, names)):
+        return None if isinstance(first[1], Quoted) else Row(rows[0].line, ["", *names])
+    return None
 
 
 def _could_be_a_row(fields: list[str], width: int) -> bool:

@@ -11,16 +11,18 @@ _NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d*)?(?:[eE][+-]?\d{1,3})?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \u00a0\u202f\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 # R writes round numbers so, and loses nothing. Spreadsheets use a capital E.
 _ROUND = re.compile(r"-?\de\+(0\d|10)")
+# The ways to keep a spreadsheet from rounding a long id: ="123" and '123. Also SQL's '123'.
+_GUARDED = re.compile(r"""="(-?\d+)"|'(-?\d+)'?""")
 _EXACT_IN_A_FLOAT = 2**53
 
 
 def is_number(field: str) -> bool:
-    text = field.strip()
+    text = _bare(field)
     return len(text) <= _MAX_CHARS and bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def parse_number(field: str, what: str, thousands: str | None = None) -> Decimal:
-    text = field.strip()
+    text = _bare(field)
     if not is_number(text):
         raise Refused(f"{what} is missing" if is_null(text) else f"{what} {shown(text)} is not a number")
     if grouped := _GROUPED.fullmatch(text):
@@ -54,3 +56,9 @@ def parse_integer(field: str, what: str, bits: int, thousands: str | None = None
             "its last digits: write the file again with that column as integers"
         )
     return value
+
+
+def _bare(field: str) -> str:
+    text = field.strip()
+    guarded = _GUARDED.fullmatch(text)
+    return guarded[1] or guarded[2] if guarded else text

@@ -12,6 +12,7 @@ class TimeUnit(StrEnum):
     MICROSECONDS = "us"
     NANOSECONDS = "ns"
     SPREADSHEET = "spreadsheet"
+    YYYYMMDD = "yyyymmdd"
 
 
 class DateOrder(StrEnum):

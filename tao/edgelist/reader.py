@@ -23,6 +23,7 @@ _FLAGS = {
 }
 # So many digits always fit.
 _SAFE_ID_DIGITS, _SAFE_RANK_DIGITS = 18, 9
+_PUT = EdgeAction.PUT  # Looking up an enum member for each row is slow.
 
 
 class EdgeReader:
@@ -43,7 +44,7 @@ class EdgeReader:
         self._times = TimeParser(
             options,
             None if self._time is None else unit_named(table.name(self._time)),
-            () if self._time is None else (field for _, field in table.values(self._time)),
+            [] if self._time is None else [field for _, field in table.values(self._time)],
         )
         self._width = max(table.width, max(columns.values()) + 1)
         # With nothing to name them, columns can be passed over only while they are empty.
@@ -66,7 +67,8 @@ class EdgeReader:
                 fields = split(line, lines)
                 yield self._edge(fields if len(fields) == width else self._fitted(fields))
             except Refused as refusal:
-                raise self._explained(refusal, number) from None
+                if not is_filler(line):  # A footer may start with a digit, as rows do.
+                    raise self._explained(refusal, number) from None
 
     def describe(self) -> dict[str, object]:
         """How the file was understood, as far as it has been read."""
@@ -133,12 +135,10 @@ class EdgeReader:
     def _edge(self, fields: list[str]) -> EdgeWrite:
         one, other = fields[self._from], fields[self._to]
         edge = EdgeWrite(
-            action=EdgeAction.PUT,
-            assoc_type=self._assoc_type,
-            from_id=int(one) if one.isdecimal() and len(one) <= _SAFE_ID_DIGITS else self._id(one, "from"),
-            to_id=int(other)
-            if other.isdecimal() and len(other) <= _SAFE_ID_DIGITS
-            else self._id(other, "to"),
+            _PUT,
+            self._assoc_type,
+            int(one) if one.isdecimal() and len(one) <= _SAFE_ID_DIGITS else self._id(one, "from"),
+            int(other) if other.isdecimal() and len(other) <= _SAFE_ID_DIGITS else self._id(other, "to"),
         )
         if self._rank is not None:
             edge.rank = self._parse_rank(fields[self._rank])

@@ -5,12 +5,12 @@ thousand. Any other number needs --time-unit, and so does a column that changes 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from tao.edgelist.dates import is_date, order_shown_by, parse_date
+from tao.edgelist.dates import date_from_digits, is_date, order_shown_by, parse_date
 from tao.edgelist.errors import Refused, shown
 from tao.edgelist.fields import is_null
 from tao.edgelist.numbers import is_number, parse_number
@@ -38,11 +38,13 @@ def looks_like_time(field: str) -> bool:
 
 
 class TimeParser:
-    def __init__(self, options: ReadOptions, named_unit: TimeUnit | None, sample: Iterable[str]) -> None:
+    def __init__(self, options: ReadOptions, named_unit: TimeUnit | None, sample: Sequence[str]) -> None:
         self._options = options
         self._zone = _zone_named(options.timezone)
         self._order = options.dates or order_shown_by(sample)
         self._saw_dates = False
+        # 2024013109 is also a time in seconds, but a whole column of those does not look so by chance.
+        self._may_be_dates = bool(sample) and all(date_from_digits(field.strip()) for field in sample)
         self._unit: TimeUnit | None = None
         self._per_second = 1
         self._usual = range(0)  # Whole numbers in here need no second look.
@@ -81,6 +83,10 @@ class TimeParser:
 
     def _from_number(self, text: str) -> int:
         number = parse_number(text, "time", self._options.thousands)
+        if self._unit is TimeUnit.YYYYMMDD:
+            if (moment := date_from_digits(text)) is None:
+                raise Refused(f"time {shown(text)} is not a date such as 20240131 or 20240131093000")
+            return self._from_datetime(moment)
         if number and not self._unit_given:
             self._check_unit(text, _unit_by_size(number))
         if self._unit is TimeUnit.SPREADSHEET:
@@ -93,6 +99,11 @@ class TimeParser:
         return time
 
     def _check_unit(self, text: str, unit: TimeUnit | None) -> None:
+        if self._may_be_dates:
+            raise Refused(
+                f"time {shown(text)} may be a date: give --time-unit yyyymmdd if it is, "
+                f"or --time-unit {unit or TimeUnit.SECONDS}"
+            )
         if self._unit and unit is not self._unit:
             raise Refused(
                 f"time {shown(text)} does not look like {self._unit.name.lower()}, as those before it do: "

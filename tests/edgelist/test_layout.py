@@ -54,6 +54,8 @@ SAVINGS = {
     "code fence": lambda rows, sep: "```csv\n" + table(rows, sep) + "```\n",
     "boxed": lambda rows, _: "".join(f"+---+---+\n| {table([row], ' | ', ' |')}\n" for row in rows),
     "psql": lambda rows, _: table(rows[:1], " | ") + "---+---\n" + table(rows[1:], " | ") + "(2 rows)\n",
+    "mysql": lambda rows, _: table(rows, " | ", " |\n") + "+--+--+\n2 rows in set (0.00 sec)\n",
+    "kept as text": lambda rows, _: table(rows[:1], ",") + table(rows[1:], ",", field='="{}"'),
     "in one cell, quoted": lambda rows, sep: "".join(f'"{table([row], sep, "")}"\n' for row in rows),
     "in one cell of two": lambda rows, sep: table(rows, sep, ",\n"),
     "BOM": lambda rows, sep: table(rows, sep).encode("utf-8-sig"),
@@ -72,6 +74,25 @@ SAVINGS = {
 def test_every_way_of_saving_gives_the_same_edges(shape, saving):
     separator, header, rows, edges = SHAPES[shape]
     assert triples(SAVINGS[saving]([header, *rows] if header else rows, separator)) == edges
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",0,1\n0,7,8\n",
+        ",Person.id,Person.id.1\n0,7,8\n",
+        "Person.id_1,Person.id\n8,7\n",
+        '"V1" "V2"\n"1" 7 8\n',
+        '"dst" "src"\n"1" 8 7\n',
+    ],
+)
+def test_what_pandas_and_r_add_to_a_table_is_not_an_edge(text):
+    assert triples(text) == [(7, 8, None)]
+
+
+@pytest.mark.parametrize("separator", "; \t|")
+def test_a_decimal_comma_is_not_the_separator(separator):
+    assert triples(table([(1, 2, "1100000000,5")], separator)) == [(1, 2, 1100000000500)]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +158,7 @@ def test_ignored_columns_are_reported():
         ("1,2,5,1100000000\n", 1, "--columns", {"columns": "from,to,-,time"}, [(1, 2, 1100000000000)]),
         ("a,b,c\n1,2,3\n", 1, "--columns", {"columns": "-,from,to"}, [(2, 3, None)]),
         ("user_id,follower_id\n1,2\n", 1, "--columns", {"columns": "from,to"}, [(1, 2, None)]),
-        ("date|P.id|P.id\n2024-01-01|1|2\n", 1, "--columns", {"columns": "-,to,from"}, [(2, 1, None)]),
+        ("date|P.id|P.id\n2024-01-01|1|2\n", 1, "time,to,from", {"columns": "-,to,from"}, [(2, 1, None)]),
         ("from,to,created_at,updated_at\n1,2,0,0\n", 1, "both", {"columns": "from,to,time"}, [(1, 2, 0)]),
         ("from,to,Zeit\n1,2,1100000000\n", 1, "from,to,time", {"columns": "from,to,-"}, [(1, 2, None)]),
         (
@@ -170,6 +191,9 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(text, line, advice, op
         ("from,to\n#N/A,2\n3,4\n", 2, "not a number"),
         ("1,2\n#####,2\n", 2, "not a number"),
         ("from\tto\nNULL\t2\n", 2, "missing"),
+        ("1 2\n3 rows\n", 2, "not a number"),
+        (",0,1\n5,6,7\n", 1, "third column"),
+        ("P.id;P.id;date\n4,39805E+12;5;1,28878E+12\n", 2, "lost digits"),
         ("1 2\n3 4\n5\n", 3, "1 field where 2"),
         ("1,2\n3,4\n1,200,7\n", 3, "3 fields where 2"),
         ('from to\n"1" 5 6\n', 2, "3 fields where 2"),

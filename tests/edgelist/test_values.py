@@ -24,6 +24,8 @@ def times(*fields, name="time", **options):
         ("-9223372036854775808", -(2**63)),
         (" +12 ", 12),
         ("12.0", 12),
+        ("'4398046519001", 4398046519001),
+        ("'-12'", -12),
         ("1.200000000000000000e+01", 12),
         ("1e+05", 100_000),
         ("1,234,567", 1_234_567),
@@ -100,6 +102,10 @@ def test_one_date_shows_the_order_of_the_others():
     assert times("01/03/2024", "25/03/2024")[0] == MARCH_25 - 24 * 24 * HOUR
 
 
+def test_one_time_that_looks_like_a_date_by_chance_is_a_time():
+    assert times("2024032501", "2024032599") == [2024032501000, 2024032599000]
+
+
 def test_a_header_can_give_the_unit():
     assert times("5", name="time_ms") + times("5", name="Time (seconds)") == [5, 5000]
 
@@ -114,6 +120,10 @@ def test_the_zone_applies_only_to_dates_without_one():
     [
         (["04/03/2024"], "--dates", {"dates": DateOrder.DAY_FIRST}, MARCH_25 - 21 * 24 * HOUR),
         (["3/25/24"], "--dates", {"dates": DateOrder.MONTH_FIRST}, MARCH_25),
+        (["20240325"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25),
+        (["2024032501"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25 + HOUR),
+        (["202403250100"], "--time-unit ms", {"time_unit": TimeUnit.MILLISECONDS}, 202403250100),
+        (["20240325010002"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25 + HOUR + 2000),
         (["17"], "--time-unit", {"time_unit": TimeUnit.SECONDS}, 17_000),
         (["45376.25"], "--time-unit", {"time_unit": TimeUnit.SPREADSHEET}, MARCH_25 + 6 * HOUR),
         (["1711324800000", "1711324800"], "--time-unit ms", {"time_unit": TimeUnit.MILLISECONDS}, 1711324800),
