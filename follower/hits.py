@@ -1,4 +1,4 @@
-"""The fast path: cached answers to the five commonest reads, straight from request bytes to reply bytes.
+"""The fast path: cached answers to the commonest reads, straight from request bytes to reply bytes.
 
 It knows each request only as every Thrift library writes it: all arguments, in order. For anything
 else, and for a miss or a bad argument, it returns None and the general path takes over. What a query
@@ -11,8 +11,10 @@ from struct import Struct, unpack
 from typing import Any
 
 from tao.cache.store import Cache
-from tao.keys import list_key
+from tao.keys import list_key, object_key
 from tao.limits import MIB, Limits
+from tao.values import unpack_fields
+from tao.wire import one_object
 from tao.wire.binary_reader import FORMATS, tag_of
 from tao.wire.compact_reader import CODES
 from tao.wire.compact_writer import field_tag, list_header
@@ -28,6 +30,8 @@ Answer = Callable[[bytes], bytes | None]
 MEMO_BYTES = 8 * MIB
 _MEMO_ENTRY_OVERHEAD = 160
 _MAX_I32 = 2**31 - 1
+# More than how many times larger an object's fields can be on the wire than as they are stored.
+_FIELDS_GROWTH = 128
 # Each call, and the struct format of its answer.
 _REPLY_VALUES = {
     "listAssoc": "ids",
@@ -40,12 +44,21 @@ _REPLY_VALUES = {
 
 class Hits:
     def __init__(self, cache: Cache, limits: Limits) -> None:
+        self.calls = dict.fromkeys([*_REPLY_VALUES, "readBatch"], 0)
+        # A general read's reply says whether the node is degraded. Until that is known, none is a hit.
+        self.is_current: Callable[[], bool] | None = None
+        self._cache = cache
+        self._max_fields = limits.max_message // _FIELDS_GROWTH
         # A compact id takes up to ten bytes. Replies that might be too large are for the general path.
         max_limit = min(limits.max_limit, (limits.max_message - 64) // 10)
-        compact = _compact(cache, max_limit)
+        compact = _compact(cache, self.calls, max_limit)
         self._answerers: dict[Transport, Answer] = {
-            Transport(BINARY, True): _binary(cache, max_limit, framed=True),
-            Transport(BINARY, False): _binary(cache, max_limit, framed=False),
+            Transport(BINARY, True): _binary(
+                cache, self.calls, max_limit, self._object(framed=True), framed=True
+            ),
+            Transport(BINARY, False): _binary(
+                cache, self.calls, max_limit, self._object(framed=False), framed=False
+            ),
             Transport(COMPACT, True): _framed(compact),
             Transport(COMPACT, False): compact,
         }
@@ -58,10 +71,55 @@ class Hits:
     def answer(self, protocol: Codec, message: bytes) -> bytes | None:
         return self._unframed[protocol](message)
 
+    def _object(self, *, framed: bool) -> Answer:
+        """A readBatch of one object, in the binary protocol."""
+        cache, calls = self._cache, self.calls
+        trusted: Callable[[bytes], Any] = cache.trusted
+        head, reply_head = (
+            BINARY.encode_header("readBatch", kind, 0)[:-4] for kind in (MessageKind.CALL, MessageKind.REPLY)
+        )
+        before, after = one_object.BEFORE_ID, one_object.AFTER_ID
+        if framed:
+            head = (len(head + before + after) + 12).to_bytes(4) + head
+        request = Struct(f">{len(head)}s4s{len(before)}sq{len(after)}s")
 
-def _binary(cache: Cache, max_limit: int, *, framed: bool) -> Answer:
+        def answer(data: bytes) -> bytes | None:
+            if len(data) != request.size or self.is_current is None:
+                return None
+            start, seqid, opening, id_, closing = request.unpack(data)
+            if start != head or opening != before or closing != after:
+                return None
+            if (entry := trusted(key := object_key(id_))) is None:
+                return None
+            if (stored := entry.stored) is None:
+                body = one_object.encode_absent(not self.is_current())
+            elif len(stored.fields) > self._max_fields:
+                return None
+            else:
+                body = one_object.encode_found(
+                    id_,
+                    stored.object_type,
+                    stored.created_at,
+                    entry.version,
+                    unpack_fields(stored.fields),
+                    stored.expires_at,
+                    not self.is_current(),
+                )
+            cache.hits += 1
+            calls["readBatch"] += 1
+            cache.hot.count(key)
+            reply = b"".join((reply_head, seqid, body))
+            return frame(reply) if framed else reply
+
+        return answer
+
+
+def _binary(
+    cache: Cache, calls: dict[str, int], max_limit: int, otherwise: Answer, *, framed: bool
+) -> Answer:
     """One function with everything inline: a call costs as much as any of its steps."""
     trusted: Callable[[bytes], Any] = cache.trusted
+    hot = cache.hot
     frame_code = "I" if framed else "0s"
     layouts: dict[int, tuple[Any, ...]] = {}
     for name, value in _REPLY_VALUES.items():
@@ -77,29 +135,37 @@ def _binary(cache: Cache, max_limit: int, *, framed: bool) -> Answer:
     def answer(data: bytes) -> bytes | None:
         layout = layouts.get(len(data))
         if layout is None:
-            return None
+            return otherwise(data)
         name, unpack_request, constants, pack_reply, size, head, tag = layout
         # The values are at odd places: sequence id, type, from_id, and then the call's own.
         flat = unpack_request(data)
-        if flat[::2] != constants or (entry := trusted(list_key(flat[3], flat[5]))) is None:
+        if flat[::2] != constants:
+            return otherwise(data)
+        if (entry := trusted(key := list_key(flat[3], flat[5]))) is None:
             return None
         if name == "listAssoc":
-            ids = entry.page_ids(flat[7], flat[9]) if flat[7] >= 0 and 0 <= flat[9] <= max_limit else None
-        elif name == "getAssocTimeRange":
-            ids = entry.ids_between(flat[7], flat[9], flat[11]) if 0 <= flat[11] <= max_limit else None
+            value = entry.page_ids(flat[7], flat[9]) if flat[7] >= 0 and 0 <= flat[9] <= max_limit else None
+        elif name == "getAssocCount":
+            value = entry.count if entry.count <= _MAX_I32 else None
+        elif name == "isAssoc":
+            value = entry.has(flat[7])
+        elif name == "getAssoc":
+            value = entry.edge_id(flat[7])
         else:
-            number = entry.count if name == "getAssocCount" else entry.edge_id(flat[7])
-            if number is None or (number > _MAX_I32 and name == "getAssocCount"):
-                return None
-            cache.hits += 1
-            reply: bytes = pack_reply(size, head, flat[1], tag, number)
-            return reply
-        if ids is None:
+            value = entry.ids_between(flat[7], flat[9], flat[11]) if 0 <= flat[11] <= max_limit else None
+        if value is None:
             return None
         cache.hits += 1
-        length = len(ids)
-        reply = pack_reply(size + length if framed else size, head, flat[1], tag, length >> 3)
-        return b"".join((reply, ids, b"\0"))
+        calls[name] += 1
+        hot.skip -= 1
+        if not hot.skip:
+            hot.sample(key)
+        reply: bytes
+        if type(value) is bytes:
+            reply = pack_reply(size + len(value) if framed else size, head, flat[1], tag, len(value) >> 3)
+            return b"".join((reply, value, b"\0"))
+        reply = pack_reply(size, head, flat[1], tag, value)
+        return reply
 
     return answer
 
@@ -132,7 +198,7 @@ _COMPACT_CALL = COMPACT.encode_header("", MessageKind.CALL, 0)[:2]
 _COMPACT_REPLY = COMPACT.encode_header("", MessageKind.REPLY, 0)[:2]
 
 
-def _compact(cache: Cache, max_limit: int) -> Answer:
+def _compact(cache: Cache, calls: dict[str, int], max_limit: int) -> Answer:
     trusted: Callable[[bytes], Any] = cache.trusted
     encode_ids = _IdListMemo().encode
     # Calls are alternatives in one pattern, and the last group that matched tells which it was.
@@ -163,7 +229,7 @@ def _compact(cache: Cache, max_limit: int) -> Answer:
         for raw in match.group(*argument_groups):
             number = raw[0] if len(raw) == 1 else read_varint(raw, 0)[0]
             args.append(number >> 1 ^ -(number & 1))
-        entry = trusted(list_key(args[0], args[1]))
+        entry = trusted(key := list_key(args[0], args[1]))
         if entry is None:
             return None
         if name == "listAssoc":
@@ -181,6 +247,8 @@ def _compact(cache: Cache, max_limit: int) -> Answer:
         if value is None:
             return None
         cache.hits += 1
+        calls[name] += 1
+        cache.hot.count(key)
         return b"".join((_COMPACT_REPLY, match[1], head, value, b"\0"))
 
     return answer

@@ -46,12 +46,19 @@ class ListEntry(BaseEntry, gc=False):
             return self.prefix.to_ids[start * ID_BYTES : min(end, start + limit) * ID_BYTES]
         return None
 
+    def has(self, to_id: int) -> bool | None:
+        if packed.index_of(self.prefix, to_id) >= 0:
+            return True
+        edge_id = self._id_beyond_prefix(to_id)
+        return None if edge_id is None else edge_id != 0
+
     def edge_id(self, to_id: int) -> int | None:
         """The visible edge's id, or 0."""
         index = packed.index_of(self.prefix, to_id)
-        if index >= 0:
-            return packed.edge_id_at(self.prefix, index)
-        if self.complete:
+        return packed.edge_id_at(self.prefix, index) if index >= 0 else self._id_beyond_prefix(to_id)
+
+    def _id_beyond_prefix(self, to_id: int) -> int | None:
+        if len(self.prefix.to_ids) >= self.count * ID_BYTES:
             return 0
         if self.points is None or to_id not in self.points:
             return None
@@ -167,6 +174,8 @@ class ListEntry(BaseEntry, gc=False):
     def trimmed(self, bounds: Bounds) -> "ListEntry":
         """The part that is worth keeping. Later pages are seldom asked for twice."""
         points = self.points
+        if points is None and not self.pages and packed.length(self.prefix) <= bounds.max_prefix:
+            return self
         if points is not None and len(points) > bounds.max_points:
             points = dict(list(points.items())[len(points) - bounds.max_points :])
         pages = [known for known in self.pages if known.page.after is None and not known.page.offset]
@@ -178,7 +187,9 @@ class ListEntry(BaseEntry, gc=False):
         if self.points:
             rows = [row for row in self.points.values() if row is not None]
             size += 160 + 80 * len(self.points) + sum(280 + len(row.data or b"") for row in rows)
-        return size + sum(300 + packed.size_in_bytes(known.edges) for known in self.pages)
+        for known in self.pages:
+            size += 300 + packed.size_in_bytes(known.edges)
+        return size
 
     def extract(self, fetch: Fetch, as_of: int, now: float) -> Snapshot | None:
         """The answer to another node's miss."""

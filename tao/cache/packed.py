@@ -1,12 +1,13 @@
-"""Edges as packed columns: 45 bytes an edge, and no Python object for each.
+"""Edges as packed columns: 37 bytes an edge, and no Python object for each.
 
 `to_ids` is big-endian i64s, which is Thrift's binary encoding, so a reply is a slice of it. `records`
-has the other fixed-size fields. `data` has an item only for edges whose data is loaded and not empty.
-A PackedEdges is never changed once made.
+has the other fixed-size fields, in one of two layouts that its length tells apart: the wide one is for
+edges whose slot has taken four billion writes. `data` has an item only for edges whose data is loaded
+and not empty. A PackedEdges is never changed once made.
 """
 
 from collections.abc import Iterable
-from struct import Struct, unpack
+from struct import Struct, error, unpack
 
 import msgspec
 
@@ -17,9 +18,10 @@ SMALL_DATA = 256
 ID_BYTES = 8
 
 _ID = Struct(">q")
-_RECORD = Struct(">qqqqiB")  # time, seq, id, version, rank, flags
-_PLACE = Struct(">qq")  # the start of a record
-_EDGE_ID = Struct(">16xq")
+# time, id, seq, version, rank, flags
+_NARROW = Struct(">qqIIiB")
+_WIDE = Struct(">qqqqiB")
+_EDGE_ID = Struct(">8xq")
 _HIDDEN = 1
 _DATA_NOT_LOADED = 2
 
@@ -54,14 +56,11 @@ class Row(msgspec.Struct, frozen=True, gc=False):
 
 
 def pack(rows: Iterable[Row]) -> PackedEdges:
-    to_ids, records, data = [], [], {}
-    for row in rows:
-        flags = (_HIDDEN if row.hidden else 0) | (_DATA_NOT_LOADED if row.data is None else 0)
-        to_ids.append(_ID.pack(row.to_id))
-        records.append(_RECORD.pack(row.time, row.seq, row.id, row.version, row.rank, flags))
-        if row.data:
-            data[row.to_id] = row.data
-    return PackedEdges(b"".join(to_ids), b"".join(records), data or None) if to_ids else NO_EDGES
+    listed = list(rows)
+    try:
+        return _pack(listed, _NARROW)
+    except error:
+        return _pack(listed, _WIDE)
 
 
 def length(edges: PackedEdges) -> int:
@@ -83,22 +82,24 @@ def ids(edges: PackedEdges) -> list[int]:
 
 
 def rows(edges: PackedEdges) -> list[Row]:
-    records = _RECORD.iter_unpack(edges.records)
+    records = _layout(edges).iter_unpack(edges.records)
     return [_row(edges, to_id, record) for to_id, record in zip(ids(edges), records, strict=True)]
 
 
 def row_at(edges: PackedEdges, index: int) -> Row:
     (to_id,) = _ID.unpack_from(edges.to_ids, index * ID_BYTES)
-    return _row(edges, to_id, _RECORD.unpack_from(edges.records, index * _RECORD.size))
+    layout = _layout(edges)
+    return _row(edges, to_id, layout.unpack_from(edges.records, index * layout.size))
 
 
 def edge_id_at(edges: PackedEdges, index: int) -> int:
-    edge_id: int = _EDGE_ID.unpack_from(edges.records, index * _RECORD.size)[0]
+    edge_id: int = _EDGE_ID.unpack_from(edges.records, index * _layout(edges).size)[0]
     return edge_id
 
 
 def has_all_data(edges: PackedEdges) -> bool:
-    return not any(flags & _DATA_NOT_LOADED for flags in edges.records[_RECORD.size - 1 :: _RECORD.size])
+    size = _layout(edges).size
+    return not any(flags & _DATA_NOT_LOADED for flags in edges.records[size - 1 :: size])
 
 
 def index_of(edges: PackedEdges, to_id: int) -> int:
@@ -112,11 +113,11 @@ def index_of(edges: PackedEdges, to_id: int) -> int:
 
 def count_from_time(edges: PackedEdges, time: int) -> int:
     """How many edges, of some in list order, have this time or a later one."""
-    records = edges.records
-    low, high = 0, len(records) // _RECORD.size
+    records, size, time_at = edges.records, _layout(edges).size, _ID.unpack_from
+    low, high = 0, len(records) // size
     while low < high:
         middle = (low + high) // 2
-        if _ID.unpack_from(records, middle * _RECORD.size)[0] >= time:
+        if time_at(records, middle * size)[0] >= time:
             low = middle + 1
         else:
             high = middle
@@ -125,11 +126,11 @@ def count_from_time(edges: PackedEdges, time: int) -> int:
 
 def count_before(edges: PackedEdges, place: tuple[int, ...]) -> int:
     """How many edges, of some in list order, come before this place."""
-    low, high = 0, length(edges)
+    low, high, layout = 0, length(edges), _layout(edges)
     while low < high:
         middle = (low + high) // 2
-        time_and_seq = _PLACE.unpack_from(edges.records, middle * _RECORD.size)
-        if time_and_seq + _ID.unpack_from(edges.to_ids, middle * ID_BYTES) > place:
+        record = layout.unpack_from(edges.records, middle * layout.size)
+        if (record[0], record[2], *_ID.unpack_from(edges.to_ids, middle * ID_BYTES)) > place:
             low = middle + 1
         else:
             high = middle
@@ -139,9 +140,10 @@ def count_before(edges: PackedEdges, place: tuple[int, ...]) -> int:
 def cut(edges: PackedEdges, start: int, stop: int) -> PackedEdges:
     if start == 0 and stop >= length(edges):
         return edges
+    size = _layout(edges).size
     part = PackedEdges(
         edges.to_ids[start * ID_BYTES : stop * ID_BYTES],
-        edges.records[start * _RECORD.size : stop * _RECORD.size],
+        edges.records[start * size : stop * size],
     )
     if edges.data:
         part.data = {to_id: edges.data[to_id] for to_id in ids(part) if to_id in edges.data} or None
@@ -165,12 +167,30 @@ def revise(edges: PackedEdges, removed: Iterable[int], inserted: Iterable[Row]) 
     return result
 
 
+def _layout(edges: PackedEdges) -> Struct:
+    return _NARROW if len(edges.records) * ID_BYTES == len(edges.to_ids) * _NARROW.size else _WIDE
+
+
+def _pack(listed: list[Row], layout: Struct) -> PackedEdges:
+    to_ids, records, data = [], [], {}
+    for row in listed:
+        flags = (_HIDDEN if row.hidden else 0) | (_DATA_NOT_LOADED if row.data is None else 0)
+        to_ids.append(_ID.pack(row.to_id))
+        records.append(layout.pack(row.time, row.id, row.seq, row.version, row.rank, flags))
+        if row.data:
+            data[row.to_id] = row.data
+    return PackedEdges(b"".join(to_ids), b"".join(records), data or None) if to_ids else NO_EDGES
+
+
 def _splice(edges: PackedEdges, start: int, stop: int, new: PackedEdges) -> None:
+    layout, records, added = _layout(edges), edges.records, new.records
+    if added and _layout(new) is not layout:
+        layout, records, added = _WIDE, _pack(rows(edges), _WIDE).records, _pack(rows(new), _WIDE).records
     edges.to_ids = edges.to_ids[: start * ID_BYTES] + new.to_ids + edges.to_ids[stop * ID_BYTES :]
-    edges.records = edges.records[: start * _RECORD.size] + new.records + edges.records[stop * _RECORD.size :]
+    edges.records = records[: start * layout.size] + added + records[stop * layout.size :]
 
 
 def _row(edges: PackedEdges, to_id: int, record: tuple[int, ...]) -> Row:
-    time, seq, edge_id, version, rank, flags = record
+    time, edge_id, seq, version, rank, flags = record
     data = None if flags & _DATA_NOT_LOADED else edges.data.get(to_id, b"") if edges.data else b""
     return Row(to_id, time, seq, edge_id, version, rank, bool(flags & _HIDDEN), data)

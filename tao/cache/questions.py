@@ -77,13 +77,16 @@ class LookupQuestion:
     hidden_too: bool = False
     high: int | None = None
     low: int | None = None
+    # None of these edges can be older, so a prefix that reaches back past it answers for them all.
+    oldest: int | None = None
 
     @property
     def weight(self) -> int:
         return min(_HEAVY, _MEDIUM + len(self.to_ids) * self.with_data)
 
     def answer(self, entry: ListEntry) -> list[Row] | None:
-        rows = entry.lookup(self.to_ids, hidden_too=self.hidden_too, with_data=self.with_data, low=self.low)
+        reach = self.low if self.oldest is None else self.oldest
+        rows = entry.lookup(self.to_ids, hidden_too=self.hidden_too, with_data=self.with_data, low=reach)
         if not rows:
             return rows
         high, low = self.high, self.low
@@ -103,6 +106,8 @@ class LookupQuestion:
         asked_for = len(self.to_ids) + len(entry.points or ())
         if entry.count <= min(bounds.max_prefix, bounds.min_fill * asked_for):
             return Fetch(self.key, prefix=min(bounds.max_prefix, entry.count + bounds.min_fill))
+        if self.oldest is not None and packed.length(entry.prefix) <= bounds.max_prefix // 2:
+            return Fetch(self.key, prefix=bounds.max_prefix)
         if self.low is not None and not entry.prefix.to_ids:
             return Fetch(self.key, prefix=bounds.min_fill)
         return None

@@ -9,17 +9,18 @@
 """
 
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from time import monotonic
 
-import cachetools
 from msgspec.structs import replace
 
 from tao.cache import packed
 from tao.cache.entry import Bounds
+from tao.cache.hot import HotKeys
 from tao.cache.lists import ListEntry, PageResult
+from tao.cache.lru import Lru
 from tao.cache.objects import ObjectEntry
 from tao.keys import is_object_key, slot_of_key
 from tao.slots import SLOT_COUNT
@@ -30,7 +31,7 @@ Entry = ListEntry | ObjectEntry
 ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
 
 # The LRU's bookkeeping, the key, and an entry with nothing in it.
-_ENTRY_OVERHEAD = 480
+_ENTRY_OVERHEAD = 540
 _MAX_CHANGES_DURING_FILL = 1000
 _DOUBTED = -1
 _SLOTS = list(range(SLOT_COUNT))  # Entries share these ints.
@@ -48,21 +49,6 @@ class Fill:
     spoiled: bool = False
 
 
-class _Lru(cachetools.LRUCache[bytes, Entry]):
-    evictions = 0
-
-    def popitem(self) -> tuple[bytes, Entry]:
-        self.evictions += 1
-        return super().popitem()
-
-    def recent_keys(self) -> Iterator[bytes]:
-        # cachetools has no public way to see the order, and reading an entry changes it.
-        return reversed(vars(self)["_LRUCache__order"])
-
-    def quietly(self, key: bytes) -> Entry:
-        return cachetools.Cache.__getitem__(self, key)
-
-
 def _size(entry: Entry) -> int:
     return _ENTRY_OVERHEAD + entry.size_in_bytes()
 
@@ -77,7 +63,8 @@ class Cache:
     ) -> None:
         self.bounds = bounds
         self.hits = 0
-        self._lru = _Lru(max_bytes, _size)
+        self.hot = HotKeys(clock)
+        self._lru = Lru(max_bytes, _size)
         self._ttl_s = ttl_s
         self._now = clock
         self._trust_clock = 0
@@ -87,17 +74,11 @@ class Cache:
         self._fills: dict[bytes, list[Fill]] = {}
 
     def counters(self) -> dict[str, int]:
-        return {
-            "cache_hits": self.hits,
-            "cache_evictions": self._lru.evictions,
-            "cache_entries": len(self._lru),
-            "cache_bytes": int(self._lru.currsize),
-        }
+        return {"cache_hits": self.hits, **self._lru.counters()}
 
     def trusted(self, key: bytes) -> Entry | None:
-        try:
-            entry = self._lru[key]
-        except KeyError:
+        entry = self._lru.get(key)
+        if entry is None:
             return None
         if entry.trusted_at >= self._trusted_from[entry.slot] and (
             entry.expires_at is None or self._now() < entry.expires_at
@@ -114,7 +95,7 @@ class Cache:
         confirmed_at = entry.trusted_at if entry.trusted_at >= 0 else _DOUBTED - entry.trusted_at
         expired = entry.expires_at is not None and self._now() >= entry.expires_at
         if expired or confirmed_at < self._kept_from[entry.slot]:
-            del self._lru[key]
+            self._lru.discard(key)
             return None
         return entry
 
@@ -130,7 +111,7 @@ class Cache:
 
     def export(self, key: bytes) -> CachedEntry | None:
         """A trusted entry, as a fetch and its answer. It does not count as a use."""
-        entry = self._lru.quietly(key) if key in self._lru else None
+        entry = self._lru.get_quietly(key)
         if entry is None or entry.trusted_at < self._trusted_from[entry.slot]:
             return None
         if entry.expires_at is not None and self._now() >= entry.expires_at:
@@ -139,17 +120,17 @@ class Cache:
         if isinstance(entry, ListEntry):
             fetch.prefix, fetch.to_ids = packed.length(entry.prefix), list(entry.points or ()) or None
         snapshot = self.extract(entry, fetch)
-        return snapshot and CachedEntry(fetch, snapshot)
+        return None if snapshot is None else CachedEntry(fetch, snapshot)
 
     def adopt(self, cached: CachedEntry) -> None:
         """Keeps another node's entry, to be checked before its first use."""
         if not self.concerns(key := cached.fetch.key):
             fill = Fill(cached.fetch, _SLOTS[slot_of_key(key)], self._trust_clock, self._now())
-            self._keep(key, self._entry_from(fill, cached.snapshot).trimmed(self.bounds))
+            self._lru.put(key, self._entry_from(fill, cached.snapshot).trimmed(self.bounds))
             self.doubt(key)
 
     def concerns(self, key: bytes) -> bool:
-        return key in self._lru or key in self._fills
+        return self._lru.get_quietly(key) is not None or key in self._fills
 
     def apply(self, event: Event) -> None:
         for change in event.changes:
@@ -165,13 +146,13 @@ class Cache:
 
     def forget(self, key: bytes) -> None:
         self._spoil_fills(key)
-        self._lru.pop(key, None)
+        self._lru.discard(key)
 
     def doubt(self, key: bytes) -> None:
         self._spoil_fills(key)
         entry = self._lru.get(key)
         if entry is not None and entry.trusted_at >= 0:
-            self._lru[key] = replace(entry, trusted_at=_DOUBTED - entry.trusted_at)
+            self._lru.put(key, replace(entry, trusted_at=_DOUBTED - entry.trusted_at))
 
     def doubt_slots(self, spans: Iterable[SlotSpan]) -> None:
         self._raise_floors(spans, self._trusted_from)
@@ -218,7 +199,7 @@ class Cache:
                 entry = _join(entry, cached)
             newer = self.trusted(key)
             if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
-                self._keep(key, entry.trimmed(self.bounds))
+                self._lru.put(key, entry.trimmed(self.bounds))
         return answer
 
     def _is_sound(self, fill: Fill) -> bool:
@@ -241,23 +222,17 @@ class Cache:
                 fill.changes.append(change)
             else:
                 fill.spoiled = True
-        if change.key in self._lru:
-            entry = self._changed(self._lru[change.key], change)
+        if (cached := self._lru.get(change.key)) is not None:
+            entry = self._changed(cached, change)
             if entry is None:
-                del self._lru[change.key]
+                self._lru.discard(change.key)
             else:
-                self._keep(change.key, entry)
+                self._lru.put(change.key, entry)
 
     def _changed(self, entry: Entry, change: Change) -> Entry | None:
         if change.after <= entry.as_of:
             return entry
         return None if change.opaque else entry.changed(change, self.bounds)
-
-    def _keep(self, key: bytes, entry: Entry) -> None:
-        try:
-            self._lru[key] = entry
-        except ValueError:  # Larger than the whole cache. The old value must not outlive it.
-            self._lru.pop(key, None)
 
     def _entry_from(self, fill: Fill, snapshot: Snapshot) -> Entry:
         # Lifetimes count from the start of the fill, so that no delay can lengthen them.
