@@ -100,6 +100,7 @@ class Channel(asyncio.Protocol):
             timer.cancel()
             self._waiting.pop(seqid, None)
             self._take_back(seqid)
+            del future  # Or its error, by its traceback, would keep the request until a full collection.
 
     def close(self) -> None:
         self._shut("the connection was closed")
