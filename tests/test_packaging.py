@@ -1,6 +1,7 @@
-"""The wheel, as a user gets it. An editable install would hide the files that it lacks."""
+"""tao as a user installs it. An editable install would hide the files that a wheel lacks."""
 
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -34,17 +35,30 @@ def wheel(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def scripts(wheel, tmp_path_factory):
-    """The bin folder of a new environment that has the wheel, and borrows this one's libraries."""
+def repository(tmp_path_factory):
+    """What a commit of the working tree would hold, as pip's URL."""
+    if not shutil.which("git"):
+        pytest.skip("git is not installed")
+    folder = tmp_path_factory.mktemp("repository")
+    git = ["git", f"--git-dir={folder}/.git", "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    run("git", "init", cwd=folder)
+    run(*git, f"--work-tree={ROOT}", "add", ".", cwd=ROOT)
+    run(*git, "commit", "--no-gpg-sign", "--no-verify", "--message=Test", cwd=folder)
+    return f"git+{folder.as_uri()}"
+
+
+@pytest.fixture(scope="module", params=["wheel", "repository"])
+def scripts(request, tmp_path_factory):
+    """The bin folder of a new environment that has tao, and borrows this one's libraries."""
     home = tmp_path_factory.mktemp("installed")
     venv.create(home, symlinks=True)
     python = home / "bin" / "python"
-    run(
-        sys.executable, "-m", "pip", "--python", python, "install", "--no-index", "--no-deps", wheel, cwd=home
-    )
     # Python does not follow the .pth files of a folder added this way, so the checkout stays out of reach.
     [site_packages] = home.glob("lib/*/site-packages")
     (site_packages / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    # Without --ignore-installed, pip would take the borrowed tao for this environment's own.
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
+    run(python, "-m", "pip", "install", *offline, request.getfixturevalue(request.param), cwd=home)
     where = "import tao, follower, leader; print(tao.__file__, follower.__file__, leader.__file__, sep='\\n')"
     assert all(Path(file).is_relative_to(home) for file in run(python, "-c", where, cwd=home).splitlines())
     return python.parent
@@ -66,7 +80,7 @@ def test_the_wheel_has_three_packages_and_their_data(wheel):
     assert not [name for name in names if name.endswith(".pyc")]
 
 
-def test_the_installed_wheel_serves_the_readme_example(scripts, tmp_path):
+def test_an_installed_tao_serves_the_readme_example(scripts, tmp_path):
     example = re.search(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.DOTALL | re.MULTILINE)
     assert example, "README.md has no Python example"
     with DevProcess(program=[scripts / "tao"], env=AWAY_FROM_THE_CHECKOUT) as node:

@@ -166,7 +166,7 @@ class Lab:
 
     async def node(self, **settings):
         """Returns once it is current. A shard's first node leads it."""
-        node = LabNode(Settings(db=self.url, listen="127.0.0.1:0", **UNHURRIED | settings))
+        node = LabNode(Settings(listen="127.0.0.1:0", **{"db": self.url} | UNHURRIED | settings))
         await node.start()
         self._nodes.append(node)
         await node.settle()

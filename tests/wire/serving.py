@@ -4,8 +4,8 @@ import asyncio
 import functools
 from contextlib import asynccontextmanager
 
-from follower.connection import Listener
 from follower.hits import Hits
+from follower.listener import Listener
 from tao.cache import packed
 from tao.cache.entry import Bounds
 from tao.cache.store import Cache
