@@ -26,9 +26,10 @@ from tao.wire.messages import ErrorCode, WriteResult
 Write = TypeVar("Write")
 
 _LANES = 3
-# The window starts small and doubles, so that the cluster has work while the next is parsed.
+# The window starts small, so that the cluster has work while the next is parsed, which is far quicker.
 _FIRST_WINDOW_BYTES = MIB // 8
 _MAX_WINDOW_BYTES = 8 * MIB
+_WINDOW_GROWTH = 8
 _FIRST_BATCH = 200
 _MAX_BATCH = 4000
 _MAX_BATCH_BYTES = MIB
@@ -85,7 +86,7 @@ class Loader(Generic[Write]):
                 self._deal()
                 if self._stop.is_set():
                     return
-                room = window_bytes = min(2 * window_bytes, _MAX_WINDOW_BYTES)
+                room = window_bytes = min(_WINDOW_GROWTH * window_bytes, _MAX_WINDOW_BYTES)
 
     def _deal(self) -> None:
         shares: list[list[Write]] = [[] for _ in self._lanes]

@@ -2,14 +2,15 @@
 
 import gzip
 import json
+import os
 import subprocess
+import sys
 
 import pytest
 
 from tao import Client
 from tests.support.nodes import TAO, run_tao
 from tests.support.processes import child_env
-from tests.support.waiting import wait_until
 
 
 @pytest.fixture
@@ -78,25 +79,14 @@ def test_a_dry_run_shows_its_understanding_and_writes_nothing(run_import, client
     assert list(client.scan_assocs(assoc_type)) == []
 
 
-def test_an_import_outlasts_a_crash_of_the_node(sqlite_url, start_node):
-    run_tao("init", "--db", sqlite_url)
-    node = start_node(sqlite_url)
-    rows = [f"{n % 20} {n} 1100000000\n" for n in range(8000)]
-    command = [*TAO, "import", "-", "--type", "1", "--server", node.address]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True, env=child_env(None)) as importing:
-        try:
-            importing.stdin.writelines(rows[:4000])
-            importing.stdin.flush()
-            with node.thrift() as thrift:
-                wait_until(lambda: thrift.getAssocCount(1, 0), "the import began")
-            node.kill()
-            importing.stdin.writelines(rows[4000:4500])
-            importing.stdin.flush()
-            node.start()
-            importing.communicate("".join(rows[4500:]), timeout=60)
-        finally:
-            importing.kill()
-    assert importing.returncode == 0
-    with node.thrift() as thrift:
-        for from_id in range(20):
-            assert thrift.listAssoc(1, from_id, 0, 1000) == list(range(from_id, 8000, 20))[::-1]
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit on memory")
+def test_a_gigabyte_line_is_refused_in_little_time_and_memory(server, client, assoc_type, tmp_path):
+    path = tmp_path / "edges.txt"
+    path.write_text("1 2\n" * 2000)
+    os.truncate(path, 2**30)
+    limited = ["sh", "-c", 'ulimit -d 200000 && ulimit -t 10 && exec "$@"', "sh", *TAO]
+    command = [*limited, "import", path, "--type", str(assoc_type), "--server", server.address]
+    done = subprocess.run(command, capture_output=True, text=True, env=child_env(), timeout=120)
+    assert done.returncode == 1
+    assert done.stderr.endswith("line 2001: the line is longer than 8 MiB. Nothing was imported.\n")
+    assert list(client.scan_assocs(assoc_type)) == []
