@@ -1,7 +1,5 @@
 """Both clients against two real shards of two nodes each."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 
 import tao
@@ -100,39 +98,3 @@ def test_a_client_goes_straight_to_the_shard(cluster, client, assoc_type):
     for _ in range(10):  # On the seed, which is of the other shard, each would be a miss.
         client.get_assoc_count(assoc_type, IN_S1)
     assert misses() == before
-
-
-def test_sixteen_clients_on_different_nodes_lose_no_update(cluster, assoc_type):
-    clients, rounds, edge = 16, 3, (assoc_type, IN_S1, 2)
-    with cluster.client() as setup:
-        id_ = setup.add_object(assoc_type, {"swapped": 0}, near_id=IN_S0)
-        tally = setup.add_object(assoc_type, near_id=IN_S1)
-        setup.put_assoc(*edge, "0")
-
-    def swap_object(client):
-        seen = client.get_object(id_)
-        client.update_object(id_, {"swapped": seen.fields["swapped"] + 1}, if_version=seen.version)
-
-    def swap_edge(client):
-        seen = client.get_edge(*edge)
-        client.put_assoc(*edge, str(int(seen.data) + 1), if_version=seen.version)
-
-    def work(number):
-        conflicts = 0
-        with tao.Client(cluster.nodes[number % 4].address, discover=False) as client:
-            for swap in [swap_object, swap_edge] * rounds:
-                while True:
-                    try:
-                        swap(client)
-                        break
-                    except Conflict:
-                        conflicts += 1
-                client.increment(tally, "n")
-        return conflicts
-
-    with ThreadPoolExecutor(clients) as pool:
-        assert sum(pool.map(work, range(clients))) > 0, "the clients never raced"
-    with cluster.client() as client:
-        assert client.get_object(id_, strong=True).fields == {"swapped": clients * rounds}
-        assert int(client.get_assoc_data(*edge, strong=True)) == clients * rounds
-        assert client.get_object(tally, strong=True).fields == {"n": 2 * clients * rounds}

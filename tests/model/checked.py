@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from tests.model.edges import Edges, T, now_ms
+from tests.model.edges import T, now_ms
 from tests.model.objects import Objects
-from tests.model.strategies import OBJECT_TYPES, TYPES
+from tests.model.pairs import PairedEdges
 
 MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
 
@@ -14,9 +14,10 @@ def ids(edges):
 
 
 class CheckedClient:
-    def __init__(self, client):
+    def __init__(self, client, rows):
         self.client = client
-        self.edges = Edges()
+        self.rows = rows
+        self.edges = PairedEdges()
         self.objects = Objects()
         self.ticket = None
         self._empty_the_graph()
@@ -141,7 +142,7 @@ class CheckedClient:
         one = ids(self.edges.select(query.assocType, query.fromId))
         return sorted(set(one) & set(ids(self.edges.select(query.otherType, query.otherId))))
 
-    def _scan(self, method, type_, limit=1000):
+    def _scan(self, method, type_, limit):
         request = T.ScanRequest(type_, limit)
         pages = [
             page.edges + page.objects
@@ -150,24 +151,25 @@ class CheckedClient:
         assert all(len(page) <= limit for page in pages)
         return [item for page in pages for item in page]
 
+    def _stored_edges(self):
+        """The edges, and what breaks ties among their times, both by key."""
+        columns = "assoc_type, from_id, to_id, id, time_ms, edge_rank, version, hidden, data, seq"
+        rows = self.rows(f"SELECT {columns} FROM tao_edge")
+        return {row[:3]: T.Edge(*row[:-1]) for row in rows}, {row[:3]: row[-1] for row in rows}
+
     def _settle(self):
-        # By a scan, because any other read would warm the cache that is under test.
-        types = sorted(self.edges.unsettled_types())
-        self.edges.settle([edge for type_ in types for edge in self._scan("scanAssocs", type_)])
+        # From the rows, because any other read would warm the cache that is under test.
+        stored, tie_breaks = self._stored_edges()
+        self.edges.settle(stored, tie_breaks)
+        assert stored == {key: edge.as_thrift() for key, edge in self.edges.edges.items()}
 
     def _empty_the_graph(self):
-        edges = [
-            T.EdgeWrite(T.EdgeAction.REMOVE, type_, edge.fromId, edge.toId)
-            for type_ in TYPES
-            for edge in self._scan("scanAssocs", type_)
-        ]
+        edges = [T.EdgeWrite(T.EdgeAction.REMOVE, *key) for key in self._stored_edges()[0]]
         objects = [
-            T.ObjectWrite(T.ObjectAction.REMOVE, seen.id)
-            for type_ in OBJECT_TYPES
-            for seen in self._scan("scanObjects", type_)
+            T.ObjectWrite(T.ObjectAction.REMOVE, id_) for (id_,) in self.rows("SELECT id FROM tao_object")
         ]
         reply = self.client.writeBatch(T.WriteRequest(edges, objects))
-        assert all(result.applied for result in reply.edges + reply.objects)
+        assert not any(result.error for result in reply.edges + reply.objects)
 
 
 def _check_edges(query, result, expected):

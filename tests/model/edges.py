@@ -13,6 +13,7 @@ from tests.support.raw import idl
 
 T = idl()
 Action = T.EdgeAction
+INLINE_DATA_BYTES = 256
 CLOCK_SLACK_MS = 1000  # The database may be on another machine.
 
 
@@ -65,7 +66,7 @@ class Edge:
 class Edges:
     def __init__(self):
         self.edges = {}
-        self._stamps = itertools.count(1)
+        self.stamps = itertools.count(1)
         self._used_ids = set()
         self._highest_version = defaultdict(int)
         self._latest_now = defaultdict(int)
@@ -120,23 +121,24 @@ class Edges:
         applied, error, edge = self.apply(write, sent_ms)
         assert (result.applied, error_of(result)) == (applied, error), (write, result)
         if edge:
-            self._adopt(edge, result)
+            self._adopt_version(edge, result.version)
         if not error:
-            assert (result.id, result.version) == ((edge.id, edge.version) if edge else (0, 0)), (
-                write,
-                result,
-            )
+            self.check_id(write, edge, result.id)
+            assert result.version == (edge.version if edge else 0), (write, result)
 
-    def unsettled_types(self):
-        return {edge.type for edge in self.edges.values() if edge.version is None or edge.timed_by}
+    def check_id(self, write, edge, id_):
+        if edge:
+            self.adopt_id(edge, id_)
+        else:
+            assert id_ == 0, write
 
-    def settle(self, stored):
-        """Learns the server's choices from stored edges."""
-        seen = {(edge.assocType, edge.fromId, edge.toId): edge for edge in stored}
+    def settle(self, seen):
+        """Learns the server's choices from the stored edges, by key."""
         for edge in sorted(self.edges.values(), key=lambda edge: edge.stamp):
-            if edge.version is None or edge.timed_by:
+            if edge.version is None or edge.id is None or edge.timed_by:
                 assert edge.key in seen, f"{edge} was not stored"
-                self._adopt(edge, seen[edge.key])
+                self.adopt_id(edge, seen[edge.key].id)
+                self._adopt_version(edge, seen[edge.key].version)
             if edge.timed_by:
                 chosen = seen[edge.key].time
                 assert is_since(chosen, edge.time), f"{chosen} is not the time now"
@@ -144,14 +146,17 @@ class Edges:
                 self._latest_now[edge.timed_by] = edge.time = chosen
                 edge.timed_by = None
 
-    def _adopt(self, edge, seen):
+    def adopt_id(self, edge, id_):
         if edge.id is None:
-            assert seen.id > 0 and seen.id not in self._used_ids, f"{seen} has no id of its own"
-            self._used_ids.add(seen.id)
-            edge.id = seen.id
+            assert id_ > 0 and id_ not in self._used_ids, f"{id_} is not an id of its own for {edge}"
+            self._used_ids.add(id_)
+            edge.id = id_
+        assert id_ == edge.id, edge
+
+    def _adopt_version(self, edge, version):
         if edge.version is None:
-            assert seen.version > self._highest_version[edge.key], f"the version of {seen} did not rise"
-            self._highest_version[edge.key] = edge.version = seen.version
+            assert version > self._highest_version[edge.key], f"the version of {edge} did not rise"
+            self._highest_version[edge.key] = edge.version = version
 
     def _changed(self, write, old, sent_ms):
         if write.action == Action.PUT:
@@ -177,9 +182,11 @@ class Edges:
             new, data=given(write.data, new.data), rank=given(write.rank, new.rank), hidden=bool(write.hidden)
         )
         if old and write.keepNewer and old.time >= write.time:
-            return new if old.time == write.time else None
+            # Large data is not read back in order to compare it, so giving it counts as a change.
+            changes = new != old or len(write.data or b"") > INLINE_DATA_BYTES
+            return new if old.time == write.time and changes else None
         return self._timed(new, write.time, sent_ms)
 
     def _timed(self, edge, moment, sent_ms):
         timed_by = edge.key[:2] if moment is None else None
-        return replace(edge, time=given(moment, sent_ms), stamp=next(self._stamps), timed_by=timed_by)
+        return replace(edge, time=given(moment, sent_ms), stamp=next(self.stamps), timed_by=timed_by)

@@ -10,21 +10,27 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from tests.model import strategies as draw
 from tests.model.checked import CheckedClient
 from tests.model.edges import Action, T
+from tests.model.pairs import key_of, reverse, without_repeated_pairs
 
 STRANGERS = list(range(1000, 1040))
 small_limits = st.integers(1, 4)
 
 
 class GraphMachine(RuleBasedStateMachine):
-    def __init__(self, client):
+    def __init__(self, client, rows):
         super().__init__()
-        self.graph = CheckedClient(client)
+        self.graph = CheckedClient(client, rows)
         self.recent_reads = deque(maxlen=3)
         self.walks = deque(maxlen=3)
 
-    @initialize(writes=st.lists(draw.edge_writes([Action.PUT]), min_size=20, max_size=30), cold=st.booleans())
-    def populate(self, writes, cold):
-        self.write_batch(writes, [])
+    @initialize(
+        writes=st.lists(draw.edge_writes([Action.PUT]), min_size=20, max_size=30),
+        pairs=st.lists(draw.edge_writes([Action.PUT], draw.paired_lists, draw.people), min_size=6),
+        cold=st.booleans(),
+    )
+    def populate(self, writes, pairs, cold):
+        seed = T.ObjectWrite(T.ObjectAction.PUT, draw.OBJECT_IDS[0], 0, {"n": T.Value(integer=1)})
+        self.write_batch(writes + pairs, [seed])
         if cold:
             self.crowd_the_cache()
 
@@ -57,10 +63,16 @@ class GraphMachine(RuleBasedStateMachine):
     @rule(edges=st.lists(draw.edge_writes(), max_size=8), objects=st.lists(draw.object_writes(), max_size=4))
     def write_batch(self, edges, objects):
         known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
-        self.graph.write_batch(
-            [_with_version(w, known_edges.get((w.assocType, w.fromId, w.toId))) for w in edges],
-            [_with_version(w, known_objects.get(w.id)) for w in objects],
-        )
+        objects = [_with_version(write, known_objects.get(write.id)) for write in objects]
+        for batch in without_repeated_pairs(edges):
+            self.graph.write_batch([_with_version(w, known_edges.get(key_of(w))) for w in batch], objects)
+            objects = []
+
+    @rule(writes=st.lists(draw.paired_writes, min_size=1, max_size=5))
+    def write_pairs(self, writes):
+        keys = [key[:2] for write in writes for key in (key_of(write), reverse(key_of(write)))]
+        self._read(self.graph.read_batch, [T.Query(page=T.PageQuery(*key, 100)) for key in keys])
+        self.write_batch(writes, [])
 
     @rule(write=draw.edge_writes())
     def write_edge(self, write):
@@ -71,6 +83,17 @@ class GraphMachine(RuleBasedStateMachine):
         write = copy(write)
         write.time = self._time((write.assocType, write.fromId), (pick,))
         self.write_batch([write], [])
+
+    @rule(write=draw.edge_writes())
+    def repeat_a_write(self, write):
+        self.write_batch([write, write], [])
+
+    @rule(
+        key=draw.lists, to_id=draw.to_ids, time=draw.times, data=st.lists(draw.data, min_size=2, max_size=2)
+    )
+    def import_twice(self, key, to_id, time, data):
+        for each in [data[0], *data]:
+            self.write_batch([T.EdgeWrite(Action.PUT, *key, to_id, each, time, keepNewer=True)], [])
 
     @rule(write=draw.object_writes())
     def write_object(self, write):

@@ -3,12 +3,13 @@
 from hypothesis import strategies as st
 
 from tests.model.edges import T
+from tests.model.pairs import FOLLOWED_BY, FRIEND, INVERSE
 
 I32_MIN, I32_MAX = -(2**31), 2**31 - 1
 I64_MIN, I64_MAX = -(2**63), 2**63 - 1
 FAR_FUTURE_MS = 2**45
 
-TYPES = [0, I32_MIN, I32_MAX]
+TYPES = [0, I32_MIN, I32_MAX, *INVERSE]
 LISTS = [(0, -1), (I32_MIN, -1), (0, I64_MIN), (I32_MAX, I64_MAX), (I32_MAX, 0)]
 # Side by side in a packed column, 0, 1 and -1 spell the ids after them at unaligned offsets.
 TO_IDS = [0, 1, -1, 256, 255, 1 << 32, 1 << 56, -256, I64_MIN, I64_MAX, 2, 3, 4, 5]
@@ -29,7 +30,10 @@ def rarely(strategy):
 
 
 # Mostly one list, so that it outgrows the cached prefix.
-lists = st.sampled_from([LISTS[0]] * 6 + [LISTS[1]] + LISTS)
+lists = st.sampled_from([LISTS[0]] * 6 + [LISTS[1], (FOLLOWED_BY, -1), (FRIEND, 0), *LISTS])
+# Of two shards, 1 is in the second.
+people = st.sampled_from([-1, 1, 0])
+paired_lists = st.tuples(st.sampled_from(list(INVERSE)), people)
 to_ids = st.sampled_from(TO_IDS)
 some_to_ids = st.lists(to_ids, max_size=6)
 times = st.sampled_from([1000, 1000, 1001, 1002, 0, -1, FAR_FUTURE_MS, I64_MIN, I64_MAX])
@@ -45,7 +49,7 @@ bounds = times | st.tuples(st.integers(0, len(TO_IDS)))
 
 
 @st.composite
-def edge_writes(draw, actions=None):
+def edge_writes(draw, actions=None, lists=lists, to_ids=to_ids):
     action = draw(st.sampled_from(actions or [T.EdgeAction.PUT] * 3 + list(T.EdgeAction._VALUES_TO_NAMES)))
     write = T.EdgeWrite(action, *draw(lists), draw(to_ids))
     match action:
@@ -58,12 +62,13 @@ def edge_writes(draw, actions=None):
         case T.EdgeAction.SET_RANK:
             write.rank = draw(ranks)
         case T.EdgeAction.CHANGE_TYPE:
-            write.newType = draw(st.sampled_from([type_ for type_ in TYPES if type_ != write.assocType]))
+            write.newType = draw(st.sampled_from([type_ for type_ in TYPES[:4] if type_ != write.assocType]))
     if action != T.EdgeAction.RECOUNT:
         write.ifVersion = draw(versions)
     return write
 
 
+paired_writes = edge_writes(lists=paired_lists, to_ids=people)
 names = st.sampled_from(["n", "m", "naïve"])
 numbers = st.sampled_from([1, -3, 0, I64_MAX, I64_MIN]).map(lambda n: T.Value(integer=n)) | st.just(
     T.Value(real=0.5)

@@ -1,30 +1,47 @@
-"""Every call agrees with the model, whatever the cache holds."""
+"""Every call agrees with the model, whatever the cache holds and whichever node is asked."""
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from tests.model.machine import GraphMachine
+from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND
+from tests.support import wait_until
+from tests.support.cluster import Cluster
+from tests.support.commands import Commands
 
-CACHES = {
-    # Lists outgrow their prefix, and a few entries push out the rest.
-    "cramped": {"cache_size": 8000, "max_prefix": 6, "min_fill": 2, "max_points": 3},
-    # Lists are whole and stay, so every change must be applied in place.
-    "roomy": {},
-}
+EXPLORING = not settings.default.derandomize
+# Shrinking a history takes many minutes, and would turn a failure into a timeout.
+PHASES = list(Phase) if EXPLORING else [Phase.generate]
+
+pytestmark = pytest.mark.timeout(0 if EXPLORING else 300)
 
 
-@pytest.mark.timeout(0 if settings.default.max_examples > 100 else 300)
-@pytest.mark.parametrize("cache", CACHES)
-def test_every_call_agrees_with_the_model(cluster_url, start_node, cache):
-    node = start_node(cluster_url, **CACHES[cache])
-    histories = settings.default.max_examples // (2 if cache == "cramped" else 5)
+def run_histories(node, rows, share):
+    """Gives the node's counters afterwards."""
+    for type_, inverse in [(FOLLOWS, FOLLOWED_BY), (FRIEND, FRIEND)]:
+        Commands("--db", node.db_url)(f"type set {type_} --inverse {inverse}")
+    wait_until(lambda: not node.stats().degraded, "the fences to be raised again")
+    histories = int(settings.default.max_examples * share)
     with node.thrift() as client:
         run_state_machine_as_test(
-            lambda: GraphMachine(client), settings=settings(max_examples=histories, stateful_step_count=50)
+            lambda: GraphMachine(client, rows),
+            settings=settings(max_examples=histories, stateful_step_count=50, phases=PHASES),
         )
-
     counters = node.counters()
-    assert counters["cache_hits"] > 100
-    assert counters["fills"] > 0
-    assert (counters["cache_evictions"] > 0) == (cache == "cramped")
+    assert counters["cache_hits"] > 100 and counters["fills"] > 0
+    return counters
+
+
+def test_a_leader_whose_lists_outgrow_its_cache(cluster_url, start_node, rows):
+    node = start_node(cluster_url, cache_size=8000, max_prefix=6, min_fill=2, max_points=3)
+    assert run_histories(node, rows, 0.2)["cache_evictions"] > 0
+
+
+def test_a_follower_of_one_of_two_shards(db_url, rows):
+    """Its shard's lists are whole and stay, so each change in the stream must be applied in place."""
+    with Cluster(db_url, shards=2, nodes=1, lease_s=30) as cluster:
+        [follower] = cluster.add_nodes("s0")
+        cluster.settle()
+        counters = run_histories(follower, rows, 0.1)
+    assert counters["cache_evictions"] == 0 and counters["stream_events"] > 0
