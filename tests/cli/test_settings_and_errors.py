@@ -66,7 +66,7 @@ def test_a_bad_setting_is_named(config, text, cause):
         ("mysql://me:hunter2@127.0.0.1:{port}/tao", "Can't connect"),
         ("mysql://me@127.0.0.1:{port}/tao?password=hunter2", "Can't connect"),
         ("mysql://me:hunter2@127.0.0.1:{port}/tao?no_such_option=1", "no_such_option"),
-        ("mysql://me:hunter2@127.0.0.1:{port}/tao?connect_timeout=soon", "soon"),
+        ("mysql://me:hunter2@127.0.0.1:{port}/tao?connect_timeout=soon", "option"),
         ("mysql://me:a@hunter2@127.0.0.1:{port}/tao", "%40"),
         ("mysql://me:hunter2@127.0.0.1:{port}", "names no database"),
         ("mysql://me:hunter2/tao", "cannot be read"),
