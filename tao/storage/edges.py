@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, Select, bindparam, case, delete, func, select
+from sqlalchemy import ClauseElement, Connection, Select, bindparam, case, delete, func, select
 
 from tao.cache.packed import SMALL_DATA, Row
 from tao.keys import list_key, split_list_key
 from tao.slots import slot_of
 from tao.storage import sql
+from tao.storage.lookups import select_by_key, with_keys
 from tao.storage.tables import EDGE_ORDER_INDEX, EDGE_RANK_INDEX, edge, edge_list
 from tao.wire.messages import Order
 from tao.wire.peer_messages import Page
@@ -25,6 +27,8 @@ class Head(msgspec.Struct, gc=False):
 
 
 _SMALL_DATA = case((func.length(edge.c.data) <= SMALL_DATA, edge.c.data))
+_LIST_KEY = ("slot", "assoc_type", "from_id")
+_VISIBLE_KEY = (*_LIST_KEY, "hidden")
 _PLACE = (edge.c.time_ms, edge.c.seq, edge.c.to_id)
 # In the order of Row's fields.
 ROW_COLUMNS = (
@@ -37,10 +41,14 @@ ROW_COLUMNS = (
     edge.c.hidden,
     _SMALL_DATA,
 )
-_SELECT_HEADS = select(*list(edge_list.c)[1:])
-_SELECT_ROWS = select(edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS)
-_SELECT_SIZES = select(edge.c.to_id, func.length(edge.c.data))
-_SELECT_DATA = select(edge.c.to_id, edge.c.data)
+_SELECT_HEADS = select_by_key(edge_list, *list(edge_list.c)[1:])
+_SELECT_ROWS = select_by_key(edge, edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS)
+_SELECT_SIZES = select_by_key(edge, edge.c.to_id, func.length(edge.c.data))
+_SELECT_DATA = select_by_key(edge, edge.c.to_id, edge.c.data)
+_BY_TIME = f"FORCE INDEX ({EDGE_ORDER_INDEX})"
+_SELECT_NEWEST = select(*ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
+_SELECT_WHOLE = select(edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
+_NEWEST_FIRST = ", ".join(f"{column.name} DESC" for column in _PLACE)
 # The single-table form of DELETE takes no index hint, but these terms are whole primary keys.
 _DELETE = delete(edge)
 _IN_LIST = (
@@ -57,19 +65,38 @@ def to_row(columns: Sequence[Any]) -> Row:
 
 
 def read_heads(connection: Connection, keys: Iterable[bytes]) -> dict[bytes, Head]:
-    rows = sql.where_any(connection, _SELECT_HEADS, map(_list_term, keys))
+    rows = with_keys(connection, _SELECT_HEADS, _LIST_KEY, map(_primary_key, keys))
     return {list_key(row[0], row[1]): Head(*row[2:]) for row in rows}
 
 
 def read_rows(connection: Connection, wanted: Mapping[bytes, Sequence[int]]) -> dict[bytes, dict[int, Row]]:
     """Those of the wanted edges that exist, hidden or not, by list and to_id."""
     found: dict[bytes, dict[int, Row]] = {key: {} for key in wanted}
-    for columns in sql.where_any(connection, _SELECT_ROWS, _edge_terms(wanted)):
+    for columns in _with_edges(connection, _SELECT_ROWS, wanted):
         found[list_key(columns[0], columns[1])][columns[2]] = to_row(columns[2:])
     return found
 
 
+def read_whole_lists(connection: Connection, counts: Mapping[bytes, int]) -> dict[bytes, list[Row]]:
+    """Short lists, many to a statement, in list order. Empty if they must be read one by one."""
+    if connection.dialect.name == "sqlite":  # It takes no hint, and would walk the hidden edges too.
+        return {}
+    found: dict[bytes, list[Row]] = {key: [] for key in counts}
+    bound = f" LIMIT {sum(counts.values()) + 1:d}"  # After an edit by hand, a count can be far too low.
+    for columns in with_keys(connection, _SELECT_WHOLE, _VISIBLE_KEY, map(_visible_key, counts), bound):
+        found[list_key(columns[0], columns[1])].append(to_row(columns[2:]))
+    if any(len(found[key]) != count for key, count in counts.items()):
+        return {}
+    return {key: sorted(rows, key=attrgetter("place"), reverse=True) for key, rows in found.items()}
+
+
 def read_page(connection: Connection, key: bytes, page: Page) -> list[Row]:
+    if page == Page(Order.NEWEST_FIRST, page.limit):  # Every fill of a prefix, so it skips Core's binding.
+        newest = f" ORDER BY {_NEWEST_FIRST} LIMIT {page.limit:d}"
+        return list(
+            map(to_row, with_keys(connection, _SELECT_NEWEST, _VISIBLE_KEY, [_visible_key(key)], newest))
+        )
+    page = _with_one_start(page)
     statement = _page_statement(page.order)
     bounded = edge.c.edge_rank if page.order == Order.BY_RANK else edge.c.time_ms
     if page.high is not None:
@@ -88,7 +115,7 @@ def read_page(connection: Connection, key: bytes, page: Page) -> list[Row]:
 def with_large_data(connection: Connection, key: bytes, rows: Sequence[Row], budget: int) -> list[Row]:
     """The longest start of `rows`, one at least, whose data fits in `budget` bytes, with that data loaded."""
     missing = [row.to_id for row in rows if row.data is None]
-    sizes = dict(sql.where_any(connection, _SELECT_SIZES, _edge_terms({key: missing})))
+    sizes = dict(_with_edges(connection, _SELECT_SIZES, {key: missing}))
     fitting: list[Row] = []
     for row in rows:
         budget -= sizes[row.to_id] if row.data is None else len(row.data)
@@ -96,7 +123,7 @@ def with_large_data(connection: Connection, key: bytes, rows: Sequence[Row], bud
             break
         fitting.append(row)
     missing = [row.to_id for row in fitting if row.data is None]
-    data = dict(sql.where_any(connection, _SELECT_DATA, _edge_terms({key: missing})))
+    data = dict(_with_edges(connection, _SELECT_DATA, {key: missing}))
     return [
         msgspec.structs.replace(row, data=data[row.to_id]) if row.data is None else row for row in fitting
     ]
@@ -125,9 +152,20 @@ def save_rows(connection: Connection, changed: Mapping[bytes, Mapping[int, Row |
                 continue
             fixed = (slot, assoc_type, from_id, to_id, row.time, row.seq, row.id, row.version, row.rank)
             (same_data if row.data is None else whole).append((*fixed, int(row.hidden), row.data or b""))
-    sql.where_any(connection, _DELETE, _edge_terms(removed))
+    _with_edges(connection, _DELETE, removed)
     sql.upsert(connection, edge, whole)
     sql.upsert(connection, edge, same_data, keep="data")
+
+
+def _with_one_start(page: Page) -> Page:
+    """Given both a cursor and a bound to start from, SQLite may walk from the bound, however far."""
+    if page.after is None:
+        return page
+    if page.order == Order.OLDEST_FIRST:
+        unused = "low" if page.low is None or page.after[0] >= page.low else "after"
+    else:
+        unused = "high" if page.high is None or page.after[0] <= page.high else "after"
+    return msgspec.structs.replace(page, **{unused: None})
 
 
 def _sort_key(order: Order) -> tuple[Any, ...]:
@@ -162,7 +200,15 @@ def _list_term(key: bytes) -> str:
     return "slot={} AND assoc_type={} AND from_id={}".format(*_primary_key(key))
 
 
-def _edge_terms(to_ids: Mapping[bytes, Sequence[int]]) -> list[str]:
-    return [
-        term for key, ids in to_ids.items() for term in sql.terms_for_ids(f"{_list_term(key)} AND to_id", ids)
-    ]
+def _visible_key(key: bytes) -> tuple[int, ...]:
+    return (*_primary_key(key), 0)
+
+
+def _with_edges(
+    connection: Connection, statement: ClauseElement, to_ids: Mapping[bytes, Sequence[int]]
+) -> list[Any]:
+    if len(to_ids) == 1:
+        [(key, ids)] = to_ids.items()
+        return sql.where_any(connection, statement, sql.terms_for_ids(f"{_list_term(key)} AND to_id", ids))
+    keys = ((*_primary_key(key), to_id) for key, ids in to_ids.items() for to_id in ids)
+    return with_keys(connection, statement, (*_LIST_KEY, "to_id"), keys)

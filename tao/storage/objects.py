@@ -1,12 +1,14 @@
 """Reading and writing objects."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, case, delete, func, or_, select
+from sqlalchemy import ClauseElement, Connection, case, delete, func, or_, select
 
 from tao.slots import slot_of
 from tao.storage import sql
+from tao.storage.lookups import select_by_key, with_keys
 from tao.storage.tables import graph_object
 
 _SMALL_FIELDS = 4096
@@ -25,15 +27,17 @@ class ObjectRow(msgspec.Struct, gc=False):
 
 
 _SIZE = func.length(graph_object.c.data)
-_SELECT = select(*list(graph_object.c)[1:-1], case((_SIZE <= _SMALL_FIELDS, graph_object.c.data)), _SIZE)
-_SELECT_FIELDS = select(graph_object.c.id, graph_object.c.data)
+_SELECT = select_by_key(
+    graph_object, *list(graph_object.c)[1:-1], case((_SIZE <= _SMALL_FIELDS, graph_object.c.data)), _SIZE
+)
+_SELECT_FIELDS = select_by_key(graph_object, graph_object.c.id, graph_object.c.data)
 _DELETE = delete(graph_object)
 
 
 def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
     """Expired ones too. Large fields are loaded in the order of `ids` until they pass `budget` bytes."""
     ids = list(ids)
-    rows = sql.where_any(connection, _SELECT, map(_term, ids))
+    rows = _with_ids(connection, _SELECT, ids)
     found = {row[0]: ObjectRow(*row[:-1]) for row in rows}
     sizes = {row[0]: row[-1] for row in rows if row[-2] is None}
     large = []
@@ -41,16 +45,14 @@ def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dic
         if object_id in sizes and budget > 0:
             budget -= sizes.pop(object_id)
             large.append(object_id)
-    for object_id, fields in sql.where_any(connection, _SELECT_FIELDS, map(_term, large)):
+    for object_id, fields in _with_ids(connection, _SELECT_FIELDS, large):
         found[object_id].fields = fields
     return found
 
 
 def save_objects(connection: Connection, changed: Mapping[int, ObjectRow | None]) -> None:
     """None deletes an object."""
-    sql.where_any(
-        connection, _DELETE, [_term(object_id) for object_id, row in changed.items() if row is None]
-    )
+    _with_ids(connection, _DELETE, [object_id for object_id, row in changed.items() if row is None])
     rows = [(slot_of(row.id), *msgspec.structs.astuple(row)) for row in changed.values() if row is not None]
     sql.upsert(connection, graph_object, rows)
 
@@ -62,5 +64,5 @@ def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit
     return list(connection.execute(statement).scalars())
 
 
-def _term(object_id: int) -> str:
-    return f"slot={slot_of(object_id)} AND id={object_id:d}"
+def _with_ids(connection: Connection, statement: ClauseElement, ids: Iterable[int]) -> list[Any]:
+    return with_keys(connection, statement, ("slot", "id"), [(slot_of(each), each) for each in ids])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import Connection, Select, select
+from sqlalchemy import Connection, Select, select, text
 
 from tao.keys import list_key
 from tao.model import to_edge, to_graph_object
@@ -86,7 +86,6 @@ def _first_rows(
         in_slot = statement.where(key[0] == slots.pop(0), rest).order_by(*key[1:])
         rows += connection.execute(in_slot.limit(request.limit))
     if slots and len(rows) < request.limit:
-        rows += connection.execute(
-            statement.where(key[0].in_(slots)).order_by(*key).limit(request.limit - len(rows))
-        )
+        listed = text(f"{key[0].name} IN ({sql.integers(slots)})")  # Binding them costs more than the query.
+        rows += connection.execute(statement.where(listed).order_by(*key).limit(request.limit - len(rows)))
     return rows
