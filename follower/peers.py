@@ -1,5 +1,6 @@
 """Answering other nodes, while this one leads. Their misses go through this node's cache."""
 
+import random
 from collections.abc import Callable
 from time import monotonic
 from typing import Any
@@ -12,7 +13,7 @@ from tao.errors import NotMine, TaoError, Unavailable
 from tao.keys import slot_of_key
 from tao.limits import Limits
 from tao.routing.router import Router
-from tao.upstream import LocalLeader
+from tao.upstream import LocalLeader, snapshot_size
 from tao.wire.peer_messages import (
     CommitReply,
     CommitRequest,
@@ -20,11 +21,15 @@ from tao.wire.peer_messages import (
     Fetched,
     FetchReply,
     FetchRequest,
+    SampleReply,
+    SampleRequest,
     Snapshot,
+    WarmRequest,
 )
 from tao.wire.replies import to_peer_error
 
 _CATCH_UP_S = 0.25
+_SAMPLE_AMONG_RECENT = 200_000
 
 
 class PeerCalls:
@@ -38,11 +43,40 @@ class PeerCalls:
         return {
             "peerFetch": self._as_leader(self._fetch),
             "peerCommit": self._as_leader(self._commit),
+            "peerMatch": self._as_leader(
+                lambda leader, request, deadline: leader.match(request.edges, deadline)
+            ),
             "peerScan": self._as_leader(lambda leader, request, deadline: leader.scan(request, deadline)),
             "peerPull": self._as_leader(
                 lambda leader, request, deadline: leader.pull(request.after, deadline)
             ),
+            "peerWarm": lambda args: self._warm(args.request),
+            "peerForget": lambda args: self._forget(args.request.keys),
+            "peerSample": lambda args: self._sample(args.request),
         }
+
+    def _warm(self, request: WarmRequest) -> bool:
+        for entry in request.entries:
+            self._cache.adopt(entry)
+        return True
+
+    def _forget(self, keys: list[bytes]) -> bool:
+        for key in keys:
+            self._cache.forget(key)
+        return True
+
+    def _sample(self, request: SampleRequest) -> SampleReply:
+        keys = request.keys
+        if keys is None:
+            keys = self._cache.recent_keys(_SAMPLE_AMONG_RECENT)
+            keys = random.sample(keys, min(len(keys), max(0, request.limit)))
+        entries = []
+        budget = self._limits.max_message
+        for entry in filter(None, map(self._cache.export, keys)):
+            entries.append(entry)
+            if (budget := budget - snapshot_size(entry.snapshot)) < 0:
+                break
+        return SampleReply(entries)
 
     def _as_leader(self, work: Callable[[LocalLeader, Any, float], Any]) -> Handler:
         async def handle(args: Any) -> object:
@@ -59,6 +93,9 @@ class PeerCalls:
         return handle
 
     async def _commit(self, leader: LocalLeader, request: CommitRequest, deadline: float) -> CommitReply:
+        if request.envelope.map_version > self._router.watcher.view.layout.version:
+            # The sender may have turned a write round for an inverse that this node knows nothing of.
+            raise self._not_mine("has yet to read the catalog that the sender has read")
         return await leader.commit([*request.edges, *request.objects], deadline)
 
     async def _fetch(self, leader: LocalLeader, request: FetchRequest, deadline: float) -> FetchReply:
@@ -71,7 +108,7 @@ class PeerCalls:
             if isinstance(result, Snapshot) and budget < 0:
                 result = self._not_mine("has more to send than fits in one reply")  # The sender asks again.
             if isinstance(result, Snapshot):
-                budget -= _size(result)
+                budget -= snapshot_size(result)
                 results.append(Fetched(result))
             else:
                 results.append(Fetched(error=to_peer_error(result)))
@@ -99,14 +136,3 @@ class PeerCalls:
 
     def _not_mine(self, why: str) -> NotMine:
         return NotMine(f"{self._router.address} {why}", self._router.watcher.view.layout.version)
-
-
-def _size(snapshot: Snapshot) -> int:
-    size = 64 + (len(snapshot.stored_object.fields) if snapshot.stored_object else 0)
-    for edges in filter(None, (snapshot.prefix, snapshot.found, snapshot.page)):
-        size += (
-            len(edges.to_ids)
-            + len(edges.records)
-            + sum(12 + len(data) for data in (edges.data or {}).values())
-        )
-    return size

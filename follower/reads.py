@@ -10,7 +10,7 @@ from follower.fills import Fills, Pending
 from tao.background import wait_for_all
 from tao.cache.questions import WAVE_WEIGHT, Question
 from tao.cache.store import Cache, Entry
-from tao.errors import TaoError, Unavailable
+from tao.errors import TaoError, Unavailable, error_for
 from tao.keys import slot_of_key
 from tao.wire.peer_messages import Fetch
 
@@ -69,6 +69,7 @@ class Reads:
         answer = question.answer(entry)
         if answer is not None:
             self._cache.hits += 1
+            self._cache.hot.count(question.key)
             reading.used_cache = True
         return answer
 
@@ -95,6 +96,8 @@ class Reads:
             if answers[index] is None
         ]
         self.misses += len(misses)
+        for miss in misses:
+            self._cache.hot.count(miss.question.key)
         for round_ in range(_ROUNDS):
             if not misses:
                 break
@@ -155,4 +158,4 @@ class Reads:
             return miss.fallback
         if result is None:
             raise Unavailable("the leader or its database did not answer in time")
-        raise type(result)(result.message)  # A copy: many readers share the result.
+        raise error_for(result.code, result.message)  # A copy: many readers share the result.

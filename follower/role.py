@@ -35,7 +35,10 @@ class Follower:
         general = GeneralCalls(
             Queries(self.reads, limits), writes, Scans(router, limits), subscription, limits
         )
-        handlers = BasicCalls(self.reads, writes, limits).handlers() | general.handlers()
+        handlers = (
+            BasicCalls(self.reads, writes, limits, cache, lambda: router.watcher.view.layout.types).handlers()
+            | general.handlers()
+        )
         self.service = Service(
             router, handlers | PeerCalls(cache, self.fills, router, limits).handlers(), self.stats
         )
@@ -59,6 +62,7 @@ class Follower:
             "unconfirmed_answers": self.reads.unconfirmed,
             "fills": self.fills.started,
             "stream_events": self.subscription.events,
+            "stream_lag_ms": int(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,
             "map_version": self.router.watcher.view.layout.version,
             **self._more_counters(),

@@ -10,7 +10,8 @@ from follower.validation import check_edge_write, check_object_write
 from tao.cache.store import Cache
 from tao.errors import InvalidArgument, Unavailable, error_for
 from tao.limits import Limits
-from tao.routing.delivery import Delivery, deliver
+from tao.routing.delivery import Delivery
+from tao.routing.pairs import deliver_both_ways
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 from tao.slots import SLOT_COUNT, id_in_slot, slot_of
@@ -65,9 +66,12 @@ class Writes:
         return write if write.id is not None else replace(write, id=_mint(write.near_id), near_id=None)
 
     async def _apply(self, writes: Sequence[Write]) -> Delivery:
-        delivery = await deliver(self._router, writes, monotonic() + self._limits.request_timeout_s)
-        await self._catch_up(delivery)
-        return delivery
+        deliveries = await deliver_both_ways(
+            self._router, writes, monotonic() + self._limits.request_timeout_s
+        )
+        for delivery in deliveries:
+            await self._catch_up(delivery)
+        return deliveries[0]
 
     async def _catch_up(self, delivery: Delivery) -> None:
         """Also after a write that changed nothing: it has shown the caller how things stand."""

@@ -225,6 +225,10 @@ struct SampleReply {
   1: required list<CachedEntry> entries,
 }
 
+struct ForgetRequest {
+  1: required list<binary> keys,
+}
+
 service TaoPeer {
   bool peerHello(1: Hello request) throws (1: PeerError error),
 
@@ -244,6 +248,9 @@ service TaoPeer {
 
   /** Entries of slots that are about to move to the receiver's shard. */
   bool peerWarm(1: WarmRequest request) throws (1: PeerError error),
+
+  /** For `tao check --repair`. */
+  bool peerForget(1: ForgetRequest request) throws (1: PeerError error),
 
   /** Entries that the receiver trusts, for `tao check`. */
   SampleReply peerSample(1: SampleRequest request) throws (1: PeerError error),

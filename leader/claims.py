@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from tao.catalog.view import Range
+from tao.inverses import Inverses
 from tao.slots import SLOT_COUNT, spans_of
 from tao.storage.fences import Fence, Token
 
@@ -13,6 +14,8 @@ class Claims:
     def __init__(self, epoch: int, fenced_out: Callable[[], None], out_of_date: Callable[[], None]) -> None:
         # For each slot, the last commit whose outcome is unknown. Reads wait until that cannot change.
         self.unsettled: dict[int, object] = {}
+        # They change only with the generation, so they always go with the tokens.
+        self.inverses: Inverses = {}
         self._epoch = epoch
         self._fenced_out = fenced_out
         self._out_of_date = out_of_date

@@ -27,6 +27,9 @@ log = logging.getLogger(__name__)
 # Queue and batch sizes count writes, and each this many bytes of data as one more.
 _BYTES_PER_WEIGHT = 2048
 _BATCH_WEIGHT = 4000
+# On a slow database batches shrink, down to this, so that each takes a small part of a request's time.
+_MIN_BATCH_WEIGHT = 200
+_BATCHES_PER_TIMEOUT = 8
 _REFUSED = failed(NotMine("the slot is changing its leader or its database"))
 
 
@@ -35,6 +38,7 @@ class _Submission:
     writes: Sequence[Write]
     corrections: Mapping[bytes, int]
     weight: int
+    deadline: float
     reply: asyncio.Future[CommitReply]
     started: bool = False
 
@@ -63,6 +67,7 @@ class Committer:
         self._running: asyncio.Task[None] | None = None
         self._progress = Signal()
         self._batches_done = 0
+        self._batch_weight = _MIN_BATCH_WEIGHT
 
     async def submit(
         self, writes: Sequence[Write], deadline: float, corrections: Mapping[bytes, int] | None = None
@@ -71,7 +76,7 @@ class Committer:
         if self.queued and self.queued + weight > self._max_queued:
             raise Overloaded(f"the write queue of database {self._database.name} is full")
         loop = asyncio.get_running_loop()
-        submission = _Submission(writes, corrections or {}, weight, loop.create_future())
+        submission = _Submission(writes, corrections or {}, weight, deadline, loop.create_future())
         self._queue.append(submission)
         self.queued += weight
         if self._running is None:
@@ -81,6 +86,7 @@ class Committer:
             return await submission.reply
         finally:
             timer.cancel()
+            del submission  # Or its error, by its traceback, would keep the writes until a full collection.
 
     async def finish_current_batch(self, timeout_s: float) -> bool:
         """Once slots have been let go, no later batch writes to them."""
@@ -103,33 +109,51 @@ class Committer:
     async def _run(self) -> None:
         try:
             while self._queue:
-                batch = self._take_batch()
+                began, batch = monotonic(), self._take_batch()
                 writes = [write for submission in batch for write in submission.writes]
                 corrections = {key: by for submission in batch for key, by in submission.corrections.items()}
                 self._answer(batch, await self._commit(writes, corrections))
+                self._keep_pace(sum(submission.weight for submission in batch), monotonic() - began)
                 self._batches_done += 1
                 self._progress.notify()
         finally:
             self._running = None
             self._progress.notify()
 
+    def _keep_pace(self, weight: int, took_s: float) -> None:
+        """Under overload, refuses what could no longer be answered in time, rather than commit it late."""
+        target_s = self._limits.request_timeout_s / _BATCHES_PER_TIMEOUT
+        if took_s > target_s or self.queued > self._batch_weight:
+            fitting = int(weight * target_s / max(took_s, 1e-6))
+            self._batch_weight = max(_MIN_BATCH_WEIGHT, min(fitting, _BATCH_WEIGHT))
+        needed_until = monotonic() + 2 * min(took_s, 2 * target_s)
+        while self.queued > self._batch_weight and self._queue[0].deadline < needed_until:
+            late = self._queue.popleft()
+            self.queued -= late.weight
+            if not late.reply.done():
+                late.reply.set_exception(Overloaded(f"database {self._database.name} cannot keep up"))
+
     def _take_batch(self) -> list[_Submission]:
         batch: list[_Submission] = []
         weight = 0
-        while self._queue and (not batch or weight + self._queue[0].weight <= _BATCH_WEIGHT):
+        while self._queue and (not batch or weight + self._queue[0].weight <= self._batch_weight):
             batch.append(self._queue.popleft())
             batch[-1].started = True
             weight += batch[-1].weight
         self.queued -= weight
         return batch
 
-    async def _commit(self, writes: Sequence[Write], corrections: dict[bytes, int]) -> Outcome:
-        tokens = self._claims.tokens(set(map(slot_of_write, writes)))
+    async def _commit(
+        self, writes: Sequence[Write], corrections: dict[bytes, int], barred: frozenset[int] = frozenset()
+    ) -> Outcome:
+        tokens = self._claims.tokens(set(map(slot_of_write, writes)) - barred)
         if not tokens:
             return Outcome([None] * len(writes))
+        inverses = self._claims.inverses
         try:
             outcome = await self._lane.run(
-                self._database.write, lambda db: write_batch(db, writes, tokens, corrections, self._limits)
+                self._database.write,
+                lambda db: write_batch(db, writes, tokens, corrections, self._limits, inverses),
             )
         except OutcomeUnknown as error:
             self._claims.unsettle(tokens)
@@ -139,13 +163,13 @@ class Committer:
             )
             return Outcome([failed(error)] * len(writes))
         except Rejected as error:
-            return await self._isolate(writes, corrections, error)
+            return await self._isolate(writes, corrections, barred, error)
         except TaoError as error:
             return Outcome([failed(error)] * len(writes))
         except Exception as error:
             if len(writes) == 1:
                 log.exception("a write crashed its transaction")
-            return await self._isolate(writes, corrections, Unavailable(f"internal error: {error!r}"))
+            return await self._isolate(writes, corrections, barred, Unavailable(f"internal error: {error!r}"))
         if outcome.changes:
             self.commits += 1
             self._stream.publish(Event(outcome.changes, outcome.sequences))
@@ -154,17 +178,23 @@ class Committer:
         return outcome
 
     async def _isolate(
-        self, writes: Sequence[Write], corrections: dict[bytes, int], error: TaoError
+        self, writes: Sequence[Write], corrections: dict[bytes, int], barred: frozenset[int], error: TaoError
     ) -> Outcome:
         """One bad write must not fail its batch mates: commit each half by itself."""
         if len(writes) == 1:
             return Outcome([failed(error)])
         first, second = writes[: len(writes) // 2], writes[len(writes) // 2 :]
-        before = await self._commit(first, corrections)
+        before = await self._commit(first, corrections, barred)
         # A correction is made once, by the first recount of its list.
         recounted = {key for write in first if is_recount(write) for key in keys_of_write(write)}
+        # What was refused will be sent again, and no later write of its slot may pass it.
+        barred |= {
+            slot_of_write(write)
+            for write, result in zip(first, before.results, strict=True)
+            if result is None
+        }
         after = await self._commit(
-            second, {key: by for key, by in corrections.items() if key not in recounted}
+            second, {key: by for key, by in corrections.items() if key not in recounted}, barred
         )
         return Outcome(before.results + after.results, sequences=before.sequences | after.sequences)
 

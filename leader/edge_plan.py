@@ -52,18 +52,18 @@ class EdgePlan:
         version = 0 if old is None else old.version
         if write.if_version is not None and write.if_version != version:
             conflict = Conflict(f"the edge is at version {version}, not {write.if_version}")
-            return replace(_result(False, old), error=conflict.as_failure())
+            return replace(result_of(False, old), error=conflict.as_failure())
         if action == EdgeAction.PUT:
             return self._put(key, write, old, fence)
         if old is None:
-            return _result(False, None)
+            return result_of(False, None)
         if action == EdgeAction.REMOVE:
             self._store(key, old.to_id, None, fence)
-            return _result(True, None)
+            return result_of(True, None)
         if action == EdgeAction.CHANGE_TYPE:
             return self._change_type(key, write, old, fence)
         if old.hidden != (action == EdgeAction.RESTORE):
-            return _result(False, old)
+            return result_of(False, old)
         version = fence.last_sequence + 1
         if action == EdgeAction.TOUCH:
             new = replace(old, time=self._time(key, write), seq=version, version=version)
@@ -90,8 +90,7 @@ class EdgePlan:
         version = fence.last_sequence + 1
         hidden = bool(write.hidden)
         if old is None:
-            fence.last_edge_number += 1
-            edge_id = fence.last_edge_number * SLOT_COUNT + fence.slot
+            edge_id = self._new_id(fence)
             time = self._time(key, write)
             new = Row(
                 write.to_id, time, version, edge_id, version, write.rank or 0, hidden, write.data or b""
@@ -101,7 +100,7 @@ class EdgePlan:
         new = replace(old, rank=rank, hidden=hidden, data=old.data if write.data is None else write.data)
         if write.keep_newer and write.time is not None and write.time <= old.time:
             if write.time < old.time or new == old:
-                return _result(False, old)
+                return result_of(False, old)
             return self._store(key, write.to_id, replace(new, version=version), fence)
         new = replace(new, time=self._time(key, write), seq=version, version=version)
         return self._store(key, write.to_id, new, fence)
@@ -113,6 +112,10 @@ class EdgePlan:
         self._store(key, old.to_id, None, fence)
         moved = replace(old, version=fence.last_sequence + 1)
         return self._store(list_key(write.new_type, write.from_id), old.to_id, moved, fence)
+
+    def _new_id(self, fence: Fence) -> int:
+        fence.last_edge_number += 1
+        return fence.last_edge_number * SLOT_COUNT + fence.slot
 
     def _time(self, key: bytes, write: EdgeWrite) -> int:
         if write.time is not None:
@@ -128,7 +131,7 @@ class EdgePlan:
             rows[to_id] = new
         self._advance(key, fence).count += _counts(new) - _counts(old)
         self.changed_rows.setdefault(key, {})[to_id] = new
-        return _result(True, new)
+        return result_of(True, new)
 
     def _advance(self, key: bytes, fence: Fence) -> Head:
         head = self._head(key)
@@ -148,5 +151,5 @@ def _counts(row: Row | None) -> bool:
     return row is not None and not row.hidden
 
 
-def _result(applied: bool, row: Row | None) -> WriteResult:
+def result_of(applied: bool, row: Row | None) -> WriteResult:
     return WriteResult(applied, 0, 0) if row is None else WriteResult(applied, row.id, row.version)

@@ -31,7 +31,7 @@ class Store:
         self.database = database
         self.claims = claims
         self._settings = settings
-        self._write_lane = lane = Lane(f"write-{database.name}")
+        self.write_lane = lane = Lane(f"write-{database.name}")
         limits = settings.limits
         self.keeper = FenceKeeper(database, cluster_id, lane, claims, stream, settings.lease_s)
         self.committer = Committer(
@@ -41,14 +41,14 @@ class Store:
             database, claims, settings.db_readers, settings.max_queued_reads, limits.max_message
         )
         self._recounts = Recounts(claims, self.reader, self.committer)
-        self._tasks = Tasks()
-        self._tasks.spawn(self.keeper.run())
-        self._tasks.spawn(self._sweep_expired_objects())
+        self.tasks = Tasks()
+        self.tasks.spawn(self.keeper.run())
+        self.tasks.spawn(self._sweep_expired_objects())
 
     def close(self) -> None:
         self.claims.want([])
-        self._tasks.cancel()
-        self._write_lane.close()
+        self.tasks.cancel()
+        self.write_lane.close()
         self.reader.close()
 
     async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:

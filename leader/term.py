@@ -6,6 +6,10 @@ from collections.abc import Sequence
 from time import monotonic
 
 from leader.claims import Claims
+from leader.inverses.lookout import Lookout
+from leader.inverses.pairs import Pairs
+from leader.inverses.sweeper import sweep_outbox
+from leader.moves.runner import MoveRunner
 from leader.store import Store
 from leader.stream import ChangeStream
 from tao.cache.store import Cache
@@ -17,17 +21,22 @@ from tao.routing.router import Router
 from tao.settings import Settings
 from tao.storage.pool import Databases
 from tao.upstream import Write, slot_of_write
+from tao.wire.messages import EdgeWrite
 from tao.wire.peer_messages import (
     CommitReply,
+    Event,
     Fetch,
     PullReply,
     SlotScanReply,
     SlotScanRequest,
+    SlotSpan,
     Snapshot,
     StreamPosition,
 )
 
 log = logging.getLogger(__name__)
+
+_DRAIN_S = 0.25
 
 
 class Term:
@@ -52,6 +61,11 @@ class Term:
         self._layout: Layout | None = None
         self._accepting = True
         self._closed = False
+        self._router = router
+        self._lookout = Lookout(watcher, databases, settings.max_message)
+        self._pairs = Pairs(watcher, self._lookout)
+        self._withheld = range(0)
+        self._moves = MoveRunner(epoch, router, databases, cache, self.serves, self.withhold)
         self.follow_layout()
 
     @property
@@ -89,15 +103,31 @@ class Term:
         names = {span.placement.database for span in layout.slots.of(shard=self._settings.shard)}
         for name in self.stores.keys() - names:
             self.stores.pop(name).close()
-        for name in names:
+        for name in names - self.stores.keys():
             try:
-                store = self.stores.get(name) or self._open_store(name, layout)
+                self._open_store(name, layout)
             except SetupError as error:
                 log.error("cannot use database %s: %s", name, error)
-                continue
-            store.claims.want(layout.slots.of(shard=self._settings.shard, database=name))
-            store.keeper.wake()
+        self._claim(layout)
+        self._moves.follow_layout()
         self.stream.grew.notify()  # Followers learn of the new map from their next heartbeat.
+
+    async def withhold(self, slots: range) -> None:
+        """Stops serving these slots, and has every node of the shard stop trusting its entries for them."""
+        self._withheld = slots
+        if self._accepting:
+            self._claim(self._watcher.view.layout)
+        if slots:
+            self.stream.publish(Event(doubted_slots=[SlotSpan(slots[0], slots[-1])]))
+            if (store := self.stores.get(self._database_of(slots[0]))) is not None:
+                await store.committer.finish_current_batch(_DRAIN_S)
+
+    def _claim(self, layout: Layout) -> None:
+        for name, store in self.stores.items():
+            ranges = layout.slots.of(shard=self._settings.shard, database=name)
+            store.claims.want(part for span in ranges for part in span.without(self._withheld))
+            store.claims.inverses = layout.inverses
+            store.keeper.wake()
 
     async def drain(self, timeout_s: float) -> None:
         """Refuses all further work, and waits for the transactions under way."""
@@ -109,6 +139,8 @@ class Term:
     def close(self) -> None:
         self._accepting = False
         self._closed = True
+        self._lookout.close()
+        self._moves.close()
         for store in self.stores.values():
             store.close()
         self.stream.grew.notify()
@@ -117,7 +149,11 @@ class Term:
         return await self._store_of(slot_of_key(fetches[0].key)).reader.fetch(fetches, deadline)
 
     async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+        writes = await self._pairs.prepare(writes, deadline)
         return await self._store_of(slot_of_write(writes[0])).commit(writes, deadline)
+
+    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
+        return await self._pairs.match(self._store_of(slot_of_write(writes[0])), writes, deadline)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._store_of(request.span.first_slot).scan(request, deadline)
@@ -132,11 +168,11 @@ class Term:
         version = self._watcher.view.layout.version
         return PullReply(position, events or [], events is None, self.authoritative, version)
 
-    def _open_store(self, name: str, layout: Layout) -> Store:
+    def _open_store(self, name: str, layout: Layout) -> None:
         database = self._databases.get(name, layout.database_urls[name])
         claims = Claims(self.epoch, self._fence_out, self._watcher.hurry)
-        self.stores[name] = Store(self._settings, database, layout.cluster_id, claims, self.stream)
-        return self.stores[name]
+        self.stores[name] = store = Store(self._settings, database, layout.cluster_id, claims, self.stream)
+        store.tasks.spawn(sweep_outbox(store, self._router))
 
     def _database_of(self, slot: int) -> str:
         return self._watcher.view.layout.slots.placements[slot].database
@@ -153,6 +189,7 @@ class Term:
         return NotMine(f"the leader of shard {self._settings.shard} {why}", self._watcher.view.layout.version)
 
     def _stop_accepting(self) -> None:
+        self._moves.close()
         self._accepting = False
         for store in self.stores.values():
             store.claims.want([])

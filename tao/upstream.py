@@ -40,6 +40,9 @@ class Upstream(Protocol):
     async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
         """`writes` has edges before objects. Only OutcomeUnknown leaves open whether any was applied."""
 
+    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
+        """Makes each edge match its primary direction. Safe to repeat."""
+
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply: ...
 
     async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply: ...
@@ -82,3 +85,14 @@ def is_recount(write: Write) -> bool:
 def is_long(fetch: Fetch) -> bool:
     """It costs in proportion to its list."""
     return fetch.page is not None and fetch.page.offset > _DEEP_OFFSET
+
+
+def snapshot_size(snapshot: Snapshot) -> int:
+    size = 64 + (len(snapshot.stored_object.fields) if snapshot.stored_object else 0)
+    for edges in filter(None, (snapshot.prefix, snapshot.found, snapshot.page)):
+        size += (
+            len(edges.to_ids)
+            + len(edges.records)
+            + sum(12 + len(data) for data in (edges.data or {}).values())
+        )
+    return size

@@ -22,7 +22,7 @@ def warnings_for(view: ClusterView, shards: Collection[str] | None = None) -> li
 
 
 def _of_shard(view: ClusterView, name: str) -> Iterator[str]:
-    nodes = [node for node in view.nodes_of(name) if node.region is None]
+    nodes = view.nodes_of(name)
     wanted = view.leases[name].wanted_nodes
     if view.leader_of(name) is None:
         yield f"shard {name} has no leader"

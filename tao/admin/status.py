@@ -1,8 +1,11 @@
 """The state of a cluster, as `tao status --json` prints it. It holds no secret."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from tao.admin.moves import describe_move
 from tao.admin.placement import warnings_for
+from tao.catalog.types import InversePhase
 from tao.catalog.view import ClusterView
 from tao.storage.urls import show_url
 
@@ -17,7 +20,7 @@ def describe(view: ClusterView) -> dict[str, Any]:
                 "slots": len(layout.slots.slots_of(shard=name)),
                 "leader": view.leader_of(name),
                 "epoch": lease.epoch,
-                "nodes": [node.address for node in view.nodes_of(name)],
+                "nodes": [node.address for node in view.nodes if node.shard == name],
                 "wanted_nodes": lease.wanted_nodes,
             }
             for name, lease in sorted(view.leases.items())
@@ -27,5 +30,27 @@ def describe(view: ClusterView) -> dict[str, Any]:
             for name, url in layout.database_urls.items()
         ],
         "nodes": [node._asdict() for node in view.nodes],
-        "warnings": warnings_for(view),
+        "replicas": [
+            {"database": name, "region": region, "url": show_url(url)}
+            for (name, region), url in layout.replica_urls.items()
+        ],
+        "slot_map": [
+            {"first_slot": first, "last_slot": last, **placement._asdict()}
+            for first, last, placement in layout.slots.ranges
+        ],
+        "moves": list(map(describe_move, layout.moves)),
+        "warnings": warnings_for(view) + list(_unfinished_work(view)),
     }
+
+
+def _unfinished_work(view: ClusterView) -> Iterator[str]:
+    for node in view.nodes:
+        if node.shard not in view.leases:
+            yield f"node {node.address} is of shard {node.shard}, which has been removed: it only forwards"
+    for move in view.layout.moves:
+        if move.note:
+            yield f"move {move.id} is held up: {move.note}"
+    for each in view.layout.inverses.values():
+        if each.is_primary and each.phase is InversePhase.FILLING:
+            command = f"tao type set {each.assoc_type} --inverse {each.inverse}"
+            yield f"the inverse of type {each.assoc_type} is not filled in until `{command}` has finished"

@@ -19,7 +19,7 @@ def choose_successor(view: ClusterView, shard: str, wanted: str | None) -> str:
     leader = view.leader_of(shard)
     if leader is None:
         raise SetupError(f"shard {shard} has no leader to hand over")
-    others = [node.address for node in view.nodes_of(shard) if node.address != leader and node.region is None]
+    others = [node.address for node in view.nodes_of(shard) if node.address != leader]
     if wanted is not None and wanted not in others:
         raise SetupError(f"{wanted} is not a live follower of shard {shard} in the primary region")
     if not others:

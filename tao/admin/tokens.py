@@ -7,7 +7,6 @@ from sqlalchemy import Connection, select
 
 from tao.catalog.setup import check_name, lock_layout
 from tao.catalog.tokens import REVOKED, TokenRecord, digest_of, read_tokens, save_token
-from tao.catalog.view import Layout
 from tao.errors import SetupError
 from tao.storage.database import Database
 from tao.storage.sql import NowMs
@@ -22,21 +21,20 @@ def create_token(
     name: str,
     *,
     read_only: bool = False,
-    types: Iterable[str] | None = None,
+    types: Iterable[int] | None = None,
     rate_per_s: int | None = None,
 ) -> tuple[TokenRecord, str]:
-    """The record, and the token itself, which is kept nowhere. Types are numbers or names."""
+    """The record, and the token itself, which is kept nowhere."""
     check_name("token", name)
     secret = _PREFIX + secrets.token_hex(32)
-    wanted = None if types is None else list(types)
+    numbers = None if types is None else frozenset(types)
+    if numbers is not None and not 0 < len(numbers) <= _MAX_TYPES:
+        raise SetupError(f"a token can be limited to between 1 and {_MAX_TYPES} types")
 
     def create(connection: Connection) -> TokenRecord:
-        layout = lock_layout(connection)
+        lock_layout(connection)
         if any(token.name == name and not token.revoked for token in read_tokens(connection)):
             raise SetupError(f"there is a token {name} already: choose another name, or revoke it first")
-        numbers = None if wanted is None else frozenset(_type_number(layout, text) for text in wanted)
-        if numbers is not None and not 0 < len(numbers) <= _MAX_TYPES:
-            raise SetupError(f"a token can be limited to between 1 and {_MAX_TYPES} types")
         now_ms = connection.execute(select(NowMs())).scalar_one()
         record = TokenRecord(name, digest_of(secret), read_only, numbers, rate_per_s, now_ms)
         save_token(connection, record)
@@ -60,16 +58,3 @@ def revoke_token(catalog: Database, name: str) -> None:
         save_token(connection, find_token(read_tokens(connection), name)._replace(digest=REVOKED))
 
     catalog.write(revoke)
-
-
-def _type_number(layout: Layout, text: str) -> int:
-    try:
-        number = int(text)
-    except ValueError:
-        for known in layout.types.values():
-            if known.name == text:
-                return known.assoc_type
-        raise SetupError(f"no type is named {text!r}: give its number, or see `tao type list`") from None
-    if not -(2**31) <= number < 2**31:
-        raise SetupError(f"type {number} does not fit in 32 bits")
-    return number

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, select, update
+from sqlalchemy import Connection, select, update
 
 from tao.storage import tables
 
@@ -72,8 +72,9 @@ def read_moves(connection: Connection, *, finished_too: bool = False) -> tuple[M
     return tuple(map(_to_move, connection.execute(statement)))
 
 
-def read_move(connection: Connection, move_id: int) -> Move:
-    return _to_move(connection.execute(select(tables.move).where(tables.move.c.id == move_id)).one())
+def read_move(connection: Connection, move_id: int, *, lock: bool = False) -> Move:
+    statement = select(tables.move).where(tables.move.c.id == move_id)
+    return _to_move(connection.execute(statement.with_for_update() if lock else statement).one())
 
 
 def update_move(connection: Connection, move: Move, **changes: Any) -> Move:
@@ -85,5 +86,5 @@ def plain(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value.value if isinstance(value, StrEnum) else value for name, value in values.items()}
 
 
-def _to_move(row: Row[Any]) -> Move:
+def _to_move(row: Any) -> Move:
     return Move(*row)._replace(tier=Tier(row.tier), state=State(row.state), phase=Phase(row.phase))

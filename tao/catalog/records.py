@@ -3,6 +3,7 @@
 from sqlalchemy import Connection, delete, insert, select, true, update
 
 from tao.catalog.moves import read_moves
+from tao.catalog.tokens import read_tokens
 from tao.catalog.types import read_types
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap
 from tao.errors import SetupError
@@ -52,6 +53,7 @@ def read_layout(connection: Connection) -> Layout:
         read_types(connection),
         read_moves(connection),
         replicas,
+        read_tokens(connection),
     )
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 from tao.catalog.moves import Move
+from tao.catalog.tokens import TokenRecord
 from tao.catalog.types import TypeRecord
 from tao.slots import SLOT_COUNT
 
@@ -24,6 +27,12 @@ class Range(NamedTuple):
     def slots(self) -> range:
         return range(self.first, self.last + 1)
 
+    def without(self, slots: range) -> list["Range"]:
+        if not slots:
+            return [self]
+        sides = ((self.first, min(self.last, slots.start - 1)), (max(self.first, slots.stop), self.last))
+        return [Range(first, last, self.placement) for first, last in sides if first <= last]
+
 
 class SlotMap:
     def __init__(self, ranges: Iterable[Range]) -> None:
@@ -36,6 +45,20 @@ class SlotMap:
         for span in self.ranges:
             if shard in (None, span.placement.shard) and database in (None, span.placement.database):
                 yield span
+
+    def reassigned(
+        self, first: int, last: int, *, shard: str | None = None, database: str | None = None
+    ) -> "SlotMap":
+        placements = self.placements.copy()
+        placements[first : last + 1] = [
+            Placement(shard or old.shard, database or old.database, old.generation + 1)
+            for old in placements[first : last + 1]
+        ]
+        ranges: list[Range] = []
+        for placement, run in groupby(placements):
+            start = ranges[-1].last + 1 if ranges else 0
+            ranges.append(Range(start, start + len(list(run)) - 1, placement))
+        return SlotMap(ranges)
 
     def slots_of(self, *, shard: str | None = None, database: str | None = None) -> list[int]:
         return [slot for span in self.of(shard=shard, database=database) for slot in span.slots]
@@ -55,6 +78,11 @@ class Layout:
     replica_urls: Mapping[tuple[str, str | None], str] = field(
         default_factory=dict, repr=False
     )  # By database and region.
+    tokens: tuple[TokenRecord, ...] = field(default=(), repr=False)
+
+    @cached_property
+    def inverses(self) -> Mapping[int, TypeRecord]:
+        return {number: record for number, record in self.types.items() if record.inverse is not None}
 
 
 class Lease(NamedTuple):

@@ -1,18 +1,19 @@
 """`tao dev`: sets up a local cluster and runs it."""
 
+import asyncio
 import contextlib
 import signal
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from os import environ
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tao import Client
 from tao.cli.common import DEFAULT_SERVER, DbOption
 from tao.cli.serve import SERVING, run_node
 from tao.errors import SetupError
@@ -35,15 +36,18 @@ def dev_command(
     """Set up and run a local cluster. Its data survives a restart."""
     from sqlalchemy import URL
 
+    from tao.admin.nodes import node_stats
     from tao.catalog.records import read_view
     from tao.catalog.setup import init_cluster, open_catalog
     from tao.settings import load_settings
+    from tao.tls import peer_tls
 
     # Only the flag counts: TAO_DB may well name a cluster in production.
     url = db or URL.create("sqlite", database=str(data.resolve() / "tao.db")).render_as_string()
     init_cluster(url, shards or 1)
     with open_catalog(url) as catalog:
-        names = sorted(catalog.read(read_view).leases)
+        view = catalog.read(read_view)
+    names = sorted(view.leases)
     if shards not in (None, len(names)):
         raise SetupError(
             f"this cluster has {len(names)} shards, not {shards}: "
@@ -53,7 +57,9 @@ def dev_command(
     if len(names) * nodes == 1:
         run_node(load_settings(db=url, shard=names[0], listen=listen), _announce, when_ready=True)
     else:
-        _run_processes(url, [name for name in names for _ in range(nodes)], listen)
+        ask = partial(node_stats, secret=view.layout.secret, tls=peer_tls(load_settings()))
+        each_node = [name for name in names for _ in range(nodes)]
+        _run_processes(url, each_node, listen, lambda address: not asyncio.run(ask(address)).degraded)
 
 
 def _announce(address: str) -> None:
@@ -63,7 +69,7 @@ def _announce(address: str) -> None:
     print(f"Try: {program} assoc add 1 10 20{server} && {program} assoc list 1 10{server}", flush=True)
 
 
-def _run_processes(url: str, shards: list[str], first_listen: str) -> None:
+def _run_processes(url: str, shards: list[str], first_listen: str, is_ready: Callable[[str], bool]) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     children: list[subprocess.Popen[str]] = []
     try:
@@ -71,8 +77,7 @@ def _run_processes(url: str, shards: list[str], first_listen: str) -> None:
             children.append(_start(url, shard, "127.0.0.1:0" if children else first_listen))
         addresses = [_address_of(child) for child in children]
         for child, shard, address in zip(children, shards, addresses, strict=True):
-            with Client(address, discover=False) as client:
-                _wait(lambda: not client.node_stats().degraded)
+            _wait(partial(is_ready, address))
             print(f"tao: shard {shard} has a node on {address}, process {child.pid}")
         _announce(addresses[0])
         # Killing some is how one tries out a failover, so the rest go on.

@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from tao.cli import assoc, dev, objects, schema, serve, shards, status, transfer
+from tao.cli import (
+    assoc,
+    check,
+    databases,
+    dev,
+    moves,
+    objects,
+    schema,
+    serve,
+    shards,
+    status,
+    tokens,
+    transfer,
+    types,
+)
 from tao.cli.common import printable
 from tao.errors import SetupError, TaoError
 
@@ -24,6 +38,11 @@ app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
 app.command("status", rich_help_panel="Operate")(status.status_command)
 app.add_typer(shards.app, name="shard", rich_help_panel="Operate")
+app.add_typer(databases.app, name="db", rich_help_panel="Operate")
+app.add_typer(moves.app, name="moves", rich_help_panel="Operate")
+app.add_typer(types.app, name="type", rich_help_panel="Operate")
+app.add_typer(tokens.app, name="token", rich_help_panel="Operate")
+app.command("check", rich_help_panel="Operate")(check.check_command)
 
 
 def _show_version(asked: bool) -> None:

@@ -47,7 +47,9 @@ class Node:
             )
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
-        self.listener = make_listener(settings, self.watcher, self, Hits(self.cache, settings.limits))
+        hits = Hits(self.cache, settings.limits)
+        hits.is_current = lambda: self.follower.subscription.current
+        self.listener = make_listener(settings, self.watcher, self, hits)
         self.monitor = Monitor(settings, self.listener, self.watcher)
         self.listening = self.address = ""
         self._tasks = Tasks()

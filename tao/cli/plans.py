@@ -12,6 +12,15 @@ from tao.errors import SetupError
 
 YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Show the plan and change nothing.")]
+DetachOption = Annotated[bool, typer.Option("--detach", help="Return once the moves are recorded.")]
+WeightOption = Annotated[
+    list[str] | None,
+    typer.Option("--weight", metavar="NAME=W", help="Its share, against 1 for the others. Repeatable."),
+]
+ToOption = Annotated[str, typer.Option("--to", metavar="NAME", help="Where the slots go.")]
+SlotsOption = Annotated[str | None, typer.Option("--slots", metavar="0-99,200", help="These slots.")]
+FromOption = Annotated[str | None, typer.Option("--from", metavar="NAME", help="Or this one's slots.")]
+CountOption = Annotated[int | None, typer.Option("--count", min=1, help="With --from: only this many.")]
 
 
 @dataclass
@@ -45,3 +54,8 @@ class Proposal:
             print_json(self.report | {"applied": applied})
         else:
             print(printable(message))
+
+
+def report_done(as_json: bool, report: dict[str, object], message: str) -> None:
+    """For a change that needs no plan."""
+    Proposal(True, False, as_json, report).done(message)

@@ -1,6 +1,6 @@
 """`tao status`."""
 
-from tao.cli.common import DbOption, JsonOption, catalog_url, print_json
+from tao.cli.common import DbOption, JsonOption, catalog_url, print_json, printable
 
 
 def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
@@ -34,5 +34,10 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
         for database in status["databases"]
     ]
     print_table(["Database", "Slots", "URL"], rows)
+    for replica in status["replicas"]:
+        region = replica["region"] or "the primary region"
+        print(printable(f"Replica of {replica['database']} in {region}: {replica['url']}"))
+    if status["moves"]:
+        print(f"Moves under way: {len(status['moves'])}. See `tao moves`.")
     for warning in status["warnings"]:
-        print(f"Warning: {warning}")
+        print(f"Warning: {printable(warning)}")

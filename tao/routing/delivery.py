@@ -2,64 +2,71 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tao.errors import NotMine, TaoError
+from tao.inverses import on_primary
 from tao.routing.router import Route, Router
-from tao.upstream import Upstream, Write, failed, slot_of_write
-from tao.wire.messages import WriteResult
-from tao.wire.peer_messages import CommitReply, StreamPosition
-
-Send = Callable[[Upstream, Sequence[Write], float], Awaitable[CommitReply]]
+from tao.upstream import Write, failed, slot_of_write
+from tao.wire.messages import EdgeWrite, WriteResult
+from tao.wire.peer_messages import StreamPosition
 
 _NOT_SENT = failed(NotMine("the write was not sent"))
 
 
 @dataclass(slots=True)
 class Delivery:
-    writes: Sequence[Write]  # Edges before objects.
+    writes: list[Write]  # As they were sent. Edges come before objects.
     results: list[WriteResult]
+    matches: bool  # They ask that edges be made to match their primaries.
     sequences: dict[int, int] = field(default_factory=dict)
     # For each write that a leader took: how far its stream must be followed to have seen it.
     positions: dict[int, StreamPosition] = field(default_factory=dict)
 
 
-def _commit(leader: Upstream, writes: Sequence[Write], deadline: float) -> Awaitable[CommitReply]:
-    return leader.commit(writes, deadline)
-
-
-async def deliver(router: Router, writes: Sequence[Write], deadline: float, send: Send = _commit) -> Delivery:
-    delivery = Delivery(writes, [_NOT_SENT] * len(writes))
-    await _deliver(router, delivery, range(len(writes)), deadline, send, 0)
+async def deliver(
+    router: Router, writes: Sequence[Write], deadline: float, *, matches: bool = False
+) -> Delivery:
+    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
+    await _deliver(router, delivery, range(len(writes)), deadline, 0)
     return delivery
 
 
 async def _deliver(
-    router: Router, delivery: Delivery, indexes: Sequence[int], deadline: float, send: Send, attempt: int
+    router: Router, delivery: Delivery, indexes: Sequence[int], deadline: float, attempt: int
 ) -> None:
+    writes = delivery.writes
     while indexes:
+        # At each attempt, since an inverse that this node had not heard of may be why the last was refused.
+        if not delivery.matches and (inverses := router.watcher.view.layout.inverses):
+            for index in indexes:
+                writes[index] = on_primary(inverses, writes[index])
         groups: defaultdict[Route, list[int]] = defaultdict(list)
         for index in indexes:
-            groups[router.route(slot_of_write(delivery.writes[index]))].append(index)
+            groups[router.route(slot_of_write(writes[index]))].append(index)
         if len(groups) > 1:  # Each goes at its own pace, so that a shard in trouble delays no other.
-            parts = [_deliver(router, delivery, group, deadline, send, attempt) for group in groups.values()]
-            await asyncio.gather(*parts)
+            await asyncio.gather(
+                *(_deliver(router, delivery, group, deadline, attempt) for group in groups.values())
+            )
             return
-        indexes = await _attempt(router, next(iter(groups)), delivery, indexes, deadline, send)
+        indexes = await _attempt(router, next(iter(groups)), delivery, indexes, deadline)
         if indexes and not await router.pause(attempt, deadline):
             return
         attempt += 1
 
 
 async def _attempt(
-    router: Router, route: Route, delivery: Delivery, indexes: Sequence[int], deadline: float, send: Send
+    router: Router, route: Route, delivery: Delivery, indexes: Sequence[int], deadline: float
 ) -> Sequence[int]:
     """Returns those that may be sent again."""
+    writes = [delivery.writes[index] for index in indexes]
     try:
-        reply = await send(
-            router.upstream(route.shard), [delivery.writes[index] for index in indexes], deadline
-        )
+        leader = router.upstream(route.shard)
+        if delivery.matches:
+            reply = await leader.match([each for each in writes if isinstance(each, EdgeWrite)], deadline)
+        else:
+            reply = await leader.commit(writes, deadline)
     except TaoError as error:
         for index in indexes:
             delivery.results[index] = failed(error)

@@ -74,6 +74,12 @@ class RemoteLeader:
         )
         return reply
 
+    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
+        reply: CommitReply = await self.call(
+            "peerMatch", lambda envelope: CommitRequest(envelope, list(writes), []), deadline
+        )
+        return reply
+
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         def addressed(envelope: Envelope) -> SlotScanRequest:
             request.envelope = envelope

@@ -35,7 +35,7 @@ class Router:
         self.watcher = watcher
         self.local: LocalLeader | None = None
         self.changed = Signal()
-        self._connect = connect
+        self.connect = connect
         self._links: dict[str, RemoteLeader] = {}
         watcher.on_change(self._view_changed)
 
@@ -61,7 +61,7 @@ class Router:
             leader = self._leader_of(shard)
             if leader is None:
                 raise NotMine(f"shard {shard} has no leader")
-            self._links[shard] = self._connect(*leader)
+            self._links[shard] = self.connect(*leader)
         return self._links[shard]
 
     def is_current(self, shard: str, upstream: Upstream) -> bool:

@@ -31,6 +31,7 @@ class Subscription:
         self._apply = apply
         self._position: StreamPosition | None = None
         self._confirmed_at = -inf
+        self._began_waiting = monotonic()
         self._advanced = Signal()
 
     @property
@@ -38,7 +39,19 @@ class Subscription:
         """Whether there is reason to think that no change has been missed."""
         if (local := self._router.local) is not None:
             return local.authoritative and local.ready
+        if self._shard_removed:
+            return True  # It has no slots, and only forwards.
         return self.trouble.reason is None and monotonic() - self._confirmed_at < _SILENCE_S
+
+    @property
+    def lag_s(self) -> float:
+        """How long it is since a leader said that this node had seen every change."""
+        idle = self._router.local is not None or self._shard_removed
+        return 0 if idle else monotonic() - max(self._confirmed_at, self._began_waiting)
+
+    @property
+    def _shard_removed(self) -> bool:
+        return self._router.shard not in self._router.watcher.view.leases
 
     async def reach(self, position: StreamPosition, timeout_s: float) -> bool:
         """Whether the stream has been applied this far, or is within the time."""
@@ -56,7 +69,8 @@ class Subscription:
     async def run(self) -> None:
         failures = 0
         while True:
-            if self._router.local is not None:
+            if self._router.local is not None or self._shard_removed:
+                self._began_waiting = monotonic()
                 self._position, self._confirmed_at = None, -inf
                 self.trouble.recovered()
                 await self._router.changed.wait(_HEARTBEAT_S)
@@ -87,6 +101,7 @@ class Subscription:
             self._apply(BINARY.decode(Event, encoded))
         self.events += len(reply.events)
         self._position = reply.position
+        self._began_waiting = max(self._began_waiting, self._confirmed_at)
         self._confirmed_at = monotonic() if reply.authoritative else -inf
         self.trouble.recovered()
         self._advanced.notify()

@@ -60,6 +60,9 @@ def save_fences(connection: Connection, fences: Iterable[Fence]) -> None:
 def raise_fences(connection: Connection, first: int, last: int, token: Token) -> dict[Token, int]:
     """Raises these slots' fences, never lowering one. Returns how many now have each token."""
     within = fence.c.slot.between(first, last)
+    # Only a map that has switched to this database gives a generation above the copied one.
+    arrived = (fence.c.state == int(FenceState.INCOMING), fence.c.generation < token.generation)
+    connection.execute(update(fence).where(within, *arrived).values(state=int(FenceState.OPEN)))
     lower = (fence.c.generation < token.generation) | (
         (fence.c.generation == token.generation) & (fence.c.epoch < token.epoch)
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, insert, select
 
+from tao.errors import SetupError
 from tao.storage.tables import identity
 
 
@@ -17,6 +18,13 @@ class Identity(NamedTuple):
 def read_identity(connection: Connection) -> Identity | None:
     row = connection.execute(select(identity.c.cluster_id, identity.c.name, identity.c.incarnation)).first()
     return None if row is None else Identity(*row)
+
+
+def require_identity(connection: Connection, cluster_id: str, name: str) -> Identity:
+    found = read_identity(connection)
+    if found is None or found[:2] != (cluster_id, name):
+        raise SetupError(f"the URL of {name} leads to a database that is not this cluster's {name}")
+    return found
 
 
 def claim_database(connection: Connection, cluster_id: str, name: str) -> None:

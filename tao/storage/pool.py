@@ -1,5 +1,7 @@
 """A cluster's databases by name, each opened once."""
 
+from tao.catalog.view import Layout
+from tao.errors import SetupError
 from tao.storage.database import Database
 
 
@@ -14,6 +16,11 @@ class Databases:
         if (name, url) not in self._others:
             self._others[name, url] = Database(name, url)
         return self._others[name, url]
+
+    def named(self, name: str, layout: Layout) -> Database:
+        if name not in layout.database_urls:
+            raise SetupError(f"there is no database {name!r}")
+        return self.get(name, layout.database_urls[name])
 
     @property
     def statements(self) -> int:

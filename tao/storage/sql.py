@@ -4,6 +4,7 @@ Core writes each statement once for each dialect. Lists of keys are then appende
 costs a tenth of binding them. Only integers are ever written into SQL here.
 """
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
@@ -37,6 +38,10 @@ def _sqlite_now(*_args: Any, **_options: Any) -> str:
 
 def integers(values: Iterable[int]) -> str:
     return ",".join(map(int.__repr__, values))
+
+
+def equal(columns: Iterable[str], values: Iterable[int]) -> str:
+    return " AND ".join(f"{column}={value:d}" for column, value in zip(columns, values, strict=True))
 
 
 def terms_for_ids(prefix: str, ids: Sequence[int]) -> Iterator[str]:
@@ -73,15 +78,22 @@ def upsert(
 
 
 def beyond(
-    connection: Connection, columns: Sequence[ColumnElement[Any]], key: Sequence[int], *, descending: bool
+    connection: Connection,
+    columns: Sequence[ColumnElement[Any]],
+    key: Sequence[int],
+    *,
+    descending: bool,
+    inclusive: bool = False,
 ) -> ColumnElement[bool]:
     """Rows after `key` in the order of `columns`, in the form that each back end reads as an index range."""
+    strict = operator.lt if descending else operator.gt
+    final = (operator.le if descending else operator.ge) if inclusive else strict
     if connection.dialect.name == "sqlite":
-        return tuple_(*columns) < tuple(key) if descending else tuple_(*columns) > tuple(key)
+        return and_(final(tuple_(*columns), tuple(key)))
     steps = []
     for depth, (column, value) in enumerate(zip(columns, key, strict=True)):
-        equal = [earlier == part for earlier, part in zip(columns[:depth], key, strict=False)]
-        steps.append(and_(*equal, column < value if descending else column > value))
+        same = [earlier == part for earlier, part in zip(columns[:depth], key, strict=False)]
+        steps.append(and_(*same, (final if depth == len(key) - 1 else strict)(column, value)))
     return or_(*steps)
 
 

@@ -1,7 +1,9 @@
 """Database URLs: reading them, and showing them without their passwords."""
 
+import inspect
 import os
 
+import pymysql
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
@@ -29,6 +31,14 @@ def show_url(url: URL | str) -> str:
     return parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string(hide_password=True)
 
 
+def portable_url(text: str) -> str:
+    """For the catalog: it means the same to a process in any folder."""
+    url = _parse(text)
+    return (
+        url.set(database=os.path.abspath(url.database or "")).render_as_string() if is_sqlite(url) else text
+    )
+
+
 def is_sqlite(url: URL) -> bool:
     return url.get_backend_name() == "sqlite"
 
@@ -48,4 +58,15 @@ def _parse(text: str) -> URL:
         raise SetupError("the database URL cannot be read: write an @ in its password as %40")
     if not url.database:
         raise SetupError(f"the database URL names no database: write one {_EXAMPLE}")
-    return url.set(drivername="mysql+pymysql")
+    url = url.set(drivername="mysql+pymysql")
+    _check_options(url.difference_update_query([_PASSWORD_VARIABLE]))
+    return url
+
+
+def _check_options(url: URL) -> None:
+    try:
+        options = url.get_dialect()().create_connect_args(url)[1]
+    except (TypeError, ValueError):
+        raise SetupError("the database URL has an option whose value cannot be read") from None
+    if unknown := options.keys() - inspect.signature(pymysql.Connection).parameters.keys():
+        raise SetupError(f"the database URL has an option that PyMySQL does not know: {min(unknown)}")

@@ -192,6 +192,10 @@ class SampleReply(Record):
     entries: Annotated[list[CachedEntry], 1]
 
 
+class ForgetRequest(Record):
+    keys: Annotated[list[bytes], 1]
+
+
 class PeerHelloArgs(Record):
     request: Annotated[Hello, 1]
 
@@ -255,6 +259,15 @@ class PeerWarmResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerForgetArgs(Record):
+    request: Annotated[ForgetRequest, 1]
+
+
+class PeerForgetResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerSampleArgs(Record):
     request: Annotated[SampleRequest, 1]
 
@@ -272,5 +285,6 @@ METHODS = method_table(
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
     Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),
     Method("peerWarm", PeerWarmArgs, PeerWarmResult, True),
+    Method("peerForget", PeerForgetArgs, PeerForgetResult, True),
     Method("peerSample", PeerSampleArgs, PeerSampleResult, True),
 )

@@ -1,0 +1,1 @@
+"""Keeping the two directions of a type with an inverse in agreement."""

@@ -1,0 +1,62 @@
+"""Delivers what is left in the outbox, such as when a node died between an edge and its inverse."""
+
+import asyncio
+import contextlib
+from functools import partial
+from time import monotonic
+
+from leader.store import Store
+from tao.catalog.types import InversePhase
+from tao.errors import TaoError
+from tao.inverses import EdgeKey, counterpart, match_request
+from tao.routing.pairs import deliver_matches
+from tao.routing.router import Router
+from tao.storage import outbox, slot_rows, tables
+from tao.storage.engines import Purpose
+from tao.storage.slot_rows import Values
+
+_INTERVAL_S = 0.5
+_PAGE_PAUSE_S = 0.02
+_PAGE_ROWS = 500
+_STEP_S = 2.0
+
+
+async def sweep_outbox(store: Store, router: Router) -> None:
+    earlier: set[Values] = set()
+    while True:
+        await asyncio.sleep(_INTERVAL_S)
+        if router.watcher.view.layout.inverses and (spans := store.claims.wanted_spans()):
+            with contextlib.suppress(TaoError):  # The keeper reports a database in trouble.
+                earlier = await _sweep(store, router, (spans[0][0], spans[-1][1]), earlier)
+
+
+async def _sweep(store: Store, router: Router, span: tuple[int, int], earlier: set[Values]) -> set[Values]:
+    """Returns the rows that it left for next time."""
+    after = None
+    while True:
+        read = partial(slot_rows.read_chunk, table=tables.outbox, span=span, after=after, limit=_PAGE_ROWS)
+        chunk = await store.reader.read_long(read, monotonic() + _STEP_S)
+        if after is None and chunk.last is None:
+            # Most rows of a short outbox are of writes in flight, whose senders will deliver them.
+            await _deliver(store, router, [row for row in chunk.rows if row in earlier])
+            return set(chunk.rows)
+        await _deliver(store, router, chunk.rows)
+        if (after := chunk.last) is None:
+            return set()
+        await asyncio.sleep(_PAGE_PAUSE_S)
+
+
+async def _deliver(store: Store, router: Router, rows: list[Values]) -> None:
+    inverses = router.watcher.view.layout.inverses
+    mine = {EdgeKey(*row[1:4]): row[4] for row in rows if store.claims.token(row[0]) and row[1] in inverses}
+    spent = {
+        edge: version
+        for edge, version in mine.items()
+        if version == outbox.DELIVERED and inverses[edge.assoc_type].phase is InversePhase.MATCHING
+    }
+    if spent:
+        await store.write_lane.run(
+            store.database.run, Purpose.STATEMENT, partial(outbox.remove, versions=spent)
+        )
+    pending = (counterpart(inverses, edge) for edge, version in mine.items() if version != outbox.DELIVERED)
+    await deliver_matches(router, [match_request(edge) for edge in pending if edge], monotonic() + _STEP_S)

@@ -1,0 +1,1 @@
+"""Moving this shard's slots to another shard, or to another database."""

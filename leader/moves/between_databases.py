@@ -1,0 +1,152 @@
+"""Moving one group of slots to another database: copy, catch up, compare, freeze, switch, clean."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterable
+
+from sqlalchemy import Table
+
+from leader.moves.copier import Copier, Step
+from leader.moves.journal import Journal
+from tao.background import Lane
+from tao.catalog import move_steps
+from tao.catalog.moves import Move, Phase, State
+from tao.catalog.watcher import CatalogWatcher
+from tao.errors import OutcomeUnknown, TaoError, Unavailable
+from tao.storage import slot_rows, tables
+from tao.storage.database import Database
+from tao.storage.pool import Databases
+from tao.storage.slot_rows import DATA_TABLES, SLOT_TABLES, Key
+
+log = logging.getLogger(__name__)
+
+# A group is what freezes together, and what is copied again after a failure.
+_GROUP_SLOTS = 1024
+_GROUP_ROWS = 50_000
+_ALL_TABLES = (*SLOT_TABLES, tables.move_log)
+_FENCES_WAIT_S = 2.0
+
+
+class DatabaseMover:
+    def __init__(
+        self,
+        journal: Journal,
+        watcher: CatalogWatcher,
+        databases: Databases,
+        lane: Lane,
+        serves: Callable[[int], bool],
+    ) -> None:
+        self._journal = journal
+        self._watcher = watcher
+        self._databases = databases
+        self._lane = lane
+        self._serves = serves
+
+    async def step(self, move: Move) -> None:
+        """Takes the group to its end, from wherever an earlier attempt left it."""
+        journal, epoch = self._journal, self._journal.epoch
+        source, target = self._database(move.source), self._database(move.target)
+        group_end = None
+        if move.phase is Phase.IDLE:
+            await journal.pace(0)
+            span = (move.next_slot, min(move.last_slot, move.next_slot + _GROUP_SLOTS - 1))
+            group_end = await self._lane.run(
+                source.read, lambda db: slot_rows.group_end(db, span, _GROUP_ROWS)
+            )
+        move = await journal.record(lambda db: move_steps.begin_attempt(db, move, epoch, group_end))
+        copier = Copier(source, target, (move.next_slot, move.group_end), move.stamp)
+        if move.phase is Phase.COPY and move.state is State.ABORTING:
+            note = await self._undo(copier)
+            await journal.record(lambda db: move_steps.finish_abort(db, move, epoch, note))
+            return
+        if move.phase is Phase.COPY:
+            await self._copy(copier)
+            move = await self._switch(copier, move)
+        if move.phase is Phase.CLEAN:
+            _say(move, "deleting the old rows")
+            await self._lane.run(copier.close_source)
+            await self._in_chunks(copier.clear_source, _ALL_TABLES, abortable=False)
+            await journal.report()
+            await journal.record(lambda db: move_steps.finish_group(db, move, epoch))
+
+    async def _copy(self, copier: Copier) -> None:
+        first, last = copier.span
+        # The target takes the source's generations, which are current only once the fences are raised.
+        if not await self._watcher.polled.until(
+            lambda: all(map(self._serves, range(first, last + 1))), _FENCES_WAIT_S
+        ):
+            raise Unavailable(f"the leader has yet to raise its fences in database {copier.source.name}")
+        await self._lane.run(copier.start_logging)
+        await self._lane.run(copier.claim_target, self._watcher.view.layout.cluster_id)
+        await self._in_chunks(copier.clear_target, _ALL_TABLES)
+        await self._in_chunks(copier.copy, SLOT_TABLES, counted=True)
+        await self._catch_up(copier)
+        await self._in_chunks(copier.compare, DATA_TABLES)
+        await self._catch_up(copier)
+
+    async def _catch_up(self, copier: Copier) -> None:
+        """Never throttled, since it must outrun the writers."""
+        while await self._lane.run(copier.replay):
+            await self._journal.pace(0)
+        await self._journal.pace(0)
+
+    async def _switch(self, copier: Copier, move: Move) -> Move:
+        _say(move, "freezing and switching")
+        sent = False
+        try:
+            await self._lane.run(_freeze_and_finish, copier)
+            sent = True
+            move = await self._journal.record(
+                lambda db: move_steps.switch(db, move, self._journal.epoch, move.group_end)
+            )
+        except TaoError as error:
+            # A switch that may have committed keeps the source frozen, until the next attempt has looked.
+            if not (sent and isinstance(error, OutcomeUnknown)):
+                with contextlib.suppress(TaoError):
+                    await self._lane.run(copier.thaw)
+            raise
+        await self._watcher.refresh(_FENCES_WAIT_S)
+        return move
+
+    async def _undo(self, copier: Copier) -> str | None:
+        await self._lane.run(copier.reopen_source)
+        await self._in_chunks(copier.clear_source, [tables.move_log], abortable=False)
+        try:
+            await self._lane.run(copier.close_target)
+            await self._in_chunks(copier.clear_target, _ALL_TABLES, abortable=False)
+        except TaoError as error:  # A dead target is a usual reason to abort, and must not prevent it.
+            return f"copied rows may remain, for `tao check --repair` to delete: {error.message}"
+        return None
+
+    async def _in_chunks(
+        self,
+        work: Callable[[Table, Key | None, int], Step],
+        of_tables: Iterable[Table],
+        *,
+        abortable: bool = True,
+        counted: bool = False,
+    ) -> None:
+        for table in of_tables:
+            after = None
+            while True:
+                rows, after = await self._lane.run(work, table, after, self._journal.chunk_rows)
+                if counted:
+                    self._journal.copied(rows)
+                await self._journal.pace(rows, abortable=abortable)
+                if after is None:
+                    break
+
+    def _database(self, name: str) -> Database:
+        return self._databases.named(name, self._watcher.view.layout)
+
+
+def _freeze_and_finish(copier: Copier) -> None:
+    """One job for the thread, so that no other work comes between while writers wait."""
+    copier.freeze()
+    while copier.replay():
+        pass
+    copier.hand_over_fences()
+
+
+def _say(move: Move, what: str) -> None:
+    log.info("move %d, slots %d-%d: %s", move.id, move.next_slot, move.group_end, what)

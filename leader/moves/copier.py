@@ -1,0 +1,130 @@
+"""The SQL of one attempt to move one group of slots. Every method blocks, for one bounded chunk."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, Table
+
+from tao.errors import Unavailable
+from tao.storage import move_fences, move_log, slot_rows, sql, tables
+from tao.storage.database import Database, Work
+from tao.storage.fences import Fence, FenceState, read_fences
+from tao.storage.identity import require_identity
+from tao.storage.move_fences import SERVING, VACANT
+from tao.storage.slot_rows import Key, Span
+
+_COPYING = (FenceState.LOGGING, FenceState.FROZEN)
+_INCOMING = (FenceState.INCOMING,)
+_REPLAY_KEYS = 500
+
+Step = tuple[int, Key | None]  # How many rows it took, and where to go on from. None: nowhere.
+
+
+@dataclass(frozen=True)
+class Copier:
+    source: Database
+    target: Database
+    span: Span
+    stamp: int
+
+    def start_logging(self) -> None:
+        """Also thaws a group that an earlier attempt left frozen."""
+        self._mark(self.source, SERVING, FenceState.LOGGING)
+
+    def claim_target(self, cluster_id: str) -> None:
+        fences = self._source_fences()
+
+        def claim(connection: Connection) -> None:
+            require_identity(connection, cluster_id, self.target.name)
+            move_fences.mark(connection, self.span, self.stamp, VACANT, FenceState.INCOMING)
+            move_fences.receive(connection, fences, self.stamp)
+
+        self.target.write(claim)
+
+    def freeze(self) -> None:
+        def freeze(connection: Connection) -> None:
+            move_fences.hold(connection, self.span, self.stamp, _COPYING)
+            move_fences.mark(connection, self.span, self.stamp, _COPYING, FenceState.FROZEN)
+
+        self.source.write(freeze)
+
+    def thaw(self) -> None:
+        """Only while this attempt's stamp is on the fences. A later one may have switched."""
+        self._mark(self.source, _COPYING, FenceState.LOGGING)
+
+    def hand_over_fences(self) -> None:
+        fences = self._source_fences()
+        if any((fence.state, fence.move_id) != (FenceState.FROZEN, self.stamp) for fence in fences):
+            raise move_fences.Superseded(self.span)
+        self._write(self.target, _INCOMING, lambda db: move_fences.receive(db, fences, self.stamp))
+
+    def reopen_source(self) -> None:
+        self._mark(self.source, SERVING, FenceState.OPEN)
+
+    def close_source(self) -> None:
+        self._mark(self.source, (*SERVING, FenceState.CLOSED), FenceState.CLOSED)
+
+    def close_target(self) -> None:
+        self._mark(self.target, VACANT, FenceState.CLOSED)
+
+    def copy(self, table: Table, after: Key | None, limit: int) -> Step:
+        chunk = self.source.read(lambda db: slot_rows.read_chunk(db, table, self.span, after, limit))
+        if chunk.rows:
+            self._write(self.target, _INCOMING, lambda db: sql.upsert(db, table, chunk.rows))
+        return len(chunk.rows), chunk.last
+
+    def replay(self) -> bool:
+        """Whether there is more."""
+        replay = self.source.read(lambda db: move_log.read_replay(db, self.span, _REPLAY_KEYS))
+        if replay.entries:
+            self._write(self.target, _INCOMING, lambda db: move_log.apply_replay(db, replay))
+            self._write(
+                self.source,
+                _COPYING,
+                lambda db: slot_rows.delete_unchanged(db, tables.move_log, replay.entries),
+            )
+        return replay.more
+
+    def compare(self, table: Table, after: Key | None, limit: int) -> Step:
+        """Only this mover takes keys out of the log, so a row that differs must be in it."""
+        ours, theirs = (
+            side.read(lambda db: slot_rows.read_chunk(db, table, self.span, after, limit))
+            for side in (self.source, self.target)
+        )
+        last = min(filter(None, (ours.last, theirs.last)), default=None)
+        differing = {slot_rows.key_of(table, row) for row in set(ours.rows) ^ set(theirs.rows)}
+        keys = [key for key in differing if last is None or key <= last]
+        if keys and (unexplained := self.source.read(lambda db: move_log.not_logged(db, table, keys))):
+            raise Unavailable(f"the copy of {table.name} row {unexplained[0]} differs from the original")
+        return len(ours.rows), last
+
+    def clear_target(self, table: Table, after: Key | None, limit: int) -> Step:
+        return self._delete(self.target, VACANT, table, after, limit)
+
+    def clear_source(self, table: Table, after: Key | None, limit: int) -> Step:
+        states = (FenceState.CLOSED, FenceState.OPEN) if table is tables.move_log else (FenceState.CLOSED,)
+        return self._delete(self.source, states, table, after, limit)
+
+    def _delete(
+        self, side: Database, states: Collection[FenceState], table: Table, after: Key | None, limit: int
+    ) -> Step:
+        def delete(connection: Connection) -> Key | None:
+            move_fences.hold(connection, self.span, self.stamp, states)
+            return slot_rows.delete_chunk(connection, table, self.span, after, limit)
+
+        last = side.write(delete)
+        return 0 if last is None else limit, last
+
+    def _source_fences(self) -> list[Fence]:
+        slots = range(self.span[0], self.span[1] + 1)
+        return list(self.source.read(lambda db: read_fences(db, slots, lock=False))[0].values())
+
+    def _mark(self, side: Database, was: Collection[FenceState], state: FenceState) -> None:
+        side.write(lambda db: move_fences.mark(db, self.span, self.stamp, was, state))
+
+    def _write(self, side: Database, states: Collection[FenceState], work: Work[None]) -> None:
+        def fenced(connection: Connection) -> None:
+            move_fences.hold(connection, self.span, self.stamp, states)
+            work(connection)
+
+        side.write(fenced)

@@ -1,0 +1,57 @@
+"""What a check found, and how to put it right."""
+
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from time import monotonic
+
+from tao.admin.session import AdminSession
+from tao.errors import TaoError, error_for
+from tao.keys import split_list_key
+from tao.routing.delivery import Delivery, deliver
+from tao.wire.messages import EdgeAction, EdgeWrite
+
+CALL_S = 10.0
+_MAX_LISTED = 1000
+
+Repair = Callable[[], Awaitable[None]]
+
+
+@dataclass
+class Finding:
+    kind: str
+    text: str
+    repaired: bool = False
+
+
+@dataclass
+class Report:
+    repairing: bool
+    checked: Counter[str] = field(default_factory=Counter)
+    findings: list[Finding] = field(default_factory=list)  # The first few.
+    found: int = 0
+    repaired: int = 0
+
+    async def add(self, kind: str, text: str, repair: Repair | None = None) -> None:
+        finding = Finding(kind, text)
+        self.found += 1
+        if self.repairing and repair is not None:
+            try:
+                await repair()
+                finding.repaired = True
+                self.repaired += 1
+            except TaoError as error:
+                finding.text += f"; the repair failed: {error.message}"
+        if len(self.findings) < _MAX_LISTED:
+            self.findings.append(finding)
+
+
+async def recount(session: AdminSession, key: bytes) -> None:
+    write = EdgeWrite(EdgeAction.RECOUNT, *split_list_key(key), 0)
+    require_success(await deliver(session.router, [write], monotonic() + CALL_S))
+
+
+def require_success(delivery: Delivery) -> None:
+    for result in delivery.results:
+        if result.error is not None:
+            raise error_for(result.error.code, result.error.message)

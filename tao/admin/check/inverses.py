@@ -1,0 +1,97 @@
+"""The two directions of each pair against each other.
+
+The primary is read before and after the other side. Only if it stayed the same, with nothing in its
+outbox, must the two agree.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import partial
+from time import monotonic
+
+from tao.admin.check.findings import CALL_S, Report, require_success
+from tao.admin.session import AdminSession
+from tao.admin.walk import walk_edges
+from tao.catalog.types import InversePhase
+from tao.inverses import EdgeKey, counterpart, is_primary, match_request, shared_by_pair
+from tao.routing.pairs import deliver_matches
+from tao.storage import outbox
+from tao.storage.outbox import Sighting
+
+_MAX_BYTES = 128 * 1024 * 1024
+_ROUNDS = 10
+_PAUSE_S = 0.2
+
+
+async def check_inverses(session: AdminSession, report: Report) -> None:
+    inverses = session.layout.inverses
+    for each in inverses.values():
+        if each.phase is InversePhase.FILLING and each.is_primary:
+            command = f"tao type set {each.assoc_type} --inverse {each.inverse}"
+            await report.add(
+                "inverse", f"the inverse of type {each.assoc_type} is not filled in: run `{command}`"
+            )
+    if not (types := [number for number, each in inverses.items() if each.phase is InversePhase.MATCHING]):
+        return
+    reported: set[EdgeKey] = set()  # A pair is met from both of its ends.
+    async for edges in walk_edges(session, types):
+        report.checked["inverse edges"] += len(edges)
+        others = {edge: other for edge in edges if (other := counterpart(inverses, edge))}
+        pairs = dict(
+            (edge, other) if is_primary(inverses, edge) else (other, edge) for edge, other in others.items()
+        )
+        for primary, other in (await _disagreeing(session, pairs)).items():
+            if primary in reported:
+                continue
+            reported.add(primary)
+            text = f"edge {tuple(other)} does not match its primary direction, {tuple(primary)}"
+            await report.add("inverse", text, partial(_match, session, other))
+
+
+async def _disagreeing(session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey]) -> dict[EdgeKey, EdgeKey]:
+    wrong: dict[EdgeKey, EdgeKey] = {}
+    for attempt in range(_ROUNDS):
+        await asyncio.sleep(_PAUSE_S if attempt else 0)
+        before, others = await _sight(session, pairs), await _sight(session, pairs.values())
+        suspects = {
+            edge: other for edge, other in pairs.items() if not _agree(before.get(edge), others.get(other))
+        }
+        after = await _sight(session, suspects)
+        wrong |= {
+            edge: other
+            for edge, other in suspects.items()
+            if other in others and _at_rest(before.get(edge), after.get(edge))
+        }
+        if not (pairs := {edge: other for edge, other in suspects.items() if edge not in wrong}):
+            break
+    return wrong
+
+
+def _agree(primary: Sighting | None, other: Sighting | None) -> bool:
+    return (
+        primary is not None and other is not None and shared_by_pair(primary.row) == shared_by_pair(other.row)
+    )
+
+
+def _at_rest(before: Sighting | None, after: Sighting | None) -> bool:
+    if before is None or after is None or before.outbox_version:
+        return False
+    # An absent edge has no version, and may have come and gone: only its slot's sequence can tell.
+    return before.row == after.row if before.row else before.sequence == after.sequence
+
+
+async def _sight(session: AdminSession, edges: Iterable[EdgeKey]) -> dict[EdgeKey, Sighting]:
+    layout = session.layout
+    groups: defaultdict[str, list[EdgeKey]] = defaultdict(list)
+    for edge in edges:
+        groups[layout.slots.placements[edge.slot].database].append(edge)
+    seen = {}
+    for name, wanted in groups.items():
+        work = partial(outbox.sight, wanted=wanted, slots=layout.slots, budget=_MAX_BYTES)
+        seen.update(await asyncio.to_thread(session.databases.named(name, layout).read, work))
+    return seen
+
+
+async def _match(session: AdminSession, edge: EdgeKey) -> None:
+    require_success(await deliver_matches(session.router, [match_request(edge)], monotonic() + CALL_S))

@@ -1,0 +1,28 @@
+"""All of the checks, in the order in which their repairs help one another."""
+
+import asyncio
+from functools import partial
+
+from tao.admin.check.caches import check_caches
+from tao.admin.check.counts import check_counts, check_objects
+from tao.admin.check.findings import Report
+from tao.admin.check.inverses import check_inverses
+from tao.admin.check.placement import check_placement
+from tao.admin.session import AdminSession
+from tao.storage.identity import require_identity
+
+
+async def run_checks(session: AdminSession, *, repair: bool, sample: int) -> Report:
+    report = Report(repair)
+    layout = session.layout
+    for name in layout.database_urls:
+        database = session.databases.named(name, layout)
+        await asyncio.to_thread(
+            database.read, partial(require_identity, cluster_id=layout.cluster_id, name=name)
+        )
+        await check_placement(session, database, report)
+        await check_counts(session, database, report)
+        await check_objects(database, report)
+    await check_inverses(session, report)
+    await check_caches(session, sample, report)
+    return report

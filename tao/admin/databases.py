@@ -1,0 +1,80 @@
+"""Adding and removing databases."""
+
+from sqlalchemy import Connection, delete, insert, select
+
+from tao.admin.moves import require_no_moves
+from tao.catalog.moves import Tier
+from tao.catalog.records import read_layout, read_view
+from tao.catalog.setup import check_name, lock_layout
+from tao.catalog.view import Layout
+from tao.errors import SetupError
+from tao.slots import SLOT_COUNT
+from tao.storage import schema, tables
+from tao.storage.database import Database
+from tao.storage.engines import Purpose
+from tao.storage.fences import Fence, FenceState, save_fences
+from tao.storage.identity import claim_database, read_identity, require_identity
+from tao.storage.move_fences import SERVING
+from tao.storage.urls import portable_url, show_url
+
+
+def add_database(catalog: Database, name: str, url: str) -> None:
+    check_name("database", name)
+    url = portable_url(url)
+    with Database(name, url) as database:
+
+        def require_free(layout: Layout) -> None:
+            if name in layout.database_urls:
+                raise SetupError(f"there is already a database {name}")
+            if schema.revision_of(database) is not None:
+                database.read(lambda connection: _require_unused(connection, layout, url))
+
+        def register(connection: Connection) -> None:
+            layout = lock_layout(connection)
+            require_free(layout)
+            database.run(Purpose.ADMIN, lambda own: _claim(own, layout, name, url))
+            connection.execute(insert(tables.database).values(name=name, url=url))
+
+        require_free(catalog.read(read_layout))  # Before the schema of somebody else's is touched.
+        schema.upgrade(database)
+        catalog.run(Purpose.ADMIN, register)
+
+
+def remove_empty_database(connection: Connection, name: str) -> None:
+    layout = lock_layout(connection)
+    require_no_moves(read_view(connection), Tier.DATABASE, name)
+    if layout.slots.slots_of(database=name):
+        raise SetupError(f"database {name} has been given slots meanwhile: run the command again")
+    connection.execute(delete(tables.database).where(tables.database.c.name == name))
+    connection.execute(delete(tables.replica).where(tables.replica.c.database_name == name))
+
+
+def release_database(connection: Connection, cluster_id: str, name: str) -> None:
+    """Frees one that has been removed, for any cluster to add. Its tables stay."""
+    require_identity(connection, cluster_id, name)
+    connection.execute(delete(tables.identity))
+    connection.execute(delete(tables.fence))
+
+
+def _require_unused(connection: Connection, layout: Layout, url: str) -> None:
+    """By the identity that it holds, so that no spelling of its URL can hide it."""
+    identity = read_identity(connection)
+    if identity is None:
+        return
+    if identity.cluster_id != layout.cluster_id:
+        raise SetupError(f"{show_url(url)} is database {identity.name} of another cluster")
+    serving = select(tables.fence.c.slot).where(tables.fence.c.state.in_(list(map(int, SERVING)))).limit(1)
+    # Otherwise it is left from an add or a remove that was cut short.
+    if identity.name in layout.database_urls or connection.execute(serving).first():
+        raise SetupError(
+            f"{show_url(url)} is already database {identity.name} of this cluster, or a copy of it"
+        )
+
+
+def _claim(connection: Connection, layout: Layout, name: str, url: str) -> None:
+    _require_unused(connection, layout, url)
+    connection.execute(delete(tables.identity).where(tables.identity.c.cluster_id == layout.cluster_id))
+    claim_database(connection, layout.cluster_id, name)
+    save_fences(
+        connection, (Fence(slot, 0, 0, int(FenceState.CLOSED), 0, 0, 0) for slot in range(SLOT_COUNT))
+    )

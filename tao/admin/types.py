@@ -1,0 +1,110 @@
+"""Naming types, and declaring their inverses.
+
+A declaration goes in phases, or it would erase the edges that exist only in the second direction. Each
+phase raises every slot's generation, so that a leader that has not heard of it is fenced.
+"""
+
+import asyncio
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from time import monotonic
+
+from sqlalchemy import Connection, update
+
+from tao.admin.session import AdminSession
+from tao.admin.walk import walk_edges
+from tao.catalog.setup import lock_layout
+from tao.catalog.types import InversePhase, TypeRecord, save_type
+from tao.errors import SetupError, Unavailable
+from tao.inverses import EdgeKey, on_primary
+from tao.routing.delivery import Delivery
+from tao.routing.pairs import deliver_both_ways
+from tao.storage import tables
+from tao.storage.fences import Token, raise_fences
+from tao.wire.messages import EdgeAction, EdgeWrite, ErrorCode
+
+_NO_SUCH_VERSION = -1
+_WRITE_S = 5.0
+_PATIENCE_S = 30
+_RETRY_S = 0.1
+
+
+def set_type(
+    connection: Connection, number: int, name: str | None, inverse: int | None, after_target: bool | None
+) -> None:
+    """None leaves a fact as it is. An empty name takes the name away."""
+    types = lock_layout(connection).types
+    record = types.get(number, TypeRecord(number))
+    if name:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_.-]{0,63}", name):
+            raise SetupError(
+                f"{name!r} cannot name a type: use a letter, then up to 63 letters, digits, _ . and -"
+            )
+        if taken := [each.assoc_type for each in types.values() if each.name == name and each != record]:
+            raise SetupError(f"type {taken[0]} is already named {name}")
+    if name is not None:
+        record = record._replace(name=name or None)
+    if after_target is not None:
+        record = record._replace(after_target=after_target)
+    if inverse is not None and inverse != record.inverse:
+        other = types.get(inverse, TypeRecord(inverse))
+        for each in (record, other):
+            if each.inverse is not None:
+                raise SetupError(
+                    f"type {each.assoc_type} already has the inverse {each.inverse}, which is for good"
+                )
+        save_type(connection, other._replace(inverse=number, phase=InversePhase.FILLING))
+        record = record._replace(inverse=inverse, is_primary=True, phase=InversePhase.FILLING)
+        _raise_generations(connection)
+    save_type(connection, record)
+
+
+async def fill_in_inverse(session: AdminSession, number: int, advance: Callable[[int], object]) -> None:
+    """Safe to repeat, and to interrupt: until it ends, writes keep both directions right by themselves."""
+    record = (await session.fresh_view()).layout.types[number]
+    if record.inverse is None or record.phase is not InversePhase.FILLING:
+        return
+    pair = {number, record.inverse}
+    await _fence_out_old_leaders(session)
+    async for edges in walk_edges(session, pair):
+        await _join(session, edges)
+        advance(len(edges))
+    await asyncio.to_thread(session.databases.catalog.write, partial(_start_matching, pair=pair))
+    await _fence_out_old_leaders(session)
+
+
+async def _fence_out_old_leaders(session: AdminSession) -> None:
+    layout = (await session.fresh_view()).layout
+    for first, last, placement in layout.slots.ranges:
+        work = partial(raise_fences, first=first, last=last, token=Token(placement.generation, 0))
+        await asyncio.to_thread(session.databases.named(placement.database, layout).write, work)
+
+
+async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> None:
+    """Any write joins a pair, so these are conditional ones that cannot apply."""
+    writes = [
+        on_primary(session.layout.inverses, EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION))
+        for edge in edges
+    ]
+    give_up_at = monotonic() + _PATIENCE_S
+    while failure := _failure(await deliver_both_ways(session.router, writes, monotonic() + _WRITE_S)):
+        if monotonic() > give_up_at:
+            raise Unavailable(f"the inverse is declared, but not yet filled in; run this again: {failure}")
+        await asyncio.sleep(_RETRY_S)
+
+
+def _failure(deliveries: Sequence[Delivery]) -> str | None:
+    errors = (result.error for delivery in deliveries for result in delivery.results)
+    return next((error.message for error in errors if error and error.code != ErrorCode.CONFLICT), None)
+
+
+def _start_matching(connection: Connection, pair: set[int]) -> None:
+    types = lock_layout(connection).types
+    for number in pair:
+        save_type(connection, types[number]._replace(phase=InversePhase.MATCHING))
+    _raise_generations(connection)
+
+
+def _raise_generations(connection: Connection) -> None:
+    connection.execute(update(tables.slot_range).values(generation=tables.slot_range.c.generation + 1))

@@ -1,0 +1,64 @@
+"""The keys written in slots that are being copied, and copying their rows again.
+
+The log holds each key once, so it is never larger than the data, however long a move is paused.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Table
+
+from tao.storage import slot_rows, sql, tables
+from tao.storage.slot_rows import CHUNK_BYTES, SLOT_TABLES, Key, Span, Values
+
+# Stored in the log's `kind` column. An outbox row goes with its edge.
+_KINDS = {tables.edge_list: 1, tables.edge: 2, tables.outbox: 2, tables.graph_object: 3}
+_KEY_PARTS = 3
+
+
+class Replay(NamedTuple):
+    entries: list[Values]
+    rows: dict[Table, list[Values]]
+    more: bool
+
+
+def entry_key(table: Table, key: Key) -> Key:
+    slot, *parts = key
+    return (slot, _KINDS[table], *parts, *[0] * (_KEY_PARTS - len(parts)))
+
+
+def log_keys(connection: Connection, written: Iterable[tuple[Table, Key, int]]) -> None:
+    """Each is a table, a key in it, and the sequence of the key's slot."""
+    entries = {(*entry_key(table, key), sequence) for table, key, sequence in written}
+    sql.upsert(connection, tables.move_log, sorted(entries))
+
+
+def read_replay(connection: Connection, span: Span, limit: int) -> Replay:
+    """Some of the log, with the rows as they now are."""
+    entries, last = slot_rows.read_chunk(connection, tables.move_log, span, None, limit)
+    more = last is not None
+    while len(entries) > 1 and _bytes_of(connection, entries) > CHUNK_BYTES:
+        entries, more = entries[: len(entries) // 2], True
+    rows = {table: slot_rows.read_keys(connection, table, _keys(table, entries)) for table in SLOT_TABLES}
+    return Replay(entries, rows, more)
+
+
+def apply_replay(connection: Connection, replay: Replay) -> None:
+    for table, rows in replay.rows.items():
+        present = {slot_rows.key_of(table, row) for row in rows}
+        slot_rows.delete_keys(connection, table, set(_keys(table, replay.entries)) - present)
+        sql.upsert(connection, table, rows)
+
+
+def not_logged(connection: Connection, table: Table, keys: Sequence[Key]) -> list[Key]:
+    entries = slot_rows.read_keys(connection, tables.move_log, [entry_key(table, key) for key in keys])
+    return sorted(set(keys) - set(_keys(table, entries)))
+
+
+def _bytes_of(connection: Connection, entries: Sequence[Values]) -> int:
+    return sum(slot_rows.bytes_of_keys(connection, table, _keys(table, entries)) for table in SLOT_TABLES)
+
+
+def _keys(table: Table, entries: Iterable[Values]) -> list[Key]:
+    end = 1 + len(table.primary_key)
+    return [(entry[0], *entry[2:end]) for entry in entries if entry[1] == _KINDS[table]]
