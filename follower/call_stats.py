@@ -17,7 +17,7 @@ BOUNDS_S = (25e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1,
 
 _SLOW_LINES_PER_S = 10
 # It waits for an event on purpose.
-_NEVER_SLOW = "peerPull"
+_UNTIMED = "peerPull"
 
 
 class Latency:
@@ -46,10 +46,12 @@ class CallStats:
     def record(self, method: str, took_s: float, error: BaseException | None) -> bool:
         """Whether the call is one for `log_slow`."""
         self.calls[method] += 1
-        self.latency[method].add(took_s)
         if error is not None:
             self.errors[method, _outcome(error)] += 1
-        if took_s < self._slow_s or method == _NEVER_SLOW:
+        if method == _UNTIMED:
+            return False
+        self.latency[method].add(took_s)
+        if took_s < self._slow_s:
             return False
         self.slow += 1
         return self._lines.has_room()

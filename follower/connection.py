@@ -259,11 +259,3 @@ class Connection(asyncio.Protocol):
     def _stop_lingering(self) -> None:
         if not self._socket.is_closing():
             self._socket.close()
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    if name != "Listener":
-        raise AttributeError(name)
-    from follower.listener import Listener
-
-    return Listener

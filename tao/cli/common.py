@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from tao import Client
-from tao.errors import SetupError
+from tao.cli.type_names import type_number
 from tao.tls import peer_tls
 
 DEFAULT_SERVER = "127.0.0.1:9090"
@@ -48,16 +48,7 @@ def open_client(server: str | None) -> Client:
 
 def resolve_type(client: Client, text: str) -> int:
     """A type, given as its number or its name."""
-    try:
-        number = int(text)
-    except ValueError:
-        for known in client.cluster_map().types:
-            if known.name == text:
-                return known.assoc_type
-        raise SetupError(f"no type is named {text!r}: give its number, or see `tao type list`") from None
-    if not -(2**31) <= number < 2**31:
-        raise SetupError(f"type {number} does not fit in 32 bits")
-    return number
+    return type_number(text, lambda: {known.name: known.assoc_type for known in client.cluster_map().types})
 
 
 def print_json(value: object) -> None:

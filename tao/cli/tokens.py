@@ -10,6 +10,7 @@ import typer
 from tao.cli.common import DbOption, JsonOption, catalog_url, print_json, printable
 from tao.cli.graph import show_time
 from tao.cli.plans import DryRunOption, Proposal, YesOption
+from tao.cli.type_names import type_number
 from tao.tls import peer_tls
 
 if TYPE_CHECKING:
@@ -40,12 +41,15 @@ def create(
     """Print a new token, which cannot be shown again. From the first one on, every client needs a token."""
     from tao.admin.tokens import create_token
     from tao.catalog.setup import open_catalog
+    from tao.catalog.types import read_types
     from tao.settings import load_settings
 
     settings = load_settings(db=db)
     tls = peer_tls(settings)
     with open_catalog(settings.catalog_url) as catalog:
-        record, secret = create_token(catalog, name, read_only=read_only, types=types, rate_per_s=rate)
+        names = {known.name: known.assoc_type for known in catalog.read(read_types).values()}
+        numbers = [type_number(text, lambda: names) for text in types] if types else None
+        record, secret = create_token(catalog, name, read_only=read_only, types=numbers, rate_per_s=rate)
         if as_json:
             print_json(_describe(record) | {"token": secret})
         else:

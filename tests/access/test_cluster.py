@@ -89,7 +89,7 @@ def holding(secret):
 def test_every_call_needs_the_right_credential_also_when_forwarded(cluster, assoc_type):
     reader, narrow = (
         cluster.make("reader", read_only=True),
-        cluster.make("narrow", types=[str(assoc_type + 1)]),
+        cluster.make("narrow", types=[assoc_type + 1]),
     )
     secret = cluster.catalog.read(read_view).layout.secret
     wrong = [

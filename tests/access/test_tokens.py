@@ -19,14 +19,12 @@ from tests.wire.serving import Script, new_cache
 def test_the_catalog_keeps_tokens(cluster_url):
     with open_catalog(cluster_url) as catalog:
         before = catalog.read(read_view).layout
-        record, secret = create_token(catalog, "app", read_only=True, types=["-5", "0"], rate_per_s=9)
+        record, secret = create_token(catalog, "app", read_only=True, types=[-5, 0], rate_per_s=9)
         assert record[:5] == ("app", digest_of(secret), True, {-5, 0}, 9)
         for name, types, message in (
             ("app", None, "already"),
             ("A b", None, "cannot name a token"),
             ("new", [], "between 1 and"),
-            ("new", ["follows"], "no type is named"),
-            ("new", [str(2**31)], "32 bits"),
         ):
             with pytest.raises(SetupError, match=message):
                 create_token(catalog, name, types=types)
