@@ -23,6 +23,8 @@ from tao.wire.peer_messages import (
     FetchRequest,
     SampleReply,
     SampleRequest,
+    SequencesReply,
+    SequencesRequest,
     Snapshot,
     WarmRequest,
 )
@@ -50,6 +52,7 @@ class PeerCalls:
             "peerPull": self._as_leader(
                 lambda leader, request, deadline: leader.pull(request.after, deadline)
             ),
+            "peerSequences": self._as_leader(self._sequences),
             "peerWarm": lambda args: self._warm(args.request),
             "peerForget": lambda args: self._forget(args.request.keys),
             "peerSample": lambda args: self._sample(args.request),
@@ -97,6 +100,11 @@ class PeerCalls:
             # The sender may have turned a write round for an inverse that this node knows nothing of.
             raise self._not_mine("has yet to read the catalog that the sender has read")
         return await leader.commit([*request.edges, *request.objects], deadline)
+
+    async def _sequences(
+        self, leader: LocalLeader, request: SequencesRequest, deadline: float
+    ) -> SequencesReply:
+        return SequencesReply(await leader.sequences(request.span, deadline))
 
     async def _fetch(self, leader: LocalLeader, request: FetchRequest, deadline: float) -> FetchReply:
         started = [self._start(leader, fetch) for fetch in request.fetches]

@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from follower.fills import Fills, Pending
+from follower.stale import StaleReads
 from tao.background import wait_for_all
 from tao.cache.questions import WAVE_WEIGHT, Question
 from tao.cache.store import Cache, Entry
@@ -45,7 +46,10 @@ class _Miss:
 
 
 class Reads:
-    def __init__(self, cache: Cache, fills: Fills, check_wait_s: float) -> None:
+    def __init__(
+        self, cache: Cache, fills: Fills, check_wait_s: float, stale: StaleReads | None = None
+    ) -> None:
+        self._stale = stale
         self.misses = 0
         self.unconfirmed = 0
         self._cache = cache
@@ -104,6 +108,8 @@ class Reads:
             patient = not self.checks_failing
             for miss in misses:
                 self._pursue(miss, reading, last=round_ == _ROUNDS - 1)
+            if self._stale is not None and not reading.strong:
+                await self._ask_replicas(self._stale, misses, reading)
             await self._wait(misses, reading.deadline, patient)
             for miss in misses:
                 answers[miss.index] = self._outcome(miss, reading)
@@ -137,6 +143,23 @@ class Reads:
         del self._checks[pending]
         if isinstance(pending.result(), TaoError):
             self._check_failed_at = monotonic()
+
+    async def _ask_replicas(self, stale: StaleReads, misses: list[_Miss], reading: Reading) -> None:
+        """Gives a fallback to each miss whose fill is slow or has failed."""
+        needy = [miss.pending for miss in misses if miss.pending and miss.fallback is None]
+        await wait_for_all(needy, min(reading.deadline, monotonic() + stale.patience_s(self._check_wait_s)))
+        stuck = [
+            miss
+            for miss in misses
+            if miss.pending
+            and miss.fallback is None
+            and (not miss.pending.done() or isinstance(miss.pending.result(), Unavailable))
+        ]
+        if stuck:
+            floors = [reading.min_sequence(slot_of_key(miss.question.key)) for miss in stuck]
+            answers = await stale.answers([miss.question for miss in stuck], floors, reading.deadline)
+            for miss, answer in zip(stuck, answers, strict=True):
+                miss.fallback = answer
 
     async def _wait(self, misses: list[_Miss], deadline: float, patient: bool) -> None:
         checks_until = min(deadline, monotonic() + self._check_wait_s)

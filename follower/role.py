@@ -10,6 +10,7 @@ from follower.queries import Queries
 from follower.reads import Reads
 from follower.scans import Scans
 from follower.service import Service
+from follower.stale import FetchFromReplicas, StaleReads
 from follower.writes import Writes
 from tao.cache.store import ALL_SLOTS, Cache
 from tao.routing.router import Router
@@ -23,14 +24,20 @@ from tao.wire.peer_messages import SlotSpan
 
 class Follower:
     def __init__(
-        self, settings: Settings, cache: Cache, router: Router, more_counters: Callable[[], Mapping[str, int]]
+        self,
+        settings: Settings,
+        cache: Cache,
+        router: Router,
+        more_counters: Callable[[], Mapping[str, int]],
+        replicas: FetchFromReplicas | None = None,
     ) -> None:
         limits = settings.limits
         self.cache = cache
         self.router = router
         self.subscription = subscription = Subscription(router, cache.apply)
         self.fills = Fills(cache, router, limits.request_timeout_s, settings.max_queued_reads)
-        self.reads = Reads(cache, self.fills, settings.check_wait_s)
+        stale = StaleReads(cache, replicas) if replicas and settings.replica_reads else None
+        self.reads = Reads(cache, self.fills, settings.check_wait_s, stale)
         writes = Writes(cache, router, subscription, limits)
         general = GeneralCalls(
             Queries(self.reads, limits), writes, Scans(router, limits), subscription, limits
@@ -43,7 +50,7 @@ class Follower:
             router, handlers | PeerCalls(cache, self.fills, router, limits).handlers(), self.stats
         )
         self._more_counters = more_counters
-        self._slots = router.watcher.view.layout.slots
+        self._layout = router.watcher.view.layout
         router.watcher.on_change(self._follow_map)
 
     @property
@@ -71,10 +78,17 @@ class Follower:
         return NodeStats(router.address, router.shard, router.local is not None, self.degraded, counters)
 
     def _follow_map(self) -> None:
-        old, self._slots = self._slots, self.router.watcher.view.layout.slots
-        if old is self._slots:
-            return
-        moved = [slot for slot in range(SLOT_COUNT) if old.placements[slot] != self._slots.placements[slot]]
-        self.cache.doubt_slots([SlotSpan(*span) for span in spans_of(moved)])
-        gone = spans_of(slot for slot in moved if not self.router.owns(slot))
-        self.cache.drop_slots([SlotSpan(*span) for span in gone])
+        old, new = self._layout, self.router.watcher.view.layout
+        self._layout = new
+        if old.slots.ranges != new.slots.ranges:
+            moved = [
+                slot for slot in range(SLOT_COUNT) if old.slots.placements[slot] != new.slots.placements[slot]
+            ]
+            self.cache.doubt_slots([SlotSpan(*span) for span in spans_of(moved)])
+            gone = spans_of(slot for slot in moved if not self.router.owns(slot))
+            self.cache.drop_slots([SlotSpan(*span) for span in gone])
+        for name, incarnation in new.incarnations.items():
+            if incarnation != old.incarnations.get(name):
+                self.cache.drop_slots(
+                    [SlotSpan(span.first, span.last) for span in new.slots.of(database=name)]
+                )

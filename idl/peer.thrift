@@ -225,6 +225,17 @@ struct SampleReply {
   1: required list<CachedEntry> entries,
 }
 
+struct SequencesRequest {
+  1: required Envelope envelope,
+  /** All in one shard and one database. */
+  2: required SlotSpan span,
+}
+
+struct SequencesReply {
+  /** For each slot, its sequence in the database just now; -1 if the leader cannot tell. */
+  1: required list<i64> sequences,
+}
+
 struct ForgetRequest {
   1: required list<binary> keys,
 }
@@ -248,6 +259,9 @@ service TaoPeer {
 
   /** Entries of slots that are about to move to the receiver's shard. */
   bool peerWarm(1: WarmRequest request) throws (1: PeerError error),
+
+  /** Tells a regional leader how far its replica must have got. */
+  SequencesReply peerSequences(1: SequencesRequest request) throws (1: PeerError error),
 
   /** For `tao check --repair`. */
   bool peerForget(1: ForgetRequest request) throws (1: PeerError error),

@@ -60,3 +60,13 @@ class ChangeStream:
             if size >= _REPLY_BYTES:
                 break
         return events, StreamPosition(self.id, after.number + len(events))
+
+    async def next(
+        self, after: StreamPosition | None, wait_s: float
+    ) -> tuple[list[bytes] | None, StreamPosition]:
+        """Like `read`, but waits a while for news if there is none."""
+        events, position = self.read(after)
+        if events == [] and wait_s > 0:
+            await self.grew.wait(wait_s)
+            return self.read(after)
+        return events, position

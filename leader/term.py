@@ -40,6 +40,8 @@ _DRAIN_S = 0.25
 
 
 class Term:
+    lag_s = 0.0
+
     def __init__(
         self,
         settings: Settings,
@@ -158,18 +160,20 @@ class Term:
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._store_of(request.span.first_slot).scan(request, deadline)
 
+    async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
+        slots = range(span.first_slot, span.last_slot + 1)
+        return await self._store_of(span.first_slot).reader.sequences(slots, deadline)
+
     async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
-        events, position = self.stream.read(after)
-        if events == [] and not self._closed and not self.fenced_out:
-            await self.stream.grew.wait(deadline - monotonic())
-            events, position = self.stream.read(after)
+        wait_s = 0 if self._closed or self.fenced_out else deadline - monotonic()
+        events, position = await self.stream.next(after, wait_s)
         if not events and (self._closed or self.fenced_out):
             raise self._not_mine("has stopped leading")
         version = self._watcher.view.layout.version
         return PullReply(position, events or [], events is None, self.authoritative, version)
 
     def _open_store(self, name: str, layout: Layout) -> None:
-        database = self._databases.get(name, layout.database_urls[name])
+        database = self._databases.named(name, layout)
         claims = Claims(self.epoch, self._fence_out, self._watcher.hurry)
         self.stores[name] = store = Store(self._settings, database, layout.cluster_id, claims, self.stream)
         store.tasks.spawn(sweep_outbox(store, self._router))

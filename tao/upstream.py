@@ -16,6 +16,7 @@ from tao.wire.peer_messages import (
     PullReply,
     SlotScanReply,
     SlotScanRequest,
+    SlotSpan,
     Snapshot,
     StreamPosition,
 )
@@ -45,6 +46,9 @@ class Upstream(Protocol):
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply: ...
 
+    async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
+        """Each slot's sequence in the database just now, or -1."""
+
     async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply: ...
 
 
@@ -57,6 +61,10 @@ class LocalLeader(Upstream, Protocol):
     @property
     def ready(self) -> bool:
         """It serves all of its shard's slots."""
+
+    @property
+    def lag_s(self) -> float:
+        """How far it may be behind the leader that it relays."""
 
     def serves(self, slot: int) -> bool: ...
 

@@ -32,6 +32,12 @@ def table(name: str, *columns: sa.Column[Any]) -> None:
     )
 
 
+def column(table_name: str, name: str) -> None:
+    present = [] if op.get_context().as_sql else sa.inspect(op.get_bind()).get_columns(table_name)
+    if all(each["name"] != name for each in present):
+        op.add_column(table_name, sa.Column(name, sa.BigInteger))
+
+
 def edge_key() -> list[sa.Column[Any]]:
     return [key("assoc_type", sa.Integer), key("from_id", sa.BigInteger), key("to_id", sa.BigInteger)]
 
@@ -84,3 +90,5 @@ def upgrade() -> None:
         sa.Column("rate_per_s", sa.Integer),
         value("created_ms", sa.BigInteger),
     )
+    column("tao_identity", "server_id")
+    column("tao_database", "incarnation")

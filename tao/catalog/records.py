@@ -24,7 +24,8 @@ _LEASES = select(
     _shard.successor,
     _shard.wanted_nodes,
 ).select_from(tables.cluster.join(tables.shard, true()))
-_NODES = select(*list(tables.node.c)[:-1]).where(tables.node.c.expires_ms > NowMs()).order_by("address")
+_NODES = select(*list(tables.node.c)[:-1]).order_by("address")
+_LIVE_NODES = _NODES.where(tables.node.c.expires_ms > NowMs())
 
 
 def read_view(connection: Connection) -> ClusterView:
@@ -40,7 +41,7 @@ def read_layout(connection: Connection) -> Layout:
         Range(first, last, Placement(shard, database, generation))
         for first, last, shard, database, generation in connection.execute(select(tables.slot_range))
     ]
-    urls = {row.name: row.url for row in connection.execute(select(tables.database).order_by("name"))}
+    databases = connection.execute(select(tables.database).order_by("name")).all()
     replicas = {
         (name, region or None): url for name, region, url in connection.execute(select(tables.replica))
     }
@@ -49,11 +50,12 @@ def read_layout(connection: Connection) -> Layout:
         cluster.cluster_id,
         cluster.secret,
         SlotMap(ranges),
-        urls,
+        {row.name: row.url for row in databases},
         read_types(connection),
         read_moves(connection),
         replicas,
         read_tokens(connection),
+        {row.name: row.incarnation for row in databases},
     )
 
 
@@ -65,8 +67,8 @@ def read_leases(connection: Connection) -> tuple[int, dict[str, Lease]]:
     return rows[0][0], {row[1]: Lease(*row[1:]) for row in rows}
 
 
-def read_nodes(connection: Connection) -> tuple[NodeRecord, ...]:
-    return tuple(NodeRecord(*row) for row in connection.execute(_NODES))
+def read_nodes(connection: Connection, *, silent_too: bool = False) -> tuple[NodeRecord, ...]:
+    return tuple(NodeRecord(*row) for row in connection.execute(_NODES if silent_too else _LIVE_NODES))
 
 
 def record_heartbeat(connection: Connection, node: NodeRecord, alive_ms: int) -> None:

@@ -49,7 +49,9 @@ def migrate_cluster(url: str) -> Iterator[tuple[str, str | None]]:
     """Yields each database's name, and the revision that it was at, as it is done."""
     with Database(FIRST_DATABASE, url) as catalog:
         yield catalog.name, schema.upgrade(catalog)
-        others = catalog.read(lambda connection: connection.execute(select(tables.database)).all())
+        others = catalog.read(
+            lambda connection: connection.execute(select(tables.database.c.name, tables.database.c.url)).all()
+        )
     for name, other_url in others:
         if other_url is not None:
             with Database(name, other_url) as database:

@@ -79,6 +79,7 @@ class Layout:
         default_factory=dict, repr=False
     )  # By database and region.
     tokens: tuple[TokenRecord, ...] = field(default=(), repr=False)
+    incarnations: Mapping[str, int | None] = field(default_factory=dict)  # Renewed by a promotion or restore.
 
     @cached_property
     def inverses(self) -> Mapping[int, TypeRecord]:

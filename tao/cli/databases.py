@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tao.cli import plans
+from tao.cli import plans, replicas
 from tao.cli.common import DbOption, JsonOption
 from tao.cli.plans import DryRunOption, Proposal, YesOption, report_done
 from tao.errors import SetupError, TaoError
@@ -112,3 +112,7 @@ def move(
         Relocation(cluster, Tier.DATABASE, Proposal(yes, dry_run, as_json, {}), detach, rows_per_s).move(
             to, slots, source, count
         )
+
+
+app.add_typer(replicas.app, name="replica")
+app.command("promoted")(replicas.promoted_command)

@@ -9,13 +9,16 @@ from follower.dispatch import Session
 from follower.hits import Hits
 from follower.role import Follower
 from leader.elector import Elector
+from leader.region.elector import RegionalElector
+from leader.region.relay import Relay
+from leader.replicas import Replicas
 from leader.term import Term
 from tao.addresses import format_address, parse_address
 from tao.background import Tasks
 from tao.cache.store import Cache
 from tao.catalog.heartbeat import Heartbeat
-from tao.catalog.records import read_view
-from tao.catalog.setup import open_catalog
+from tao.catalog.setup import FIRST_DATABASE
+from tao.catalog.standby import first_view, follow_promotion
 from tao.catalog.view import NodeRecord
 from tao.catalog.watcher import CatalogWatcher
 from tao.cli.monitor import Monitor
@@ -24,6 +27,7 @@ from tao.errors import SetupError
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
+from tao.storage.database import Database
 from tao.storage.pool import Databases
 from tao.tls import peer_tls
 
@@ -35,17 +39,21 @@ class Node:
     """Making one blocks on the catalog. `start` and `stop` run on the event loop."""
 
     follower: Follower
-    elector: Elector
+    elector: Elector | RegionalElector
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.databases = Databases(open_catalog(settings.catalog_url))
-        view = self.databases.catalog.read(read_view)
+        catalog = Database(FIRST_DATABASE, settings.catalog_url)
+        view = first_view(catalog, settings.catalog_replica)
+        catalog.follows_promotion = True
+        self.databases = Databases(catalog)
         if settings.shard not in view.leases:
             raise SetupError(
                 f"there is no shard {settings.shard!r}: run `tao shard add {settings.shard}` first"
             )
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
+        self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
+        self.replicas = Replicas(settings, self.watcher)
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
         hits = Hits(self.cache, settings.limits)
         hits.is_current = lambda: self.follower.subscription.current
@@ -68,11 +76,17 @@ class Node:
         self.listening = format_address(host, port)
         self.address = settings.advertise or format_address(_reachable(host), port)
         router = Router(settings.shard, self.address, self.watcher, self._connect)
-        self.follower = Follower(settings, self.cache, router, self.counters)
+        self.follower = Follower(settings, self.cache, router, self.counters, self.replicas.fetch)
         self.listener.dispatcher = self.follower.service
-        self.elector = Elector(settings, self.address, self.watcher, self._start_term, self.follower.lead)
+        self._to_primaries = Router(settings.shard, self.address, self.watcher, self._connect)
+        if settings.region is None:
+            self.elector = Elector(settings, self.address, self.watcher, self._start_term, self.follower.lead)
+        else:
+            self.elector = RegionalElector(settings, router, self._start_relay, self.follower.lead)
         self.monitor.start(self.follower.stats)
-        record = NodeRecord(self.address, settings.shard, socket.gethostname(), settings.zone, None)
+        record = NodeRecord(
+            self.address, settings.shard, socket.gethostname(), settings.zone, settings.region
+        )
         self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
         await self._heartbeat.beat()
         self.watcher.hurry()
@@ -80,10 +94,16 @@ class Node:
         self._electing = self._tasks.spawn(self.elector.run())
         self._tasks.spawn(self.watcher.run())
         self._tasks.spawn(self.follower.subscription.run())
+        if settings.catalog_replica is not None:
+            self._tasks.spawn(
+                follow_promotion(
+                    self.databases.catalog, settings.catalog_replica, self.watcher.view, settings.lease_s / 3
+                )
+            )
 
     async def stop(self) -> None:
         self.monitor.draining = True
-        led = self.elector.term is not None
+        led = isinstance(self.elector.term, Term)
         self._beating.cancel()
         self.elector.resign()
         await asyncio.gather(self._electing, self._heartbeat.leave())
@@ -95,6 +115,8 @@ class Node:
         self.monitor.close()
         self._tasks.cancel()
         self.follower.router.close()
+        self._to_primaries.close()
+        self.replicas.close()
         self.databases.close()
 
     def counters(self) -> Counter[str]:
@@ -105,8 +127,9 @@ class Node:
             elections_won=self.elector.elections_won,
             database_fills=0,
             commits=0,
+            replica_fills=self.replicas.fills,
         )
-        if self.elector.term is not None:
+        if isinstance(self.elector.term, Term):
             counters.update(self.elector.term.counters())
         return counters
 
@@ -115,6 +138,9 @@ class Node:
 
     def _start_term(self, epoch: int) -> Term:
         return Term(self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router)
+
+    def _start_relay(self) -> Relay:
+        return Relay(self.settings, self._to_primaries, self.cache, self.replicas)
 
 
 def _reachable(host: str) -> str:

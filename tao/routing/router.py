@@ -37,11 +37,19 @@ class Router:
         self.changed = Signal()
         self.connect = connect
         self._links: dict[str, RemoteLeader] = {}
+        self._relays: dict[str, str] = {}
         watcher.on_change(self._view_changed)
 
     def lead(self, local: LocalLeader | None) -> None:
         self.local = local
         self._view_changed()
+
+    def use_relay(self, shard: str, address: str | None) -> None:
+        """Reaches the shard through this regional leader or, with None, directly."""
+        if self._relays.get(shard) != address:
+            self._relays.pop(shard, None)
+            self._relays |= {} if address is None else {shard: address}
+            self._view_changed()
 
     def close(self) -> None:
         for link in self._links.values():
@@ -80,6 +88,8 @@ class Router:
 
     def _leader_of(self, shard: str) -> tuple[str, int] | None:
         """A lease that has run out still counts: a leader that has lost only the catalog goes on."""
+        if shard in self._relays:
+            return self._relays[shard], 0
         lease = self.watcher.view.leases.get(shard)
         if lease is None or lease.holder is None or lease.address in (None, self.address):
             return None

@@ -46,8 +46,9 @@ class Subscription:
     @property
     def lag_s(self) -> float:
         """How long it is since a leader said that this node had seen every change."""
-        idle = self._router.local is not None or self._shard_removed
-        return 0 if idle else monotonic() - max(self._confirmed_at, self._began_waiting)
+        if (local := self._router.local) is not None:
+            return local.lag_s
+        return 0 if self._shard_removed else monotonic() - max(self._confirmed_at, self._began_waiting)
 
     @property
     def _shard_removed(self) -> bool:

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Engine, event
+from sqlalchemy import URL, Connection, Engine, event
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
 
 from tao.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from tao.storage import promotion
 from tao.storage.engines import Purpose, make_engine
 from tao.storage.urls import parse_url
 
 T = TypeVar("T")
 Work = Callable[[Connection], T]
 
+_VETTED = "vetted"
 _ATTEMPTS = 3
 _RETRY_WITHIN_S = 1.0
 _LOST_A_RACE = {1020, 1213}
@@ -39,6 +41,8 @@ class Database:
         self.name = name
         self.url = parse_url(url)
         self.statements = 0
+        # Whether a server that is new to the database is taken into use. Only nodes may decide that.
+        self.follows_promotion = False
         self._engines: dict[Purpose, Engine] = {}
         self._lock = threading.Lock()
 
@@ -50,11 +54,23 @@ class Database:
 
     def run(self, purpose: Purpose, work: Work[T]) -> T:
         """`work` may be run again after a deadlock or on a stale connection. A failed COMMIT never is."""
+        return self._run(purpose, work, vet=self.follows_promotion)
+
+    def repoint(self, url: URL) -> None:
+        """The database has moved. Work under way ends where it began."""
+        with self._lock:
+            self.url, old, self._engines = url, self._engines, {}
+        for engine in old.values():
+            engine.dispose()
+
+    def _run(self, purpose: Purpose, work: Work[T], *, vet: bool) -> T:
         began = monotonic()
         attempt = 1
         while True:
             try:
                 with self._engine(purpose).connect() as connection:
+                    if vet and _VETTED not in connection.info:
+                        self._vet(connection)
                     result = work(connection)
                     if purpose in (Purpose.WRITE, Purpose.ADMIN):
                         self._commit(connection)
@@ -79,6 +95,21 @@ class Database:
 
     def __exit__(self, *_error: object) -> None:
         self.close()
+
+    def _vet(self, connection: Connection) -> None:
+        """Before a connection's first use, so that nothing is done with a lost server's counters."""
+        standing = promotion.read_standing(connection)
+        connection.rollback()
+        if standing.recorded != standing.server:
+            try:
+                self._run(Purpose.WRITE, lambda own: promotion.take_into_use(own, self.name), vet=False)
+            except OutcomeUnknown as error:  # Of that transaction, not of the caller's.
+                raise Unavailable(error.message) from error
+            if promotion.read_standing(connection).recorded != standing.server:
+                connection.invalidate()
+                raise Unavailable(f"more than one server answers for database {self.name}")
+            connection.rollback()
+        connection.info[_VETTED] = True
 
     def _commit(self, connection: Connection) -> None:
         try:

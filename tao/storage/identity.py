@@ -29,4 +29,11 @@ def require_identity(connection: Connection, cluster_id: str, name: str) -> Iden
 
 def claim_database(connection: Connection, cluster_id: str, name: str) -> None:
     values = {"one": 1, "cluster_id": cluster_id, "name": name, "incarnation": secrets.randbits(63)}
-    connection.execute(insert(identity).values(values))
+    connection.execute(insert(identity).values(values | {"server_id": server_of(connection)}))
+
+
+def server_of(connection: Connection) -> int:
+    """Replication requires that a primary and its replicas each have their own."""
+    if connection.dialect.name == "sqlite":
+        return 0
+    return int(connection.exec_driver_sql("SELECT @@server_id").scalar_one())

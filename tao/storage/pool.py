@@ -1,26 +1,40 @@
 """A cluster's databases by name, each opened once."""
 
+import logging
+
 from tao.catalog.view import Layout
 from tao.errors import SetupError
 from tao.storage.database import Database
+from tao.storage.urls import parse_url
+
+log = logging.getLogger(__name__)
 
 
 class Databases:
     def __init__(self, catalog: Database) -> None:
         self.catalog = catalog
-        self._others: dict[tuple[str, str], Database] = {}
-
-    def get(self, name: str, url: str | None) -> Database:
-        if url is None:
-            return self.catalog
-        if (name, url) not in self._others:
-            self._others[name, url] = Database(name, url)
-        return self._others[name, url]
+        self._others: dict[str, Database] = {}
 
     def named(self, name: str, layout: Layout) -> Database:
         if name not in layout.database_urls:
             raise SetupError(f"there is no database {name!r}")
-        return self.get(name, layout.database_urls[name])
+        if (url := layout.database_urls[name]) is None:
+            return self.catalog
+        if name not in self._others:
+            self._others[name] = Database(name, url)
+            self._others[name].follows_promotion = self.catalog.follows_promotion
+        return self._others[name]
+
+    def follow(self, layout: Layout) -> None:
+        """Lets go of those that were removed, and goes after those whose URL has changed."""
+        for name, database in self._others.items():
+            try:
+                if (url := layout.database_urls.get(name)) is None:
+                    database.close()
+                elif parse_url(url) != database.url:
+                    database.repoint(parse_url(url))
+            except SetupError as error:
+                log.error("cannot use database %s: %s", name, error)
 
     @property
     def statements(self) -> int:

@@ -25,9 +25,10 @@ class Fenced(NotMine):
 
 
 def read_snapshots(
-    connection: Connection, fetches: Sequence[Fetch], tokens: Mapping[int, Token], max_bytes: int
+    connection: Connection, fetches: Sequence[Fetch], tokens: Mapping[int, Token] | None, max_bytes: int
 ) -> list[Snapshot | TaoError]:
-    fences, now_ms = read_fences(connection, tokens, lock=False)
+    """With no `tokens`, any leader's fence will do, so long as the slot's rows are here."""
+    fences, now_ms = read_fences(connection, {slot_of_key(fetch.key) for fetch in fetches}, lock=False)
     keys = dict.fromkeys(fetch.key for fetch in fetches)
     heads = edges.read_heads(connection, [key for key in keys if not is_object_key(key)])
     found = objects.read_objects(connection, [id_of(key) for key in keys if is_object_key(key)], max_bytes)
@@ -35,7 +36,7 @@ def read_snapshots(
     for fetch in fetches:
         slot = slot_of_key(fetch.key)
         fence = fences.get(slot)
-        if fence is None or not fence.admits(tokens[slot]):
+        if fence is None or not fence.admits(fence.token if tokens is None else tokens[slot]):
             results.append(Fenced(slot, fence))
         elif is_object_key(fetch.key):
             results.append(_object_snapshot(found.get(id_of(fetch.key)), fence.last_sequence, now_ms))

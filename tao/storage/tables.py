@@ -51,6 +51,7 @@ identity = _table(
     _value("cluster_id", _NAME),
     _value("name", _NAME),
     _value("incarnation", BigInteger),
+    Column("server_id", BigInteger),
 )
 
 fence = _table(
@@ -150,7 +151,7 @@ shard = _table(
 )
 
 # A null URL means the catalog's own database, which each node reaches by the URL that it was given.
-database = _table("tao_database", _key("name", _NAME), Column("url", Text))
+database = _table("tao_database", _key("name", _NAME), Column("url", Text), Column("incarnation", BigInteger))
 
 slot_range = _table(
     "tao_slot_range",

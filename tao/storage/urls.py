@@ -39,6 +39,11 @@ def portable_url(text: str) -> str:
     )
 
 
+def host_and_port(text: str) -> tuple[str | None, int | None]:
+    url = _parse(text)
+    return url.host, url.port
+
+
 def is_sqlite(url: URL) -> bool:
     return url.get_backend_name() == "sqlite"
 

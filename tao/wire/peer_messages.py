@@ -192,6 +192,15 @@ class SampleReply(Record):
     entries: Annotated[list[CachedEntry], 1]
 
 
+class SequencesRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    span: Annotated[SlotSpan, 2]
+
+
+class SequencesReply(Record):
+    sequences: Annotated[list[I64], 1]
+
+
 class ForgetRequest(Record):
     keys: Annotated[list[bytes], 1]
 
@@ -259,6 +268,15 @@ class PeerWarmResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerSequencesArgs(Record):
+    request: Annotated[SequencesRequest, 1]
+
+
+class PeerSequencesResult(Record):
+    success: Annotated[SequencesReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerForgetArgs(Record):
     request: Annotated[ForgetRequest, 1]
 
@@ -285,6 +303,7 @@ METHODS = method_table(
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
     Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),
     Method("peerWarm", PeerWarmArgs, PeerWarmResult, True),
+    Method("peerSequences", PeerSequencesArgs, PeerSequencesResult, True),
     Method("peerForget", PeerForgetArgs, PeerForgetResult, True),
     Method("peerSample", PeerSampleArgs, PeerSampleResult, True),
 )

@@ -1,0 +1,152 @@
+"""Reads of one database, on a bounded number of connections.
+
+Fetches that are waiting share a transaction. Those that cost in proportion to a list (deep offsets,
+recounts, scans) have connections of their own, so that they hold up nothing else.
+"""
+
+import asyncio
+import logging
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import monotonic
+from typing import TypeVar
+
+from tao.background import Lane, Tasks, wait_for_all
+from tao.errors import Overloaded, TaoError, Unavailable
+from tao.storage.database import Database, Work
+from tao.storage.engines import Purpose
+from tao.upstream import is_long
+from tao.wire.peer_messages import Fetch, Snapshot
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Result = Snapshot | TaoError
+
+_BATCH_COST = 500
+_LONG_READERS = 2
+_MAX_QUEUED_LONG_READS = 64
+
+
+@dataclass(slots=True, eq=False)
+class _Chunk:
+    fetches: list[Fetch]
+    cost: int
+    deadline: float
+    results: asyncio.Future[list[Result]]
+
+
+class ReadQueue(ABC):
+    def __init__(self, database: Database, readers: int, max_queued: int, max_bytes: int) -> None:
+        self.queued = 0
+        self.fills = 0
+        self._database = database
+        self._idle_readers = readers
+        self._max_queued = max_queued
+        self._max_bytes = max_bytes
+        self._queue: deque[_Chunk] = deque()
+        self._lane = Lane(f"read-{database.name}", readers)
+        self._long_lane = Lane(f"long-read-{database.name}", _LONG_READERS)
+        self._long_reads = 0
+        self._tasks = Tasks()
+
+    def close(self) -> None:
+        self._lane.close()
+        self._long_lane.close()
+
+    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Result]:
+        if self.queued and self.queued + len(fetches) > self._max_queued:
+            raise Overloaded(f"the read queue of database {self._database.name} is full")
+        chunks = _chunks(fetches, deadline)
+        for chunk in chunks:
+            if is_long(chunk.fetches[0]):
+                self._tasks.spawn(self._read_long(chunk))
+                continue
+            self._queue.append(chunk)
+            self.queued += len(chunk.fetches)
+            if self._idle_readers:
+                self._idle_readers -= 1
+                self._tasks.spawn(self._work())
+        await wait_for_all([chunk.results for chunk in chunks], deadline)
+        results: list[Result] = []
+        for chunk in chunks:
+            results += chunk.results.result() if chunk.results.done() else [self._late()] * len(chunk.fetches)
+        return results
+
+    async def read_long(self, work: Work[T], start_by: float) -> T:
+        if self._long_reads >= _MAX_QUEUED_LONG_READS:
+            raise Overloaded(f"too many long reads are waiting for database {self._database.name}")
+
+        def run() -> T:
+            if monotonic() >= start_by:
+                raise self._late()
+            return self._database.run(Purpose.LONG_SNAPSHOT, work)
+
+        self._long_reads += 1
+        try:
+            return await self._long_lane.run(run)
+        finally:
+            self._long_reads -= 1
+
+    async def _work(self) -> None:
+        try:
+            while self._queue:
+                batch = self._take_batch()
+                results = iter(await self._read([fetch for chunk in batch for fetch in chunk.fetches]))
+                for chunk in batch:
+                    chunk.results.set_result([next(results) for _ in chunk.fetches])
+        finally:
+            self._idle_readers += 1
+
+    def _take_batch(self) -> list[_Chunk]:
+        batch: list[_Chunk] = []
+        cost, now = 0, monotonic()
+        while self._queue and cost < _BATCH_COST:
+            chunk = self._queue.popleft()
+            self.queued -= len(chunk.fetches)
+            if chunk.deadline > now:
+                batch.append(chunk)
+                cost += chunk.cost
+        return batch
+
+    async def _read_long(self, chunk: _Chunk) -> None:
+        chunk.results.set_result(await self._read(chunk.fetches, long_start_by=chunk.deadline))
+
+    @abstractmethod
+    async def _read(self, fetches: list[Fetch], long_start_by: float | None = None) -> list[Result]: ...
+
+    async def _run(self, work: Work[list[Result]], count: int, long_start_by: float | None) -> list[Result]:
+        """A failure becomes each of the `count` results."""
+        if not count:
+            return []
+        self.fills += count
+        try:
+            if long_start_by is not None:
+                return await self.read_long(work, long_start_by)
+            return await self._lane.run(self._database.read, work)
+        except TaoError as error:
+            return [error] * count
+        except Exception as error:
+            log.exception("a read crashed")
+            return [Unavailable(f"internal error: {error!r}")] * count
+
+    def _late(self) -> Unavailable:
+        return Unavailable(f"database {self._database.name} did not answer in time")
+
+
+def _cost(fetch: Fetch) -> int:
+    """In units of a count, which shares its statement with the others."""
+    rows = fetch.prefix + len(fetch.to_ids or ()) + (fetch.page.limit if fetch.page else 0)
+    return 1 + (10 + rows // 10 if rows else 0)
+
+
+def _chunks(fetches: Sequence[Fetch], deadline: float) -> list[_Chunk]:
+    chunks: list[_Chunk] = []
+    for fetch in fetches:
+        if not chunks or chunks[-1].cost >= _BATCH_COST or is_long(fetch) or is_long(chunks[-1].fetches[0]):
+            chunks.append(_Chunk([], 0, deadline, asyncio.get_running_loop().create_future()))
+        chunks[-1].fetches.append(fetch)
+        chunks[-1].cost += _cost(fetch)
+    return chunks

@@ -1,0 +1,99 @@
+"""Finds each shard's leader in this region: the first node, by address, that answers as one.
+
+A node that finds none before itself leads. This needs neither the catalog nor the primary region.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from leader.region.relay import Relay
+from tao.background import Tasks
+from tao.errors import TaoError
+from tao.routing.remote import RemoteLeader
+from tao.routing.router import Router
+from tao.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_LOOKS_PER_LEASE = 6
+
+
+class RegionalElector:
+    def __init__(
+        self,
+        settings: Settings,
+        router: Router,
+        start_relay: Callable[[], Relay],
+        announce: Callable[[Relay | None], None],
+    ) -> None:
+        self.term: Relay | None = None
+        self.elections_won = 0
+        self._region = settings.region
+        self._interval_s = settings.lease_s / _LOOKS_PER_LEASE
+        self._router = router
+        self._start_relay = start_relay
+        self._announce = announce
+        self._links: dict[str, RemoteLeader] = {}
+        self._resigning = asyncio.Event()
+
+    async def run(self) -> None:
+        """Returns after `resign`."""
+        tasks = Tasks()
+        tasks.spawn(self._keep_looking())
+        try:
+            await self._resigning.wait()
+        finally:
+            tasks.cancel()
+            self._lead(False)
+            for link in self._links.values():
+                link.close()
+
+    def resign(self) -> None:
+        self._resigning.set()
+
+    async def _keep_looking(self) -> None:
+        while True:
+            view = self._router.watcher.view
+            for address in self._links.keys() - {node.address for node in view.nodes}:
+                self._links.pop(address).close()
+            await asyncio.gather(*map(self._look, view.leases))
+            await asyncio.sleep(self._interval_s)
+
+    async def _look(self, shard: str) -> None:
+        router = self._router
+        own = shard == router.shard
+        addresses = sorted(node.address for node in router.watcher.view.nodes_of(shard, self._region))
+        found = None
+        for address in addresses:
+            if (not own or address < router.address) and await self._leads(address):
+                found = address
+                break
+        router.use_relay(shard, found)
+        if own:
+            self._lead(found is None)
+
+    async def _leads(self, address: str) -> bool:
+        if address not in self._links:
+            self._links[address] = self._router.connect(address, Relay.epoch)
+        try:
+            await self._links[address].pull(None, monotonic())
+        except TaoError:
+            return False
+        return True
+
+    def _lead(self, leading: bool) -> None:
+        if leading == (self.term is not None):
+            return
+        log.info(
+            "shard %s: %s region %s",
+            self._router.shard,
+            "leading" if leading else "no longer leading",
+            self._region,
+        )
+        if self.term is not None:
+            self.term.close()
+        self.term = self._start_relay() if leading else None
+        self.elections_won += leading
+        self._announce(self.term)
