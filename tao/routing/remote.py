@@ -24,8 +24,10 @@ from tao.wire.peer_messages import (
     PeerError,
     PullReply,
     PullRequest,
+    SequencesRequest,
     SlotScanReply,
     SlotScanRequest,
+    SlotSpan,
     Snapshot,
     StreamPosition,
 )
@@ -87,6 +89,10 @@ class RemoteLeader:
 
         reply: SlotScanReply = await self.call("peerScan", addressed, deadline)
         return reply
+
+    async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
+        reply = await self.call("peerSequences", lambda envelope: SequencesRequest(envelope, span), deadline)
+        return list(reply.sequences)
 
     async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
         reply: PullReply = await self.call(
