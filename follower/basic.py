@@ -36,8 +36,8 @@ class BasicCalls:
         reads: Reads,
         writes: Writes,
         limits: Limits,
-        cache: Cache | None = None,
-        types: Callable[[], Mapping[int, TypeRecord]] = dict,
+        cache: Cache,
+        types: Callable[[], Mapping[int, TypeRecord]],
     ) -> None:
         self._cache = cache
         self._types = types
@@ -91,7 +91,7 @@ class BasicCalls:
         self, assoc_type: int, question: LookupQuestion, render: Callable[[list[Row]], object]
     ) -> object:
         record = self._types().get(assoc_type)
-        if record and record.after_target and len(question.to_ids) <= _MAX_DATED_TARGETS and self._cache:
+        if record and record.after_target and len(question.to_ids) <= _MAX_DATED_TARGETS:
             entry = self._cache.peek(question.key)
             longest = self._cache.bounds.max_prefix
             if isinstance(entry, ListEntry) and entry.count > longest and question.answer(entry) is None:
@@ -107,7 +107,7 @@ class BasicCalls:
         with suppress(TaoError):
             brief = Reading(monotonic() + self._limits.request_timeout_s / 4)
             found = [entry.stored async for wave in self._reads.answers(targets, brief) for entry in wave]
-            if all(found):
+            if found and all(found):
                 question.oldest = min(stored.created_at for stored in found if stored) - CLOCK_SLACK_MS
         return await self._fetch(question, render, reading)
 

@@ -160,12 +160,11 @@ def _binary(
         hot.skip -= 1
         if not hot.skip:
             hot.sample(key)
-        reply: bytes
         if type(value) is bytes:
             reply = pack_reply(size + len(value) if framed else size, head, flat[1], tag, len(value) >> 3)
             return b"".join((reply, value, b"\0"))
-        reply = pack_reply(size, head, flat[1], tag, value)
-        return reply
+        number: bytes = pack_reply(size, head, flat[1], tag, value)
+        return number
 
     return answer
 
