@@ -8,6 +8,7 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
 from tao.errors import SetupError
+from tao.storage.mysql_tls import without_tls_options
 
 _PASSWORD_VARIABLE = "password_env"
 _EXAMPLE = "such as mysql://user:password@host/tao or sqlite:///tao.db"
@@ -64,7 +65,7 @@ def _parse(text: str) -> URL:
     if not url.database:
         raise SetupError(f"the database URL names no database: write one {_EXAMPLE}")
     url = url.set(drivername="mysql+pymysql")
-    _check_options(url.difference_update_query([_PASSWORD_VARIABLE]))
+    _check_options(without_tls_options(url).difference_update_query([_PASSWORD_VARIABLE]))
     return url
 
 
