@@ -33,8 +33,8 @@ _WINDOW_GROWTH = 8
 _FIRST_BATCH = 200
 _MAX_BATCH = 4000
 _MAX_BATCH_BYTES = MIB
-# Far inside the server's deadline, so that a machine that turns several times slower still makes it.
-_TARGET_S = 0.4
+# A third of the server's deadline, so that a machine that turns slower still makes it.
+_TARGET_S = 0.8
 # If so few are slow, the time goes on distance or on other people's writes, and fewer would not help.
 _MIN_TIMED_BATCH = 100
 

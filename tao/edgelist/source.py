@@ -104,6 +104,8 @@ class Source:
 def open_source(path: str, encoding: str | None = None) -> Iterator[Source]:
     """The file at `path`, or standard input for "-"."""
     if path == "-":
+        if sys.stdin is None:
+            raise Refused("it is closed")
         yield Source(sys.stdin.buffer, encoding)
         return
     try:

@@ -70,7 +70,7 @@ def test_batches_are_bounded_in_bytes():
 
 @pytest.mark.parametrize(
     ("seconds_for", "size"),
-    [(lambda writes: writes / 1024, 409), (lambda writes: 1, 100), (lambda writes: 0.25, 4000)],
+    [(lambda writes: writes / 1024, 819), (lambda writes: 2, 100), (lambda writes: 0.25, 4000)],
     ids=["slow writes", "a distant leader", "a short batch waits as long as a full one"],
 )
 def test_batches_fit_the_time_that_they_take(monkeypatch, seconds_for, size):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tao.edgelist.errors import Refused
 from tao.edgelist.options import ReadOptions
 from tao.edgelist.reader import EdgeReader
-from tao.edgelist.source import MAX_LINE_CHARS, Source
+from tao.edgelist.source import MAX_LINE_CHARS, Source, open_source
 from tests.edgelist.reading import read, refusal
 
 
@@ -76,6 +76,12 @@ def test_a_pipe_may_deliver_a_byte_at_a_time():
 )
 def test_unreadable_input(content, cause):
     assert cause in refusal(content).reason
+
+
+def test_standard_input_may_be_closed(monkeypatch):
+    monkeypatch.setattr("sys.stdin", None)
+    with pytest.raises(Refused, match="closed"), open_source("-"):
+        pass
 
 
 @pytest.mark.parametrize("option", ["encoding", "timezone", "separator"])
