@@ -5,7 +5,7 @@ JOBS ?= auto
 BIN := $(VENV)/bin
 PIP := -m pip --disable-pip-version-check
 
-.PHONY: help run test lint format generate bench pins
+.PHONY: help run test lint format generate soak bench pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
@@ -28,6 +28,9 @@ format: $(VENV)/.dev ## Fix what ruff can
 
 generate: $(VENV)/.dev ## Regenerate the messages after a change to idl/
 	$(BIN)/python -m tao.wire.generate
+
+soak: $(VENV)/.dev ## Run the fault suite for a long time
+	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 bench: $(VENV)/.dev ## Compare with Redis; needs redis-server
 	$(BIN)/python -m benchmarks $(ARGS)
