@@ -1,6 +1,8 @@
 """What each kind of query means: the question that it puts to the cache, and the result that it makes."""
 
+import asyncio
 from collections.abc import Callable, Coroutine, Sequence
+from time import monotonic
 from typing import Any
 
 from follower.reads import Reading, Reads
@@ -17,7 +19,7 @@ from tao.cache.questions import (
     Question,
 )
 from tao.cursors import CursorKind, decode_cursor, encode_cursor
-from tao.errors import InvalidArgument
+from tao.errors import InvalidArgument, Unavailable
 from tao.keys import list_key, object_key
 from tao.limits import Limits
 from tao.model import to_edge, to_graph_object
@@ -25,6 +27,7 @@ from tao.wire.messages import IntersectQuery, LookupQuery, Order, PageQuery, Que
 from tao.wire.peer_messages import Page
 
 _EDGE_BYTES = 85  # On the wire, without its data.
+_INTERSECTIONS_AT_ONCE = 16
 
 # A question, and what makes a result and its size in bytes of the answer.
 Step = tuple[Question[Any], Callable[[Any], tuple[QueryResult, int]]]
@@ -69,10 +72,16 @@ class Queries:
                 result, more = steps[len(results)][1](answer)
                 size = self._tally(size + more)
                 results.append(result)
-        for index, query in enumerate(queries):
-            if query.intersect is not None:
-                results.insert(index, await self._intersect(query.intersect, reading))
-                size = self._tally(size + packed.ID_BYTES * len(results[index].to_ids or ()))
+        intersections = [(index, query.intersect) for index, query in enumerate(queries) if query.intersect]
+        for start in range(0, len(intersections), _INTERSECTIONS_AT_ONCE):
+            if monotonic() > reading.deadline:
+                raise Unavailable("the intersections took longer than request_timeout_s: ask for fewer")
+            # Side by side, their misses share requests. Other connections get a turn between groups.
+            group = intersections[start : start + _INTERSECTIONS_AT_ONCE]
+            shared = await asyncio.gather(*(self._intersect(query, reading) for _, query in group))
+            for (index, _), result in zip(group, shared, strict=True):
+                size = self._tally(size + packed.ID_BYTES * len(result.to_ids or ()))
+                results.insert(index, result)
         return results
 
     def _tally(self, size: int) -> int:

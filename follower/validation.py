@@ -1,5 +1,9 @@
 """What makes one write well formed. What depends on the stored rows is for the leader to say."""
 
+import re
+from collections.abc import Mapping, Set
+from enum import IntEnum
+
 from tao.errors import InvalidArgument
 from tao.limits import Limits
 from tao.values import from_values, pack_fields
@@ -7,8 +11,36 @@ from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite
 
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
+# The actions that take each field. To drop one in silence would lose what the caller meant to save.
+_EDGE_FIELDS = {
+    "data": {EdgeAction.PUT},
+    "time": {EdgeAction.PUT, EdgeAction.TOUCH},
+    "rank": {EdgeAction.PUT, EdgeAction.SET_RANK},
+    "hidden": {EdgeAction.PUT},
+    "new_type": {EdgeAction.CHANGE_TYPE},
+    "if_version": set(EdgeAction) - {EdgeAction.RECOUNT},
+}
+_SAVES = set(ObjectAction) - {ObjectAction.REMOVE}
+_OBJECT_FIELDS = {
+    "object_type": {ObjectAction.ADD, ObjectAction.PUT},
+    "created_at": {ObjectAction.ADD, ObjectAction.PUT},
+    "remove_fields": {ObjectAction.PATCH},
+    "fields": _SAVES,
+    "ttl_ms": _SAVES,
+    "expires_at": _SAVES,
+}
+
+
+def _refused(action: IntEnum, takers: Mapping[str, Set[IntEnum]]) -> list[str]:
+    return [name for name, actions in takers.items() if action not in actions]
+
+
+_REFUSED_BY_EDGE_ACTION = {action: _refused(action, _EDGE_FIELDS) for action in EdgeAction}
+_REFUSED_BY_OBJECT_ACTION = {action: _refused(action, _OBJECT_FIELDS) for action in ObjectAction}
+
 
 def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
+    _check_absent(write, _REFUSED_BY_EDGE_ACTION[write.action])
     if write.data is not None and len(write.data) > limits.max_edge_data:
         raise InvalidArgument(f"data is {len(write.data)} bytes, over max_edge_data ({limits.max_edge_data})")
     if write.action == EdgeAction.SET_RANK and write.rank is None:
@@ -22,6 +54,7 @@ def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
 
 def check_object_write(write: ObjectWrite, limits: Limits) -> None:
     action = write.action
+    _check_absent(write, _REFUSED_BY_OBJECT_ACTION[action])
     if write.id is None and action != ObjectAction.ADD:
         raise InvalidArgument(f"{action.name} needs an id")
     if write.near_id is not None and write.id is not None:
@@ -35,6 +68,13 @@ def check_object_write(write: ObjectWrite, limits: Limits) -> None:
     if (size := len(pack_fields(from_values(write.fields or {})))) > limits.max_object_data:
         raise InvalidArgument(f"fields are {size} bytes, over max_object_data ({limits.max_object_data})")
     _check_version(write.if_version)
+
+
+def _check_absent(write: EdgeWrite | ObjectWrite, names: list[str]) -> None:
+    for name in names:
+        if getattr(write, name) is not None:
+            in_idl = re.sub(r"_(.)", lambda letter: letter[1].upper(), name)
+            raise InvalidArgument(f"{write.action.name} takes no {in_idl}")
 
 
 def _check_version(if_version: int | None) -> None:

@@ -3,7 +3,7 @@
 import pytest
 from thriftpy2.thrift import TApplicationException
 
-from tao import Client, EdgeAction, EdgeWrite, InvalidArgument, Order, PageQuery
+from tao import Client, EdgeAction, EdgeWrite, InvalidArgument, ObjectAction, ObjectWrite, Order, PageQuery
 from tao.limits import KIB, MIB
 
 
@@ -35,6 +35,29 @@ def test_a_basic_call_past_a_limit_names_it(server, assoc_type, method, within, 
             call(assoc_type, *beyond)
         assert raised.value.message.startswith("INVALID_ARGUMENT: ") and named in raised.value.message
         call(assoc_type, *within)
+
+
+def test_a_malformed_write_fails_alone_and_changes_nothing(client, assoc_type):
+    edge, id_ = (assoc_type, 1, 2), client.add_object(assoc_type)
+    edges = {
+        None: EdgeWrite(EdgeAction.PUT, *edge, b"kept"),
+        "TOUCH takes no data": EdgeWrite(EdgeAction.TOUCH, *edge, b"lost"),
+        "PUT takes no newType": EdgeWrite(EdgeAction.PUT, *edge, new_type=0),
+        "REMOVE takes no time": EdgeWrite(EdgeAction.REMOVE, *edge, time=0),
+        "SET_RANK needs a rank": EdgeWrite(EdgeAction.SET_RANK, *edge),
+        "keepNewer is only for a PUT with a time": EdgeWrite(EdgeAction.PUT, *edge, keep_newer=True),
+        "ifVersion must not be negative": EdgeWrite(EdgeAction.HIDE, *edge, if_version=-1),
+    }
+    objects = {
+        "PATCH takes no objectType": ObjectWrite(ObjectAction.PATCH, id_, 5),
+        "REMOVE takes no ttlMs": ObjectWrite(ObjectAction.REMOVE, id_, ttl_ms=1000),
+        "PUT needs an objectType": ObjectWrite(ObjectAction.PUT, id_),
+        "REMOVE needs an id": ObjectWrite(ObjectAction.REMOVE),
+    }
+    before = client.get_object(id_)
+    reply = client.write_batch(edges.values(), objects.values())
+    assert [each.error and each.error.message for each in reply.edges + reply.objects] == [*edges, *objects]
+    assert (client.get_edge(*edge).version, client.get_object(id_)) == (reply.edges[0].version, before)
 
 
 def test_an_object_cannot_grow_past_its_limit(client, assoc_type):
