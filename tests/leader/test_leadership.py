@@ -1,13 +1,16 @@
 """Who leads, and what a node does once it no longer should."""
 
+import asyncio
+from time import monotonic
+
 import pymysql
 import pytest
 from sqlalchemy.exc import OperationalError
 
-from tao import CountQuery, Unavailable
+from tao import CountQuery, EdgeAction, EdgeWrite
 from tao.catalog import leases
 from tao.storage.engines import Purpose
-from tests.support.lab import until
+from tests.support.lab import PATIENCE_S, until
 
 LIST = (1, 7)
 
@@ -47,18 +50,21 @@ async def test_a_deposed_leader_that_sees_only_hits_stops_vouching_for_them(lab,
 
 
 async def test_a_deposed_leader_cannot_commit(lab):
-    old, new = await lab.nodes(2, request_timeout_s=1)
+    old, new = await lab.nodes(2)
     committer = old.store.committer
     with old.writes_held():  # Its probes too, so it cannot know.
         await depose(lab, old, new, cut=[Purpose.STATEMENT])
         assert old.term.serves(0)
-    with pytest.raises(Unavailable):
-        await old.call_basic("addAssoc", *LIST, 1, b"")
+        write = committer.submit([EdgeWrite(EdgeAction.PUT, *LIST, 1)], monotonic() + PATIENCE_S)
+        reply = asyncio.create_task(write)
+        await asyncio.sleep(0)
+        await until(lambda: not committer.queued, "the write to pass the leader's own checks")
+    assert (await reply).refused == [0]
     assert (committer.commits, lab.rows("SELECT * FROM tao_edge")) == (0, [])
 
 
 async def test_a_deadlock_during_renewal_does_not_change_the_leader(lab, monkeypatch):
-    leader, follower = await lab.nodes(2, lease_s=3)
+    leader, follower = await lab.node(lease_s=0.6), await lab.node()
     term, renew, attempts = leader.term, leases.renew, []
 
     def deadlocking(*args):
