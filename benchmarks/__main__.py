@@ -1,82 +1,81 @@
-"""Compares tao with Redis on private servers, in alternating rounds. Every reply is checked."""
+"""Measures tao beside Redis and MySQL on private servers, and checks every reply.
+
+A run at full size rewrites the figures of its parts in docs/performance.md.
+"""
 
 import argparse
-import json
 import shutil
 import sys
+import time
+import traceback
+from datetime import date
+from pathlib import Path
 
-from benchmarks import report
-from benchmarks.comparisons import COMPARISONS, Comparison
-from benchmarks.load import Round, WrongReply, run_round
-from benchmarks.servers import Servers, make_graph, serving
+from benchmarks import calls, imports, memory, mixes, report, supernodes, writes
+from benchmarks.servers import Lab
+from tests.support import ROOT
+from tests.support.mysql import find_server
 
-WARM_UP_S = 0.5
-
-
-def positive(kind: type):
-    def number(text: str):
-        if not 0 < kind(text) < float("inf"):
-            raise ValueError(text)
-        return kind(text)
-
-    return number
+PARTS = {
+    "calls": calls.run,
+    "writes": writes.run,
+    "mixes": mixes.run,
+    "supernodes": supernodes.run,
+    "memory": memory.run,
+    "import": imports.run,
+    "import-large": imports.run_large,
+}
+DEFAULT_PARTS = [name for name in PARTS if name != "import-large"]
+ROUNDS = 5
 
 
 def parse_options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        "python -m benchmarks", description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
-    parser.add_argument("--only", action="append", choices=COMPARISONS, help="a comparison to run")
-    parser.add_argument("--rounds", type=positive(int), default=5, help="rounds for each side")
-    parser.add_argument("--seconds", type=positive(float), default=3.0, help="length of a round")
-    parser.add_argument(
-        "--connections", type=positive(int), default=32, help="each has one request in flight"
-    )
-    parser.add_argument("--lists", type=positive(int), default=500, help="lists in the graph")
-    parser.add_argument("--edges", type=positive(int), default=200, help="edges in each list")
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    return parser.parse_args()
-
-
-def measure(servers: Servers, comparison: Comparison, options: argparse.Namespace) -> dict:
-    targets = [comparison.tao, comparison.baseline]
-    for target in targets:
-        run_round(target, options.connections, WARM_UP_S, at_least=len(target.exchanges))
-    fills = servers.tao.counters()["fills"]
-    rounds: dict[str, list[Round]] = {target.name: [] for target in targets}
-    for _ in range(options.rounds):
-        for target in targets:
-            rounds[target.name].append(run_round(target, options.connections, options.seconds))
-        targets.reverse()  # Neither side always goes first.
-    if missed := servers.tao.counters()["fills"] - fills:
-        sys.exit(
-            f"{comparison.title}: {missed} reads missed the cache, so the figures are not of cached reads"
-        )
-    return report.summarise(comparison.title, rounds)
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all but the last)")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"for each side (default: {ROUNDS})")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the data and the rounds (default: 1)")
+    parser.add_argument("--docs", type=Path, help="write to the page in this folder, whatever the run's size")
+    parser.add_argument("--no-docs", action="store_true", help="only print the figures")
+    options = parser.parse_args()
+    if unknown := [name for name in options.parts if name not in PARTS]:
+        parser.error(f"there is no part {unknown[0]!r}: choose from {', '.join(PARTS)}")
+    if options.rounds < 1 or not 0 < options.scale <= 100:
+        parser.error("--rounds must be at least 1, and --scale above 0 and at most 100")
+    if options.no_docs:
+        options.docs = None
+    elif options.docs is None and options.scale >= 1 and options.rounds >= ROUNDS:
+        options.docs = ROOT / "docs"
+    if options.docs and not (options.docs / report.PAGE).is_file():
+        parser.error(f"{options.docs} has no {report.PAGE}")
+    return options
 
 
 def main() -> None:
     options = parse_options()
-    if sys.platform != "linux" or not shutil.which("redis-server"):
-        sys.exit("the benchmarks need Linux, for a process's CPU time, and redis-server on the PATH")
-    with serving(make_graph(options.lists, options.edges)) as servers:
-        try:
-            results = [
-                measure(servers, COMPARISONS[name](servers), options) for name in options.only or COMPARISONS
-            ]
-        except WrongReply as error:
-            sys.exit(str(error))
+    if sys.platform != "linux" or not shutil.which("redis-server") or not find_server():
+        sys.exit("the benchmarks need Linux, redis-server, and mariadbd or mysqld")
     machine = report.describe_machine()
-    if options.json:
-        print(json.dumps({"machine": machine, "options": vars(options), "results": results}, indent=2))
-        return
-    print(machine)
-    print(
-        f"{options.lists} lists of {options.edges} edges, {options.connections} connections, no pipelining,"
-        f" {options.rounds} rounds of {options.seconds:g} s"
-    )
-    for summary in results:
-        report.show(summary)
+    print(machine, end="\n\n")
+    failed = []
+    for name in options.parts or DEFAULT_PARTS:
+        print(f"## {name}\n", flush=True)
+        began, lab = time.monotonic(), Lab(options.rounds, options.scale)
+        try:
+            with lab.stack:
+                findings = PARTS[name](lab)
+            report.show(findings)
+            if options.docs:
+                flags = f" --scale {lab.scale:g}" * (lab.scale != 1) + f" --rounds {lab.rounds}" * (
+                    lab.rounds != ROUNDS
+                )
+                provenance = f"From `python -m benchmarks {name}{flags}` on {date.today()}: {machine}."
+                report.publish(options.docs, name, findings, list(PARTS), provenance)
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+        print(f"{name} took {time.monotonic() - began:.0f} s\n", flush=True)
+    if failed:
+        sys.exit(f"these parts failed, and their figures were left as they were: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -8,73 +8,83 @@ import itertools
 import os
 import select
 import socket
+import struct
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
+
+from thriftpy2.protocol.binary import TBinaryProtocol
+from thriftpy2.protocol.compact import TCompactProtocol
+from thriftpy2.thrift import TMessageType
+from thriftpy2.transport.memory import TMemoryBuffer
+
+from benchmarks.figures import Round
+from benchmarks.meters import WrongReply, cpu_seconds, round_of
+from tests.support.raw import idl
 
 REPLY_TIMEOUT_S = 10
 
-
-class WrongReply(Exception):
-    pass
+Exchange = tuple[bytes, bytes]  # (request, reply)
 
 
 @dataclass(frozen=True)
 class Target:
     name: str
     port: int
-    pid: int
-    exchanges: list[tuple[bytes, bytes]]  # (request, reply)
+    pids: Sequence[int]  # Every process that works on the server's side.
+    exchanges: Sequence[Exchange]
 
 
-@dataclass(frozen=True)
-class Round:
-    per_cpu_second: float
-    per_second: float
-    p50_us: float
-    p99_us: float
-    # Shares of one core. A generator that is busier than the server is what limits the throughput.
-    server_busy: float
-    generator_busy: float
+def thrift_exchange(
+    method: str, arguments: tuple, answer: object, *, compact: bool = False, framed: bool = True
+) -> Exchange:
+    """Encoded by thriftpy2, which shares no code with the server."""
 
+    def encode(kind: int, body: object) -> bytes:
+        buffer = TMemoryBuffer()
+        protocol = (TCompactProtocol if compact else TBinaryProtocol)(buffer)
+        protocol.write_message_begin(method, kind, 0)
+        protocol.write_struct(body)
+        message = buffer.getvalue()
+        return struct.pack(">i", len(message)) + message if framed else message
 
-def cpu_seconds(pid: int) -> float:
-    """User and system time of all of a process's threads."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
-def run_round(target: Target, connections: int, seconds: float, at_least: int = 0) -> Round:
-    """Sends the target's requests in a cycle, for `seconds` and until `at_least` are answered."""
-    with ExitStack() as stack:
-        sockets = [
-            stack.enter_context(socket.create_connection(("127.0.0.1", target.port)))
-            for _ in range(connections)
-        ]
-        for each in sockets:
-            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        before = cpu_seconds(target.pid), time.process_time(), time.perf_counter()
-        latencies = _drive(target, [each.fileno() for each in sockets], seconds, at_least)
-        after = cpu_seconds(target.pid), time.process_time(), time.perf_counter()
-    server, generator, elapsed = (end - start for start, end in zip(before, after, strict=True))
-    latencies.sort()
-    return Round(
-        per_cpu_second=len(latencies) / server if server else float("nan"),
-        per_second=len(latencies) / elapsed,
-        p50_us=latencies[len(latencies) // 2] * 1e6,
-        p99_us=latencies[len(latencies) * 99 // 100] * 1e6,
-        server_busy=server / elapsed,
-        generator_busy=generator / elapsed,
+    service = idl().Tao
+    return (
+        encode(TMessageType.CALL, getattr(service, f"{method}_args")(*arguments)),
+        encode(TMessageType.REPLY, getattr(service, f"{method}_result")(success=answer)),
     )
 
 
-def _drive(target: Target, descriptors: list[int], seconds: float, at_least: int) -> list[float]:
+def resp(value: bytes | int | list) -> bytes:
+    """In Redis's protocol."""
+    if isinstance(value, list):
+        return b"*%d\r\n" % len(value) + b"".join(map(resp, value))
+    return b":%d\r\n" % value if isinstance(value, int) else b"$%d\r\n%s\r\n" % (len(value), value)
+
+
+def run_round(target: Target, connections: int, seconds: float = 0) -> Round:
+    """Sends each of the target's requests, and goes on in a cycle until `seconds` have passed."""
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", target.port)))
+            for _ in range(min(connections, len(target.exchanges)) if not seconds else connections)
+        ]
+        for each in sockets:
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        before = time.perf_counter(), cpu_seconds(target.pids), time.process_time()
+        latencies = _drive(target, [each.fileno() for each in sockets], seconds)
+        after = time.perf_counter(), cpu_seconds(target.pids), time.process_time()
+    return round_of(latencies, *(end - start for start, end in zip(before, after, strict=True)))
+
+
+def _drive(target: Target, descriptors: list[int], seconds: float) -> list[float]:
     clock, read, write = time.perf_counter, os.read, os.write
     next_exchange = itertools.cycle(target.exchanges).__next__
     poller = select.epoll()
     awaited: dict[int, tuple[bytes, float]] = {}
     latencies = []
+    at_least = len(target.exchanges) - len(descriptors)
     end = clock() + seconds
     with poller:
         for descriptor in descriptors:
@@ -96,7 +106,7 @@ def _drive(target: Target, descriptors: list[int], seconds: float, at_least: int
                     continue
                 now = clock()
                 latencies.append(now - sent)
-                if now < end or len(latencies) < at_least:
+                if now < end or len(latencies) <= at_least:
                     request, reply = next_exchange()
                     awaited[descriptor] = reply, now
                     write(descriptor, request)

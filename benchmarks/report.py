@@ -1,73 +1,64 @@
-"""Rounds, boiled down to medians and their spread."""
+"""Findings, on the terminal and in the docs.
 
+The docs' figures are also kept as JSON, so that a run of one part can redraw the summary of all.
+"""
+
+import json
 import os
 import platform
+import re
 import subprocess
 from dataclasses import asdict
 from pathlib import Path
-from statistics import median
 
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
+from benchmarks.figures import Findings, Verdict, markdown_table
+from tests.support.mysql import find_server
 
-from benchmarks.load import Round
-
-MEASURES = {
-    "per_cpu_second": ("Requests per server CPU second", ",.0f"),
-    "per_second": ("Requests per second", ",.0f"),
-    "p50_us": ("p50, µs", ",.0f"),
-    "p99_us": ("p99, µs", ",.0f"),
-    "server_busy": ("Server's use of a core", ".0%"),
-    "generator_busy": ("Generator's use of a core", ".0%"),
-}
-SATURATED = 0.85
+PAGE, FIGURES, CHART = "performance.md", "performance.json", "performance.svg"
 
 
 def describe_machine() -> str:
-    models = [
-        line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")
-    ]
-    processor = models[0].partition(":")[2].strip() if models else platform.machine()
-    redis = subprocess.check_output(["redis-server", "--version"], text=True).partition("v=")[2].split()[0]
-    cores = len(os.sched_getaffinity(0))
-    return f"{processor}, {cores} cores, Python {platform.python_version()}, Redis {redis}"
-
-
-def summarise(title: str, rounds: dict[str, list[Round]]) -> dict:
-    """`rounds` has tao's first, then the baseline's."""
-    # Round by round, so that a slow minute of the machine weighs on both sides of a ratio.
-    ratios = [
-        ours.per_cpu_second / theirs.per_cpu_second for ours, theirs in zip(*rounds.values(), strict=True)
-    ]
-    return {
-        "title": title,
-        "ratio_per_cpu_second": _spread(ratios),
-        "sides": {
-            name: {measure: _spread([asdict(each)[measure] for each in side]) for measure in MEASURES}
-            for name, side in rounds.items()
-        },
-    }
-
-
-def show(summary: dict) -> None:
-    sides = summary["sides"]
-    table = Table("Median (lowest to highest)", *map(escape, sides), title=summary["title"])
-    for measure, (label, style) in MEASURES.items():
-        table.add_row(label, *(_format(side[measure], style) for side in sides.values()))
-    console = Console(highlight=False, width=110)
-    console.print(table)
-    console.print(
-        f"Per server CPU second, tao serves {_format(summary['ratio_per_cpu_second'], '.2f')} times as many."
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    redis = subprocess.check_output(["redis-server", "--version"], text=True)
+    mysql = subprocess.check_output([find_server(), "--no-defaults", "--version"], text=True)
+    return (
+        f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores,"
+        f" Python {platform.python_version()}, Redis {re.search(r'v=([0-9.]+)', redis)[1]},"
+        f" {'MariaDB' if 'MariaDB' in mysql else 'MySQL'} {re.search(r'Ver ([0-9.]+)', mysql)[1]}"
     )
-    for name, side in sides.items():
-        if side["server_busy"]["median"] < SATURATED:
-            console.print(f"{name} was not kept busy: the generator or other work limited its throughput.")
 
 
-def _spread(values: list[float]) -> dict[str, float]:
-    return {"median": median(values), "lowest": min(values), "highest": max(values)}
+def verdict_table(verdicts: list[Verdict]) -> str:
+    rows = [[each.measure, each.target, each.measured, "yes" if each.met else "**no**"] for each in verdicts]
+    return markdown_table(["Measure", "Target", "Measured", "Met"], rows)
 
 
-def _format(spread: dict[str, float], style: str) -> str:
-    return f"{spread['median']:{style}} ({spread['lowest']:{style}} to {spread['highest']:{style}})"
+def show(findings: Findings) -> None:
+    verdicts = [verdict_table(findings.verdicts)] if findings.verdicts else []
+    print(*findings.blocks, *verdicts, sep="\n\n", end="\n\n", flush=True)
+
+
+def publish(docs: Path, part: str, findings: Findings, order: list[str], provenance: str) -> None:
+    """Rewrites this part's section, the summary and the chart. Other parts keep the figures that they have."""
+    from benchmarks.chart import draw  # matplotlib is slow to import.
+
+    saved = json.loads((docs / FIGURES).read_text()) if (docs / FIGURES).exists() else {}
+    saved[part] = [asdict(verdict) for verdict in findings.verdicts]
+    saved = {name: saved[name] for name in order if name in saved}
+    verdicts = [Verdict(**verdict) for each in saved.values() for verdict in each]
+    summary = [verdict_table(verdicts), f"![Each measure against its target]({CHART})"]
+    if missing := [f"`{name}`" for name in order if name not in saved]:
+        summary.append(f"Not measured: {', '.join(missing)}.")
+    page = (docs / PAGE).read_text(encoding="utf-8")
+    page = _replace(_replace(page, part, [*findings.blocks, provenance]), "summary", summary)
+    draw(verdicts, docs / CHART)
+    (docs / FIGURES).write_text(json.dumps(saved, indent=1) + "\n")
+    (docs / PAGE).write_text(page, encoding="utf-8")
+
+
+def _replace(page: str, name: str, blocks: list[str]) -> str:
+    start, end = f"<!-- figures: {name} -->", "<!-- end of figures -->"
+    before, found, rest = page.partition(start)
+    if not found or end not in rest:
+        raise ValueError(f"{PAGE} has no section between {start} and {end}")
+    return "\n\n".join([before + start, *blocks, end + rest.partition(end)[2]])

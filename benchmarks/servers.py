@@ -1,18 +1,28 @@
-"""A tao node and a Redis server that hold the same graph."""
+"""The private servers that a run starts, and how data gets into tao."""
 
-import random
-import struct
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 
 import redis
 
-from tests.support import Child, NodeProcess, free_port, run_tao
-from tests.support.raw import idl
+import tao
+from tao.wire.messages import EdgeAction, EdgeWrite, ObjectWrite, WriteReply
+from tests.support import Child, MySQLServer, NodeProcess, free_port, run_tao
 
 ASSOC_TYPE = 1
 NEWEST_MS = 1_700_000_000_000
+
+_BATCH = 1000
+_LOADERS = 2
+_MYSQL_OPTIONS = (
+    "--innodb-flush-log-at-trx-commit=1",
+    "--innodb-buffer-pool-size=4G",
+    "--loose-innodb-log-file-size=1G",
+)
 
 
 class RedisServer(Child):
@@ -21,64 +31,92 @@ class RedisServer(Child):
     def __init__(self) -> None:
         self.port = free_port()
         options = ["--bind", "127.0.0.1", "--port", self.port, "--save", "", "--appendonly", "no"]
-        super().__init__("redis", ["redis-server", *options])
+        super().__init__("redis", ["redis-server", *options, "--maxmemory-policy", "allkeys-lru"])
 
     def start(self) -> "RedisServer":
         super().start()
         self.wait_for(lambda: "Ready to accept connections" in self.output, "it listened")
         return self
 
+    def connect(self) -> redis.Redis:
+        return redis.Redis("127.0.0.1", self.port, protocol=2, single_connection_client=True)
 
-@dataclass(frozen=True)
-class Servers:
-    graph: dict[int, list[int]]  # toIds by fromId, newest first.
-    tao: NodeProcess
-    redis: RedisServer
-
-
-def redis_key(from_id: int) -> bytes:
-    return b"%d:%d" % (ASSOC_TYPE, from_id)
+    def used_bytes(self) -> int:
+        """Of keys and values, without clients' buffers."""
+        with self.connect() as client:
+            memory = client.info("memory")
+        return memory["used_memory"] - memory["used_memory_startup"] - memory["mem_clients_normal"]
 
 
-def redis_member(to_id: int) -> bytes:
-    """Eight bytes, as in Thrift. Decimal ids would make Redis's replies longer."""
-    return struct.pack(">q", to_id)
+@dataclass
+class Lab:
+    """The size of a run, and the one database server that both sides of a part share."""
 
+    rounds: int
+    scale: float
+    stack: ExitStack = field(default_factory=ExitStack)
 
-def make_graph(lists: int, edges: int) -> dict[int, list[int]]:
-    ids = range(1, 2**62)
-    seeded = random.Random(0)
-    return {from_id: seeded.sample(ids, edges) for from_id in seeded.sample(ids, lists)}
+    def sized(self, full: int, least: int = 1) -> int:
+        return max(least, round(full * self.scale))
+
+    @cached_property
+    def mysql(self) -> MySQLServer:
+        # A small run is a trial, and need not wait for a large log to be made.
+        return self.stack.enter_context(MySQLServer(*_MYSQL_OPTIONS[: None if self.scale >= 0.1 else 1]))
+
+    @contextmanager
+    def database(self) -> Iterator[str]:
+        url = self.mysql.create_database()
+        try:
+            yield url
+        finally:
+            self.mysql.host.drop_database(url)
+
+    @contextmanager
+    def node(self, **options: object) -> Iterator[NodeProcess]:
+        """The leader of a new cluster."""
+        with self.database() as url:
+            run_tao("init", "--db", url)
+            with NodeProcess(url, **options) as node:
+                yield node
+
+    def statements(self) -> int:
+        """How many the database has been sent so far, commits included."""
+        return int(self.mysql.execute("SHOW GLOBAL STATUS LIKE 'Questions'")[0][1])
 
 
 @contextmanager
-def serving(graph: dict[int, list[int]]) -> Iterator[Servers]:
-    with RedisServer() as redis_server, closing(NodeProcess(None)) as node:
-        # Cached reads never reach the database, so its kind makes no difference.
-        node.db_url = f"sqlite:///{node.folder / 'tao.db'}"
-        run_tao("init", "--db", node.db_url)
-        node.start()
-        _fill_tao(node, graph)
-        _fill_redis(redis_server, graph)
-        yield Servers(graph, node, redis_server)
+def follower_of(leader: NodeProcess) -> Iterator[NodeProcess]:
+    with closing(NodeProcess(leader.db_url)) as node:
+        node.start(leader=False)
+        node.wait_for(lambda: not node.stats().degraded, "it followed its leader")
+        yield node
 
 
-def _fill_tao(node: NodeProcess, graph: dict[int, list[int]]) -> None:
-    thrift = idl()
-    writes = [
-        thrift.EdgeWrite(thrift.EdgeAction.PUT, ASSOC_TYPE, from_id, to_id, time=NEWEST_MS - age)
-        for from_id, to_ids in graph.items()
-        for age, to_id in enumerate(to_ids)
-    ]
-    with node.thrift() as client:
-        for start in range(0, len(writes), 1000):
-            results = client.writeBatch(thrift.WriteRequest(writes[start : start + 1000], [])).edges
-            if failed := [result for result in results if not result.applied]:
-                raise RuntimeError(f"tao did not store the graph: {failed[0]}")
+def connect(node: NodeProcess, **options: object) -> tao.Client:
+    client = tao.Client(node.address, discover=False, timeout_s=60, **options)
+    client.cluster_map()  # Connecting is not what is measured.
+    return client
 
 
-def _fill_redis(server: RedisServer, graph: dict[int, list[int]]) -> None:
-    with redis.Redis("127.0.0.1", server.port) as client:
-        for from_id, to_ids in graph.items():
-            scores = {redis_member(to_id): NEWEST_MS - age for age, to_id in enumerate(to_ids)}
-            client.zadd(redis_key(from_id), scores)
+def edge_writes(from_id: int, to_ids: Iterable[int], assoc_type: int = ASSOC_TYPE) -> Iterator[EdgeWrite]:
+    """`to_ids` are newest first, a millisecond apart."""
+    for age, to_id in enumerate(to_ids):
+        yield EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, time=NEWEST_MS - age)
+
+
+def store(node: NodeProcess, writes: Iterable[EdgeWrite] | Iterable[ObjectWrite]) -> None:
+    remaining = iter(writes)
+    with connect(node) as client, ThreadPoolExecutor(_LOADERS) as threads:
+
+        def send(batch: list) -> WriteReply:
+            return (
+                client.write_batch(batch)
+                if isinstance(batch[0], EdgeWrite)
+                else client.write_batch((), batch)
+            )
+
+        while batches := [batch for _ in range(8 * _LOADERS) if (batch := list(islice(remaining, _BATCH)))]:
+            for reply in threads.map(send, batches):
+                if failed := [result for result in reply.edges + reply.objects if not result.applied]:
+                    raise RuntimeError(f"tao did not store the graph: {failed[0]}")

@@ -1,28 +1,88 @@
 """The benchmarks still run, and would notice a wrong answer. Nothing here judges speed."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from benchmarks.load import Target, WrongReply, run_round
+from benchmarks import __main__ as command
+from benchmarks import report
+from benchmarks.figures import Findings
+from benchmarks.load import Target, run_round
+from benchmarks.meters import WrongReply
 from benchmarks.servers import RedisServer
+from benchmarks.workers import run_scripts
+from benchmarks.workloads import Graph
 from tests.support import ROOT, child_env
+from tests.support.mysql import find_server
 
 pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("redis-server"), reason="needs Linux and redis-server"
+    sys.platform != "linux" or not shutil.which("redis-server") or not find_server(),
+    reason="needs Linux, redis-server and a MySQL server",
 )
 
 
-def test_every_comparison_runs():
-    command = [sys.executable, "-m", "benchmarks", "--rounds=1", "--seconds=0.3", "--lists=5", "--json"]
-    results = json.loads(subprocess.check_output(command, cwd=ROOT, env=child_env()))["results"]
-    assert results
-    assert all(result["ratio_per_cpu_second"]["median"] > 0 for result in results)
+@pytest.fixture
+def docs(tmp_path):
+    shutil.copy(ROOT / "docs" / report.PAGE, tmp_path)
+    return tmp_path
+
+
+def section(docs, name):
+    return re.search(f"<!-- figures: {name} -->(.*?)<!-- end", (docs / report.PAGE).read_text(), re.DOTALL)[1]
+
+
+@pytest.mark.mysql
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("part", command.DEFAULT_PARTS)
+def test_each_part_runs_and_writes_its_figures(part, docs):
+    options = [part, "--rounds=1", "--scale=0.001", f"--docs={docs}"]
+    subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, env=child_env(), check=True)
+    assert "| --- |" in section(docs, part) and "--scale 0.001" in section(docs, part)
+    verdicts = json.loads((docs / report.FIGURES).read_text())[part]
+    assert verdicts
+    for verdict in verdicts:
+        assert verdict["measure"] in section(docs, "summary")
+        assert verdict["measure"] in (docs / report.CHART).read_text()
+
+
+def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
+    def finding(name, value):
+        findings = Findings([f"{name} found {value}"])
+        findings.at_least(f"{name} above", [value, 0, 9], 2)
+        findings.at_most(f"{name} below", [value], 2)
+        return lambda _lab: findings
+
+    def run(**parts):
+        monkeypatch.setattr(command, "PARTS", command.PARTS | parts)
+        monkeypatch.setattr(sys, "argv", ["benchmarks", *parts, f"--docs={docs}"])
+        command.main()
+
+    run(calls=finding("calls", 3), writes=finding("writes", 3))
+    with pytest.raises(SystemExit, match="as they were: calls"):
+        run(calls=lambda _lab: 1 / 0, writes=finding("writes", 1))
+    assert "calls found 3" in section(docs, "calls") and "writes found 1" in section(docs, "writes")
+    assert re.findall(r"\| (\w+ \w+) \| at .* \| (\S+) \|\n", section(docs, "summary")) == [
+        ("calls above", "yes"),
+        ("calls below", "**no**"),
+        ("writes above", "**no**"),
+        ("writes below", "yes"),
+    ]
+    assert all(section(docs, part) for part in command.PARTS)
 
 
 def test_a_wrong_reply_ends_the_run():
-    with RedisServer() as redis, pytest.raises(WrongReply, match="PONG"):
-        run_round(Target("Redis", redis.port, redis.pid, [(b"PING\r\n", b"+PING\r\n")]), 2, 0.1)
+    with RedisServer() as redis:
+        with pytest.raises(WrongReply, match="PONG"):
+            run_round(Target("Redis", redis.port, [redis.pid], [(b"PING\r\n", b"+PING\r\n")]), 2, 0.1)
+        with pytest.raises(WrongReply, match="gave b'said', not b'heard'"):
+            run_scripts(redis.connect, [[("echo", ("said",), b"heard")]], [redis.pid])
+
+
+def test_degrees_are_as_the_docs_say():
+    degrees = [len(to_ids) for to_ids in Graph(10_000, []).lists().values()]
+    shares = [sum(degree <= most for degree in degrees) / len(degrees) for most in (0, 1, 10)]
+    assert shares == pytest.approx([0.45, 0.78, 0.98], abs=0.015)
