@@ -6,9 +6,11 @@ from time import monotonic
 
 from msgspec.structs import replace
 
+from follower.convoys import Convoys
 from follower.validation import check_edge_write, check_object_write
 from tao.cache.store import Cache
 from tao.errors import InvalidArgument, Unavailable, error_for
+from tao.inverses import counterpart_of_write
 from tao.limits import Limits
 from tao.routing.delivery import Delivery
 from tao.routing.pairs import deliver_both_ways
@@ -16,11 +18,13 @@ from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 from tao.slots import SLOT_COUNT, id_in_slot, slot_of
 from tao.tickets import encode_ticket
-from tao.upstream import Write, failed, keys_of_write
+from tao.upstream import Write, failed, is_recount, keys_of_write, slot_of_write
 from tao.wire.messages import EdgeWrite, ErrorCode, ObjectWrite, WriteReply, WriteRequest, WriteResult
 
 # The change usually arrives with the reply. A stream that lags costs a refill, not the writer's time.
 _STREAM_WAIT_S = 0.02
+# A convoy of writes with this much data each is still a small message.
+_SMALL_DATA = 1024
 _NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 _random = random.SystemRandom()
 
@@ -31,6 +35,7 @@ class Writes:
         self._router = router
         self._subscription = subscription
         self._limits = limits
+        self._convoys = Convoys(self._deliver)
 
     async def one(self, write: EdgeWrite) -> bool:
         check_edge_write(write, self._limits)
@@ -66,9 +71,31 @@ class Writes:
         return write if write.id is not None else replace(write, id=_mint(write.near_id), near_id=None)
 
     async def _apply(self, writes: Sequence[Write]) -> Delivery:
-        deliveries = await deliver_both_ways(
-            self._router, writes, monotonic() + self._limits.request_timeout_s
+        deadline = monotonic() + self._limits.request_timeout_s
+        if len(writes) != 1 or not self._may_share(write := writes[0]):
+            return await self._deliver(writes, deadline)
+        slot = slot_of_write(write)
+        shared, index = await self._convoys.carry((self._router.route(slot), type(write)), write, deadline)
+        sequences = shared.sequences
+        if self._may_share(write):  # Unless its type has gained an inverse since, it touched one slot.
+            sequences = {slot: sequences[slot]} if slot in sequences else {}
+        return Delivery([shared.writes[index]], [shared.results[index]], False, sequences)
+
+    def _may_share(self, write: Write) -> bool:
+        """It is small, and will not make others wait for a count or for another shard."""
+        if isinstance(write, ObjectWrite):
+            fields = (write.fields or {}).items()
+            size = sum(16 + len(name) + len(value.text or value.blob or "") for name, value in fields)
+            return size <= _SMALL_DATA and not write.remove_fields
+        inverses = self._router.watcher.view.layout.inverses
+        return (
+            len(write.data or b"") <= _SMALL_DATA
+            and not is_recount(write)
+            and counterpart_of_write(inverses, write) is None
         )
+
+    async def _deliver(self, writes: Sequence[Write], deadline: float) -> Delivery:
+        deliveries = await deliver_both_ways(self._router, writes, deadline)
         for delivery in deliveries:
             await self._catch_up(delivery)
         return deliveries[0]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from sqlalchemy import Connection
 
 from tao.cache import packed
+from tao.cache.packed import Row
 from tao.errors import InvalidArgument, NotMine, TaoError
 from tao.keys import id_of, is_object_key, slot_of_key
 from tao.storage import edges, objects
@@ -13,6 +14,8 @@ from tao.storage.fences import Fence, Token, read_fences
 from tao.storage.objects import ObjectRow
 from tao.wire.messages import Order
 from tao.wire.peer_messages import Fetch, Page, Snapshot, StoredObject
+
+_SHORT_LIST = 100
 
 
 class Fenced(NotMine):
@@ -32,6 +35,9 @@ def read_snapshots(
     keys = dict.fromkeys(fetch.key for fetch in fetches)
     heads = edges.read_heads(connection, [key for key in keys if not is_object_key(key)])
     found = objects.read_objects(connection, [id_of(key) for key in keys if is_object_key(key)], max_bytes)
+    counts = {key: head.count for key, head in heads.items() if head.count <= _SHORT_LIST}
+    short = {each.key: counts[each.key] for each in fetches if 0 < counts.get(each.key, 0) <= each.prefix}
+    whole = edges.read_whole_lists(connection, short) if len(short) > 1 else {}
     results: list[Snapshot | TaoError] = []
     for fetch in fetches:
         slot = slot_of_key(fetch.key)
@@ -42,7 +48,8 @@ def read_snapshots(
             results.append(_object_snapshot(found.get(id_of(fetch.key)), fence.last_sequence, now_ms))
         else:
             head = heads.get(fetch.key, Head())
-            results.append(_list_snapshot(connection, fetch, head, fence.last_sequence, max_bytes))
+            rows = whole.get(fetch.key)
+            results.append(_list_snapshot(connection, fetch, head, rows, fence.last_sequence, max_bytes))
     return results
 
 
@@ -60,16 +67,15 @@ def _object_snapshot(row: ObjectRow | None, as_of: int, now_ms: int) -> Snapshot
 
 
 def _list_snapshot(
-    connection: Connection, fetch: Fetch, head: Head, as_of: int, max_bytes: int
+    connection: Connection, fetch: Fetch, head: Head, whole: list[Row] | None, as_of: int, max_bytes: int
 ) -> Snapshot | TaoError:
     key = fetch.key
     snapshot = Snapshot(version=head.version, as_of=as_of, count=head.count)
     if not head.version:
         return snapshot  # Never written.
     if fetch.prefix and head.count:
-        snapshot.prefix = packed.pack(
-            edges.read_page(connection, key, Page(Order.NEWEST_FIRST, fetch.prefix))
-        )
+        newest = whole or edges.read_page(connection, key, Page(Order.NEWEST_FIRST, fetch.prefix))
+        snapshot.prefix = packed.pack(newest[: fetch.prefix])
     if fetch.to_ids:
         rows = list(edges.read_rows(connection, {key: fetch.to_ids})[key].values())
         loaded = edges.with_large_data(connection, key, rows, max_bytes) if fetch.with_data else rows

@@ -1,7 +1,7 @@
 """The few pieces of SQL that differ between back ends, or that must be quicker than Core makes them.
 
 Core writes each statement once for each dialect. Lists of keys are then appended as text, which
-costs a tenth of binding them. Only integers are ever written into SQL here.
+costs a tenth of binding them. Only integers, and bytes in hex, are ever written into SQL here.
 """
 
 import operator
@@ -17,6 +17,7 @@ from sqlalchemy.sql.functions import FunctionElement
 # SQLite refuses an expression more than 1,000 deep, and MySQL's planner gives up on too many ranges.
 _TERMS_PER_STATEMENT = 250
 _IDS_PER_TERM = 2000
+_STATEMENT_BYTES = 1_000_000
 
 
 class NowMs(FunctionElement[int]):
@@ -73,8 +74,22 @@ def upsert(
     connection: Connection, table: Table, rows: Sequence[Sequence[Any]], keep: str | None = None
 ) -> None:
     """Writes whole rows, given in the table's column order. An existing row's `keep` column stays."""
-    if rows:
-        connection.exec_driver_sql(_upsert_sql(table, keep, connection.dialect), [tuple(row) for row in rows])
+    if not rows:
+        return
+    template = None if connection.dialect.name == "sqlite" else _row_template(table)
+    statement = _upsert_sql(table, keep, connection.dialect)
+    if template is None:
+        connection.exec_driver_sql(statement, [tuple(row) for row in rows])
+        return
+    # PyMySQL would take longer to escape these values than the server takes to store them.
+    if template.endswith("')"):
+        values = [template % (*row[:-1], row[-1].hex()) for row in rows]
+    else:
+        values = [template % tuple(row) for row in rows]
+    before, _, after = statement.partition(f"({', '.join(['%s'] * len(table.columns))})")
+    step = max(1, _STATEMENT_BYTES // max(map(len, values)))
+    for start in range(0, len(values), step):
+        connection.exec_driver_sql(before + ",".join(values[start : start + step]) + after)
 
 
 def beyond(
@@ -100,6 +115,16 @@ def beyond(
 @lru_cache(maxsize=256)
 def _compiled(statement: ClauseElement, dialect: Dialect) -> str:
     return str(statement.compile(dialect=dialect, compile_kwargs={"literal_binds": True}))
+
+
+@lru_cache(maxsize=256)
+def _row_template(table: Table) -> str | None:
+    """For a table of integers that are never null, with bytes at most in its last column."""
+    kinds = [None if column.nullable else column.type.python_type for column in table.columns]
+    formats = ["%d" if kind in (int, bool) else "" for kind in kinds]
+    if kinds[-1] is bytes:
+        formats[-1] = "X'%s'"
+    return f"({','.join(formats)})" if all(formats) else None
 
 
 @lru_cache(maxsize=256)
