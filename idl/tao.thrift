@@ -265,11 +265,15 @@ struct QueryResult {
   4: optional binary cursor,
   /** Left out if there is no such object. */
   5: optional GraphObject graphObject,
+  /** With `wantHot`: the node is asked about this list or object often. Keeping the answer would spare it. */
+  6: optional bool hot,
 }
 
 struct ReadRequest {
   1: required list<Query> queries,
   2: optional Freshness freshness,
+  /** Say of each result, an intersection's aside, whether it is `hot`. */
+  3: optional bool wantHot,
 }
 
 struct ReadReply {
@@ -376,6 +380,25 @@ struct AuthenticateReply {
   4: optional i32 ratePerS,
 }
 
+struct HotKeysRequest {
+  1: i32 limit = 20,
+}
+
+/** A list, or without `assocType` an object. */
+struct HotKey {
+  1: required i64 id,
+  /** On this node, estimated from a sample of the last five to ten seconds. */
+  2: required double readsPerS,
+  /** That is at least the node's hot_reads_per_s. */
+  3: required bool hot,
+  4: optional i32 assocType,
+}
+
+struct HotKeysReply {
+  /** The most read first. */
+  1: required list<HotKey> keys,
+}
+
 service Tao {
   // The basic calls. They declare no exception, because a client generated without the declaration
   // would read one as false or as an empty list. Their `string` data is bytes, returned exactly.
@@ -443,4 +466,7 @@ service Tao {
   ClusterMap getClusterMap(1: ClusterMapRequest request) throws (1: TaoError error),
 
   NodeStats getNodeStats(1: NodeStatsRequest request) throws (1: TaoError error),
+
+  /** What this node is asked about most. It names keys of any type, so it needs a token for all types. */
+  HotKeysReply getHotKeys(1: HotKeysRequest request) throws (1: TaoError error),
 }

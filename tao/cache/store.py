@@ -124,7 +124,7 @@ class Cache:
 
     def adopt(self, cached: CachedEntry) -> None:
         """Keeps another node's entry, to be checked before its first use."""
-        if not self.concerns(key := cached.fetch.key):
+        if self._lru.get_quietly(key := cached.fetch.key) is None:
             fill = Fill(cached.fetch, _SLOTS[slot_of_key(key)], self._trust_clock, self._now())
             self._lru.put(key, self._entry_from(fill, cached.snapshot).trimmed(self.bounds))
             self.doubt(key)

@@ -20,6 +20,7 @@ from tao.cli import (
     shards,
     status,
     tokens,
+    top,
     transfer,
     types,
 )
@@ -37,6 +38,7 @@ app.add_typer(objects.app, name="object", rich_help_panel="Data")
 app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
 app.command("status", rich_help_panel="Operate")(status.status_command)
+app.command("top", rich_help_panel="Operate")(top.top_command)
 app.add_typer(shards.app, name="shard", rich_help_panel="Operate")
 app.add_typer(databases.app, name="db", rich_help_panel="Operate")
 app.add_typer(moves.app, name="moves", rich_help_panel="Operate")

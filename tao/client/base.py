@@ -10,6 +10,7 @@ from weakref import WeakSet
 
 from tao.addresses import parse_address
 from tao.client.credentials import Credentials, Tls
+from tao.client.local_cache import LocalCache
 from tao.client.requests import slot_for
 from tao.client.routing import Router
 from tao.client.session import Session
@@ -50,6 +51,7 @@ class BaseClient:
         spread_reads: bool = False,
         discover: bool = True,
         refresh_s: float = 10.0,
+        local_cache_s: float = 0.0,
     ) -> None:
         """Connects on first use.
 
@@ -63,6 +65,7 @@ class BaseClient:
         spread_reads: read from all of a shard's nodes, instead of staying on one.
         discover: find the other nodes. If false, use only `addresses`, the first that works.
         refresh_s: how often to fetch the cluster's map.
+        local_cache_s: keep answers about hot lists this long, or until this client writes to them.
         """
         listed = addresses.split(",") if isinstance(addresses, str) else addresses
         seeds = [checked_address(address.strip()) for address in listed]
@@ -71,9 +74,12 @@ class BaseClient:
         for name, value in (("timeout_s", timeout_s), ("pool_size", pool_size), ("refresh_s", refresh_s)):
             if not 0 < value < inf:
                 raise InvalidArgument(f"{name} must be positive and finite, not {value}")
+        if not 0 <= local_cache_s < inf:
+            raise InvalidArgument(f"local_cache_s must be 0 or more, and finite, not {local_cache_s}")
         router = Router(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
         self._credentials = Credentials.of(token, tls)
         self._session = Session(router, timeout_s, spread_reads)
+        self._local = LocalCache(self._session, local_cache_s) if local_cache_s else None
         self._pool_size = pool_size
         self._closed = False
         self._start_pools()
@@ -86,6 +92,8 @@ class BaseClient:
     def adopt_ticket(self, ticket: bytes) -> None:
         """From now on, reads also see the writes that the ticket stands for."""
         self._session.own_writes.adopt(ticket)
+        if self._local is not None:
+            self._local.clear()
 
     def _start_pools(self) -> None:
         raise NotImplementedError

@@ -5,12 +5,15 @@ the writes that the ticket stands for.
 """
 
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from tao.client import calls
 from tao.client.base import BaseClient, operation
 from tao.client.requests import Question, Read, slot_for
 from tao.client.steps import Steps
 from tao.wire.messages import AssocCount, CountQuery, LookupQuery, Order, PageQuery, Query, ReadReply
+
+R = TypeVar("R")
 
 
 def _edge(assoc_type: int, from_id: int, to_id: int) -> list[Query]:
@@ -81,24 +84,21 @@ class BasicReadMethods(BaseClient):
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[bool]:
         """Whether there is such an edge, and it is not hidden."""
-        args = (assoc_type, from_id, to_id)
-        return self._session.perform(Read(_IS_ASSOC, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_IS_ASSOC, (assoc_type, from_id, to_id), strong, ticket)
 
     @operation
     def get_assoc(
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[int]:
         """The edge's id, or 0."""
-        args = (assoc_type, from_id, to_id)
-        return self._session.perform(Read(_GET_ASSOC, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_GET_ASSOC, (assoc_type, from_id, to_id), strong, ticket)
 
     @operation
     def get_assoc_data(
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[bytes]:
         """The edge's data; empty if there is no edge."""
-        args = (assoc_type, from_id, to_id)
-        return self._session.perform(Read(_GET_DATA, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_GET_DATA, (assoc_type, from_id, to_id), strong, ticket)
 
     @operation
     def list_assoc(
@@ -112,8 +112,7 @@ class BasicReadMethods(BaseClient):
         ticket: bytes | None = None,
     ) -> Steps[list[int]]:
         """The to_ids at positions offset to offset + limit - 1, newest first."""
-        args = (assoc_type, from_id, offset, limit)
-        return self._session.perform(Read(_LIST, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_LIST, (assoc_type, from_id, offset, limit), strong, ticket)
 
     @operation
     def list_assoc_by_rank(
@@ -128,8 +127,7 @@ class BasicReadMethods(BaseClient):
         ticket: bytes | None = None,
     ) -> Steps[list[int]]:
         """The to_ids of edges with at least this rank: highest first, ties newest first."""
-        args = (assoc_type, from_id, rank, offset, limit)
-        return self._session.perform(Read(_LIST_BY_RANK, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_LIST_BY_RANK, (assoc_type, from_id, rank, offset, limit), strong, ticket)
 
     @operation
     def get_assoc_time_range(
@@ -144,8 +142,7 @@ class BasicReadMethods(BaseClient):
         ticket: bytes | None = None,
     ) -> Steps[list[int]]:
         """The to_ids with low <= time <= high, newest first."""
-        args = (assoc_type, from_id, high, low, limit)
-        return self._session.perform(Read(_TIME_RANGE, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_TIME_RANGE, (assoc_type, from_id, high, low, limit), strong, ticket)
 
     @operation
     def filter_assoc(
@@ -166,8 +163,7 @@ class BasicReadMethods(BaseClient):
         self, assoc_type: int, from_id: int, *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[int]:
         """The number of edges in the list, hidden ones aside."""
-        args = (assoc_type, from_id)
-        return self._session.perform(Read(_COUNT, args, (slot_for(from_id),), strong, ticket))
+        return self._ask(_COUNT, (assoc_type, from_id), strong, ticket)
 
     @operation
     def multi_get_count(
@@ -177,3 +173,12 @@ class BasicReadMethods(BaseClient):
         ids = list(from_ids)
         slots = [slot_for(from_id) for from_id in ids]
         return self._session.perform(Read(_MULTI_COUNT, (assoc_type, ids), slots, strong, ticket))
+
+    def _ask(
+        self, question: Question[R], args: tuple[Any, ...], strong: bool, ticket: bytes | None
+    ) -> Steps[R]:
+        """A question about one list, whose arguments are numbers and start with the type and from_id."""
+        slot = slot_for(args[1])
+        if self._local is None or strong or ticket is not None or self._closed:
+            return self._session.perform(Read(question, args, (slot,), strong, ticket))
+        return self._local.read(question, args, slot)

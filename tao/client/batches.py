@@ -35,7 +35,7 @@ class BatchMethods(BaseClient):
         self, edges: Iterable[EdgeWrite] = (), objects: Iterable[ObjectWrite] = ()
     ) -> Steps[WriteReply]:
         """Any mix of writes. Not atomic: look at each result's `error`."""
-        return self._session.perform(Write(WriteRequest(list(edges), list(objects))))
+        return self._send_writes(WriteRequest(list(edges), list(objects)))
 
     @operation
     def read_batch(
@@ -49,9 +49,13 @@ class BatchMethods(BaseClient):
         slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
         return self._session.perform(Read(_BATCH, (wrapped,), slots, strong, ticket))
 
+    def _send_writes(self, batch: WriteRequest) -> Steps[WriteReply]:
+        steps = self._session.perform(Write(batch))
+        return steps if self._local is None else self._local.write(batch.edges, steps)
+
     def _write(self, write: EdgeWrite | ObjectWrite) -> Steps[WriteResult]:
         batch = WriteRequest([write], []) if isinstance(write, EdgeWrite) else WriteRequest([], [write])
-        reply = yield from self._session.perform(Write(batch))
+        reply = yield from self._send_writes(batch)
         (result,) = reply.edges or reply.objects
         if result.error:
             raise error_for(result.error.code, result.error.message)

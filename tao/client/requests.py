@@ -65,6 +65,7 @@ class Question(Generic[R]):
     # Both take the read's arguments; `answer` takes the reply before them.
     queries: Callable[..., list[Query]]
     answer: Callable[..., R]
+    want_hot: bool | None = None
 
 
 class Read(Request[R]):
@@ -94,7 +95,8 @@ class Read(Request[R]):
         if self._basic is not None:
             return self._basic.encode(sequence_id, self._args)
         self._sent_at = monotonic()
-        return READ_BATCH.encode(sequence_id, (ReadRequest(self._question.queries(*self._args), freshness),))
+        request = ReadRequest(self._question.queries(*self._args), freshness, self._question.want_hot)
+        return READ_BATCH.encode(sequence_id, (request,))
 
     def decode(self, node: Node, own: OwnWrites, reply: bytes) -> R:
         if self._basic is not None:

@@ -217,11 +217,13 @@ class QueryResult(Record):
     to_ids: Annotated[list[I64] | None, 3] = None
     cursor: Annotated[bytes | None, 4] = None
     graph_object: Annotated[GraphObject | None, 5] = None
+    hot: Annotated[bool | None, 6] = None
 
 
 class ReadRequest(Record):
     queries: Annotated[list[Query], 1]
     freshness: Annotated[Freshness | None, 2] = None
+    want_hot: Annotated[bool | None, 3] = None
 
 
 class ReadReply(Record):
@@ -317,6 +319,23 @@ class AuthenticateReply(Record):
     read_only: Annotated[bool, 2]
     types: Annotated[list[I32] | None, 3] = None
     rate_per_s: Annotated[I32 | None, 4] = None
+
+
+class HotKeysRequest(Record):
+    limit: Annotated[I32, 1] = 20
+
+
+class HotKey(Record):
+    """A list, or without `assocType` an object."""
+
+    id: Annotated[I64, 1]
+    reads_per_s: Annotated[float, 2]
+    hot: Annotated[bool, 3]
+    assoc_type: Annotated[I32 | None, 4] = None
+
+
+class HotKeysReply(Record):
+    keys: Annotated[list[HotKey], 1]
 
 
 class AddAssocArgs(Record):
@@ -549,6 +568,15 @@ class GetNodeStatsResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class GetHotKeysArgs(Record):
+    request: Annotated[HotKeysRequest, 1]
+
+
+class GetHotKeysResult(Record):
+    success: Annotated[HotKeysReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 METHODS = method_table(
     Method("addAssoc", AddAssocArgs, AddAssocResult, False),
     Method("deleteAssoc", DeleteAssocArgs, DeleteAssocResult, False),
@@ -572,4 +600,5 @@ METHODS = method_table(
     Method("authenticate", AuthenticateArgs, AuthenticateResult, True),
     Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),
     Method("getNodeStats", GetNodeStatsArgs, GetNodeStatsResult, True),
+    Method("getHotKeys", GetHotKeysArgs, GetHotKeysResult, True),
 )
