@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from follower.basic import BasicCalls
 from follower.fills import Fills
 from follower.general import GeneralCalls
+from follower.hot import HotCalls
 from follower.peers import PeerCalls
 from follower.queries import Queries
 from follower.reads import Reads
@@ -46,6 +47,7 @@ class Follower:
             BasicCalls(self.reads, writes, limits, cache, lambda: router.watcher.view.layout.types).handlers()
             | general.handlers()
         )
+        handlers |= HotCalls(cache.hot, handlers["readBatch"], settings.hot_reads_per_s, limits).handlers()
         self.service = Service(
             router, handlers | PeerCalls(cache, self.fills, router, limits).handlers(), self.stats
         )

@@ -18,6 +18,7 @@ from tao.storage.slot_rows import Values
 _INTERVAL_S = 0.5
 _PAGE_PAUSE_S = 0.02
 _PAGE_ROWS = 500
+_MAX_LEFT = 20_000
 _STEP_S = 2.0
 
 
@@ -31,24 +32,24 @@ async def sweep_outbox(store: Store, router: Router) -> None:
 
 
 async def _sweep(store: Store, router: Router, span: tuple[int, int], earlier: set[Values]) -> set[Values]:
-    """Returns the rows that it left for next time."""
+    """Returns the rows that it left for next time, since their senders may yet deliver them."""
+    left: set[Values] = set()
     after = None
     while True:
         read = partial(slot_rows.read_chunk, table=tables.outbox, span=span, after=after, limit=_PAGE_ROWS)
-        chunk = await store.reader.read_long(read, monotonic() + _STEP_S)
-        if after is None and chunk.last is None:
-            # Most rows of a short outbox are of writes in flight, whose senders will deliver them.
-            await _deliver(store, router, [row for row in chunk.rows if row in earlier])
-            return set(chunk.rows)
-        await _deliver(store, router, chunk.rows)
-        if (after := chunk.last) is None:
-            return set()
+        rows, after = await store.reader.read_long(read, monotonic() + _STEP_S)
+        rows = [row for row in rows if store.claims.token(row[0])]
+        if len(left) < _MAX_LEFT:
+            left.update(row for row in rows if row[4] != outbox.DELIVERED and row not in earlier)
+        await _deliver(store, router, [row for row in rows if row not in left])
+        if after is None:
+            return left
         await asyncio.sleep(_PAGE_PAUSE_S)
 
 
 async def _deliver(store: Store, router: Router, rows: list[Values]) -> None:
     inverses = router.watcher.view.layout.inverses
-    mine = {EdgeKey(*row[1:4]): row[4] for row in rows if store.claims.token(row[0]) and row[1] in inverses}
+    mine = {EdgeKey(*row[1:4]): row[4] for row in rows if row[1] in inverses}
     spent = {
         edge: version
         for edge, version in mine.items()

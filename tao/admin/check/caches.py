@@ -10,8 +10,6 @@ from contextlib import closing
 from functools import partial
 from time import monotonic
 
-from sqlalchemy import Connection
-
 from tao.admin.check.findings import CALL_S, Report, recount
 from tao.admin.session import AdminSession
 from tao.cache import packed
@@ -20,7 +18,6 @@ from tao.errors import TaoError
 from tao.keys import id_of, is_object_key, slot_of_key, split_list_key
 from tao.routing.remote import RemoteLeader
 from tao.storage.engines import Purpose
-from tao.storage.fences import read_fences
 from tao.storage.snapshots import read_snapshots
 from tao.wire.peer_messages import CachedEntry, Fetch, ForgetRequest, SampleRequest, Snapshot
 
@@ -105,19 +102,14 @@ async def _read(session: AdminSession, fetches: Sequence[Fetch]) -> dict[bytes, 
     for name, group in groups.items():
         database = session.databases.named(name, layout)
         results = await asyncio.to_thread(
-            database.run, Purpose.LONG_SNAPSHOT, partial(_snapshots, fetches=group)
+            database.run,
+            Purpose.LONG_SNAPSHOT,
+            partial(read_snapshots, fetches=group, tokens=None, max_bytes=_MAX_BYTES),
         )
         stored |= {
             fetch.key: each for fetch, each in zip(group, results, strict=True) if isinstance(each, Snapshot)
         }
     return stored
-
-
-def _snapshots(connection: Connection, fetches: Sequence[Fetch]) -> list[Snapshot | TaoError]:
-    fences, _now_ms = read_fences(connection, {slot_of_key(fetch.key) for fetch in fetches}, lock=False)
-    return read_snapshots(
-        connection, fetches, {slot: fence.token for slot, fence in fences.items()}, _MAX_BYTES
-    )
 
 
 async def _stays(session: AdminSession, node: NodeRecord) -> bool:
