@@ -59,7 +59,7 @@ async def test_each_kind_of_damage_is_found_and_repaired(lab, tao, second_url, m
 
     await tao("check --repair")
     assert await problems(tao) == []
-    assert await client.multi_get_count(1, [2, 8]) == [1, 1]
+    assert [each.count for each in await client.multi_get_count(1, [2, 8])] == [1, 1]
     assert await client.get_assoc_data(1, 3, 9) == b"\0"
     assert await client.get_object(7) is None
 
