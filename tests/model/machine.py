@@ -84,6 +84,33 @@ class GraphMachine(RuleBasedStateMachine):
         write.time = self._time((write.assocType, write.fromId), (pick,))
         self.write_batch([write], [])
 
+    @rule(
+        actions=st.permutations([Action.HIDE, Action.TOUCH, Action.SET_RANK, Action.CHANGE_TYPE]),
+        pick=st.integers(0, 50),
+        data=st.data(),
+    )
+    def put_an_edge_through_its_paces(self, actions, pick, data):
+        """Most writes drawn blindly find no edge, and very few find a hidden one."""
+        keys = sorted(self.graph.edges.edges) or [(0, 0, 0)]
+        type_, from_id, to_id = keys[pick % len(keys)]
+        self._read(self.graph.list_by_rank, (type_, from_id), draw.I32_MIN, 0, 100)
+        self._read(self.graph.list_assoc, (type_, from_id), 0, 4)
+        actions.insert(actions.index(Action.HIDE) + 1 + pick % 2, Action.RESTORE)
+        for action in [*actions, Action.REMOVE]:
+            self.write_batch(
+                [data.draw(draw.edge_writes([action], st.just((type_, from_id)), st.just(to_id)))], []
+            )
+            self.recent_reads_are_still_right()
+
+    @rule(
+        first=draw.object_writes([T.ObjectAction.PUT]),
+        edits=st.lists(draw.object_writes(draw.OBJECT_EDITS), min_size=3, max_size=5),
+    )
+    def edit_an_object(self, first, edits):
+        for write in map(copy, [first, *edits]):
+            write.id = first.id
+            self.write_object(write)
+
     @rule(write=draw.edge_writes())
     def repeat_a_write(self, write):
         self.write_batch([write, write], [])

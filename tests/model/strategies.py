@@ -15,6 +15,7 @@ LISTS = [(0, -1), (I32_MIN, -1), (0, I64_MIN), (I32_MAX, I64_MAX), (I32_MAX, 0)]
 TO_IDS = [0, 1, -1, 256, 255, 1 << 32, 1 << 56, -256, I64_MIN, I64_MAX, 2, 3, 4, 5]
 OBJECT_IDS = [-1, 0, I64_MIN, I64_MAX]
 OBJECT_TYPES = [0, I32_MIN]
+OBJECT_EDITS = [T.ObjectAction.INCREMENT, T.ObjectAction.PATCH, T.ObjectAction.REPLACE]
 
 # Stand-ins for values that the server chose, which the machine fills in just before it sends.
 CURRENT = "current"
@@ -86,9 +87,11 @@ object_ids = st.sampled_from([OBJECT_IDS[0]] * 2 + OBJECT_IDS)
 
 
 @st.composite
-def object_writes(draw):
+def object_writes(draw, actions=None):
     kinds = T.ObjectAction
-    write = T.ObjectWrite(draw(st.sampled_from([kinds.PUT, *kinds._VALUES_TO_NAMES])), draw(object_ids))
+    write = T.ObjectWrite(
+        draw(st.sampled_from(actions or [kinds.PUT, *kinds._VALUES_TO_NAMES])), draw(object_ids)
+    )
     if write.action == kinds.ADD and draw(st.booleans()):
         write.id, write.nearId = None, draw(maybe(object_ids))
     else:
