@@ -7,15 +7,14 @@ means is the cache entry's business, on both paths.
 
 import re
 from collections.abc import Callable
-from struct import Struct, unpack
+from struct import Struct, calcsize, unpack
 from typing import Any
 
+from follower.object_hits import object_answerer
 from tao.cache.store import Cache
-from tao.keys import list_key, object_key
+from tao.keys import list_key
 from tao.limits import MIB, Limits
-from tao.values import unpack_fields
-from tao.wire import one_object
-from tao.wire.binary_reader import FORMATS, tag_of
+from tao.wire.binary_reader import FORMATS, LIST_HEADER, tag_of
 from tao.wire.compact_reader import CODES
 from tao.wire.compact_writer import field_tag, list_header
 from tao.wire.framing import TRANSPORTS, Transport, frame
@@ -30,8 +29,6 @@ Answer = Callable[[bytes], bytes | None]
 MEMO_BYTES = 8 * MIB
 _MEMO_ENTRY_OVERHEAD = 160
 _MAX_I32 = 2**31 - 1
-# More than how many times larger an object's fields can be on the wire than as they are stored.
-_FIELDS_GROWTH = 128
 # Each call, and the struct format of its answer.
 _REPLY_VALUES = {
     "listAssoc": "ids",
@@ -47,18 +44,17 @@ class Hits:
         self.calls = dict.fromkeys([*_REPLY_VALUES, "readBatch"], 0)
         # A general read's reply says whether the node is degraded. Until that is known, none is a hit.
         self.is_current: Callable[[], bool] | None = None
-        self._cache = cache
-        self._max_fields = limits.max_message // _FIELDS_GROWTH
         # A compact id takes up to ten bytes. Replies that might be too large are for the general path.
         max_limit = min(limits.max_limit, (limits.max_message - 64) // 10)
         compact = _compact(cache, self.calls, max_limit)
+
+        def binary(framed: bool) -> Answer:
+            objects = object_answerer(cache, self.calls, limits, self._ask_if_current, framed=framed)
+            return _binary(cache, self.calls, max_limit, objects, framed=framed)
+
         self._answerers: dict[Transport, Answer] = {
-            Transport(BINARY, True): _binary(
-                cache, self.calls, max_limit, self._object(framed=True), framed=True
-            ),
-            Transport(BINARY, False): _binary(
-                cache, self.calls, max_limit, self._object(framed=False), framed=False
-            ),
+            Transport(BINARY, True): binary(framed=True),
+            Transport(BINARY, False): binary(framed=False),
             Transport(COMPACT, True): _framed(compact),
             Transport(COMPACT, False): compact,
         }
@@ -71,47 +67,8 @@ class Hits:
     def answer(self, protocol: Codec, message: bytes) -> bytes | None:
         return self._unframed[protocol](message)
 
-    def _object(self, *, framed: bool) -> Answer:
-        """A readBatch of one object, in the binary protocol."""
-        cache, calls = self._cache, self.calls
-        trusted: Callable[[bytes], Any] = cache.trusted
-        head, reply_head = (
-            BINARY.encode_header("readBatch", kind, 0)[:-4] for kind in (MessageKind.CALL, MessageKind.REPLY)
-        )
-        before, after = one_object.BEFORE_ID, one_object.AFTER_ID
-        if framed:
-            head = (len(head + before + after) + 12).to_bytes(4) + head
-        request = Struct(f">{len(head)}s4s{len(before)}sq{len(after)}s")
-
-        def answer(data: bytes) -> bytes | None:
-            if len(data) != request.size or self.is_current is None:
-                return None
-            start, seqid, opening, id_, closing = request.unpack(data)
-            if start != head or opening != before or closing != after:
-                return None
-            if (entry := trusted(key := object_key(id_))) is None:
-                return None
-            if (stored := entry.stored) is None:
-                body = one_object.encode_absent(not self.is_current())
-            elif len(stored.fields) > self._max_fields:
-                return None
-            else:
-                body = one_object.encode_found(
-                    id_,
-                    stored.object_type,
-                    stored.created_at,
-                    entry.version,
-                    unpack_fields(stored.fields),
-                    stored.expires_at,
-                    not self.is_current(),
-                )
-            cache.hits += 1
-            calls["readBatch"] += 1
-            cache.hot.count(key)
-            reply = b"".join((reply_head, seqid, body))
-            return frame(reply) if framed else reply
-
-        return answer
+    def _ask_if_current(self) -> bool | None:
+        return None if self.is_current is None else self.is_current()
 
 
 def _binary(
@@ -119,64 +76,95 @@ def _binary(
 ) -> Answer:
     """One function with everything inline: a call costs as much as any of its steps."""
     trusted: Callable[[bytes], Any] = cache.trusted
-    hot = cache.hot
-    frame_code = "I" if framed else "0s"
+    hot, as_number, join = cache.hot, int.from_bytes, b"".join
     layouts: dict[int, tuple[Any, ...]] = {}
     for name, value in _REPLY_VALUES.items():
-        request, constants = _binary_request(name, framed)
+        request, mask, constants = _binary_request(name, framed)
         head = BINARY.encode_header(name, MessageKind.REPLY, 0)[:-4]
-        tag = tag_of(fields_of(METHODS[name].result)[0]) + (bytes([Kind.I64]) if value == "ids" else b"")
-        # A number is followed by the stop byte, and a list's length by its ids.
-        reply = Struct(f">{frame_code}{len(head)}si{len(tag)}s{'i' if value == 'ids' else value + 'x'}")
-        size = reply.size - 4 + (value == "ids") if framed else b""
+        tag = tag_of(fields_of(METHODS[name].result)[0])
+        if value == "ids":
+            around: object = _Surroundings(head, tag, framed)
+        else:
+            size = len(head + tag) + calcsize(f">i{value}x")
+            start = size.to_bytes(4) + head if framed else head
+            around = (Struct(f">{len(start)}s4s{len(tag)}s{value}x").pack, start, tag)
         assert request.size not in layouts, "these requests are told apart by their sizes"
-        layouts[request.size] = (name, request.unpack, constants, reply.pack, size, head, tag)
+        layouts[request.size] = (name, mask, constants, request.unpack, around)
 
     def answer(data: bytes) -> bytes | None:
         layout = layouts.get(len(data))
         if layout is None:
             return otherwise(data)
-        name, unpack_request, constants, pack_reply, size, head, tag = layout
-        # The values are at odd places: sequence id, type, from_id, and then the call's own.
-        flat = unpack_request(data)
-        if flat[::2] != constants:
+        name, mask, constants, unpack_request, around = layout
+        if as_number(data) & mask != constants:
             return otherwise(data)
-        if (entry := trusted(key := list_key(flat[3], flat[5]))) is None:
+        # The sequence id, the two halves of the list's key, and then the call's own arguments.
+        args = unpack_request(data)
+        entry = trusted(key := args[1] + args[2])
+        if entry is None:
             return None
         if name == "listAssoc":
-            value = entry.page_ids(flat[7], flat[9]) if flat[7] >= 0 and 0 <= flat[9] <= max_limit else None
+            value = entry.page_ids(args[3], args[4]) if args[4] <= max_limit else None
         elif name == "getAssocCount":
             value = entry.count if entry.count <= _MAX_I32 else None
         elif name == "isAssoc":
-            value = entry.has(flat[7])
+            value = entry.has(args[3])
         elif name == "getAssoc":
-            value = entry.edge_id(flat[7])
+            value = entry.edge_id(args[3])
         else:
-            value = entry.ids_between(flat[7], flat[9], flat[11]) if 0 <= flat[11] <= max_limit else None
+            value = entry.ids_between(args[3], args[4], args[5]) if args[5] <= max_limit else None
         if value is None:
             return None
         cache.hits += 1
         calls[name] += 1
-        hot.skip -= 1
-        if not hot.skip:
+        hot.skip = skip = hot.skip - 1
+        if not skip:
             hot.sample(key)
         if type(value) is bytes:
-            reply = pack_reply(size + len(value) if framed else size, head, flat[1], tag, len(value) >> 3)
-            return b"".join((reply, value, b"\0"))
-        number: bytes = pack_reply(size, head, flat[1], tag, value)
-        return number
+            start, before_ids = around[len(value)]
+            return join((start, args[0], before_ids, value, b"\0"))
+        pack_reply, start, tag = around
+        reply: bytes = pack_reply(start, args[0], tag, value)
+        return reply
 
     return answer
 
 
-def _binary_request(name: str, framed: bool) -> tuple[Struct, tuple[bytes, ...]]:
-    """A layout in which constants and values take turns, and the constants."""
-    fields = fields_of(METHODS[name].args)
-    rest = "i" + "".join(f"3s{FORMATS[field.shape.kind]}" for field in fields) + "1s"
-    head = BINARY.encode_header(name, MessageKind.CALL, 0)[:-4]
+class _Surroundings(dict[int, tuple[bytes, bytes]]):
+    """By the size of a page's ids: what its reply has before the sequence id, and between that and them."""
+
+    def __init__(self, head: bytes, tag: bytes, framed: bool) -> None:
+        self._head, self._tag, self._framed = head, tag, framed
+
+    def __missing__(self, size: int) -> tuple[bytes, bytes]:
+        between = self._tag + LIST_HEADER.pack(Kind.I64, size // 8)
+        length = len(self._head) + 4 + len(between) + size + 1
+        self[size] = (length.to_bytes(4) if self._framed else b"") + self._head, between
+        return self[size]
+
+
+def _binary_request(name: str, framed: bool) -> tuple[Struct, int, int]:
+    """What unpacks the values; and, of the request read as one number, which bits are fixed and to what."""
+    # In pieces of (struct format, mask, bytes).
+    pieces = [_fixed(BINARY.encode_header(name, MessageKind.CALL, 0)[:-4]), ("4s", bytes(4), bytes(4))]
+    for index, field in enumerate(fields_of(METHODS[name].args)):
+        code = FORMATS[field.shape.kind]
+        free = bytes(calcsize(f">{code}"))
+        mask = b"\x80" + free[1:] if field.name in ("offset", "limit") else free  # These are never negative.
+        pieces += [_fixed(tag_of(field)), (f"{len(free)}s" if index < 2 else code, mask, free)]
+    pieces.append(_fixed(b"\0"))
     if framed:
-        head = (len(head) + Struct(f">{rest}").size).to_bytes(4) + head
-    return Struct(f">{len(head)}s{rest}"), (head, *map(tag_of, fields), b"\0")
+        pieces.insert(0, _fixed(sum(len(mask) for _, mask, _ in pieces).to_bytes(4)))
+    formats, masks, constants = zip(*pieces, strict=True)
+    return (
+        Struct(f">{''.join(formats)}"),
+        int.from_bytes(b"".join(masks)),
+        int.from_bytes(b"".join(constants)),
+    )
+
+
+def _fixed(constant: bytes) -> tuple[str, bytes, bytes]:
+    return f"{len(constant)}x", b"\xff" * len(constant), constant
 
 
 def _framed(answer_message: Answer) -> Answer:

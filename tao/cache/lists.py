@@ -41,6 +41,8 @@ class ListEntry(BaseEntry, gc=False):
         return None
 
     def ids_between(self, high: int, low: int, limit: int) -> bytes | None:
+        if not self.count:
+            return b""
         start, end, closed = self._between(high, low)
         if closed or start + limit <= end:
             return self.prefix.to_ids[start * ID_BYTES : min(end, start + limit) * ID_BYTES]

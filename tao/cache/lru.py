@@ -33,12 +33,13 @@ class Lru(Generic[V]):
     def __init__(self, max_bytes: int, size_of: Callable[[V], int]) -> None:
         self._count = max(1, max_bytes // SEGMENT_BYTES)
         self._segments = [_Segment(max_bytes // self._count, size_of) for _ in range(self._count)]
+        # By hash(key) % len(this): what finds an entry, and what marks it used. For hits to do inline.
+        self.lookups = [(each.entries.get, each.order.move_to_end) for each in self._segments]
 
     def get(self, key: bytes) -> V | None:
-        segment = self._segments[hash(key) % self._count]
-        value = segment.entries.get(key)
-        if value is not None:
-            segment.order.move_to_end(key)
+        find, touch = self.lookups[hash(key) % self._count]
+        if (value := find(key)) is not None:
+            touch(key)
         return value
 
     def get_quietly(self, key: bytes) -> V | None:

@@ -115,6 +115,8 @@ def count_from_time(edges: PackedEdges, time: int) -> int:
     """How many edges, of some in list order, have this time or a later one."""
     records, size, time_at = edges.records, _layout(edges).size, _ID.unpack_from
     low, high = 0, len(records) // size
+    if not high or time_at(records)[0] < time:  # As for nearly every upper bound.
+        return 0
     while low < high:
         middle = (low + high) // 2
         if time_at(records, middle * size)[0] >= time:

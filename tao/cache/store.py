@@ -65,6 +65,7 @@ class Cache:
         self.hits = 0
         self.hot = HotKeys(clock)
         self._lru = Lru(max_bytes, _size)
+        self._lookups, self._segments = self._lru.lookups, len(self._lru.lookups)
         self._ttl_s = ttl_s
         self._now = clock
         self._trust_clock = 0
@@ -77,9 +78,11 @@ class Cache:
         return {"cache_hits": self.hits, **self._lru.counters()}
 
     def trusted(self, key: bytes) -> Entry | None:
-        entry = self._lru.get(key)
+        find, touch = self._lookups[hash(key) % self._segments]
+        entry = find(key)
         if entry is None:
             return None
+        touch(key)
         if entry.trusted_at >= self._trusted_from[entry.slot] and (
             entry.expires_at is None or self._now() < entry.expires_at
         ):
