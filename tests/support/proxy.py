@@ -25,6 +25,7 @@ class Trap:
         self.sprung = False
         self.reply = None  # What the server then answered. Empty if it had hung up.
         self.released = asyncio.Event()
+        self.to_client = None
         self._proxy = proxy
 
     def wait(self, timeout=30):
@@ -34,6 +35,10 @@ class Trap:
     def release(self):
         """Lets held bytes go on, even if their sender has given up or died."""
         self._proxy.call(self.released.set)
+
+    def hang_up(self):
+        """Resets the client's side alone, so that what is held can arrive after the client saw a failure."""
+        self._proxy.call(self.to_client.transport.abort)
 
     def succeeded(self):
         """Waits for MySQL's answer to the trapped statement. True if it was OK."""
@@ -50,6 +55,7 @@ class Proxy:
         self.delayed = 0  # Chunks that met a delay.
         self.broken = 0  # Connections that were reset or refused.
         self._delay_s = 0
+        self._cut_at = b""
         self._refusing = False
         self._flowing = asyncio.Event()
         self._flowing.set()
@@ -77,8 +83,12 @@ class Proxy:
     def __exit__(self, *_error):
         self.close()
 
-    def cut(self):
-        """Silence, as from a pulled cable. What was sent meanwhile arrives after `heal`."""
+    def cut(self, only=b""):
+        """Silence, as from a pulled cable. What was sent meanwhile arrives after `heal`.
+
+        With `only`, a connection flows until it carries those bytes, such as a table's name.
+        """
+        self._cut_at = only
         self.call(self._flowing.clear)
 
     def refuse(self):
@@ -152,7 +162,7 @@ class Proxy:
                 return
             from_server, to_server = await asyncio.open_connection("127.0.0.1", self.target_port)
             writers.append(to_server)
-            link = _Link(self._traps, asyncio.current_task())
+            link = _Link(self._traps, asyncio.current_task(), to_client)
             async with asyncio.TaskGroup() as pumps:
                 pumps.create_task(self._pump(from_client, to_server, link.request))
                 pumps.create_task(self._pump(from_server, to_client, link.reply))
@@ -180,8 +190,9 @@ class Proxy:
                 due, chunk = await chunks.get()
                 if due > monotonic():
                     await asyncio.sleep(due - monotonic())
-                self.stalled += not self._flowing.is_set()
-                await self._flowing.wait()
+                if not self._flowing.is_set() and self._cut_at in chunk:
+                    self.stalled += 1
+                    await self._flowing.wait()
                 await inspect(chunk)
                 if not chunk:
                     break
@@ -196,7 +207,8 @@ class Proxy:
 class _Link:
     """What one connection has done towards springing a trap."""
 
-    def __init__(self, traps, task):
+    def __init__(self, traps, task, to_client):
+        self._to_client = to_client
         self._traps = traps
         self._task = task
         self._armed = set()
@@ -210,7 +222,8 @@ class _Link:
             if trap.after.search(chunk):
                 self._armed.add(trap)
             if trap in self._armed and trap.trigger.search(chunk):
-                trap.sprung, self._awaiting_reply = True, trap
+                trap.to_client, self._awaiting_reply = self._to_client, trap
+                trap.sprung = True
                 if self._server_gone:
                     trap.reply = b""
                 if not trap.drop_reply:

@@ -1,0 +1,301 @@
+"""The faults. Each strikes one shard of a run, waits for proof that it took effect, and is then undone.
+
+Leases are short here, so on a busy machine a leader can change at any moment. No proof depends on its
+staying the same.
+"""
+
+import signal
+from datetime import datetime
+from time import monotonic, time
+
+from tao import Client
+from tao.admin.switchover import switch_over
+from tao.errors import SetupError
+from tests.faults import graph, launcher
+from tests.faults.history import Deposed, Outcome
+from tests.support import wait_until
+from tests.support.proxy import EDGE_WRITE, Proxy
+
+FAULTS = {}
+_UNSURVEYED_TYPE = 100
+_WRITE_OF_TYPE = rb"INSERT INTO tao_edge\b.*\(\d+, ?%d,"
+
+
+def fault(function):
+    FAULTS[function.__name__] = function
+    return function
+
+
+def nodes_of(run, shard):
+    return [node for node in run.cluster.nodes if node.shard == shard]
+
+
+def spring(run, shard, set_trap):
+    """Sets a trap on each node's link to MySQL. Returns the first node to spring one, and its trap."""
+    traps = {node: set_trap(node.db_link) for node in nodes_of(run, shard)}
+    victim = wait_until(
+        lambda: next((node for node in traps if traps[node].sprung), None), "a trap to spring"
+    )
+    for node in traps.keys() - {victim}:
+        node.db_link.heal()
+    return victim, traps[victim]
+
+
+def hand_over(run, node):
+    def leads():
+        view = run.cluster.view()
+        if view.leader_of(node.shard) != node.advertised:
+            switch_over(run.cluster.catalog, view, node.shard, node.advertised)
+        return node.leads()
+
+    wait_until(leads, f"{node.name} to lead", ignoring=SetupError)
+
+
+def await_failover(run, leader):
+    """The shard takes writes again, and its other nodes served from their caches meanwhile."""
+    run.await_hits(node for node in nodes_of(run, leader.shard) if node is not leader)
+    run.await_successor(leader)
+    run.await_writes(run.ids_of(leader.shard))
+
+
+def _await_unknown(run, since):
+    run.await_ops("a write of unknown outcome", lambda op: op.outcome is Outcome.UNKNOWN, since=since)
+
+
+def _await_failed_writes(run):
+    run.await_ops("writes to fail", lambda op: op.is_write and op.outcome is Outcome.REFUSED, least=2)
+
+
+@fault
+def kill_leader(run, shard):
+    leader = run.cluster.leader(shard)
+    with run.killed(leader):
+        await_failover(run, leader)
+
+
+@fault
+def kill_follower(run, shard):
+    with run.killed(run.random.choice(run.cluster.followers(shard))):
+        run.await_writes(run.ids_of(shard))
+
+
+@fault
+def stop_leader(run, shard):
+    leader = run.cluster.leader(shard)
+    with run.outage(leader):
+        assert leader.terminate() in (0, -signal.SIGTERM)
+        await_failover(run, leader)
+        leader.start()
+
+
+@fault
+def switch_leader(run, shard):
+    for _ in range(3):
+        hand_over(run, run.random.choice(run.cluster.followers(shard)))
+        run.await_writes(run.ids_of(shard), 5)
+
+
+@fault
+def pause_leader_past_its_lease(run, shard):
+    leader = run.cluster.leader(shard)
+    with run.paused(leader):
+        await_failover(run, leader)
+
+
+@fault
+def freeze_leader_inside_a_transaction(run, shard):
+    leader, trap = spring(run, shard, lambda link: link.hold(rb"INSERT INTO tao_list\b", after=EDGE_WRITE))
+    with run.paused(leader):
+        trap.release()
+        assert trap.succeeded(), "the frozen leader's transaction is open, and holds its locks"
+        await_failover(run, leader)
+
+
+@fault
+def pause_follower_past_the_backlog(run, shard):
+    follower = run.random.choice(run.cluster.followers(shard))
+    gaps = follower.counters()["stream_gaps"]
+    with run.paused(follower):
+        run.await_writes(run.ids_of(shard), 60)
+    wait_until(lambda: follower.counters()["stream_gaps"] > gaps or follower.leads(), "a gap in the stream")
+
+
+@fault
+def cut_leader_from_followers(run, shard):
+    leader, followers = run.cluster.leader(shard), run.cluster.followers(shard)
+    leader.peer_link.cut()
+    wait_until(lambda: followers[0].stats().degraded or not leader.leads(), "a follower to notice")
+    run.await_hits(followers)
+    run.await_writes(run.ids_of(shard), 2)
+    assert leader.peer_link.stalled
+    run.heal()
+
+
+@fault
+def reset_followers_past_the_backlog(run, shard):
+    leader, followers = run.cluster.leader(shard), run.cluster.followers(shard)
+    gaps = {node: node.counters()["stream_gaps"] for node in followers}
+    leader.peer_link.refuse()
+    _overflow_backlog(run, leader)
+    run.await_hits(followers)
+    run.heal()
+    for node in followers:
+        wait_until(lambda node=node: node.counters()["stream_gaps"] > gaps[node] or node.leads(), "a gap")
+
+
+def _overflow_backlog(run, leader):
+    """The leader's own clients would take long over it, since they wait on the other shard as well."""
+    ids = run.ids_of(leader.shard)
+    run.await_writes(ids, 15)
+    with Client(leader.address, discover=False) as client:
+        for to_id in range(50):
+            client.add_assoc(_UNSURVEYED_TYPE, min(ids), to_id, b"x" * 100)
+
+
+@fault
+def flap_links_to_followers(run, shard):
+    for _ in range(5):
+        link = run.cluster.leader(shard).peer_link
+        broken = link.broken
+        link.refuse()
+        wait_until(lambda link=link, broken=broken: link.broken > broken, "a connection to break")
+        link.heal()
+        run.await_writes(run.ids_of(shard), 5)
+
+
+@fault
+def delay_links_to_followers(run, shard):
+    _delay(run, shard, [node.peer_link for node in nodes_of(run, shard)], 0.15)
+
+
+@fault
+def delay_links_to_mysql(run, shard):
+    _delay(run, shard, [node.db_link for node in nodes_of(run, shard)], 0.02)
+
+
+def _delay(run, shard, links, seconds):
+    before = sum(link.delayed for link in links)
+    for link in links:
+        link.delay(seconds)
+    run.await_writes(run.ids_of(shard), 20)
+    assert sum(link.delayed for link in links) > before + 10
+    run.heal()
+
+
+@fault
+def cut_leader_from_mysql(run, shard):
+    leader = run.cluster.leader(shard)
+    leader.db_link.cut()
+    await_failover(run, leader)
+    run.await_hits([leader])
+    assert leader.db_link.stalled
+    run.heal()
+
+
+@fault
+def cut_leader_from_the_catalog(run, shard):
+    """It still reaches the rows and cannot learn that it was replaced, so only the fence stops it."""
+    leader, ids = run.cluster.leader(shard), run.ids_of(shard)
+    leader.db_link.cut(only=b"tao_shard")
+    run.await_successor(leader)
+    began = monotonic()
+    run.await_ops(
+        "writes through the deposed leader",
+        lambda op: op.is_write and op.node == leader.address and op.key[1] in ids,
+        least=2,
+    )
+    run.history.deposed.append(Deposed(leader.address, ids, began, monotonic()))
+    run.heal()
+
+
+@fault
+def lose_the_reply_to_a_commit(run, shard):
+    for _ in range(3):
+        since = len(run.history.ops)
+        _, trap = spring(run, shard, Proxy.drop_commit_reply)
+        assert trap.succeeded()
+        _await_unknown(run, since)
+        run.await_writes(run.ids_of(shard), 5)
+
+
+@fault
+def commit_after_the_leader_gave_up(run, shard):
+    since = len(run.history.ops)
+    _, trap = spring(run, shard, Proxy.hold_commit)
+    trap.hang_up()
+    _await_unknown(run, since)
+    run.await_hits(nodes_of(run, shard))  # Time for a node to refill the list, if it were allowed to.
+    trap.release()
+    assert trap.succeeded()
+
+
+@fault
+def kill_leader_between_commit_and_publish(run, shard):
+    leader, trap = spring(run, shard, Proxy.hold_commit)
+    with run.killed(leader):
+        trap.release()
+        assert trap.succeeded()
+        await_failover(run, leader)
+
+
+@fault
+def kill_mysql(run, _shard):
+    assert run.mysql.kill() == -signal.SIGKILL
+    _without_mysql(run)
+    run.mysql.start()
+
+
+@fault
+def restart_mysql(run, _shard):
+    assert run.mysql.stop() == 0
+    run.await_hits(run.cluster.nodes)
+    run.mysql.start()
+
+
+@fault
+def freeze_mysql(run, _shard):
+    run.mysql.freeze()
+    _without_mysql(run)
+    run.mysql.thaw()
+
+
+def _without_mysql(run):
+    _await_failed_writes(run)
+    wait_until(lambda: all(node.stats().degraded for node in run.cluster.nodes), "every node to be degraded")
+    run.await_hits(run.cluster.nodes)
+
+
+@fault
+def lead_with_a_clock_an_hour_off(run, shard):
+    (node,) = (each for each in nodes_of(run, shard) if each.program[-1].startswith("clock"))
+    hand_over(run, node)
+    logged = [line.split()[0] for line in node.log.splitlines() if "leader.elector" in line][-1]
+    assert abs(datetime.fromisoformat(logged).timestamp() - time()) > launcher.HOUR_S / 2
+    ids = run.ids_of(shard)
+    with Client(node.address, discover=False) as client:
+        client.add_assoc(_UNSURVEYED_TYPE, min(ids), -1)
+        assert abs(client.get_edge(_UNSURVEYED_TYPE, min(ids), -1).time / 1000 - time()) < 60
+        lasting, brief = (
+            client.add_object(1, {}, near_id=min(ids), ttl_ms=ttl_ms) for ttl_ms in (600_000, 500)
+        )
+        wait_until(lambda: client.get_object(brief) is None, "an object to expire")
+        assert client.get_object(lasting) is not None
+    run.await_writes(ids)
+
+
+@fault
+def kill_leader_after_an_edge_and_before_its_inverse(run, shard):
+    leader, trap = spring(run, shard, lambda link: link.hold_commit(after=_WRITE_OF_TYPE % graph.FOLLOWS))
+    with run.killed(leader):
+        trap.release()
+        assert trap.succeeded(), "the edge is committed, and nobody has been told"
+        await_failover(run, leader)
+
+
+@fault
+def kill_leader_as_it_writes_an_inverse(run, shard):
+    leader, _ = spring(run, shard, lambda link: link.hold(_WRITE_OF_TYPE % graph.FOLLOWED_BY))
+    with run.killed(leader):
+        leader.db_link.refuse()
+        run.heal()
+        await_failover(run, leader)

@@ -1,0 +1,34 @@
+"""Each fault once under load, and a few of the faults during moves. The soak has them all."""
+
+from contextlib import closing
+
+import pytest
+
+from tests.faults.faults import FAULTS
+from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run
+
+pytestmark = pytest.mark.mysql
+
+DURING_MOVES = [
+    "shard_move_switching_kill_source_leader",
+    "shard_move_given_away_pause_target_leader",
+    "shard_move_write_held_open",
+    "shard_move_away_and_back",
+    "database_move_frozen_kill_source_leader",
+    "database_move_copying_kill_command",
+    "database_move_freezing_abort_and_pause_source_leader",
+    "database_move_write_held_open",
+    "database_move_node_paused_throughout",
+]
+
+
+@pytest.fixture(scope="module")
+def shared():
+    with closing(SharedRun(lambda: standard_run(seed=1))) as shared:
+        yield shared
+
+
+@pytest.mark.parametrize("name", [*FAULTS, *DURING_MOVES])
+def test_the_promises_hold(shared, name):
+    with shared.use() as run:
+        SCENARIOS[name](run, "s0")
