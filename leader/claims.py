@@ -21,6 +21,7 @@ class Claims:
         self._out_of_date = out_of_date
         self._wanted: list[Span] = []
         self._held: list[Token | None] = [None] * SLOT_COUNT
+        self._missing: list[Span] | None = None  # Kept, since every general read asks. None: not worked out.
 
     def token(self, slot: int) -> Token | None:
         """None unless the slot is ours by the map, and its fence has been raised."""
@@ -40,13 +41,18 @@ class Claims:
         held: list[Token | None] = [None] * SLOT_COUNT
         for first, last, token in self._wanted:
             held[first : last + 1] = [token if old == token else None for old in self._held[first : last + 1]]
-        self._held = held
+        self._held, self._missing = held, None
 
     def wanted_spans(self) -> list[tuple[int, int]]:
         return [(first, last) for first, last, _token in self._wanted]
 
     def missing(self) -> list[Span]:
         """Those whose fences are still to be raised."""
+        if self._missing is None:
+            self._missing = self._find_missing()
+        return self._missing
+
+    def _find_missing(self) -> list[Span]:
         return [
             (start, end, token)
             for first, last, token in self._wanted
@@ -62,6 +68,7 @@ class Claims:
             start, end = max(first, start), min(last, end)
             if wanted == token and start <= end:
                 self._held[start : end + 1] = [token] * (end - start + 1)
+        self._missing = None
 
     def unsettle(self, slots: Iterable[int]) -> None:
         self.unsettled.update(dict.fromkeys(slots, object()))
@@ -72,13 +79,13 @@ class Claims:
         }
 
     def release_all(self) -> None:
-        self._held = [None] * SLOT_COUNT
+        self._held, self._missing = [None] * SLOT_COUNT, None
 
     def refused(self, slot: int, fence: Fence | None) -> None:
         """A fence did not admit us."""
         mine = self._held[slot]
         if mine is not None and (fence is None or fence.token != mine):
-            self._held[slot] = None
+            self._held[slot] = self._missing = None
             if fence is not None:
                 self.outranked(mine, fence.token)
         self._out_of_date()
