@@ -31,7 +31,7 @@ _LIST_KEY = ("slot", "assoc_type", "from_id")
 _VISIBLE_KEY = (*_LIST_KEY, "hidden")
 _PLACE = (edge.c.time_ms, edge.c.seq, edge.c.to_id)
 # In the order of Row's fields.
-ROW_COLUMNS = (
+_NUMBERS = (
     edge.c.to_id,
     edge.c.time_ms,
     edge.c.seq,
@@ -39,15 +39,16 @@ ROW_COLUMNS = (
     edge.c.version,
     edge.c.edge_rank,
     edge.c.hidden,
-    _SMALL_DATA,
 )
-_SELECT_HEADS = select_by_key(edge_list, *list(edge_list.c)[1:])
-_SELECT_ROWS = select_by_key(edge, edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS)
+ROW_COLUMNS = (sql.Joined(*_NUMBERS), _SMALL_DATA)
+_KEYED_ROW_COLUMNS = (sql.Joined(edge.c.assoc_type, edge.c.from_id, *_NUMBERS), _SMALL_DATA)
+_SELECT_HEADS = select_by_key(edge_list, sql.Joined(*list(edge_list.c)[1:]))
+_SELECT_ROWS = select_by_key(edge, *_KEYED_ROW_COLUMNS)
 _SELECT_SIZES = select_by_key(edge, edge.c.to_id, func.length(edge.c.data))
 _SELECT_DATA = select_by_key(edge, edge.c.to_id, edge.c.data)
 _BY_TIME = f"FORCE INDEX ({EDGE_ORDER_INDEX})"
 _SELECT_NEWEST = select(*ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
-_SELECT_WHOLE = select(edge.c.assoc_type, edge.c.from_id, *ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
+_SELECT_WHOLE = select(*_KEYED_ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
 _NEWEST_FIRST = ", ".join(f"{column.name} DESC" for column in _PLACE)
 # The single-table form of DELETE takes no index hint, but these terms are whole primary keys.
 _DELETE = delete(edge)
@@ -60,20 +61,20 @@ _IN_LIST = (
 
 
 def to_row(columns: Sequence[Any]) -> Row:
-    to_id, time, seq, edge_id, version, rank, hidden, data = columns
-    return Row(to_id, time, seq, edge_id, version, rank, bool(hidden), data)
+    return _row(sql.split(columns[0]), columns[1])
 
 
 def read_heads(connection: Connection, keys: Iterable[bytes]) -> dict[bytes, Head]:
     rows = with_keys(connection, _SELECT_HEADS, _LIST_KEY, map(_primary_key, keys))
-    return {list_key(row[0], row[1]): Head(*row[2:]) for row in rows}
+    heads = (sql.split(joined) for (joined,) in rows)
+    return {list_key(numbers[0], numbers[1]): Head(*numbers[2:]) for numbers in heads}
 
 
 def read_rows(connection: Connection, wanted: Mapping[bytes, Sequence[int]]) -> dict[bytes, dict[int, Row]]:
     """Those of the wanted edges that exist, hidden or not, by list and to_id."""
     found: dict[bytes, dict[int, Row]] = {key: {} for key in wanted}
-    for columns in _with_edges(connection, _SELECT_ROWS, wanted):
-        found[list_key(columns[0], columns[1])][columns[2]] = to_row(columns[2:])
+    for key, row in map(_keyed_row, _with_edges(connection, _SELECT_ROWS, wanted)):
+        found[key][row.to_id] = row
     return found
 
 
@@ -84,7 +85,8 @@ def read_whole_lists(connection: Connection, counts: Mapping[bytes, int]) -> dic
     found: dict[bytes, list[Row]] = {key: [] for key in counts}
     bound = f" LIMIT {sum(counts.values()) + 1:d}"  # After an edit by hand, a count can be far too low.
     for columns in with_keys(connection, _SELECT_WHOLE, _VISIBLE_KEY, map(_visible_key, counts), bound):
-        found[list_key(columns[0], columns[1])].append(to_row(columns[2:]))
+        key, row = _keyed_row(columns)
+        found[key].append(row)
     if any(len(found[key]) != count for key, count in counts.items()):
         return {}
     return {key: sorted(rows, key=attrgetter("place"), reverse=True) for key, rows in found.items()}
@@ -157,6 +159,16 @@ def save_rows(connection: Connection, changed: Mapping[bytes, Mapping[int, Row |
     sql.upsert(connection, edge, same_data, keep="data")
 
 
+def _row(numbers: Sequence[int], data: bytes | None) -> Row:
+    to_id, time, seq, edge_id, version, rank, hidden = numbers
+    return Row(to_id, time, seq, edge_id, version, rank, bool(hidden), data)
+
+
+def _keyed_row(columns: Sequence[Any]) -> tuple[bytes, Row]:
+    assoc_type, from_id, *numbers = sql.split(columns[0])
+    return list_key(assoc_type, from_id), _row(numbers, columns[1])
+
+
 def _with_one_start(page: Page) -> Page:
     """Given both a cursor and a bound to start from, SQLite may walk from the bound, however far."""
     if page.after is None:
@@ -173,7 +185,7 @@ def _sort_key(order: Order) -> tuple[Any, ...]:
 
 
 @lru_cache
-def _page_statement(order: Order) -> Select[Any]:
+def _page_statement(order: Order) -> Select[*tuple[Any, ...]]:
     # Left to itself, the planner may walk the primary key and sort the whole list.
     index = EDGE_RANK_INDEX if order == Order.BY_RANK else EDGE_ORDER_INDEX
     return (

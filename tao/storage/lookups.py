@@ -10,7 +10,7 @@ from tao.storage import sql
 _KEYS_PER_STATEMENT = 500
 
 
-def select_by_key(table: Table, *columns: Any) -> Select[Any]:
+def select_by_key(table: Table, *columns: Any) -> Select[*tuple[Any, ...]]:
     # Weighing the other indexes for each key costs MariaDB five times as much as reading the rows.
     return select(*columns).with_hint(table, "FORCE INDEX (PRIMARY)", "mysql")
 

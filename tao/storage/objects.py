@@ -27,9 +27,11 @@ class ObjectRow(msgspec.Struct, gc=False):
 
 
 _SIZE = func.length(graph_object.c.data)
-_SELECT = select_by_key(
-    graph_object, *list(graph_object.c)[1:-1], case((_SIZE <= _SMALL_FIELDS, graph_object.c.data)), _SIZE
+_NUMBERS = sql.Joined(
+    *(graph_object.c[name] for name in ("id", "object_type", "created_ms", "version")), _SIZE
 )
+_SMALL = case((_SIZE <= _SMALL_FIELDS, graph_object.c.data))
+_SELECT = select_by_key(graph_object, _NUMBERS, graph_object.c.expires_ms, _SMALL)
 _SELECT_FIELDS = select_by_key(graph_object, graph_object.c.id, graph_object.c.data)
 _DELETE = delete(graph_object)
 
@@ -37,9 +39,12 @@ _DELETE = delete(graph_object)
 def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
     """Expired ones too. Large fields are loaded in the order of `ids` until they pass `budget` bytes."""
     ids = list(ids)
-    rows = _with_ids(connection, _SELECT, ids)
-    found = {row[0]: ObjectRow(*row[:-1]) for row in rows}
-    sizes = {row[0]: row[-1] for row in rows if row[-2] is None}
+    found, sizes = {}, {}
+    for numbers, expires_at, fields in _with_ids(connection, _SELECT, ids):
+        object_id, object_type, created_at, version, size = sql.split(numbers)
+        found[object_id] = ObjectRow(object_id, object_type, created_at, version, expires_at, fields)
+        if fields is None:
+            sizes[object_id] = size
     large = []
     for object_id in ids:
         if object_id in sizes and budget > 0:

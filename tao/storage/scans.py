@@ -76,7 +76,7 @@ def _scan_objects(connection: Connection, request: SlotScanRequest, budget: int)
 
 
 def _first_rows(
-    connection: Connection, statement: Select[Any], key: Sequence[Any], request: SlotScanRequest
+    connection: Connection, statement: Select[*tuple[Any, ...]], key: Sequence[Any], request: SlotScanRequest
 ) -> list[Any]:
     """The type comes after the slot in every index, so the slots are listed and not given as a range."""
     slots = list(range(request.span.first_slot, request.span.last_slot + 1))

@@ -9,7 +9,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from sqlalchemy import BigInteger, ClauseElement, ColumnElement, Connection, Dialect, Table, and_, or_, tuple_
+from sqlalchemy import (
+    BigInteger,
+    ClauseElement,
+    ColumnElement,
+    Connection,
+    Dialect,
+    String,
+    Table,
+    and_,
+    or_,
+    tuple_,
+)
 from sqlalchemy.dialects import mysql, sqlite
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
@@ -35,6 +46,30 @@ def _mysql_now(*_args: Any, **_options: Any) -> str:
 @compiles(NowMs, "sqlite")
 def _sqlite_now(*_args: Any, **_options: Any) -> str:
     return "CAST(ROUND((julianday('now') - 2440587.5) * 86400000) AS INTEGER)"
+
+
+class Joined(FunctionElement[str]):
+    """Integers that are never null, as one column with commas, for `split` to take apart.
+
+    PyMySQL's work is by the column: describing those of a fill took half of the fill's time.
+    """
+
+    type = String()
+    inherit_cache = True
+
+
+@compiles(Joined, "mysql")
+def _mysql_joined(element: Joined, compiler: Any, **options: Any) -> str:
+    return f"CONCAT_WS(',', {compiler.process(element.clauses, **options)})"
+
+
+@compiles(Joined, "sqlite")
+def _sqlite_joined(element: Joined, compiler: Any, **options: Any) -> str:
+    return " || ',' || ".join(compiler.process(each, **options) for each in element.clauses)
+
+
+def split(joined: str) -> list[int]:
+    return list(map(int, joined.split(",")))
 
 
 def integers(values: Iterable[int]) -> str:
