@@ -1,0 +1,57 @@
+"""Growing and shrinking both tiers, and declaring inverses, with clients at work and no fault."""
+
+import pytest
+
+from tests.faults import graph
+from tests.faults.history import Outcome
+from tests.faults.run import Run
+
+pytestmark = pytest.mark.mysql
+
+STOCK_TYPE = 200
+
+
+@pytest.mark.timeout(600)
+def test_both_tiers_grow_and_shrink_and_no_call_fails():
+    # No call may fail, so a busy machine must not cost a lease or a deadline.
+    with Run(seed=4, shards=1, nodes=1, lease_s=10, request_timeout_s=5) as run:
+        cluster, (first,) = run.cluster, run.cluster.nodes
+        stock, added = run.stack.enter_context(first.thrift()), []
+        run.start_clients(hits=False)
+
+        def after(*command):
+            cluster.tao(*command, "--yes")
+            run.verify()
+            added.insert(0, len(added))
+            for from_id in graph.HOT:
+                assert stock.addAssoc(STOCK_TYPE, from_id, added[0], "")
+                assert stock.listAssoc(STOCK_TYPE, from_id, 0, 10) == added
+            ranges = cluster.view().layout.slots.ranges
+            return {name for span in ranges for name in span.placement[:2]}
+
+        for shard in ("s1", "s2"):
+            cluster.tao("shard", "add", shard)
+            run.add_clients(*cluster.add_nodes(shard))
+        cluster.settle()
+        assert after("shard", "rebalance", "--warm") == {"s0", "s1", "s2", "db0"}
+        run.add_second_database()
+        assert after("db", "rebalance") == {"s0", "s1", "s2", "db0", "db1"}
+        assert after("shard", "remove", "s0") == {"s1", "s2", "db0", "db1"}
+        assert after("db", "remove", "db1") == {"s1", "s2", "db0"}
+        run.tao_check()
+        assert [op for op in run.history.ops if op.outcome not in (Outcome.OK, Outcome.CONFLICT)] == []
+
+
+@pytest.mark.timeout(300)
+def test_declaring_inverses_under_load_loses_no_edge():
+    with Run(seed=5, nodes=1, lease_s=3) as run:
+        run.crowd.graph.paired = run.crowd.graph.one_way = True
+        run.start_clients()
+        for assoc_type in graph.INVERSES:
+            run.await_ops(
+                "one-way edges", lambda op, each=assoc_type: op.ok and op.is_write and op.key[0] == each, 25
+            )
+        run.declare_inverses()
+        run.crowd.graph.one_way = False
+        run.verify()
+        run.tao_check()
