@@ -12,7 +12,7 @@ from tao.cache.store import Cache
 from tao.errors import InvalidArgument, Unavailable, error_for
 from tao.inverses import counterpart_of_write
 from tao.limits import Limits
-from tao.routing.delivery import Delivery
+from tao.routing.delivery import Delivery, deliver_once
 from tao.routing.pairs import deliver_both_ways
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
@@ -35,7 +35,7 @@ class Writes:
         self._router = router
         self._subscription = subscription
         self._limits = limits
-        self._convoys = Convoys(self._deliver)
+        self._convoys = Convoys(self._deliver_convoy)
 
     async def one(self, write: EdgeWrite) -> bool:
         check_edge_write(write, self._limits)
@@ -76,10 +76,10 @@ class Writes:
             return await self._deliver(writes, deadline)
         slot = slot_of_write(write)
         shared, index = await self._convoys.carry((self._router.route(slot), type(write)), write, deadline)
-        sequences = shared.sequences
-        if self._may_share(write):  # Unless its type has gained an inverse since, it touched one slot.
-            sequences = {slot: sequences[slot]} if slot in sequences else {}
-        return Delivery([shared.writes[index]], [shared.results[index]], False, sequences)
+        if index in shared.refused and await self._router.pause(0, deadline):
+            return await self._deliver(writes, deadline)
+        sequences = {slot: shared.sequences[slot]} if slot in shared.sequences else {}
+        return Delivery([write], [shared.results[index]], False, sequences)
 
     def _may_share(self, write: Write) -> bool:
         """It is small, and will not make others wait for a count or for another shard."""
@@ -93,6 +93,11 @@ class Writes:
             and not is_recount(write)
             and counterpart_of_write(inverses, write) is None
         )
+
+    async def _deliver_convoy(self, writes: Sequence[Write], deadline: float) -> Delivery:
+        delivery = await deliver_once(self._router, writes, deadline)
+        await self._catch_up(delivery)
+        return delivery
 
     async def _deliver(self, writes: Sequence[Write], deadline: float) -> Delivery:
         deliveries = await deliver_both_ways(self._router, writes, deadline)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tao.errors import NotMine, TaoError
-from tao.inverses import on_primary
+from tao.inverses import counterpart_of_write, on_primary
 from tao.routing.router import Route, Router
 from tao.upstream import Write, failed, slot_of_write
 from tao.wire.messages import EdgeWrite, WriteResult
@@ -23,6 +23,7 @@ class Delivery:
     sequences: dict[int, int] = field(default_factory=dict)
     # For each write that a leader took: how far its stream must be followed to have seen it.
     positions: dict[int, StreamPosition] = field(default_factory=dict)
+    refused: Sequence[int] = ()  # After `deliver_once`: those that may be sent again.
 
 
 async def deliver(
@@ -30,6 +31,17 @@ async def deliver(
 ) -> Delivery:
     delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
     await _deliver(router, delivery, range(len(writes)), deadline, 0)
+    return delivery
+
+
+async def deliver_once(router: Router, writes: Sequence[Write], deadline: float) -> Delivery:
+    """For different callers' writes, of which none should wait while another is tried again."""
+    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, refused=range(len(writes)))
+    routes = {router.route(slot_of_write(write)) for write in writes}
+    inverses = router.watcher.view.layout.inverses
+    # They were gathered as plain writes for one place, and the catalog may have changed since.
+    if len(routes) == 1 and not (inverses and any(counterpart_of_write(inverses, each) for each in writes)):
+        delivery.refused = await _attempt(router, routes.pop(), delivery, delivery.refused, deadline)
     return delivery
 
 

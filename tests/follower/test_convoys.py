@@ -4,6 +4,10 @@ import pytest
 
 from follower import convoys
 from follower.convoys import MAX_UNDER_WAY, MAX_WRITES, Convoys
+from tao.slots import slot_of
+from tao.tickets import decode_tickets
+from tao.wire.messages import EdgeAction, EdgeWrite, WriteBatchArgs, WriteRequest
+from tests.support.lab import PATIENCE_S
 
 
 def carry_all(count, send, place=lambda _: "here"):
@@ -50,3 +54,29 @@ def test_a_crash_reaches_every_caller(count):
         raise KeyError
 
     assert all(isinstance(result, BaseException) for result in carry_all(count, send))
+
+
+async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_convoy(lab):
+    leader = await lab.node()
+    away, here = 1, 2
+    await leader.term.withhold(range(slot_of(away), slot_of(away) + 1))
+    sizes, commit = [], leader.term.commit
+
+    async def counted(writes, deadline):
+        sizes.append(len({write.from_id for write in writes}))
+        return await commit(writes, deadline)
+
+    leader.term.commit = counted
+    writes = [EdgeWrite(EdgeAction.PUT, 1, here if n % 2 == 0 else away, n) for n in range(20)]
+    calls = [
+        asyncio.ensure_future(
+            leader.follower.service.handlers["writeBatch"](WriteBatchArgs(WriteRequest([write], [])))
+        )
+        for write in writes
+    ]
+    replies = await asyncio.wait_for(asyncio.gather(*calls[::2]), PATIENCE_S / 2)
+    assert 2 in sizes and not any(call.done() for call in calls[1::2])
+    assert all(set(decode_tickets([reply.ticket])) == {slot_of(here)} for reply in replies)
+    await leader.term.withhold(range(0))
+    assert all(reply.edges[0].applied for reply in await asyncio.gather(*calls))
+    assert [await leader.client.get_assoc_count(1, id_) for id_ in (away, here)] == [10, 10]
