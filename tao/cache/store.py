@@ -30,8 +30,8 @@ Entry = ListEntry | ObjectEntry
 
 ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
 
-# The LRU's bookkeeping, the key, and an entry with nothing in it.
-_ENTRY_OVERHEAD = 540
+# The key, an entry with nothing in it, and the LRU's three dicts, which stay sparse as keys come and go.
+_ENTRY_OVERHEAD = 600
 _MAX_CHANGES_DURING_FILL = 1000
 _DOUBTED = -1
 _SLOTS = list(range(SLOT_COUNT))  # Entries share these ints.

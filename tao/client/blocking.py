@@ -1,5 +1,6 @@
 """The blocking client: carries out the shared logic's steps on pooled sockets."""
 
+import os
 import socket
 from collections.abc import Iterator
 from queue import Empty, SimpleQueue
@@ -26,17 +27,25 @@ class _Connection:
         self.socket = socket.create_connection(parse_address(address), self._timeout_s)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        # A socket with a timeout polls before it sends. Writing to its descriptor saves that system call.
+        self._is_plain = os.name == "posix"
 
     def introduce(self, host: str, credentials: Credentials, deadline: float) -> None:
         if credentials.tls is not None:
             self._wait_until(deadline)
             self.socket = credentials.tls.wrap_socket(self.socket, server_hostname=host)
+            self._is_plain = False
         if credentials.greeting is not None:
             check_welcome(self.exchange(credentials.greeting, deadline))
 
     def exchange(self, request: bytes, deadline: float) -> bytes:
-        self._wait_until(deadline)
-        self.socket.sendall(request)
+        try:
+            sent = os.write(self.socket.fileno(), request) if self._is_plain else 0
+        except BlockingIOError:
+            sent = 0
+        if sent < len(request):
+            self._wait_until(deadline)
+            self.socket.sendall(memoryview(request)[sent:])
         first = self._receive(deadline)
         if is_whole_reply(first, request):
             return first
@@ -77,7 +86,7 @@ class _Pool:
     def exchange(self, request: bytes, wait_s: float, is_write: bool) -> bytes:
         deadline = monotonic() + wait_s
         try:
-            self._permits.get(True, max(wait_s / 2, 0))
+            self._permits.get(True, wait_s / 2 if wait_s > 0 else 0)
         except Empty:
             raise Overloaded(f"every connection to {self._address} is busy: raise pool_size") from None
         connection = None
