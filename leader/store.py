@@ -42,8 +42,8 @@ class Store:
         )
         self._recounts = Recounts(claims, self.reader, self.committer)
         self.tasks = Tasks()
-        self.tasks.spawn(self.keeper.run())
-        self.tasks.spawn(self._sweep_expired_objects())
+        self.tasks.keep_running(self.keeper.run)
+        self.tasks.keep_running(self._sweep_expired_objects)
 
     def close(self) -> None:
         self.claims.want([])

@@ -67,6 +67,7 @@ class Term:
         self._lookout = Lookout(watcher, databases, settings.max_message)
         self._pairs = Pairs(watcher, self._lookout)
         self._withheld = range(0)
+        self._unusable: dict[str, str] = {}  # Why a database cannot be opened.
         self._moves = MoveRunner(epoch, router, databases, cache, self.serves, self.withhold)
         self.follow_layout()
 
@@ -80,7 +81,11 @@ class Term:
     @property
     def ready(self) -> bool:
         """The fences of all of the shard's slots have been raised."""
-        return self._accepting and not any(store.claims.missing() for store in self.stores.values())
+        return (
+            self._accepting
+            and not self._unusable
+            and not any(store.claims.missing() for store in self.stores.values())
+        )
 
     def serves(self, slot: int) -> bool:
         store = self.stores.get(self._database_of(slot))
@@ -105,11 +110,13 @@ class Term:
         names = {span.placement.database for span in layout.slots.of(shard=self._settings.shard)}
         for name in self.stores.keys() - names:
             self.stores.pop(name).close()
+        self._unusable = {}
         for name in names - self.stores.keys():
             try:
                 self._open_store(name, layout)
             except SetupError as error:
                 log.error("cannot use database %s: %s", name, error)
+                self._unusable[name] = str(error)
         self._claim(layout)
         self._moves.follow_layout()
         self.stream.grew.notify()  # Followers learn of the new map from their next heartbeat.
@@ -176,13 +183,15 @@ class Term:
         database = self._databases.named(name, layout)
         claims = Claims(self.epoch, self._fence_out, self._watcher.hurry)
         self.stores[name] = store = Store(self._settings, database, layout.cluster_id, claims, self.stream)
-        store.tasks.spawn(sweep_outbox(store, self._router))
+        store.tasks.keep_running(lambda: sweep_outbox(store, self._router))
 
     def _database_of(self, slot: int) -> str:
         return self._watcher.view.layout.slots.placements[slot].database
 
     def _store_of(self, slot: int) -> Store:
         store = self.stores.get(self._database_of(slot))
+        if reason := self._unusable.get(self._database_of(slot)):
+            raise self._not_mine(f"cannot open a database: {reason}")
         if store is None or not self._accepting:
             raise self._not_mine(f"is not serving slot {slot}")
         if store.claims.token(slot) is None and store.keeper.trouble.reason is not None:

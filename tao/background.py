@@ -12,6 +12,8 @@ Args = TypeVarTuple("Args")
 
 log = logging.getLogger(__name__)
 
+_RESTART_S = 0.25
+
 
 class Tasks:
     """Holds on to tasks, as the event loop does not, and reports any that crashes."""
@@ -24,6 +26,19 @@ class Tasks:
         self._running.add(task)
         task.add_done_callback(self._finished)
         return task
+
+    def keep_running(self, loop: Callable[[], Coroutine[Any, Any, None]]) -> asyncio.Task[None]:
+        """For an endless loop that can safely start again, should a bug end it."""
+
+        async def restart() -> None:
+            while True:
+                try:
+                    return await loop()
+                except Exception:
+                    log.exception("a background task crashed, and starts again")
+                    await asyncio.sleep(_RESTART_S)
+
+        return self.spawn(restart())
 
     def cancel(self) -> None:
         for task in self._running:

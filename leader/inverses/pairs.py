@@ -13,6 +13,7 @@ from tao.catalog.types import InversePhase
 from tao.catalog.watcher import CatalogWatcher
 from tao.errors import NotMine
 from tao.inverses import EdgeKey, counterpart, counterpart_of_write, is_primary
+from tao.storage.fences import Token
 from tao.storage.outbox import Sighting
 from tao.upstream import Write, failed
 from tao.wire.messages import EdgeWrite
@@ -62,16 +63,16 @@ class Pairs:
         wanted = [edge for edge in primaries if edge and is_primary(layout.inverses, edge)]
         tokens = store.claims.tokens(edge.slot for edge in edges)
         seen = await self._lookout.sight(layout, wanted, deadline)
-        ready = {
-            index: primary
-            for index, (edge, primary) in enumerate(zip(edges, primaries, strict=True))
-            # Had the slot been away meanwhile, another leader might have matched it to a later state.
-            if primary and primary in seen and store.claims.token(edge.slot) == tokens.get(edge.slot)
-        }
+        ready = {index: primary for index, primary in enumerate(primaries) if primary and primary in seen}
         if not ready:
             raise NotMine(_UNSEEN.message, layout.version)
         jobs = [
-            _matching(writes[index], seen[primary], layout.inverses[primary.assoc_type].phase)
+            _matching(
+                writes[index],
+                seen[primary],
+                layout.inverses[primary.assoc_type].phase,
+                tokens.get(edges[index].slot),
+            )
             for index, primary in ready.items()
         ]
         reply = await store.committer.submit(jobs, deadline)
@@ -86,7 +87,7 @@ class Pairs:
         return reply
 
 
-def _matching(write: EdgeWrite, primary: Sighting, phase: InversePhase) -> Matching:
+def _matching(write: EdgeWrite, primary: Sighting, phase: InversePhase, token: Token | None) -> Matching:
     joined = phase is InversePhase.MATCHING or primary.outbox_version is not None
     data = None if primary.row is None else primary.row.data  # So that the queue counts its bytes.
-    return Matching(write.action, *EdgeKey.of(write), data, primary=primary.row, joined=joined)
+    return Matching(write.action, *EdgeKey.of(write), data, primary=primary.row, token=token, joined=joined)

@@ -10,7 +10,7 @@ from tao.catalog.types import InversePhase
 from tao.errors import InvalidArgument
 from tao.inverses import EdgeKey, Inverses, counterpart_of_write, is_primary, shared_by_pair
 from tao.storage.edges import Head
-from tao.storage.fences import Fence
+from tao.storage.fences import Fence, Token
 from tao.upstream import failed
 from tao.wire.messages import EdgeAction, EdgeWrite, WriteResult
 
@@ -19,6 +19,8 @@ class Matching(EdgeWrite):
     """Makes the edge match its primary."""
 
     primary: Row | None = None
+    # Under which the primary was read. Under any other, another leader may have matched a later state.
+    token: Token | None = None
     joined: bool = True  # If not, the primary's absence says nothing yet.
 
 
@@ -50,7 +52,7 @@ class PairPlan(EdgePlan):
         if not inverses:
             return self.apply(write, fence)
         if isinstance(write, Matching):
-            return self._match(write, fence)
+            return self._match(write, fence) if write.token == fence.token else None
         if write.action == EdgeAction.CHANGE_TYPE and (
             write.assoc_type in inverses or write.new_type in inverses
         ):

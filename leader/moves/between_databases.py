@@ -1,8 +1,11 @@
 """Moving one group of slots to another database: copy, catch up, compare, freeze, switch, clean."""
 
+import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from time import monotonic
 
 from sqlalchemy import Table
 
@@ -12,7 +15,7 @@ from tao.background import Lane
 from tao.catalog import move_steps
 from tao.catalog.moves import Move, Phase, State
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import OutcomeUnknown, TaoError, Unavailable
+from tao.errors import OutcomeUnknown, SetupError, TaoError, Unavailable
 from tao.storage import slot_rows, tables
 from tao.storage.database import Database
 from tao.storage.pool import Databases
@@ -25,6 +28,8 @@ _GROUP_SLOTS = 1024
 _GROUP_ROWS = 50_000
 _ALL_TABLES = (*SLOT_TABLES, tables.move_log)
 _FENCES_WAIT_S = 2.0
+_FROZEN_S = 0.35
+_THAWED_S = 0.12  # Longer than a refused writer pauses, so that each gets a turn.
 
 
 class DatabaseMover:
@@ -45,7 +50,7 @@ class DatabaseMover:
     async def step(self, move: Move) -> None:
         """Takes the group to its end, from wherever an earlier attempt left it."""
         journal, epoch = self._journal, self._journal.epoch
-        source, target = self._database(move.source), self._database(move.target)
+        source = self._database(move.source)
         group_end = None
         if move.phase is Phase.IDLE:
             await journal.pace(0)
@@ -54,14 +59,20 @@ class DatabaseMover:
                 source.read, lambda db: slot_rows.group_end(db, span, _GROUP_ROWS)
             )
         move = await journal.record(lambda db: move_steps.begin_attempt(db, move, epoch, group_end))
-        copier = Copier(source, target, (move.next_slot, move.group_end), move.stamp)
+        copier = Copier(
+            source, partial(self._database, move.target), (move.next_slot, move.group_end), move.stamp
+        )
         if move.phase is Phase.COPY and move.state is State.ABORTING:
             note = await self._undo(copier)
             await journal.record(lambda db: move_steps.finish_abort(db, move, epoch, note))
             return
         if move.phase is Phase.COPY:
             await self._copy(copier)
-            move = await self._switch(copier, move)
+            while (switched := await self._switch(copier, move)) is None:
+                await journal.report("writes come faster than they can be copied, and are being slowed")
+                await asyncio.sleep(_THAWED_S)
+                await self._catch_up(copier)
+            move = switched
         if move.phase is Phase.CLEAN:
             _say(move, "deleting the old rows")
             await self._lane.run(copier.close_source)
@@ -79,22 +90,28 @@ class DatabaseMover:
         await self._lane.run(copier.start_logging)
         await self._lane.run(copier.claim_target, self._watcher.view.layout.cluster_id)
         await self._in_chunks(copier.clear_target, _ALL_TABLES)
-        await self._in_chunks(copier.copy, SLOT_TABLES, counted=True)
+        ends = await self._lane.run(copier.last_keys)
+        await self._in_chunks(copier.copy, SLOT_TABLES, ends=ends, counted=True)
         await self._catch_up(copier)
-        await self._in_chunks(copier.compare, DATA_TABLES)
+        await self._in_chunks(copier.compare, DATA_TABLES, ends=ends)
         await self._catch_up(copier)
 
     async def _catch_up(self, copier: Copier) -> None:
-        """Never throttled, since it must outrun the writers."""
-        while await self._lane.run(copier.replay):
+        """Until the log is short, or is plainly not shrinking. Never throttled."""
+        while True:
             await self._journal.pace(0)
-        await self._journal.pace(0)
+            before = await self._lane.run(copier.writes_so_far)
+            replayed = await self._lane.run(copier.replay)
+            if not replayed or await self._lane.run(copier.writes_so_far) - before > replayed / 2:
+                return
 
-    async def _switch(self, copier: Copier, move: Move) -> Move:
+    async def _switch(self, copier: Copier, move: Move) -> Move | None:
+        """None if the log was too long to finish while writers wait. It is shorter now."""
         _say(move, "freezing and switching")
         sent = False
         try:
-            await self._lane.run(_freeze_and_finish, copier)
+            if not await self._lane.run(_freeze_and_finish, copier):
+                return None
             sent = True
             move = await self._journal.record(
                 lambda db: move_steps.switch(db, move, self._journal.epoch, move.group_end)
@@ -114,8 +131,8 @@ class DatabaseMover:
         try:
             await self._lane.run(copier.close_target)
             await self._in_chunks(copier.clear_target, _ALL_TABLES, abortable=False)
-        except TaoError as error:  # A dead target is a usual reason to abort, and must not prevent it.
-            return f"copied rows may remain, for `tao check --repair` to delete: {error.message}"
+        except (TaoError, SetupError) as error:  # A usual reason to abort, so it must not prevent one.
+            return f"copied rows may remain, for `tao check --repair` to delete: {error}"
         return None
 
     async def _in_chunks(
@@ -123,6 +140,7 @@ class DatabaseMover:
         work: Callable[[Table, Key | None, int], Step],
         of_tables: Iterable[Table],
         *,
+        ends: Mapping[Table, Key | None] | None = None,
         abortable: bool = True,
         counted: bool = False,
     ) -> None:
@@ -133,19 +151,23 @@ class DatabaseMover:
                 if counted:
                     self._journal.copied(rows)
                 await self._journal.pace(rows, abortable=abortable)
-                if after is None:
+                if after is None or (ends is not None and after >= (ends[table] or after)):
                     break
 
     def _database(self, name: str) -> Database:
         return self._databases.named(name, self._watcher.view.layout)
 
 
-def _freeze_and_finish(copier: Copier) -> None:
+def _freeze_and_finish(copier: Copier) -> bool:
     """One job for the thread, so that no other work comes between while writers wait."""
     copier.freeze()
+    thaw_at = monotonic() + _FROZEN_S
     while copier.replay():
-        pass
+        if monotonic() > thaw_at:
+            copier.thaw()
+            return False
     copier.hand_over_fences()
+    return True
 
 
 def _say(move: Move, what: str) -> None:

@@ -1,6 +1,6 @@
 """The SQL of one attempt to move one group of slots. Every method blocks, for one bounded chunk."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, Table
@@ -15,7 +15,7 @@ from tao.storage.slot_rows import Key, Span
 
 _COPYING = (FenceState.LOGGING, FenceState.FROZEN)
 _INCOMING = (FenceState.INCOMING,)
-_REPLAY_KEYS = 500
+_REPLAY_KEYS = 2000
 
 Step = tuple[int, Key | None]  # How many rows it took, and where to go on from. None: nowhere.
 
@@ -23,9 +23,13 @@ Step = tuple[int, Key | None]  # How many rows it took, and where to go on from.
 @dataclass(frozen=True)
 class Copier:
     source: Database
-    target: Database
+    open_target: Callable[[], Database]  # It may fail, which must not keep the source from being thawed.
     span: Span
     stamp: int
+
+    @property
+    def target(self) -> Database:
+        return self.open_target()
 
     def start_logging(self) -> None:
         """Also thaws a group that an earlier attempt left frozen."""
@@ -67,14 +71,20 @@ class Copier:
     def close_target(self) -> None:
         self._mark(self.target, VACANT, FenceState.CLOSED)
 
+    def last_keys(self) -> dict[Table, Key | None]:
+        """Once logging has begun, any row beyond these is in the log. A copy need not chase them."""
+        return self.source.read(
+            lambda db: {table: slot_rows.last_key(db, table, self.span) for table in slot_rows.SLOT_TABLES}
+        )
+
     def copy(self, table: Table, after: Key | None, limit: int) -> Step:
         chunk = self.source.read(lambda db: slot_rows.read_chunk(db, table, self.span, after, limit))
         if chunk.rows:
             self._write(self.target, _INCOMING, lambda db: sql.upsert(db, table, chunk.rows))
         return len(chunk.rows), chunk.last
 
-    def replay(self) -> bool:
-        """Whether there is more."""
+    def replay(self) -> int:
+        """How many keys it took, or 0 if they were the last."""
         replay = self.source.read(lambda db: move_log.read_replay(db, self.span, _REPLAY_KEYS))
         if replay.entries:
             self._write(self.target, _INCOMING, lambda db: move_log.apply_replay(db, replay))
@@ -83,7 +93,10 @@ class Copier:
                 _COPYING,
                 lambda db: slot_rows.delete_unchanged(db, tables.move_log, replay.entries),
             )
-        return replay.more
+        return len(replay.entries) if replay.more else 0
+
+    def writes_so_far(self) -> int:
+        return sum(fence.last_sequence for fence in self._source_fences())
 
     def compare(self, table: Table, after: Key | None, limit: int) -> Step:
         """Only this mover takes keys out of the log, so a row that differs must be in it."""

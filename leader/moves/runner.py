@@ -47,14 +47,13 @@ class MoveRunner:
     def follow_layout(self) -> None:
         moves = [move for move in self._watcher.view.layout.moves if move.shard == self._router.shard]
         self._started &= {move.id for move in moves}
-        busy = any(move.id in self._started and move.state is State.RUNNING for move in moves)
+        busy = {State.PAUSED} | {move.state for move in moves if move.id in self._started}
         for move in moves:
             # One that has begun does not wait its turn: the last leader may have left it frozen.
-            waits = move.state is State.RUNNING and busy and not move.attempt
-            if move.id not in self._started and not waits and not self._closed:
+            if move.id not in self._started and (move.attempt or move.state not in busy) and not self._closed:
                 self._started.add(move.id)
                 self._tasks.spawn(self._run(move.id, move.tier))
-                busy |= move.state is State.RUNNING
+                busy.add(move.state)
 
     def close(self) -> None:
         self._closed = True
@@ -84,7 +83,9 @@ class MoveRunner:
                     trouble.recovered()
                 except Overtaken:
                     await self._watcher.refresh(_RETRY_S)
-                except (TaoError, SetupError) as error:
+                except Exception as error:  # A mover that ended here could leave its slots frozen.
+                    if not isinstance(error, TaoError | SetupError):
+                        log.exception("move %d crashed", move_id)
                     trouble.failed(error)
                     await journal.report(trouble.reason)
                     await asyncio.sleep(_RETRY_S)

@@ -31,7 +31,8 @@ class RegionalElector:
         self.term: Relay | None = None
         self.elections_won = 0
         self._region = settings.region
-        self._interval_s = settings.lease_s / _LOOKS_PER_LEASE
+        self._lease_s = settings.lease_s
+        self._cut_off_since: dict[str, float] = {}
         self._router = router
         self._start_relay = start_relay
         self._announce = announce
@@ -41,7 +42,7 @@ class RegionalElector:
     async def run(self) -> None:
         """Returns after `resign`."""
         tasks = Tasks()
-        tasks.spawn(self._keep_looking())
+        tasks.keep_running(self._keep_looking)
         try:
             await self._resigning.wait()
         finally:
@@ -59,7 +60,7 @@ class RegionalElector:
             for address in self._links.keys() - {node.address for node in view.nodes}:
                 self._links.pop(address).close()
             await asyncio.gather(*map(self._look, view.leases))
-            await asyncio.sleep(self._interval_s)
+            await asyncio.sleep(self._lease_s / _LOOKS_PER_LEASE)
 
     async def _look(self, shard: str) -> None:
         router = self._router
@@ -67,21 +68,31 @@ class RegionalElector:
         addresses = sorted(node.address for node in router.watcher.view.nodes_of(shard, self._region))
         found = None
         for address in addresses:
-            if (not own or address < router.address) and await self._leads(address):
+            if (not own or address < router.address) and await self._leads(shard, address):
                 found = address
                 break
         router.use_relay(shard, found)
         if own:
             self._lead(found is None)
 
-    async def _leads(self, address: str) -> bool:
+    async def _leads(self, shard: str, address: str) -> bool:
+        """One that has long been cut off does not count, unless this node is cut off too."""
+        confirmed = await self._ask(address)
+        if confirmed is not False:
+            self._cut_off_since.pop(address, None)
+            return bool(confirmed)
+        long_ago = monotonic() - self._cut_off_since.setdefault(address, monotonic()) > self._lease_s
+        primary = self._router.watcher.view.leader_of(shard)
+        return not (long_ago and primary and await self._ask(primary))
+
+    async def _ask(self, address: str) -> bool | None:
+        """Whether the leader there is sure that it has every change. None if no leader answers."""
         if address not in self._links:
             self._links[address] = self._router.connect(address, Relay.epoch)
         try:
-            await self._links[address].pull(None, monotonic())
+            return (await self._links[address].pull(None, monotonic())).authoritative
         except TaoError:
-            return False
-        return True
+            return None
 
     def _lead(self, leading: bool) -> None:
         if leading == (self.term is not None):

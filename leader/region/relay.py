@@ -51,8 +51,8 @@ class Relay:
         self._doubted = Signal()
         self._closed = False
         self._tasks = Tasks()
-        self._tasks.spawn(self._subscription.run())
-        self._tasks.spawn(self._learn_floors())
+        self._tasks.keep_running(self._subscription.run)
+        self._tasks.keep_running(self._learn_floors)
 
     @property
     def authoritative(self) -> bool:

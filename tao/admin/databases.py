@@ -22,22 +22,19 @@ def add_database(catalog: Database, name: str, url: str) -> None:
     check_name("database", name)
     url = portable_url(url)
     with Database(name, url) as database:
-
-        def require_free(layout: Layout) -> None:
-            if name in layout.database_urls:
-                raise SetupError(f"there is already a database {name}")
-            if schema.revision_of(database) is not None:
-                database.read(lambda connection: _require_unused(connection, layout, url))
-
-        def register(connection: Connection) -> None:
-            layout = lock_layout(connection)
-            require_free(layout)
-            database.run(Purpose.ADMIN, lambda own: _claim(own, layout, name, url))
-            connection.execute(insert(tables.database).values(name=name, url=url))
-
-        require_free(catalog.read(read_layout))  # Before the schema of somebody else's is touched.
+        layout = catalog.read(read_layout)
+        _require_new_name(layout, name)
+        if schema.revision_of(database) is not None:  # Before the schema of somebody else's is touched.
+            database.read(lambda connection: _require_unused(connection, layout, url))
         schema.upgrade(database)
-        catalog.run(Purpose.ADMIN, register)
+        layout = catalog.read(read_layout)
+        database.run(Purpose.ADMIN, lambda connection: _claim(connection, layout, name, url))
+
+    def register(connection: Connection) -> None:
+        _require_new_name(lock_layout(connection), name)
+        connection.execute(insert(tables.database).values(name=name, url=url))
+
+    catalog.write(register)
 
 
 def remove_empty_database(connection: Connection, name: str) -> None:
@@ -54,6 +51,11 @@ def release_database(connection: Connection, cluster_id: str, name: str) -> None
     require_identity(connection, cluster_id, name)
     connection.execute(delete(tables.identity))
     connection.execute(delete(tables.fence))
+
+
+def _require_new_name(layout: Layout, name: str) -> None:
+    if name in layout.database_urls:
+        raise SetupError(f"there is already a database {name}")
 
 
 def _require_unused(connection: Connection, layout: Layout, url: str) -> None:

@@ -60,11 +60,13 @@ def record_moves(
     lock_layout(connection)
     require_possible(read_view(connection), tier, transfers)
     row = tables.move.c
-    newest = connection.execute(select(func.max(row.id))).scalar() or 0
+    newest, latest_ms, now_ms = connection.execute(
+        select(func.coalesce(func.max(row.id), 0), func.coalesce(func.max(row.created_ms), 0), NowMs())
+    ).one()
     finished = row.state.not_in([state.value for state in UNFINISHED])
     connection.execute(delete(tables.move).where(finished, row.id < newest - _FINISHED_KEPT))
     common = {"tier": tier, "state": State.RUNNING, "phase": Phase.IDLE, "attempt": 0, "rows_copied": 0}
-    common |= {"rows_per_s": rows_per_s, "warm": warm, "created_ms": NowMs()}
+    common |= {"rows_per_s": rows_per_s, "warm": warm, "created_ms": max(now_ms, latest_ms + 1)}
     for move_id, transfer in enumerate(transfers, newest + 1):
         place = {"id": move_id, "next_slot": transfer.first_slot, "group_end": transfer.first_slot}
         connection.execute(insert(tables.move).values(plain(common | place | transfer._asdict())))

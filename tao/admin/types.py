@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
 
-from sqlalchemy import Connection, update
+from sqlalchemy import Connection, func, select, update
 
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
@@ -67,6 +67,7 @@ async def fill_in_inverse(session: AdminSession, number: int, advance: Callable[
         return
     pair = {number, record.inverse}
     await _fence_out_old_leaders(session)
+    await asyncio.to_thread(_level_sequences, session)
     async for edges in walk_edges(session, pair):
         await _join(session, edges)
         advance(len(edges))
@@ -79,6 +80,24 @@ async def _fence_out_old_leaders(session: AdminSession) -> None:
     for first, last, placement in layout.slots.ranges:
         work = partial(raise_fences, first=first, last=last, token=Token(placement.generation, 0))
         await asyncio.to_thread(session.databases.named(placement.database, layout).write, work)
+
+
+def _level_sequences(session: AdminSession) -> None:
+    """An edge takes its versions from its primary's slot now, so those must pass any that it has had."""
+    layout, sequence = session.layout, tables.fence.c.last_sequence
+    databases = [
+        session.databases.named(name, layout)
+        for name in {span.placement.database for span in layout.slots.ranges}
+    ]
+    highest = max(
+        each.read(lambda db: db.execute(select(func.max(sequence))).scalar_one()) for each in databases
+    )
+    for each in databases:
+        each.write(
+            lambda db: db.execute(
+                update(tables.fence).where(sequence < highest).values(last_sequence=highest)
+            )
+        )
 
 
 async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> None:

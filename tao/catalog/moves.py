@@ -62,7 +62,7 @@ class Move(NamedTuple):
     @property
     def stamp(self) -> int:
         """Marks fences. It rises with each attempt, and from one move of a slot to the next."""
-        return self.id << 32 | self.attempt
+        return (self.created_ms << 20) + self.attempt  # Not the id, which a restored catalog gives again.
 
 
 def read_moves(connection: Connection, *, finished_too: bool = False) -> tuple[Move, ...]:

@@ -60,6 +60,8 @@ class Node:
         self.listener = make_listener(settings, self.watcher, self, hits)
         self.monitor = Monitor(settings, self.listener, self.watcher)
         self.listening = self.address = ""
+        self.stopping = asyncio.Event()
+        self.crashed = False
         self._tasks = Tasks()
 
     def call(self, session: Session, method: str, args: object) -> object:
@@ -90,10 +92,12 @@ class Node:
         self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
         await self._heartbeat.beat()
         self.watcher.hurry()
-        self._beating = self._tasks.spawn(self._heartbeat.run())
+        self._beating = self._tasks.keep_running(self._heartbeat.run)
         self._electing = self._tasks.spawn(self.elector.run())
-        self._tasks.spawn(self.watcher.run())
-        self._tasks.spawn(self.follower.subscription.run())
+        # Either may have died half-way through a change, so only a new process is sure to be right.
+        for vital in (self._electing, self._tasks.spawn(self.watcher.run())):
+            vital.add_done_callback(self._stop_if_crashed)
+        self._tasks.keep_running(self.follower.subscription.run)
         if settings.catalog_replica is not None:
             self._tasks.spawn(
                 follow_promotion(
@@ -106,7 +110,7 @@ class Node:
         led = isinstance(self.elector.term, Term)
         self._beating.cancel()
         self.elector.resign()
-        await asyncio.gather(self._electing, self._heartbeat.leave())
+        await asyncio.gather(self._electing, self._heartbeat.leave(), return_exceptions=True)
         if led and any(
             node.address != self.address for node in self.watcher.view.nodes_of(self.settings.shard)
         ):
@@ -132,6 +136,11 @@ class Node:
         if isinstance(self.elector.term, Term):
             counters.update(self.elector.term.counters())
         return counters
+
+    def _stop_if_crashed(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and task.exception() is not None:
+            self.crashed = True
+            self.stopping.set()
 
     def _connect(self, address: str, epoch: int) -> RemoteLeader:
         return RemoteLeader(address, epoch, self.watcher, self.settings.max_message, peer_tls(self.settings))

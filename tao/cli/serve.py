@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tao.cli.common import DbOption
+from tao.errors import SetupError
 from tao.monitor.logs import start_logging
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ def run_node(
 
     async def run() -> None:
         loop = asyncio.get_running_loop()
-        stopping = asyncio.Event()
+        stopping = node.stopping
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
         if tied_to_stdin:
@@ -105,6 +106,8 @@ def run_node(
 
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.run(run())
+    if node.crashed:
+        raise SetupError("the node stopped after an internal error, which is in its log: start it again")
 
 
 def _on_end_of_input(callback: Callable[[], object]) -> None:

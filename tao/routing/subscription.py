@@ -13,6 +13,7 @@ from tao.background import Complaint, Signal
 from tao.cache.store import ALL_SLOTS
 from tao.errors import TaoError
 from tao.routing.router import Router
+from tao.upstream import Upstream
 from tao.wire.peer_messages import Event, PullReply, StreamPosition
 from tao.wire.protocols import BINARY
 
@@ -33,6 +34,7 @@ class Subscription:
         self._confirmed_at = -inf
         self._began_waiting = monotonic()
         self._advanced = Signal()
+        self._last_asked: Upstream | None = None
 
     @property
     def current(self) -> bool:
@@ -87,6 +89,9 @@ class Subscription:
 
     async def _pull(self) -> None:
         leader = self._router.upstream(self._router.shard)
+        if self._last_asked not in (None, leader):
+            self._position = None  # Fills came from that one meanwhile, and its stream was never followed.
+        self._last_asked = leader
         # After trouble, ask for an answer at once: the node is degraded until it has one.
         wait_s = _HEARTBEAT_S if self.trouble.reason is None else 0
         reply = await leader.pull(self._position, monotonic() + wait_s)

@@ -11,6 +11,7 @@ from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
 from tao.errors import InvalidArgument, OutcomeUnknown, Unavailable
 from tao.storage import promotion
 from tao.storage.engines import Purpose, make_engine
+from tao.storage.fences import ReadOnlyServer
 from tao.storage.urls import parse_url
 
 T = TypeVar("T")
@@ -19,6 +20,8 @@ Work = Callable[[Connection], T]
 _VETTED = "vetted"
 _ATTEMPTS = 3
 _RETRY_WITHIN_S = 1.0
+_RECONNECT_S = 1.0
+_READ_ONLY = 1290
 _LOST_A_RACE = {1020, 1213}
 # A packet too large, a trigger's SIGNAL, a CHECK constraint: the fault of one row, not of the server.
 _BAD_ROW = {1153, 1301, 1644, 3819, 4025}
@@ -45,6 +48,8 @@ class Database:
         self.follows_promotion = False
         self._engines: dict[Purpose, Engine] = {}
         self._lock = threading.Lock()
+        self._server: int | None = None
+        self._reconnected_at = -_RECONNECT_S
 
     def read(self, work: Work[T]) -> T:
         return self.run(Purpose.SNAPSHOT, work)
@@ -75,8 +80,13 @@ class Database:
                     if purpose in (Purpose.WRITE, Purpose.ADMIN):
                         self._commit(connection)
                     return result
+            except ReadOnlyServer:
+                self._reconnect()
+                raise
             except DBAPIError as error:
                 number = _error_number(error)
+                if number == _READ_ONLY:
+                    self._reconnect()
                 transient = error.connection_invalidated or number in _LOST_A_RACE
                 if transient and attempt < _ATTEMPTS and monotonic() - began < _RETRY_WITHIN_S:
                     attempt += 1
@@ -96,6 +106,12 @@ class Database:
     def __exit__(self, *_error: object) -> None:
         self.close()
 
+    def _reconnect(self) -> None:
+        """A server that has turned read-only may have been replaced, behind the same URL."""
+        if monotonic() - self._reconnected_at > _RECONNECT_S:
+            self._reconnected_at = monotonic()
+            self.repoint(self.url)
+
     def _vet(self, connection: Connection) -> None:
         """Before a connection's first use, so that nothing is done with a lost server's counters."""
         standing = promotion.read_standing(connection)
@@ -110,6 +126,9 @@ class Database:
                 raise Unavailable(f"more than one server answers for database {self.name}")
             connection.rollback()
         connection.info[_VETTED] = True
+        last, self._server = self._server, standing.server
+        if last not in (None, standing.server):
+            self.repoint(self.url)  # The other connections may still lead to the last one.
 
     def _commit(self, connection: Connection) -> None:
         try:

@@ -14,6 +14,7 @@ from tao.storage.urls import is_sqlite
 # that froze, or was cut off, inside a transaction. wait_timeout does this on both MySQL and MariaDB.
 WRITER_IDLE_S = 3
 _LOCK_WAIT_S = WRITER_IDLE_S + 1
+_RECYCLE_S = 60  # So that no connection stays long on a server that its address no longer leads to.
 
 
 class Purpose(Enum):
@@ -74,6 +75,7 @@ def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine
         arguments["password"] = url.password.encode()  # PyMySQL would encode a str as Latin-1.
     # Writers are ordered by the fence locks. REPEATABLE READ would only add gap locks, and deadlocks.
     options.setdefault("isolation_level", "READ COMMITTED" if purpose is Purpose.WRITE else "REPEATABLE READ")
+    options["pool_recycle"] = _RECYCLE_S
     engine = create_engine(without_tls_options(url), connect_args=arguments, paramstyle="format", **options)
     secure(engine, url)
 

@@ -5,8 +5,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, func, select, update
+from sqlalchemy import Connection, func, literal_column, select, update
 
+from tao.errors import Unavailable
 from tao.storage import sql
 from tao.storage.tables import fence
 
@@ -43,13 +44,24 @@ class Fence(msgspec.Struct, gc=False):
         return (self.generation, self.epoch) == token and self.state <= FenceState.LOGGING
 
 
-_SELECT = select(fence, sql.NowMs())
+class ReadOnlyServer(Unavailable):
+    """Root could write all the same, and what it wrote to a former primary would be lost."""
+
+
+_SELECT = select(sql.Joined(*fence.c, sql.NowMs()))
+_SELECT_TO_WRITE = _SELECT.add_columns(literal_column("@@read_only"))
 
 
 def read_fences(connection: Connection, slots: Iterable[int], *, lock: bool) -> tuple[dict[int, Fence], int]:
     """The fences that exist, and the database's clock. Locks are taken in slot order, against deadlock."""
     term = f"slot IN ({sql.integers(sorted(slots))})"
-    rows = sql.where_any(connection, _SELECT, [term], sql.for_update(connection) if lock else "")
+    if lock and connection.dialect.name == "mysql":
+        found = sql.where_any(connection, _SELECT_TO_WRITE, [term], " FOR UPDATE")
+        if found and found[0][1] not in (0, "OFF"):
+            raise ReadOnlyServer("the database is read-only")
+    else:
+        found = sql.where_any(connection, _SELECT, [term])
+    rows = [sql.split(row[0]) for row in found]
     return {row[0]: Fence(*row[:-1]) for row in rows}, rows[0][-1] if rows else 0
 
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Table
 
 from tao.storage import slot_rows, sql, tables
-from tao.storage.slot_rows import CHUNK_BYTES, SLOT_TABLES, Key, Span, Values
+from tao.storage.slot_rows import SLOT_TABLES, Key, Span, Values
 
 # Stored in the log's `kind` column. An outbox row goes with its edge.
 _KINDS = {tables.edge_list: 1, tables.edge: 2, tables.outbox: 2, tables.graph_object: 3}
-_KEY_PARTS = 3
 
 
 class Replay(NamedTuple):
@@ -23,8 +22,9 @@ class Replay(NamedTuple):
 
 
 def entry_key(table: Table, key: Key) -> Key:
-    slot, *parts = key
-    return (slot, _KINDS[table], *parts, *[0] * (_KEY_PARTS - len(parts)))
+    entry = [key[0], _KINDS[table], 0, 0, 0]
+    entry[_parts(table)] = key[1:]
+    return tuple(entry)
 
 
 def log_keys(connection: Connection, written: Iterable[tuple[Table, Key, int]]) -> None:
@@ -36,9 +36,8 @@ def log_keys(connection: Connection, written: Iterable[tuple[Table, Key, int]]) 
 def read_replay(connection: Connection, span: Span, limit: int) -> Replay:
     """Some of the log, with the rows as they now are."""
     entries, last = slot_rows.read_chunk(connection, tables.move_log, span, None, limit)
-    more = last is not None
-    while len(entries) > 1 and _bytes_of(connection, entries) > CHUNK_BYTES:
-        entries, more = entries[: len(entries) // 2], True
+    count = slot_rows.fitting(len(entries), lambda count: _bytes_of(connection, entries[:count]))
+    entries, more = entries[:count], last is not None or count < len(entries)
     rows = {table: slot_rows.read_keys(connection, table, _keys(table, entries)) for table in SLOT_TABLES}
     return Replay(entries, rows, more)
 
@@ -60,5 +59,10 @@ def _bytes_of(connection: Connection, entries: Sequence[Values]) -> int:
 
 
 def _keys(table: Table, entries: Iterable[Values]) -> list[Key]:
-    end = 1 + len(table.primary_key)
-    return [(entry[0], *entry[2:end]) for entry in entries if entry[1] == _KINDS[table]]
+    parts, kind = _parts(table), _KINDS[table]
+    return [(entry[0], *entry[parts]) for entry in entries if entry[1] == kind]
+
+
+def _parts(table: Table) -> slice:
+    """Where an entry has the table's key. An object's id needs 64 bits, so it goes in `from_id`."""
+    return slice(3, 4) if table is tables.graph_object else slice(2, 1 + len(table.primary_key))

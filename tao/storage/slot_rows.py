@@ -1,7 +1,7 @@
 """Whole rows of the tables that travel with a slot, in chunks that are bounded in rows and in bytes."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ Span = tuple[int, int]
 DATA_TABLES = (tables.edge_list, tables.edge, tables.graph_object)
 SLOT_TABLES = (*DATA_TABLES, tables.outbox)
 CHUNK_BYTES = 4 * 1024 * 1024
+_MAX_OBJECTS = 256  # Even measuring many more could take too long, since each may be a megabyte.
 
 
 class Chunk(NamedTuple):
@@ -29,13 +30,7 @@ def key_of(table: Table, row: Values) -> Key:
 
 def read_chunk(connection: Connection, table: Table, span: Span, after: Key | None, limit: int) -> Chunk:
     within = after_key(connection, table, span, after)
-    if "data" in table.c:
-        sizes = select(func.length(table.c.data).label("size")).where(*within).order_by(*table.primary_key)
-        while limit > 1:
-            total = connection.execute(select(func.sum(sizes.limit(limit).subquery().c.size))).scalar()
-            if (total or 0) <= CHUNK_BYTES:
-                break
-            limit = max(1, limit // 4)
+    limit = _rows_that_fit(connection, table, within, limit)
     statement = select(table).where(*within).order_by(*table.primary_key).limit(limit)
     rows = list(map(tuple, connection.execute(statement)))
     return Chunk(rows, key_of(table, rows[-1]) if len(rows) == limit else None)
@@ -46,25 +41,47 @@ def delete_chunk(
 ) -> Key | None:
     """Returns the last key that it deleted, unless there is no more."""
     within = after_key(connection, table, span, after)
-    last = key_at(connection, table, within, limit - 1)
+    last = key_at(connection, table, within, _rows_that_fit(connection, table, within, limit) - 1)
     if last is not None:
         within.append(sql.beyond(connection, list(table.primary_key), last, descending=True, inclusive=True))
     connection.execute(delete(table).where(*within))
     return last
 
 
+def last_key(connection: Connection, table: Table, span: Span) -> Key | None:
+    statement = select(*table.primary_key).where(*after_key(connection, table, span, None))
+    row = connection.execute(
+        statement.order_by(*(column.desc() for column in table.primary_key)).limit(1)
+    ).first()
+    return None if row is None else tuple(row)
+
+
 def group_end(connection: Connection, span: Span, rows: int) -> int:
     """The slot by which some table has had this many rows, or else the span's last."""
-    keys = [key_at(connection, table, [table.c.slot.between(*span)], rows) for table in DATA_TABLES]
+    keys = [
+        key_at(connection, table, after_key(connection, table, span, None), rows) for table in DATA_TABLES
+    ]
     return min((key[0] for key in keys if key is not None), default=span[1])
 
 
 def after_key(
     connection: Connection, table: Table, span: Span, after: Key | None
 ) -> list[ColumnElement[bool]]:
-    if after is None:
-        return [table.c.slot.between(*span)]
-    return [table.c.slot <= span[1], sql.beyond(connection, list(table.primary_key), after, descending=False)]
+    # Not BETWEEN: of one slot, MariaDB makes that an equality, and then reads and sorts all of it.
+    start = (
+        table.c.slot > span[0] - 1
+        if after is None
+        else sql.beyond(connection, list(table.primary_key), after, descending=False)
+    )
+    return [start, table.c.slot < span[1] + 1]
+
+
+def fitting(limit: int, bytes_of_first: Callable[[int], int]) -> int:
+    """How many make a chunk, one at least. Measuring reads the data, so it starts with a few."""
+    fits, count = 1, min(limit, 4)
+    while count > fits and bytes_of_first(count) <= CHUNK_BYTES:
+        fits, count = count, min(limit, count * 8)
+    return fits
 
 
 def key_at(
@@ -92,6 +109,20 @@ def delete_keys(connection: Connection, table: Table, keys: Iterable[Key]) -> No
 def delete_unchanged(connection: Connection, table: Table, rows: Iterable[Values]) -> None:
     """For tables of a key and a version. A row that has been written again since it was read stays."""
     sql.where_any(connection, _statements(table)[1], (sql.equal(table.c.keys(), row) for row in sorted(rows)))
+
+
+def _rows_that_fit(
+    connection: Connection, table: Table, within: Sequence[ColumnElement[bool]], limit: int
+) -> int:
+    if "data" not in table.c:
+        return limit
+    sizes = select(func.length(table.c.data).label("size")).where(*within).order_by(*table.primary_key)
+    return fitting(
+        min(limit, _MAX_OBJECTS) if table is tables.graph_object else limit,
+        lambda count: (
+            connection.execute(select(func.sum(sizes.limit(count).subquery().c.size))).scalar() or 0
+        ),
+    )
 
 
 @lru_cache

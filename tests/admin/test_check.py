@@ -3,7 +3,7 @@ import json
 from contextlib import closing
 from itertools import count
 
-from tao.admin.check import caches, counts
+from tao.admin.check import caches, counts, inverses
 from tao.slots import slot_of
 from tests.support.lab import until
 from tests.support.rows import Rows
@@ -94,3 +94,14 @@ async def test_writes_in_flight_raise_no_alarm(tao):
         for writer in writers:
             writer.cancel()
         await asyncio.wait(writers)
+
+
+async def test_an_inverse_that_is_never_delivered_is_found(lab, tao, monkeypatch):
+    monkeypatch.setattr(inverses, "_DELIVERY_S", 0)
+    monkeypatch.setattr(inverses, "_PAUSE_S", 0)
+    await tao("type set 5 --inverse 6")
+    lab.rows(INSERT, slot=slot_of(1), type=5, owner=1, to=2)
+    lab.rows("INSERT INTO tao_outbox VALUES (:slot, 5, 1, 2, 1)", slot=slot_of(1))
+    assert ("inverse", "edge (6, 2, 1) does not match its primary direction, (5, 1, 2)") in await problems(
+        tao
+    )

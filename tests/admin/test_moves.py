@@ -1,7 +1,9 @@
 from contextlib import closing
+from itertools import count
 
 import pytest
 
+from leader.moves import between_databases, copier
 from leader.moves.copier import Copier
 from tao import EdgeAction, EdgeWrite
 from tao.catalog.setup import init_cluster
@@ -109,7 +111,7 @@ async def test_an_abort_leaves_no_trace_and_its_mover_can_do_no_harm(lab, tao, s
     await tao("check")
 
     with Database("db0", lab.url) as source, Database("db1", second_url) as target:
-        late = Copier(source, target, (0, 9), stamp)
+        late = Copier(source, lambda: target, (0, 9), stamp)
         for again in (False, True):
             for step in (
                 late.start_logging,
@@ -186,3 +188,57 @@ async def test_what_is_refused(lab, tao, second_url):
         "moves watch 3": "there is no move 3",
     }.items():
         assert reason in await tao.error(command)
+
+
+async def test_a_long_log_is_never_replayed_in_one_freeze(tao, second_url, monkeypatch):
+    monkeypatch.setattr(copier, "_REPLAY_KEYS", 10)
+    monkeypatch.setattr(between_databases, "_FROZEN_S", 0)
+    monkeypatch.setattr(between_databases, "_THAWED_S", 0)
+    # As if writers outran every round.
+    writes = count(step=1000)
+    monkeypatch.setattr(Copier, "writes_so_far", lambda _self: next(writes))
+    thaws = []
+    monkeypatch.setattr(Copier, "thaw", lambda self, thaw=Copier.thaw: thaws.append(thaw(self)))
+    client = (await tao.node()).client
+    await fill(client)
+    await paused_while_copying(tao, second_url)
+    await client.write_batch([EdgeWrite(EdgeAction.REMOVE, 2, BIG, to) for to in range(100)])
+    before = await everything(client)
+    await tao("moves throttle --rows-per-s 0")
+    await tao("moves resume")
+    await tao("moves watch")
+    assert len(thaws) >= 3
+    assert await everything(client) == before
+
+
+async def test_moves_take_turns_even_after_a_pause(lab, tao, second_url):
+    await fill((await tao.node()).client)
+    await tao("db add db1", second_url)
+    await tao("db move --to db1 --slots 5,7,9,11 --rows-per-s 4 --detach --yes")
+    await until(lambda: row_count(second_url), "the copy to begin")
+    await tao("moves pause")
+    await tao("check")  # By its end the node has seen the pause.
+    await tao("moves resume")
+    before = row_count(second_url)
+    await until(lambda: row_count(second_url) > before + 2, "the copy to go on")
+    assert lab.rows("SELECT id FROM tao_move WHERE attempt > 0") == [(1,)]
+    await tao("moves throttle --rows-per-s 0")
+    await tao("moves watch")
+    assert await tao.slots("databases") == {"db0": 16380, "db1": 4}
+
+
+async def test_a_frozen_group_thaws_and_aborts_under_a_leader_that_cannot_open_the_target(
+    lab, tao, second_url
+):
+    first = await tao.node()
+    await fill(first.client)
+    await paused_while_copying(tao, second_url)
+    await first.crash()
+    lab.rows("UPDATE tao_fence SET state = 2 WHERE slot <= 9")
+    lab.rows(
+        "UPDATE tao_database SET url = 'mysql://tao@127.0.0.1:1/tao?password_env=NOT_SET' WHERE name = 'db1'"
+    )
+    lab.free_the_lease()
+    await (await tao.node()).client.put_assoc(1, BIG, 77)
+    assert "Move 1: aborted, but copied rows may remain" in await tao("moves abort --yes")
+    assert lab.rows("SELECT DISTINCT state FROM tao_fence") == [(0,)]

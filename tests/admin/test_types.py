@@ -3,11 +3,15 @@ import asyncio
 import pytest
 
 import tao as sdk
+from leader.inverses.plan import Matching, PairPlan
 from tao.admin.types import set_type
+from tao.cache.packed import Row
+from tao.catalog.types import TypeRecord
 from tao.inverses import EdgeKey, match_request
 from tao.routing.delivery import deliver
 from tao.routing.pairs import deliver_matches
 from tao.slots import id_in_slot
+from tao.storage.fences import Fence, Token
 from tests.support.lab import until
 
 A, B, C = (id_in_slot(slot, 1) for slot in (1, 9000, 16000))
@@ -106,3 +110,24 @@ async def test_names_and_refusals(tao):
     assert "cannot name a type" in await tao.error("type set 4 --name 12")
     assert "already has the inverse 1" in await tao.error("type set 4 --inverse followers")
     assert "no type is named 'likes'" in await tao.error("type set likes --inverse 9")
+
+
+def test_a_match_that_was_read_under_another_token_is_refused():
+    edge = EdgeKey(FOLLOWED_BY, B, A)
+    inverses = {FOLLOWED_BY: TypeRecord(FOLLOWED_BY, inverse=FOLLOWS)}
+    plan = PairPlan({}, {edge.list_key: {}}, 0, {}, inverses, ())
+    fence = Fence(edge.slot, 1, 2, 0, 0, 0, 0)
+    primary = Row(B, 1, 1, 1, 1, 0, False, b"")
+    results = [
+        plan.admit(Matching(sdk.EdgeAction.PUT, *edge, primary=primary, token=token), fence)
+        for token in (None, Token(1, 1), Token(1, 2))
+    ]
+    assert [result and result.applied for result in results] == [None, None, True]
+
+
+async def test_a_declaration_gives_no_version_again(tao):
+    client = (await tao.node()).client
+    used = [(await client.put_assoc(FOLLOWED_BY, B, A)).version for _ in range(5)]
+    await client.delete_assoc(FOLLOWED_BY, B, A)
+    await tao("type set 1 --inverse 2")
+    assert (await client.put_assoc(FOLLOWED_BY, B, A)).version > max(used)

@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import pytest
 
 import tao as sdk
@@ -7,6 +9,7 @@ from tests.regions.conftest import counted
 from tests.support import wait_until
 from tests.support.commands import Commands
 from tests.support.proxy import Proxy
+from tests.support.rows import Rows
 
 
 def eventually_writes(client, from_id, to_id):
@@ -111,3 +114,18 @@ def test_one_command_moves_nodes_to_a_promoted_database(pair, mysql_url, start_n
     assert_goes_on(nodes, through, lost)
     assert tao.json("status")["replicas"] == []
     tao("check")
+
+
+def test_nothing_is_written_to_a_former_primary_that_lives_on(pair, tao, start_node, through, stack):
+    address = stack.enter_context(Proxy.to_database(pair.url))
+    client = through(start_node(address.url))
+    client.put_assoc(1, 1, 100)
+    assert client.list_assoc(1, 1, 0, 10) == [100]
+    pair.primary.execute("SET GLOBAL read_only = 1")  # Which does not stop root, as whom the node connects.
+    pair.stop()
+    pair.replica.execute("SET GLOBAL read_only = 0")
+    address.target_port = pair.replica.port
+    eventually_writes(client, 1, 101)
+    assert client.list_assoc(1, 1, 0, 10, strong=True) == [101, 100]
+    with closing(Rows(pair.url)) as rows:
+        assert rows("SELECT to_id FROM tao_edge") == [(100,)]

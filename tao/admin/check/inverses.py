@@ -8,6 +8,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import partial
+from itertools import count
 from time import monotonic
 
 from tao.admin.check.findings import CALL_S, Report, require_success
@@ -22,6 +23,7 @@ from tao.storage.outbox import Sighting
 _MAX_BYTES = 128 * 1024 * 1024
 _ROUNDS = 10
 _PAUSE_S = 0.2
+_DELIVERY_S = 15.0  # Long enough for a failover.
 
 
 async def check_inverses(session: AdminSession, report: Report) -> None:
@@ -51,8 +53,9 @@ async def check_inverses(session: AdminSession, report: Report) -> None:
 
 async def _disagreeing(session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey]) -> dict[EdgeKey, EdgeKey]:
     wrong: dict[EdgeKey, EdgeKey] = {}
-    for attempt in range(_ROUNDS):
-        await asyncio.sleep(_PAUSE_S if attempt else 0)
+    undelivered: dict[EdgeKey, int] | None = None  # Outbox rows that have been there all along.
+    give_up_at = monotonic() + _DELIVERY_S
+    for attempt in count():
         before, others = await _sight(session, pairs), await _sight(session, pairs.values())
         suspects = {
             edge: other for edge, other in pairs.items() if not _agree(before.get(edge), others.get(other))
@@ -63,9 +66,15 @@ async def _disagreeing(session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey]) 
             for edge, other in suspects.items()
             if other in others and _at_rest(before.get(edge), after.get(edge))
         }
-        if not (pairs := {edge: other for edge, other in suspects.items() if edge not in wrong}):
+        pairs = {edge: other for edge, other in suspects.items() if edge not in wrong}
+        waiting = {
+            edge: version for edge in pairs if edge in after and (version := after[edge].outbox_version)
+        }
+        undelivered = waiting if undelivered is None else dict(waiting.items() & undelivered.items())
+        if not pairs or (attempt >= _ROUNDS and (not undelivered or monotonic() > give_up_at)):
             break
-    return wrong
+        await asyncio.sleep(_PAUSE_S)
+    return wrong | {edge: pairs[edge] for edge in undelivered or ()}
 
 
 def _agree(primary: Sighting | None, other: Sighting | None) -> bool:

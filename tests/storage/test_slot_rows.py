@@ -1,0 +1,65 @@
+import pytest
+
+from tao.storage import move_log, slot_rows, sql, tables
+from tao.storage.database import Database
+
+SLOT = (5, 5)
+WIDE = -(2**63)
+
+
+@pytest.fixture
+def database(cluster_url):
+    with Database("db0", cluster_url) as database:
+        yield database
+
+
+def edge_row(to_id, data=b""):
+    return (5, -(2**31), WIDE, to_id, 1, 1, 1, 1, 0, False, data)
+
+
+def test_the_log_holds_the_widest_key_of_every_table(database):
+    rows = {
+        tables.edge_list: (5, -(2**31), WIDE, 1, 1, 1),
+        tables.edge: edge_row(WIDE),
+        tables.graph_object: (5, WIDE, 1, 1, 1, None, b""),
+        tables.outbox: (5, -(2**31), WIDE, WIDE, 1),
+    }
+
+    def write(connection):
+        for table, row in rows.items():
+            sql.upsert(connection, table, [row])
+        move_log.log_keys(
+            connection, [(table, slot_rows.key_of(table, row), 1) for table, row in rows.items()]
+        )
+
+    database.write(write)
+    replay = database.read(lambda connection: move_log.read_replay(connection, SLOT, 100))
+    assert (replay.rows, replay.more) == ({table: [row] for table, row in rows.items()}, False)
+
+
+def test_chunks_are_bounded_in_bytes(database, monkeypatch):
+    monkeypatch.setattr(slot_rows, "CHUNK_BYTES", 5000)
+    database.write(lambda db: sql.upsert(db, tables.edge, [edge_row(to, b"x" * 1000) for to in range(50)]))
+    chunk = database.read(lambda db: slot_rows.read_chunk(db, tables.edge, SLOT, None, 2000))
+    assert 1 <= len(chunk.rows) <= 5
+    assert database.write(lambda db: slot_rows.delete_chunk(db, tables.edge, SLOT, None, 2000)) == chunk.last
+
+
+@pytest.mark.mysql
+@pytest.mark.parametrize("db_url", ["mysql"], indirect=True)
+def test_a_chunk_of_one_slot_does_not_read_all_of_it(database):
+    database.write(lambda db: sql.upsert(db, tables.edge, [edge_row(to) for to in range(5000)]))
+
+    def rows_read(connection):
+        def total():
+            return sum(
+                int(value)
+                for _, value in connection.exec_driver_sql("SHOW SESSION STATUS LIKE 'Handler_read_next'")
+            )
+
+        before = total()
+        after = slot_rows.read_chunk(connection, tables.edge, SLOT, None, 50).last
+        slot_rows.read_chunk(connection, tables.edge, SLOT, after, 50)
+        return total() - before
+
+    assert 0 < database.read(rows_read) < 1000
