@@ -71,7 +71,7 @@ class DatabaseMover:
             while (switched := await self._switch(copier, move)) is None:
                 await journal.report("writes come faster than they can be copied, and are being slowed")
                 await asyncio.sleep(_THAWED_S)
-                await self._catch_up(copier)
+                await journal.pace(0)
             move = switched
         if move.phase is Phase.CLEAN:
             _say(move, "deleting the old rows")

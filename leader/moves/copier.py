@@ -91,7 +91,7 @@ class Copier:
             self._write(
                 self.source,
                 _COPYING,
-                lambda db: slot_rows.delete_unchanged(db, tables.move_log, replay.entries),
+                lambda db: move_log.forget(db, replay),
             )
         return len(replay.entries) if replay.more else 0
 

@@ -6,7 +6,7 @@ The log holds each key once, so it is never larger than the data, however long a
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Table
+from sqlalchemy import Connection, Table, case, delete
 
 from tao.storage import slot_rows, sql, tables
 from tao.storage.slot_rows import SLOT_TABLES, Key, Span, Values
@@ -47,6 +47,21 @@ def apply_replay(connection: Connection, replay: Replay) -> None:
         present = {slot_rows.key_of(table, row) for row in rows}
         slot_rows.delete_keys(connection, table, set(_keys(table, replay.entries)) - present)
         sql.upsert(connection, table, rows)
+
+
+def forget(connection: Connection, replay: Replay) -> None:
+    """A key written since has a later version than any that was read from its slot, and stays."""
+    latest: dict[int, int] = {}
+    for slot, *_key, version in replay.entries:
+        latest[slot] = max(version, latest.get(slot, 0))
+    log = tables.move_log
+    within = slot_rows.after_key(connection, log, (min(latest), max(latest)), None)
+    up_to = sql.beyond(
+        connection, list(log.primary_key), replay.entries[-1][:-1], descending=True, inclusive=True
+    )
+    connection.execute(
+        delete(log).where(*within, up_to, log.c.version <= case(latest, value=log.c.slot, else_=0))
+    )
 
 
 def not_logged(connection: Connection, table: Table, keys: Sequence[Key]) -> list[Key]:

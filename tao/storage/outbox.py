@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, update
+from sqlalchemy import Connection, delete, update
 
 from tao.cache.packed import Row
 from tao.catalog.view import SlotMap
@@ -18,6 +18,7 @@ from tao.storage.fences import FenceState, read_fences
 from tao.storage.tables import outbox
 
 DELIVERED = 0
+_DELETE = delete(outbox)
 _MARK_DELIVERED = update(outbox).values(version=DELIVERED)
 
 
@@ -64,11 +65,17 @@ def add(connection: Connection, versions: Mapping[EdgeKey, int]) -> None:
 
 
 def remove(connection: Connection, versions: Mapping[EdgeKey, int]) -> None:
-    slot_rows.delete_unchanged(connection, outbox, _rows(versions))
+    sql.where_any(connection, _DELETE, _unchanged(versions))
 
 
 def mark_delivered(connection: Connection, versions: Mapping[EdgeKey, int]) -> None:
-    sql.where_any(connection, _MARK_DELIVERED, (sql.equal(outbox.c.keys(), row) for row in _rows(versions)))
+    sql.where_any(connection, _MARK_DELIVERED, _unchanged(versions))
+
+
+def _unchanged(versions: Mapping[EdgeKey, int]) -> list[str]:
+    """A row that has been written again since it was read is still to be delivered."""
+    columns = outbox.c.keys()
+    return [sql.equal(columns, row) for row in _rows(versions)]
 
 
 def _rows(versions: Mapping[EdgeKey, int]) -> list[tuple[int, ...]]:

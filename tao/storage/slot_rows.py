@@ -106,11 +106,6 @@ def delete_keys(connection: Connection, table: Table, keys: Iterable[Key]) -> No
     sql.where_any(connection, _statements(table)[1], _terms(table, keys))
 
 
-def delete_unchanged(connection: Connection, table: Table, rows: Iterable[Values]) -> None:
-    """For tables of a key and a version. A row that has been written again since it was read stays."""
-    sql.where_any(connection, _statements(table)[1], (sql.equal(table.c.keys(), row) for row in sorted(rows)))
-
-
 def _rows_that_fit(
     connection: Connection, table: Table, within: Sequence[ColumnElement[bool]], limit: int
 ) -> int:

@@ -63,3 +63,16 @@ def test_a_chunk_of_one_slot_does_not_read_all_of_it(database):
         return total() - before
 
     assert 0 < database.read(rows_read) < 1000
+
+
+def test_a_key_stays_in_the_log_unless_its_latest_write_was_replayed(database):
+    def log(*entries):
+        written = [(tables.edge, (slot, 1, 1, to_id), version) for slot, to_id, version in entries]
+        database.write(lambda db: move_log.log_keys(db, written))
+
+    log((5, 2, 8), (5, 4, 3), (6, 1, 1), (6, 2, 1), (7, 1, 1))
+    replay = database.read(lambda db: move_log.read_replay(db, (5, 7), 3))
+    log((5, 4, 9), (5, 1, 9), (6, 0, 2))
+    database.write(lambda db: move_log.forget(db, replay))
+    left = database.read(lambda db: move_log.read_replay(db, (5, 7), 100)).entries
+    assert [(entry[0], entry[4]) for entry in left] == [(5, 1), (5, 4), (6, 0), (6, 2), (7, 1)]
