@@ -5,7 +5,6 @@ absent ones too), and a few first pages in other orders. A method that cannot te
 """
 
 from collections.abc import Iterable
-from operator import attrgetter
 
 import msgspec
 from msgspec.structs import replace
@@ -117,7 +116,7 @@ class ListEntry(BaseEntry, gc=False):
         if not closed:
             return None
         end = max(0, end - page.offset)
-        return packed.pack(reversed(packed.rows(packed.cut(self.prefix, max(start, end - page.limit), end))))
+        return packed.pick(self.prefix, range(max(start, end - page.limit), end)[::-1])
 
     def _between(self, high: int | None, low: int | None) -> tuple[int, int, bool]:
         """Where the prefix is within the times, and whether no edge beyond the prefix can be."""
@@ -127,14 +126,15 @@ class ListEntry(BaseEntry, gc=False):
         return start, end, end < known or known >= self.count
 
     def _by_rank(self, page: Page) -> PackedEdges:
-        after = None if page.after is None else tuple(page.after)
-        rows = [
-            row
-            for row in packed.rows(self.prefix)
-            if (page.low is None or row.rank >= page.low) and (after is None or row.rank_place < after)
-        ]
-        rows.sort(key=attrgetter("rank"), reverse=True)  # Stable, so ties stay in list order.
-        return packed.pack(rows[page.offset : page.offset + page.limit])
+        ranks = packed.ranks(self.prefix)
+        order = sorted(range(len(ranks)), key=ranks.__getitem__, reverse=True)  # Ties stay in list order.
+        if page.low is not None:
+            order = [index for index in order if ranks[index] >= page.low]
+        if page.after is not None:
+            rank, time, seq, to_id = page.after
+            passed = packed.count_before(self.prefix, (time, seq, to_id - 1))
+            order = [index for index in order if (ranks[index], index < passed) < (rank, True)]
+        return packed.pick(self.prefix, order[page.offset : page.offset + page.limit])
 
     def changed(self, change: Change, bounds: Bounds) -> "ListEntry | None":
         """The entry after the change, or None if the change is not from this version."""

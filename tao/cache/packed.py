@@ -6,7 +6,7 @@ edges whose slot has taken four billion writes. `data` has an item only for edge
 and not empty. A PackedEdges is never changed once made.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from struct import Struct, error, unpack
 
 import msgspec
@@ -147,9 +147,19 @@ def cut(edges: PackedEdges, start: int, stop: int) -> PackedEdges:
         edges.to_ids[start * ID_BYTES : stop * ID_BYTES],
         edges.records[start * size : stop * size],
     )
-    if edges.data:
-        part.data = {to_id: edges.data[to_id] for to_id in ids(part) if to_id in edges.data} or None
-    return part
+    return _with_data_of(edges, part)
+
+
+def ranks(edges: PackedEdges) -> list[int]:
+    return [record[4] for record in _layout(edges).iter_unpack(edges.records)]
+
+
+def pick(edges: PackedEdges, indexes: Sequence[int]) -> PackedEdges:
+    """The edges at these positions, in this order."""
+    size = _layout(edges).size
+    to_ids = [edges.to_ids[index * ID_BYTES : (index + 1) * ID_BYTES] for index in indexes]
+    records = [edges.records[index * size : (index + 1) * size] for index in indexes]
+    return _with_data_of(edges, PackedEdges(b"".join(to_ids), b"".join(records)))
 
 
 def revise(edges: PackedEdges, removed: Iterable[int], inserted: Iterable[Row]) -> PackedEdges:
@@ -167,6 +177,12 @@ def revise(edges: PackedEdges, removed: Iterable[int], inserted: Iterable[Row]) 
             data[row.to_id] = row.data
     result.data = data or None
     return result
+
+
+def _with_data_of(edges: PackedEdges, part: PackedEdges) -> PackedEdges:
+    if edges.data:
+        part.data = {to_id: edges.data[to_id] for to_id in ids(part) if to_id in edges.data} or None
+    return part
 
 
 def _layout(edges: PackedEdges) -> Struct:

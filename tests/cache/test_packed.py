@@ -38,6 +38,8 @@ def test_revising_and_reading_agree_with_plain_rows(old, inserted, removed, star
     rows = in_order([row for row in old if row.to_id not in removed] + inserted)
     assert packed.rows(edges) == rows
     assert packed.rows(packed.cut(edges, start, start + 2)) == rows[start : start + 2]
+    assert packed.rows(packed.pick(edges, range(len(rows))[::-2])) == rows[::-2]
+    assert packed.ranks(edges) == [row.rank for row in rows]
     assert packed.has_all_data(edges) == all(row.data is not None for row in rows)
     assert packed.count_from_time(edges, time) == sum(row.time >= time for row in rows)
     for index, row in enumerate(rows):
