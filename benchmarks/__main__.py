@@ -11,7 +11,7 @@ import traceback
 from datetime import date
 from pathlib import Path
 
-from benchmarks import calls, imports, memory, mixes, report, supernodes, writes
+from benchmarks import calls, failover, imports, memory, mixes, moves, report, supernodes, writes
 from benchmarks.servers import Lab
 from tests.support import ROOT
 from tests.support.mysql import find_server
@@ -24,14 +24,16 @@ PARTS = {
     "memory": memory.run,
     "import": imports.run,
     "import-large": imports.run_large,
+    "failover": failover.run,
+    "moves": moves.run,
 }
-DEFAULT_PARTS = [name for name in PARTS if name != "import-large"]
+DEFAULT_PARTS = list(PARTS)[:6]  # The others take minutes each.
 ROUNDS = 5
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all but the last)")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first six)")
     parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"for each side (default: {ROUNDS})")
     parser.add_argument("--scale", type=float, default=1.0, help="of the data and the rounds (default: 1)")
     parser.add_argument("--docs", type=Path, help="write to the page in this folder, whatever the run's size")
@@ -50,30 +52,46 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
+def run_part(name: str, lab: Lab, docs: Path | None, machine: str) -> bool:
+    print(f"## {name}\n", flush=True)
+    began = time.monotonic()
+    try:
+        findings = PARTS[name](lab)
+        report.show(findings)
+        if docs:
+            words = [
+                name,
+                f"--scale {lab.scale:g}" * (lab.scale != 1),
+                f"--rounds {lab.rounds}" * (lab.rounds != ROUNDS),
+            ]
+            source = (
+                f"From `python -m benchmarks {' '.join(filter(None, words))}` on {date.today()}: {machine}."
+            )
+            report.publish(docs, name, findings, list(PARTS), source)
+    except Exception:
+        traceback.print_exc()
+        return False
+    finally:
+        print(f"{name} took {time.monotonic() - began:.0f} s\n", flush=True)
+    return True
+
+
 def main() -> None:
     options = parse_options()
     if sys.platform != "linux" or not shutil.which("redis-server") or not find_server():
         sys.exit("the benchmarks need Linux, redis-server, and mariadbd or mysqld")
     machine = report.describe_machine()
     print(machine, end="\n\n")
-    failed = []
-    for name in options.parts or DEFAULT_PARTS:
-        print(f"## {name}\n", flush=True)
-        began, lab = time.monotonic(), Lab(options.rounds, options.scale)
-        try:
-            with lab.stack:
-                findings = PARTS[name](lab)
-            report.show(findings)
-            if options.docs:
-                flags = f" --scale {lab.scale:g}" * (lab.scale != 1) + f" --rounds {lab.rounds}" * (
-                    lab.rounds != ROUNDS
-                )
-                provenance = f"From `python -m benchmarks {name}{flags}` on {date.today()}: {machine}."
-                report.publish(options.docs, name, findings, list(PARTS), provenance)
-        except Exception:
-            traceback.print_exc()
-            failed.append(name)
-        print(f"{name} took {time.monotonic() - began:.0f} s\n", flush=True)
+    failed, lab = [], Lab(options.rounds, options.scale)
+    try:
+        for name in options.parts or DEFAULT_PARTS:
+            if not lab.is_trial:  # No part inherits another's purging and flushing.
+                lab.stack.close()
+                lab = Lab(options.rounds, options.scale)
+            if not run_part(name, lab, options.docs, machine):
+                failed.append(name)
+    finally:
+        lab.stack.close()
     if failed:
         sys.exit(f"these parts failed, and their figures were left as they were: {', '.join(failed)}")
 

@@ -14,7 +14,7 @@ from tests.support.raw import idl
 
 CONNECTIONS = 32
 EDGES = 200
-ROUND_S = 1.2
+ROUND_S = 1.0
 MEASURES = ("per_cpu_second", "per_second", "p50_us", "p99_us", "server_busy", "client_busy")
 TARGETS = {"listAssoc of 50": 1.0, "listAssoc of 200": 1.6, "getAssocCount": 0.7, "isAssoc": 0.7}
 FIELDS = {"name": "a name of usual length", "visits": 12345}
@@ -45,6 +45,8 @@ def run(lab: Lab) -> Findings:
     findings = Findings()
     with lab.node() as node, RedisServer() as redis:
         store_lists(node, redis, lists)
+        with redis.connect() as client:
+            client.mset({_count_key(from_id): EDGES for from_id in lists})
         objects = _store_objects(node, redis, list(lists))
         ours = partial(Target, "tao", node.port, [node.pid])
         theirs = partial(Target, "Redis", redis.port, [redis.pid])
@@ -90,6 +92,7 @@ def _list_assoc(from_id: int, page: list[int], **transport: bool) -> Exchange:
 def _list_calls(lists: dict[int, list[int]]) -> dict[tuple[str, str], list[tuple[Exchange, Exchange]]]:
     """By (call, Redis's command): the same question about each list, put to tao and to Redis."""
     calls: dict[tuple[str, str], list[tuple[Exchange, Exchange]]] = {}
+    from_ids = list(lists)
 
     def add(title: str, ours: Exchange, command: str, arguments: list[bytes], answer: object) -> None:
         theirs = resp([command.encode(), *arguments]), resp(answer)
@@ -108,7 +111,23 @@ def _list_calls(lists: dict[int, list[int]]) -> dict[tuple[str, str], list[tuple
         between = thrift_exchange("getAssocTimeRange", (*head, high, low, 100), to_ids[20:70])
         bounds = [key, b"%d" % high, b"%d" % low, b"LIMIT", b"0", b"100"]
         add("getAssocTimeRange of 50", between, "ZREVRANGEBYSCORE", bounds, members[20:70])
+        ranked = thrift_exchange("listAssocByRank", (*head, 0, 0, 50), to_ids[:50])
+        by_score = [key, b"+inf", b"0", b"LIMIT", b"0", b"50"]
+        add("listAssocByRank of 50", ranked, "ZREVRANGEBYSCORE", by_score, members[:50])
+        asked = [to_ids[age], *range(-9, 0)]
+        among = thrift_exchange("filterAssoc", (*head, asked), asked[:1])
+        scores = [b"%d" % (NEWEST_MS - age), *[None] * 9]
+        add("filterAssoc of 10", among, "ZMSCORE", [key, *map(member, asked)], scores)
+        some = (from_ids[index:] + from_ids * 10)[:10]
+        counts = thrift_exchange(
+            "multiGetCount", (ASSOC_TYPE, some), [idl().AssocCount(id_, EDGES) for id_ in some]
+        )
+        add("multiGetCount of 10", counts, "MGET", [_count_key(id_) for id_ in some], [b"%d" % EDGES] * 10)
     return calls
+
+
+def _count_key(from_id: int) -> bytes:
+    return b"n" + list_key(ASSOC_TYPE, from_id)
 
 
 def _store_objects(node: NodeProcess, redis: RedisServer, ids: list[int]) -> list[tuple[Exchange, Exchange]]:

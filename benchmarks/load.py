@@ -56,8 +56,10 @@ def thrift_exchange(
     )
 
 
-def resp(value: bytes | int | list) -> bytes:
+def resp(value: bytes | int | list | None) -> bytes:
     """In Redis's protocol."""
+    if value is None:
+        return b"$-1\r\n"
     if isinstance(value, list):
         return b"*%d\r\n" % len(value) + b"".join(map(resp, value))
     return b":%d\r\n" % value if isinstance(value, int) else b"$%d\r\n%s\r\n" % (len(value), value)

@@ -1,4 +1,4 @@
-"""Memory for each edge, a node's growth under endless distinct keys, and its pauses with a million entries."""
+"""Memory for each edge, growth under endless distinct keys, and pauses with a million entries."""
 
 import re
 import signal
@@ -25,9 +25,9 @@ def run(lab: Lab) -> Findings:
     findings = Findings()
     lists = random_lists(lab.sized(2500, least=10))
     with lab.node() as node, RedisServer() as redis:
-        empty = redis.used_bytes()
+        redis.empty()
         store_lists(node, redis, lists)
-        theirs = (redis.used_bytes() - empty) / (len(lists) * EDGES)
+        theirs = redis.used_bytes() / (len(lists) * EDGES)
         node.restart()  # Memory that the loading freed would hide the growth.
         ours = _bytes_per_edge(node, lists)
         cache_bytes = node.env["TAO_CACHE_SIZE"] = lab.sized(64 * MIB)

@@ -1,7 +1,7 @@
 """Mixed workloads, end to end from Python clients: tao against the Redis and MySQL look-aside."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -27,7 +27,7 @@ MEASURES = (
     "cache_mib",
 )
 # Calls in a round when the cache is warm, and when it is not.
-MIXES = {"TAO's mix": (TAO_MIX, 64_000, 12_000), "Write-heavy": (WRITE_HEAVY_MIX, 10_000, 6_000)}
+MIXES = {"TAO's mix": (TAO_MIX, 64_000, 8_000), "Write-heavy": (WRITE_HEAVY_MIX, 8_000, 4_000)}
 _LEAST_CACHE = 200_000  # Redis cannot run in much less.
 
 
@@ -59,6 +59,7 @@ class Sides:
 
     def warm(self) -> None:
         ids = self.graph.ids
+        self.redis.empty()
         with closing(LookAside(self.url, self.redis)) as baseline:
             baseline.warm(ids)
         with connect(self.node) as client:
@@ -67,15 +68,15 @@ class Sides:
                 pages = [PageQuery(ASSOC_TYPE, id_, PAGE, ids_only=True) for id_ in some]
                 client.read_batch([*pages, *map(ObjectQuery, some)])
 
-    def empty(self, cache_bytes: int | None = None) -> None:
+    def shrink(self, cache_bytes: int) -> None:
         """Both caches are emptied, and from now on have this size. The database's stays warm."""
         self.node.env["TAO_CACHE_SIZE"] = cache_bytes
         self.node.restart()
-        with self.redis.connect() as client:
-            client.flushall()
-            if cache_bytes:
-                # Redis counts its own code and its clients' buffers against the limit, and tao does not.
-                client.config_set("maxmemory", cache_bytes + self._redis_overhead())
+        self.redis.empty()
+        with ExitStack() as stack:
+            # Redis counts its own memory and its clients' buffers against the limit, and tao does not.
+            client, *_ = [stack.enter_context(self.redis.connect()) for _ in range(CLIENTS)]
+            client.config_set("maxmemory", cache_bytes + client.info("memory")["used_memory"])
 
     def compare(self, mix: dict[str, float], calls: int, rounds: int, *, cold: bool = False) -> dict:
         sets = [self.graph.scripts(mix, self.lab.sized(calls, least=20 * CLIENTS)) for _ in range(rounds)]
@@ -96,8 +97,7 @@ class Sides:
 
     def _baseline_round(self, scripts: list[Script], cold: bool) -> Round:
         if cold:
-            with self.redis.connect() as client:
-                client.flushall()
+            self.redis.empty()
         measured = self._play(partial(LookAside, self.url, self.redis), scripts, self.redis.pid)
         return measured | _cache_measures(scripts, measured.get("misses", 0), self.redis.used_bytes())
 
@@ -105,13 +105,6 @@ class Sides:
         before = self.lab.statements()
         measured = run_scripts(client, scripts, [cache_pid, self.lab.mysql.pid])
         return measured | {"statements": 1000 * (self.lab.statements() - before) / measured["requests"]}
-
-    def _redis_overhead(self) -> int:
-        clients = [self.redis.connect() for _ in range(CLIENTS)]
-        used = clients[0].info("memory")["used_memory"]
-        for client in clients:
-            client.close()
-        return used
 
 
 @contextmanager
@@ -136,8 +129,8 @@ def run(lab: Lab) -> Findings:
             cases[f"{name}, warm"] = sides.compare(mix, calls, lab.rounds)
         for name, (mix, _, calls) in MIXES.items():
             cases[f"{name}, cold"] = sides.compare(mix, calls, few, cold=True)
-        sides.empty(tenth)
-        sides.compare(TAO_MIX, 24_000, 1)  # Until both caches are full.
+        sides.shrink(tenth)
+        sides.compare(TAO_MIX, 16_000, 1)  # Until both caches are full.
         for name, (mix, _, calls) in MIXES.items():
             cases[f"{name}, a tenth"] = sides.compare(mix, calls, few)
     measured = ratios(*cases["TAO's mix, warm"].values(), "per_second")

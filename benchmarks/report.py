@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import subprocess
+import sysconfig
 from dataclasses import asdict
 from pathlib import Path
 
@@ -21,9 +22,12 @@ def describe_machine() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     redis = subprocess.check_output(["redis-server", "--version"], text=True)
     mysql = subprocess.check_output([find_server(), "--no-defaults", "--version"], text=True)
+    # A build with profile-guided optimisation, as distributions ship, runs Python code faster.
+    optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
     return (
         f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores,"
-        f" Python {platform.python_version()}, Redis {re.search(r'v=([0-9.]+)', redis)[1]},"
+        f" Python {platform.python_version()} {'with' if optimised else 'without'} PGO,"
+        f" Redis {re.search(r'v=([0-9.]+)', redis)[1]},"
         f" {'MariaDB' if 'MariaDB' in mysql else 'MySQL'} {re.search(r'Ver ([0-9.]+)', mysql)[1]}"
     )
 
@@ -39,7 +43,7 @@ def show(findings: Findings) -> None:
 
 
 def publish(docs: Path, part: str, findings: Findings, order: list[str], provenance: str) -> None:
-    """Rewrites this part's section, the summary and the chart. Other parts keep the figures that they have."""
+    """Rewrites this part's section, the summary and the chart. Other parts keep their figures."""
     from benchmarks.chart import draw  # matplotlib is slow to import.
 
     saved = json.loads((docs / FIGURES).read_text()) if (docs / FIGURES).exists() else {}

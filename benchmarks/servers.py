@@ -10,8 +10,9 @@ from itertools import islice
 import redis
 
 import tao
+from tao.catalog.setup import init_cluster
 from tao.wire.messages import EdgeAction, EdgeWrite, ObjectWrite, WriteReply
-from tests.support import Child, MySQLServer, NodeProcess, free_port, run_tao
+from tests.support import Child, MySQLServer, NodeProcess, free_port
 
 ASSOC_TYPE = 1
 NEWEST_MS = 1_700_000_000_000
@@ -30,6 +31,7 @@ class RedisServer(Child):
 
     def __init__(self) -> None:
         self.port = free_port()
+        self._own_bytes = 0
         options = ["--bind", "127.0.0.1", "--port", self.port, "--save", "", "--appendonly", "no"]
         super().__init__("redis", ["redis-server", *options, "--maxmemory-policy", "allkeys-lru"])
 
@@ -41,16 +43,21 @@ class RedisServer(Child):
     def connect(self) -> redis.Redis:
         return redis.Redis("127.0.0.1", self.port, protocol=2, single_connection_client=True)
 
+    def empty(self) -> None:
+        with self.connect() as client:
+            client.flushall()
+        self._own_bytes += self.used_bytes()
+
     def used_bytes(self) -> int:
-        """Of keys and values, without clients' buffers."""
+        """Its growth since it was last emptied, without clients' buffers."""
         with self.connect() as client:
             memory = client.info("memory")
-        return memory["used_memory"] - memory["used_memory_startup"] - memory["mem_clients_normal"]
+        return memory["used_memory"] - memory["mem_clients_normal"] - self._own_bytes
 
 
 @dataclass
 class Lab:
-    """The size of a run, and the one database server that both sides of a part share."""
+    """The size of a run, and the one database server that both sides of a comparison share."""
 
     rounds: int
     scale: float
@@ -59,10 +66,14 @@ class Lab:
     def sized(self, full: int, least: int = 1) -> int:
         return max(least, round(full * self.scale))
 
+    @property
+    def is_trial(self) -> bool:
+        """Too small to measure anything, so not worth a large log or a new server for each part."""
+        return self.scale < 0.01
+
     @cached_property
     def mysql(self) -> MySQLServer:
-        # A small run is a trial, and need not wait for a large log to be made.
-        return self.stack.enter_context(MySQLServer(*_MYSQL_OPTIONS[: None if self.scale >= 0.1 else 1]))
+        return self.stack.enter_context(MySQLServer(*_MYSQL_OPTIONS[: 1 if self.is_trial else None]))
 
     @contextmanager
     def database(self) -> Iterator[str]:
@@ -76,7 +87,7 @@ class Lab:
     def node(self, **options: object) -> Iterator[NodeProcess]:
         """The leader of a new cluster."""
         with self.database() as url:
-            run_tao("init", "--db", url)
+            init_cluster(url)
             with NodeProcess(url, **options) as node:
                 yield node
 

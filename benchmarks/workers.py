@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import pickle
 import time
 import traceback
 from collections import Counter
@@ -53,7 +54,9 @@ def _receive(pipe: Any) -> Any:
 
 
 def _work(connect: Callable[[], Any], scripts: Sequence[Script], pipe: Any) -> None:
-    gc.freeze()  # Walking the parent's data is no part of a client's cost.
+    # Neither copying the parent's pages as they are touched nor collecting them is part of a client's cost.
+    scripts = pickle.loads(pickle.dumps(scripts))
+    gc.freeze()
     try:
         with ExitStack() as stack, ThreadPoolExecutor(len(scripts)) as threads:
             clients = [stack.enter_context(closing(connect())) for _ in scripts]

@@ -36,17 +36,18 @@ def section(docs, name):
 
 
 @pytest.mark.mysql
-@pytest.mark.timeout(400)
-@pytest.mark.parametrize("part", command.DEFAULT_PARTS)
-def test_each_part_runs_and_writes_its_figures(part, docs):
-    options = [part, "--rounds=1", "--scale=0.001", f"--docs={docs}"]
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("parts", [list(command.PARTS)[:-2], list(command.PARTS)[-2:]], ids="+".join)
+def test_each_part_runs_and_writes_its_figures(parts, docs):
+    options = [*parts, "--rounds=1", "--scale=0.001", f"--docs={docs}"]
     subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, env=child_env(), check=True)
-    assert "| --- |" in section(docs, part) and "--scale 0.001" in section(docs, part)
-    verdicts = json.loads((docs / report.FIGURES).read_text())[part]
-    assert verdicts
-    for verdict in verdicts:
-        assert verdict["measure"] in section(docs, "summary")
-        assert verdict["measure"] in (docs / report.CHART).read_text()
+    saved = json.loads((docs / report.FIGURES).read_text())
+    for part in parts:
+        assert "| --- |" in section(docs, part) and "--scale 0.001" in section(docs, part)
+        assert saved[part]
+        for verdict in saved[part]:
+            assert verdict["measure"] in section(docs, "summary")
+            assert verdict["measure"] in (docs / report.CHART).read_text()
 
 
 def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
