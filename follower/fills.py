@@ -9,6 +9,7 @@ from typing import NamedTuple
 from tao.background import Tasks
 from tao.cache.store import Cache, Entry, Fill
 from tao.errors import NotMine, Overloaded, TaoError, Unavailable
+from tao.keys import slot_of_key
 from tao.routing.router import Route, Router
 from tao.upstream import is_long
 from tao.wire.peer_messages import Fetch, Snapshot
@@ -38,6 +39,8 @@ class Fills:
         self._tasks = Tasks()
 
     def start(self, fetch: Fetch) -> Pending:
+        # A regional leader that lags may not have heard of a write that this node has acknowledged.
+        fetch.min_sequence = max(fetch.min_sequence, self._cache.written[slot_of_key(fetch.key)])
         if (shared := self._cache.joinable_fill(fetch)) is not None:
             return self._running[shared]
         loop = asyncio.get_running_loop()

@@ -108,6 +108,8 @@ class Writes:
     async def _catch_up(self, delivery: Delivery) -> None:
         """Also after a write that changed nothing: it has shown the caller how things stand."""
         cache = self._cache
+        for slot, sequence in delivery.sequences.items():
+            cache.written[slot] = max(sequence, cache.written[slot])
         wait_until = monotonic() + _STREAM_WAIT_S
         for index, (write, result) in enumerate(zip(delivery.writes, delivery.results, strict=True)):
             code = result.error and result.error.code

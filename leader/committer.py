@@ -67,6 +67,7 @@ class Committer:
         self._running: asyncio.Task[None] | None = None
         self._progress = Signal()
         self._batches_done = 0
+        self._split_until = 0.0
         self._batch_weight = _MIN_BATCH_WEIGHT
 
     async def submit(
@@ -110,6 +111,7 @@ class Committer:
         try:
             while self._queue:
                 began, batch = monotonic(), self._take_batch()
+                self._split_until = began + self._limits.request_timeout_s
                 writes = [write for submission in batch for write in submission.writes]
                 corrections = {key: by for submission in batch for key, by in submission.corrections.items()}
                 self._answer(batch, await self._commit(writes, corrections))
@@ -158,9 +160,7 @@ class Committer:
         except OutcomeUnknown as error:
             self._claims.unsettle(tokens)
             self._settle_soon()
-            self._stream.publish(
-                Event(doubted_keys=list({key for each in writes for key in keys_of_write(each)}))
-            )
+            self._doubt(writes)
             return Outcome([failed(error)] * len(writes))
         except Rejected as error:
             return await self._isolate(writes, corrections, barred, error)
@@ -172,10 +172,19 @@ class Committer:
             return await self._isolate(writes, corrections, barred, Unavailable(f"internal error: {error!r}"))
         if outcome.changes:
             self.commits += 1
-            self._stream.publish(Event(outcome.changes, outcome.sequences))
+            try:
+                self._stream.publish(Event(outcome.changes, outcome.sequences))
+            except Exception:  # It is committed all the same: its writers and every node must hear so.
+                log.exception("a commit's changes could not be published")
+                self._doubt(writes)
         for slot, fence in outcome.refusing_fences.items():
             self._claims.refused(slot, fence)
         return outcome
+
+    def _doubt(self, writes: Sequence[Write]) -> None:
+        self._stream.publish(
+            Event(doubted_keys=list({key for each in writes for key in keys_of_write(each)}))
+        )
 
     async def _isolate(
         self, writes: Sequence[Write], corrections: dict[bytes, int], barred: frozenset[int], error: TaoError
@@ -183,6 +192,9 @@ class Committer:
         """One bad write must not fail its batch mates: commit each half by itself."""
         if len(writes) == 1:
             return Outcome([failed(error)])
+        if monotonic() >= self._split_until:  # If all are bad, there would be two transactions for each.
+            late = Unavailable(f"database {self._database.name} refused too many writes of one batch")
+            return Outcome([failed(late)] * len(writes))
         first, second = writes[: len(writes) // 2], writes[len(writes) // 2 :]
         before = await self._commit(first, corrections, barred)
         # A correction is made once, by the first recount of its list.

@@ -33,6 +33,8 @@ ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
 # The key, an entry with nothing in it, and the LRU's three dicts, which stay sparse as keys come and go.
 _ENTRY_OVERHEAD = 600
 _MAX_CHANGES_DURING_FILL = 1000
+# Strong reads, and those of another shard's keys, never share, so a key can have thousands of fills.
+_FILLS_TRIED_FOR_JOINING = 8
 _DOUBTED = -1
 _SLOTS = list(range(SLOT_COUNT))  # Entries share these ints.
 
@@ -72,7 +74,9 @@ class Cache:
         self._trusted_from = [0] * SLOT_COUNT
         self._kept_from = [0] * SLOT_COUNT
         self._sequences = array("q", bytes(8 * SLOT_COUNT))
-        self._fills: dict[bytes, list[Fill]] = {}
+        # By slot: the latest write that was made through this node. No fill may be older.
+        self.written = array("q", bytes(8 * SLOT_COUNT))
+        self._fills: dict[bytes, dict[Fill, None]] = {}  # Oldest first.
 
     def counters(self) -> dict[str, int]:
         return {"cache_hits": self.hits, **self._lru.counters()}
@@ -165,7 +169,7 @@ class Cache:
 
     def begin_fill(self, fetch: Fetch) -> Fill:
         fill = Fill(fetch, _SLOTS[slot_of_key(fetch.key)], self._trust_clock, self._now())
-        self._fills.setdefault(fetch.key, []).append(fill)
+        self._fills.setdefault(fetch.key, {})[fill] = None
         return fill
 
     def joinable_fill(self, fetch: Fetch) -> Fill | None:
@@ -175,14 +179,14 @@ class Cache:
         2. A caller writes L, making version 6, and is acknowledged.
         3. That caller reads L. It must not be given the first fill's answer, so it starts another.
         """
-        for fill in self._fills.get(fetch.key, ()):
+        for fill in islice(reversed(self._fills.get(fetch.key, {})), _FILLS_TRIED_FOR_JOINING):
             if not fill.changes and self._is_sound(fill) and _covers(fill.fetch, fetch):
                 return fill
         return None
 
     def abandon_fill(self, fill: Fill) -> None:
         fills = self._fills[fill.fetch.key]
-        fills.remove(fill)
+        del fills[fill]
         if not fills:
             del self._fills[fill.fetch.key]
 
@@ -193,6 +197,10 @@ class Cache:
         cached = self.peek(key)
         answer = _join(self._entry_from(fill, snapshot), cached)
         if not self._is_sound(fill):
+            # For another shard's key no sound fill ever comes, and what is outdated must not be a fallback.
+            outdated = cached and cached.version != answer.version and cached.as_of < answer.as_of
+            if outdated and self.trusted(key) is None:
+                self._lru.discard(key)
             return answer
         entry: Entry | None = answer
         for change in fill.changes:

@@ -101,10 +101,6 @@ def where_any(
     return rows
 
 
-def for_update(connection: Connection) -> str:
-    return "" if connection.dialect.name == "sqlite" else " FOR UPDATE"
-
-
 def upsert(
     connection: Connection, table: Table, rows: Sequence[Sequence[Any]], keep: str | None = None
 ) -> None:
