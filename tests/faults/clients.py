@@ -31,6 +31,7 @@ class Crowd:
         self.graph = graph.Graph()
         self.tickets = deque(maxlen=30)  # The latest acknowledged writes, each with its ticket.
         self._seed = seed
+        self._numbers = count()
         self._threads = []
         self._busy = set()
         self._crashes = []
@@ -39,11 +40,14 @@ class Crowd:
 
     def add(self, client, habit, pause_s, node=None, **options):
         """Calls `habit`, a method of Caller, over and over. `node` is the one that the client stays on."""
-        name = f"{habit.__name__}-{len(self._threads)}"
-        caller = Caller(self, name, client, node, Random(f"{self._seed} {name}"))
+        caller = self.caller(habit.__name__, client, node)
         thread = threading.Thread(target=self._repeat, args=(caller, habit, pause_s, options), daemon=True)
         self._threads.append(thread)
         thread.start()
+
+    def caller(self, role, client, node):
+        name = f"{role}-{next(self._numbers)}"
+        return Caller(self, name, client, node, Random(f"{self._seed} {name}"))
 
     def go(self):
         self._going = True
@@ -93,10 +97,13 @@ class Caller:
         if self.random.random() < 0.3:
             self._write(Kind.DELETE, edge, EdgeWrite(EdgeAction.REMOVE, *edge))
         else:
-            data = f"{self._name}.{next(self._numbers)}".encode()
-            self._write(Kind.PUT, edge, EdgeWrite(EdgeAction.PUT, *edge, data), data)
+            self.put(edge)
         self._written.append(edge)
         self._read_edge(edge if self.random.random() < 0.7 else self.random.choice(self._written))
+
+    def put(self, edge):
+        data = f"{self._name}.{next(self._numbers)}".encode()
+        self._write(Kind.PUT, edge, EdgeWrite(EdgeAction.PUT, *edge, data), data)
 
     def raise_counter(self, counters=graph.COUNTERS):
         counter = self.random.choice(counters)

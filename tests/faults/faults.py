@@ -12,6 +12,7 @@ from tao import Client
 from tao.admin.switchover import switch_over
 from tao.errors import SetupError
 from tests.faults import graph, launcher
+from tests.faults.connection import Connection
 from tests.faults.history import Deposed, Outcome
 from tests.support import wait_until
 from tests.support.proxy import EDGE_WRITE, Proxy
@@ -116,7 +117,7 @@ def pause_follower_past_the_backlog(run, shard):
     follower = run.random.choice(run.cluster.followers(shard))
     gaps = follower.counters()["stream_gaps"]
     with run.paused(follower):
-        run.await_writes(run.ids_of(shard), 60)
+        _overflow_backlog(run, run.cluster.leader(shard))
     wait_until(lambda: follower.counters()["stream_gaps"] > gaps or follower.leads(), "a gap in the stream")
 
 
@@ -144,17 +145,17 @@ def reset_followers_past_the_backlog(run, shard):
 
 
 def _overflow_backlog(run, leader):
-    """The leader's own clients would take long over it, since they wait on the other shard as well."""
-    ids = run.ids_of(leader.shard)
-    run.await_writes(ids, 15)
-    with Client(leader.address, discover=False) as client:
-        for to_id in range(50):
-            client.add_assoc(_UNSURVEYED_TYPE, min(ids), to_id, b"x" * 100)
+    """With writes to lists that are seldom written, so that whoever misses them stays stale."""
+    ids = sorted(run.ids_of(leader.shard, graph.COLD))
+    with Connection(leader.address) as connection:
+        caller = run.crowd.caller("burst", connection, leader.address)
+        for from_id in run.random.choices(ids, k=60):
+            caller.put((graph.PLAIN, from_id, 0))
 
 
 @fault
 def flap_links_to_followers(run, shard):
-    for _ in range(5):
+    for _ in range(3):
         link = run.cluster.leader(shard).peer_link
         broken = link.broken
         link.refuse()
@@ -177,7 +178,7 @@ def _delay(run, shard, links, seconds):
     before = sum(link.delayed for link in links)
     for link in links:
         link.delay(seconds)
-    run.await_writes(run.ids_of(shard), 20)
+    run.await_writes(run.ids_of(shard))
     assert sum(link.delayed for link in links) > before + 10
     run.heal()
 

@@ -142,14 +142,15 @@ def _write_spans_the_switch(run, tier):
     run.gates.open()
     # The switch must wait for the write's locks: to freeze the source, or to raise the target's fences.
     wait_until(lambda: trap.reply is not None or _is_blocked(run), "the switch to wait for the write")
+    in_the_way = trap.reply is None and move.has_switched() == (tier is Tier.SHARD)
     trap.release()
     committed = trap.succeeded()
     move.await_end()
-    return committed
+    return in_the_way and committed
 
 
 def _is_blocked(run):
-    running = run.mysql.execute("SELECT info FROM information_schema.processlist WHERE time_ms > 100")
+    running = run.mysql.execute("SELECT info FROM information_schema.processlist WHERE time >= 1")
     return any("tao_fence" in (statement or "") for (statement,) in running)
 
 

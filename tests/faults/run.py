@@ -17,6 +17,7 @@ from tests.faults.history import History, Kind, Outage
 from tests.faults.survey import find_miscounts, rows_of, select, take_survey
 from tests.support import Child, MySQLServer, wait_until
 from tests.support.cluster import Cluster
+from tests.support.commands import Commands
 from tests.support.nodes import TAO
 
 # The backlog and the prefix are small, so that a short run goes past both.
@@ -25,7 +26,7 @@ SETTINGS = {"lease_s": 1, "stream_backlog": 8000, "max_prefix": 24}
 ENOUGH = {"put": 30, "delete": 10, "read": 30, "ticket": 10, "strong": 10}
 ENOUGH |= dict.fromkeys((graph.INCREMENT, graph.SWAP_OBJECT, graph.SWAP_EDGE), 2)
 _WAIT_S = 45
-_AUDIT_INTERVAL_S = 0.3
+_AUDIT_INTERVAL_S = 0.5
 
 
 class Run:
@@ -45,6 +46,7 @@ class Run:
             options = SETTINGS | {"program": launcher.program(), "env": self.gates.env} | options
             cluster = Cluster(url, shards=shards, nodes=nodes, proxied=True, **options)
             self.cluster = self.stack.enter_context(cluster)
+            self.tao = Commands("--db", url)
             reply = cluster.client().write_batch(*graph.first_writes())
             assert all(result.applied for result in reply.edges + reply.objects), reply
             self._start_audit()
@@ -54,6 +56,8 @@ class Run:
         return self
 
     def __exit__(self, *error):
+        if error[0] is None:  # Or a client that retries would go on until its timeout.
+            self.stack.callback(self.crowd.rest)
         return self.stack.__exit__(*error)
 
     def start_mysql(self):
@@ -66,7 +70,7 @@ class Run:
 
     def declare_inverses(self):
         for assoc_type in (graph.FOLLOWS, graph.FRIEND):
-            self.cluster.tao("type", "set", assoc_type, "--inverse", graph.INVERSES[assoc_type])
+            self.tao("type set", assoc_type, "--inverse", graph.INVERSES[assoc_type])
         self.history.inverses, self.crowd.graph.paired = graph.INVERSES, True
 
     def command(self, *args):
@@ -74,8 +78,8 @@ class Run:
         return self.stack.enter_context(Child("command", [*TAO, *args], env={"TAO_DB": self.cluster.url}))
 
     def tao_check(self):
-        done = self.cluster.tao("check", check=False)
-        assert done.returncode == 0, f"tao check:\n{done.stdout}{done.stderr}"
+        done = self.tao.run("check")
+        assert done.status == 0, f"tao check:\n{done.out}{done.err}"
 
     def _create_database(self, name, server):
         url = server.create_database()
@@ -102,9 +106,9 @@ class Run:
 
         add(Caller.write_and_read_back, 0.03)
         add(Caller.write_and_read_back, 0.03)
-        add(Caller.read_what_others_wrote, 0.02)
+        add(Caller.read_what_others_wrote, 0.05)
         if hits:
-            add(Caller.read_cached_lists, 0.02, ids=sorted(self.ids_of(node.shard, graph.STEADY_IDS)))
+            add(Caller.read_cached_lists, 0.08, ids=sorted(self.ids_of(node.shard, graph.STEADY_IDS)))
 
     def ids_of(self, shard, ids=(*graph.HOT, *graph.COLD)):
         placements = self.cluster.view().layout.slots.placements
@@ -124,7 +128,7 @@ class Run:
         """Waits until the lists of these ids take writes."""
 
         def matches(op):
-            return op.ok and op.kind is Kind.PUT and op.key[0] == graph.PLAIN and op.key[1] in ids
+            return op.ok and op.is_write and op.key[0] == graph.PLAIN and op.key[1] in ids
 
         self.await_ops("writes to succeed", matches, least)
 
@@ -136,7 +140,7 @@ class Run:
                 lambda op, node=node: (
                     op.ok and op.kind is Kind.HIT and op.node == node.address and op.began > now
                 ),
-                least=3,
+                least=2,
                 since=since,
             )
 

@@ -44,5 +44,5 @@ class SharedRun:
 
     def close(self):
         if self._run:
-            self._run.stack.close()
-            self._run = None
+            with self._run:
+                self._run = None

@@ -19,8 +19,8 @@ def test_both_tiers_grow_and_shrink_and_no_call_fails():
         stock, added = run.stack.enter_context(first.thrift()), []
         run.start_clients(hits=False)
 
-        def after(*command):
-            cluster.tao(*command, "--yes")
+        def after(command):
+            run.tao(command, "--yes")
             run.verify()
             added.insert(0, len(added))
             for from_id in graph.HOT:
@@ -30,14 +30,14 @@ def test_both_tiers_grow_and_shrink_and_no_call_fails():
             return {name for span in ranges for name in span.placement[:2]}
 
         for shard in ("s1", "s2"):
-            cluster.tao("shard", "add", shard)
+            run.tao("shard add", shard)
             run.add_clients(*cluster.add_nodes(shard))
         cluster.settle()
-        assert after("shard", "rebalance", "--warm") == {"s0", "s1", "s2", "db0"}
+        assert after("shard rebalance --warm") == {"s0", "s1", "s2", "db0"}
         run.add_second_database()
-        assert after("db", "rebalance") == {"s0", "s1", "s2", "db0", "db1"}
-        assert after("shard", "remove", "s0") == {"s1", "s2", "db0", "db1"}
-        assert after("db", "remove", "db1") == {"s1", "s2", "db0"}
+        assert after("db rebalance") == {"s0", "s1", "s2", "db0", "db1"}
+        assert after("shard remove s0") == {"s1", "s2", "db0", "db1"}
+        assert after("db remove db1") == {"s1", "s2", "db0"}
         run.tao_check()
         assert [op for op in run.history.ops if op.outcome not in (Outcome.OK, Outcome.CONFLICT)] == []
 

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.mysql
         ("no-fence", faults.cut_leader_from_the_catalog, Rule.ONE_WRITER),
         ("no-distrust", faults.reset_followers_past_the_backlog, Rule.CONVERGES),
     ],
+    ids=["no fence", "no distrust"],
 )
 def test_the_checker_objects(bug, fault, broken):
     with Run(seed=2, shards=1, program=launcher.program(bug)) as run:
