@@ -16,7 +16,7 @@ GENERATOR, CLIENT, DIRECT = "tao, from the generator", "tao, from tao.Client", "
 
 
 def run(lab: Lab) -> Findings:
-    writes = lab.sized(12_800, least=2 * CONNECTIONS) // CONNECTIONS * CONNECTIONS
+    writes = lab.sized(9_600, least=2 * CONNECTIONS) // CONNECTIONS * CONNECTIONS
     seeded = random.Random(0)
 
     def new_edges() -> list[tuple[int, int, int]]:

@@ -1,8 +1,9 @@
 """Single writes that are bound for one place at about one time travel as one request.
 
 The leader commits in groups anyway, and a request between nodes costs several times what a write in it
-does. A write waits only while others are on their way there, and never for long: so those that share a
-request have nearly the same deadline, and a leader in trouble holds up nobody here.
+does. A convoy leaves once it has as many writes as are on their way there already: so a lone write never
+waits, and busy writers settle into two halves that take turns. Nor does it wait for long: so its writes
+have nearly the same deadline, and a leader in trouble holds up nobody here.
 """
 
 import asyncio
@@ -14,7 +15,6 @@ from tao.background import Tasks
 from tao.routing.delivery import Delivery
 from tao.upstream import Write
 
-MAX_UNDER_WAY = 2
 MAX_WAIT_S = 0.02
 MAX_WRITES = 256
 
@@ -32,18 +32,18 @@ class _Convoy:
 class Convoys:
     def __init__(self, send: Send) -> None:
         self._send = send
-        self._under_way: Counter[Hashable] = Counter()
+        self._under_way: Counter[Hashable] = Counter()  # In writes.
         self._forming: dict[Hashable, _Convoy] = {}
         self._tasks = Tasks()
 
     async def carry(self, place: Hashable, write: Write, deadline: float) -> tuple[Delivery, int]:
         """The delivery that the write was part of, and its index there."""
-        if place not in self._forming and self._under_way[place] < MAX_UNDER_WAY:
+        if not self._under_way[place]:
             self._under_way[place] += 1
             try:
                 return await self._send([write], deadline), 0
             finally:
-                self._arrived(place)
+                self._arrived(place, 1)
         loop = asyncio.get_running_loop()
         if (convoy := self._forming.get(place)) is None:
             timer = loop.call_later(MAX_WAIT_S, self._depart, place)
@@ -51,14 +51,18 @@ class Convoys:
         index, caller = len(convoy.writes), loop.create_future()
         convoy.writes.append(write)
         convoy.callers.append(caller)
-        if len(convoy.writes) >= MAX_WRITES:
-            self._depart(place)
+        self._depart_if_full(place)
         return await caller, index
+
+    def _depart_if_full(self, place: Hashable) -> None:
+        convoy = self._forming.get(place)
+        if convoy is not None and len(convoy.writes) >= min(MAX_WRITES, self._under_way[place]):
+            self._depart(place)
 
     def _depart(self, place: Hashable) -> None:
         convoy = self._forming.pop(place)
         convoy.timer.cancel()
-        self._under_way[place] += 1
+        self._under_way[place] += len(convoy.writes)
         self._tasks.spawn(self._travel(place, convoy))
 
     async def _travel(self, place: Hashable, convoy: _Convoy) -> None:
@@ -70,9 +74,8 @@ class Convoys:
         finally:
             for caller in convoy.callers:
                 caller.cancel()  # Only if the delivery crashed. Their outcome is unknown.
-            self._arrived(place)
+            self._arrived(place, len(convoy.writes))
 
-    def _arrived(self, place: Hashable) -> None:
-        self._under_way[place] -= 1
-        if place in self._forming:
-            self._depart(place)
+    def _arrived(self, place: Hashable, writes: int) -> None:
+        self._under_way[place] -= writes
+        self._depart_if_full(place)

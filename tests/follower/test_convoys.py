@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from follower import convoys
-from follower.convoys import MAX_UNDER_WAY, MAX_WRITES, Convoys
+from follower.convoys import MAX_WRITES, Convoys
 from tao.slots import slot_of
 from tao.tickets import decode_tickets
 from tao.wire.messages import EdgeAction, EdgeWrite, WriteBatchArgs, WriteRequest
@@ -29,25 +29,25 @@ def test_each_write_is_sent_once_to_its_place_and_finds_its_own_result(monkeypat
         await asyncio.sleep(0)
         return writes
 
-    count = 2 * (MAX_UNDER_WAY + MAX_WRITES + 5)
+    count = 2 * (3 * MAX_WRITES + 5)
     results = carry_all(count, send, lambda write: write % 2)
     assert [writes[index] for writes, index in results] == list(range(count))
-    assert sorted(map(len, sent)) == [1] * 2 * MAX_UNDER_WAY + [5, 5, MAX_WRITES, MAX_WRITES]
+    assert sorted(map(len, sent)) == sorted(2 * [1, 1, 2, 4, 8, 16, 32, 64, 128, MAX_WRITES, MAX_WRITES, 5])
 
 
 def test_writes_that_are_stuck_do_not_hold_up_later_ones():
     later_sent = asyncio.Event()
 
     async def send(writes, _deadline):
-        if len(writes) > 1:
+        if writes == [4]:  # Too few to leave, but for the time that has passed.
             later_sent.set()
         await later_sent.wait()
         return writes
 
-    assert carry_all(MAX_UNDER_WAY + 2, send)[-1] == ([MAX_UNDER_WAY, MAX_UNDER_WAY + 1], 1)
+    assert carry_all(5, send)[-1] == ([4], 0)
 
 
-@pytest.mark.parametrize("count", [1, MAX_UNDER_WAY + 2])
+@pytest.mark.parametrize("count", [1, 5])
 def test_a_crash_reaches_every_caller(count):
     async def send(_writes, _deadline):
         await asyncio.sleep(0)
