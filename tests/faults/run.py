@@ -87,7 +87,7 @@ class Run:
         return url
 
     def start_clients(self, *, hits=True):
-        """`hits` is for runs in which no slot changes its shard."""
+        """`hits` is for runs in which the first slot and the last stay with their shards."""
         self.cluster.settle()
         for node in self.cluster.nodes:
             self.add_clients(node, hits=hits)
