@@ -40,7 +40,7 @@ class Findings:
         self.blocks.append(markdown_table(headings, rows))
 
     def compare(self, cases: Mapping[str, Mapping[str, list[Round]]], *measures: str) -> None:
-        """A row for each side of each case. The first measure has its spread, and its ratio to the last side."""
+        """A row for each side. The first measure has its spread, and its ratio to the case's last side."""
         first, *others = measures
         rows = []
         for case, sides in cases.items():

@@ -80,7 +80,8 @@ class Tables:
     def add_assoc(self, assoc_type: int, from_id: int, to_id: int) -> bool:
         self._last_ms = max(time.time_ns() // 10**6, self._last_ms + 1)
         changed = self._sql.execute(
-            "INSERT INTO link VALUES (%s, %s, %s, %s, '') ON DUPLICATE KEY UPDATE time = VALUES(time), data = ''",
+            "INSERT INTO link VALUES (%s, %s, %s, %s, '')"
+            " ON DUPLICATE KEY UPDATE time = VALUES(time), data = ''",
             (assoc_type, from_id, to_id, self._last_ms),
         )
         self._finish(assoc_type, from_id, to_id, self._last_ms, int(changed == 1))
