@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import subprocess
+import sys
 import sysconfig
 from dataclasses import asdict
 from pathlib import Path
@@ -24,9 +25,10 @@ def describe_machine() -> str:
     mysql = subprocess.check_output([find_server(), "--no-defaults", "--version"], text=True)
     # A build with profile-guided optimisation, as distributions ship, runs Python code faster.
     optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
+    build = "with PGO" if optimised else "as distributed" if sys.base_prefix == "/usr" else "without PGO"
     return (
         f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores,"
-        f" Python {platform.python_version()} {'with' if optimised else 'without'} PGO,"
+        f" Python {platform.python_version()} {build},"
         f" Redis {re.search(r'v=([0-9.]+)', redis)[1]},"
         f" {'MariaDB' if 'MariaDB' in mysql else 'MySQL'} {re.search(r'Ver ([0-9.]+)', mysql)[1]}"
     )

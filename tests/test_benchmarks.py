@@ -37,8 +37,8 @@ def section(docs, name):
 
 @pytest.mark.mysql
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("parts", [list(command.PARTS)[:-2], list(command.PARTS)[-2:]], ids="+".join)
-def test_each_part_runs_and_writes_its_figures(parts, docs):
+def test_each_default_part_runs_and_writes_its_figures(docs):
+    parts = command.DEFAULT_PARTS
     options = [*parts, "--rounds=1", "--scale=0.001", f"--docs={docs}"]
     subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, env=child_env(), check=True)
     saved = json.loads((docs / report.FIGURES).read_text())

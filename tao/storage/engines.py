@@ -37,6 +37,8 @@ _TIMEOUT_S = {
 def make_engine(url: URL, purpose: Purpose) -> Engine:
     # The threads that use an engine bound its connections, so the pool need not.
     options = {"poolclass": QueuePool, "pool_size": 0, "pool_use_lifo": True, "hide_parameters": True}
+    # A connection ends its own transaction on closing. The pool's ROLLBACK would be one more round trip.
+    options["pool_reset_on_return"] = None
     if purpose is Purpose.STATEMENT:
         options |= {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True}
     return (_sqlite_engine if is_sqlite(url) else _mysql_engine)(url, purpose, options)
