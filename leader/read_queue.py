@@ -117,15 +117,25 @@ class ReadQueue(ABC):
     @abstractmethod
     async def _read(self, fetches: list[Fetch], long_start_by: float | None = None) -> list[Result]: ...
 
-    async def _run(self, work: Work[list[Result]], count: int, long_start_by: float | None) -> list[Result]:
-        """A failure becomes each of the `count` results."""
+    async def _run(
+        self,
+        work: Work[list[Result]],
+        count: int,
+        long_start_by: float | None,
+        glance: Work[list[Result] | None] | None = None,
+    ) -> list[Result]:
+        """`work` runs unless `glance` has the results. A failure becomes each of the `count` results."""
+
+        def read() -> list[Result]:
+            return (glance and self._database.run(Purpose.GLANCE, glance)) or self._database.read(work)
+
         if not count:
             return []
         self.fills += count
         try:
             if long_start_by is not None:
                 return await self.read_long(work, long_start_by)
-            return await self._lane.run(self._database.read, work)
+            return await self._lane.run(read)
         except TaoError as error:
             return [error] * count
         except Exception as error:

@@ -11,7 +11,7 @@ from tao.errors import NotMine
 from tao.keys import slot_of_key
 from tao.storage.database import Database
 from tao.storage.fences import read_fences
-from tao.storage.snapshots import Fenced, read_snapshots
+from tao.storage.snapshots import Fenced, fit_one_statement, read_at_once, read_snapshots
 from tao.wire.peer_messages import Fetch
 
 
@@ -44,7 +44,8 @@ class Reader(ReadQueue):
         tokens = {slot: token for slot in slots if (token := self._claims.readable_token(slot)) is not None}
         allowed = [fetch for fetch, slot in zip(fetches, slots, strict=True) if slot in tokens]
         work = partial(read_snapshots, fetches=allowed, tokens=tokens, max_bytes=self._max_bytes)
-        read = await self._run(work, len(allowed), long_start_by)
+        glance = partial(read_at_once, fetches=allowed, tokens=tokens) if fit_one_statement(allowed) else None
+        read = await self._run(work, len(allowed), long_start_by, glance)
         for result in read:
             if isinstance(result, Fenced):
                 self._claims.refused(result.slot, result.fence)

@@ -6,13 +6,13 @@ from operator import attrgetter
 from typing import Any
 
 import msgspec
-from sqlalchemy import ClauseElement, Connection, Select, bindparam, case, delete, func, select
+from sqlalchemy import ClauseElement, Connection, Select, bindparam, case, delete, func, null, select
 
 from tao.cache.packed import SMALL_DATA, Row
 from tao.keys import list_key, split_list_key
 from tao.slots import slot_of
 from tao.storage import sql
-from tao.storage.lookups import select_by_key, with_keys
+from tao.storage.lookups import for_keys, select_by_key, with_keys
 from tao.storage.tables import EDGE_ORDER_INDEX, EDGE_RANK_INDEX, edge, edge_list
 from tao.wire.messages import Order
 from tao.wire.peer_messages import Page
@@ -42,7 +42,7 @@ _NUMBERS = (
 )
 ROW_COLUMNS = (sql.Joined(*_NUMBERS), _SMALL_DATA)
 _KEYED_ROW_COLUMNS = (sql.Joined(edge.c.assoc_type, edge.c.from_id, *_NUMBERS), _SMALL_DATA)
-_SELECT_HEADS = select_by_key(edge_list, sql.Joined(*list(edge_list.c)[1:]))
+_SELECT_HEADS = select_by_key(edge_list, sql.Joined(*list(edge_list.c)[1:]), null())
 _SELECT_ROWS = select_by_key(edge, *_KEYED_ROW_COLUMNS)
 _SELECT_SIZES = select_by_key(edge, edge.c.to_id, func.length(edge.c.data))
 _SELECT_DATA = select_by_key(edge, edge.c.to_id, edge.c.data)
@@ -65,8 +65,15 @@ def to_row(columns: Sequence[Any]) -> Row:
 
 
 def read_heads(connection: Connection, keys: Iterable[bytes]) -> dict[bytes, Head]:
-    rows = with_keys(connection, _SELECT_HEADS, _LIST_KEY, map(_primary_key, keys))
-    heads = (sql.split(joined) for (joined,) in rows)
+    return to_heads(sql.run(connection, select_heads(connection, keys)))
+
+
+def select_heads(connection: Connection, keys: Iterable[bytes]) -> list[str]:
+    return for_keys(connection, _SELECT_HEADS, _LIST_KEY, map(_primary_key, keys))
+
+
+def to_heads(found: Iterable[Any]) -> dict[bytes, Head]:
+    heads = (sql.split(row[0]) for row in found)
     return {list_key(numbers[0], numbers[1]): Head(*numbers[2:]) for numbers in heads}
 
 
@@ -89,15 +96,21 @@ def read_whole_lists(connection: Connection, counts: Mapping[bytes, int]) -> dic
         found[key].append(row)
     if any(len(found[key]) != count for key, count in counts.items()):
         return {}
-    return {key: sorted(rows, key=attrgetter("place"), reverse=True) for key, rows in found.items()}
+    return {key: newest_first(rows) for key, rows in found.items()}
+
+
+def select_newest(connection: Connection, key: bytes, limit: int) -> list[str]:
+    newest = f" ORDER BY {_NEWEST_FIRST} LIMIT {limit:d}"
+    return for_keys(connection, _SELECT_NEWEST, _VISIBLE_KEY, [_visible_key(key)], newest)
+
+
+def newest_first(rows: Iterable[Row]) -> list[Row]:
+    return sorted(rows, key=attrgetter("place"), reverse=True)
 
 
 def read_page(connection: Connection, key: bytes, page: Page) -> list[Row]:
-    if page == Page(Order.NEWEST_FIRST, page.limit):  # Every fill of a prefix, so it skips Core's binding.
-        newest = f" ORDER BY {_NEWEST_FIRST} LIMIT {page.limit:d}"
-        return list(
-            map(to_row, with_keys(connection, _SELECT_NEWEST, _VISIBLE_KEY, [_visible_key(key)], newest))
-        )
+    if page == Page(Order.NEWEST_FIRST, page.limit):  # The commonest, so it skips Core's binding.
+        return list(map(to_row, sql.run(connection, select_newest(connection, key, page.limit))))
     page = _with_one_start(page)
     statement = _page_statement(page.order)
     bounded = edge.c.edge_rank if page.order == Order.BY_RANK else edge.c.time_ms

@@ -19,7 +19,8 @@ _RECYCLE_S = 60  # So that no connection stays long on a server that its address
 
 class Purpose(Enum):
     SNAPSHOT = auto()  # Several reads of one moment.
-    LONG_SNAPSHOT = auto()  # The same, in proportion to a list: deep offsets, recounts, scans.
+    GLANCE = auto()  # One SELECT, which needs no transaction, and so no round trip to end one.
+    LONG_SNAPSHOT = auto()  # Reads of one moment, in proportion to a list: deep offsets, recounts, scans.
     WRITE = auto()  # Transactions that lock rows.
     STATEMENT = auto()  # Single autocommitted statements, which leave no lock behind if we freeze.
     ADMIN = auto()  # Schema changes, which take as long as they take.
@@ -27,6 +28,7 @@ class Purpose(Enum):
 
 _TIMEOUT_S = {
     Purpose.SNAPSHOT: 4,
+    Purpose.GLANCE: 4,
     Purpose.LONG_SNAPSHOT: 30,
     Purpose.WRITE: _LOCK_WAIT_S + 1,
     Purpose.STATEMENT: 2,
@@ -39,7 +41,8 @@ def make_engine(url: URL, purpose: Purpose) -> Engine:
     options = {"poolclass": QueuePool, "pool_size": 0, "pool_use_lifo": True, "hide_parameters": True}
     # A connection ends its own transaction on closing. The pool's ROLLBACK would be one more round trip.
     options["pool_reset_on_return"] = None
-    if purpose is Purpose.STATEMENT:
+    # On SQLite a glance is several statements, and a transaction costs little.
+    if purpose is Purpose.STATEMENT or (purpose is Purpose.GLANCE and not is_sqlite(url)):
         options |= {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True}
     return (_sqlite_engine if is_sqlite(url) else _mysql_engine)(url, purpose, options)
 
@@ -87,6 +90,8 @@ def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine
             cursor.execute(
                 "SET SESSION " + _session_settings(purpose, "MariaDB" in connection.server_version)
             )
+            if purpose is Purpose.GLANCE:  # The server's default may let it see what is not committed.
+                cursor.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ")
 
     if purpose is Purpose.WRITE:
         _renew_idle_connections(engine)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, func, literal_column, select, update
+from sqlalchemy import Connection, Integer, func, literal_column, null, select, update
 
 from tao.errors import Unavailable
 from tao.storage import sql
@@ -48,19 +48,26 @@ class ReadOnlyServer(Unavailable):
     """Root could write all the same, and what it wrote to a former primary would be lost."""
 
 
-_SELECT = select(sql.Joined(*fence.c, sql.NowMs()))
-_SELECT_TO_WRITE = _SELECT.add_columns(literal_column("@@read_only"))
+_NUMBERS = sql.Joined(*fence.c, sql.NowMs())
+_SELECT = select(_NUMBERS, null())
+_SELECT_TO_WRITE = select(_NUMBERS, literal_column("@@read_only", Integer))
 
 
 def read_fences(connection: Connection, slots: Iterable[int], *, lock: bool) -> tuple[dict[int, Fence], int]:
     """The fences that exist, and the database's clock. Locks are taken in slot order, against deadlock."""
-    term = f"slot IN ({sql.integers(sorted(slots))})"
-    if lock and connection.dialect.name == "mysql":
-        found = sql.where_any(connection, _SELECT_TO_WRITE, [term], " FOR UPDATE")
-        if found and found[0][1] not in (0, "OFF"):
-            raise ReadOnlyServer("the database is read-only")
-    else:
-        found = sql.where_any(connection, _SELECT, [term])
+    if not (lock and connection.dialect.name == "mysql"):
+        return to_fences(sql.run(connection, select_fences(connection, slots)))
+    found = sql.where_any(connection, _SELECT_TO_WRITE, [_in_slots(slots)], " FOR UPDATE")
+    if found and found[0][1] not in (0, "OFF"):
+        raise ReadOnlyServer("the database is read-only")
+    return to_fences(found)
+
+
+def select_fences(connection: Connection, slots: Iterable[int]) -> list[str]:
+    return [sql.where(connection, _SELECT, _in_slots(slots))]
+
+
+def to_fences(found: Iterable[Any]) -> tuple[dict[int, Fence], int]:
     rows = [sql.split(row[0]) for row in found]
     return {row[0]: Fence(*row[:-1]) for row in rows}, rows[0][-1] if rows else 0
 
@@ -94,3 +101,7 @@ def all_admit(connection: Connection, first: int, last: int, token: Token) -> bo
         fence.c.state <= int(FenceState.LOGGING),
     )
     return connection.execute(admitting).scalar_one() == last - first + 1
+
+
+def _in_slots(slots: Iterable[int]) -> str:
+    return f"slot IN ({sql.integers(sorted(slots))})"

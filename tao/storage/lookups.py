@@ -23,11 +23,21 @@ def with_keys(
     suffix: str = "",
 ) -> list[Any]:
     """Runs a statement that has no WHERE on the rows with these keys. Returns what it selects."""
-    listed, rows = list(keys), []
-    for start in range(0, len(listed), _KEYS_PER_STATEMENT):
-        term = _term(connection, columns, listed[start : start + _KEYS_PER_STATEMENT])
-        rows += sql.where_any(connection, statement, [term], suffix)
-    return rows
+    return sql.run(connection, for_keys(connection, statement, columns, keys, suffix))
+
+
+def for_keys(
+    connection: Connection,
+    statement: ClauseElement,
+    columns: Sequence[str],
+    keys: Iterable[tuple[int, ...]],
+    suffix: str = "",
+) -> list[str]:
+    """The SQL that `with_keys` runs."""
+    listed = list(keys)
+    starts = range(0, len(listed), _KEYS_PER_STATEMENT)
+    terms = (_term(connection, columns, listed[start : start + _KEYS_PER_STATEMENT]) for start in starts)
+    return [sql.where(connection, statement, term + suffix) for term in terms]
 
 
 def _term(connection: Connection, columns: Sequence[str], keys: Sequence[tuple[int, ...]]) -> str:

@@ -8,7 +8,7 @@ from sqlalchemy import ClauseElement, Connection, case, delete, func, or_, selec
 
 from tao.slots import slot_of
 from tao.storage import sql
-from tao.storage.lookups import select_by_key, with_keys
+from tao.storage.lookups import for_keys, select_by_key
 from tao.storage.tables import graph_object
 
 _SMALL_FIELDS = 4096
@@ -21,6 +21,7 @@ class ObjectRow(msgspec.Struct, gc=False):
     version: int
     expires_at: int | None
     fields: bytes | None  # None: not loaded, because the batch had used up its bytes.
+    stored_size: int = 0  # Of the fields, when the row was read.
 
     def is_alive(self, now_ms: int) -> bool:
         return self.expires_at is None or now_ms < self.expires_at
@@ -28,10 +29,13 @@ class ObjectRow(msgspec.Struct, gc=False):
 
 _SIZE = func.length(graph_object.c.data)
 _NUMBERS = sql.Joined(
-    *(graph_object.c[name] for name in ("id", "object_type", "created_ms", "version")), _SIZE
+    *(graph_object.c[name] for name in ("id", "object_type", "created_ms", "version")),
+    case((graph_object.c.expires_ms.is_(None), 0), else_=1),
+    func.coalesce(graph_object.c.expires_ms, 0),
+    _SIZE,
 )
 _SMALL = case((_SIZE <= _SMALL_FIELDS, graph_object.c.data))
-_SELECT = select_by_key(graph_object, _NUMBERS, graph_object.c.expires_ms, _SMALL)
+_SELECT = select_by_key(graph_object, _NUMBERS, _SMALL)
 _SELECT_FIELDS = select_by_key(graph_object, graph_object.c.id, graph_object.c.data)
 _DELETE = delete(graph_object)
 
@@ -39,26 +43,45 @@ _DELETE = delete(graph_object)
 def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
     """Expired ones too. Large fields are loaded in the order of `ids` until they pass `budget` bytes."""
     ids = list(ids)
-    found, sizes = {}, {}
-    for numbers, expires_at, fields in _with_ids(connection, _SELECT, ids):
-        object_id, object_type, created_at, version, size = sql.split(numbers)
-        found[object_id] = ObjectRow(object_id, object_type, created_at, version, expires_at, fields)
-        if fields is None:
-            sizes[object_id] = size
-    large = []
-    for object_id in ids:
-        if object_id in sizes and budget > 0:
-            budget -= sizes.pop(object_id)
-            large.append(object_id)
-    for object_id, fields in _with_ids(connection, _SELECT_FIELDS, large):
-        found[object_id].fields = fields
+    found = to_objects(sql.run(connection, select_objects(connection, ids)))
+    load_large_fields(connection, (found[each] for each in dict.fromkeys(ids) if each in found), budget)
     return found
+
+
+def select_objects(connection: Connection, ids: Iterable[int]) -> list[str]:
+    return _for_ids(connection, _SELECT, ids)
+
+
+def to_objects(found: Iterable[Any]) -> dict[int, ObjectRow]:
+    """Without large fields."""
+    rows = {}
+    for numbers, fields in found:
+        object_id, object_type, created_at, version, expires, expires_at, size = sql.split(numbers)
+        rows[object_id] = ObjectRow(
+            object_id, object_type, created_at, version, expires_at if expires else None, fields, size
+        )
+    return rows
+
+
+def load_large_fields(connection: Connection, rows: Iterable[ObjectRow], budget: int) -> None:
+    large = {}
+    for row in rows:
+        if row.fields is None and budget > 0:
+            budget -= row.stored_size
+            large[row.id] = row
+    for object_id, fields in sql.run(connection, _for_ids(connection, _SELECT_FIELDS, large)):
+        large[object_id].fields = fields
 
 
 def save_objects(connection: Connection, changed: Mapping[int, ObjectRow | None]) -> None:
     """None deletes an object."""
-    _with_ids(connection, _DELETE, [object_id for object_id, row in changed.items() if row is None])
-    rows = [(slot_of(row.id), *msgspec.structs.astuple(row)) for row in changed.values() if row is not None]
+    removed = [object_id for object_id, row in changed.items() if row is None]
+    sql.run(connection, _for_ids(connection, _DELETE, removed))
+    rows = [
+        (slot_of(row.id), row.id, row.object_type, row.created_at, row.version, row.expires_at, row.fields)
+        for row in changed.values()
+        if row is not None
+    ]
     sql.upsert(connection, graph_object, rows)
 
 
@@ -69,5 +92,5 @@ def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit
     return list(connection.execute(statement).scalars())
 
 
-def _with_ids(connection: Connection, statement: ClauseElement, ids: Iterable[int]) -> list[Any]:
-    return with_keys(connection, statement, ("slot", "id"), [(slot_of(each), each) for each in ids])
+def _for_ids(connection: Connection, statement: ClauseElement, ids: Iterable[int]) -> list[str]:
+    return for_keys(connection, statement, ("slot", "id"), [(slot_of(each), each) for each in ids])

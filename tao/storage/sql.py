@@ -90,15 +90,42 @@ def where_any(
     connection: Connection, statement: ClauseElement, terms: Iterable[str], suffix: str = ""
 ) -> list[Any]:
     """Runs a statement that has no WHERE on the rows that match any term. Returns what it selects."""
-    sql = _compiled(statement, connection.dialect)
     remaining = list(terms)
+    starts = range(0, len(remaining), _TERMS_PER_STATEMENT)
+    conditions = (" OR ".join(remaining[start : start + _TERMS_PER_STATEMENT]) + suffix for start in starts)
+    return run(connection, (where(connection, statement, condition) for condition in conditions))
+
+
+def where(connection: Connection, statement: ClauseElement, condition: str) -> str:
+    return f"{_compiled(statement, connection.dialect)} WHERE {condition}"
+
+
+def run(connection: Connection, statements: Iterable[str]) -> list[Any]:
+    """Returns all that they select."""
     rows: list[Any] = []
-    for start in range(0, len(remaining), _TERMS_PER_STATEMENT):
-        condition = " OR ".join(remaining[start : start + _TERMS_PER_STATEMENT])
-        result = connection.exec_driver_sql(f"{sql} WHERE {condition}{suffix}")
+    for statement in statements:
+        result = connection.exec_driver_sql(statement)
         if result.returns_rows:
             rows += result.all()
     return rows
+
+
+def run_together(connection: Connection, groups: Sequence[Sequence[str]]) -> list[list[Any]]:
+    """Each group's rows, in no order. Every statement must select two columns: `Joined`, then bytes.
+
+    On MySQL they become one statement: one round trip, and one moment even outside a transaction.
+    """
+    if connection.dialect.name == "sqlite":
+        return [run(connection, group) for group in groups]
+    numbered = [
+        f"(SELECT {number:d},{statement.removeprefix('SELECT')})"
+        for number, group in enumerate(groups)
+        for statement in group
+    ]
+    found: list[list[Any]] = [[] for _ in groups]
+    for number, joined, data in connection.exec_driver_sql(" UNION ALL ".join(numbered)).all():
+        found[number].append((joined, data))
+    return found
 
 
 def upsert(

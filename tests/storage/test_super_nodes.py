@@ -2,15 +2,17 @@
 
 from contextlib import contextmanager
 
+from tao.cache import packed
 from tao.cache.packed import Row
-from tao.keys import list_key
+from tao.keys import list_key, object_key
 from tao.slots import id_in_slot, slot_of
 from tao.storage import edges, objects
 from tao.storage.database import Database
 from tao.storage.edges import Head
 from tao.storage.objects import ObjectRow
+from tao.storage.snapshots import read_at_once
 from tao.wire.messages import Order
-from tao.wire.peer_messages import Page
+from tao.wire.peer_messages import Fetch, Page
 
 SIZE = 6000
 # All in one slot, so that neither the slot nor the type narrows a search.
@@ -67,6 +69,12 @@ def whole(counts):
     return lambda db: [[each.to_id for each in rows] for rows in edges.read_whole_lists(db, counts).values()]
 
 
+def filled(db):
+    fetches = [Fetch(TIED, prefix=3), Fetch(MOSTLY_HIDDEN, prefix=3), Fetch(object_key(IDS[0]))]
+    *lists, an_object = read_at_once(db, fetches, None)
+    return [list(packed.ids(each.prefix)) for each in lists], an_object.version
+
+
 def after_saving(changed):
     return lambda db: edges.save_rows(db, changed) or found({key: list(changed[key]) for key in changed})(db)
 
@@ -92,6 +100,7 @@ OPERATIONS = {
     "cursor page by rank": (page(LONG, Order.BY_RANK, low=0, after=[0, *[3000] * 3]), [2997, 2994, 2991]),
     "short lists": (whole({SHORT: 3, MOSTLY_HIDDEN: 2}), [[2, 1, 0], [1, 0]]),
     "short lists, one miscounted": (whole({SHORT: 3, LONG: 2}), []),
+    "a fill": (filled, ([[5999, 5998, 5997], [1, 0]], 1)),
     "add": (after_saving({LONG: {SIZE: row(SIZE)}}), [[SIZE]]),
     "delete": (after_saving({LONG: {100: None}}), [[]]),
     "deletes in several lists": (after_saving({LONG: {101: None}, TIED: {102: None}}), [[], []]),
