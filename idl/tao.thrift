@@ -6,7 +6,8 @@
  * was given its time later comes first. Every i32 is a type and every i64 an id. Times are Unix
  * milliseconds.
  *
- * One port speaks strict binary and compact, framed or unframed. Pipelined calls are answered in order.
+ * One port speaks binary and compact: framed, unframed or in the header transport, and multiplexed under
+ * the name Tao. Pipelined calls overlap, and are answered in order unless setConnectionOptions says otherwise.
  */
 namespace py tao_thrift
 namespace java tao.thrift
@@ -380,6 +381,14 @@ struct AuthenticateReply {
   4: optional i32 ratePerS,
 }
 
+struct ConnectionOptions {
+  /**
+   * Calls run side by side, as if each had a connection of its own, and are answered as they finish.
+   * The caller matches replies to calls by their sequence ids.
+   */
+  1: optional bool outOfOrder,
+}
+
 struct HotKeysRequest {
   1: i32 limit = 20,
 }
@@ -462,6 +471,9 @@ service Tao {
 
   /** Call it once, after connecting. It holds for the connection, until the token is revoked. */
   AuthenticateReply authenticate(1: AuthenticateRequest request) throws (1: TaoError error),
+
+  /** Holds for the calls after it, and needs no token. The reply has the options that are now in force. */
+  ConnectionOptions setConnectionOptions(1: ConnectionOptions request) throws (1: TaoError error),
 
   ClusterMap getClusterMap(1: ClusterMapRequest request) throws (1: TaoError error),
 

@@ -4,19 +4,17 @@ With `if_version`, a write raises Conflict unless the object is at that version;
 An object expires `ttl_ms` after the write, or at `expires_at`; `expires_at=0` takes an expiry away.
 """
 
-import struct
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 from tao.client.base import Page, Pager, iteration, operation
 from tao.client.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
-from tao.client.calls import SCAN_OBJECTS, Call
+from tao.client.calls import SCAN_OBJECTS
 from tao.client.requests import Plain, Question, Read, slot_for
 from tao.client.steps import Steps
 from tao.errors import InvalidArgument
 from tao.values import Scalar, from_values, to_values
-from tao.wire import one_object
 from tao.wire.messages import (
     GraphObject,
     ObjectAction,
@@ -24,7 +22,6 @@ from tao.wire.messages import (
     ObjectWrite,
     Query,
     ReadReply,
-    ReadRequest,
     ScanRequest,
     WriteResult,
 )
@@ -55,28 +52,7 @@ def _only_object(reply: ReadReply, *_: object) -> Object | None:
     return Object.from_wire(found) if found else None
 
 
-class _GetObject(Call[Any]):
-    """A readBatch of one object. Whatever its short cuts do not fit takes the general codec."""
-
-    def __init__(self) -> None:
-        super().__init__("readBatch")
-        before, after = one_object.BEFORE_ID, one_object.AFTER_ID
-        self._start = super().encode(0, (ReadRequest(_query(0)),))[: self._body_at - 4]
-        self._pack = struct.Struct(f">{len(self._start)}si{len(before)}sq{len(after)}s").pack
-
-    def encode(self, sequence_id: int, args: tuple[Any, ...]) -> bytes:
-        try:
-            return self._pack(self._start, sequence_id, one_object.BEFORE_ID, args[0], one_object.AFTER_ID)
-        except struct.error:
-            return super().encode(sequence_id, (ReadRequest(_query(args[0])),))
-
-    def decode(self, reply: bytes) -> Object | None:
-        if (parts := one_object.decode_found(reply, self._body_at)) is not None:
-            return Object(*parts)
-        return None if one_object.is_absent(reply, self._body_at) else _only_object(super().decode(reply))
-
-
-_GET_OBJECT: Question[Object | None] = Question(_GetObject(), _query, _only_object)
+_GET_OBJECT: Question[Object | None] = Question(None, _query, _only_object)
 
 
 class ObjectMethods(BatchMethods):

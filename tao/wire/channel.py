@@ -11,9 +11,11 @@ from typing import Any, Self, cast
 from tao.addresses import format_address
 from tao.errors import InvalidArgument
 from tao.limits import Limits
-from tao.wire.framing import FRAMED_BINARY, Splitter, frame
-from tao.wire.protocols import BINARY, Malformed, MessageKind
+from tao.wire.framing import frame
+from tao.wire.kinds import FRAMED
+from tao.wire.protocols import BINARY, UNLIMITED, Malformed, MessageKind
 from tao.wire.schema import Method, Record
+from tao.wire.splitter import Splitter
 
 # What nodes say to each other wraps what clients say, so it may be this many times as large.
 PEER_MESSAGE_FACTOR = 4
@@ -43,7 +45,7 @@ class Channel(asyncio.Protocol):
         self._max_message = max_message
         self._max_calls = max_calls
         self._loop = asyncio.get_running_loop()
-        self._splitter = Splitter(Limits(max_message=max_message), FRAMED_BINARY)
+        self._splitter = Splitter(max_message, Limits().max_nesting, UNLIMITED, FRAMED)
         self._seqid = 0
         self._waiting: dict[int, tuple[Method, asyncio.Future[Any]]] = {}
         # Calls that the transport has not been given yet, and so can still be taken back.

@@ -321,6 +321,10 @@ class AuthenticateReply(Record):
     rate_per_s: Annotated[I32 | None, 4] = None
 
 
+class ConnectionOptions(Record):
+    out_of_order: Annotated[bool | None, 1] = None
+
+
 class HotKeysRequest(Record):
     limit: Annotated[I32, 1] = 20
 
@@ -550,6 +554,15 @@ class AuthenticateResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class SetConnectionOptionsArgs(Record):
+    request: Annotated[ConnectionOptions, 1]
+
+
+class SetConnectionOptionsResult(Record):
+    success: Annotated[ConnectionOptions | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 class GetClusterMapArgs(Record):
     request: Annotated[ClusterMapRequest, 1]
 
@@ -598,6 +611,7 @@ METHODS = method_table(
     Method("scanAssocs", ScanAssocsArgs, ScanAssocsResult, True),
     Method("scanObjects", ScanObjectsArgs, ScanObjectsResult, True),
     Method("authenticate", AuthenticateArgs, AuthenticateResult, True),
+    Method("setConnectionOptions", SetConnectionOptionsArgs, SetConnectionOptionsResult, True),
     Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),
     Method("getNodeStats", GetNodeStatsArgs, GetNodeStatsResult, True),
     Method("getHotKeys", GetHotKeysArgs, GetHotKeysResult, True),

@@ -1,109 +1,107 @@
-"""The two protocols, `BINARY` (strict) and `COMPACT`. See `Codec` for what they offer."""
+"""The two protocols, `BINARY` and `COMPACT`: whole messages as Python objects, to and from bytes."""
 
-from struct import Struct
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Annotated, TypeVar
 
-from tao.wire import binary_reader, binary_writer, compact_reader, compact_writer
-from tao.wire.codec import (
-    MAX_NAME,
-    ApplicationError,
-    Budget,
-    Buffer,
-    Codec,
-    Malformed,
-    MessageKind,
-    Reader,
-    Walk,
-    Writer,
-)
-from tao.wire.schema import Kind, Record
-from tao.wire.varints import read_varint, varint
+from tao.errors import TaoError, Unavailable, error_for
+from tao.limits import Limits
+from tao.wire.messages import ErrorCode
+from tao.wire.mismatches import Malformed
+from tao.wire.parser import Parser, plan_of
+from tao.wire.reader import Reader
+from tao.wire.records import Builder, write_record
+from tao.wire.schema import I32, Record
+from tao.wire.writer import Writer
 
 __all__ = ["BINARY", "COMPACT", "ApplicationError", "Codec", "Malformed", "MessageKind"]
 
-_BINARY_VERSION = b"\x80\x01\x00"
-_BINARY_START = Struct(">3sBI")
-_SEQID = Struct(">i")
-_COMPACT_ID = 0x82
-_COMPACT_VERSION = 1
+R = TypeVar("R", bound=Record)
+Buffer = bytes | bytearray
+
+UNLIMITED = 2**62
+# Values of ApplicationError.type.
+UNKNOWN = 0
+UNKNOWN_METHOD = 1
+
+_DEFAULT_LIMITS = Limits()
 
 
-class _Binary(Codec):
-    """A header is the version, the kind, the name and the sequence id."""
+class MessageKind(IntEnum):
+    CALL = 1
+    REPLY = 2
+    EXCEPTION = 3
+    ONEWAY = 4
 
-    name = "binary"
+
+class ApplicationError(Record):
+    """Thrift's TApplicationException."""
+
+    message: Annotated[str, 1] = ""
+    type: Annotated[I32, 2] = 0
+
+    @property
+    def has_code(self) -> bool:
+        return self.message.partition(": ")[0] in ErrorCode.__members__
+
+    def as_error(self, otherwise: Callable[[str], TaoError] = Unavailable) -> TaoError:
+        """The error that "CODE: text" names, or `otherwise` for any other message."""
+        code, _, text = self.message.partition(": ")
+        return error_for(ErrorCode[code], text) if self.has_code else otherwise(self.message)
+
+
+class Codec:
+    def __init__(self, *, compact: bool) -> None:
+        self.compact = compact
+
+    def __repr__(self) -> str:
+        return "compact" if self.compact else "binary"
+
+    def read_header(self, message: Buffer) -> tuple[str, MessageKind, int, int]:
+        """(method name, kind, sequence id, offset of the struct)"""
+        reader, start = Reader(0, 0), bytearray(message[:512])
+        reader.open(start, 0, len(start), self.compact)
+        reader.message_header()
+        name = start[reader.name_at : reader.name_at + reader.name_size].decode(errors="replace")
+        return name, MessageKind(reader.message_kind), reader.seqid, reader.at
+
+    def decode(
+        self,
+        cls: type[R],
+        message: Buffer,
+        offset: int = 0,
+        limits: Limits = _DEFAULT_LIMITS,
+        max_values: int = UNLIMITED,
+    ) -> R:
+        """The struct that fills `message` from `offset` on. Raises InvalidArgument or Malformed."""
+        parser, plan = Parser(limits.max_nesting, max_values), plan_of(cls)
+        parser.reader.open(bytearray(message), offset, len(message), self.compact)
+        record: R = Builder(parser, UNLIMITED).build(plan, parser.parse(plan))
+        return record
+
+    def encode(self, record: Record) -> bytes:
+        """Raises InvalidArgument, naming the field, for a value that does not fit its type."""
+        writer = Writer(self.compact)
+        write_record(writer, plan_of(type(record)), record)
+        return writer.to_bytes()
 
     def encode_header(self, name: str, kind: int, seqid: int) -> bytes:
-        raw = name.encode()
-        return _BINARY_START.pack(_BINARY_VERSION, kind, len(raw)) + raw + _SEQID.pack(seqid)
+        writer = Writer(self.compact)
+        writer.message_header(name.encode(), kind, seqid)
+        return writer.to_bytes()
 
-    def walk_message(self, buf: Buffer, budget: Budget) -> Walk:
-        while len(buf) < _BINARY_START.size:
-            yield _BINARY_START.size
-        _, name_end = self._read_start(buf)
-        return (yield from binary_reader.walk(buf, name_end + _SEQID.size, Kind.STRUCT, 1, budget))
+    def encode_message(self, name: str, kind: int, seqid: int, record: Record) -> bytes:
+        writer = Writer(self.compact)
+        writer.message_header(name.encode(), kind, seqid)
+        write_record(writer, plan_of(type(record)), record)
+        return writer.to_bytes()
 
-    def _read_header(self, buf: Buffer) -> tuple[Buffer, int, int, int]:
-        kind, name_end = self._read_start(buf)
-        (seqid,) = _SEQID.unpack_from(buf, name_end)
-        return buf[_BINARY_START.size : name_end], kind, seqid, name_end + _SEQID.size
+    def encode_exception(self, name: str, seqid: int, message: str, type_: int = UNKNOWN) -> bytes:
+        return self.encode_message(name, MessageKind.EXCEPTION, seqid, ApplicationError(message, type_))
 
-    def _read_start(self, buf: Buffer) -> tuple[int, int]:
-        version, kind, name_size = _BINARY_START.unpack_from(buf)
-        if version != _BINARY_VERSION:
-            raise Malformed("message is not in Thrift's strict binary protocol")
-        return kind, _BINARY_START.size + _name_size(name_size)
-
-    def _reader(self, cls: type[Record]) -> Reader:
-        return binary_reader.struct_reader(cls)
-
-    def _writer(self, cls: type[Record]) -> Writer:
-        return binary_writer.struct_writer(cls)
+    def decode_exception(self, message: Buffer, offset: int) -> ApplicationError:
+        return self.decode(ApplicationError, message, offset)
 
 
-class _Compact(Codec):
-    """A header is the protocol's id, the kind and version, the sequence id and the name."""
-
-    name = "compact"
-
-    def encode_header(self, name: str, kind: int, seqid: int) -> bytes:
-        raw = name.encode()
-        start = bytes([_COMPACT_ID, kind << 5 | _COMPACT_VERSION])
-        return start + varint(seqid & 0xFFFF_FFFF) + varint(len(raw)) + raw
-
-    def walk_message(self, buf: Buffer, budget: Budget) -> Walk:
-        while len(buf) < 2:
-            yield 2
-        self._read_kind(buf)
-        _, at = yield from compact_reader.await_varint(buf, 2)
-        name_size, at = yield from compact_reader.await_varint(buf, at)
-        code = compact_reader.CODES[Kind.STRUCT]
-        return (yield from compact_reader.walk(buf, at + _name_size(name_size), code, 1, budget))
-
-    def _read_header(self, buf: Buffer) -> tuple[Buffer, int, int, int]:
-        kind = self._read_kind(buf)
-        unsigned, at = read_varint(buf, 2)
-        name_size, at = read_varint(buf, at)
-        end = at + _name_size(name_size)
-        seqid = (unsigned + 2**31) % 2**32 - 2**31
-        return buf[at:end], kind, seqid, end
-
-    def _read_kind(self, buf: Buffer) -> int:
-        if buf[0] != _COMPACT_ID or buf[1] & 0x1F != _COMPACT_VERSION:
-            raise Malformed("message is not in Thrift's compact protocol")
-        return buf[1] >> 5
-
-    def _reader(self, cls: type[Record]) -> Reader:
-        return compact_reader.struct_reader(cls)
-
-    def _writer(self, cls: type[Record]) -> Writer:
-        return compact_writer.struct_writer(cls)
-
-
-def _name_size(size: int) -> int:
-    if size > MAX_NAME:
-        raise Malformed(f"method name is longer than {MAX_NAME} bytes")
-    return size
-
-
-BINARY: Codec = _Binary()
-COMPACT: Codec = _Compact()
+BINARY = Codec(compact=False)
+COMPACT = Codec(compact=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from tao.errors import NotMine, OutcomeUnknown, TaoError, Unavailable
 from tao.wire import messages, peer_messages
-from tao.wire.codec import UNKNOWN, UNKNOWN_METHOD, Codec, MessageKind
+from tao.wire.protocols import UNKNOWN, UNKNOWN_METHOD, Codec, MessageKind
 from tao.wire.schema import Method, Record
 
 METHODS = messages.METHODS | peer_messages.METHODS

@@ -82,6 +82,8 @@ class Field:
     name: str  # As the IDL spells it.
     shape: Shape
     required: bool
+    default: Any = None
+    default_factory: Any = None
 
 
 @cache
@@ -93,7 +95,10 @@ def fields_of(cls: type[Record]) -> tuple[Field, ...]:
         if get_origin(field.type) is Annotated:
             shape = _shape_of(field.type)
             id_ = get_args(field.type)[-1]
-            fields.append(Field(id_, field.name, camel_case(field.name), shape, field.required))
+            default, factory = (
+                None if each is msgspec.NODEFAULT else each for each in (field.default, field.default_factory)
+            )
+            fields.append(Field(id_, field.name, camel_case(field.name), shape, field.required, default, factory))
     return tuple(fields)
 
 

@@ -7,9 +7,11 @@ from thrift.protocol.TBinaryProtocol import TBinaryProtocol
 from thrift.protocol.TCompactProtocol import TCompactProtocol
 from thrift.transport.TTransport import TMemoryBuffer
 
+from tao.limits import MIB
 from tao.wire import messages, peer_messages
-from tao.wire.protocols import BINARY, COMPACT
+from tao.wire.protocols import BINARY, COMPACT, UNLIMITED
 from tao.wire.schema import INT_BITS, Choice, Kind, Record, fields_of
+from tao.wire.splitter import Splitter
 
 PROTOCOLS = (BINARY, COMPACT)
 RECORDS = [
@@ -27,6 +29,10 @@ _WRITE = {
     Kind.DOUBLE: "writeDouble",
     Kind.STRING: "writeBinary",
 }
+
+
+def new_splitter(max_message=16 * MIB, max_values=UNLIMITED):
+    return Splitter(max_message, 32, max_values)
 
 
 def encode(protocol, fields, header=None):

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from tao.errors import Conflict, InvalidArgument, Unavailable
 from tao.limits import Limits
 from tao.wire import messages as m
+from tao.wire.parser import Parser, plan_of
 from tao.wire.protocols import BINARY, COMPACT, Malformed, MessageKind
+from tao.wire.records import Builder
 from tao.wire.schema import Kind
 from tests.wire import apache
 
@@ -129,6 +131,25 @@ def test_encoding_refuses_what_does_not_fit(protocol, record, message):
     with pytest.raises(InvalidArgument) as raised:
         protocol.encode(record)
     assert raised.value.message == message
+
+
+def test_zero_for_an_enum_means_its_default_if_it_has_one(protocol):
+    page = apache.encode(protocol, [TYPE, FROM, (3, I32, 10), (4, I32, 0)])
+    assert protocol.decode(m.PageQuery, page).order is m.Order.NEWEST_FIRST
+    with pytest.raises(InvalidArgument, match="action is 0"):
+        protocol.decode(m.EdgeWrite, apache.encode(protocol, [(1, I32, 0), *EDGE_WRITE[1:]]))
+
+
+@seeded
+@given(apache.records(), st.integers(1, 5))
+def test_building_in_steps_gives_the_same_record(protocol, record, step):
+    parser, plan, encoded = Parser(32, 10**6), plan_of(type(record)), bytearray(protocol.encode(record))
+    parser.reader.open(encoded, 0, len(encoded), protocol.compact)
+    builder = Builder(parser, step)
+    built = builder.build(plan, parser.parse(plan))
+    while builder.unfinished:
+        builder.resume()
+    assert built == record
 
 
 def test_nesting_is_bounded(protocol):
