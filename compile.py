@@ -129,7 +129,7 @@ def get_build_hook() -> type:
     """Hatchling calls this."""
     from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-    class CompileHook(BuildHookInterface[Any, Any]):
+    class CompileHook(BuildHookInterface):  # type: ignore[type-arg]  # Its parameters differ by version.
         def initialize(self, version: str, build_data: dict[str, Any]) -> None:
             if (extensions := compile_all()) and version != "editable":
                 build_data.update(pure_python=False, infer_tag=True)
