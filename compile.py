@@ -1,6 +1,7 @@
-"""Compiles each module that has a `.pxd` beside it, in place: `python compile.py`. Also the wheel's build hook.
+"""Compiles each module that has a `.pxd` beside it, in place: `python compile.py`.
 
-Without a C compiler it says so and leaves the sources to run as they are. With one, any failure is an error.
+It is also the wheel's build hook. Without a C compiler it says so, and leaves the sources to run as they
+are. With one, any failure is an error.
 """
 
 import hashlib
@@ -10,7 +11,6 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ DIRECTIVES = {
     "annotation_typing": False,  # Annotations are for mypy. C types come from the .pxd alone.
     "infer_types": True,
     "auto_pickle": False,
+    "binding": False,  # Plain built-in functions take a fifth less time to compile.
     "nonecheck": True,
 }
 # Before the CFLAGS of the environment. Debugging information would double the time to compile.
@@ -32,7 +33,9 @@ FLAGS = "-O2 -g0 -fwrapv -DNDEBUG"
 
 def declarations() -> list[Path]:
     return sorted(
-        path.relative_to(ROOT) for top in ("tao", "follower", "leader") for path in (ROOT / top).rglob("*.pxd")
+        path.relative_to(ROOT)
+        for top in ("tao", "follower", "leader")
+        for path in (ROOT / top).rglob("*.pxd")
     )
 
 
@@ -52,11 +55,10 @@ def compile_all() -> list[Path]:
     stale.sort(key=lambda source: (ROOT / source).stat().st_size, reverse=True)
     if stale:
         print(f"Compiling {len(stale)} of tao's modules.", file=sys.stderr)
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        if not all(list(threads.map(_compile_in_a_process, stale))):
-            for source in sources:
-                (ROOT / source.with_suffix(SUFFIX)).unlink(missing_ok=True)
-            raise SystemExit("tao could not be compiled. To run it uncompiled, set CC=false")
+    if not _compile_in_processes(stale):
+        for source in sources:
+            (ROOT / source.with_suffix(SUFFIX)).unlink(missing_ok=True)
+        raise SystemExit("tao could not be compiled. To run it uncompiled, set CC=false")
     return [source.with_suffix(SUFFIX) for source in sources]
 
 
@@ -102,18 +104,19 @@ def _is_current(source: Path) -> bool:
     return built and _stamp(source).read_text() == _fingerprint(source)
 
 
-def _compile_in_a_process(source: Path) -> bool:
-    fingerprint = _fingerprint(source)
-    if subprocess.run([sys.executable, __file__, str(source)], cwd=ROOT).returncode:
-        return False
-    _stamp(source).write_text(fingerprint)
-    return True
+def _compile_in_processes(sources: list[Path]) -> bool:
+    """One for each core, since loading Cython takes a quarter as long as compiling a module."""
+    count = min(len(sources), os.cpu_count() or 1)
+    commands = [[sys.executable, __file__, *map(str, sources[start::count])] for start in range(count)]
+    processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
+    return not any([process.wait() for process in processes])  # noqa: C419 (it waits for them all)
 
 
 def _compile_one(source: Path) -> None:
     from Cython.Build import cythonize
     from setuptools import Distribution, Extension
 
+    fingerprint = _fingerprint(source)
     flags = shlex.split(f"{FLAGS} {os.environ.get('CFLAGS', '')}")
     extension = Extension(_module(source), [str(source)], extra_compile_args=flags)
     extensions = cythonize(
@@ -123,6 +126,7 @@ def _compile_one(source: Path) -> None:
     command.build_lib, command.build_temp, command.force = ".", str(WORK), True
     command.ensure_finalized()
     command.run()
+    _stamp(source).write_text(fingerprint)
 
 
 def get_build_hook() -> type:
@@ -139,7 +143,7 @@ def get_build_hook() -> type:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        _compile_one(Path(sys.argv[1]))
-    else:
+    for argument in sys.argv[1:]:
+        _compile_one(Path(argument))
+    if not sys.argv[1:]:
         compile_all()

@@ -15,10 +15,11 @@ from time import thread_time
 from timeit import repeat
 from unittest.mock import Mock, patch
 
-from follower.access import Access
 from follower.connection import Connection
 from follower.hits import Hits
 from follower.port import Port
+
+from follower.access import Access
 from tao.catalog.setup import init_cluster
 from tao.catalog.tokens import TokenRecord, digest_of
 from tao.limits import Limits

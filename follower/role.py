@@ -2,17 +2,14 @@
 
 from collections.abc import Callable, Mapping
 
-from follower.basic import BasicCalls
-from follower.fills import Fills
-from follower.general import GeneralCalls
-from follower.hot import HotCalls
-from follower.peers import PeerCalls
-from follower.queries import Queries
-from follower.reads import Reads
-from follower.scans import Scans
-from follower.service import Service
-from follower.stale import FetchFromReplicas, StaleReads
-from follower.writes import Writes
+from follower.api.calls import Handlers
+from follower.api.node import NodeCalls
+from follower.api.peers import PeerCalls
+from follower.api.scans import Scans
+from follower.reads.fills import Fills
+from follower.reads.misses import Reads
+from follower.reads.stale import FetchFromReplicas, StaleReads
+from follower.writes.forwarding import Writes
 from tao.cache.store import ALL_SLOTS, Cache
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
@@ -38,18 +35,20 @@ class Follower:
         self.subscription = subscription = Subscription(router, cache.apply)
         self.fills = Fills(cache, router, limits.request_timeout_s, settings.max_queued_reads)
         stale = StaleReads(cache, replicas) if replicas and settings.replica_reads else None
-        self.reads = Reads(cache, self.fills, settings.check_wait_s, stale)
-        writes = Writes(cache, router, subscription, limits)
-        general = GeneralCalls(
-            Queries(self.reads, limits), writes, Scans(router, limits), subscription, limits
+        self.reads = Reads(
+            cache,
+            self.fills,
+            settings.check_wait_s,
+            lambda: subscription.current,
+            lambda: router.watcher.view.layout.types,
+            stale,
         )
-        handlers = (
-            BasicCalls(self.reads, writes, limits, cache, lambda: router.watcher.view.layout.types).handlers()
-            | general.handlers()
-        )
-        handlers |= HotCalls(cache.hot, handlers["readBatch"], settings.hot_reads_per_s, limits).handlers()
-        self.service = Service(
-            router, handlers | PeerCalls(cache, self.fills, router, limits).handlers(), self.stats
+        self.handlers = Handlers(
+            self.reads,
+            Writes(cache, router, subscription, limits),
+            Scans(router, limits),
+            NodeCalls(settings, router, cache.hot, self.stats),
+            PeerCalls(cache, self.fills, router, limits),
         )
         self._more_counters = more_counters
         self._layout = router.watcher.view.layout

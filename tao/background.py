@@ -13,6 +13,7 @@ Args = TypeVarTuple("Args")
 log = logging.getLogger(__name__)
 
 _RESTART_S = 0.25
+_TURN_S = 0.002
 
 
 class Tasks:
@@ -61,6 +62,22 @@ class Lane:
 
     def close(self) -> None:
         self._executor.shutdown(wait=False)
+
+
+class Pacer:
+    """For a long loop on the event loop: `if pacer.is_due(): await pacer.rest()`."""
+
+    __slots__ = ("_turn_ends",)
+
+    def __init__(self) -> None:
+        self._turn_ends = monotonic() + _TURN_S
+
+    def is_due(self) -> bool:
+        return monotonic() > self._turn_ends
+
+    async def rest(self) -> None:
+        await asyncio.sleep(0)
+        self._turn_ends = monotonic() + _TURN_S
 
 
 class Signal:

@@ -16,6 +16,9 @@ class CursorKind(IntEnum):
     OBJECT_SCAN = 6
 
 
+INTERSECTION_CURSOR = int(CursorKind.INTERSECTION)
+
+
 def encode_cursor(kind: CursorKind, parts: Sequence[int]) -> bytes:
     return pack(f">B{len(parts)}q", kind, *parts)
 
@@ -24,4 +27,8 @@ def decode_cursor(kind: CursorKind, cursor: bytes, *lengths: int) -> list[int]:
     for length in lengths:
         if len(cursor) == 1 + 8 * length and cursor[0] == kind:
             return list(unpack(f">x{length}q", cursor))
-    raise InvalidArgument("cursor is not one that this kind of query returned")
+    raise foreign_cursor()
+
+
+def foreign_cursor() -> InvalidArgument:
+    return InvalidArgument("cursor is not one that this kind of query returned")

@@ -8,6 +8,9 @@ from struct import Struct
 
 from tao.slots import slot_of
 
+# A key is also two numbers, a *space* and an id. A list's space is its type, and this is that of objects.
+OBJECTS = 2**31
+
 _LIST = Struct(">iq")
 _ID = Struct(">q")
 
@@ -22,6 +25,15 @@ def is_object_key(key: bytes) -> bool:
 def split_list_key(key: bytes) -> tuple[int, int]:
     """(assoc_type, from_id)"""
     return _LIST.unpack(key)
+
+
+def join_key(space: int, id_: int) -> bytes:
+    return object_key(id_) if space == OBJECTS else list_key(space, id_)
+
+
+def split_key(key: bytes) -> tuple[int, int]:
+    """(space, id)"""
+    return (OBJECTS, _ID.unpack(key)[0]) if len(key) == _ID.size else _LIST.unpack(key)
 
 
 def id_of(key: bytes) -> int:

@@ -31,6 +31,10 @@ class Limits:
             raise InvalidArgument(f"there are {size} {name}, over max_batch ({self.max_batch})")
 
 
+def reply_too_large(max_bytes: int) -> InvalidArgument:
+    return InvalidArgument(f"the reply would be over max_message ({max_bytes} bytes): ask for less")
+
+
 @dataclass(frozen=True, slots=True)
 class PortLimits:
     max_connections: int = 10_000

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from tao.addresses import parse_address
-from tao.cache.entry import Bounds
+from tao.cache.bounds import Bounds
 from tao.errors import SetupError
 from tao.limits import MIB, Limits, PortLimits
 
@@ -111,7 +111,9 @@ class Settings(BaseSettings):
 
     @property
     def bounds(self) -> Bounds:
-        return Bounds(min(self.min_fill, self.max_prefix), self.max_prefix, self.max_points)
+        max_data = min(_BOUNDS.max_data, self.cache_size // 8, self.max_message // 4)
+        min_fill = min(self.min_fill, self.max_prefix)
+        return Bounds(min_fill, self.max_prefix, self.max_points, max_data=max_data)
 
 
 def load_settings(**flags: Any) -> Settings:

@@ -9,6 +9,8 @@ _INVERSE = pow(_MULTIPLIER, -1, 1 << 64)
 _MASK = (1 << 64) - 1
 _SHIFT = 50
 
+SIGNED_MULTIPLIER = _MULTIPLIER - (1 << 64)  # For compiled code, whose products wrap.
+
 
 def slot_of(id_: int) -> int:
     return ((id_ * _MULTIPLIER) & _MASK) >> _SHIFT

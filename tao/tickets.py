@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from struct import Struct
 
 from tao.errors import InvalidArgument
+from tao.native import memory
 from tao.slots import SLOT_COUNT
 
 MAX_SLOTS = 64
@@ -15,30 +16,38 @@ MAX_SLOTS = 64
 _PAIRS = b"\x01"
 _STRONG = b"\x02"
 _PAIR = Struct(">Hq")
+_PAIR_BYTES = _PAIR.size
+_MAX_BYTES = 1 + MAX_SLOTS * _PAIR.size
 
 
 def encode_ticket(sequences: Mapping[int, int] | None) -> bytes:
     if sequences is None or len(sequences) > MAX_SLOTS:
         return _STRONG
-    return _PAIRS + b"".join(_PAIR.pack(*pair) for pair in sorted(sequences.items()))
+    return _PAIRS + b"".join([_PAIR.pack(*pair) for pair in sorted(sequences.items())])
+
+
+def read_ticket(buffer: bytearray, at: int, size: int, sequences: dict[int, int]) -> bool:
+    """Raises `sequences` to what the ticket names. True if it asks for a strong read instead."""
+    if size == 1 and memory.matches(buffer, at, _STRONG):
+        return True
+    if not 0 < size <= _MAX_BYTES or (size - 1) % _PAIR_BYTES or not memory.matches(buffer, at, _PAIRS):
+        raise InvalidArgument("ticket is not one that a write returned")
+    pair_at = at + 1
+    while pair_at < at + size:
+        slot, sequence = memory.load(buffer, pair_at, 2), memory.load(buffer, pair_at + 2, 8)
+        if not 0 <= slot < SLOT_COUNT or sequence < 0:
+            raise InvalidArgument("ticket is not one that a write returned")
+        if sequence > sequences.get(slot, -1):
+            sequences[slot] = sequence
+        pair_at += _PAIR_BYTES
+    return False
 
 
 def decode_tickets(tickets: Iterable[bytes]) -> dict[int, int] | None:
     """The highest sequence that any of them names for each slot, or None if one asks for a strong read."""
     sequences: dict[int, int] = {}
-    strong = False
-    for ticket in tickets:
-        if ticket == _STRONG:
-            strong = True
-            continue
-        pairs, remainder = divmod(len(ticket) - 1, _PAIR.size)
-        if not ticket.startswith(_PAIRS) or remainder or pairs > MAX_SLOTS:
-            raise InvalidArgument("ticket is not one that a write returned")
-        for slot, sequence in _PAIR.iter_unpack(ticket[1:]):
-            if slot >= SLOT_COUNT or sequence < 0:
-                raise InvalidArgument("ticket is not one that a write returned")
-            sequences[slot] = max(sequence, sequences.get(slot, 0))
-    return None if strong else sequences
+    strong = [read_ticket(bytearray(ticket), 0, len(ticket), sequences) for ticket in tickets]
+    return None if any(strong) else sequences
 
 
 def merge_tickets(*tickets: bytes) -> bytes:

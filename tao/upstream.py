@@ -3,11 +3,11 @@
 Deadlines are by time.monotonic(). NotMine means: nothing was done, look again who leads.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 from tao.errors import TaoError
-from tao.keys import list_key, object_key
+from tao.keys import OBJECTS, list_key, object_key
 from tao.slots import slot_of
 from tao.wire.messages import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
 from tao.wire.peer_messages import (
@@ -80,6 +80,14 @@ def keys_of_write(write: Write) -> tuple[bytes, ...]:
     if write.action == EdgeAction.CHANGE_TYPE and write.new_type is not None:
         return key, list_key(write.new_type, write.from_id)
     return (key,)
+
+
+def types_of_writes(writes: Iterable[Write]) -> Iterator[int]:
+    """OBJECTS stands for any object."""
+    for write in writes:
+        yield write.assoc_type if isinstance(write, EdgeWrite) else OBJECTS
+        if isinstance(write, EdgeWrite) and write.new_type is not None:
+            yield write.new_type
 
 
 def failed(error: TaoError) -> WriteResult:

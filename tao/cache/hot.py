@@ -4,51 +4,72 @@ import random
 from collections import Counter
 from collections.abc import Callable
 
+from tao.keys import join_key
+from tao.native import memory
+
 SAMPLE_EVERY = 32
 WINDOW_S = 5.0
 MAX_KEYS = 4096
 
+_EVERY = SAMPLE_EVERY
+_MULTIPLIER = 0x5851F42D4C957F2D
+
 
 class HotKeys:
     def __init__(self, clock: Callable[[], float], seed: int | None = None) -> None:
-        # Reads left until the next sample. The fast path counts this down itself, to save a call.
-        self.skip = 1
+        self._skip = 1  # Reads left until the next sample.
         self._now = clock
-        self._random = random.Random(seed).random
-        self._samples: Counter[bytes] = Counter()
-        self._earlier: Counter[bytes] = Counter()  # Those of the window before.
+        self._random = random.Random(seed).getrandbits(62) | 1
+        self._key = bytearray(13)
+        self._samples: dict[bytes, int] = {}
+        self._earlier: dict[bytes, int] = {}  # Those of the window before.
         self._began = self._earlier_began = clock()
 
-    def count(self, key: bytes) -> None:
-        self.skip -= 1
-        if not self.skip:
-            self.sample(key)
+    def count(self, space: int, id_: int) -> None:
+        self._skip -= 1
+        if not self._skip:
+            self.sample(space, id_)
 
-    def sample(self, key: bytes) -> None:
+    def sample(self, space: int, id_: int) -> None:
         # At random, or callers that go round a cycle could always be caught at the same key.
-        self.skip = 1 + int(self._random() * (2 * SAMPLE_EVERY - 1))
+        self._random = memory.multiply(self._random, _MULTIPLIER)
+        self._skip = 1 + (self._random >> 40 & 0xFFFFFF) % (2 * _EVERY - 1)
         self._advance()
-        if len(self._samples) >= MAX_KEYS and key not in self._samples:
+        key = self._name(space, id_)
+        seen = self._samples.get(key, 0)
+        if not seen and len(self._samples) >= MAX_KEYS:
             # Misra and Gries: every key loses one, so a key that is truly hot keeps nearly all it has.
-            self._samples = Counter({each: seen - 1 for each, seen in self._samples.items() if seen > 1})
+            self._samples = {each: times - 1 for each, times in self._samples.items() if times > 1}
         else:
-            self._samples[key] = self._samples.get(key, 0) + 1
+            self._samples[key] = seen + 1
 
-    def reads_per_s(self, key: bytes) -> float:
-        per_sample = self._advance()
+    def reads_per_s(self, space: int, id_: int) -> float:
+        per_sample, key = self._advance(), self._name(space, id_)
         return (self._samples.get(key, 0) + self._earlier.get(key, 0)) * per_sample
 
     def hottest(self, limit: int) -> list[tuple[bytes, float]]:
         """Keys, and their reads a second."""
         per_sample = self._advance()
-        return [(key, seen * per_sample) for key, seen in (self._samples + self._earlier).most_common(limit)]
+        return [
+            (
+                join_key(int.from_bytes(key[:5], signed=True), int.from_bytes(key[5:], signed=True)),
+                seen * per_sample,
+            )
+            for key, seen in (Counter(self._samples) + Counter(self._earlier)).most_common(limit)
+        ]
+
+    def _name(self, space: int, id_: int) -> bytes:
+        memory.store(self._key, 0, 5, space)
+        memory.store(self._key, 5, 8, id_)
+        return memory.to_bytes(self._key, 0, 13)
 
     def _advance(self) -> float:
         """Forgets what is too old. Returns the reads a second that one sample stands for."""
         now = self._now()
-        if windows := int((now - self._began) / WINDOW_S):
-            self._earlier = self._samples if windows == 1 else Counter()
-            self._samples = Counter()
+        if now - self._began >= WINDOW_S:
+            windows = int((now - self._began) / WINDOW_S)
+            self._earlier = self._samples if windows == 1 else {}
+            self._samples = {}
             self._began += windows * WINDOW_S
             self._earlier_began = self._began - WINDOW_S
-        return SAMPLE_EVERY / max(1.0, now - self._earlier_began)
+        return _EVERY / max(1.0, now - self._earlier_began)

@@ -1,68 +1,73 @@
-"""The entries, in cachetools LRUs that each take an equal share of the keys and of the bytes.
+"""What the uncompiled build has in place of `Table`: cachetools LRUs, with a share of the keys each.
 
 One LRU would do, but for its dicts: rebuilding those of a million keys stops the node for over half a
 second, and they are rebuilt from time to time for as long as keys come and go.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import zip_longest
-from typing import Generic, TypeVar
+from itertools import islice, zip_longest
+from struct import Struct
 
 import cachetools
 
-V = TypeVar("V")
-
 SEGMENT_BYTES = 8 * 2**20
 
+# The key, the bytearray, and the LRU's three dicts, which stay sparse as keys come and go.
+_OVERHEAD = 500
+_KEY = Struct("qq")  # Bytes hash safely, whatever ids callers choose.
 
-class _Segment(cachetools.LRUCache[bytes, V]):
-    def __init__(self, max_bytes: int, size_of: Callable[[V], int]) -> None:
-        super().__init__(max_bytes, size_of)
-        self.evictions = 0
-        # cachetools has no public way to read without touching, or to see the order. These are also
-        # three times as fast as its own `get`.
-        self.entries: dict[bytes, V] = vars(self)["_Cache__data"]
-        self.order = vars(self)["_LRUCache__order"]
 
-    def popitem(self) -> tuple[bytes, V]:
+class _Segment(cachetools.LRUCache[bytes, bytearray]):
+    evictions = 0
+
+    def popitem(self) -> tuple[bytes, bytearray]:
         self.evictions += 1
         return super().popitem()
 
 
-class Lru(Generic[V]):
-    def __init__(self, max_bytes: int, size_of: Callable[[V], int]) -> None:
-        self._count = max(1, max_bytes // SEGMENT_BYTES)
-        self._segments = [_Segment(max_bytes // self._count, size_of) for _ in range(self._count)]
-        # By hash(key) % len(this): what finds an entry, and what marks it used. For hits to do inline.
-        self.lookups = [(each.entries.get, each.order.move_to_end) for each in self._segments]
+class Lru:
+    at = 0
 
-    def get(self, key: bytes) -> V | None:
-        find, touch = self.lookups[hash(key) % self._count]
-        if (value := find(key)) is not None:
-            touch(key)
-        return value
+    def __init__(self, max_bytes: int) -> None:
+        count = max(1, max_bytes // SEGMENT_BYTES)
+        self.buffer = bytearray()
+        self._segments = [_Segment(max_bytes // count, _size) for _ in range(count)]
 
-    def get_quietly(self, key: bytes) -> V | None:
-        """Does not count as a use."""
-        return self._segments[hash(key) % self._count].entries.get(key)
+    @property
+    def length(self) -> int:
+        return sum(map(len, self._segments))
 
-    def put(self, key: bytes, value: V) -> None:
-        try:
-            self._segments[hash(key) % self._count][key] = value
-        except ValueError:  # Larger than a whole segment. The old value must not outlive it.
-            self.discard(key)
+    @property
+    def bytes(self) -> int:
+        return sum(int(segment.currsize) for segment in self._segments)
 
-    def discard(self, key: bytes) -> None:
-        self._segments[hash(key) % self._count].pop(key, None)
+    @property
+    def evictions(self) -> int:
+        return sum(segment.evictions for segment in self._segments)
 
-    def recent_keys(self) -> Iterator[bytes]:
+    def find(self, space: int, id_: int, is_use: bool) -> bool:
+        segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
+        if key not in segment:
+            return False
+        if is_use:
+            segment[key] = self.buffer = segment.pop(key)  # So that iteration too is in order of use.
+        else:
+            self.buffer = cachetools.Cache.__getitem__(segment, key)
+        return True
+
+    def put(self, space: int, id_: int, payload: bytearray) -> None:
+        segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
+        segment.pop(key, None)
+        if _size(payload) <= segment.maxsize:
+            segment[key] = payload.copy()
+
+    def discard(self, space: int, id_: int) -> None:
+        self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)].pop(key, None)
+
+    def recent_keys(self, limit: int) -> list[tuple[int, int]]:
         """Roughly from the latest used: the segments take turns."""
-        for keys in zip_longest(*(reversed(segment.order) for segment in self._segments)):
-            yield from filter(None, keys)
+        turns = zip_longest(*(reversed(list(segment)) for segment in self._segments))
+        return list(islice((_KEY.unpack(key) for keys in turns for key in keys if key), limit))
 
-    def counters(self) -> dict[str, int]:
-        return {
-            "cache_evictions": sum(segment.evictions for segment in self._segments),
-            "cache_entries": sum(map(len, self._segments)),
-            "cache_bytes": sum(int(segment.currsize) for segment in self._segments),
-        }
+
+def _size(payload: bytearray) -> int:
+    return _OVERHEAD + len(payload)

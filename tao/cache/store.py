@@ -1,42 +1,39 @@
-"""A node's cache: an LRU bounded in bytes, and the rules that keep it from staying stale.
+"""A node's cache: its entries, and the rules that keep them from staying stale.
 
-- An entry is *trusted* while the change stream is known to have told of every write to it. Distrust
-  raises a slot's floor above the entry's `trusted_at`, and so never visits entries.
 - A distrusted entry is kept: one look at its version can confirm it, and it can be served when
   nothing better is to be had.
 - Changes that arrive during a fill are applied to its result. Whatever says only that the key *may*
   have changed spoils the fill, which then answers those who waited for it and is not kept.
 """
 
-from array import array
+import random
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from time import monotonic
 
-from msgspec.structs import replace
-
-from tao.cache import packed
-from tao.cache.entry import Bounds
+from tao.cache.bounds import Bounds
+from tao.cache.constants import NEVER
+from tao.cache.entries import Entries
+from tao.cache.entry import Entry
 from tao.cache.hot import HotKeys
-from tao.cache.lists import ListEntry, PageResult
-from tao.cache.lru import Lru
-from tao.cache.objects import ObjectEntry
-from tao.keys import is_object_key, slot_of_key
+from tao.cache.revisions import changed_list, changed_object, joined, trimmed
+from tao.cache.snapshots import to_entry, to_snapshot
+from tao.keys import is_object_key, join_key, slot_of_key, split_key
+from tao.limits import MIB
 from tao.slots import SLOT_COUNT
 from tao.wire.peer_messages import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 
-Entry = ListEntry | ObjectEntry
-
 ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
 
-# The key, an entry with nothing in it, and the LRU's three dicts, which stay sparse as keys come and go.
-_ENTRY_OVERHEAD = 600
 _MAX_CHANGES_DURING_FILL = 1000
 # Strong reads, and those of another shard's keys, never share, so a key can have thousands of fills.
 _FILLS_TRIED_FOR_JOINING = 8
-_DOUBTED = -1
-_SLOTS = list(range(SLOT_COUNT))  # Entries share these ints.
+# An event is applied at one go. Once it has rewritten this much, it drops entries instead.
+_REWRITE_BUDGET = 32 * MIB
+# In bytes that take as long to copy.
+_COST_OF_ENTRY = 16_000
+_COST_OF_ROW = 200
 
 
 @dataclass(slots=True, eq=False)
@@ -51,11 +48,9 @@ class Fill:
     spoiled: bool = False
 
 
-def _size(entry: Entry) -> int:
-    return _ENTRY_OVERHEAD + entry.size_in_bytes()
-
-
 class Cache:
+    """An entry that `trusted` or `peek` returns is a view, which lasts only until the cache is next used."""
+
     def __init__(
         self,
         max_bytes: int,
@@ -64,111 +59,93 @@ class Cache:
         clock: Callable[[], float] = monotonic,
     ) -> None:
         self.bounds = bounds
-        self.hits = 0
         self.hot = HotKeys(clock)
-        self._lru = Lru(max_bytes, _size)
-        self._lookups, self._segments = self._lru.lookups, len(self._lru.lookups)
-        self._ttl_s = ttl_s
+        self.entries = Entries(max_bytes, clock)
+        self._table = self.entries.table
+        self._ttl_s = NEVER if ttl_s is None else ttl_s
         self._now = clock
-        self._trust_clock = 0
-        self._trusted_from = [0] * SLOT_COUNT
-        self._kept_from = [0] * SLOT_COUNT
-        self._sequences = array("q", bytes(8 * SLOT_COUNT))
-        # By slot: the latest write that was made through this node. No fill may be older.
-        self.written = array("q", bytes(8 * SLOT_COUNT))
         self._fills: dict[bytes, dict[Fill, None]] = {}  # Oldest first.
 
     def counters(self) -> dict[str, int]:
-        return {"cache_hits": self.hits, **self._lru.counters()}
+        return {
+            "cache_hits": self.entries.hits,
+            "cache_evictions": self._table.evictions,
+            "cache_entries": self._table.length,
+            "cache_bytes": self._table.bytes,
+        }
 
-    def trusted(self, key: bytes) -> Entry | None:
-        find, touch = self._lookups[hash(key) % self._segments]
-        entry = find(key)
-        if entry is None:
-            return None
-        touch(key)
-        if entry.trusted_at >= self._trusted_from[entry.slot] and (
-            entry.expires_at is None or self._now() < entry.expires_at
-        ):
-            return entry
-        return None
+    def trusted(self, key: bytes, min_sequence: int = 0, *, is_use: bool = True) -> Entry | None:
+        entry, (space, id_) = Entry(), split_key(key)
+        return entry if self.entries.open_trusted(entry, space, id_, min_sequence, is_use) else None
 
     def peek(self, key: bytes) -> Entry | None:
         """The entry, trusted or not."""
-        entry = self._lru.get(key)
-        if entry is None:
-            return None
-        # A doubted entry no longer says when it was confirmed, so it holds that as a negative.
-        confirmed_at = entry.trusted_at if entry.trusted_at >= 0 else _DOUBTED - entry.trusted_at
-        expired = entry.expires_at is not None and self._now() >= entry.expires_at
-        if expired or confirmed_at < self._kept_from[entry.slot]:
-            self._lru.discard(key)
-            return None
-        return entry
-
-    def sequence_of(self, trusted: Entry) -> int:
-        """The slot's writes up to this sequence are all reflected in the entry."""
-        return max(trusted.as_of, self._sequences[trusted.slot])
+        entry, (space, id_) = Entry(), split_key(key)
+        return entry if self.entries.open_kept(entry, space, id_) else None
 
     def extract(self, trusted: Entry, fetch: Fetch) -> Snapshot | None:
-        return trusted.extract(fetch, self.sequence_of(trusted), self._now())
+        as_of = max(trusted.as_of, self.entries.sequence(slot_of_key(fetch.key)))
+        return to_snapshot(trusted, fetch, as_of, self._now())
 
-    def recent_keys(self, limit: int) -> list[bytes]:
-        return list(islice(self._lru.recent_keys(), limit))
+    def recent_keys(self, limit: int) -> Iterable[bytes]:
+        return (join_key(*key) for key in self._table.recent_keys(limit))
+
+    def sample_keys(self, count: int, among_recent: int) -> list[bytes]:
+        recent = self._table.recent_keys(among_recent)
+        return [join_key(*key) for key in random.sample(recent, min(count, len(recent)))]
 
     def export(self, key: bytes) -> CachedEntry | None:
         """A trusted entry, as a fetch and its answer. It does not count as a use."""
-        entry = self._lru.get_quietly(key)
-        if entry is None or entry.trusted_at < self._trusted_from[entry.slot]:
+        if (entry := self.trusted(key, is_use=False)) is None:
             return None
-        if entry.expires_at is not None and self._now() >= entry.expires_at:
-            return None
-        fetch = Fetch(key)
-        if isinstance(entry, ListEntry):
-            fetch.prefix, fetch.to_ids = packed.length(entry.prefix), list(entry.points or ()) or None
+        points = entry.rows.to_ids(entry.prefix, entry.prefix + entry.points)
+        fetch = Fetch(key, entry.prefix, points or None)
         snapshot = self.extract(entry, fetch)
         return None if snapshot is None else CachedEntry(fetch, snapshot)
 
     def adopt(self, cached: CachedEntry) -> None:
         """Keeps another node's entry, to be checked before its first use."""
-        if self._lru.get_quietly(key := cached.fetch.key) is None:
-            fill = Fill(cached.fetch, _SLOTS[slot_of_key(key)], self._trust_clock, self._now())
-            self._lru.put(key, self._entry_from(fill, cached.snapshot).trimmed(self.bounds))
+        key = cached.fetch.key
+        if not self._table.find(*split_key(key), False):
+            fill = Fill(cached.fetch, slot_of_key(key), self.entries.trust_clock, self._now())
+            self._keep(key, self._entry_from(fill, cached.snapshot))
             self.doubt(key)
 
     def concerns(self, key: bytes) -> bool:
-        return self._lru.get_quietly(key) is not None or key in self._fills
+        return key in self._fills or self._table.find(*split_key(key), False)
 
     def apply(self, event: Event) -> None:
+        budget = _REWRITE_BUDGET
         for change in event.changes:
-            self._apply_change(change)
+            budget -= self._apply_change(change, budget > 0)
         for key in event.doubted_keys or ():
             self.doubt(key)
         if event.doubted_slots:
             self.doubt_slots(event.doubted_slots)
         if event.dropped_slots:
             self.drop_slots(event.dropped_slots)
-        for slot, sequence in (event.sequences or {}).items():
-            self._sequences[slot] = max(sequence, self._sequences[slot])
+        if event.sequences:
+            self.entries.note_sequences(event.sequences)
 
     def forget(self, key: bytes) -> None:
         self._spoil_fills(key)
-        self._lru.discard(key)
+        self._table.discard(*split_key(key))
 
     def doubt(self, key: bytes) -> None:
         self._spoil_fills(key)
-        entry = self._lru.get(key)
-        if entry is not None and entry.trusted_at >= 0:
-            self._lru.put(key, replace(entry, trusted_at=_DOUBTED - entry.trusted_at))
+        if (entry := self.peek(key)) is not None:
+            entry.doubt()
 
     def doubt_slots(self, spans: Iterable[SlotSpan]) -> None:
-        self._raise_floors(spans, self._trusted_from)
+        for span in spans:
+            self.entries.distrust(span.first_slot, span.last_slot, False)
 
     def drop_slots(self, spans: Iterable[SlotSpan]) -> None:
-        self._raise_floors(spans, self._trusted_from, self._kept_from)
+        for span in spans:
+            self.entries.distrust(span.first_slot, span.last_slot, True)
 
     def begin_fill(self, fetch: Fetch) -> Fill:
-        fill = Fill(fetch, _SLOTS[slot_of_key(fetch.key)], self._trust_clock, self._now())
+        fill = Fill(fetch, slot_of_key(fetch.key), self.entries.trust_clock, self._now())
         self._fills.setdefault(fetch.key, {})[fill] = None
         return fill
 
@@ -191,85 +168,82 @@ class Cache:
             del self._fills[fill.fetch.key]
 
     def finish_fill(self, fill: Fill, snapshot: Snapshot) -> Entry:
-        """Keeps the result if that is safe. Returns an entry that answers the fetch."""
+        """Keeps the result if that is safe. Returns an entry of the caller's own, with all that is known."""
         self.abandon_fill(fill)
         key = fill.fetch.key
         cached = self.peek(key)
-        answer = _join(self._entry_from(fill, snapshot), cached)
+        answer = self._join(key, self._entry_from(fill, snapshot), cached)
         if not self._is_sound(fill):
             # For another shard's key no sound fill ever comes, and what is outdated must not be a fallback.
             outdated = cached and cached.version != answer.version and cached.as_of < answer.as_of
             if outdated and self.trusted(key) is None:
-                self._lru.discard(key)
+                self._table.discard(*split_key(key))
             return answer
         entry: Entry | None = answer
-        for change in fill.changes:
-            entry = entry and self._changed(entry, change)
+        if fill.changes:
+            entry = trimmed(answer, self.bounds)
+            budget = _REWRITE_BUDGET
+            for change in fill.changes:
+                if entry is not None and change.after > entry.as_of:
+                    budget -= _cost(entry)
+                    entry = self._changed(entry, change) if budget > 0 else None
+            entry = entry and self._join(key, entry, cached)
         if entry is not None:
-            if fill.changes:
-                entry = _join(entry, cached)
-            newer = self.trusted(key)
+            newer = cached and self.trusted(key)
             if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
-                self._lru.put(key, entry.trimmed(self.bounds))
+                self._keep(key, entry)
         return answer
 
+    def _keep(self, key: bytes, entry: Entry) -> None:
+        space, id_ = split_key(key)
+        self._table.put(space, id_, trimmed(entry, self.bounds).buffer)
+
     def _is_sound(self, fill: Fill) -> bool:
-        return not fill.spoiled and fill.trusted_at >= self._trusted_from[fill.slot]
+        return not fill.spoiled and self.entries.trusts(fill.slot, fill.trusted_at)
 
     def _spoil_fills(self, key: bytes) -> None:
         for fill in self._fills.get(key, ()):
             fill.spoiled = True
 
-    def _raise_floors(self, spans: Iterable[SlotSpan], *floors: list[int]) -> None:
-        self._trust_clock += 1
-        for span in spans:
-            raised = [self._trust_clock] * (span.last_slot - span.first_slot + 1)
-            for floor in floors:
-                floor[span.first_slot : span.last_slot + 1] = raised
-
-    def _apply_change(self, change: Change) -> None:
+    def _apply_change(self, change: Change, may_rewrite: bool) -> int:
+        """Returns its cost."""
         for fill in self._fills.get(change.key, ()):
             if len(fill.changes) < _MAX_CHANGES_DURING_FILL:
                 fill.changes.append(change)
             else:
                 fill.spoiled = True
-        if (cached := self._lru.get(change.key)) is not None:
-            entry = self._changed(cached, change)
-            if entry is None:
-                self._lru.discard(change.key)
-            else:
-                self._lru.put(change.key, entry)
+        cached = self.peek(change.key)
+        if cached is None or change.after <= cached.as_of:
+            return 0
+        cost = _cost(cached)
+        if may_rewrite and (entry := self._changed(cached, change)) is not None:
+            self._keep(change.key, entry)
+        else:
+            self._table.discard(*split_key(change.key))
+        return cost
 
     def _changed(self, entry: Entry, change: Change) -> Entry | None:
-        if change.after <= entry.as_of:
+        if change.opaque:
+            return None
+        if is_object_key(change.key):
+            return changed_object(entry, change)
+        return changed_list(entry, change, self.bounds)
+
+    def _join(self, key: bytes, entry: Entry, cached: Entry | None) -> Entry:
+        """Parts read at different versions are never joined."""
+        if cached is None or cached.version != entry.version or is_object_key(key):
             return entry
-        return None if change.opaque else entry.changed(change, self.bounds)
+        return joined(entry, cached, self.bounds)
 
     def _entry_from(self, fill: Fill, snapshot: Snapshot) -> Entry:
         # Lifetimes count from the start of the fill, so that no delay can lengthen them.
-        lifetimes = [] if self._ttl_s is None else [self._ttl_s]
-        if snapshot.life_ms is not None:
-            lifetimes.append(snapshot.life_ms / 1000)
-        expires_at = fill.began + min(lifetimes) if lifetimes else None
-        common = (snapshot.version, snapshot.as_of, fill.slot, fill.trusted_at, expires_at)
-        fetch = fill.fetch
-        if is_object_key(fetch.key):
-            return ObjectEntry(*common, snapshot.stored_object)
-        prefix = snapshot.prefix if snapshot.prefix and snapshot.prefix.to_ids else packed.NO_EDGES
-        entry = ListEntry(*common, snapshot.count, prefix)
-        if fetch.to_ids is not None:
-            entry.points = dict.fromkeys(fetch.to_ids)
-            entry.points.update((row.to_id, row) for row in packed.rows(snapshot.found or packed.NO_EDGES))
-        if fetch.page is not None:
-            entry.pages = (PageResult(fetch.page, snapshot.page or packed.NO_EDGES, snapshot.page_cut),)
-        return entry
+        life_s = self._ttl_s if snapshot.life_ms is None else min(self._ttl_s, snapshot.life_ms / 1000)
+        return to_entry(fill.fetch, snapshot, fill.trusted_at, fill.began + life_s)
 
 
-def _join(entry: Entry, cached: Entry | None) -> Entry:
-    """Parts read at different versions are never joined."""
-    if isinstance(entry, ListEntry) and isinstance(cached, ListEntry) and entry.version == cached.version:
-        return entry.joined(cached)
-    return entry
+def _cost(entry: Entry) -> int:
+    """Of rewriting it."""
+    return _COST_OF_ENTRY + entry.size + _COST_OF_ROW * entry.rows.length
 
 
 def _covers(running: Fetch, wanted: Fetch) -> bool:

@@ -7,8 +7,8 @@ from http import HTTPStatus
 from math import inf
 from time import monotonic
 
-from follower.listener import Listener
-from follower.metrics import CONTENT_TYPE, Metrics
+from follower.server.listener import Listener
+from follower.server.metrics import CONTENT_TYPE, Metrics
 from tao.addresses import format_address, is_loopback, parse_address
 from tao.admin.nodes import node_stats
 from tao.admin.status import describe

@@ -5,8 +5,6 @@ import ipaddress
 import socket
 from collections import Counter
 
-from follower.dispatch import Session
-from follower.hits import Hits
 from follower.role import Follower
 from leader.elector import Elector
 from leader.region.elector import RegionalElector
@@ -55,17 +53,12 @@ class Node:
         self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
         self.replicas = Replicas(settings, self.watcher)
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
-        hits = Hits(self.cache, settings.limits)
-        hits.is_current = lambda: self.follower.subscription.current
-        self.listener = make_listener(settings, self.watcher, self, hits)
+        self.listener = make_listener(settings, self.watcher, self.cache)
         self.monitor = Monitor(settings, self.listener, self.watcher)
         self.listening = self.address = ""
         self.stopping = asyncio.Event()
         self.crashed = False
         self._tasks = Tasks()
-
-    def call(self, session: Session, method: str, args: object) -> object:
-        return self.follower.service.call(session, method, args)
 
     async def start(self) -> None:
         settings = self.settings
@@ -79,7 +72,8 @@ class Node:
         self.address = settings.advertise or format_address(_reachable(host), port)
         router = Router(settings.shard, self.address, self.watcher, self._connect)
         self.follower = Follower(settings, self.cache, router, self.counters, self.replicas.fetch)
-        self.listener.dispatcher = self.follower.service
+        self.listener.handlers = self.follower.handlers
+        self.listener.hits.is_current = lambda: self.follower.subscription.current
         self._to_primaries = Router(settings.shard, self.address, self.watcher, self._connect)
         if settings.region is None:
             self.elector = Elector(settings, self.address, self.watcher, self._start_term, self.follower.lead)

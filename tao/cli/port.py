@@ -5,13 +5,12 @@ import resource
 from contextlib import suppress
 from dataclasses import replace
 
-from follower.access import Access
-from follower.call_stats import CallStats
-from follower.crowd import LOBBY_SIZE, Crowd
-from follower.dispatch import Dispatcher
-from follower.hits import Hits
-from follower.listener import Listener
+from follower.access.tokens import Access
+from follower.server.call_stats import CallStats
+from follower.server.connection_limits import LOBBY_SIZE, Crowd
+from follower.server.listener import Listener
 from tao.addresses import is_loopback, parse_address
+from tao.cache.store import Cache
 from tao.catalog.watcher import CatalogWatcher
 from tao.limits import PortLimits
 from tao.settings import Settings
@@ -23,9 +22,7 @@ log = logging.getLogger(__name__)
 _SPARE_FILES = 384 + LOBBY_SIZE
 
 
-def make_listener(
-    settings: Settings, watcher: CatalogWatcher, dispatcher: Dispatcher, hits: Hits
-) -> Listener:
+def make_listener(settings: Settings, watcher: CatalogWatcher, cache: Cache) -> Listener:
     exposed = not is_loopback(parse_address(settings.listen)[0])
     access = Access(
         watcher.view.layout.tokens,
@@ -40,8 +37,8 @@ def make_listener(
         log.warning("allow_anonymous is set: whoever reaches %s can read and write", settings.listen)
     elif exposed and tls is None:
         log.warning("without tls_cert, tokens and data cross the network in the clear")
-    crowd = Crowd(_within_file_limit(settings.port_limits))
-    return Listener(dispatcher, hits, settings.limits, access, crowd, CallStats(settings.slow_request_s), tls)
+    crowd, stats = Crowd(_within_file_limit(settings.port_limits)), CallStats(settings.slow_request_s)
+    return Listener(cache, settings.limits, settings.hot_reads_per_s, access, crowd, stats, tls)
 
 
 def _within_file_limit(limits: PortLimits) -> PortLimits:

@@ -18,7 +18,9 @@ UUID = int(Kind.UUID)
 # The compact protocol numbers them in its own way. A bool field has no bytes: its code is its value.
 TRUE_CODE = 1
 FALSE_CODE = 2
-KINDS_BY_CODE = bytearray([0, BOOL, BOOL, I8, I16, I32, I64, DOUBLE, STRING, LIST, SET, MAP, STRUCT, UUID, 0, 0])
+KINDS_BY_CODE = bytearray(
+    [0, BOOL, BOOL, I8, I16, I32, I64, DOUBLE, STRING, LIST, SET, MAP, STRUCT, UUID, 0, 0]
+)
 CODES_BY_KIND = bytearray(max(0, KINDS_BY_CODE.find(kind)) for kind in range(UUID + 1))
 # From this count on, a compact list's header has a varint for it.
 LONG_LIST = 15

@@ -98,7 +98,9 @@ def fields_of(cls: type[Record]) -> tuple[Field, ...]:
             default, factory = (
                 None if each is msgspec.NODEFAULT else each for each in (field.default, field.default_factory)
             )
-            fields.append(Field(id_, field.name, camel_case(field.name), shape, field.required, default, factory))
+            fields.append(
+                Field(id_, field.name, camel_case(field.name), shape, field.required, default, factory)
+            )
     return tuple(fields)
 
 

@@ -24,6 +24,7 @@ cdef class Splitter:
     cdef int _make_room(self, i64 size) except -1
     cpdef bint find(self) except -1
     cpdef int consume(self) except -1
+    cpdef bytearray take(self)
     @cython.locals(size=i64)
     cdef bint _find_end_of_frame(self) except -1
     cdef int _pass_header(self, i64 end) except -1

@@ -72,6 +72,20 @@ class Splitter:
             if len(self.buffer) > _KEPT_BYTES:
                 self.discard()
 
+    def take(self) -> bytearray:
+        """The message that was found, which is consumed. A large one is not copied."""
+        start, end = self.start, self.end
+        if end - start <= _KEPT_BYTES or self._filled - end > end - start:
+            message = self.buffer[start:end]
+            self.consume()
+            return message
+        message, self.buffer = self.buffer, self.buffer[end : self._filled]
+        self.passed += end - self._first
+        self._first, self._filled = 0, len(self.buffer)
+        self.reader.open(self.buffer, 0, 0, False)
+        del message[end:], message[:start]
+        return message
+
     def next_message(self) -> bytes | None:
         if not self.find():
             return None

@@ -15,6 +15,7 @@ cdef class Writer:
     cdef public bint compact
 
     cpdef bytes to_bytes(self)
+    cpdef bytearray take(self)
     cpdef i64 begin_frame(self, int framing, i64 frame_id) except -1
     cpdef int end_frame(self, int framing, i64 start) except -1
     cpdef int message_header(self, bytes name, i64 kind, i64 seqid) except -1

@@ -29,6 +29,13 @@ class Writer:
     def to_bytes(self) -> bytes:
         return memory.to_bytes(self.buffer, 0, self.at)
 
+    def take(self) -> bytearray:
+        """What has been written, without a copy. The writer starts again."""
+        taken, self.buffer = self.buffer, bytearray(256)
+        del taken[self.at :]
+        self.at = 0
+        return taken
+
     def begin_frame(self, framing: int, frame_id: int) -> int:
         """Returns where it starts, for `end_frame`."""
         start = self.at

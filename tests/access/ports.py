@@ -2,10 +2,11 @@
 
 from contextlib import asynccontextmanager
 
-from follower.access import Access
 from follower.crowd import Crowd
 from follower.hits import Hits
 from follower.listener import Listener
+
+from follower.access import Access
 from tao.catalog.tokens import TokenRecord, digest_of
 from tao.errors import Conflict
 from tao.limits import Limits, PortLimits

@@ -1,10 +1,10 @@
 """Who may make which call, over real sockets."""
 
 import pytest
-
-from follower.access import Access
 from follower.caller import MAX_STRANGERS_MESSAGE
 from follower.rates import Bucket
+
+from follower.access import Access
 from tao.addresses import is_loopback
 from tao.catalog.tokens import REVOKED
 from tao.errors import SetupError

@@ -1,7 +1,7 @@
 import pytest
+from follower.hits import Hits
 
 import tao
-from follower.hits import Hits
 from tao.admin.tokens import create_token, revoke_token
 from tao.catalog.records import read_view
 from tao.catalog.setup import init_cluster, open_catalog

@@ -1,8 +1,8 @@
 import asyncio
 
 import pytest
-
 from follower.connection import MAX_READ_AHEAD
+
 from tao.errors import NotMine, Overloaded
 from tao.limits import KIB, MIB, Limits
 from tao.wire import messages as m

@@ -1,9 +1,9 @@
 import asyncio
 
 import pytest
+from follower.convoys import MAX_WRITES, Convoys
 
 from follower import convoys
-from follower.convoys import MAX_WRITES, Convoys
 from tao.slots import slot_of
 from tao.tickets import decode_tickets
 from tao.wire.messages import EdgeAction, EdgeWrite, WriteBatchArgs, WriteRequest

@@ -1,11 +1,11 @@
 from struct import unpack
 
 import pytest
+from follower.hits import Hits
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from follower import hits
-from follower.hits import Hits
 from tao.keys import list_key
 from tao.limits import Limits
 from tao.wire.framing import TRANSPORTS, Splitter

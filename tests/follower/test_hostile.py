@@ -5,12 +5,12 @@ import socket
 from contextlib import suppress
 
 import pytest
+from tao.wire.varints import varint
 
 from tao.limits import MIB, Limits
 from tao.wire.framing import TRANSPORTS, Splitter
 from tao.wire.protocols import BINARY, MessageKind
 from tao.wire.schema import Kind
-from tao.wire.varints import varint
 from tests.wire import apache
 from tests.wire.serving import parse_reply, request
 

@@ -1,10 +1,10 @@
 """The short cuts for one object, in the node and in the client, agree with the general codec."""
 
 import pytest
+from follower.hits import Hits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from follower.hits import Hits
 from tao.keys import object_key
 from tao.limits import Limits
 from tao.model import to_graph_object

@@ -8,8 +8,9 @@ from contextlib import closing
 from html.parser import HTMLParser
 from http.client import HTTPSConnection
 
-from follower.access import Access
 from follower.call_stats import CallStats
+
+from follower.access import Access
 from tao.admin.status import describe
 from tao.catalog.moves import Move, Phase, State, Tier
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap

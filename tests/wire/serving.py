@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 
 from follower.hits import Hits
 from follower.listener import Listener
+
 from tao.cache import packed
 from tao.cache.entry import Bounds
 from tao.cache.store import Cache

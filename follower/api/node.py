@@ -1,0 +1,64 @@
+"""The calls that are about the node and not the graph."""
+
+import hmac
+from collections.abc import Callable
+
+from follower.access.tokens import Session
+from tao.cache.hot import HotKeys
+from tao.errors import Denied
+from tao.keys import OBJECTS, split_key
+from tao.routing.router import Router
+from tao.settings import Settings
+from tao.wire.messages import (
+    ClusterMap,
+    HotKey,
+    HotKeysReply,
+    HotKeysRequest,
+    NodeInfo,
+    NodeStats,
+    SlotRange,
+    TypeInfo,
+)
+
+
+class NodeCalls:
+    def __init__(
+        self, settings: Settings, router: Router, hot: HotKeys, stats: Callable[[], NodeStats]
+    ) -> None:
+        self.stats = stats
+        self._settings = settings
+        self._router = router
+        self._hot = hot
+
+    def hot_keys(self, request: HotKeysRequest) -> HotKeysReply:
+        self._settings.limits.check_page(0, request.limit)
+        keys = []
+        for key, rate in self._hot.hottest(request.limit):
+            space, id_ = split_key(key)
+            keys.append(
+                HotKey(id_, rate, rate >= self._settings.hot_reads_per_s, None if space == OBJECTS else space)
+            )
+        return HotKeysReply(keys)
+
+    def hello(self, session: Session, secret: str) -> bool:
+        if not hmac.compare_digest(secret.encode(), self._router.watcher.view.layout.secret.encode()):
+            raise Denied("that is not this cluster's secret")
+        session.is_peer = session.out_of_order = True
+        return True
+
+    def cluster_map(self) -> ClusterMap:
+        view = self._router.watcher.view
+        slots: list[SlotRange] = []
+        for span in view.layout.slots.ranges:
+            if slots and slots[-1].shard == span.placement.shard:
+                slots[-1].last_slot = span.last
+            else:
+                slots.append(SlotRange(span.first, span.last, span.placement.shard))
+        nodes = [
+            NodeInfo(
+                node.address, node.shard, node.address == view.leader_of(node.shard), node.zone, node.region
+            )
+            for node in view.nodes
+        ]
+        types = [TypeInfo(each.assoc_type, each.name, each.inverse) for each in view.layout.types.values()]
+        return ClusterMap(view.layout.version, slots, nodes, self._router.address, types)

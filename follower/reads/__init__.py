@@ -1,0 +1,1 @@
+"""Answering reads: from the cache, by fills, or from a replica."""

@@ -1,0 +1,13 @@
+"""The forms in which an answer is written. They are here because a compiled module cannot export them."""
+
+# A basic call's whole result.
+AS_FLAG = 0
+AS_EDGE_ID = 1
+AS_DATA = 2
+AS_ID_LIST = 3
+AS_ID_SET = 4
+AS_COUNT = 5
+
+AS_ASSOC_COUNT = 6
+AS_EDGES = 7  # The first field of a GetAssocsReply.
+AS_RESULT = 8  # A QueryResult.

@@ -1,0 +1,27 @@
+cimport cython
+
+from tao.cache.entry cimport Entry
+from tao.cache.query cimport Query
+from tao.cache.rows cimport Rows
+from tao.native cimport memory
+from tao.native.memory cimport i64
+from tao.wire.writer cimport Writer
+
+cdef int DOUBLE, I32, I64, MAP, STRING, STRUCT, FLAGS, ID, RANK, TIME
+cdef i64 HIDDEN, LOW_32_BITS, _ID_BYTES, _EDGE_BYTES
+
+@cython.locals(each=i64, position=i64)
+cpdef i64 count_that_fit(Query query, Rows rows, i64 max_bytes) except -1
+@cython.locals(position=i64)
+cpdef int write_ids(Writer writer, Query query, Rows rows, i64 count) except -1
+@cython.locals(position=i64)
+cpdef int write_edges(Writer writer, Query query, Rows rows, i64 count) except -1
+cpdef int write_object(Writer writer, i64 object_id, Entry entry) except -1
+@cython.locals(width=int, count=i64)
+cdef int _write_fields(Writer writer, bytearray packed, i64 at, i64 end) except -1
+@cython.locals(width=int, number=i64)
+cdef i64 _write_value(Writer writer, bytearray packed, i64 at, i64 end) except -1
+@cython.locals(width=int, size=i64)
+cdef i64 _write_string(Writer writer, bytearray packed, i64 at, i64 end) except -1
+cdef int _tag(bytearray packed, i64 at, i64 end) except -1
+cdef i64 _unsigned(bytearray packed, i64 at, int width) except -1

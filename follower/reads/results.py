@@ -1,0 +1,134 @@
+"""Writing what a query selected, straight from the entry, as the IDL's types."""
+
+from tao.cache.constants import FLAGS, ID, RANK, TIME
+from tao.cache.entry import Entry
+from tao.cache.packed import HIDDEN
+from tao.cache.query import Query
+from tao.cache.rows import Rows
+from tao.native import memory
+from tao.wire.kinds import DOUBLE, I32, I64, LOW_32_BITS, MAP, STRING, STRUCT
+from tao.wire.writer import Writer
+
+# The most that each takes on the wire, in either protocol. An edge's data comes on top.
+_ID_BYTES = 10
+_EDGE_BYTES = 80
+
+
+def count_that_fit(query: Query, rows: Rows, max_bytes: int) -> int:
+    """The first always does."""
+    each = _EDGE_BYTES if query.with_data else _ID_BYTES
+    if query.length * each + (rows.data_size if query.with_data else 0) > max_bytes:
+        for position in range(query.length):
+            max_bytes -= each + (rows.data_length(query.row(position)) if query.with_data else 0)
+            if max_bytes < 0:
+                return max(1, position)
+    return query.length
+
+
+def write_ids(writer: Writer, query: Query, rows: Rows, count: int) -> None:
+    writer.list_header(I64, count)
+    if not query.is_run:
+        for position in range(count):
+            writer.integer(I64, rows.to_id(query.row(position)))
+    elif count:
+        writer.copy_i64s(rows.buffer, rows.ids_at + 8 * query.start, count)
+
+
+def write_edges(writer: Writer, query: Query, rows: Rows, count: int) -> None:
+    writer.list_header(STRUCT, count)
+    for position in range(count):
+        index = query.row(position)
+        writer.integer_field(I32, 1, 0, query.space)
+        writer.integer_field(I64, 2, 1, query.id)
+        writer.integer_field(I64, 3, 2, rows.to_id(index))
+        writer.integer_field(I64, 4, 3, rows.cell(ID, index))
+        writer.integer_field(I64, 5, 4, rows.cell(TIME, index))
+        writer.integer_field(I32, 6, 5, rows.cell(RANK, index))
+        writer.integer_field(I64, 7, 6, rows.version(index))
+        writer.flag_field(8, 7, rows.cell(FLAGS, index) & HIDDEN != 0)
+        writer.string_field(9, 8, rows.buffer, rows.data_at + rows.data_start(index), rows.data_length(index))
+        writer.end_struct()
+
+
+def write_object(writer: Writer, object_id: int, entry: Entry) -> None:
+    writer.integer_field(I64, 1, 0, object_id)
+    writer.integer_field(I32, 2, 1, entry.object_type)
+    writer.integer_field(I64, 3, 2, entry.created_at)
+    writer.integer_field(I64, 4, 3, entry.version)
+    writer.field(MAP, 5, 4)
+    _write_fields(writer, entry.buffer, entry.fields_at, entry.fields_at + entry.fields_size)
+    if entry.object_expires:
+        writer.integer_field(I64, 6, 5, entry.object_expires_at)
+    writer.end_struct()
+
+
+def _write_fields(writer: Writer, packed: bytearray, at: int, end: int) -> None:
+    """A MessagePack map of scalars, as a map<string, Value>."""
+    tag = _tag(packed, at, end)
+    if tag >> 4 != 0x8 and tag not in (0xDE, 0xDF):
+        raise _not_fields()
+    width = 0 if tag >> 4 == 0x8 else 2 << tag - 0xDE
+    count = _unsigned(packed, at + 1, width) if width else tag & 0x0F
+    at += 1 + width
+    writer.map_header(STRING, STRUCT, count)
+    for _ in range(count):
+        at = _write_string(writer, packed, at, end)
+        at = _write_value(writer, packed, at, end)
+        writer.end_struct()
+    if at != end:
+        raise _not_fields()
+
+
+def _write_value(writer: Writer, packed: bytearray, at: int, end: int) -> int:
+    tag = _tag(packed, at, end)
+    if tag < 0x80 or tag >= 0xE0:
+        writer.integer_field(I64, 1, 0, memory.load(packed, at, 1))
+        return at + 1
+    if 0xCC <= tag <= 0xD3:
+        width = 1 << (tag & 3)
+        number = _unsigned(packed, at + 1, width) if tag < 0xCF else memory.load(packed, at + 1, width)
+        if tag == 0xCF and number < 0:
+            raise _not_fields()
+        writer.integer_field(I64, 1, 0, number)
+        return at + 1 + width
+    if tag == 0xCB:
+        writer.field(DOUBLE, 2, 0)
+        writer.double_bits(memory.load(packed, at + 1, 8))
+        return at + 9
+    if tag in (0xC2, 0xC3):
+        writer.flag_field(5, 0, tag == 0xC3)
+        return at + 1
+    writer.field(STRING, 4 if 0xC4 <= tag <= 0xC6 else 3, 0)
+    return _write_string(writer, packed, at, end)
+
+
+def _write_string(writer: Writer, packed: bytearray, at: int, end: int) -> int:
+    tag = _tag(packed, at, end)
+    if tag >> 5 == 0x5:
+        width, size = 0, tag & 0x1F
+    elif 0xD9 <= tag <= 0xDB or 0xC4 <= tag <= 0xC6:
+        width = 1 << tag - (0xD9 if tag >= 0xD9 else 0xC4)
+        size = _unsigned(packed, at + 1, width)
+    else:
+        raise _not_fields()
+    at += 1 + width
+    if at + size > end:
+        raise _not_fields()
+    writer.length(size)
+    writer.copy(packed, at, size)
+    return at + size
+
+
+def _tag(packed: bytearray, at: int, end: int) -> int:
+    if at >= end:
+        raise _not_fields()
+    return memory.byte(packed, at)
+
+
+def _unsigned(packed: bytearray, at: int, width: int) -> int:
+    """Of up to four bytes."""
+    return memory.load(packed, at, width) & LOW_32_BITS >> 32 - 8 * width
+
+
+def _not_fields() -> ValueError:
+    return ValueError("an object's stored fields are not a MessagePack map of scalars")

@@ -1,0 +1,1 @@
+"""The port: sockets, the order of each connection's calls, and bounds on connections."""

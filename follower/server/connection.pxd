@@ -1,0 +1,45 @@
+cimport cython
+
+from follower.server.hits cimport Hits
+from follower.server.sockets cimport Socket
+from tao.native.memory cimport i64
+from tao.wire.splitter cimport Splitter
+from tao.wire.writer cimport Writer
+
+cdef int READABLE, WRITABLE
+cdef i64 _READ_AHEAD, _FLUSH_BYTES, _UNTIMED_WORK
+
+
+@cython.final
+cdef class Connection:
+    cdef readonly object lost
+    cdef readonly Socket socket
+    cdef readonly Splitter splitter
+    cdef readonly bint at_eof
+    cdef Hits _hits
+    cdef Writer _out
+    cdef bytearray _incoming
+    cdef bytes _taking_start
+    cdef object _port, _loop, _caller, _pipeline, _taking, _limited
+    cdef i64 _held_bytes, _running_bytes
+    cdef double _read_again_at
+    cdef bint _is_busy, _scheduled, _discarding, _stopping, _lingering, _in_order, _may_hit
+
+    @cython.locals(was_blocked=bint)
+    cpdef object on_events(self, int events)
+    cdef int _receive(self) except -1
+    cdef int _resume_soon(self) except -1
+    @cython.locals(drained=bint)
+    cdef int _take_turn(self) except -1
+    @cython.locals(work=i64, turn_ends=double, now=double)
+    cdef bint _take_calls(self) except -1
+    @cython.locals(counted=i64, in_line=bint)
+    cdef i64 _take_call(self) except -1
+    cdef int _go_on_taking(self, object steps) except -1
+    @cython.locals(reply=bytearray)
+    cdef int _write_replies(self) except -1
+    cdef int _flush(self) except -1
+    @cython.locals(held=i64, is_ending=bint)
+    cdef int _settle(self, bint drained) except -1
+    @cython.locals(size=i64)
+    cdef int _count_running_bytes(self) except -1

@@ -1,0 +1,265 @@
+"""One connection: moves bytes between its socket, the cache and its pipeline, a turn at a time.
+
+- All replies of one turn leave in one write.
+- A call that has started runs to its end, whatever happens to its connection.
+- Nothing starts while replies are not being read, and little is read while nothing can start.
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from time import monotonic
+
+from follower.server import requests
+from follower.server.caller import Caller
+from follower.server.connection_limits import Stall
+from follower.server.pipeline import Job
+from follower.server.poller import READABLE, WRITABLE
+from follower.server.port import Port
+from follower.server.sockets import Socket
+from tao.limits import KIB
+from tao.wire.protocols import Malformed
+from tao.wire.splitter import Splitter
+
+log = logging.getLogger(__name__)
+
+MAX_READ_AHEAD = 256 * KIB
+LINGER_S = 2.0
+
+_READ_AHEAD = MAX_READ_AHEAD
+_TURN_S = 0.001
+_FLUSH_BYTES = 64 * KIB
+# In the units of `Hits.work`: what may pass between two looks at the clock.
+_UNTIMED_WORK = 32 * KIB
+_HEADER_BYTES = 512
+
+
+class Connection:
+    def __init__(self, port: Port, connected: socket.socket, address: str) -> None:
+        self._port = port
+        self._hits, self._out, self._incoming = port.hits, port.outgoing, port.incoming
+        self._loop = asyncio.get_running_loop()
+        self.lost: asyncio.Future[None] = self._loop.create_future()
+        self.socket = Socket(connected, port.poller, self.on_events)
+        self.splitter = Splitter(0, port.limits.max_nesting, 0)
+        self._caller = Caller(port, self, address)
+        self._pipeline = self._caller.pipeline
+        self._taking: Iterator[None] | None = None  # A large call that is half decoded.
+        self._taking_start = b""
+        self._is_busy = False  # The pipeline has calls or replies, or `_taking` is set.
+        self._held_bytes = self._running_bytes = 0  # As the port was last told.
+        self._read_again_at = 0.0  # When the other end last took up reading its replies.
+        self.at_eof = self._scheduled = self._discarding = self._stopping = self._lingering = False
+        self.review_access()
+        port.open.add(self)
+        self.socket.set_reading(True)
+        if port.stopping:
+            self.stop()
+
+    def review_access(self) -> None:
+        caller = self._caller
+        caller.review()
+        self.splitter.max_message, self.splitter.reader.max_values = caller.max_message, caller.max_values
+        self._in_order = not caller.session.out_of_order
+        self._may_hit = caller.grant is not None and caller.seated and not self._stopping
+        self._limited = caller.grant if caller.grant is not None and caller.grant.limits_reads else None
+
+    def stop(self) -> None:
+        """Closes once the calls that have come are answered."""
+        self._stopping, self._may_hit = True, False
+        self._resume_soon()
+
+    def abort(self) -> None:
+        if not self.socket.is_closed:
+            self.socket.close()
+            self.splitter.discard()  # This object may linger until the next collection.
+            self._taking = None
+            self._port.open.discard(self)
+            self._port.crowd.leave(self)
+            self._pipeline.abandon()
+            self._count_running_bytes()
+            self.lost.set_result(None)
+
+    def stall(self) -> Stall | None:
+        if self._caller.grant is None:
+            return Stall("no_token")
+        if self.socket.unsent:
+            return Stall("unread", (self.socket.unsent, self.splitter.passed))
+        if self.splitter.buffered() and not self._is_busy:
+            return Stall("half_sent", self.splitter.passed)
+        return None
+
+    def on_events(self, events: int) -> None:
+        """From the poller, or with no events for a turn alone."""
+        try:
+            if events & ~READABLE and self.socket.unsent:
+                was_blocked = self.socket.unsent >= _FLUSH_BYTES
+                self.socket.flush()
+                if was_blocked:
+                    self._read_again_at = monotonic()
+            if events & ~WRITABLE and self.socket.is_reading:
+                self._receive()
+            if not self._scheduled:
+                self._take_turn()
+            else:
+                self._settle(False)
+        except Exception as error:
+            if not isinstance(error, OSError):
+                log.exception("the connection from %s failed unexpectedly", self._caller.address)
+            self._out.at = 0
+            self.abort()
+
+    def _receive(self) -> None:
+        size = self.socket.receive(self._incoming)
+        if size == 0:
+            self.at_eof = True
+        elif size > 0 and not self._discarding:
+            self.splitter.feed_from(self._incoming, size)
+
+    def _resume_soon(self) -> None:
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.call_soon(self._resume)
+
+    def _resume(self) -> None:
+        self._scheduled = False
+        if not self.socket.is_closed:
+            self.on_events(0)
+
+    def _take_turn(self) -> None:
+        if self._is_busy:
+            self._write_replies()
+        try:
+            drained = self._discarding or self._take_calls()
+        except Malformed as error:
+            self._give_up(error)
+            drained = True
+        if self._is_busy:
+            self._write_replies()
+            self._start_jobs()
+        self._flush()
+        self._settle(drained)
+
+    def _take_calls(self) -> bool:
+        """Until it must wait, or other connections are due their turn. True if no whole call is left."""
+        splitter, work, turn_ends = self.splitter, 0, 0.0
+        while self.socket.unsent < _FLUSH_BYTES:
+            if self._taking is not None:
+                self._go_on_taking(self._taking)
+                work += _UNTIMED_WORK
+            elif self._is_busy and not self._pipeline.has_room(self._in_order, splitter.max_message):
+                return not splitter.buffered()
+            elif splitter.find():
+                work += self._take_call()
+            else:
+                return True
+            if self._out.at >= _FLUSH_BYTES:
+                self._flush()
+            if work >= _UNTIMED_WORK and (self._taking is not None or splitter.buffered()):
+                work, now = 0, monotonic()
+                turn_ends = turn_ends or now + _TURN_S
+                if now > turn_ends or self._taking is not None:
+                    self._resume_soon()
+                    break
+        return False
+
+    def _take_call(self) -> int:
+        """Returns the work that it took."""
+        splitter, out, counted = self.splitter, self._out, 0
+        in_line = self._is_busy and self._in_order
+        if self._may_hit and not (in_line and self._pipeline.barrier is not None):
+            start = out.at
+            if self._hits.answer(splitter, out, self._limited, self._pipeline.latest if in_line else None):
+                splitter.consume()
+                if in_line and self._pipeline.holds_back:
+                    self._pipeline.add_reply(out.buffer[start : out.at], True)
+                    out.at = start
+                return self._hits.work
+            counted = self._hits.counted
+        self._is_busy, self._taking_start = True, splitter.peek(_HEADER_BYTES)
+        self._taking = self._caller.take(
+            splitter.take(), splitter.compact, splitter.framing, splitter.frame_id, counted
+        )
+        self._go_on_taking(self._taking)
+        return _UNTIMED_WORK
+
+    def _go_on_taking(self, steps: Iterator[None]) -> None:
+        if next(steps, True):
+            self._taking = None
+
+    def _write_replies(self) -> None:
+        for reply in self._pipeline.replies():
+            if len(reply) >= _FLUSH_BYTES:
+                self._flush()
+                self.socket.send_whole(reply)
+            else:
+                self._out.copy(reply, 0, len(reply))
+        self._is_busy = self._taking is not None or self._pipeline.calls > 0
+
+    def _start_jobs(self) -> None:
+        while self.socket.unsent < _FLUSH_BYTES and (job := self._pipeline.next_job()) is not None:
+            task = self._loop.create_task(self._run(job))
+            self._port.tasks.add(task)
+            task.add_done_callback(self._port.tasks.discard)
+
+    async def _run(self, job: Job) -> None:
+        replies = await requests.run([call.request for call in job.calls], self._read_again_at)
+        self._pipeline.finish(job, replies)
+        if self.socket.is_closed:
+            self._count_running_bytes()
+        elif self._pipeline.running:
+            self._resume_soon()  # Calls that finish together share one write.
+        elif not self._scheduled:
+            self.on_events(0)
+
+    def _flush(self) -> None:
+        out = self._out
+        if out.at > 4 * _FLUSH_BYTES:
+            self.socket.send_whole(out.take())
+        elif out.at:
+            size, out.at = out.at, 0
+            self.socket.send(out.buffer, size)
+
+    def _settle(self, drained: bool) -> None:
+        """Accounts for the bytes that it holds, and decides whether to read more, or to close."""
+        if self._is_busy or self._running_bytes:
+            self._count_running_bytes()
+        held = (
+            self.splitter.buffered()
+            + self.socket.unsent
+            + (self._pipeline.held_bytes if self._is_busy else 0)
+        )
+        if held != self._held_bytes and not self._caller.session.is_peer:
+            self._held_bytes = held
+            self._port.crowd.hold(self, held)  # It may drop this very connection.
+        self.socket.set_reading(not self.at_eof and (drained or self.splitter.buffered() <= _READ_AHEAD))
+        is_ending = self.at_eof or self._discarding or self._stopping
+        if is_ending and drained and not (self._is_busy or self.socket.unsent or self.socket.is_closed):
+            self._close()
+
+    def _count_running_bytes(self) -> None:
+        size = 0 if self._caller.session.is_peer else self._pipeline.request_bytes
+        self._port.running_bytes += size - self._running_bytes
+        self._running_bytes = size
+
+    def _give_up(self, error: Malformed) -> None:
+        """Says why, if the header tells whom to say it to, and takes no more calls."""
+        splitter = self.splitter
+        self._port.refusals.note(self._caller.address, str(error))
+        start = splitter.peek(_HEADER_BYTES) if self._taking is None else self._taking_start
+        self._discarding, self._is_busy, self._taking = True, True, None
+        if splitter.framing >= 0:
+            with suppress(Malformed):
+                self._caller.say_goodbye(start, splitter.compact, splitter.framing, splitter.frame_id, error)
+        splitter.discard()
+
+    def _close(self) -> None:
+        if self.at_eof or not (self._discarding or self.splitter.buffered()):
+            self.abort()
+        elif not self._lingering:
+            # Closing while the other end is still sending would reset the connection and lose the last reply.
+            self._discarding = self._lingering = True
+            self.socket.end_sending()
+            self._loop.call_later(LINGER_S, self.abort)

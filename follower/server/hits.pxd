@@ -1,0 +1,50 @@
+cimport cython
+
+from follower.api.reads cimport Read
+from follower.reads.questions cimport Question
+from tao.cache.entries cimport Entries
+from tao.cache.entry cimport Entry
+from tao.cache.hot cimport HotKeys
+from tao.native cimport memory
+from tao.native.memory cimport i64
+from tao.wire.parser cimport Parser, Plan
+from tao.wire.splitter cimport Splitter
+from tao.wire.writer cimport Writer
+
+cdef i64 _MAX_REQUEST, _MAX_WORK, _WORK_OF_QUERY, _WORK_OF_ID, _CALL, _REPLY, SAMPLE_EVERY
+cdef double _CURRENT_FOR_S
+cdef bytes SERVICE_PREFIX
+
+
+@cython.final
+cdef class Route:
+    cdef readonly bytes name
+    cdef int call
+    cdef Plan plan
+    cdef readonly i64 hits
+
+
+@cython.final
+cdef class Hits:
+    cdef public object is_current
+    cdef readonly i64 answered, work, counted
+    cdef list _routes
+    cdef Entries _entries
+    cdef HotKeys _hot
+    cdef object _limits, _stats
+    cdef Read _read
+    cdef Question _question
+    cdef Entry _entry
+    cdef i64 _max_message, _until_sample
+    cdef double _hot_reads_per_s, _current_until
+
+    cpdef Read new_read(self, Parser parser)
+    @cython.locals(route=Route, began=double, is_sample=bint, is_answered=bint)
+    cpdef bint answer(self, Splitter splitter, Writer out, object limited, dict busy) except -1
+    cdef Route _open(self, Splitter splitter, object limited)
+    @cython.locals(route=Route)
+    cdef Route _route(self, bytearray buffer, i64 at, i64 size)
+    @cython.locals(index=i64, hits=i64, is_done=bint)
+    cdef bint _write_reply(self, Route route, Splitter splitter, Writer out, dict busy) except -1
+    @cython.locals(now=double)
+    cdef bint _is_current(self) except -1

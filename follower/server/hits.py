@@ -1,0 +1,161 @@
+"""Answering a read from the cache, at one go: bytes, the parser's words, an entry, and bytes again.
+
+Whatever is not answered here, for whatever reason, is read again by `Caller`, which says what is wrong.
+"""
+
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any
+
+from follower.access.grants import Grant
+from follower.api.calls import CallType, ReadCall
+from follower.api.reads import Read
+from follower.server.call_stats import SAMPLE_EVERY, CallStats
+from tao.cache.entry import Entry
+from tao.cache.store import Cache
+from tao.keys import join_key
+from tao.limits import KIB, Limits
+from tao.native import memory
+from tao.wire.parser import Parser, Plan, plan_of
+from tao.wire.protocols import UNLIMITED, MessageKind
+from tao.wire.replies import METHODS, SERVICE_PREFIX
+from tao.wire.splitter import Splitter
+from tao.wire.writer import Writer
+
+_MAX_REQUEST = 16 * KIB
+# In bytes of reply, or what takes as long. A call that needs more is answered in steps.
+_MAX_WORK = 1024 * KIB
+_WORK_OF_QUERY = 128
+_WORK_OF_ID = 256
+# Finding out whether the node is current costs more than a hit. It takes far longer than this to notice.
+_CURRENT_FOR_S = 0.001
+_CALL = int(MessageKind.CALL)
+_REPLY = int(MessageKind.REPLY)
+
+
+class Route:
+    def __init__(self, name: str, call: int) -> None:
+        self.name = name.encode()
+        self.call = call
+        self.plan: Plan = plan_of(METHODS[name].args)
+        self.hits = 0
+
+
+class Hits:
+    def __init__(
+        self,
+        cache: Cache,
+        calls: Mapping[str, CallType],
+        limits: Limits,
+        hot_reads_per_s: float,
+        stats: CallStats,
+    ) -> None:
+        self.is_current: Callable[[], bool] = lambda: True
+        self.answered = 0
+        self.work = 0  # That the last call took.
+        self.counted = 0  # How many of the last call's questions were counted among the hot keys.
+        self._routes = [Route(name, row.call) for name, row in calls.items() if isinstance(row, ReadCall)]
+        self._entries = cache.entries
+        self._hot = cache.hot
+        self._limits = limits
+        self._max_message = limits.max_message
+        self._hot_reads_per_s = hot_reads_per_s
+        self._stats = stats
+        self._read = self.new_read(Parser(limits.max_nesting, UNLIMITED))
+        self._question = self._read.new_question()
+        self._entry = Entry()
+        self._until_sample = 1
+        self._current_until = 0.0
+
+    def new_read(self, parser: Parser) -> Read:
+        return Read(parser, self._limits, self._entries, self._hot, self._hot_reads_per_s)
+
+    def calls(self) -> dict[str, int]:
+        return {route.name.decode(): route.hits for route in self._routes}
+
+    def answer(
+        self, splitter: Splitter, out: Writer, limited: Grant | None, busy: dict[bytes, Any] | None
+    ) -> bool:
+        """Writes the reply to the splitter's message, or nothing.
+
+        `limited` is the caller's grant, if it has limits. `busy` has the keys of unfinished earlier calls.
+        """
+        self.work, self.counted = splitter.end - splitter.start, 0
+        route = None
+        start, is_sample = out.at, self._until_sample == 1
+        began = monotonic() if is_sample else 0.0
+        try:
+            route = self._open(splitter, limited) if self.work <= _MAX_REQUEST else None
+            is_answered = route is not None and self._write_reply(route, splitter, out, busy)
+        except Exception:
+            is_answered = False
+        if route is None or not is_answered:
+            out.at = start
+            return False
+        if limited is not None:
+            limited.charge(max(1, self._read.count))
+        route.hits += 1
+        self.answered += 1
+        self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
+        if is_sample:
+            self._stats.latency[route.name.decode()].add(monotonic() - began, SAMPLE_EVERY)
+        return True
+
+    def _open(self, splitter: Splitter, limited: Grant | None) -> Route | None:
+        parser = self._read.parser
+        reader = parser.reader
+        reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
+        reader.message_header()
+        route = self._route(reader.buffer, reader.name_at, reader.name_size)
+        if route is None or reader.message_kind != _CALL:
+            return None
+        if limited is not None:
+            limited.check_rate()
+        self._read.open(route.call, parser.parse(route.plan), None if limited is None else limited.check_type)
+        return route
+
+    def _route(self, buffer: bytearray, at: int, size: int) -> Route | None:
+        if size > len(SERVICE_PREFIX) and memory.matches(buffer, at, SERVICE_PREFIX):
+            at, size = at + len(SERVICE_PREFIX), size - len(SERVICE_PREFIX)
+        for route in self._routes:
+            if len(route.name) == size and memory.matches(buffer, at, route.name):
+                return route
+        return None
+
+    def _write_reply(
+        self, route: Route, splitter: Splitter, out: Writer, busy: dict[bytes, Any] | None
+    ) -> bool:
+        read, question, entry, query = self._read, self._question, self._entry, self._question.query
+        out.compact = splitter.compact
+        frame_at = out.begin_frame(splitter.framing, splitter.frame_id)
+        message_at, hits = out.at, 0
+        out.message_header(route.name, _REPLY, read.parser.reader.seqid)
+        read.begin_result(out)
+        for index in range(read.count):
+            read.load(index, question)
+            is_done = False
+            while not is_done:
+                if self.work + out.at - message_at > _MAX_WORK:
+                    return False
+                if (busy is not None and join_key(query.space, query.id) in busy) or not read.select(
+                    query, entry
+                ):
+                    return False
+                self.work += _WORK_OF_QUERY + _WORK_OF_ID * query.id_count
+                self._hot.count(query.space, query.id)
+                self.counted = index + 1
+                hits += 1
+                is_done = question.answer(entry, out)
+        read.end_result(out, hits > 0 and read.is_general() and not self._is_current())
+        out.end_frame(splitter.framing, frame_at)
+        self.work += out.at - message_at
+        if out.at - message_at > self._max_message:
+            return False
+        self._entries.hits += hits
+        return True
+
+    def _is_current(self) -> bool:
+        now = monotonic()
+        if now >= self._current_until and self.is_current():
+            self._current_until = now + _CURRENT_FOR_S
+        return now < self._current_until

@@ -1,0 +1,132 @@
+"""Opens and closes the one port, accepts its connections, and looks over them."""
+
+import asyncio
+import errno
+import logging
+import socket
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+
+from follower.server.connection import LINGER_S, Connection
+from follower.server.handshake import Handshake
+from follower.server.poller import READABLE, Poller
+from follower.server.port import Port
+from tao.addresses import format_address
+
+log = logging.getLogger(__name__)
+
+_BACKLOG = 1024
+_ACCEPTS_AT_ONCE = 64
+_ACCEPT_PAUSE_S = 0.5
+_SWEEPS_PER_TIMEOUT = 4
+
+
+class Listener(Port):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.access.on_change = self._review_access
+        self._listening: list[socket.socket] = []
+        self._handshakes: set[Handshake] = set()
+
+    @property
+    def connections(self) -> int:
+        return len(self.open)
+
+    async def start(self, host: str, port: int) -> int:
+        """Returns the port, which is any free one if 0 was asked for."""
+        self._listening = await _listen(host, port)
+        self.poller = Poller()
+        for listening in self._listening:
+            self._watch(listening)
+        self._sweep()
+        bound: int = self._listening[0].getsockname()[1]
+        return bound
+
+    async def stop(self, grace_s: float) -> None:
+        """Calls under way have `grace_s` to be answered. Those that have not started are UNAVAILABLE."""
+        self.stopping, was_listening, self._listening = True, self._listening, []
+        for listening in was_listening:
+            self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))
+            listening.close()
+        for handshake in list(self._handshakes):
+            handshake.abort()
+        for connection in self.open:
+            connection.stop()
+        await self._wait_for_all(grace_s)
+        for connection in list(self.open):
+            connection.abort()
+        for task in self.tasks:
+            task.cancel()
+        await self._wait_for_all(LINGER_S)
+        if was_listening:
+            self.poller.close()
+
+    def _watch(self, listening: socket.socket) -> None:
+        if not self.stopping:
+            self.poller.watch(listening.fileno(), READABLE, partial(self._accept, listening))
+
+    def _accept(self, listening: socket.socket, _events: int) -> None:
+        for _ in range(_ACCEPTS_AT_ONCE):
+            try:
+                accepted, (host, port, *_) = listening.accept()
+            except (BlockingIOError, ConnectionError):
+                return
+            except OSError as error:  # Out of files or memory. Trying again at once would only spin.
+                log.warning("cannot accept a connection: %s", error)
+                self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))
+                asyncio.get_running_loop().call_later(_ACCEPT_PAUSE_S, self._watch, listening)
+                return
+            accepted.setblocking(False)
+            with suppress(OSError):
+                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                # Idle connections stay open, so only this finds those whose other end has vanished.
+                accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            if self.tls is None:
+                self._serve(accepted, format_address(host, port))
+            else:
+                Handshake(self, accepted, format_address(host, port), self._handshakes, self._serve)
+
+    def _serve(self, connected: socket.socket, address: str) -> None:
+        Connection(self, connected, address)
+
+    async def _wait_for_all(self, timeout_s: float) -> None:
+        if waits := [*self.tasks, *(connection.lost for connection in self.open)]:
+            await asyncio.wait(waits, timeout=timeout_s)
+
+    def _review_access(self) -> None:
+        for connection in self.open:
+            connection.review_access()
+
+    def _sweep(self) -> None:
+        if not self.stopping:
+            pause_s = self.crowd.limits.stall_timeout_s / _SWEEPS_PER_TIMEOUT
+            asyncio.get_running_loop().call_later(pause_s, self._sweep)
+            self.crowd.sweep(self.open, monotonic())
+
+
+async def _listen(host: str, port: int) -> list[socket.socket]:
+    """On each address of the host that this machine has."""
+    found = await asyncio.get_running_loop().getaddrinfo(
+        host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
+    )
+    sockets: list[socket.socket] = []
+    missing = OSError(f"{host} has no address")
+    for family, address in dict.fromkeys((each[0], each[4]) for each in found):
+        try:
+            listening = socket.create_server(
+                (address[0], port, *address[2:]), family=family, backlog=_BACKLOG
+            )
+        except OSError as error:
+            if error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                missing = error
+                continue
+            for each in sockets:
+                each.close()
+            raise
+        listening.setblocking(False)
+        port = listening.getsockname()[1]
+        sockets.append(listening)
+    if not sockets:
+        raise missing
+    return sockets

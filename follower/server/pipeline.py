@@ -1,0 +1,208 @@
+"""The calls of one connection that are not over: which may start, and which replies may leave. No I/O.
+
+- A call starts once the earlier calls that touch any of its keys have ended. So a read sees the writes
+  before it and none after it, and writes to a list keep their order.
+- Writes that would wait for each other go as one batch instead, where a batch keeps their order.
+- Replies leave in the order of their calls.
+- None of this holds for a call that is *out of order*. It starts when there is room, and is answered
+  as it ends.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Set
+from dataclasses import dataclass, field
+from heapq import heappop, heappush
+from typing import Any
+
+from tao.limits import MIB
+
+MAX_CALLS = 2048
+# Of the calls that run at once, which bounds the bytes of their replies. It also bounds those that wait in
+# order, so that a long pipeline of large calls waits in the socket, and not against its deadlines.
+MAX_WEIGHT = 8192
+# Of replies that wait for an earlier one.
+MAX_HELD_BYTES = MIB
+MAX_BATCH_WRITES = 1000
+MAX_BATCH_BYTES = MIB
+
+_NO_KEYS: Set[bytes] = frozenset()
+
+
+@dataclass(slots=True, eq=False)
+class Pending:
+    """One call."""
+
+    request: Any  # For whoever runs it.
+    size: int
+    arrival: float
+    in_order: bool
+    keys: Set[bytes] | None = None  # None: it may touch any.
+    weight: int = 0
+    writes: int = 0  # How many it has, if it may share a batch.
+    unbatched_keys: Set[bytes] = _NO_KEYS  # Those on which a batch would not keep its order.
+    reply: bytearray | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    """Calls that run as one."""
+
+    number: int
+    calls: list[Pending]
+    weight: int
+    writes: int
+    size: int
+    unbatched_keys: Set[bytes]
+    waits_for: set["Job"] = field(default_factory=set)
+    dependents: list["Job"] = field(default_factory=list)
+
+
+class Pipeline:
+    def __init__(self, batch_window_s: float) -> None:
+        """Calls in a batch share a deadline, so they must have arrived within `batch_window_s`."""
+        self.calls = 0
+        self.request_bytes = 0
+        self.held_bytes = 0
+        self.latest: dict[bytes, Job] = {}  # By key, of the jobs that are not over.
+        self.barrier: Job | None = None  # The latest job that may touch any key.
+        self.running: set[Job] = set()
+        self._batch_window_s = batch_window_s
+        self._weight = self._running_weight = self._numbered = 0
+        self._since_barrier: set[Job] = set()
+        self._ready: list[tuple[int, Job]] = []
+        self._in_order: deque[Pending | bytearray] = deque()
+        self._out_of_order: list[bytearray] = []
+
+    @property
+    def holds_back(self) -> bool:
+        """A reply in order must go through `add_reply`."""
+        return bool(self._in_order)
+
+    def has_room(self, in_order: bool, max_bytes: int) -> bool:
+        if self.calls >= MAX_CALLS or self.request_bytes >= max_bytes:
+            return False
+        return not in_order or (self._weight < MAX_WEIGHT and self.held_bytes < MAX_HELD_BYTES)
+
+    def add_reply(self, reply: bytearray, in_order: bool) -> None:
+        """Of a call that was answered as it came."""
+        self.held_bytes += len(reply)
+        (self._in_order if in_order else self._out_of_order).append(reply)
+
+    def add(self, call: Pending) -> None:
+        self.calls += 1
+        self.request_bytes += call.size
+        earlier: set[Job] = set()
+        if call.in_order:
+            self._in_order.append(call)
+            earlier = self._jobs_before(call)
+        if (job := self._batch_for(call, earlier)) is not None:
+            job.calls.append(call)
+            job.writes += call.writes
+            job.size += call.size
+            if call.unbatched_keys:
+                job.unbatched_keys = job.unbatched_keys | call.unbatched_keys
+        else:
+            job = self._new_job(call, earlier)
+        if call.in_order and call.keys is None:
+            self.barrier, self._since_barrier = job, set()
+        elif call.in_order and call.keys is not None:
+            self._since_barrier.add(job)
+            self.latest.update(dict.fromkeys(call.keys, job))
+
+    def next_job(self) -> Job | None:
+        """The oldest that may start. It counts as started."""
+        if not self._ready:
+            return None
+        job = self._ready[0][1]
+        if self.running and (
+            self._running_weight + job.weight > MAX_WEIGHT or self.held_bytes >= MAX_HELD_BYTES
+        ):
+            return None
+        heappop(self._ready)
+        self.running.add(job)
+        self._running_weight += job.weight
+        return job
+
+    def finish(self, job: Job, replies: list[bytearray]) -> None:
+        self.running.remove(job)
+        self._running_weight -= job.weight
+        self._weight -= job.weight
+        self.calls -= len(job.calls)
+        self.request_bytes -= job.size
+        self._since_barrier.discard(job)
+        if self.barrier is job:
+            self.barrier = None
+        for call, reply in zip(job.calls, replies, strict=True):
+            call.request, call.reply = None, reply
+            self.held_bytes += len(reply)
+            if not call.in_order:
+                self._out_of_order.append(reply)
+            for key in call.keys or ():
+                if self.latest.get(key) is job:
+                    del self.latest[key]
+        for later in job.dependents:
+            later.waits_for.remove(job)
+            if not later.waits_for:
+                heappush(self._ready, (later.number, later))
+
+    def abandon(self) -> None:
+        """Forgets every reply, and every call that has not started."""
+        self.calls = sum(len(job.calls) for job in self.running)
+        self.request_bytes = sum(job.size for job in self.running)
+        for job in self.running:
+            job.dependents.clear()
+        self.held_bytes, self.barrier = 0, None
+        for each in (self.latest, self._since_barrier, self._ready, self._in_order, self._out_of_order):
+            each.clear()
+
+    def replies(self) -> Iterator[bytearray]:
+        """Those that may leave now."""
+        leaving, self._out_of_order = self._out_of_order, []
+        for each in leaving:
+            self.held_bytes -= len(each)
+            yield each
+        while self._in_order:
+            first = self._in_order[0]
+            if (reply := first.reply if isinstance(first, Pending) else first) is None:
+                return
+            self._in_order.popleft()
+            self.held_bytes -= len(reply)
+            yield reply
+
+    def _jobs_before(self, call: Pending) -> set[Job]:
+        if call.keys is None:
+            earlier = set(self._since_barrier)
+        else:
+            earlier = {self.latest[key] for key in call.keys if key in self.latest} & self._since_barrier
+        return earlier if self.barrier is None else earlier | {self.barrier}
+
+    def _batch_for(self, call: Pending, earlier: set[Job]) -> Job | None:
+        """The job that it would wait for last, if it can join that without holding it up."""
+        if not call.writes or not earlier or call.keys is None:
+            return None
+        job = max(earlier, key=lambda each: each.number)
+        if (
+            job in self.running
+            or not job.writes
+            or job is self.barrier
+            or not earlier - {job} <= job.waits_for
+        ):
+            return None
+        shared = {key for key in call.keys if self.latest.get(key) is job}
+        fits = job.writes + call.writes <= MAX_BATCH_WRITES and job.size + call.size <= MAX_BATCH_BYTES
+        keeps_order = shared.isdisjoint(call.unbatched_keys) and shared.isdisjoint(job.unbatched_keys)
+        return (
+            job
+            if fits and keeps_order and call.arrival - job.calls[0].arrival < self._batch_window_s
+            else None
+        )
+
+    def _new_job(self, call: Pending, earlier: set[Job]) -> Job:
+        self._numbered += 1
+        self._weight += call.weight
+        job = Job(self._numbered, [call], call.weight, call.writes, call.size, call.unbatched_keys, earlier)
+        for each in earlier:
+            each.dependents.append(job)
+        if not earlier:
+            heappush(self._ready, (job.number, job))
+        return job

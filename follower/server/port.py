@@ -1,0 +1,68 @@
+"""What all the connections of a node share."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from ssl import SSLContext
+from typing import Any
+
+from follower.access.rates import Bucket
+from follower.access.tokens import Access
+from follower.api.calls import CALLS, CallType, Handlers
+from follower.server.call_stats import CallStats
+from follower.server.connection_limits import Crowd
+from follower.server.hits import Hits
+from follower.server.poller import Poller
+from tao.cache.store import Cache
+from tao.limits import KIB, Limits, PortLimits
+from tao.wire.writer import Writer
+
+log = logging.getLogger(__name__)
+
+_RECEIVE_BYTES = 256 * KIB
+_REFUSAL_LINES_PER_S = 5
+
+
+class RefusalLog:
+    """Says why connections were closed, without letting callers flood the log."""
+
+    def __init__(self) -> None:
+        self._lines = Bucket("the log", _REFUSAL_LINES_PER_S)
+
+    def note(self, address: str, reason: str) -> None:
+        if self._lines.has_room():
+            self._lines.left -= 1
+            log.warning("closing the connection from %s: %s", address, reason)
+
+
+@dataclass(eq=False)
+class Port:
+    cache: Cache
+    limits: Limits
+    hot_reads_per_s: float
+    access: Access = field(default_factory=Access)
+    crowd: Crowd = field(default_factory=lambda: Crowd(PortLimits()))
+    stats: CallStats = field(default_factory=CallStats)
+    tls: SSLContext | None = None
+    call_types: Mapping[str, CallType] = field(default_factory=lambda: CALLS)
+    # Both are set before the first call.
+    handlers: Handlers = field(init=False)
+    poller: Poller = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.hits = Hits(self.cache, self.call_types, self.limits, self.hot_reads_per_s, self.stats)
+        self.refusals = RefusalLog()
+        self.general_calls = 0  # Those that were not hits.
+        self.running_bytes = 0  # Of clients' requests.
+        self.stopping = False
+        self.open: set[Any] = set()  # Connections.
+        # The loop holds tasks weakly, and a call may outlive its connection.
+        self.tasks: set[asyncio.Task[None]] = set()
+        # Each connection uses these for the length of its turn.
+        self.incoming = bytearray(_RECEIVE_BYTES)
+        self.outgoing = Writer(False)
+
+    @property
+    def calls(self) -> int:
+        return self.hits.answered + self.general_calls

@@ -1,0 +1,1 @@
+"""Forwarding writes to their leaders."""

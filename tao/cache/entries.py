@@ -1,0 +1,91 @@
+"""The entries of a node, and which of them are trusted.
+
+An entry is *trusted* while the change stream is known to have told of every write to it. Distrust raises a
+slot's floor above the entry's `trusted_at`, and so never visits entries.
+"""
+
+import secrets
+from collections.abc import Callable
+from typing import cast
+
+from tao.cache.constants import NEVER
+from tao.cache.entry import Entry
+from tao.cache.lru import Lru
+from tao.cache.table import Table
+from tao.native import memory
+from tao.slots import SIGNED_MULTIPLIER, SLOT_COUNT
+
+# Each slot's words are side by side, so that a hit finds them in one cache line.
+_TRUSTED_FROM = 0
+_KEPT_FROM = 1
+_SEQUENCE = 2
+_WRITTEN = 3
+
+
+class Entries:
+    """The `open_` methods point a given view at an entry, if there is one of their kind."""
+
+    def __init__(self, max_bytes: int, clock: Callable[[], float]) -> None:
+        self.table = (
+            Table(max_bytes, secrets.randbits(63)) if memory.compiled() else cast(Table, Lru(max_bytes))
+        )
+        self.trust_clock = self.hits = 0
+        self._now = clock
+        self._slots = bytearray(32 * SLOT_COUNT)
+
+    def open_trusted(self, entry: Entry, space: int, id_: int, min_sequence: int, is_use: bool) -> bool:
+        """It must reflect its slot's writes up to `min_sequence`."""
+        if not self.table.find(space, id_, is_use):
+            return False
+        entry.open(self.table.buffer, self.table.at)
+        slot = self.slot_of(id_)
+        if entry.doubted or not self.trusts(slot, entry.trusted_at) or self._has_expired(entry):
+            return False
+        return entry.as_of >= min_sequence or self.sequence(slot) >= min_sequence
+
+    def open_kept(self, entry: Entry, space: int, id_: int) -> bool:
+        """Trusted or not."""
+        if not self.table.find(space, id_, True):
+            return False
+        entry.open(self.table.buffer, self.table.at)
+        if entry.trusted_at < self._word(self.slot_of(id_), _KEPT_FROM) or self._has_expired(entry):
+            self.table.discard(space, id_)
+            return False
+        return True
+
+    def slot_of(self, id_: int) -> int:
+        return memory.multiply(id_, SIGNED_MULTIPLIER) >> 50 & SLOT_COUNT - 1
+
+    def trusts(self, slot: int, trusted_at: int) -> bool:
+        return trusted_at >= self._word(slot, _TRUSTED_FROM)
+
+    def distrust(self, first_slot: int, last_slot: int, drop: bool) -> None:
+        self.trust_clock += 1
+        for slot in range(first_slot, last_slot + 1):
+            self._raise(slot, _TRUSTED_FROM, self.trust_clock)
+            self._raise(slot, _KEPT_FROM, self.trust_clock if drop else 0)
+
+    def sequence(self, slot: int) -> int:
+        """The stream has told of the slot's writes up to this."""
+        return self._word(slot, _SEQUENCE)
+
+    def note_sequences(self, sequences: dict[int, int]) -> None:
+        for slot, sequence in sequences.items():
+            self._raise(slot, _SEQUENCE, sequence)
+
+    def written(self, slot: int) -> int:
+        """The slot's latest write that was made through this node. No fill may be older."""
+        return self._word(slot, _WRITTEN)
+
+    def note_written(self, sequences: dict[int, int]) -> None:
+        for slot, sequence in sequences.items():
+            self._raise(slot, _WRITTEN, sequence)
+
+    def _has_expired(self, entry: Entry) -> bool:
+        return entry.expires_at != NEVER and self._now() >= entry.expires_at
+
+    def _word(self, slot: int, which: int) -> int:
+        return memory.word(self._slots, 4 * slot + which)
+
+    def _raise(self, slot: int, which: int, value: int) -> None:
+        memory.set_word(self._slots, 4 * slot + which, max(value, self._word(slot, which)))

@@ -1,0 +1,47 @@
+cimport cython
+
+from tao.native cimport memory
+from tao.native.memory cimport i64
+
+cdef i64 _LINK, _NEWER, _OLDER, _NEXT_IN_BUCKET, _SPACE, _ID, _PAYLOAD
+cdef i64 _PREVIOUS_PAGE, _FIRST_RECORD, _PAGE_BYTES, _MAX_SMALL, _PAGE_OVERHEAD, _MIXER
+
+
+@cython.final
+cdef class Table:
+    cdef readonly i64 max_bytes, length, evictions, bytes, at
+    cdef readonly bytearray buffer
+    cdef list _pages
+    cdef bytearray _no_page, _free_numbers, _last_by_size, _buckets
+    cdef i64 _seed, _free_count, _bucket_count, _round_size, _newest, _oldest
+
+    cpdef bint find(self, i64 space, i64 id_, bint is_use) except -1
+    @cython.locals(size=i64)
+    cpdef int put(self, i64 space, i64 id_, bytearray payload) except -1
+    cdef int _insert(self, i64 space, i64 id_, bytearray payload, i64 size) except -1
+    cpdef int discard(self, i64 space, i64 id_) except -1
+    cpdef list recent_keys(self, i64 limit)
+    cdef inline bytearray _page(self, i64 record)
+    cdef inline i64 _link(self, i64 record, i64 field) except? -1
+    cdef inline int _set_link(self, i64 record, i64 field, i64 other) except -1
+    cdef inline i64 _id(self, i64 record) except? -1
+    @cython.locals(mixed=i64, number=i64)
+    cdef inline i64 _bucket(self, i64 space, i64 id_) noexcept
+    cdef i64 _bucket_of(self, i64 record) except -1
+    cdef inline i64 _search(self, i64 space, i64 id_) except -1
+    cdef int _add_to_bucket(self, i64 record) except -1
+    cdef int _replace_in_bucket(self, i64 record, i64 other) except -1
+    cdef int _split_bucket(self) except -1
+    cdef inline int _join(self, i64 newer, i64 older) except -1
+    cdef int _make_newest(self, i64 record) except -1
+    @cython.locals(record=i64)
+    cdef i64 _allocate(self, i64 size) except -1
+    @cython.locals(number=i64)
+    cdef i64 _new_page(self, i64 size) except -1
+    cdef int _free_page(self, i64 record) except -1
+    cdef int _remove(self, i64 record) except -1
+    cdef int _close_gap(self, i64 gap, i64 size) except -1
+
+
+cdef i64 _offset(i64 record) noexcept
+cdef i64 _share(i64 size) except -1

@@ -1,0 +1,236 @@
+"""A hash table of byte records in LRU order, with no Python object for a small record.
+
+- Small records of one size share pages, with no gaps: the last of a size moves into a freed place. So any
+  `put` or `discard` may move any record. A large record has a page to itself.
+- A *reference* is a page's number and an offset in it. 0 is none.
+- The table grows by splitting one bucket at a time (linear hashing), so it never pauses.
+"""
+
+from tao.native import memory
+
+_LINK = 5  # Bytes in a reference.
+# A record: three references, its key, and its payload.
+_NEWER = 0
+_OLDER = 5
+_NEXT_IN_BUCKET = 10
+_SPACE = 15
+_ID = 20
+_PAYLOAD = 28
+# A page: the size of its records (0 if it has one large record), the previous page of that size, records.
+_PREVIOUS_PAGE = 2
+_FIRST_RECORD = 8
+_PAGE_BYTES = 4096
+_MAX_SMALL = 512
+# The bytearray, the allocator's header and rounding, and the page's place in the list.
+_PAGE_OVERHEAD = 96
+_MIXER = 0x2545F4914F6CDD1D
+
+
+class Table:
+    """A key is a `space` of up to 40 bits and an i64. After `find`, the payload is in `buffer` from `at`."""
+
+    def __init__(self, max_bytes: int, seed: int) -> None:
+        """Callers choose the keys, so they must not be able to guess the seed."""
+        self.max_bytes = max_bytes
+        self.length = self.evictions = self.at = 0
+        self.bytes = _LINK
+        self.buffer = self._no_page = bytearray()
+        self._seed = seed
+        self._pages: list[bytearray] = []
+        self._free_numbers = bytearray()
+        self._free_count = 0
+        self._last_by_size = bytearray(_MAX_SMALL + 8)  # A word for each multiple of 8.
+        self._buckets = bytearray(_LINK)
+        self._bucket_count = self._round_size = 1
+        self._newest = self._oldest = 0
+
+    def find(self, space: int, id_: int, is_use: bool) -> bool:
+        record = self._search(space, id_)
+        if record == 0:
+            return False
+        if is_use and record != self._newest:
+            self._join(self._link(record, _NEWER), self._link(record, _OLDER))
+            self._make_newest(record)
+        self.buffer = self._page(record)
+        self.at = _offset(record) + _PAYLOAD
+        return True
+
+    def put(self, space: int, id_: int, payload: bytearray) -> None:
+        """One that is larger than the whole table is not kept, and neither is the one that it replaces."""
+        self.discard(space, id_)
+        size = _PAYLOAD + len(payload) + 7 & ~7
+        if _share(size) + _LINK + _LINK * self._bucket_count <= self.max_bytes:
+            self._insert(space, id_, payload, size)
+
+    def _insert(self, space: int, id_: int, payload: bytearray, size: int) -> None:
+        while self.bytes + _share(size) + _LINK > self.max_bytes:
+            self._remove(self._oldest)
+            self.evictions += 1
+        if self.length == self._bucket_count:
+            self._split_bucket()
+        record = self._allocate(size)
+        page, at = self._page(record), _offset(record)
+        memory.store(page, at + _SPACE, 5, space)
+        memory.store(page, at + _ID, 8, id_)
+        memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
+        self._add_to_bucket(record)
+        self._make_newest(record)
+        self.length += 1
+        self.bytes += _share(size)
+
+    def discard(self, space: int, id_: int) -> None:
+        record = self._search(space, id_)
+        if record:
+            self._remove(record)
+
+    def recent_keys(self, limit: int) -> list[tuple[int, int]]:
+        """From the latest used."""
+        keys: list[tuple[int, int]] = []
+        record = self._newest
+        while record and len(keys) < limit:
+            keys.append((self._link(record, _SPACE), self._id(record)))
+            record = self._link(record, _OLDER)
+        return keys
+
+    def _page(self, record: int) -> bytearray:
+        return self._pages[record >> 12]
+
+    def _link(self, record: int, field: int) -> int:
+        return memory.load(self._page(record), _offset(record) + field, 5)
+
+    def _set_link(self, record: int, field: int, other: int) -> None:
+        memory.store(self._page(record), _offset(record) + field, 5, other)
+
+    def _id(self, record: int) -> int:
+        return memory.load(self._page(record), _offset(record) + _ID, 8)
+
+    def _bucket(self, space: int, id_: int) -> int:
+        """Its offset in `_buckets`."""
+        mixed = memory.multiply(id_ ^ self._seed, _MIXER)
+        mixed = memory.multiply(mixed ^ mixed >> 32 ^ space, _MIXER)
+        mixed = memory.multiply(mixed ^ mixed >> 32, _MIXER)
+        number = mixed >> 24 & 2 * self._round_size - 1
+        return _LINK * (number if number < self._bucket_count else number - self._round_size)
+
+    def _bucket_of(self, record: int) -> int:
+        return self._bucket(self._link(record, _SPACE), self._id(record))
+
+    def _search(self, space: int, id_: int) -> int:
+        record = memory.load(self._buckets, self._bucket(space, id_), 5)
+        while record:
+            page, at = self._page(record), _offset(record)
+            if memory.load(page, at + _ID, 8) == id_ and memory.load(page, at + _SPACE, 5) == space:
+                break
+            record = memory.load(page, at + _NEXT_IN_BUCKET, 5)
+        return record
+
+    def _add_to_bucket(self, record: int) -> None:
+        bucket = self._bucket_of(record)
+        self._set_link(record, _NEXT_IN_BUCKET, memory.load(self._buckets, bucket, 5))
+        memory.store(self._buckets, bucket, 5, record)
+
+    def _replace_in_bucket(self, record: int, other: int) -> None:
+        """Whatever led to `record` leads to `other`."""
+        bucket = self._bucket_of(record)
+        before = memory.load(self._buckets, bucket, 5)
+        if before == record:
+            memory.store(self._buckets, bucket, 5, other)
+        else:
+            while self._link(before, _NEXT_IN_BUCKET) != record:
+                before = self._link(before, _NEXT_IN_BUCKET)
+            self._set_link(before, _NEXT_IN_BUCKET, other)
+
+    def _split_bucket(self) -> None:
+        old, new = _LINK * (self._bucket_count - self._round_size), _LINK * self._bucket_count
+        record = memory.load(self._buckets, old, 5)
+        memory.reserve(self._buckets, new + _LINK)
+        memory.store(self._buckets, old, 5, 0)
+        memory.store(self._buckets, new, 5, 0)
+        self.bytes += _LINK
+        self._bucket_count += 1
+        if self._bucket_count == 2 * self._round_size:
+            self._round_size *= 2
+        while record:
+            following = self._link(record, _NEXT_IN_BUCKET)
+            self._add_to_bucket(record)
+            record = following
+
+    def _join(self, newer: int, older: int) -> None:
+        """Makes the two neighbours in LRU order. 0 stands for either end."""
+        if newer:
+            self._set_link(newer, _OLDER, older)
+        else:
+            self._newest = older
+        if older:
+            self._set_link(older, _NEWER, newer)
+        else:
+            self._oldest = newer
+
+    def _make_newest(self, record: int) -> None:
+        self._join(record, self._newest)
+        self._join(0, record)
+
+    def _allocate(self, size: int) -> int:
+        if size > _MAX_SMALL:
+            return self._new_page(_FIRST_RECORD + size)
+        last = memory.word(self._last_by_size, size >> 3)
+        if last and _offset(last) + 2 * size <= _PAGE_BYTES:
+            record = last + size
+        else:
+            record = self._new_page(_PAGE_BYTES)
+            memory.store(self._page(record), 0, 2, size)
+            memory.store(self._page(record), _PREVIOUS_PAGE, 5, last)
+        memory.set_word(self._last_by_size, size >> 3, record)
+        return record
+
+    def _new_page(self, size: int) -> int:
+        """Its first record."""
+        if self._free_count:
+            self._free_count -= 1
+            number = memory.word(self._free_numbers, self._free_count)
+            self._pages[number] = bytearray(size)
+        else:
+            number = len(self._pages)
+            self._pages.append(bytearray(size))
+        return number << 12 | _FIRST_RECORD
+
+    def _free_page(self, record: int) -> None:
+        self._pages[record >> 12] = self._no_page
+        memory.reserve(self._free_numbers, 8 * self._free_count + 8)
+        memory.set_word(self._free_numbers, self._free_count, record >> 12)
+        self._free_count += 1
+
+    def _remove(self, record: int) -> None:
+        self._join(self._link(record, _NEWER), self._link(record, _OLDER))
+        self._replace_in_bucket(record, self._link(record, _NEXT_IN_BUCKET))
+        self.length -= 1
+        size = memory.load(self._page(record), 0, 2)
+        self.bytes -= _share(size or len(self._page(record)) - _FIRST_RECORD)
+        if size:
+            self._close_gap(record, size)
+        else:
+            self._free_page(record)
+
+    def _close_gap(self, gap: int, size: int) -> None:
+        last = memory.word(self._last_by_size, size >> 3)
+        if last != gap:
+            memory.copy(self._page(gap), _offset(gap), self._page(last), _offset(last), size)
+            self._replace_in_bucket(last, gap)
+            self._join(self._link(gap, _NEWER), gap)
+            self._join(gap, self._link(gap, _OLDER))
+        if _offset(last) == _FIRST_RECORD:
+            memory.set_word(self._last_by_size, size >> 3, memory.load(self._page(last), _PREVIOUS_PAGE, 5))
+            self._free_page(last)
+        else:
+            memory.set_word(self._last_by_size, size >> 3, last - size)
+
+
+def _offset(record: int) -> int:
+    return record & 0xFFF
+
+
+def _share(size: int) -> int:
+    """The memory that a record of this size takes."""
+    if size > _MAX_SMALL:
+        return _PAGE_OVERHEAD + _FIRST_RECORD + size
+    return 1 + (_PAGE_OVERHEAD + _PAGE_BYTES) // ((_PAGE_BYTES - _FIRST_RECORD) // size)
