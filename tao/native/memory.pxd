@@ -1,7 +1,8 @@
 # The only code that touches a pointer. Every function checks its range first; memory.py says what each does.
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE, PyByteArray_Resize
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from cpython.exc cimport PyErr_SetFromErrno
+from cpython.exc cimport PyErr_CheckSignals, PyErr_SetFromErrno
 from cpython.long cimport PyLong_AsLongLong
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.errno cimport EAGAIN, EINTR, errno
@@ -14,7 +15,7 @@ ctypedef uint64_t u64
 ctypedef unsigned char u8
 
 cdef extern from "<sys/socket.h>":
-    Py_ssize_t c_recv "recv" (int descriptor, void *into, size_t size, int flags)
+    Py_ssize_t c_recv "recv" (int descriptor, void *into, size_t size, int flags) nogil
     Py_ssize_t c_send "send" (int descriptor, const void *data, size_t size, int flags)
 
 cdef extern from *:
@@ -195,3 +196,14 @@ cdef inline i64 receive(int descriptor, bytearray buffer, i64 at, i64 size) exce
 
 cdef inline i64 send(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
     return _transferred(c_send(descriptor, _at(buffer, at, size), size, 0))
+
+cdef inline i64 receive_blocking(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
+    cdef u8 *target = _at(buffer, at, size)
+    cdef Py_buffer pinned
+    PyObject_GetBuffer(buffer, &pinned, PyBUF_SIMPLE)  # So that no other thread can resize it.
+    with nogil:
+        size = c_recv(descriptor, target, size, 0)
+    PyBuffer_Release(&pinned)
+    if _transferred(size) < 0:
+        PyErr_CheckSignals()
+    return size

@@ -172,3 +172,11 @@ def send(descriptor: int, buffer: bytearray, at: int, size: int) -> int:
             return os.write(descriptor, data)
     except BlockingIOError:
         return -1
+
+
+def receive_blocking(descriptor: int, buffer: bytearray, at: int, size: int) -> int:
+    """As `receive`, from a socket with SO_RCVTIMEO. Other threads run while it waits.
+
+    Compiled, it also gives -1 after a signal. Here a signal starts the wait again.
+    """
+    return receive(descriptor, buffer, at, size)
