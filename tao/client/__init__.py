@@ -1,5 +1,6 @@
 """The blocking and asyncio clients.
 
-Their logic does no I/O and is written once: each method (edges, objects, batches) is a generator that
-yields what to send where (session, routing, own_writes). `blocking` and `awaiting` only carry that out.
+Their logic does no I/O and is written once. Each method (edges, objects, batches) gives a request, or is
+a generator of requests, and a request says what to send where (requests, routing, own_writes, retries).
+`blocking` with `socket_pool`, and `awaiting` with `async_pool`, only carry that out.
 """

@@ -14,7 +14,7 @@ from tao.client.local_cache import LocalCache
 from tao.client.requests import slot_for
 from tao.client.routing import Router
 from tao.client.session import Session
-from tao.client.steps import Steps
+from tao.client.steps import Work
 from tao.errors import InvalidArgument
 
 P = ParamSpec("P")
@@ -34,7 +34,7 @@ class Page(Generic[R]):
 
 
 # Fetches the page at a cursor, or the first.
-Pager: TypeAlias = Callable[[bytes | None], Steps[Page[R]]]
+Pager: TypeAlias = Callable[[bytes | None], Work[Page[R]]]
 
 
 class BaseClient:
@@ -59,7 +59,7 @@ class BaseClient:
         token: from `tao token create`.
         tls: True to trust the system's authorities, the path of a CA file, or an `ssl.SSLContext`.
         timeout_s: for a whole call, with its retries.
-        pool_size: the most connections to each node, and so the most calls in flight there.
+        pool_size: the most connections to each node. One of `Client` carries one call at a time.
         zone: prefer nodes in this zone.
         region: keep to its nodes; "" is the primary one. By default, that of the first node reached.
         spread_reads: read from all of a shard's nodes, instead of staying on one.
@@ -79,7 +79,7 @@ class BaseClient:
         router = Router(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
         self._credentials = Credentials.of(token, tls)
         self._session = Session(router, timeout_s, spread_reads)
-        self._local = LocalCache(self._session, local_cache_s) if local_cache_s else None
+        self._local = LocalCache(local_cache_s) if local_cache_s else None
         self._pool_size = pool_size
         self._closed = False
         self._start_pools()
@@ -98,7 +98,7 @@ class BaseClient:
     def _start_pools(self) -> None:
         raise NotImplementedError
 
-    def _run(self, steps: Steps[Any]) -> Any:
+    def _run(self, work: Work[Any]) -> Any:
         raise NotImplementedError
 
     def _iterate(self, pager: Pager[Any]) -> Any:
@@ -154,8 +154,8 @@ class Iteration(Protocol[P, R_co]):
     def __get__(self, client: Awaiting, owner: Any, /) -> Callable[P, AsyncIterator[R_co]]: ...
 
 
-def operation(define: Callable[Concatenate[Any, P], Steps[R]]) -> Operation[P, R]:
-    """Turns a method that gives steps into one that has its client carry them out."""
+def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> Operation[P, R]:
+    """Turns a method that gives work into one that has its client carry it out."""
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from tao.client import calls
 from tao.client.base import BaseClient, operation
 from tao.client.requests import Question, Read, slot_for
-from tao.client.steps import Steps
+from tao.client.steps import Work
 from tao.wire.messages import AssocCount, CountQuery, LookupQuery, Order, PageQuery, Query, ReadReply
 
 R = TypeVar("R")
@@ -82,21 +82,21 @@ class BasicReadMethods(BaseClient):
     @operation
     def is_assoc(
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[bool]:
+    ) -> Work[bool]:
         """Whether there is such an edge, and it is not hidden."""
         return self._ask(_IS_ASSOC, (assoc_type, from_id, to_id), strong, ticket)
 
     @operation
     def get_assoc(
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[int]:
+    ) -> Work[int]:
         """The edge's id, or 0."""
         return self._ask(_GET_ASSOC, (assoc_type, from_id, to_id), strong, ticket)
 
     @operation
     def get_assoc_data(
         self, assoc_type: int, from_id: int, to_id: int, *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[bytes]:
+    ) -> Work[bytes]:
         """The edge's data; empty if there is no edge."""
         return self._ask(_GET_DATA, (assoc_type, from_id, to_id), strong, ticket)
 
@@ -110,7 +110,7 @@ class BasicReadMethods(BaseClient):
         *,
         strong: bool = False,
         ticket: bytes | None = None,
-    ) -> Steps[list[int]]:
+    ) -> Work[list[int]]:
         """The to_ids at positions offset to offset + limit - 1, newest first."""
         return self._ask(_LIST, (assoc_type, from_id, offset, limit), strong, ticket)
 
@@ -125,7 +125,7 @@ class BasicReadMethods(BaseClient):
         *,
         strong: bool = False,
         ticket: bytes | None = None,
-    ) -> Steps[list[int]]:
+    ) -> Work[list[int]]:
         """The to_ids of edges with at least this rank: highest first, ties newest first."""
         return self._ask(_LIST_BY_RANK, (assoc_type, from_id, rank, offset, limit), strong, ticket)
 
@@ -140,7 +140,7 @@ class BasicReadMethods(BaseClient):
         *,
         strong: bool = False,
         ticket: bytes | None = None,
-    ) -> Steps[list[int]]:
+    ) -> Work[list[int]]:
         """The to_ids with low <= time <= high, newest first."""
         return self._ask(_TIME_RANGE, (assoc_type, from_id, high, low, limit), strong, ticket)
 
@@ -153,32 +153,32 @@ class BasicReadMethods(BaseClient):
         *,
         strong: bool = False,
         ticket: bytes | None = None,
-    ) -> Steps[set[int]]:
+    ) -> Work[set[int]]:
         """Those of to_ids that have an edge."""
         args = (assoc_type, from_id, list(to_ids))
-        return self._session.perform(Read(_FILTER, args, (slot_for(from_id),), strong, ticket))
+        return Read(_FILTER, args, (slot_for(from_id),), strong, ticket)
 
     @operation
     def get_assoc_count(
         self, assoc_type: int, from_id: int, *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[int]:
+    ) -> Work[int]:
         """The number of edges in the list, hidden ones aside."""
         return self._ask(_COUNT, (assoc_type, from_id), strong, ticket)
 
     @operation
     def multi_get_count(
         self, assoc_type: int, from_ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[list[AssocCount]]:
+    ) -> Work[list[AssocCount]]:
         """One entry for each id, in the order given, zeros and repeats included."""
         ids = list(from_ids)
         slots = [slot_for(from_id) for from_id in ids]
-        return self._session.perform(Read(_MULTI_COUNT, (assoc_type, ids), slots, strong, ticket))
+        return Read(_MULTI_COUNT, (assoc_type, ids), slots, strong, ticket)
 
     def _ask(
         self, question: Question[R], args: tuple[Any, ...], strong: bool, ticket: bytes | None
-    ) -> Steps[R]:
+    ) -> Work[R]:
         """A question about one list, whose arguments are numbers and start with the type and from_id."""
         slot = slot_for(args[1])
         if self._local is None or strong or ticket is not None or self._closed:
-            return self._session.perform(Read(question, args, (slot,), strong, ticket))
+            return Read(question, args, (slot,), strong, ticket)
         return self._local.read(question, args, slot)

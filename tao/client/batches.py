@@ -1,11 +1,13 @@
 """The general calls, of which the methods for edges and objects are uses."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import TypeAlias
 
 from tao.client.base import BaseClient, operation
-from tao.client.requests import Question, Read, Write, slot_for
-from tao.client.steps import Steps
+from tao.client.requests import Question, Read, slot_for
+from tao.client.steps import Steps, Work
+from tao.client.writes import Write
 from tao.errors import InvalidArgument, error_for
 from tao.wire.messages import (
     CountQuery,
@@ -40,18 +42,20 @@ class BatchMethods(BaseClient):
     @operation
     def read_batch(
         self, queries: Iterable[AnyQuery], *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[ReadReply]:
+    ) -> Work[ReadReply]:
         """Any mix of queries, across lists and shards, in one round trip."""
         return self._read(queries, strong, ticket)
 
-    def _read(self, queries: Iterable[AnyQuery], strong: bool, ticket: bytes | None) -> Steps[ReadReply]:
+    def _read(self, queries: Iterable[AnyQuery], strong: bool, ticket: bytes | None) -> Read:
         wrapped = [_wrap(query) for query in queries]
         slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
-        return self._session.perform(Read(_BATCH, (wrapped,), slots, strong, ticket))
+        return Read(_BATCH, (wrapped,), slots, strong, ticket)
 
     def _send_writes(self, batch: WriteRequest) -> Steps[WriteReply]:
-        steps = self._session.perform(Write(batch))
-        return steps if self._local is None else self._local.write(batch.edges, steps)
+        write = Write(batch)
+        with nullcontext() if self._local is None else self._local.writing(batch.edges):
+            reply: WriteReply = yield write
+        return reply
 
     def _write(self, write: EdgeWrite | ObjectWrite) -> Steps[WriteResult]:
         batch = WriteRequest([write], []) if isinstance(write, EdgeWrite) else WriteRequest([], [write])

@@ -1,69 +1,133 @@
-"""The service's calls as bytes: framed, in the binary protocol."""
+"""The service's calls as bytes: framed, in the binary protocol.
 
-from typing import Any, Generic, TypeVar
+A frame starts with its length (4 bytes), version and kind (4), name length (4), name and sequence id (4).
+"""
+
+from typing import Any
 
 from tao.errors import InvalidArgument, error_for
+from tao.limits import Limits
+from tao.native import memory
 from tao.wire import messages
-from tao.wire.framing import frame
-from tao.wire.protocols import BINARY, Malformed, MessageKind
+from tao.wire.kinds import FRAMED
+from tao.wire.mismatches import Malformed
+from tao.wire.parser import Parser, plan_of
+from tao.wire.protocols import UNLIMITED, ApplicationError, MessageKind
+from tao.wire.records import Builder, write_record
+from tao.wire.writer import Writer
 
-R = TypeVar("R")
-
+_CALL = int(MessageKind.CALL)
 _REPLY = int(MessageKind.REPLY)
-_KIND_AT = 7
+_KEPT_BYTES = 65_536
+_EXCEPTION_PLAN = plan_of(ApplicationError)
 
 
 class BadReply(Exception):
     """The node answered, but not with a result or an error code."""
 
 
-class Call(Generic[R]):
+class _Workspace:
+    """Costs more to make than a call does to encode, so it is used again, by one call at a time."""
+
+    def __init__(self) -> None:
+        self.writer = Writer(False)
+        self.parser = Parser(Limits().max_nesting, UNLIMITED)
+        self.builder = Builder(self.parser, UNLIMITED)
+
+
+_spare: list[_Workspace] = []
+
+
+def _take_workspace() -> _Workspace:
+    try:
+        workspace = _spare.pop()
+    except IndexError:
+        workspace = _Workspace()
+    workspace.writer.at = 0
+    return workspace
+
+
+def _return_workspace(workspace: _Workspace) -> None:
+    if workspace.writer.at <= _KEPT_BYTES:
+        _spare.append(workspace)
+
+
+class Call:
     def __init__(self, name: str) -> None:
         self.name = name
-        self._method = messages.METHODS[name]
-        # The frame's length, then the header: as long in a reply as in a call.
-        self._body_at = 4 + len(BINARY.encode_header(name, MessageKind.CALL, 0))
+        self._name = name.encode()
+        self._args = plan_of(messages.METHODS[name].args)
+        self._result = plan_of(messages.METHODS[name].result)
 
     def encode(self, sequence_id: int, args: tuple[Any, ...]) -> bytes:
-        message = BINARY.encode_message(self.name, MessageKind.CALL, sequence_id, self._method.args(*args))
-        return frame(message)
+        workspace = _take_workspace()
+        writer = workspace.writer
+        start = writer.begin_frame(FRAMED, 0)
+        writer.message_header(self._name, _CALL, sequence_id)
+        write_record(writer, self._args, self._args.python(*args))
+        writer.end_frame(FRAMED, start)
+        message = writer.to_bytes()
+        _return_workspace(workspace)
+        return message
 
-    def decode(self, reply: bytes) -> R:
+    def decode(self, reply: bytes) -> Any:
         """Takes a whole frame, whose name and sequence id have been checked."""
+        workspace = _take_workspace()
+        parser = workspace.parser
+        workspace.writer.raw(reply)  # The parser reads only from a bytearray.
+        parser.reader.open(workspace.writer.buffer, 4, len(reply), False)
         try:
-            if reply[_KIND_AT] == _REPLY:
-                result = BINARY.decode(self._method.result, reply, self._body_at)
-            else:
-                result = BINARY.decode_exception(reply, self._body_at)
+            parser.reader.message_header()
+            is_result = parser.reader.message_kind == _REPLY
+            plan = self._result if is_result else _EXCEPTION_PLAN
+            result = workspace.builder.build(plan, parser.parse(plan))
         except (Malformed, InvalidArgument) as error:
             raise BadReply(f"the reply to {self.name} cannot be read: {error}") from None
-        if reply[_KIND_AT] != _REPLY:
-            code, _, text = result.message.partition(": ")
-            if code in messages.ErrorCode.__members__:
-                raise error_for(messages.ErrorCode[code], text)
-            raise BadReply(f"{self.name} failed: {result.message}")
+        _return_workspace(workspace)
+        if not is_result:
+            raise result.as_error() if result.has_code else BadReply(f"{self.name} failed: {result.message}")
         if result.error is not None:
             raise error_for(result.error.code, result.error.message)
         if result.success is None:
             raise BadReply(f"the reply to {self.name} is empty")
-        value: R = result.success
-        return value
+        return result.success
 
 
-IS_ASSOC = Call[bool]("isAssoc")
-GET_ASSOC = Call[int]("getAssoc")
-GET_ASSOC_COUNT = Call[int]("getAssocCount")
-LIST_ASSOC = Call[list[int]]("listAssoc")
-LIST_ASSOC_BY_RANK = Call[list[int]]("listAssocByRank")
-GET_ASSOC_TIME_RANGE = Call[list[int]]("getAssocTimeRange")
-GET_ASSOC_DATA = Call[bytes]("getAssocData")
-FILTER_ASSOC = Call[set[int]]("filterAssoc")
-MULTI_GET_COUNT = Call[list[messages.AssocCount]]("multiGetCount")
-READ_BATCH = Call[messages.ReadReply]("readBatch")
-WRITE_BATCH = Call[messages.WriteReply]("writeBatch")
-SCAN_ASSOCS = Call[messages.ScanReply]("scanAssocs")
-SCAN_OBJECTS = Call[messages.ScanReply]("scanObjects")
-AUTHENTICATE = Call[messages.AuthenticateReply]("authenticate")
-GET_CLUSTER_MAP = Call[messages.ClusterMap]("getClusterMap")
-GET_HOT_KEYS = Call[messages.HotKeysReply]("getHotKeys")
-GET_NODE_STATS = Call[messages.NodeStats]("getNodeStats")
+def frame_end(received: bytearray, start: int, filled: int) -> int:
+    """Where the frame at `start` ends, or 0 if more must come. ConnectionError if it is no frame."""
+    if filled - start < 6:
+        return 0
+    size = memory.load(received, start, 4)
+    if size < 12 or memory.load(received, start + 4, 2) != -0x7FFF:
+        raise not_a_reply()
+    return start + 4 + size if size <= filled - start - 4 else 0
+
+
+def call_id(frame: bytes) -> bytes:
+    """The name and sequence id, which a call and its reply share."""
+    end = 16 + frame[11]
+    return frame[8:end]
+
+
+def not_a_reply() -> ConnectionError:
+    return ConnectionError("it sent something other than the reply to this call")
+
+
+IS_ASSOC = Call("isAssoc")
+GET_ASSOC = Call("getAssoc")
+GET_ASSOC_COUNT = Call("getAssocCount")
+LIST_ASSOC = Call("listAssoc")
+LIST_ASSOC_BY_RANK = Call("listAssocByRank")
+GET_ASSOC_TIME_RANGE = Call("getAssocTimeRange")
+GET_ASSOC_DATA = Call("getAssocData")
+FILTER_ASSOC = Call("filterAssoc")
+MULTI_GET_COUNT = Call("multiGetCount")
+READ_BATCH = Call("readBatch")
+WRITE_BATCH = Call("writeBatch")
+SCAN_ASSOCS = Call("scanAssocs")
+SCAN_OBJECTS = Call("scanObjects")
+AUTHENTICATE = Call("authenticate")
+SET_CONNECTION_OPTIONS = Call("setConnectionOptions")
+GET_CLUSTER_MAP = Call("getClusterMap")
+GET_HOT_KEYS = Call("getHotKeys")
+GET_NODE_STATS = Call("getNodeStats")

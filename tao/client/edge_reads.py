@@ -7,9 +7,29 @@ from msgspec.structs import replace
 from tao.client.base import Page, Pager, iteration, operation
 from tao.client.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
 from tao.client.calls import SCAN_ASSOCS
-from tao.client.requests import Plain
-from tao.client.steps import Steps
-from tao.wire.messages import Edge, IntersectQuery, LookupQuery, Order, PageQuery, ScanRequest
+from tao.client.requests import Plain, Question, Read, slot_for
+from tao.client.steps import Steps, Work
+from tao.wire.messages import (
+    Edge,
+    IntersectQuery,
+    LookupQuery,
+    Order,
+    PageQuery,
+    Query,
+    ReadReply,
+    ScanReply,
+    ScanRequest,
+)
+
+_PAGE: Question[Page[Edge]] = Question(
+    None,
+    lambda query: [Query(page=query)],
+    lambda reply, _: Page(reply.results[0].edges or [], reply.results[0].cursor, reply.degraded),
+)
+
+
+def _page(query: PageQuery, strong: bool, ticket: bytes | None) -> Read:
+    return Read(_PAGE, (query,), (slot_for(query.from_id),), strong, ticket)
 
 
 class EdgeReadMethods(BatchMethods):
@@ -28,7 +48,7 @@ class EdgeReadMethods(BatchMethods):
     ) -> Steps[list[Edge]]:
         """Whole edges for those of to_ids that have one with low <= time <= high, newest first."""
         query = LookupQuery(assoc_type, from_id, list(to_ids), high, low, include_hidden or None)
-        reply = yield from self._read([query], strong, ticket)
+        reply: ReadReply = yield self._read([query], strong, ticket)
         return reply.results[0].edges or []
 
     @operation
@@ -44,7 +64,8 @@ class EdgeReadMethods(BatchMethods):
     ) -> Steps[Edge | None]:
         """The whole edge, or None."""
         query = LookupQuery(assoc_type, from_id, [to_id], include_hidden=include_hidden or None)
-        edges = (yield from self._read([query], strong, ticket)).results[0].edges
+        reply: ReadReply = yield self._read([query], strong, ticket)
+        edges = reply.results[0].edges
         return edges[0] if edges else None
 
     @operation
@@ -63,12 +84,12 @@ class EdgeReadMethods(BatchMethods):
         hidden: bool = False,
         strong: bool = False,
         ticket: bytes | None = None,
-    ) -> Steps[Page[Edge]]:
+    ) -> Work[Page[Edge]]:
         """A page of the list's edges, or with `hidden` of its hidden ones. Pass its cursor for the next."""
         query = PageQuery(
             assoc_type, from_id, limit, order, cursor, high, low, min_rank, offset, hidden or None
         )
-        return self._page(query, strong, ticket)
+        return _page(query, strong, ticket)
 
     @iteration
     def iter_assocs(
@@ -88,7 +109,7 @@ class EdgeReadMethods(BatchMethods):
         """The list's edges. One that does not change meanwhile is neither skipped nor repeated."""
         limit = checked_page_size(page_size)
         query = PageQuery(assoc_type, from_id, limit, order, None, high, low, min_rank, 0, hidden or None)
-        return lambda cursor: self._page(replace(query, cursor=cursor), strong, ticket)
+        return lambda cursor: _page(replace(query, cursor=cursor), strong, ticket)
 
     @operation
     def intersect_page(
@@ -136,14 +157,10 @@ class EdgeReadMethods(BatchMethods):
         limit = checked_page_size(page_size)
         return lambda cursor: self._scan_edges(ScanRequest(assoc_type, limit, cursor))
 
-    def _page(self, query: PageQuery, strong: bool, ticket: bytes | None) -> Steps[Page[Edge]]:
-        reply = yield from self._read([query], strong, ticket)
-        return Page(reply.results[0].edges or [], reply.results[0].cursor, reply.degraded)
-
     def _shared(self, query: IntersectQuery, strong: bool, ticket: bytes | None) -> Steps[Page[int]]:
-        reply = yield from self._read([query], strong, ticket)
+        reply: ReadReply = yield self._read([query], strong, ticket)
         return Page(reply.results[0].to_ids or [], reply.results[0].cursor, reply.degraded)
 
     def _scan_edges(self, scan: ScanRequest) -> Steps[Page[Edge]]:
-        reply = yield from self._session.perform(Plain(SCAN_ASSOCS, scan))
+        reply: ScanReply = yield Plain(SCAN_ASSOCS, scan)
         return Page(reply.edges, reply.cursor)

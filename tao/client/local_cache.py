@@ -9,15 +9,15 @@
 Threads share this without a lock: a race can only cost a read.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from itertools import count
 from math import inf
 from time import monotonic
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from tao.client.requests import Question, Read, slot_for
-from tao.client.session import Session
 from tao.client.steps import Steps
 from tao.slots import SLOT_COUNT
 from tao.wire.messages import EdgeWrite, ReadReply
@@ -36,8 +36,7 @@ class _Kept(NamedTuple):
 
 
 class LocalCache:
-    def __init__(self, session: Session, life_s: float, clock: Callable[[], float] = monotonic) -> None:
-        self._session = session
+    def __init__(self, life_s: float, clock: Callable[[], float] = monotonic) -> None:
         self._life_s = life_s
         self._now = clock
         self._kept: dict[object, _Kept] = {}
@@ -51,14 +50,14 @@ class LocalCache:
         try:
             kept = self._kept.get(key)
         except TypeError:  # An argument that is no number. The codec will say which.
-            return (yield from self._session.perform(Read(question, args, (slot,), False, None)))
+            return cast("R", (yield Read(question, args, (slot,), False, None)))
         if kept is not None and now < kept.expires_at and kept.stamp == stamp:
             answer: R = copy(kept.answer)
             return answer
         if kept is None and not self._is_repeat(key, now):
-            return (yield from self._session.perform(Read(question, args, (slot,), False, None)))
+            return cast("R", (yield Read(question, args, (slot,), False, None)))
         hinted: Question[ReadReply] = Question(None, question.queries, lambda reply, *_: reply, want_hot=True)
-        reply = yield from self._session.perform(Read(hinted, args, (slot,), False, None))
+        reply: ReadReply = yield Read(hinted, args, (slot,), False, None)
         answer = question.answer(reply, *args)
         is_small = not isinstance(answer, list | bytes) or len(answer) <= MAX_LENGTH
         self._kept.pop(key, None)
@@ -68,12 +67,13 @@ class LocalCache:
             self._watch(key, now + self._life_s)
         return answer
 
-    def write(self, edges: Iterable[EdgeWrite], steps: Steps[R]) -> Steps[R]:
+    @contextmanager
+    def writing(self, edges: Iterable[EdgeWrite]) -> Iterator[None]:
         # Both ends, since the type may have an inverse.
         slots = {slot_for(id_) for edge in edges for id_ in (edge.from_id, edge.to_id)}
         self._restamp(slots)  # Also beforehand, for a call that is cancelled and never resumed.
         try:
-            return (yield from steps)
+            yield
         finally:
             self._restamp(slots)
 

@@ -8,11 +8,12 @@ from tao.client.edge_writes import EdgeWriteMethods
 from tao.client.objects import ObjectMethods
 from tao.client.requests import Plain
 from tao.client.routing import Node, Route
-from tao.client.steps import Steps
+from tao.client.steps import Steps, Work
 from tao.wire.messages import (
     ClusterMap,
     ClusterMapRequest,
     HotKey,
+    HotKeysReply,
     HotKeysRequest,
     NodeStats,
     NodeStatsRequest,
@@ -23,21 +24,21 @@ class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods
     @operation
     def cluster_map(self) -> Steps[ClusterMap]:
         """The slots, live nodes and named types, fetched now. The client routes by it from here on."""
-        request = Plain(GET_CLUSTER_MAP, ClusterMapRequest())
         router = self._session.router
-        cluster = yield from self._session.perform(request, router.anywhere)
-        router.learn(cluster, request.answered_by)
+        request = Plain(GET_CLUSTER_MAP, ClusterMapRequest(), router.anywhere)
+        cluster: ClusterMap = yield request
+        router.learn(cluster, request.node)
         return cluster
 
     @operation
-    def node_stats(self, address: str | None = None) -> Steps[NodeStats]:
+    def node_stats(self, address: str | None = None) -> Work[NodeStats]:
         """The role and counters of the node at `address`, or of the first given node that answers."""
-        return self._session.perform(Plain(GET_NODE_STATS, NodeStatsRequest()), _only(address))
+        return Plain(GET_NODE_STATS, NodeStatsRequest(), _only(address))
 
     @operation
     def hot_keys(self, limit: int = 20, address: str | None = None) -> Steps[list[HotKey]]:
         """What is read most on the node at `address`, or on the first given node that answers."""
-        reply = yield from self._session.perform(Plain(GET_HOT_KEYS, HotKeysRequest(limit)), _only(address))
+        reply: HotKeysReply = yield Plain(GET_HOT_KEYS, HotKeysRequest(limit), _only(address))
         return reply.keys
 
 

@@ -12,7 +12,7 @@ from tao.client.base import Page, Pager, iteration, operation
 from tao.client.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
 from tao.client.calls import SCAN_OBJECTS
 from tao.client.requests import Plain, Question, Read, slot_for
-from tao.client.steps import Steps
+from tao.client.steps import Steps, Work
 from tao.errors import InvalidArgument
 from tao.values import Scalar, from_values, to_values
 from tao.wire.messages import (
@@ -22,6 +22,7 @@ from tao.wire.messages import (
     ObjectWrite,
     Query,
     ReadReply,
+    ScanReply,
     ScanRequest,
     WriteResult,
 )
@@ -169,16 +170,16 @@ class ObjectMethods(BatchMethods):
     @operation
     def get_object(
         self, id: int, *, strong: bool = False, ticket: bytes | None = None
-    ) -> Steps[Object | None]:
+    ) -> Work[Object | None]:
         """The object, or None."""
-        return self._session.perform(Read(_GET_OBJECT, (id,), (slot_for(id),), strong, ticket))
+        return Read(_GET_OBJECT, (id,), (slot_for(id),), strong, ticket)
 
     @operation
     def get_objects(
         self, ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[list[Object | None]]:
         """One entry for each id, in the order given."""
-        reply = yield from self._read(map(ObjectQuery, ids), strong, ticket)
+        reply: ReadReply = yield self._read(map(ObjectQuery, ids), strong, ticket)
         return [Object.from_wire(each.graph_object) if each.graph_object else None for each in reply.results]
 
     @operation
@@ -195,5 +196,5 @@ class ObjectMethods(BatchMethods):
         return lambda cursor: self._scan_objects(ScanRequest(object_type, limit, cursor))
 
     def _scan_objects(self, scan: ScanRequest) -> Steps[Page[Object]]:
-        reply = yield from self._session.perform(Plain(SCAN_OBJECTS, scan))
+        reply: ScanReply = yield Plain(SCAN_OBJECTS, scan)
         return Page([Object.from_wire(found) for found in reply.objects], reply.cursor)

@@ -34,10 +34,12 @@ class _Mark(NamedTuple):
 
 
 class OwnWrites:
+    """A read demands nothing while `anything_at` is -inf and none of its slots is in `marks`."""
+
     def __init__(self) -> None:
-        self._marks: dict[int, _Mark] = {}
+        self.marks: dict[int, _Mark] = {}
         # When an overflowed ticket was last adopted. It does not say which slots it is about.
-        self._anything_at = -inf
+        self.anything_at = -inf
         self._lock = Lock()
 
     def after_fork(self) -> None:
@@ -53,24 +55,24 @@ class OwnWrites:
     def adopt(self, ticket: bytes) -> None:
         sequences = decode_tickets([ticket])
         if sequences is None:
-            self._anything_at = monotonic()
+            self.anything_at = monotonic()
         else:
             self._mark(sequences, None, -inf)
 
     def ticket(self, slots: Iterable[int] | None) -> bytes:
         with self._lock:
-            wanted = self._marks if slots is None else slots
-            sequences = {slot: self._marks[slot].sequence for slot in wanted if slot in self._marks}
-        overflowed = self._anything_at > -inf or _UNKNOWN in sequences.values()
+            wanted = self.marks if slots is None else slots
+            sequences = {slot: self.marks[slot].sequence for slot in wanted if slot in self.marks}
+        overflowed = self.anything_at > -inf or _UNKNOWN in sequences.values()
         return encode_ticket(None if overflowed else sequences)
 
     def demand(self, node: Node, slots: Iterable[int]) -> Freshness | None:
         settled = node.current_at - SETTLE_S
-        if self._anything_at > settled:
+        if self.anything_at > settled:
             return Freshness(strong=True)
         needed: dict[int, int] = {}
         for slot in slots:
-            mark = self._marks.get(slot)
+            mark = self.marks.get(slot)
             if mark is None:
                 continue
             if mark.node is not node:
@@ -90,14 +92,14 @@ class OwnWrites:
         with self._lock:
             now = monotonic()
             for slot, sequence in sequences.items():
-                old = self._marks.get(slot)
+                old = self.marks.get(slot)
                 if old is None:
-                    self._marks[slot] = _Mark(sequence, now, node)
+                    self.marks[slot] = _Mark(sequence, now, node)
                     continue
                 # A write sent after all others were acknowledged has the highest sequence, known or not.
                 supersedes = old.sequence == _UNKNOWN and sent_at > old.at
                 highest = sequence if supersedes else max(sequence, old.sequence)
                 if old.node is node:
-                    self._marks[slot] = _Mark(highest, now, node, old.foreign_sequence, old.foreign_at)
+                    self.marks[slot] = _Mark(highest, now, node, old.foreign_sequence, old.foreign_at)
                 else:
-                    self._marks[slot] = _Mark(highest, now, node, min(old.sequence, highest), old.at)
+                    self.marks[slot] = _Mark(highest, now, node, min(old.sequence, highest), old.at)

@@ -7,6 +7,8 @@ import pytest
 from tao import AsyncClient, Client
 from tests.client.scripted import ScriptedNode
 
+WITH_OLD_NODES = "asyncio, old nodes"
+
 
 class Awaited:
     """An AsyncClient that tests can use as they do a Client. Its loop runs only during calls."""
@@ -28,11 +30,11 @@ class Awaited:
         return call
 
 
-@pytest.fixture(params=["blocking", "asyncio"])
+@pytest.fixture(params=["blocking", "asyncio", WITH_OLD_NODES])
 def connect(request):
     """Makes clients, of each kind in turn, for nodes or addresses."""
     with ExitStack() as stack:
-        runner = stack.enter_context(asyncio.Runner()) if request.param == "asyncio" else None
+        runner = stack.enter_context(asyncio.Runner()) if request.param != "blocking" else None
 
         def make(*nodes, **options):
             addresses = [getattr(node, "address", node) for node in nodes]
@@ -45,10 +47,13 @@ def connect(request):
 
 
 @pytest.fixture
-def scripted():
+def scripted(request):
     """Makes scripted nodes."""
+    is_old = (
+        hasattr(request.node, "callspec") and request.node.callspec.params.get("connect") == WITH_OLD_NODES
+    )
     with ExitStack() as stack:
-        yield lambda: stack.enter_context(closing(ScriptedNode()))
+        yield lambda: stack.enter_context(closing(ScriptedNode(is_old)))
 
 
 @pytest.fixture

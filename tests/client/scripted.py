@@ -9,7 +9,8 @@ from tao.errors import TaoError
 from tao.slots import SLOT_COUNT
 from tao.tickets import encode_ticket
 from tao.wire import messages as m
-from tao.wire.protocols import BINARY
+from tao.wire.framing import frame
+from tao.wire.protocols import BINARY, UNKNOWN_METHOD
 from tao.wire.replies import Call
 
 HANG_UP = object()
@@ -52,12 +53,14 @@ class ScriptedNode:
     """Answers with what `script` lists for the method, in turn, and then with `always` or a default.
 
     An answer is a value, a TaoError, HANG_UP, SILENCE, Raw bytes, or a function from the call to one.
+    An old node is one from before setConnectionOptions.
     """
 
-    def __init__(self):
+    def __init__(self, is_old=False):
         self.script = {}
         self.always = {}
         self.frozen = False
+        self.is_old = is_old
         self.map = None
         self.received = []
         self.connections = []
@@ -66,10 +69,9 @@ class ScriptedNode:
         threading.Thread(target=self._accept, daemon=True).start()
 
     def calls(self, name=None):
-        """The calls of one method, or all but those for the map."""
-        return [
-            call for call in self.received if (call.name == name if name else call.name != "getClusterMap")
-        ]
+        """The calls of one method, or all but those that the client makes for itself."""
+        own = ("getClusterMap", "setConnectionOptions")
+        return [call for call in self.received if (call.name == name if name else call.name not in own)]
 
     def hang_up(self):
         for connection in self.connections:
@@ -117,6 +119,11 @@ class ScriptedNode:
                 return m.ClusterMap(
                     known.version, known.slots, known.nodes, known.answered_by or self.address
                 )
+            case "setConnectionOptions" if self.is_old:
+                text = "INVALID_ARGUMENT: unknown method 'setConnectionOptions'"
+                return Raw(frame(BINARY.encode_exception(call.name, call.call.seqid, text, UNKNOWN_METHOD)))
+            case "setConnectionOptions":
+                return call.args.request
             case "getNodeStats":
                 return m.NodeStats(self.address, "s0", True, False, {})
             case "writeBatch":

@@ -26,6 +26,7 @@ def answer_late(fake):
 
 
 def test_a_late_reply_reaches_no_other_call(connect, fake):
+    fake.is_old = True  # test_multiplexing has the case of a connection that is shared.
     fake.script["getAssoc"] = [SILENCE]
     client = connect(fake, timeout_s=0.3)
     with pytest.raises(tao.Unavailable):
@@ -72,7 +73,8 @@ def test_an_interrupted_call_gives_up_its_connection(fake):
     assert len(fake.connections) == 2
 
 
-def test_a_cancelled_call_gives_up_its_connection(fake):
+def test_a_cancelled_call_gives_up_its_connection_to_an_old_node(fake):
+    fake.is_old = True
     fake.script["getAssoc"] = [SILENCE]
 
     async def main():
@@ -94,14 +96,17 @@ def test_threads_share_a_bounded_pool(fake):
 
 
 @pytest.mark.parametrize("library", ["asyncio", "uvloop"])
-def test_tasks_share_a_bounded_pool(fake, library):
+@pytest.mark.parametrize(("is_old", "connections"), [(True, 3), (False, 1)])
+def test_tasks_share_a_bounded_pool(fake, library, is_old, connections):
+    fake.is_old = is_old
+
     async def main():
         async with tao.AsyncClient(fake.address, pool_size=3, timeout_s=60) as client:
             assert await client.add_assoc(1, 2, 3)
             return await asyncio.gather(*(client.get_assoc(1, 2, to_id) for to_id in range(500)))
 
     assert pytest.importorskip(library).run(main()) == list(range(500))
-    assert len(fake.connections) == 3
+    assert len(fake.connections) == connections
 
 
 def test_a_write_that_finds_no_free_connection_is_not_sent(fake):
