@@ -30,26 +30,25 @@ class Client(Methods, Blocking):
         self.close()
 
     def _start_pools(self) -> None:
-        old: dict[str, Pool] = getattr(self, "_pools", {})
-        self._pools = {}
-        for pool in list(old.values()):
-            pool.close()
+        self._pools = getattr(self, "_pools", {})  # Emptied in place, since calls in flight hold it.
+        for address in list(self._pools):
+            self._retire(address)
 
-    def _pool_for(self, address: str) -> Pool:
-        return self._pools.get(address) or self._new_pool(address)
+    def _retire(self, address: str) -> None:
+        if pool := self._pools.pop(address, None):
+            pool.close()
 
     def _new_pool(self, address: str) -> Pool:
         if self._closed:
             raise RuntimeError("the client is closed")
         for departed in set(self._pools).difference(self._session.router.nodes, [address]):
-            if pool := self._pools.pop(departed, None):
-                pool.close()
+            self._retire(departed)
         pool = Pool(address, self._pool_size, self._session.prompt_s, self._credentials)
         return self._pools.setdefault(address, pool)
 
     def _run(self, work: Work[Any]) -> Any:
         if isinstance(work, Request):
-            return perform(work, self._session, self._pool_for)
+            return perform(work, self._session, self._pools, self._new_pool)
         with closing(work):
             try:
                 request = next(work)

@@ -43,4 +43,4 @@ cdef class Pool:
 
 
 @cython.locals(pool=Pool)
-cpdef object perform(Request request, object session, object pool_for)
+cpdef object perform(Request request, object session, dict pools, object new_pool)

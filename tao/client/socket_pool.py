@@ -67,9 +67,10 @@ class _Connection:
                 raise ConnectionError("it closed the connection")
             filled += size
             end = frame_end(self._received, 0, filled)
-        reply = memory.to_bytes(self._received, 0, end)
-        if end != filled or call_id(reply) != call_id(message):
+        sent_id = call_id(message)
+        if end != filled or 8 + len(sent_id) > end or not memory.matches(self._received, 8, sent_id):
             raise not_a_reply()
+        reply = memory.to_bytes(self._received, 0, end)
         if len(self._received) > _KEPT_BYTES:
             self._received = bytearray(_KEPT_BYTES)
         return reply
@@ -177,10 +178,12 @@ class Pool:
             connection.socket.close()
 
 
-def perform(request: Request, session: Session, pool_for: Callable[[str], Pool]) -> Any:
+def perform(
+    request: Request, session: Session, pools: dict[str, Pool], new_pool: Callable[[str], Pool]
+) -> Any:
     while True:
         address = request.prepare(session)
-        pool = pool_for(address)
+        pool = pools.get(address) or new_pool(address)
         deadline = request.sent_at + request.wait_s
         try:
             reply = pool.exchange(request.message, request.wait_s, deadline, request.sends_write())

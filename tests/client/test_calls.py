@@ -1,4 +1,4 @@
-"""The packed calls agree with the general codec."""
+"""Every call's bytes, both ways, against the general codec."""
 
 import pytest
 from hypothesis import given
@@ -6,38 +6,33 @@ from hypothesis import strategies as st
 
 from tao import InvalidArgument
 from tao.client import calls
-from tao.wire import replies
-from tao.wire.protocols import BINARY
-
-I32 = st.integers(-(2**31), 2**31 - 1)
-I64 = st.integers(-(2**63), 2**63 - 1)
-CASES = [
-    (calls.IS_ASSOC, (I32, I64, I64), st.booleans()),
-    (calls.GET_ASSOC, (I32, I64, I64), I64),
-    (calls.GET_ASSOC_COUNT, (I32, I64), I32),
-    (calls.LIST_ASSOC, (I32, I64, I32, I32), st.lists(I64)),
-    (calls.LIST_ASSOC_BY_RANK, (I32, I64, I32, I32, I32), st.lists(I64)),
-    (calls.GET_ASSOC_TIME_RANGE, (I32, I64, I64, I64, I32), st.lists(I64)),
-]
+from tao.client.requests import slot_for
+from tao.slots import slot_of
+from tao.wire import messages, replies
+from tao.wire.framing import frame
+from tao.wire.protocols import BINARY, MessageKind
+from tests.client.examples import CALLS, arguments_of, results_of
 
 
 def reply_to(call, value):
-    message = replies.Call(BINARY, call.name, 1).success(value)
-    return len(message).to_bytes(4) + message
+    return frame(replies.Call(BINARY, call.name, 1).success(value))
 
 
-@given(st.sampled_from(CASES), st.integers(0, 2**31 - 1), st.data())
-def test_packed_and_general_calls_agree(case, sequence_id, data):
-    packed, arguments, results = case
-    args, value = data.draw(st.tuples(*arguments)), data.draw(results)
-    assert packed.encode(sequence_id, args) == calls.Call(packed.name).encode(sequence_id, args)
-    decoded = packed.decode(reply_to(packed, value))
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: call.name)
+@given(sequence_id=st.integers(0, 2**31 - 1), data=st.data())
+def test_a_call_agrees_with_the_general_codec(call, sequence_id, data):
+    args, value = data.draw(arguments_of(call)), data.draw(results_of(call))
+    record = messages.METHODS[call.name].args(*args)
+    expected = frame(BINARY.encode_message(call.name, MessageKind.CALL, sequence_id, record))
+    assert call.encode(sequence_id, args) == expected
+    decoded = call.decode(reply_to(call, value))
     assert (decoded, type(decoded)) == (value, type(value))
 
 
 def test_a_list_that_is_cut_short_is_not_a_shorter_list():
     reply = reply_to(calls.LIST_ASSOC, [1, 2, 3])
-    for missing in range(1, 33):
+    for missing in range(1, len(reply) + 1):
+        calls.LIST_ASSOC.decode(reply)  # Leaves the missing bytes in the buffer that is used again.
         with pytest.raises(calls.BadReply):
             calls.LIST_ASSOC.decode(reply[:-missing])
 
@@ -46,3 +41,17 @@ def test_a_list_that_is_cut_short_is_not_a_shorter_list():
 def test_a_bad_argument_is_named(limit):
     with pytest.raises(InvalidArgument, match="limit"):
         calls.LIST_ASSOC.encode(1, (1, 2, 0, limit))
+
+
+def test_a_call_that_is_encoded_during_another_does_not_disturb_it():
+    class Seven:
+        def __index__(self):
+            calls.IS_ASSOC.encode(2, (4, 5, 6))
+            return 7
+
+    assert calls.LIST_ASSOC.encode(1, (1, 2, Seven(), 9)) == calls.LIST_ASSOC.encode(1, (1, 2, 7, 9))
+
+
+@given(st.integers(-(2**64), 2**64) | st.sampled_from([-(2**63), -1, 0, 2**63 - 1, 2**63]))
+def test_the_client_puts_an_id_in_the_slot_that_nodes_do(id_):
+    assert slot_for(id_) == slot_of(id_)

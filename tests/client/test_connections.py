@@ -151,3 +151,44 @@ def test_closing_ends_the_connections_and_the_client(connect, fake):
     wait_until(lambda: fake.connections[0].fileno() == -1, "the node to see the hang-up")
     with pytest.raises(RuntimeError, match="closed"):
         client.get_assoc(1, 2, 3)
+
+
+def test_a_reply_that_is_slow_to_come_is_waited_for_and_other_threads_run(fake):
+    with tao.Client(fake.address, discover=False, timeout_s=60) as client, ThreadPoolExecutor(1) as threads:
+        fake.script["getAssoc"] = [SILENCE]
+        slow = threads.submit(client.get_assoc, 1, 2, 111)
+        wait_until(fake.calls)
+        with pytest.raises(TimeoutError):
+            slow.result(0.1)  # Longer than the socket's own timeout.
+        answer_late(fake)
+        assert [slow.result(), client.get_assoc(1, 2, 222)] == [111, 222]
+    assert len(fake.connections) == 1
+
+
+def test_frequent_signals_do_not_put_off_a_timeout(fake):
+    fake.frozen, done = True, threading.Event()
+
+    def signal_often():
+        while not done.wait(0.001):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+
+    before = signal.signal(signal.SIGUSR1, lambda *_: None)
+    signaller = threading.Thread(target=signal_often)
+    signaller.start()
+    try:
+        with (
+            tao.Client(fake.address, discover=False, timeout_s=0.3) as client,
+            pytest.raises(tao.Unavailable, match="timed out"),
+        ):
+            client.get_assoc(1, 2, 3)
+    finally:
+        done.set()
+        signaller.join()
+        signal.signal(signal.SIGUSR1, before)
+
+
+def test_a_large_write_to_a_node_that_does_not_read_times_out(connect):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        client = connect(f"127.0.0.1:{listener.getsockname()[1]}", discover=False, timeout_s=0.5)
+        with pytest.raises((tao.OutcomeUnknown, tao.Unavailable), match="timed out"):
+            client.add_assoc(1, 2, 3, bytes(15_000_000))

@@ -1,0 +1,48 @@
+"""Arguments and results for every call, made from the IDL."""
+
+from enum import IntEnum
+
+from hypothesis import strategies as st
+
+from tao.client import calls
+from tao.wire.messages import METHODS
+from tao.wire.schema import INT_BITS, Choice, Kind, fields_of
+
+CALLS = [each for each in vars(calls).values() if isinstance(each, calls.Call)]
+_PLAIN = {bool: st.booleans(), float: st.floats(allow_nan=False), str: st.text(), bytes: st.binary()}
+
+
+def arguments_of(call):
+    return st.tuples(*(_values_of(field.shape) for field in fields_of(METHODS[call.name].args)))
+
+
+def results_of(call):
+    return _values_of(fields_of(METHODS[call.name].result)[0].shape)
+
+
+def _values_of(shape):
+    parts = [_values_of(part) for part in shape.parts]
+    if shape.kind == Kind.MAP:
+        return st.dictionaries(*parts, max_size=2)
+    if parts:
+        return st.lists(*parts, max_size=3).map(shape.python)
+    if shape.kind == Kind.STRUCT:
+        return _records_of(shape.python)
+    if issubclass(shape.python, IntEnum):
+        return st.sampled_from(shape.python)
+    if shape.python is int:
+        limit = 2 ** (INT_BITS[shape.kind] - 1)
+        return st.sampled_from([-limit, limit - 1]) | st.integers(-limit, limit - 1)
+    return _PLAIN[shape.python]
+
+
+def _records_of(cls):
+    values = {field.attribute: _values_of(field.shape) for field in fields_of(cls)}
+    if issubclass(cls, Choice):
+        chosen = st.one_of(st.fixed_dictionaries({name: each}) for name, each in values.items())
+    else:
+        required = {
+            field.attribute: values.pop(field.attribute) for field in fields_of(cls) if field.required
+        }
+        chosen = st.fixed_dictionaries(required, optional=values)
+    return chosen.map(lambda fields: cls(**fields))
