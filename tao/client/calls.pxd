@@ -6,7 +6,7 @@ from tao.wire.parser cimport Parser, Plan
 from tao.wire.records cimport Builder, write_record
 from tao.wire.writer cimport Writer
 
-cdef int FRAMED, _CALL, _REPLY, _KEPT_BYTES
+cdef int FRAMED, _CALL, _REPLY, _SUCCESS_ID, _ERROR_ID, _KEPT_BYTES
 cdef Plan _EXCEPTION_PLAN
 cdef list _spare
 
@@ -27,10 +27,10 @@ cdef int _return_workspace(_Workspace workspace) except -1
 cdef class Call:
     cdef readonly str name
     cdef bytes _name
-    cdef Plan _args, _result
+    cdef Plan _args, _result, _success
 
     cpdef bytes encode(self, i64 sequence_id, tuple args)
-    @cython.locals(is_result=bint)
+    @cython.locals(plan=Plan, found=i64)
     cpdef object decode(self, bytes reply)
 
 

@@ -18,6 +18,8 @@ from tao.wire.writer import Writer
 
 _CALL = int(MessageKind.CALL)
 _REPLY = int(MessageKind.REPLY)
+_SUCCESS_ID = 0
+_ERROR_ID = 1
 _KEPT_BYTES = 65_536
 _EXCEPTION_PLAN = plan_of(ApplicationError)
 
@@ -58,6 +60,7 @@ class Call:
         self._name = name.encode()
         self._args = plan_of(messages.METHODS[name].args)
         self._result = plan_of(messages.METHODS[name].result)
+        self._success = self._result.fields[0]
 
     def encode(self, sequence_id: int, args: tuple[Any, ...]) -> bytes:
         workspace = _take_workspace()
@@ -78,19 +81,22 @@ class Call:
         parser.reader.open(workspace.writer.buffer, 4, len(reply), False)
         try:
             parser.reader.message_header()
-            is_result = parser.reader.message_kind == _REPLY
-            plan = self._result if is_result else _EXCEPTION_PLAN
-            result = workspace.builder.build(plan, parser.parse(plan))
+            plan = self._result if parser.reader.message_kind == _REPLY else _EXCEPTION_PLAN
+            found = parser.parse(plan)
         except (Malformed, InvalidArgument) as error:
             raise BadReply(f"the reply to {self.name} cannot be read: {error}") from None
+        if plan is _EXCEPTION_PLAN or parser.has(found, _ERROR_ID) or not parser.has(found, _SUCCESS_ID):
+            raise self._error_in(workspace.builder.build(plan, found))
+        value = workspace.builder.build(self._success, parser.get(found, _SUCCESS_ID))
         _return_workspace(workspace)
-        if not is_result:
-            raise result.as_error() if result.has_code else BadReply(f"{self.name} failed: {result.message}")
-        if result.error is not None:
-            raise error_for(result.error.code, result.error.message)
-        if result.success is None:
-            raise BadReply(f"the reply to {self.name} is empty")
-        return result.success
+        return value
+
+    def _error_in(self, record: Any) -> Exception:
+        if isinstance(record, ApplicationError):
+            return record.as_error() if record.has_code else BadReply(f"{self.name} failed: {record.message}")
+        if record.error is None:
+            return BadReply(f"the reply to {self.name} is empty")
+        return error_for(record.error.code, record.error.message)
 
 
 def frame_end(received: bytearray, start: int, filled: int) -> int:

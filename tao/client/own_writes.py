@@ -36,6 +36,8 @@ class _Mark(NamedTuple):
 class OwnWrites:
     """A read demands nothing while `anything_at` is -inf and none of its slots is in `marks`."""
 
+    __slots__ = ("_lock", "anything_at", "marks")
+
     def __init__(self) -> None:
         self.marks: dict[int, _Mark] = {}
         # When an overflowed ticket was last adopted. It does not say which slots it is about.

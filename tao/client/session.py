@@ -11,6 +11,9 @@ from tao.errors import TaoError
 
 
 class Session:
+    # Compiled code reads a slot faster than an entry of the instance's dict.
+    __slots__ = ("own_writes", "prompt_s", "router", "sequence_ids", "spread_reads", "timeout_s")
+
     def __init__(self, router: Router, timeout_s: float, spread_reads: bool) -> None:
         self.router = router
         self.own_writes = OwnWrites()
