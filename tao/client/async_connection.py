@@ -2,7 +2,7 @@
 
 - A call that was sent stays in `_calls` until its reply comes, even if its caller has left. So a late
   reply is known for what it is, and the node is never given more than it will read.
-- Calls made in one turn of the loop leave in one write. Until then a call can be taken back.
+- If it is shared, calls made in one turn of the loop leave in one write. Until then they can be taken back.
 - If calls wait and nothing comes, the node is pinged. If still nothing comes, the connection is *silent*:
   it takes no more calls, and closes when its last caller leaves.
 """
@@ -45,8 +45,10 @@ class Exchange:
 
 
 class AsyncConnection(asyncio.Protocol):
-    def __init__(self, address: str, prompt_s: float, on_change: Callable[[], None]) -> None:
-        """`on_change` is called when replies have come, and when it falls silent or closes."""
+    def __init__(
+        self, address: str, prompt_s: float, on_room: Callable[[], None], on_loss: Callable[[], None]
+    ) -> None:
+        """`on_room` is called when it may take more calls, and `on_loss` when it falls silent or closes."""
         self.is_shared = False
         self.is_silent = False
         self.is_closed = False
@@ -54,7 +56,8 @@ class AsyncConnection(asyncio.Protocol):
         self.heard_at = self._loop.time()
         self._address = address
         self._prompt_s = prompt_s
-        self._on_change = on_change
+        self._on_room = on_room
+        self._on_loss = on_loss
         self._calls: dict[bytes, Exchange] = {}
         self._call_bytes = 0
         self._unsent: dict[bytes, Exchange] = {}
@@ -111,7 +114,7 @@ class AsyncConnection(asyncio.Protocol):
         for exchange in self._calls.values():
             exchange.fail(Lost(self._address, cause or ConnectionError(), sent=exchange.sent))
         self._calls, self._unsent, self._received = {}, {}, bytearray()
-        self._loop.call_soon(self._on_change)
+        self._loop.call_soon(self._on_loss)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
@@ -137,7 +140,7 @@ class AsyncConnection(asyncio.Protocol):
                 raise not_a_reply()
         except ConnectionError as error:
             self.close(error)
-        self._on_change()
+        self._on_room()
 
     def _deliver(self, reply: bytes) -> None:
         key = call_id(reply)
@@ -155,11 +158,13 @@ class AsyncConnection(asyncio.Protocol):
         return exchange.reply
 
     def _queue(self, exchange: Exchange) -> None:
-        if not self._unsent:
-            self._loop.call_soon(self._flush)
         key = call_id(exchange.message)
         self._calls[key] = self._unsent[key] = exchange
         self._call_bytes += len(exchange.message)
+        if not self.is_shared:
+            self._flush()
+        elif len(self._unsent) == 1:
+            self._loop.call_soon(self._flush)
 
     def _forget(self, key: bytes) -> Exchange:
         exchange = self._calls.pop(key)
@@ -181,7 +186,7 @@ class AsyncConnection(asyncio.Protocol):
             if self.is_shared and self._watch is None:
                 self._check_later(False)
         if len(messages) < len(unsent):
-            self._on_change()
+            self._on_room()
 
     def _check_later(self, pinged: bool) -> None:
         self._heard = False
@@ -199,7 +204,7 @@ class AsyncConnection(asyncio.Protocol):
         else:
             self.is_silent = True
             self._check_later(True)
-            self._on_change()
+            self._on_loss()
 
     def _ping(self) -> None:
         if call_id(_ASK_FOR_OUT_OF_ORDER) not in self._calls:

@@ -77,6 +77,10 @@ class AsyncPool:
         if self._closed or (connection is not None and not connection.has_room()):
             self._dispatch()
 
+    def _use_room(self) -> None:
+        if self._waiting:
+            self._dispatch()
+
     def _dispatch(self) -> None:
         """Closes connections that are of no more use, places the calls that wait, and opens more for them."""
         self._prune()
@@ -126,7 +130,10 @@ class AsyncPool:
         tls = self._credentials.tls
         async with asyncio.timeout(None if tls else self._prompt_s):
             _, connection = await self._loop.create_connection(
-                lambda: AsyncConnection(self._address, self._prompt_s, self._dispatch), host, port, ssl=tls
+                lambda: AsyncConnection(self._address, self._prompt_s, self._use_room, self._dispatch),
+                host,
+                port,
+                ssl=tls,
             )
         try:
             await connection.introduce(self._credentials.greeting)
