@@ -67,7 +67,7 @@ class CallStats:
             if hasattr(asked, name):
                 fields[name] = getattr(asked, name)
         for name in ("queries", "edges", "objects", "from_ids", "to_ids", "fetches"):
-            if items := getattr(asked, name, None):
+            if (items := getattr(asked, name, None)) and isinstance(items, list):
                 fields[name] = len(items)
         log.warning("slow request", extra={"fields": fields})
 

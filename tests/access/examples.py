@@ -6,7 +6,7 @@ from tao.wire import messages as m
 from tao.wire.replies import METHODS
 from tao.wire.schema import Kind, Record, fields_of
 
-INTRODUCTIONS = {"authenticate", "peerHello"}
+INTRODUCTIONS = {"authenticate", "peerHello", "setConnectionOptions"}
 PUBLIC = sorted(set(m.METHODS) - INTRODUCTIONS)
 PEER = sorted(set(METHODS) - set(m.METHODS) - INTRODUCTIONS)
 # Written out, and not taken from the server, whose idea of a write is under test.

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from follower.access import Access
+from follower.access.tokens import Access
 from tao.limits import KIB, MIB, PortLimits
 from tao.tls import peer_tls, server_tls
 from tao.wire import peer_messages as peer
@@ -42,7 +42,7 @@ def sweep_at(listener, *seconds):
 
 @on_both_loops
 async def test_a_full_node_says_so_and_still_lets_other_nodes_in(monkeypatch):
-    monkeypatch.setattr("follower.crowd.LOBBY_SIZE", 2)
+    monkeypatch.setattr("follower.server.connection_limits.LOBBY_SIZE", 2)
     async with guarded(bounds=PortLimits(max_connections=2)) as listener:
         first, second, *waiting = [await connect(listener) for _ in range(4)]
         assert [await client.call("getAssocCount", 1, 1) for client in (first, second)] == [1, 1]
@@ -104,7 +104,7 @@ async def test_large_replies_arrive_whole_and_in_order_even_while_stopping(link)
 
 @on_both_loops
 async def test_a_connection_must_present_its_token_in_time():
-    async with guarded(Access([token("app")]), PortLimits(stall_timeout_s=0.2)) as listener:
+    async with guarded(Access([token("app")]), bounds=PortLimits(stall_timeout_s=0.2)) as listener:
         client = await holder_of("app", listener)
         assert await (await connect(listener)).receive() is None
         assert await client.call("getAssocCount", 1, 1) == 1

@@ -1,10 +1,10 @@
 """Who may make which call, over real sockets."""
 
 import pytest
-from follower.caller import MAX_STRANGERS_MESSAGE
-from follower.rates import Bucket
 
-from follower.access import Access
+from follower.access.rates import Bucket
+from follower.access.tokens import Access
+from follower.server.caller import MAX_STRANGERS_MESSAGE
 from tao.addresses import is_loopback
 from tao.catalog.tokens import REVOKED
 from tao.errors import SetupError
@@ -19,7 +19,7 @@ every_transport = pytest.mark.parametrize("transport", TRANSPORTS, ids=str)
 
 
 async def denied(client, names=PUBLIC + PEER, assoc_type=1):
-    """Each call is made twice, since a connection's first call never takes the fastest way."""
+    """Each call is made twice, so that a refusal cannot change what comes after it."""
     refused = set()
     for name in names:
         codes = {code_of(await client.call(name, *arguments(name, assoc_type))) for _ in range(2)}
@@ -52,7 +52,7 @@ async def test_a_read_only_token_is_refused_exactly_the_writes(transport):
 
 @every_transport
 @on_both_loops
-async def test_a_token_keeps_to_its_types_on_both_paths(transport):
+async def test_a_token_keeps_to_its_types_on_hits_too(transport):
     # The others' encodings start or end as 2's does.
     types = frozenset({1, 2 + 64, 2 + 256, 2 << 24, -2, -(2**31)})
     async with guarded(Access([token("app", types=types)])) as listener:
@@ -63,7 +63,7 @@ async def test_a_token_keeps_to_its_types_on_both_paths(transport):
         assert listener.cache.hits == 0
         about_edges = [name for name in PUBLIC if arguments(name, 1) != arguments(name, 2)]
         assert await denied(client, about_edges, 1) == {"scanObjects"}
-        assert await client.call("listAssoc", 1, 1, 0, 5) == [7]  # Only the fast path knows this.
+        assert await client.call("listAssoc", 1, 1, 0, 5) == [7]
 
 
 @on_both_loops
@@ -142,7 +142,7 @@ def test_which_hosts_are_loopback():
 
 def stop_clocks(access):
     for grant in (*access._grants.values(), access._anonymous):
-        for bucket in grant._buckets if grant else ():
+        for bucket in grant.buckets if grant else ():
             bucket._clock = lambda bucket=bucket: bucket._filled_at
 
 
@@ -162,9 +162,9 @@ async def test_a_token_over_its_rate_does_not_use_up_the_nodes(transport):
         assert code_of(await greedy[0].call("getClusterMap", m.ClusterMapRequest())) == REACHED
 
         modest, node = await holder_of("modest", listener, transport), await connect(listener)
-        assert code_of(await modest.call("multiGetCount", 1, [1] * 4)) == REACHED
+        assert len(await modest.call("multiGetCount", 1, [1] * 4)) == 4
         for name, batch in (
-            ("readBatch", m.ReadRequest([m.Query(count=m.CountQuery(1, 1))] * 4)),
+            ("readBatch", m.ReadRequest([m.Query(count=m.CountQuery(1, 2))] * 4)),
             ("writeBatch", m.WriteRequest([m.EdgeWrite(m.EdgeAction.PUT, 1, 1, 1)] * 4)),
         ):
             assert code_of(await modest.call(name, batch)) == REACHED
@@ -172,6 +172,25 @@ async def test_a_token_over_its_rate_does_not_use_up_the_nodes(transport):
         assert answers == [1, 1, 1, "OVERLOADED: this node is over its rate of 20 operations a second"]
         await node.call("peerHello", peer.Hello(""))
         assert not await denied(node)
+
+
+@pytest.mark.parametrize("from_id", [1, 2], ids=["hits", "misses"])
+@on_both_loops
+async def test_a_large_or_refused_call_takes_no_more_of_the_nodes_rate_than_its_token_has(from_id):
+    tokens = [token("slow", rate_per_s=10), token("narrow", types=frozenset({2})), token("other")]
+    access = Access(tokens, rate_per_s=30)
+    stop_clocks(access)
+    async with guarded(access) as listener:
+        slow, narrow, other = [await holder_of(each.name, listener) for each in tokens]
+        put = m.EdgeWrite(m.EdgeAction.PUT, 1, 1, 1)
+        assert code_of(await narrow.call("multiGetCount", 1, [1] * 1000)) == "DENIED"
+        assert code_of(await narrow.call("writeBatch", m.WriteRequest([put] * 1000))) == "DENIED"
+        assert code_of(await other.call("multiGetCount", 1, [1] * 10_001)) == "INVALID_ARGUMENT"
+        assert code_of(await other.call("writeBatch", m.WriteRequest([put] * 10_001))) == "INVALID_ARGUMENT"
+        assert code_of(await slow.call("multiGetCount", 1, [from_id] * 1000)) in (None, REACHED)
+        assert code_of(await slow.call("getAssocCount", 1, 1)) == "OVERLOADED"
+        answers = [code_of(await other.call("getAssocCount", 1, 1)) for _ in range(21)]
+        assert answers == [None] * 20 + ["OVERLOADED"]
 
 
 def test_a_bucket_saves_one_second_and_pays_off_a_large_batch():

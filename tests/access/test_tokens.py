@@ -1,5 +1,4 @@
 import pytest
-from follower.hits import Hits
 
 import tao
 from tao.admin.tokens import create_token, revoke_token
@@ -13,7 +12,7 @@ from tao.errors import SetupError
 from tao.settings import load_settings
 from tests.access.certificates import issue
 from tests.support import raw, wait_until
-from tests.wire.serving import Script, new_cache
+from tests.wire.serving import new_cache
 
 
 def test_the_catalog_keeps_tokens(cluster_url):
@@ -61,7 +60,7 @@ def prepare(sqlite_url):
 
         def prepare(**flags):
             settings, watcher = load_settings(**flags), CatalogWatcher(catalog, catalog.read(read_view), 3)
-            listener = make_listener(settings, watcher, Script({}), Hits(new_cache(), settings.limits))
+            listener = make_listener(settings, watcher, new_cache())
             return listener, Monitor(settings, listener, watcher)
 
         prepare.catalog = catalog

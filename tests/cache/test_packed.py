@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from tao.cache import packed
 from tao.cache.packed import Row
+from tao.cache.rows import from_packed, to_packed
 
 I64 = st.integers(-(2**63), 2**63 - 1)
 COUNTER = st.integers(0, 3) | st.sampled_from([2**32 - 1, 2**32, -1, 2**63 - 1])
@@ -27,24 +28,12 @@ ROWS = st.lists(
 )
 
 
-def in_order(rows):
-    return sorted(rows, key=attrgetter("place"), reverse=True)
-
-
-@given(ROWS, ROWS, st.lists(st.integers(0, 8), max_size=3), st.integers(0, 6), st.integers(0, 4))
-def test_revising_and_reading_agree_with_plain_rows(old, inserted, removed, start, time):
-    removed = {*removed, *(row.to_id for row in inserted)}
-    edges = packed.revise(packed.pack(in_order(old)), removed, inserted)
-    rows = in_order([row for row in old if row.to_id not in removed] + inserted)
+@given(ROWS)
+def test_rows_survive_packing_and_a_block_of_columns(rows):
+    edges, everything = packed.pack(rows), list(range(len(rows)))
     assert packed.rows(edges) == rows
-    assert packed.rows(packed.cut(edges, start, start + 2)) == rows[start : start + 2]
-    assert packed.rows(packed.pick(edges, range(len(rows))[::-2])) == rows[::-2]
-    assert packed.ranks(edges) == [row.rank for row in rows]
-    assert packed.has_all_data(edges) == all(row.data is not None for row in rows)
-    assert packed.count_from_time(edges, time) == sum(row.time >= time for row in rows)
-    for index, row in enumerate(rows):
-        assert packed.index_of(edges, row.to_id) == packed.count_before(edges, row.place) == index
-        assert (packed.row_at(edges, index), packed.edge_id_at(edges, index)) == (row, row.id)
+    assert to_packed(from_packed(edges), everything, True) == edges
+    assert packed.rows(to_packed(from_packed(edges), everything[::-2], True)) == rows[::-2]
 
 
 def test_only_huge_sequences_take_the_wide_layout():

@@ -1,8 +1,8 @@
 import asyncio
 
 import pytest
-from follower.connection import MAX_READ_AHEAD
 
+from follower.server.connection import MAX_READ_AHEAD
 from tao.errors import NotMine, Overloaded
 from tao.limits import KIB, MIB, Limits
 from tao.wire import messages as m
@@ -117,7 +117,7 @@ async def test_message_size_is_limited_both_ways_and_peers_get_more():
 
 @on_both_loops
 async def test_a_peers_calls_run_side_by_side_up_to_a_bound(monkeypatch):
-    monkeypatch.setattr("follower.connection.MAX_PEER_CALLS", 3)
+    monkeypatch.setattr("follower.server.pipeline.MAX_CALLS", 3)
     gate = Gate()
     async with serving(invalid=gate, getAssocCount=lambda _: 4) as listener:
         node = await connect(listener)
@@ -139,7 +139,7 @@ async def test_a_half_closed_client_gets_its_replies():
         client = await connect(listener)
         client.writer.write(request(FRAMED_BINARY, "invalid", 1, 1) * 2)
         client.writer.write_eof()
-        await until(lambda: any(connection._at_eof for connection in listener.open))
+        await until(lambda: any(connection.at_eof for connection in listener.open))
         gate.opened.set()
         assert [await client.receive() for _ in range(3)] == [(1, True), (1, True), None]
 
@@ -163,10 +163,10 @@ async def test_a_client_that_does_not_read_is_not_read_from():
         client.writer.write(request(FRAMED_BINARY, "getAssocData", 1, 1, 1) * 100_000)
         await until(lambda: listener.calls)
         (connection,) = listener.open
-        await until(lambda: not connection._socket.is_reading() and not connection._writable)
+        await until(lambda: not connection.socket.is_reading and connection.socket.unsent)
         assert await (await connect(listener)).call("getAssocCount", 1, 1) == 0
         assert listener.calls < 64
-        assert connection._splitter.buffered <= MAX_READ_AHEAD + 256 * KIB
+        assert connection.splitter.buffered() <= MAX_READ_AHEAD + 256 * KIB
         for _ in range(100):
             assert await client.receive() == (1, bytes(MIB))
 
@@ -213,6 +213,6 @@ async def test_stopping_does_not_wait_past_its_grace():
 @on_both_loops
 async def test_a_taken_port_is_an_error():
     async with serving() as first:
-        second = type(first)(first.dispatcher, first.hits, first.limits)
+        second = type(first)(first.cache, first.limits, 1)
         with pytest.raises(OSError, match="in use"):
             await second.start("127.0.0.1", first.port)

@@ -5,10 +5,9 @@ import socket
 from contextlib import suppress
 
 import pytest
-from tao.wire.varints import varint
 
-from tao.limits import MIB, Limits
-from tao.wire.framing import TRANSPORTS, Splitter
+from tao.limits import MIB
+from tao.wire.framing import TRANSPORTS
 from tao.wire.protocols import BINARY, MessageKind
 from tao.wire.schema import Kind
 from tests.wire import apache
@@ -29,12 +28,16 @@ def sock(server, assoc_type):
     assert "Traceback" not in server.log[logged:]
 
 
+def varint(number):
+    return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + varint(number >> 7)
+
+
 def connect(server):
     return socket.create_connection((server.host, server.port), PROMPT_S)
 
 
 def replies(sock, transport):
-    splitter = Splitter(Limits(), transport)
+    splitter = apache.new_splitter()
     while data := sock.recv(MIB):
         splitter.feed(data)
         for message in iter(splitter.next_message, None):

@@ -2,12 +2,14 @@
 
 import asyncio
 
-import pytest
-
-from tao import EdgeAction, EdgeWrite, IntersectQuery, Order, PageQuery, Unavailable
+from tao import EdgeAction, EdgeWrite, ErrorCode, IntersectQuery, Order, PageQuery
+from tao.addresses import parse_address
 from tao.catalog.setup import init_cluster
 from tao.keys import list_key
-from tao.wire.messages import Query, ReadBatchArgs, ReadRequest
+from tao.wire.framing import FRAMED_BINARY
+from tao.wire.messages import Query, ReadRequest
+from tests.support.lab import until
+from tests.wire.serving import RawClient
 
 LONG = 3000
 READS = ("read_key", "read_next", "read_prev", "icp_attempts")
@@ -65,9 +67,10 @@ async def test_a_huge_batch_of_cached_intersections_holds_nobody_up_and_ends_at_
     query = IntersectQuery(1, 1, 1, 2, 1000)
     await node.client.read_batch([query])
 
-    request = ReadBatchArgs(ReadRequest([Query(intersect=query)] * 10_000))
-    batch = asyncio.create_task(node.follower.service.handlers["readBatch"](request))
-    await asyncio.sleep(0)
-    assert not batch.done()
-    with pytest.raises(Unavailable, match="ask for fewer"):
-        await batch
+    client = RawClient(*await asyncio.open_connection(*parse_address(node.address)), FRAMED_BINARY)
+    hits = node.counter("cache_hits")
+    batch = asyncio.create_task(client.call("readBatch", ReadRequest([Query(intersect=query)] * 10_000)))
+    await until(lambda: node.counter("cache_hits") > hits)
+    assert await node.client.get_assoc_count(1, 1) == 1000 and not batch.done()
+    assert (await batch).code == ErrorCode.UNAVAILABLE and "ask for fewer" in (await batch).message
+    client.writer.close()

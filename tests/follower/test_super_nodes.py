@@ -3,9 +3,9 @@
 from contextlib import contextmanager
 
 import pytest
-from follower.basic import CLOCK_SLACK_MS
 
 import tao
+from follower.reads.misses import CLOCK_SLACK_MS
 from tao.wire.messages import EdgeAction, EdgeWrite
 from tests.support import NodeProcess, run_tao, wait_until
 from tests.support.commands import Commands

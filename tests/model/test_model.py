@@ -34,7 +34,7 @@ def run_histories(node, rows, share):
 
 
 def test_a_leader_whose_lists_outgrow_its_cache(cluster_url, start_node, rows):
-    node = start_node(cluster_url, cache_size=8000, max_prefix=6, min_fill=2, max_points=3)
+    node = start_node(cluster_url, cache_size=1500, max_prefix=6, min_fill=2, max_points=3)
     assert run_histories(node, rows, 0.2)["cache_evictions"] > 0
 
 

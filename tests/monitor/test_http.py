@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from http.client import HTTPConnection
 
 import pytest
-from follower.call_stats import SAMPLE_EVERY
 from prometheus_client.parser import text_string_to_metric_families
 
+from follower.server.call_stats import SAMPLE_EVERY
 from tao import Client, InvalidArgument
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.monitor.web import MAX_CONNECTIONS

@@ -8,9 +8,8 @@ from contextlib import closing
 from html.parser import HTMLParser
 from http.client import HTTPSConnection
 
-from follower.call_stats import CallStats
-
-from follower.access import Access
+from follower.access.tokens import Access
+from follower.server.call_stats import CallStats
 from tao.admin.status import describe
 from tao.catalog.moves import Move, Phase, State, Tier
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap

@@ -3,19 +3,23 @@
 import asyncio
 import functools
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
-from follower.hits import Hits
-from follower.listener import Listener
-
+from follower.access.tokens import Access
+from follower.api.calls import CALLS, Handlers, OtherCall, is_write
+from follower.server.connection_limits import Crowd
+from follower.server.listener import Listener
 from tao.cache import packed
-from tao.cache.entry import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.store import Cache
+from tao.errors import Conflict
 from tao.keys import list_key
-from tao.limits import MIB, Limits
-from tao.wire.framing import FRAMED_BINARY, Splitter
+from tao.limits import MIB, Limits, PortLimits
+from tao.wire.framing import FRAMED_BINARY
 from tao.wire.peer_messages import Fetch, Snapshot
 from tao.wire.protocols import MessageKind
 from tao.wire.replies import METHODS
+from tests.wire.apache import new_splitter
 
 try:
     from uvloop import new_event_loop
@@ -55,21 +59,40 @@ def fill(cache, assoc_type, from_id, to_ids, known=None):
     cache.finish_fill(cache.begin_fill(Fetch(list_key(assoc_type, from_id))), snapshot)
 
 
-class Script:
-    def __init__(self, handlers):
-        self.handlers = handlers
+def scripted(handlers, **options):
+    """A listener on which these calls have these handlers."""
+    calls = dict(CALLS)
+    for name, handler in handlers.items():
+        row = CALLS[name]
+        kept = row if isinstance(row, OtherCall) else OtherCall(None, is_write(row))
+        calls[name] = replace(kept, handler=lambda _on, args, _deadline, handler=handler: handler(args))
+    listener = Listener(hot_reads_per_s=200, call_types=calls, **options)
+    listener.handlers = Handlers(_NoGraph(), _NoGraph(), _NoGraph(), _NoGraph(), _NoGraph())
+    return listener
 
-    def call(self, session, method, args):
-        if method == "peerHello":
-            session.is_peer = True
-            return True
-        return self.handlers[method](args)
+
+class _NoGraph:
+    def hello(self, session, _secret):
+        session.is_peer = session.out_of_order = True
+        return True
+
+    def keys_of(self, _writes):
+        return None, set()
+
+    def __getattr__(self, _name):
+        return reached
+
+
+def reached(*_args, **_options):
+    raise Conflict("the call reached its handler")
 
 
 @asynccontextmanager
-async def serving(limits=None, cache=None, **handlers):
-    limits = limits or Limits()
-    listener = Listener(Script(handlers), Hits(cache or new_cache(), limits), limits)
+async def serving(limits=None, cache=None, access=None, bounds=None, tls=None, **handlers):
+    """Any call that is neither a hit nor in `handlers` fails with CONFLICT."""
+    crowd = Crowd(bounds or PortLimits())
+    options = {"cache": cache or new_cache(), "access": access or Access(), "crowd": crowd, "tls": tls}
+    listener = scripted(handlers, limits=limits or Limits(), **options)
     listener.port = await listener.start("127.0.0.1", 0)
     listener.clients = []
     try:
@@ -103,7 +126,7 @@ def parse_reply(protocol, message):
 class RawClient:
     def __init__(self, reader, writer, transport):
         self.reader, self.writer, self.transport = reader, writer, transport
-        self.splitter = Splitter(Limits(), transport)
+        self.splitter = new_splitter()
 
     def send(self, name, *args, seqid=1):
         self.writer.write(request(self.transport, name, *args, seqid=seqid))

@@ -1,12 +1,13 @@
 import asyncio
+from time import monotonic
 
 import pytest
-from follower.convoys import MAX_WRITES, Convoys
 
-from follower import convoys
+from follower.writes import batching
+from follower.writes.batching import MAX_WRITES, Convoys
 from tao.slots import slot_of
 from tao.tickets import decode_tickets
-from tao.wire.messages import EdgeAction, EdgeWrite, WriteBatchArgs, WriteRequest
+from tao.wire.messages import EdgeAction, EdgeWrite
 from tests.support.lab import PATIENCE_S
 
 
@@ -20,7 +21,7 @@ def carry_all(count, send, place=lambda _: "here"):
 
 
 def test_each_write_is_sent_once_to_its_place_and_finds_its_own_result(monkeypatch):
-    monkeypatch.setattr(convoys, "MAX_WAIT_S", 60)
+    monkeypatch.setattr(batching, "MAX_WAIT_S", 60)
     sent = []
 
     async def send(writes, deadline):
@@ -68,15 +69,11 @@ async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_convoy(lab):
 
     leader.term.commit = counted
     writes = [EdgeWrite(EdgeAction.PUT, 1, here if n % 2 == 0 else away, n) for n in range(20)]
-    calls = [
-        asyncio.ensure_future(
-            leader.follower.service.handlers["writeBatch"](WriteBatchArgs(WriteRequest([write], [])))
-        )
-        for write in writes
-    ]
+    apply, deadline = leader.follower.handlers.writes.apply, monotonic() + PATIENCE_S
+    calls = [asyncio.ensure_future(apply([[write]], deadline)) for write in writes]
     replies = await asyncio.wait_for(asyncio.gather(*calls[::2]), PATIENCE_S / 2)
     assert 2 in sizes and not any(call.done() for call in calls[1::2])
-    assert all(set(decode_tickets([reply.ticket])) == {slot_of(here)} for reply in replies)
+    assert all(set(decode_tickets([written.ticket()])) == {slot_of(here)} for [written] in replies)
     await leader.term.withhold(range(0))
-    assert all(reply.edges[0].applied for reply in await asyncio.gather(*calls))
+    assert all(written.only_result().applied for [written] in await asyncio.gather(*calls))
     assert [await leader.client.get_assoc_count(1, id_) for id_ in (away, here)] == [10, 10]
