@@ -1,10 +1,11 @@
-"""Measures tao beside Redis and MySQL on private servers, and checks every reply.
+"""Measures tao beside Redis, Valkey and MySQL on private servers, and checks every reply.
 
-A run at full size rewrites the figures of its parts in docs/performance.md.
+A run at full size rewrites the figures of its parts in docs/performance.md. The variables
+REDIS_SERVER and VALKEY_SERVER name the baselines' programs. Without them, micromamba installs both under
+build/, or else they are taken from PATH.
 """
 
 import argparse
-import shutil
 import sys
 import time
 import traceback
@@ -12,6 +13,7 @@ from datetime import date
 from pathlib import Path
 
 from benchmarks import calls, failover, imports, memory, mixes, moves, report, supernodes, writes
+from benchmarks.large import part as large
 from benchmarks.servers import Lab
 from tests.support import ROOT
 from tests.support.mysql import find_server
@@ -22,20 +24,29 @@ PARTS = {
     "mixes": mixes.run,
     "supernodes": supernodes.run,
     "memory": memory.run,
+    "large": large.run,
     "import": imports.run,
     "import-large": imports.run_large,
     "failover": failover.run,
     "moves": moves.run,
 }
-DEFAULT_PARTS = list(PARTS)[:6]  # The others take minutes each.
+DEFAULT_PARTS = list(PARTS)[:7]  # The others take minutes each.
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large")
 ROUNDS = 5
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first six)")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first seven)")
     parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"for each side (default: {ROUNDS})")
     parser.add_argument("--scale", type=float, default=1.0, help="of the data and the rounds (default: 1)")
+    parser.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="WORDS",
+        help="only the cases whose titles have all of these words, and no docs; may be repeated",
+    )
     parser.add_argument("--docs", type=Path, help="write to the page in this folder, whatever the run's size")
     parser.add_argument("--no-docs", action="store_true", help="only print the figures")
     options = parser.parse_args()
@@ -43,7 +54,11 @@ def parse_options() -> argparse.Namespace:
         parser.error(f"there is no part {unknown[0]!r}: choose from {', '.join(PARTS)}")
     if options.rounds < 1 or not 0 < options.scale <= 100:
         parser.error("--rounds must be at least 1, and --scale above 0 and at most 100")
-    if options.no_docs:
+    if options.only and not set(options.parts or PARTS) <= set(PARTS_WITH_CASES):
+        parser.error(f"--only needs parts to be named, from {', '.join(PARTS_WITH_CASES)}")
+    if options.only and options.docs:
+        parser.error("--only writes no docs, so it cannot go with --docs")
+    if options.no_docs or options.only:
         options.docs = None
     elif options.docs is None and options.scale >= 1 and options.rounds >= ROUNDS:
         options.docs = ROOT / "docs"
@@ -78,16 +93,16 @@ def run_part(name: str, lab: Lab, docs: Path | None, machine: str) -> bool:
 
 def main() -> None:
     options = parse_options()
-    if sys.platform != "linux" or not shutil.which("redis-server") or not find_server():
-        sys.exit("the benchmarks need Linux, redis-server, and mariadbd or mysqld")
-    machine = report.describe_machine()
+    if sys.platform != "linux" or not find_server():
+        sys.exit("the benchmarks need Linux, and mariadbd or mysqld")
+    failed, lab = [], Lab(options.rounds, options.scale, options.only)
+    machine = report.describe_machine(lab.baselines)
     print(machine, end="\n\n")
-    failed, lab = [], Lab(options.rounds, options.scale)
     try:
         for name in options.parts or DEFAULT_PARTS:
             if not lab.is_trial:  # No part inherits another's purging and flushing.
                 lab.stack.close()
-                lab = Lab(options.rounds, options.scale)
+                lab = Lab(options.rounds, options.scale, options.only)
             if not run_part(name, lab, options.docs, machine):
                 failed.append(name)
     finally:

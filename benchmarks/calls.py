@@ -1,146 +1,155 @@
-"""Each cached call alone against its Redis command, and the four transports against each other."""
+"""Each cached call alone against the faster of Redis and Valkey, and what other ways to call cost."""
 
-import random
-from functools import partial
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, partial
+from statistics import median
 
-from benchmarks.figures import Findings, Round, alternate, ratios
-from benchmarks.load import Exchange, Target, resp, run_round, thrift_exchange
-from benchmarks.lookaside import list_key, member
-from benchmarks.servers import ASSOC_TYPE, NEWEST_MS, Lab, RedisServer, edge_writes, store
-from tao.values import pack_fields, to_values
-from tao.wire.messages import ObjectAction, ObjectWrite
-from tests.support import NodeProcess
+from benchmarks.cached_calls import EDGES, Call, Subject, stored_subjects
+from benchmarks.encoding import FRAMED_BINARY, Exchange, Transport
+from benchmarks.figures import Findings, Round, alternate, middle, ratios, spread
+from benchmarks.load import Target, run_round
+from benchmarks.servers import ASSOC_TYPE, Lab, RedisServer
+from tests.support import NodeProcess, run_tao
 from tests.support.raw import idl
 
 CONNECTIONS = 32
-EDGES = 200
-ROUND_S = 1.0
-MEASURES = ("per_cpu_second", "per_second", "p50_us", "p99_us", "server_busy", "client_busy")
-TARGETS = {"listAssoc of 50": 1.0, "listAssoc of 200": 1.6, "getAssocCount": 0.7, "isAssoc": 0.7}
-FIELDS = {"name": "a name of usual length", "visits": 12345}
-TRANSPORTS = {
-    "compact, unframed": {"compact": True, "framed": False},
-    "compact, framed": {"compact": True},
-    "binary, unframed": {"framed": False},
-    "binary, framed": {},
+DEPTHS = {1: "one in flight", 16: "16 deep"}
+# Many short rounds, because a machine's speed drifts from one second to the next.
+ROUND_S = 0.25
+ROUNDS_FACTOR = 3
+
+_PAGE_OF_50 = partial(Subject.page, limit=50)
+# With the least ratio to the faster baseline, by depth.
+CALLS: dict[str, tuple[Call, dict[int, float]]] = {
+    "listAssoc of 50": (_PAGE_OF_50, {1: 1.25, 16: 3}),
+    "listAssoc of 200": (partial(Subject.page, limit=200), {1: 1.8, 16: 6}),
+    "getAssocCount": (Subject.count, {1: 1.0, 16: 1.1}),
+    "isAssoc": (Subject.membership, {1: 1.0, 16: 1.1}),
+    "filterAssoc of 10": (Subject.filter, {1: 1.0, 16: 1.1}),
+    "listAssocByRank of 50": (Subject.rank_page, {1: 1.0, 16: 2}),
+    "multiGetCount of 10": (Subject.counts, {1: 1.0, 16: 1.0}),
+    "One object": (Subject.graph_object, {1: 0.9, 16: 0.8}),
+    "getAssocTimeRange of 50": (Subject.time_range, {}),
 }
 
 
-def random_lists(count: int) -> dict[int, list[int]]:
-    """toIds by fromId, newest first. Ids use all of their bytes, which is the worst case for compact."""
-    ids, seeded = range(1, 2**62), random.Random(0)
-    return {from_id: seeded.sample(ids, EDGES) for from_id in seeded.sample(ids, count)}
+@dataclass(frozen=True)
+class Variant:
+    """Another way to make a call, to be set against the plain one: framed binary, with no token."""
+
+    plain: Call
+    call: Call | None = None
+    transport: Transport = FRAMED_BINARY
+    with_token: bool = False
+    most_cost: float | None = None  # In CPU, times the plain call's.
 
 
-def store_lists(node: NodeProcess, redis: RedisServer, lists: dict[int, list[int]]) -> None:
-    store(node, (write for from_id, to_ids in lists.items() for write in edge_writes(from_id, to_ids)))
-    with redis.connect() as client:
-        for from_id, to_ids in lists.items():
-            scores = {member(to_id): NEWEST_MS - age for age, to_id in enumerate(to_ids)}
-            client.zadd(list_key(ASSOC_TYPE, from_id), scores)
+VARIANTS = {
+    "Page of 50 in framed compact": Variant(_PAGE_OF_50, transport=Transport(compact=True), most_cost=1.3),
+    "Page of 50 in unframed compact": Variant(
+        _PAGE_OF_50, transport=Transport(compact=True, framed=False), most_cost=1.3
+    ),
+    "Page of 50 in unframed binary": Variant(_PAGE_OF_50, transport=Transport(framed=False)),
+    "Count with a token limited in types and rate": Variant(Subject.count, with_token=True),
+    "readBatch with a ticket": Variant(Subject.graph_object, partial(Subject.graph_object, with_ticket=True)),
+}
+
+
+@dataclass
+class Servers:
+    """tao and the baselines, holding the same data."""
+
+    lab: Lab
+    node: NodeProcess
+    baselines: list[RedisServer]
+    subjects: list[Subject]
+
+    def against_baselines(self, call: Call, depth: int) -> dict[str, list[Round]]:
+        exchanges = [call(subject).for_redis() for subject in self.subjects]
+        theirs = [
+            Target(each.name, each.port, [each.pid], exchanges, exchanges[0]) for each in self.baselines
+        ]
+        return self._measure([self._tao("tao", call), *theirs], depth)
+
+    def relative_cost(self, variant: Variant, depth: int) -> list[float]:
+        greeting = self._authentication if variant.with_token else None
+        varied = self._tao("tao, varied", variant.call or variant.plain, variant.transport, greeting)
+        rounds = self._measure([self._tao("tao", variant.plain), varied], depth)
+        return ratios(*rounds.values(), "per_cpu_second")
+
+    def _tao(
+        self, name: str, call: Call, transport: Transport = FRAMED_BINARY, greeting: Exchange | None = None
+    ) -> Target:
+        exchanges = [call(subject).for_tao(transport) for subject in self.subjects]
+        # Any greeting keeps the cost of accepting connections out of the round.
+        return Target(name, self.node.port, [self.node.pid], exchanges, greeting or exchanges[0])
+
+    @cached_property
+    def _authentication(self) -> Exchange:
+        rate = 2**31 - 1  # Counted, and never reached.
+        limits = ["--type", ASSOC_TYPE, "--rate", rate]
+        token = run_tao("token", "create", "bench", *limits, "--db", self.node.db_url).stdout.strip()
+        welcome = idl().AuthenticateReply("bench", False, [ASSOC_TYPE], rate)
+        return FRAMED_BINARY.exchange("authenticate", (idl().AuthenticateRequest(token),), welcome)
+
+    def _measure(self, targets: list[Target], depth: int) -> dict[str, list[Round]]:
+        for target in targets:
+            run_round(target, CONNECTIONS)
+        misses = self.node.counters()["cache_misses"]
+        seconds = ROUND_S * min(1, self.lab.scale * 5)
+        connections, factor = (2, 1) if self.lab.is_trial else (CONNECTIONS, ROUNDS_FACTOR)
+        sides = {each.name: partial(run_round, each, connections, seconds, depth) for each in targets}
+        rounds = alternate(sides, factor * self.lab.rounds)
+        if missed := self.node.counters()["cache_misses"] - misses:
+            raise RuntimeError(f"{missed} reads missed the cache, so the figures are not of cached reads")
+        return rounds
 
 
 def run(lab: Lab) -> Findings:
-    lists = random_lists(lab.sized(500, least=4))
+    cases = {
+        f"{name}, {words}": (name, depth) for name in CALLS | VARIANTS for depth, words in DEPTHS.items()
+    }
+    chosen = {title: cases[title] for title in lab.choose(cases)}
     findings = Findings()
-    with lab.node() as node, RedisServer() as redis:
-        store_lists(node, redis, lists)
-        with redis.connect() as client:
-            client.mset({_count_key(from_id): EDGES for from_id in lists})
-        objects = _store_objects(node, redis, list(lists))
-        ours = partial(Target, "tao", node.port, [node.pid])
-        theirs = partial(Target, "Redis", redis.port, [redis.pid])
-        calls = {}
-        for (title, command), pairs in (_list_calls(lists) | {("An object", "GET"): objects}).items():
-            mine, others = zip(*pairs, strict=True)
-            calls[title] = _measure(lab, node, {"tao": ours(mine), command: theirs(others)})
-            if title in TARGETS:
-                measured = ratios(*calls[title].values(), "per_cpu_second")
-                findings.at_least(f"Cached {title}, times Redis {command}", measured, TARGETS[title])
-        targets = {
-            name: ours([_list_assoc(from_id, to_ids[:50], **options) for from_id, to_ids in lists.items()])
-            for name, options in TRANSPORTS.items()
-        }
-        transports = _measure(lab, node, targets)
-    for name, bound in (("binary, unframed", 1.1), ("compact, framed", 2), ("compact, unframed", 2)):
-        cost = ratios(transports["binary, framed"], transports[name], "per_cpu_second")
-        findings.at_most(f"CPU for {name}, times binary, framed", cost, bound)
-    findings.blocks.append(
-        f"{len(lists)} lists of {EDGES} edges, {CONNECTIONS} connections, no pipelining, every read a hit."
-    )
-    findings.compare(calls, *MEASURES)
-    findings.compare({"listAssoc of 50": transports}, *MEASURES)
+    with lab.node(allow_anonymous=True) as node, ExitStack() as stack:
+        baselines = [stack.enter_context(RedisServer(each)) for each in lab.baselines]
+        servers = Servers(lab, node, baselines, stored_subjects(lab.sized(500, least=4), node, baselines))
+        findings.blocks.append(
+            f"{len(servers.subjects)} lists of {EDGES} edges, {CONNECTIONS} connections, every read a hit."
+            " Rates are calls per server CPU second. The ratio is to the faster baseline."
+        )
+        _compare_calls(servers, {title: case for title, case in chosen.items() if case[0] in CALLS}, findings)
+        _cost_variants(servers, [case for case in chosen.values() if case[0] in VARIANTS], findings)
     return findings
 
 
-def _measure(lab: Lab, node: NodeProcess, targets: dict[str, Target]) -> dict[str, list[Round]]:
-    for target in targets.values():
-        run_round(target, CONNECTIONS)
-    fills = node.counters()["fills"]
-    seconds = ROUND_S * min(1, lab.scale * 5)
-    sides = {name: partial(run_round, target, CONNECTIONS, seconds) for name, target in targets.items()}
-    rounds = alternate(sides, lab.rounds)
-    if missed := node.counters()["fills"] - fills:
-        raise RuntimeError(f"{missed} reads missed the cache, so the figures are not of cached reads")
-    return rounds
+def _compare_calls(servers: Servers, cases: dict[str, tuple[str, int]], findings: Findings) -> None:
+    rows = []
+    for title, (name, depth) in cases.items():
+        call, targets = CALLS[name]
+        sides = servers.against_baselines(call, depth)
+        ours, *baselines = sides.values()
+        faster = min(baselines, key=lambda theirs: median(ratios(ours, theirs, "per_cpu_second")))
+        measured = ratios(ours, faster, "per_cpu_second")
+        if depth in targets:
+            findings.at_least(f"{title}, times the faster baseline", measured, targets[depth])
+        rates = [middle(rounds, "per_cpu_second") for rounds in sides.values()]
+        pairs = [f"{middle(ours, each)}; {middle(faster, each)}" for each in ("server_busy", "client_busy")]
+        rows.append([title, spread(measured, ".2f"), *rates, *pairs, middle(ours, "p99_us")])
+    if rows:
+        busy = ["Server busy: tao; baseline", "Generator busy: tao; baseline"]
+        findings.table(["", "Ratio", *sides, *busy, "tao's p99, µs"], rows)
 
 
-def _list_assoc(from_id: int, page: list[int], **transport: bool) -> Exchange:
-    return thrift_exchange("listAssoc", (ASSOC_TYPE, from_id, 0, len(page)), page, **transport)
-
-
-def _list_calls(lists: dict[int, list[int]]) -> dict[tuple[str, str], list[tuple[Exchange, Exchange]]]:
-    """By (call, Redis's command): the same question about each list, put to tao and to Redis."""
-    calls: dict[tuple[str, str], list[tuple[Exchange, Exchange]]] = {}
-    from_ids = list(lists)
-
-    def add(title: str, ours: Exchange, command: str, arguments: list[bytes], answer: object) -> None:
-        theirs = resp([command.encode(), *arguments]), resp(answer)
-        calls.setdefault((title, command), []).append((ours, theirs))
-
-    for index, (from_id, to_ids) in enumerate(lists.items()):
-        key, members, head = list_key(ASSOC_TYPE, from_id), list(map(member, to_ids)), (ASSOC_TYPE, from_id)
-        for limit in (50, EDGES):
-            page = _list_assoc(from_id, to_ids[:limit])
-            add(f"listAssoc of {limit}", page, "ZREVRANGE", [key, b"0", b"%d" % (limit - 1)], members[:limit])
-        add("getAssocCount", thrift_exchange("getAssocCount", head, EDGES), "ZCARD", [key], EDGES)
-        age = index % EDGES
-        found = thrift_exchange("isAssoc", (*head, to_ids[age]), True)
-        add("isAssoc", found, "ZSCORE", [key, members[age]], b"%d" % (NEWEST_MS - age))
-        high, low = NEWEST_MS - 20, NEWEST_MS - 69
-        between = thrift_exchange("getAssocTimeRange", (*head, high, low, 100), to_ids[20:70])
-        bounds = [key, b"%d" % high, b"%d" % low, b"LIMIT", b"0", b"100"]
-        add("getAssocTimeRange of 50", between, "ZREVRANGEBYSCORE", bounds, members[20:70])
-        ranked = thrift_exchange("listAssocByRank", (*head, 0, 0, 50), to_ids[:50])
-        by_score = [key, b"+inf", b"0", b"LIMIT", b"0", b"50"]
-        add("listAssocByRank of 50", ranked, "ZREVRANGEBYSCORE", by_score, members[:50])
-        asked = [to_ids[age], *range(-9, 0)]
-        among = thrift_exchange("filterAssoc", (*head, asked), asked[:1])
-        scores = [b"%d" % (NEWEST_MS - age), *[None] * 9]
-        add("filterAssoc of 10", among, "ZMSCORE", [key, *map(member, asked)], scores)
-        some = (from_ids[index:] + from_ids * 10)[:10]
-        counts = thrift_exchange(
-            "multiGetCount", (ASSOC_TYPE, some), [idl().AssocCount(id_, EDGES) for id_ in some]
-        )
-        add("multiGetCount of 10", counts, "MGET", [_count_key(id_) for id_ in some], [b"%d" % EDGES] * 10)
-    return calls
-
-
-def _count_key(from_id: int) -> bytes:
-    return b"n" + list_key(ASSOC_TYPE, from_id)
-
-
-def _store_objects(node: NodeProcess, redis: RedisServer, ids: list[int]) -> list[tuple[Exchange, Exchange]]:
-    store(node, (ObjectWrite(ObjectAction.PUT, id_, 1, to_values(FIELDS)) for id_ in ids))
-    thrift, packed, pairs = idl(), pack_fields(FIELDS), []
-    with node.thrift() as client, redis.connect() as cache:
-        for id_ in ids:
-            request = thrift.ReadRequest([thrift.Query(graphObject=thrift.ObjectQuery(id_))])
-            reply = client.readBatch(request)  # Its version and time are the server's to choose.
-            if reply.results[0].graphObject.fields["name"].text != FIELDS["name"]:
-                raise RuntimeError(f"object {id_} is not as it was stored: {reply}")
-            cache.set(key := b"o:%d" % id_, packed)
-            pairs.append(
-                (thrift_exchange("readBatch", (request,), reply), (resp([b"GET", key]), resp(packed)))
-            )
-    return pairs
+def _cost_variants(servers: Servers, cases: list[tuple[str, int]], findings: Findings) -> None:
+    rows: dict[str, dict[int, str]] = {}
+    for name, depth in cases:
+        variant = VARIANTS[name]
+        cost = servers.relative_cost(variant, depth)
+        if variant.most_cost:
+            findings.at_most(f"{name}, {DEPTHS[depth]}, CPU times framed binary", cost, variant.most_cost)
+        rows.setdefault(name, dict.fromkeys(DEPTHS, ""))[depth] = spread(cost, ".2f")
+    if rows:
+        headings = ["CPU, times that of the plain call", *map(str.capitalize, DEPTHS.values())]
+        findings.table(headings, ([name, *costs.values()] for name, costs in rows.items()))

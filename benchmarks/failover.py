@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 
+from benchmarks.encoding import FRAMED_BINARY
 from benchmarks.figures import Findings, spread
 from benchmarks.meters import WrongReply
 from benchmarks.servers import ASSOC_TYPE, Lab, connect, edge_writes, store
-from tao import EdgeAction, EdgeWrite, TaoError
-from tao.client import calls
+from tao import EdgeAction, EdgeWrite, PageQuery, TaoError
 from tests.faults.connection import Connection
 from tests.support import wait_until
 from tests.support.cluster import Cluster, Member
@@ -83,7 +83,8 @@ def _write(node: Connection) -> bool:
 
 
 def _read(node: Connection) -> bool:
-    return node.call(calls.LIST_ASSOC, ASSOC_TYPE, READ_LIST, 0, len(TO_IDS)) == TO_IDS
+    page = PageQuery(ASSOC_TYPE, READ_LIST, len(TO_IDS), ids_only=True)
+    return node.read_batch([page]).results[0].to_ids == TO_IDS
 
 
 def time_to_see(cluster: Cluster, writes: int) -> tuple[list[float], list[float]]:
@@ -111,7 +112,7 @@ def stampede(lab: Lab, cluster: Cluster, from_id: int) -> int:
         return sum(node.counters()[counter] for node in cluster.nodes)
 
     store(cluster.leader(), edge_writes(from_id, TO_IDS))
-    request = calls.LIST_ASSOC.encode(1, (ASSOC_TYPE, from_id, 0, 10))
+    request = FRAMED_BINARY.request("listAssoc", (ASSOC_TYPE, from_id, 0, 10))
     with ExitStack() as stack:
         nodes = (cluster.nodes * STAMPEDE)[:STAMPEDE]
         sockets = [
@@ -128,7 +129,7 @@ def stampede(lab: Lab, cluster: Cluster, from_id: int) -> int:
         for each in sockets:
             with each.makefile("rb") as replies:
                 length = replies.read(4)
-                reply = calls.LIST_ASSOC.decode(length + replies.read(int.from_bytes(length)))
+                reply, _ = FRAMED_BINARY.decode("listAssoc", length + replies.read(int.from_bytes(length)))
             if reply != TO_IDS[:10]:
                 raise WrongReply(f"a miss was answered with {reply}")
         return total("database_fills") - fills

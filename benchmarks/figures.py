@@ -48,7 +48,7 @@ class Findings:
             for index, (side, rounds) in enumerate(sides.items()):
                 ratio = "" if rounds is baseline else spread(ratios(rounds, baseline, first), ".2f")
                 main = spread([each[first] for each in rounds], HEADINGS[first][1])
-                rest = [f"{median(each[name] for each in rounds):{HEADINGS[name][1]}}" for name in others]
+                rest = [middle(rounds, name) for name in others]
                 rows.append(["" if index else case, side, ratio, main, *rest])
         self.table(["", "", "Ratio", *(HEADINGS[name][0] for name in measures)], rows)
 
@@ -79,6 +79,10 @@ def alternate(sides: Mapping[str, Callable[[], Round]], rounds: int) -> dict[str
 def ratios(ours: list[Round], theirs: list[Round], measure: str) -> list[float]:
     """Round by round, so that a slow minute of the machine weighs on both sides."""
     return [mine[measure] / other[measure] for mine, other in zip(ours, theirs, strict=True)]
+
+
+def middle(rounds: list[Round], measure: str) -> str:
+    return f"{median(each[measure] for each in rounds):{HEADINGS[measure][1]}}"
 
 
 def spread(values: list[float], style: str) -> str:

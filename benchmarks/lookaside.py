@@ -26,6 +26,7 @@ SCHEMA = (
 
 # One of these ends each cached list, since Redis keeps no empty set: it is whole, or it is only the newest.
 _WHOLE, _PART = b"whole", b"part"
+_WARMED_AT_ONCE = 400  # More would swell the buffers of Redis, which count as its memory.
 _ID = struct.Struct(">q")
 _BETWEEN = """
 if redis.call('exists', KEYS[1]) == 0 then return false end
@@ -127,6 +128,8 @@ class LookAside(Tables):
                 key = list_key(ASSOC_TYPE, id_)
                 pipeline.zadd(key, _scores(edges[:MAX_CACHED]))
                 pipeline.mset({b"n" + key: len(edges), b"o:%d" % id_: objects.get(id_, b"")})
+                if len(pipeline) >= _WARMED_AT_ONCE:
+                    pipeline.execute()
             pipeline.execute()
 
     def list_assoc(self, assoc_type: int, from_id: int, offset: int, limit: int) -> list[int]:

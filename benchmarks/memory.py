@@ -1,114 +1,127 @@
-"""Memory for each edge, growth under endless distinct keys, and pauses with a million entries."""
+"""Memory for a graph and for an edge, growth under endless distinct keys, and the pauses meanwhile.
 
-import re
-import signal
-import sys
-import threading
-import time
-from collections.abc import Iterable, Iterator
+Each case starts its processes afresh, because memory that they had freed would hide their growth.
+"""
+
+import mmap
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
-from benchmarks.calls import EDGES, random_lists, store_lists
+from benchmarks import mixes
+from benchmarks.cached_calls import EDGES, random_lists, time_scores
 from benchmarks.figures import Findings
+from benchmarks.holds import WATCHED, Hold, longest_hold
+from benchmarks.lookaside import MAX_CACHED, list_key
 from benchmarks.meters import MIB, WrongReply, resident_bytes
-from benchmarks.servers import ASSOC_TYPE, Lab, RedisServer, connect
+from benchmarks.servers import ASSOC_TYPE, Lab, RedisServer, connect, edge_writes, store
+from tao import ObjectQuery, PageQuery
 from tests.support import NodeProcess
 
-_WATCHED = (sys.executable, "-m", "benchmarks.watched_node")
+GRAPH, LISTS, ENDLESS = "The mix's graph", f"Lists of {EDGES}", "Endless keys and pauses"
+
 _BATCH = 200
-_TURNOVERS = 3
+_TURNOVERS = 2
+_ID_BYTES = 8
 _EMPTY_TYPE = ASSOC_TYPE + 1
+
+Lists = dict[int, list[int]]
+Row = list[str]  # What grew, by how much in tao, and by how much in Redis.
 
 
 def run(lab: Lab) -> Findings:
-    findings = Findings()
-    lists = random_lists(lab.sized(2500, least=10))
-    with lab.node() as node, RedisServer() as redis:
-        redis.empty()
-        store_lists(node, redis, lists)
-        theirs = redis.used_bytes() / (len(lists) * EDGES)
-        node.restart()  # Memory that the loading freed would hide the growth.
-        ours = _bytes_per_edge(node, lists)
-        cache_bytes = node.env["TAO_CACHE_SIZE"] = lab.sized(64 * MIB)
-        node.restart()
-        keys, growth = _growth(node, lists)
-        node.env["TAO_CACHE_SIZE"], node.program = None, _WATCHED
-        node.restart()
-        entries = lab.sized(1_000_000, least=_BATCH)
-        pauses = _pauses(node, entries)
-    findings.at_most(f"Bytes for an edge without data, in lists of {EDGES}", [ours], 48, ".1f")
-    findings.at_most("Growth under endless distinct keys, times the cache size", [growth / cache_bytes], 1.3)
-    rows = [
-        [f"A node's growth for each of {len(lists) * EDGES:,} edges", f"{ours:.1f} bytes"],
-        ["Redis's own count for the same lists", f"{theirs:.1f} bytes"],
-        [f"Peak growth after {keys:,} keys, cache of {cache_bytes / MIB:.0f} MiB", f"{growth / MIB:.1f} MiB"],
-        *([title.format(f"{entries:,}"), value] for title, value in pauses.items()),
-    ]
-    findings.table(["", "Measured"], rows)
+    chosen, findings, rows, holds = lab.choose([GRAPH, LISTS, ENDLESS]), Findings(), [], {}
+    if GRAPH in chosen:
+        rows.append(_graph(lab, findings))
+    if LISTS in chosen or ENDLESS in chosen:
+        lists = random_lists(lab.sized(2500, least=10))
+        with lab.node(program=WATCHED) as node:
+            store(node, (write for each in lists.items() for write in edge_writes(*each)))
+            if LISTS in chosen:
+                rows.append(_edges(lab, node, lists, findings))
+            if ENDLESS in chosen:
+                rows += [_many_entries(lab, node, holds), _turnover(lab, node, lists, findings, holds)]
+    findings.table(["Growth of resident memory", "tao", lab.baselines[0].name], rows)
+    if holds:
+        longest_ms = max(holds.values()).held_ms
+        findings.at_most("Longest pause in ms as the cache fills and turns over", [longest_ms], 20, ".1f")
+        pauses = ([title, *(f"{ms:.1f}" for ms in hold)] for title, hold in holds.items())
+        findings.table(["Longest turn of the event loop", "Held, ms", "CPU, ms", "Wall, ms"], pauses)
     return findings
 
 
-def _bytes_per_edge(node: NodeProcess, lists: dict[int, list[int]]) -> float:
+def _graph(lab: Lab, findings: Findings) -> Row:
+    with mixes.loaded(lab) as sides:
+        node, redis = sides.node.restart(), sides.redis.restart()
+        with connect(node) as client, redis.connect() as cache:  # A first call loads code.
+            client.read_batch([PageQuery(ASSOC_TYPE, -1, 1, ids_only=True), ObjectQuery(-1)])
+            cache.zadd(b"list", time_scores([1]))
+            cache.mset({b"count": 1})
+        redis.empty()
+        before = resident_bytes(node.pid), resident_bytes(redis.pid)
+        sides.warm(MAX_CACHED)  # So that tao holds as much of each list as Redis does.
+        ours, theirs = resident_bytes(node.pid) - before[0], resident_bytes(redis.pid) - before[1]
+    findings.at_most("Memory for the mix's graph, times Redis's", [ours / max(theirs, mmap.PAGESIZE)], 1.25)
+    title = f"{GRAPH}: {len(sides.graph.ids):,} lists, and as many objects"
+    return [title, f"{ours / MIB:.1f} MiB", f"{theirs / MIB:.1f} MiB"]
+
+
+def _edges(lab: Lab, node: NodeProcess, lists: Lists, findings: Findings) -> Row:
     first, *others = lists
+    edges = len(others) * EDGES
+    node.restart()
     _read_lists(node, lists, [first])  # The first fill loads code, and opens a connection.
     before = resident_bytes(node.pid)
     _read_lists(node, lists, others)
-    return (resident_bytes(node.pid) - before) / (len(others) * EDGES)
+    ours = (resident_bytes(node.pid) - before) / edges
+    with RedisServer(lab.baselines[0]) as redis, redis.connect() as client:
+        client.zadd(list_key(ASSOC_TYPE, first), time_scores(lists[first]))
+        before = resident_bytes(redis.pid)
+        for from_id in others:
+            client.zadd(list_key(ASSOC_TYPE, from_id), time_scores(lists[from_id]))
+        theirs = (resident_bytes(redis.pid) - before) / edges
+    findings.at_most(f"Bytes for an edge without data, in lists of {EDGES}", [ours], 32, ".1f")
+    return [f"Each of {edges:,} edges, in lists of {EDGES}", f"{ours:.1f} bytes", f"{theirs:.1f} bytes"]
 
 
-def _growth(node: NodeProcess, lists: dict[int, list[int]]) -> tuple[int, int]:
-    """Small entries take the place of large ones, which is hard on an allocator, and then of each other."""
-    _read_empty(node, range(_BATCH))
-    before, keys = resident_bytes(node.pid), _BATCH
-    _read_lists(node, lists, lists)
-    while (counters := node.counters())["cache_evictions"] < _TURNOVERS * counters["cache_entries"]:
-        more = max(_BATCH, counters["cache_entries"] // 4)
-        _read_empty(node, range(keys, keys + more))
-        keys += more
-    return keys + len(lists), resident_bytes(node.pid, peak=True) - before
-
-
-def _pauses(node: NodeProcess, entries: int) -> dict[str, str]:
-    start, before = len(node.output), resident_bytes(node.pid)
-    with _probing(node) as waits_s:
-        _read_empty(node, range(entries))
+def _many_entries(lab: Lab, node: NodeProcess, holds: dict[str, Hold]) -> Row:
+    entries = lab.sized(1_000_000, least=_BATCH)
+    before = _start_afresh(node)
+    _read_empty(node, range(entries))
+    holds[f"While {entries:,} entries are filled"] = longest_hold(node)
     if (held := node.counters()["cache_entries"]) < entries:
         raise RuntimeError(f"the node holds {held} entries, not {entries}")
     grown = resident_bytes(node.pid) - before
-    filled = len(node.output)
-    node.process.send_signal(signal.SIGUSR1)
-    forced = node.wait_for(lambda: re.search(r"gc 2 (\S+) ", node.output[filled:]), "it collected")
-    pauses_s = [float(each) for each in re.findall(r"gc \d (\S+) ", node.output[start:filled])]
-    return {
-        "Growth for each of {} empty lists": f"{grown / entries:.0f} bytes",
-        "Longest garbage collection while filling {} entries": f"{1000 * max(pauses_s, default=0):.1f} ms",
-        "A forced full collection with {} entries": f"{1000 * float(forced[1]):.1f} ms",
-        "Longest wait for a hit, for any reason, while filling": f"{1000 * max(waits_s):.1f} ms",
-    }
+    holds["With a full garbage collection forced on them"] = longest_hold(node, collect=True)
+    return [f"Each of {entries:,} empty lists", f"{grown / entries:.0f} bytes", ""]
 
 
-@contextmanager
-def _probing(node: NodeProcess) -> Iterator[list[float]]:
-    done, waits_s = threading.Event(), []
-
-    def probe() -> None:
-        while not waits_s or not done.wait(0.005):
-            began = time.perf_counter()
-            client.get_assoc_count(_EMPTY_TYPE, -1)
-            waits_s.append(time.perf_counter() - began)
-
-    with connect(node) as client, ThreadPoolExecutor(1) as thread:
-        client.get_assoc_count(_EMPTY_TYPE, -1)
-        probing = thread.submit(probe)
-        try:
-            yield waits_s
-        finally:
-            done.set()
-        probing.result()
+def _turnover(lab: Lab, node: NodeProcess, lists: Lists, findings: Findings, holds: dict[str, Hold]) -> Row:
+    """Small entries take the place of large ones, which is hard on an allocator, and then of each other."""
+    cache_bytes = node.env["TAO_CACHE_SIZE"] = lab.sized(64 * MIB)
+    before, keys = _start_afresh(node), 0
+    _read_lists(node, lists, lists)
+    while keys <= (1 + _TURNOVERS) * (entries := node.counters()["cache_entries"]):
+        if entries * _ID_BYTES > cache_bytes:  # Or a cache that never evicts would be fed for ever.
+            raise RuntimeError(f"a cache of {cache_bytes} bytes holds {entries} entries")
+        more = max(_BATCH, entries // 4)
+        _read_empty(node, range(keys, keys + more))
+        keys += more
+    holds[f"While a cache of {cache_bytes / MIB:.0f} MiB fills and turns over"] = longest_hold(node)
+    growth = resident_bytes(node.pid, peak=True) - before
+    findings.at_most("Growth under endless distinct keys, times the cache size", [growth / cache_bytes], 1.3)
+    title = f"At its peak, over {keys + len(lists):,} keys in a cache of {cache_bytes / MIB:.0f} MiB"
+    return [title, f"{growth / MIB:.1f} MiB", ""]
 
 
-def _read_lists(node: NodeProcess, lists: dict[int, list[int]], from_ids: Iterable[int]) -> None:
+def _start_afresh(node: NodeProcess) -> int:
+    """Gives its resident bytes after a first call, from when its loop is watched."""
+    node.restart()
+    _read_empty(node, range(-_BATCH, 0))
+    longest_hold(node)
+    return resident_bytes(node.pid)
+
+
+def _read_lists(node: NodeProcess, lists: Lists, from_ids: Iterable[int]) -> None:
     with connect(node) as client:
         for from_id in from_ids:
             if client.list_assoc(ASSOC_TYPE, from_id, 0, EDGES) != lists[from_id]:

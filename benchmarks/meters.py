@@ -24,17 +24,20 @@ def resident_bytes(pid: int, *, peak: bool = False) -> int:
     return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
 
 
-def round_of(latencies: list[float], elapsed_s: float, server_s: float, client_s: float) -> Round:
+def round_of(
+    latencies: list[float], elapsed_s: float, server_s: float, client_s: float, depth: int = 1
+) -> Round:
+    """Each latency is that of `depth` requests."""
     latencies.sort()
-    count = len(latencies)
+    count = depth * len(latencies)
     return {
         "requests": count,
         "per_cpu_second": count / server_s,
         "per_second": count / elapsed_s,
-        "p50_us": latencies[count // 2] * 1e6,
-        "p99_us": latencies[count * 99 // 100] * 1e6,
+        "p50_us": latencies[len(latencies) // 2] * 1e6,
+        "p99_us": latencies[len(latencies) * 99 // 100] * 1e6,
         "client_us": client_s / count * 1e6,
-        # Shares of one core. A generator that is busier than the server is what limits the throughput.
+        # Shares of one core. A server that is not busy is waiting for the generator.
         "server_busy": server_s / elapsed_s,
         "client_busy": client_s / elapsed_s,
     }

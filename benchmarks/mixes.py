@@ -12,8 +12,7 @@ from benchmarks.meters import MIB
 from benchmarks.servers import ASSOC_TYPE, Lab, RedisServer, connect, edge_writes, store
 from benchmarks.workers import Script, run_scripts
 from benchmarks.workloads import CLIENTS, PAGE, READS, TAO_MIX, WRITE_HEAVY_MIX, Graph
-from tao.values import to_values
-from tao.wire.messages import ObjectAction, ObjectQuery, ObjectWrite, PageQuery
+from tao import ObjectAction, ObjectQuery, ObjectWrite, PageQuery, to_values
 from tests.support import NodeProcess
 
 MEASURES = (
@@ -28,6 +27,7 @@ MEASURES = (
 )
 # Calls in a round when the cache is warm, and when it is not.
 MIXES = {"TAO's mix": (TAO_MIX, 64_000, 8_000), "Write-heavy": (WRITE_HEAVY_MIX, 8_000, 4_000)}
+CACHES = ("warm", "cold", "a tenth")
 _LEAST_CACHE = 200_000  # Redis cannot run in much less.
 
 
@@ -57,7 +57,8 @@ class Sides:
     redis: RedisServer
     url: str
 
-    def warm(self) -> None:
+    def warm(self, edges: int = PAGE) -> None:
+        """tao is asked for this many edges of each list."""
         ids = self.graph.ids
         self.redis.empty()
         with closing(LookAside(self.url, self.redis)) as baseline:
@@ -65,7 +66,7 @@ class Sides:
         with connect(self.node) as client:
             for start in range(0, len(ids), 200):
                 some = ids[start : start + 200]
-                pages = [PageQuery(ASSOC_TYPE, id_, PAGE, ids_only=True) for id_ in some]
+                pages = [PageQuery(ASSOC_TYPE, id_, edges, ids_only=True) for id_ in some]
                 client.read_batch([*pages, *map(ObjectQuery, some)])
 
     def shrink(self, cache_bytes: int) -> None:
@@ -111,7 +112,7 @@ class Sides:
 def loaded(lab: Lab) -> Iterator[Sides]:
     graph = Graph(lab.sized(40_000, least=200), [lab.sized(200_000, 1200), lab.sized(100_000, 1100)])
     lists = graph.lists()
-    with lab.node() as node, RedisServer() as redis, lab.database() as url:
+    with lab.node() as node, RedisServer(lab.baselines[0]) as redis, lab.database() as url:
         with closing(LookAside(url, redis)) as baseline:
             baseline.create(lists, graph.objects)
         store(node, chain.from_iterable(map(edge_writes, lists, lists.values())))
@@ -121,20 +122,26 @@ def loaded(lab: Lab) -> Iterator[Sides]:
 
 def run(lab: Lab) -> Findings:
     findings, cases, few = Findings(), {}, min(lab.rounds, 3)
+    titles = {f"{name}, {cache}": (name, cache) for cache in CACHES for name in MIXES}
+    chosen, shrunk = lab.choose(titles), False
     with loaded(lab) as sides:
         edges = sum(map(len, sides.graph.lists().values()))
         sides.warm()
         tenth = max(sides.redis.used_bytes() // 10, _LEAST_CACHE)
-        for name, (mix, calls, _) in MIXES.items():
-            cases[f"{name}, warm"] = sides.compare(mix, calls, lab.rounds)
-        for name, (mix, _, calls) in MIXES.items():
-            cases[f"{name}, cold"] = sides.compare(mix, calls, few, cold=True)
-        sides.shrink(tenth)
-        sides.compare(TAO_MIX, 16_000, 1)  # Until both caches are full.
-        for name, (mix, _, calls) in MIXES.items():
-            cases[f"{name}, a tenth"] = sides.compare(mix, calls, few)
-    measured = ratios(*cases["TAO's mix, warm"].values(), "per_second")
-    findings.at_least("TAO's mix from Python, warm, times the look-aside", measured, 1.2)
+        for title in chosen:
+            name, cache = titles[title]
+            mix, warm_calls, calls = MIXES[name]
+            if cache == "a tenth" and not shrunk:
+                sides.shrink(tenth)
+                sides.compare(TAO_MIX, 16_000, 1)  # Until both caches are full.
+                shrunk = True
+            if cache == "warm":
+                cases[title] = sides.compare(mix, warm_calls, lab.rounds)
+            else:
+                cases[title] = sides.compare(mix, calls, few, cold=cache == "cold")
+    if warm := cases.get("TAO's mix, warm"):
+        measured = ratios(*warm.values(), "per_second")
+        findings.at_least("TAO's mix from Python, warm, times the look-aside", measured, 1.5)
     findings.blocks.append(
         f"{len(sides.graph.ids):,} objects with a list each, {edges:,} edges, {CLIENTS} client processes."
         f' "A tenth" gives each cache {tenth / MIB:.1f} MiB, a tenth of what Redis takes when warm.'

@@ -10,7 +10,7 @@ from benchmarks.failover import Timing, percentile, repeating
 from benchmarks.figures import Findings, spread
 from benchmarks.meters import MIB, WrongReply, resident_bytes
 from benchmarks.servers import ASSOC_TYPE, Lab, connect, edge_writes, store
-from tao.slots import SLOT_COUNT, slot_of
+from benchmarks.slots import SLOT_COUNT, slot_of
 from tests.support import MySQLServer
 from tests.support.cluster import Cluster
 

@@ -10,26 +10,33 @@ import re
 import subprocess
 import sys
 import sysconfig
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks.baselines import Baseline
 from benchmarks.figures import Findings, Verdict, markdown_table
+from tests.support import run_tao
 from tests.support.mysql import find_server
 
 PAGE, FIGURES, CHART = "performance.md", "performance.json", "performance.svg"
 
 
-def describe_machine() -> str:
+def describe_build(version: str) -> str:
+    """From what `tao --version` prints. A build that says nothing of compiling is plain Python."""
+    return "tao compiled" if "compiled" in version and "not compiled" not in version else "tao not compiled"
+
+
+def describe_machine(baselines: Iterable[Baseline]) -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    redis = subprocess.check_output(["redis-server", "--version"], text=True)
     mysql = subprocess.check_output([find_server(), "--no-defaults", "--version"], text=True)
     # A build with profile-guided optimisation, as distributions ship, runs Python code faster.
     optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
     build = "with PGO" if optimised else "as distributed" if sys.base_prefix == "/usr" else "without PGO"
     return (
         f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores,"
-        f" Python {platform.python_version()} {build},"
-        f" Redis {re.search(r'v=([0-9.]+)', redis)[1]},"
+        f" Python {platform.python_version()} {build}, {describe_build(run_tao('--version').stdout)},"
+        f" {', '.join(each.name for each in baselines)},"
         f" {'MariaDB' if 'MariaDB' in mysql else 'MySQL'} {re.search(r'Ver ([0-9.]+)', mysql)[1]}"
     )
 

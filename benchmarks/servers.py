@@ -1,6 +1,7 @@
 """The private servers that a run starts, and how data gets into tao."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -10,14 +11,13 @@ from itertools import islice
 import redis
 
 import tao
-from tao.catalog.setup import init_cluster
-from tao.wire.messages import EdgeAction, EdgeWrite, ObjectWrite, WriteReply
-from tests.support import Child, MySQLServer, NodeProcess, free_port
+from benchmarks.baselines import Baseline, find_baselines
+from tao import EdgeAction, EdgeWrite, ObjectWrite, WriteReply
+from tests.support import Child, MySQLServer, NodeProcess, free_port, run_tao
 
 ASSOC_TYPE = 1
 NEWEST_MS = 1_700_000_000_000
 
-_BATCH = 1000
 _LOADERS = 2
 _MYSQL_OPTIONS = (
     "--innodb-flush-log-at-trx-commit=1",
@@ -29,11 +29,11 @@ _MYSQL_OPTIONS = (
 class RedisServer(Child):
     """Without persistence, as a cache in front of MySQL would be run."""
 
-    def __init__(self) -> None:
+    def __init__(self, baseline: Baseline) -> None:
         self.port = free_port()
         self._own_bytes = 0
         options = ["--bind", "127.0.0.1", "--port", self.port, "--save", "", "--appendonly", "no"]
-        super().__init__("redis", ["redis-server", *options, "--maxmemory-policy", "allkeys-lru"])
+        super().__init__(baseline.name, [baseline.program, *options, "--maxmemory-policy", "allkeys-lru"])
 
     def start(self) -> "RedisServer":
         super().start()
@@ -61,6 +61,7 @@ class Lab:
 
     rounds: int
     scale: float
+    only: Sequence[str] = ()
     stack: ExitStack = field(default_factory=ExitStack)
 
     def sized(self, full: int, least: int = 1) -> int:
@@ -70,6 +71,19 @@ class Lab:
     def is_trial(self) -> bool:
         """Too small to measure anything, so not worth a large log or a new server for each part."""
         return self.scale < 0.01
+
+    def choose(self, titles: Iterable[str]) -> list[str]:
+        """Those that have all the words of some `--only`, or without one all of them."""
+        titles, patterns = list(titles), [_words(each) for each in self.only or [""]]
+        chosen = [title for title in titles if any(words <= _words(title) for words in patterns)]
+        if not chosen:
+            raise SystemExit("\n  ".join(["--only matches none of this part's cases:", *titles]))
+        return chosen
+
+    @property
+    def baselines(self) -> tuple[Baseline, ...]:
+        """Redis first."""
+        return find_baselines(install=not self.is_trial)
 
     @cached_property
     def mysql(self) -> MySQLServer:
@@ -87,7 +101,7 @@ class Lab:
     def node(self, **options: object) -> Iterator[NodeProcess]:
         """The leader of a new cluster."""
         with self.database() as url:
-            init_cluster(url)
+            run_tao("init", "--db", url)
             with NodeProcess(url, **options) as node:
                 yield node
 
@@ -96,12 +110,20 @@ class Lab:
         return int(self.mysql.execute("SHOW GLOBAL STATUS LIKE 'Questions'")[0][1])
 
 
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"\w+", text.lower()))
+
+
 @contextmanager
-def follower_of(leader: NodeProcess) -> Iterator[NodeProcess]:
-    with closing(NodeProcess(leader.db_url)) as node:
-        node.start(leader=False)
-        node.wait_for(lambda: not node.stats().degraded, "it followed its leader")
+def follower_of(leader: NodeProcess, **options: object) -> Iterator[NodeProcess]:
+    with closing(NodeProcess(leader.db_url, **options)) as node:
+        follow(node)
         yield node
+
+
+def follow(node: NodeProcess) -> None:
+    node.start(leader=False)
+    node.wait_for(lambda: not node.stats().degraded, "it followed its leader")
 
 
 def connect(node: NodeProcess, **options: object) -> tao.Client:
@@ -116,7 +138,9 @@ def edge_writes(from_id: int, to_ids: Iterable[int], assoc_type: int = ASSOC_TYP
         yield EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, time=NEWEST_MS - age)
 
 
-def store(node: NodeProcess, writes: Iterable[EdgeWrite] | Iterable[ObjectWrite]) -> None:
+def store(
+    node: NodeProcess, writes: Iterable[EdgeWrite] | Iterable[ObjectWrite], batch_size: int = 1000
+) -> None:
     remaining = iter(writes)
     with connect(node) as client, ThreadPoolExecutor(_LOADERS) as threads:
 
@@ -127,7 +151,7 @@ def store(node: NodeProcess, writes: Iterable[EdgeWrite] | Iterable[ObjectWrite]
                 else client.write_batch((), batch)
             )
 
-        while batches := [batch for _ in range(8 * _LOADERS) if (batch := list(islice(remaining, _BATCH)))]:
+        while batches := [b for _ in range(8 * _LOADERS) if (b := list(islice(remaining, batch_size)))]:
             for reply in threads.map(send, batches):
                 if failed := [result for result in reply.edges + reply.objects if not result.applied]:
                     raise RuntimeError(f"tao did not store the graph: {failed[0]}")

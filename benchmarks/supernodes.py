@@ -7,7 +7,7 @@ import tao
 from benchmarks.figures import Findings, alternate, ratios
 from benchmarks.servers import ASSOC_TYPE, NEWEST_MS, Lab, connect, store
 from benchmarks.workers import Script, run_scripts
-from tao.wire.messages import EdgeAction, EdgeWrite
+from tao import EdgeAction, EdgeWrite
 from tests.support import NodeProcess
 
 PAGE = 50

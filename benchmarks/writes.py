@@ -4,8 +4,9 @@ import random
 from contextlib import closing
 from functools import partial
 
+from benchmarks.encoding import FRAMED_BINARY
 from benchmarks.figures import Findings, Round, alternate, ratios
-from benchmarks.load import Target, run_round, thrift_exchange
+from benchmarks.load import Target, run_round
 from benchmarks.lookaside import Tables
 from benchmarks.servers import ASSOC_TYPE, Lab, connect, follower_of
 from benchmarks.workers import run_scripts
@@ -36,7 +37,7 @@ def run(lab: Lab) -> Findings:
         pids = [follower.pid, leader.pid, lab.mysql.pid]
 
         def from_generator() -> Round:
-            exchanges = [thrift_exchange("addAssoc", (*edge, ""), True) for edge in new_edges()]
+            exchanges = [FRAMED_BINARY.exchange("addAssoc", (*edge, ""), True) for edge in new_edges()]
             return run_round(Target("tao", follower.port, pids, exchanges), CONNECTIONS)
 
         sides = {

@@ -1,27 +1,35 @@
 """The benchmarks still run, and would notice a wrong answer. Nothing here judges speed."""
 
 import json
+import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
 from benchmarks import __main__ as command
 from benchmarks import report
+from benchmarks.baselines import find_baselines
 from benchmarks.figures import Findings
+from benchmarks.holds import WATCHED, longest_hold
 from benchmarks.load import Target, run_round
 from benchmarks.meters import WrongReply
-from benchmarks.servers import RedisServer
+from benchmarks.servers import Lab, RedisServer
 from benchmarks.workers import run_scripts
 from benchmarks.workloads import Graph
-from tests.support import ROOT, child_env
+from tests.support import ROOT, DevProcess, child_env
 from tests.support.mysql import find_server
 
 pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("redis-server") or not find_server(),
-    reason="needs Linux, redis-server and a MySQL server",
+    sys.platform != "linux"
+    or not shutil.which("cc")
+    or not shutil.which(os.environ.get("REDIS_SERVER", "redis-server"))
+    or not find_server(),
+    reason="needs Linux, a C compiler, redis-server and a MySQL server",
 )
 
 
@@ -29,6 +37,12 @@ pytestmark = pytest.mark.skipif(
 def docs(tmp_path):
     shutil.copy(ROOT / "docs" / report.PAGE, tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def redis():
+    with RedisServer(find_baselines(install=False)[0]) as server:
+        yield server
 
 
 def section(docs, name):
@@ -59,7 +73,7 @@ def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
 
     def run(**parts):
         monkeypatch.setattr(command, "PARTS", command.PARTS | parts)
-        monkeypatch.setattr(sys, "argv", ["benchmarks", *parts, f"--docs={docs}"])
+        monkeypatch.setattr(sys, "argv", ["benchmarks", *parts, "--scale=0.001", f"--docs={docs}"])
         command.main()
 
     run(calls=finding("calls", 3), writes=finding("writes", 3))
@@ -75,12 +89,45 @@ def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
     assert all(section(docs, part) for part in command.PARTS)
 
 
-def test_a_wrong_reply_ends_the_run():
-    with RedisServer() as redis:
-        with pytest.raises(WrongReply, match="PONG"):
-            run_round(Target("Redis", redis.port, [redis.pid], [(b"PING\r\n", b"+PING\r\n")]), 2, 0.1)
-        with pytest.raises(WrongReply, match="gave b'said', not b'heard'"):
-            run_scripts(redis.connect, [[("echo", ("said",), b"heard")]], [redis.pid])
+@pytest.mark.parametrize("depth", [1, 16])
+def test_the_generator_counts_the_requests_that_the_server_does(redis, depth):
+    target = Target("Redis", redis.port, [redis.pid], [(b"PING\r\n", b"+PONG\r\n")])
+    sent = run_round(target, 32, 0.05, depth)["requests"]
+    with redis.connect() as client:
+        assert client.info("commandstats")["cmdstat_ping"]["calls"] == sent >= 32 * depth
+
+
+@pytest.mark.parametrize("depth", [1, 16])
+def test_the_generator_notices_one_wrong_reply_among_right_ones(redis, depth):
+    exchanges = [(b"PING\r\n", b"+PONG\r\n")] * 47 + [(b"PING\r\n", b"+PING\r\n")]
+    with pytest.raises(WrongReply, match=r"Redis sent .*PONG.*, not .*PING"):
+        run_round(Target("Redis", redis.port, [redis.pid], exchanges), 2, depth=depth)
+
+
+def test_a_python_client_notices_a_wrong_reply(redis):
+    with pytest.raises(WrongReply, match="gave b'said', not b'heard'"):
+        run_scripts(redis.connect, [[("echo", ("said",), b"heard")]], [redis.pid])
+
+
+def test_a_loop_that_stood_still_is_reported_as_held():
+    with DevProcess(program=WATCHED) as node:
+        longest_hold(node)
+        node.process.send_signal(signal.SIGSTOP)
+        time.sleep(0.5)
+        node.process.send_signal(signal.SIGCONT)
+        assert longest_hold(node).held_ms > 50
+
+
+def test_only_chooses_cases_by_whole_words():
+    titles = ["listAssoc of 50, 16 deep", "listAssocByRank of 50, 16 deep", "isAssoc, one in flight"]
+    assert Lab(1, 1, ["deep listassoc", "flight"]).choose(titles) == [titles[0], titles[2]]
+    with pytest.raises(SystemExit, match="isAssoc, one in flight"):
+        Lab(1, 1, ["list"]).choose(titles)
+
+
+def test_the_report_says_whether_tao_was_compiled():
+    versions = ["tao 1 (compiled)", "tao 1 (not compiled)", "tao 1"]
+    assert list(map(report.describe_build, versions)) == ["tao compiled", *["tao not compiled"] * 2]
 
 
 def test_degrees_are_as_the_docs_say():

@@ -1,0 +1,1 @@
+"""How long the largest legal requests hold a node's event loop."""
