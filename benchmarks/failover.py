@@ -14,7 +14,7 @@ from benchmarks.encoding import FRAMED_BINARY
 from benchmarks.figures import Findings, spread
 from benchmarks.meters import WrongReply
 from benchmarks.servers import ASSOC_TYPE, Lab, connect, edge_writes, store
-from tao import EdgeAction, EdgeWrite, PageQuery, TaoError
+from tao import EdgeAction, EdgeWrite, PageQuery, Query, TaoError
 from tests.faults.connection import Connection
 from tests.support import wait_until
 from tests.support.cluster import Cluster, Member
@@ -84,7 +84,7 @@ def _write(node: Connection) -> bool:
 
 def _read(node: Connection) -> bool:
     page = PageQuery(ASSOC_TYPE, READ_LIST, len(TO_IDS), ids_only=True)
-    return node.read_batch([page]).results[0].to_ids == TO_IDS
+    return node.read_batch([Query(page=page)]).results[0].to_ids == TO_IDS
 
 
 def time_to_see(cluster: Cluster, writes: int) -> tuple[list[float], list[float]]:

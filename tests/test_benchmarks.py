@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -112,9 +111,9 @@ def test_a_python_client_notices_a_wrong_reply(redis):
 def test_a_loop_that_stood_still_is_reported_as_held():
     with DevProcess(program=WATCHED) as node:
         longest_hold(node)
-        node.process.send_signal(signal.SIGSTOP)
+        node.pause()
         time.sleep(0.5)
-        node.process.send_signal(signal.SIGCONT)
+        node.resume()
         assert longest_hold(node).held_ms > 50
 
 
