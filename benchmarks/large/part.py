@@ -1,6 +1,7 @@
 """Sends each kind of large request to a leader and to its follower, and watches both of their loops."""
 
 import hashlib
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -87,10 +88,15 @@ def run(lab: Lab) -> Findings:
                 nodes.empty_caches()
             for title, request in requests.items():
                 try:
-                    samples[title] += nodes.measure(request, to, transport)
+                    taken = list(nodes.measure(request, to, transport))
                 except Exception as error:
                     error.add_note(f"{title}, to the {to} in {transport}")
                     raise
+                samples[title] += taken
+                if not lab.is_trial:  # The part takes minutes, and a failure would leave no figures.
+                    worst = max(taken)
+                    where = f"{worst.hold.held_ms:,.0f} ms on the {worst.role}, {worst.state}"
+                    print(f"{title}, {worst.route}: {where}", file=sys.stderr)
 
     findings, columns = Findings(), list(product(ROLES, STATES))
     longest_ms = max(sample.hold.held_ms for each in samples.values() for sample in each)

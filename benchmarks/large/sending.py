@@ -8,7 +8,7 @@ from benchmarks.large.requests import Request
 from benchmarks.meters import WrongReply
 from tests.support import NodeProcess
 
-TIMEOUT_S = 300
+TIMEOUT_S = 60
 
 _LAST_SEQUENCE_ID = 0x7A6B5C4D
 
