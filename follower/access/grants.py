@@ -1,7 +1,5 @@
 """What the holder of one credential may do."""
 
-from collections.abc import Callable
-
 from follower.access.rates import Bucket
 from tao.catalog.tokens import TokenRecord
 from tao.errors import Denied, Overloaded
@@ -14,9 +12,8 @@ class Grant:
         self._own = Bucket(f"token {token.name}", token.rate_per_s) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]
-        # None if every type is allowed.
-        self.check_type: Callable[[int], None] | None = None if token.types is None else self._check_type
-        self.limits_reads = bool(self.buckets or self.check_type)
+        self.limits_types = token.types is not None
+        self._types = frozenset(token.types or ())
 
     def check_write(self) -> None:
         if self.token.read_only:
@@ -32,11 +29,11 @@ class Grant:
     def charge(self, cost: int) -> None:
         """For a call that has passed every check. What a token overspends is its own debt, not the node's."""
         if self._node is not None:
-            self._node.left -= cost if self._own is None else min(cost, max(1, self._own.left))
+            self._node.left -= cost if self._own is None else min(cost, max(1.0, self._own.left))
         if self._own is not None:
             self._own.left -= cost
 
-    def _check_type(self, space: int) -> None:
-        if space not in (self.token.types or ()):
+    def check_type(self, space: int) -> None:
+        if self.limits_types and space not in self._types:
             what = "objects" if space == OBJECTS else f"type {space}"
             raise Denied(f"token {self.token.name} has no access to {what}")

@@ -7,8 +7,6 @@ from time import monotonic
 class Bucket:
     """Holds one second's worth. A batch that costs more than is left runs, and is paid off afterwards."""
 
-    __slots__ = ("_clock", "_filled_at", "left", "owner", "rate_per_s")
-
     def __init__(self, owner: str, rate_per_s: int, clock: Callable[[], float] = monotonic) -> None:
         self.owner = owner
         self.rate_per_s = rate_per_s

@@ -1,5 +1,6 @@
 cimport cython
 
+from follower.access.grants cimport Grant
 from follower.reads.questions cimport Question
 from tao.cache.entries cimport Entries
 from tao.cache.entry cimport Entry
@@ -24,7 +25,8 @@ cdef class Read:
     cdef readonly i64 count
     cdef readonly bint strong
     cdef public i64 counted
-    cdef object _limits, _check_type
+    cdef object _limits
+    cdef Grant _grant
     cdef dict _sequences
     cdef Entries _entries
     cdef HotKeys _hot
@@ -32,7 +34,7 @@ cdef class Read:
     cdef bint _wants_hot
     cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end
 
-    cpdef int open(self, int call, i64 args, object check_type) except -1
+    cpdef int open(self, int call, i64 args, Grant grant) except -1
     @cython.locals(index=i64, to_ids=i64)
     cdef int _open_queries(self, i64 queries) except -1
     @cython.locals(index=i64)

@@ -3,8 +3,7 @@
 The numbers that are passed to the parser are the IDL's field ids.
 """
 
-from collections.abc import Callable
-
+from follower.access.grants import Grant
 from follower.reads.forms import (
     AS_ASSOC_COUNT,
     AS_COUNT,
@@ -60,7 +59,7 @@ READ_CALLS = {
 
 
 class Read:
-    """One call at a time. It raises InvalidArgument, or whatever `check_type` does, from `open` or `load`."""
+    """One call at a time. `open` and `load` raise InvalidArgument or Denied."""
 
     def __init__(
         self, parser: Parser, limits: Limits, entries: Entries, hot: HotKeys, hot_reads_per_s: float
@@ -74,9 +73,9 @@ class Read:
         self._hot = hot
         self._hot_reads_per_s = hot_reads_per_s
 
-    def open(self, call: int, args: int, check_type: Callable[[int], None] | None) -> None:
+    def open(self, call: int, args: int, grant: Grant) -> None:
         parser = self.parser
-        self.call, self._args, self._check_type = call, args, check_type
+        self.call, self._args, self._grant = call, args, grant
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
         if call == MULTI_GET_COUNT:
@@ -118,8 +117,8 @@ class Read:
         return self.parser.count(container)
 
     def _allow(self, space: int) -> int:
-        if self._check_type is not None:
-            self._check_type(space)
+        if self._grant.limits_types:
+            self._grant.check_type(space)
         return space
 
     def new_question(self) -> Question:

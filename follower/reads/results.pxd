@@ -12,7 +12,6 @@ cdef i64 HIDDEN, LOW_32_BITS, _ID_BYTES, _EDGE_BYTES
 
 @cython.locals(each=i64, position=i64)
 cpdef i64 count_that_fit(Query query, Rows rows, i64 max_bytes) except -1
-@cython.locals(position=i64)
 cpdef int write_ids(Writer writer, Query query, Rows rows, i64 count) except -1
 @cython.locals(position=i64)
 cpdef int write_edges(Writer writer, Query query, Rows rows, i64 count) except -1

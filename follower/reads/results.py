@@ -27,11 +27,11 @@ def count_that_fit(query: Query, rows: Rows, max_bytes: int) -> int:
 
 def write_ids(writer: Writer, query: Query, rows: Rows, count: int) -> None:
     writer.list_header(I64, count)
-    if not query.is_run:
-        for position in range(count):
-            writer.integer(I64, rows.to_id(query.row(position)))
-    elif count:
+    if count and query.is_run:
         writer.copy_i64s(rows.buffer, rows.ids_at + 8 * query.start, count)
+    elif count:
+        memory.gather(query.picked, count, rows.buffer, rows.ids_at)
+        writer.copy_i64s(query.picked, 8 * count, count)
 
 
 def write_edges(writer: Writer, query: Query, rows: Rows, count: int) -> None:

@@ -80,7 +80,7 @@ class Caller:
                 assert grant is not None
                 request.read = read = port.hits.new_read(parser)
                 request.block, read.counted = block, counted
-                read.open(row.call, block, grant.check_type)
+                read.open(row.call, block, grant)
                 pending.keys, pending.weight = read.survey(_MAX_KEYS)
                 grant.charge(max(1, read.count))
                 self.pipeline.add(pending)
@@ -153,7 +153,7 @@ class Caller:
                 pending.writes = len(writes)
         else:
             types, cost = iter(row.types(request.args)), row.cost
-        if grant.check_type is not None:
+        if grant.limits_types:
             for space in types:
                 grant.check_type(space)
         if cost:

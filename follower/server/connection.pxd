@@ -1,5 +1,6 @@
 cimport cython
 
+from follower.access.grants cimport Grant
 from follower.server.hits cimport Hits
 from follower.server.sockets cimport Socket
 from tao.native.memory cimport i64
@@ -20,10 +21,11 @@ cdef class Connection:
     cdef Writer _out
     cdef bytearray _incoming
     cdef bytes _taking_start
-    cdef object _port, _loop, _caller, _pipeline, _taking, _limited
+    cdef object _port, _loop, _caller, _pipeline, _taking
+    cdef Grant _grant_for_hits
     cdef i64 _held_bytes, _running_bytes
     cdef double _read_again_at
-    cdef bint _is_busy, _scheduled, _discarding, _stopping, _lingering, _in_order, _may_hit
+    cdef bint _is_busy, _scheduled, _discarding, _stopping, _lingering, _in_order
 
     @cython.locals(was_blocked=bint)
     cpdef object on_events(self, int events)

@@ -63,12 +63,11 @@ class Connection:
         caller.review()
         self.splitter.max_message, self.splitter.reader.max_values = caller.max_message, caller.max_values
         self._in_order = not caller.session.out_of_order
-        self._may_hit = caller.grant is not None and caller.seated and not self._stopping
-        self._limited = caller.grant if caller.grant is not None and caller.grant.limits_reads else None
+        self._grant_for_hits = caller.grant if caller.seated and not self._stopping else None
 
     def stop(self) -> None:
         """Closes once the calls that have come are answered."""
-        self._stopping, self._may_hit = True, False
+        self._stopping, self._grant_for_hits = True, None
         self._resume_soon()
 
     def abort(self) -> None:
@@ -145,6 +144,7 @@ class Connection:
     def _take_calls(self) -> bool:
         """Until it must wait, or other connections are due their turn. True if no whole call is left."""
         splitter, work, turn_ends = self.splitter, 0, 0.0
+        self._hits.begin_turn()
         while self.socket.unsent < _FLUSH_BYTES:
             if self._taking is not None:
                 self._go_on_taking(self._taking)
@@ -169,9 +169,9 @@ class Connection:
         """Returns the work that it took."""
         splitter, out, counted = self.splitter, self._out, 0
         in_line = self._is_busy and self._in_order
-        if self._may_hit and not (in_line and self._pipeline.barrier is not None):
+        if self._grant_for_hits is not None and not (in_line and self._pipeline.barrier is not None):
             start = out.at
-            if self._hits.answer(splitter, out, self._limited, self._pipeline.latest if in_line else None):
+            if self._hits.answer(splitter, out, self._grant_for_hits, self._pipeline.latest if in_line else None):
                 splitter.consume()
                 if in_line and self._pipeline.holds_back:
                     self._pipeline.add_reply(out.buffer[start : out.at], True)

@@ -1,5 +1,6 @@
 cimport cython
 
+from follower.access.grants cimport Grant
 from follower.api.reads cimport Read
 from follower.reads.questions cimport Question
 from tao.cache.entries cimport Entries
@@ -21,6 +22,7 @@ cdef class Route:
     cdef readonly bytes name
     cdef int call
     cdef Plan plan
+    cdef Route of_same_size
     cdef readonly i64 hits
 
 
@@ -28,7 +30,8 @@ cdef class Route:
 cdef class Hits:
     cdef public object is_current
     cdef readonly i64 answered, work, counted
-    cdef list _routes
+    cdef list _routes, _by_name_size
+    cdef bint _is_current_this_turn
     cdef Entries _entries
     cdef HotKeys _hot
     cdef object _limits, _stats
@@ -38,10 +41,12 @@ cdef class Hits:
     cdef i64 _max_message, _until_sample
     cdef double _hot_reads_per_s, _current_until
 
+    cpdef int begin_turn(self) except -1
+    cdef int _add_route(self, Route route) except -1
     cpdef Read new_read(self, Parser parser)
     @cython.locals(route=Route, began=double, is_sample=bint, is_answered=bint)
-    cpdef bint answer(self, Splitter splitter, Writer out, object limited, dict busy) except -1
-    cdef Route _open(self, Splitter splitter, object limited)
+    cpdef bint answer(self, Splitter splitter, Writer out, Grant grant, dict busy) except -1
+    cdef Route _open(self, Splitter splitter, Grant grant)
     @cython.locals(route=Route)
     cdef Route _route(self, bytearray buffer, i64 at, i64 size)
     @cython.locals(index=i64, hits=i64, is_done=bint)

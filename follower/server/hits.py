@@ -39,6 +39,7 @@ class Route:
         self.call = call
         self.plan: Plan = plan_of(METHODS[name].args)
         self.hits = 0
+        self.of_same_size: Route | None = None
 
 
 class Hits:
@@ -55,6 +56,9 @@ class Hits:
         self.work = 0  # That the last call took.
         self.counted = 0  # How many of the last call's questions were counted among the hot keys.
         self._routes = [Route(name, row.call) for name, row in calls.items() if isinstance(row, ReadCall)]
+        self._by_name_size: list[Route | None] = [None] * (1 + max(map(len, calls)))
+        for route in self._routes:
+            self._add_route(route)
         self._entries = cache.entries
         self._hot = cache.hot
         self._limits = limits
@@ -66,34 +70,42 @@ class Hits:
         self._entry = Entry()
         self._until_sample = 1
         self._current_until = 0.0
+        self._is_current_this_turn = False
+
+    def _add_route(self, route: Route) -> None:
+        route.of_same_size = self._by_name_size[len(route.name)]
+        self._by_name_size[len(route.name)] = route
 
     def new_read(self, parser: Parser) -> Read:
         return Read(parser, self._limits, self._entries, self._hot, self._hot_reads_per_s)
+
+    def begin_turn(self) -> None:
+        """Before each run of calls to `answer`."""
+        self._is_current_this_turn = False
 
     def calls(self) -> dict[str, int]:
         return {route.name.decode(): route.hits for route in self._routes}
 
     def answer(
-        self, splitter: Splitter, out: Writer, limited: Grant | None, busy: dict[bytes, Any] | None
+        self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None
     ) -> bool:
         """Writes the reply to the splitter's message, or nothing.
 
-        `limited` is the caller's grant, if it has limits. `busy` has the keys of unfinished earlier calls.
+        `busy` has the keys of unfinished earlier calls.
         """
         self.work, self.counted = splitter.end - splitter.start, 0
         route = None
         start, is_sample = out.at, self._until_sample == 1
         began = monotonic() if is_sample else 0.0
         try:
-            route = self._open(splitter, limited) if self.work <= _MAX_REQUEST else None
+            route = self._open(splitter, grant) if self.work <= _MAX_REQUEST else None
             is_answered = route is not None and self._write_reply(route, splitter, out, busy)
         except Exception:
             is_answered = False
         if route is None or not is_answered:
             out.at = start
             return False
-        if limited is not None:
-            limited.charge(max(1, self._read.count))
+        grant.charge(max(1, self._read.count))
         route.hits += 1
         self.answered += 1
         self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
@@ -101,7 +113,7 @@ class Hits:
             self._stats.latency[route.name.decode()].add(monotonic() - began, SAMPLE_EVERY)
         return True
 
-    def _open(self, splitter: Splitter, limited: Grant | None) -> Route | None:
+    def _open(self, splitter: Splitter, grant: Grant) -> Route | None:
         parser = self._read.parser
         reader = parser.reader
         reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
@@ -109,18 +121,17 @@ class Hits:
         route = self._route(reader.buffer, reader.name_at, reader.name_size)
         if route is None or reader.message_kind != _CALL:
             return None
-        if limited is not None:
-            limited.check_rate()
-        self._read.open(route.call, parser.parse(route.plan), None if limited is None else limited.check_type)
+        grant.check_rate()
+        self._read.open(route.call, parser.parse(route.plan), grant)
         return route
 
     def _route(self, buffer: bytearray, at: int, size: int) -> Route | None:
         if size > len(SERVICE_PREFIX) and memory.matches(buffer, at, SERVICE_PREFIX):
             at, size = at + len(SERVICE_PREFIX), size - len(SERVICE_PREFIX)
-        for route in self._routes:
-            if len(route.name) == size and memory.matches(buffer, at, route.name):
-                return route
-        return None
+        route = self._by_name_size[size] if size < len(self._by_name_size) else None
+        while route is not None and not memory.matches(buffer, at, route.name):
+            route = route.of_same_size
+        return route
 
     def _write_reply(
         self, route: Route, splitter: Splitter, out: Writer, busy: dict[bytes, Any] | None
@@ -155,7 +166,9 @@ class Hits:
         return True
 
     def _is_current(self) -> bool:
-        now = monotonic()
-        if now >= self._current_until and self.is_current():
-            self._current_until = now + _CURRENT_FOR_S
-        return now < self._current_until
+        if not self._is_current_this_turn:
+            now = monotonic()
+            if now >= self._current_until and self.is_current():
+                self._current_until = now + _CURRENT_FOR_S
+            self._is_current_this_turn = now < self._current_until
+        return self._is_current_this_turn

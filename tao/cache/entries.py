@@ -57,7 +57,7 @@ class Entries:
         return memory.multiply(id_, SIGNED_MULTIPLIER) >> 50 & SLOT_COUNT - 1
 
     def trusts(self, slot: int, trusted_at: int) -> bool:
-        return trusted_at >= self._word(slot, _TRUSTED_FROM)
+        return trusted_at == self.trust_clock or trusted_at >= self._word(slot, _TRUSTED_FROM)
 
     def distrust(self, first_slot: int, last_slot: int, drop: bool) -> None:
         self.trust_clock += 1

@@ -17,7 +17,7 @@ cdef class Query:
     cdef public bint hidden, with_data, has_after
     cdef readonly i64 start, length
     cdef readonly bint is_run, cut
-    cdef bytearray _ids, _picked
+    cdef bytearray _ids, picked
 
     cpdef int reset(self, i64 kind, i64 space, i64 id_) except -1
     cdef int add_id(self, i64 to_id) except -1

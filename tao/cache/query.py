@@ -41,7 +41,7 @@ class Query:
 
     def __init__(self) -> None:
         self._ids = bytearray()
-        self._picked = bytearray()
+        self.picked = bytearray()
         self.reset(HEAD, 0, 0)
 
     def reset(self, kind: int, space: int, id_: int) -> None:
@@ -139,7 +139,7 @@ class Query:
         return self._select_page(entry) and self._has_data(entry.rows)
 
     def row(self, position: int) -> int:
-        return self.start + position if self.is_run else memory.word(self._picked, position)
+        return self.start + position if self.is_run else memory.word(self.picked, position)
 
     def selected(self) -> list[int]:
         return [self.row(position) for position in range(self.length)]
@@ -149,12 +149,12 @@ class Query:
         self.is_run, self.cut = True, False
 
     def _begin_picking(self, most: int) -> None:
-        memory.reserve(self._picked, 16 * most)  # With room for sorting.
+        memory.reserve(self.picked, 16 * most)  # With room to sort them, or to gather their ids.
         self.length = 0
         self.is_run = self.cut = False
 
     def _pick(self, index: int) -> None:
-        memory.set_word(self._picked, self.length, index)
+        memory.set_word(self.picked, self.length, index)
         self.length += 1
 
     def _has_data(self, rows: Rows) -> bool:
@@ -204,7 +204,7 @@ class Query:
 
     def _sort_picked(self, entry: Entry) -> None:
         """Into list order, by merging runs that double in length."""
-        picked, count, span = self._picked, self.length, 1
+        picked, count, span = self.picked, self.length, 1
         while span < count:
             start = 0
             while start < count:
@@ -258,8 +258,7 @@ class Query:
             start += _count_by_rank(entry, self.after_rank, self.after_time, self.after_seq, self.after_id)
         stop = min(start + self.limit, _count_by_rank(entry, self.low, LOWEST, LOWEST, LOWEST))
         self._begin_picking(max(0, stop - start))
-        for position in range(start, stop):
-            self._pick(entry.rows.by_rank(position))
+        self.length = entry.rows.in_rank_order(self.picked, start, stop)
         return True
 
     def exact(self) -> Fetch:

@@ -26,6 +26,8 @@ cdef class Rows:
     cdef i64 data_start(self, i64 index) except -1
     cdef i64 data_length(self, i64 index) except -1
     cdef i64 by_rank(self, i64 position) except -1
+    @cython.locals(position=i64, index=i64)
+    cdef i64 in_rank_order(self, bytearray words, i64 start, i64 stop) except -1
     cdef i64 find(self, i64 to_id, i64 start, i64 stop) except -2
     cdef int compare(self, i64 index, i64 time, i64 seq, i64 to_id) except -2
     @cython.locals(start=i64, middle=i64)

@@ -61,6 +61,14 @@ class Rows:
     def by_rank(self, position: int) -> int:
         return self.cell(RANK_ORDER, position) if self.width(RANK_ORDER) else position
 
+    def in_rank_order(self, words: bytearray, start: int, stop: int) -> int:
+        """Sets the words to the indexes of the rows at these positions. Returns how many."""
+        buffer, at, width = self.buffer, self.column_at(RANK_ORDER), self.width(RANK_ORDER)
+        for position in range(start, stop):
+            index = memory.load(buffer, at + position * width, width) if width else position
+            memory.set_word(words, position - start, index)
+        return max(0, stop - start)
+
     def find(self, to_id: int, start: int, stop: int) -> int:
         """The row's index, or -1."""
         found = memory.find(self.buffer, self.ids_at + 8 * start, stop - start, to_id) if stop > start else -1

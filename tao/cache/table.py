@@ -59,14 +59,14 @@ class Table:
         """One that is larger than the whole table is not kept, and neither is the one that it replaces."""
         self.discard(space, id_)
         size = _PAYLOAD + len(payload) + 7 & ~7
-        if _share(size) + _LINK + _LINK * self._bucket_count <= self.max_bytes:
+        if _share(size) + _LINK * (self._bucket_count + 2) <= self.max_bytes:
             self._insert(space, id_, payload, size)
 
     def _insert(self, space: int, id_: int, payload: bytearray, size: int) -> None:
-        while self.bytes + _share(size) + _LINK > self.max_bytes:
+        while self.bytes + _share(size) + 2 * _LINK > self.max_bytes:
             self._remove(self._oldest)
             self.evictions += 1
-        if self.length == self._bucket_count:
+        while 2 * self.length >= self._bucket_count:  # Each record that a search passes is a cache miss.
             self._split_bucket()
         record = self._allocate(size)
         page, at = self._page(record), _offset(record)

@@ -1,12 +1,11 @@
 # The only code that touches a pointer. Every function checks its range first; memory.py says what each does.
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
-from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE, PyByteArray_Resize
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cpython.exc cimport PyErr_CheckSignals, PyErr_SetFromErrno
 from cpython.long cimport PyLong_AsLongLong
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.errno cimport EAGAIN, EINTR, errno
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memmove
 
@@ -18,6 +17,7 @@ cdef extern from "<sys/socket.h>":
     Py_ssize_t c_recv "recv" (int descriptor, void *into, size_t size, int flags) nogil
     Py_ssize_t c_send "send" (int descriptor, const void *data, size_t size, int flags)
 
+# Those that every hit calls many times are in C, where their error paths are small enough to inline.
 cdef extern from *:
     """
     #if PY_BIG_ENDIAN
@@ -27,65 +27,106 @@ cdef extern from *:
     #define tao_big(x) __builtin_bswap64(x)
     #define tao_little(x) (x)
     #endif
+    #define TAO_INLINE static inline __attribute__((always_inline))
+
+    static __attribute__((cold, noinline, unused)) void *tao_out_of_range(void) {
+        PyErr_SetNone(PyExc_IndexError);
+        return NULL;
+    }
+    TAO_INLINE int tao_fits(PyObject *buffer, int64_t at, int64_t size) {
+        uint64_t length = buffer == Py_None ? 0 : Py_SIZE(buffer);
+        return __builtin_expect(length && (uint64_t)size <= length && (uint64_t)at <= length - size, 1);
+    }
+    TAO_INLINE unsigned char *tao_start(PyObject *buffer) {
+        unsigned char *start = (unsigned char *)((PyByteArrayObject *)buffer)->ob_start;
+        if (!start) __builtin_unreachable();
+        return start;
+    }
+    TAO_INLINE unsigned char *tao_at(PyObject *buffer, int64_t at, int64_t size) {
+        static unsigned char nothing[1];
+        if (tao_fits(buffer, at, size)) return tao_start(buffer) + at;
+        return at == 0 && size == 0 ? nothing : (unsigned char *)(tao_out_of_range(), NULL);
+    }
+    TAO_INLINE int tao_reserve(PyObject *buffer, int64_t size) {
+        if (buffer == Py_None) return tao_out_of_range(), -1;
+        if (__builtin_expect(size <= Py_SIZE(buffer), 1)) return 0;
+        return PyByteArray_Resize(buffer, Py_MAX(size, 2 * Py_SIZE(buffer)));
+    }
+    TAO_INLINE int tao_byte(PyObject *buffer, int64_t at) {
+        return tao_fits(buffer, at, 1) ? tao_start(buffer)[at] : (tao_out_of_range(), -1);
+    }
+    TAO_INLINE int64_t tao_load(PyObject *buffer, int64_t at, int width) {
+        uint64_t bits = 0;
+        if ((unsigned)width <= 8 && tao_fits(buffer, at, 8)) {
+            memcpy(&bits, tao_start(buffer) + at, 8);
+        } else {
+            unsigned char *source = tao_at(buffer, at, width <= 8 ? width : -1), last[8] = {0};
+            if (!source) return -1;
+            for (int index = 0; index < width; index++) last[index & 7] = source[index];
+            memcpy(&bits, last, 8);
+        }
+        return width ? (int64_t)tao_big(bits) >> (64 - 8 * width) : 0;
+    }
+    TAO_INLINE int tao_store(PyObject *buffer, int64_t at, int width, int64_t value) {
+        unsigned char *target = tao_at(buffer, at, width <= 8 ? width : -1);
+        uint64_t bits = tao_big((uint64_t)value << (-8 * width & 63));
+        if (!target) return -1;
+        if (__builtin_constant_p(width)) memcpy(target, &bits, width);
+        else for (; width > 0; value >>= 8) target[--width] = (unsigned char)value;
+        return 0;
+    }
+    TAO_INLINE int64_t tao_append(PyObject *buffer, int64_t at, int width, int64_t value) {
+        uint64_t bits = tao_big((uint64_t)value << (-8 * width & 63));
+        if (!tao_fits(buffer, at, 8)) {
+            if (tao_reserve(buffer, at + 8) || !tao_at(buffer, at, 8)) return -1;
+        }
+        memcpy(tao_start(buffer) + at, &bits, 8);
+        return at + width;
+    }
+    TAO_INLINE int tao_has_word(PyObject *buffer, int64_t index) {
+        return __builtin_expect(buffer != Py_None && (uint64_t)index < (uint64_t)Py_SIZE(buffer) / 8, 1);
+    }
+    TAO_INLINE int64_t tao_word(PyObject *buffer, int64_t index) {
+        int64_t value;
+        if (!tao_has_word(buffer, index)) return tao_out_of_range(), -1;
+        memcpy(&value, tao_start(buffer) + 8 * index, 8);
+        return value;
+    }
+    TAO_INLINE int tao_set_word(PyObject *buffer, int64_t index, int64_t value) {
+        if (!tao_has_word(buffer, index)) return tao_out_of_range(), -1;
+        memcpy(tao_start(buffer) + 8 * index, &value, 8);
+        return 0;
+    }
+    /* Whether any of the 16 big-endian i64s ends in these four bytes. Every processor compares 32-bit lanes. */
+    TAO_INLINE int tao_may_have(const unsigned char *numbers, uint32_t ending) {
+        typedef int32_t lanes __attribute__((vector_size(16)));
+        lanes two, seen = {0}, wanted = {0, (int32_t)ending, 0, (int32_t)ending};
+        _Pragma("GCC unroll 8") for (int pair = 0; pair < 8; pair++) {
+            memcpy(&two, numbers + 16 * pair, 16);
+            seen |= two == wanted;
+        }
+        return seen[1] | seen[3];
+    }
     """
     u64 big_endian "tao_big" (u64 value)
     u64 little_endian "tao_little" (u64 value)
     int leading_zeros "__builtin_clzll" (u64 value)
-    bint unlikely(bint condition)
+    u8 *_at "tao_at" (bytearray buffer, i64 at, i64 size) except NULL
+    bint _may_have "tao_may_have" (const u8 *numbers, uint32_t ending)
+    int reserve "tao_reserve" (bytearray buffer, i64 size) except -1
+    int byte "tao_byte" (bytearray buffer, i64 at) except -1
+    i64 load "tao_load" (bytearray buffer, i64 at, int width) except? -1
+    int store "tao_store" (bytearray buffer, i64 at, int width, i64 value) except -1
+    i64 append "tao_append" (bytearray buffer, i64 at, int width, i64 value) except -1
+    i64 word "tao_word" (bytearray buffer, i64 index) except? -1
+    int set_word "tao_set_word" (bytearray buffer, i64 index, i64 value) except -1
 
 
 cdef inline bint compiled() noexcept:
     return True
 
-cdef inline bint _fits(bytearray buffer, i64 at, i64 size) noexcept:
-    return buffer is not None and at >= 0 and size >= 0 and size <= PyByteArray_GET_SIZE(buffer) - at
-
-cdef inline u8 *_at(bytearray buffer, i64 at, i64 size) except NULL:
-    if unlikely(not _fits(buffer, at, size)):
-        raise IndexError
-    return <u8 *>PyByteArray_AS_STRING(buffer) + at
-
 cdef inline u8 *_words_at(bytearray buffer, i64 at, i64 count) except NULL:
     return _at(buffer, at, count * 8 if <u64>count >> 56 == 0 else -1)
-
-cdef inline u8 *_word_at(bytearray buffer, i64 index) except NULL:
-    return _at(buffer, index * 8 if <u64>index >> 56 == 0 else -1, 8)
-
-cdef inline int reserve(bytearray buffer, i64 size) except -1:
-    if unlikely(size > len(buffer)):
-        PyByteArray_Resize(buffer, max(size, 2 * len(buffer)))
-    return 0
-
-cdef inline int byte(bytearray buffer, i64 at) except -1:
-    return _at(buffer, at, 1)[0]
-
-cdef inline i64 load(bytearray buffer, i64 at, int width) except? -1:
-    cdef const u8 *source = _at(buffer, at, width if width <= 8 else -1)
-    cdef u64 bits = 0
-    if width == 0:
-        return 0
-    if _fits(buffer, at, 8):
-        memcpy(&bits, source, 8)
-    else:
-        memcpy(&bits, source, width)
-    return <i64>big_endian(bits) >> (64 - 8 * width)
-
-cdef inline int store(bytearray buffer, i64 at, int width, i64 value) except -1:
-    cdef u8 *target = _at(buffer, at, width if width <= 8 else -1)
-    cdef u64 bits
-    if width:
-        bits = big_endian(<u64>value << (64 - 8 * width))
-        memcpy(target, &bits, width)
-    return 0
-
-cdef inline i64 word(bytearray buffer, i64 index) except? -1:
-    cdef i64 value = 0
-    memcpy(&value, _word_at(buffer, index), 8)
-    return value
-
-cdef inline int set_word(bytearray buffer, i64 index, i64 value) except -1:
-    memcpy(_word_at(buffer, index), &value, 8)
-    return 0
 
 cdef inline int _compare_words(const void *one, const void *other) noexcept nogil:
     return ((<i64 *>one)[0] > (<i64 *>other)[0]) - ((<i64 *>one)[0] < (<i64 *>other)[0])
@@ -119,18 +160,32 @@ cdef inline bint is_ascii(bytearray buffer, i64 at, i64 size) except -1:
 
 cdef inline bint matches(bytearray buffer, i64 at, bytes wanted) except -1:
     cdef i64 size = len(wanted)
-    return memcmp(_at(buffer, at, size), PyBytes_AS_STRING(wanted), size) == 0
+    cdef const u8 *found = _at(buffer, at, size)
+    cdef const u8 *start = <u8 *>PyBytes_AS_STRING(wanted)
+    return size == 0 or (found[0] == start[0] and memcmp(found, start, size) == 0)
 
 cdef inline i64 find(bytearray buffer, i64 at, i64 count, i64 value) except -2:
     cdef const u8 *source = _words_at(buffer, at, count)
-    cdef u64 wanted = big_endian(<u64>value)
-    cdef u64 found = 0
-    cdef i64 index
-    for index in range(count):
-        memcpy(&found, source + 8 * index, 8)
-        if found == wanted:
-            return index
+    cdef u64 found = 0, wanted = big_endian(<u64>value)
+    cdef uint32_t ending = 0
+    cdef i64 index, start = 0
+    memcpy(&ending, <u8 *>&wanted + 4, 4)
+    while start < count:
+        if count - start < 16 or _may_have(source + 8 * start, ending):
+            for index in range(start, min(count, start + 16)):
+                memcpy(&found, source + 8 * index, 8)
+                if found == wanted:
+                    return index
+        start += 16
     return -1
+
+cdef inline int gather(bytearray words, i64 count, bytearray source, i64 start) except -1:
+    cdef u8 *indexes = _words_at(words, 0, 2 * count)
+    cdef i64 position, index = 0
+    for position in range(count):
+        memcpy(&index, indexes + 8 * position, 8)
+        memmove(indexes + 8 * (count + position), _at(source, start + 8 * index if <u64>index >> 56 == 0 else -1, 8), 8)
+    return 0
 
 cdef inline i64 load_zigzag(bytearray buffer, i64 at, int size) except? -1:
     cdef const u8 *source = _at(buffer, at, size if size <= 10 else -1)
@@ -143,15 +198,15 @@ cdef inline i64 load_zigzag(bytearray buffer, i64 at, int size) except? -1:
 cdef inline int _put_zigzag(u8 *target, i64 value) noexcept:
     # Spreads the low 56 bits over eight bytes at once. It may write ten bytes, whatever it returns.
     cdef u64 bits = <u64>value << 1 ^ <u64>(value >> 63)
-    cdef int size = (70 - leading_zeros(bits | 1)) // 7
+    cdef unsigned int size = <unsigned int>(70 - leading_zeros(bits | 1)) * 37 >> 8  # Divides by 7.
+    cdef u64 more = 0x8080808080808080ULL if size > 8 else 0x0080808080808080ULL >> 8 * (8 - size)
     cdef u64 low = (bits & 0x00FFFFFFF0000000ULL) << 4 | bits & 0x0FFFFFFFULL
     low = (low & 0x0FFFC0000FFFC000ULL) << 2 | low & 0x00003FFF00003FFFULL
     low = (low & 0x3F803F803F803F80ULL) << 1 | low & 0x007F007F007F007FULL
-    low = little_endian(low | 0x8080808080808080ULL)
+    low = little_endian(low | more)
     memcpy(target, &low, 8)
     target[8] = <u8>(bits >> 56)
     target[9] = 1
-    target[size - 1] &= 0x7F
     return size
 
 cdef inline i64 store_zigzag(bytearray buffer, i64 at, i64 value) except -1:

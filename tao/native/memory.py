@@ -48,6 +48,13 @@ def store(buffer: bytearray, at: int, width: int, value: int) -> None:
     buffer[at : _end(buffer, at, width)] = (value & (1 << 8 * width) - 1).to_bytes(width)
 
 
+def append(buffer: bytearray, at: int, width: int, value: int) -> int:
+    """`store`, in a buffer that grows. It may spoil the bytes after the value. Returns where that ends."""
+    reserve(buffer, at + 8)
+    store(buffer, at, width, value)
+    return at + width
+
+
 def word(buffer: bytearray, index: int) -> int:
     if not 0 <= index < len(buffer) >> 3:
         raise IndexError
@@ -97,6 +104,14 @@ def find(buffer: bytearray, at: int, count: int, value: int) -> int:
     while found >= 0 and (found - at) % 8:  # The end of one number and the start of the next can spell it.
         found = buffer.find(wanted, found + 1, end)
     return -1 if found < 0 else (found - at) // 8
+
+
+def gather(words: bytearray, count: int, source: bytearray, start: int) -> None:
+    """After `count` words, puts the 8-byte items of `source`, from `start` on, that those words index."""
+    _end(words, 0, 16 * count)
+    for position in range(count):
+        index = word(words, position)
+        copy(words, 8 * (count + position), source, start + 8 * index if index >= 0 else -1, 8)
 
 
 def load_zigzag(buffer: bytearray, at: int, size: int) -> int:

@@ -20,15 +20,15 @@ cdef class Writer:
     cpdef int end_frame(self, int framing, i64 start) except -1
     cpdef int message_header(self, bytes name, i64 kind, i64 seqid) except -1
     cdef inline int fixed(self, int width, i64 value) except -1
-    cdef int length(self, i64 value) except -1
-    cdef int integer(self, i64 kind, i64 value) except -1
+    cdef inline int length(self, i64 value) except -1
+    cdef inline int integer(self, i64 kind, i64 value) except -1
     cdef int flag(self, bint value) except -1
     cdef int double_bits(self, i64 bits) except -1
     cdef int binary(self, bytes value) except -1
     cpdef int raw(self, bytes value) except -1
     cpdef int copy(self, bytearray source, i64 start, i64 size) except -1
     cdef int copy_i64s(self, bytearray source, i64 start, i64 count) except -1
-    cdef int field(self, i64 kind, i64 field_id, i64 previous_id) except -1
+    cdef inline int field(self, i64 kind, i64 field_id, i64 previous_id) except -1
     cdef int _compact_field(self, i64 code, i64 field_id, i64 previous_id) except -1
     cdef int integer_field(self, i64 kind, i64 field_id, i64 previous_id, i64 value) except -1
     cdef int flag_field(self, i64 field_id, i64 previous_id, bint value) except -1

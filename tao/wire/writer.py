@@ -63,10 +63,7 @@ class Writer:
             self.fixed(4, seqid)
 
     def fixed(self, width: int, value: int) -> None:
-        at = self.at
-        memory.reserve(self.buffer, at + width)
-        memory.store(self.buffer, at, width, value)
-        self.at = at + width
+        self.at = memory.append(self.buffer, self.at, width, value)
 
     def length(self, value: int) -> None:
         if self.compact:
@@ -123,9 +120,7 @@ class Writer:
         if self.compact:
             self._compact_field(memory.byte(CODES_BY_KIND, kind), field_id, previous_id)
         else:
-            memory.reserve(self.buffer, self.at + 4)
-            memory.store(self.buffer, self.at, 4, kind << 24 | field_id << 8)
-            self.at += 3
+            self.fixed(3, kind << 16 | field_id)
 
     def _compact_field(self, code: int, field_id: int, previous_id: int) -> None:
         if 0 < field_id - previous_id <= 15:

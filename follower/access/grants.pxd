@@ -1,0 +1,18 @@
+cimport cython
+
+from follower.access.rates cimport Bucket
+from tao.native.memory cimport i64
+
+
+@cython.final
+cdef class Grant:
+    cdef readonly object token
+    cdef readonly list buckets
+    cdef readonly bint limits_types
+    cdef frozenset _types
+    cdef Bucket _own, _node
+
+    @cython.locals(bucket=Bucket)
+    cpdef int check_rate(self) except -1
+    cpdef int charge(self, i64 cost) except -1
+    cpdef int check_type(self, i64 space) except -1
