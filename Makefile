@@ -1,20 +1,49 @@
-# Needs only Python 3.11+ and make. ARGS goes to the command: make test ARGS="-k cursor".
+# Needs Python 3.11+, make and, for the fast build, a C compiler.
+# ARGS goes to the command: make test ARGS="-k cursor".
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
 BIN := $(VENV)/bin
 PIP := -m pip --disable-pip-version-check
 
-.PHONY: help run test lint format generate soak bench pins
+INSTALL := $(BIN)/python $(PIP) install --quiet --constraint constraints.txt
+PYTEST := -m pytest -n $(JOBS) --maxprocesses 8 --dist worksteal
+PYTHON_FROM_ANYWHERE := "$(abspath $(BIN))/python"
+
+COPIED := tao follower leader idl migrations tests docs LICENSE README.md compile.py pyproject.toml
+UNCOMPILED_TESTS := tests/wire tests/cache tests/model tests/client/test_calls.py
+SANITIZE := -O1 -g1 -fsanitize=address -fno-omit-frame-pointer
+
+# Brings the copy of the tree in $(1) up to date. It keeps its own extensions, and gets none of ours.
+define copy_tree
+mkdir -p $(1)
+find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
+tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
+endef
+
+.PHONY: help run compile test test-uncompiled fuzz lint format generate soak bench pins
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
 
 run: $(VENV)/.runtime ## Serve on 127.0.0.1:9090, from SQLite
 	$(BIN)/tao dev $(ARGS)
 
+compile: $(VENV)/.tools ## Rebuild the extensions that are out of date
+	@$(BIN)/python compile.py
+
 test: $(VENV)/.dev ## Run the tests
-	$(BIN)/python -m pytest -n $(JOBS) --maxprocesses 8 --dist worksteal $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+test-uncompiled: $(VENV)/.dev ## Run the wire, cache and model tests on the sources, in a copy
+	$(call copy_tree,build/uncompiled)
+	cd build/uncompiled && $(PYTHON_FROM_ANYWHERE) -m tao --version | grep 'not compiled'
+	cd build/uncompiled && $(PYTHON_FROM_ANYWHERE) $(PYTEST) $(UNCOMPILED_TESTS) $(ARGS)
+
+fuzz: $(VENV)/.dev ## Fuzz the decoder and the table under AddressSanitizer, in a copy; needs gcc
+	$(call copy_tree,build/fuzz)
+	cd build/fuzz && CC=gcc CFLAGS='$(SANITIZE)' $(PYTHON_FROM_ANYWHERE) compile.py
+	cd build/fuzz && $(PYTHON_FROM_ANYWHERE) -m tests.fuzz $(ARGS)
 
 lint: $(VENV)/.dev ## Check style, types and import layers
 	$(BIN)/ruff check .
@@ -32,15 +61,15 @@ generate: $(VENV)/.dev ## Regenerate the messages after a change to idl/
 soak: $(VENV)/.dev ## Run the fault suite for a long time
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
-bench: $(VENV)/.dev ## Compare with Redis; needs redis-server
+bench: $(VENV)/.dev ## Compare with Redis 8 and Valkey; needs a C compiler
 	$(BIN)/python -m benchmarks $(ARGS)
 
 pins: ## Rewrite constraints.txt after a change of dependencies; existing pins stay
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/python $(PIP) install --quiet --constraint constraints.txt '.[dev]'
+	$(call copy_tree,build/pins/source)
+	CC=false build/pins/bin/python $(PIP) install --quiet --constraint constraints.txt './build/pins/source[dev]'
 	grep '^#' constraints.txt > build/pins/constraints.txt
-	build/pins/bin/python $(PIP) list --format freeze --exclude tao --exclude pip --exclude setuptools \
-		>> build/pins/constraints.txt
+	build/pins/bin/python $(PIP) list --format freeze --exclude tao --exclude pip >> build/pins/constraints.txt
 	mv build/pins/constraints.txt constraints.txt
 
 # Each stamp is written last, so that a step that was interrupted runs again.
@@ -49,10 +78,16 @@ $(VENV)/.created:
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@touch $@
 
-$(VENV)/.runtime: pyproject.toml constraints.txt $(VENV)/.created
-	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable .
+$(VENV)/.tools: pyproject.toml constraints.txt $(VENV)/.created
+	$(INSTALL) cython editables hatchling setuptools
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt $(VENV)/.created
-	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable '.[dev]'
+# Whatever needs one of these two rebuilds stale extensions first, since they would hide edits to their sources.
+# pip has the same tools, so it finds nothing left to compile.
+$(VENV)/.runtime: $(VENV)/.tools | compile
+	$(INSTALL) --no-build-isolation --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.tools | compile
+	$(INSTALL) --no-build-isolation --editable '.[dev]'
 	@touch $(VENV)/.runtime $@

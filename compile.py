@@ -11,11 +11,13 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent
 WORK = Path("build", "native")
+PACKAGES = ("tao", "follower", "leader")
 SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 # Its .pxd is inline C, and its .py is what the uncompiled build uses instead.
 NOT_COMPILED = Path("tao/native/memory.py")
@@ -29,18 +31,16 @@ DIRECTIVES = {
 }
 # Before the CFLAGS of the environment. Debugging information would double the time to compile.
 FLAGS = "-O2 -g0 -fwrapv -DNDEBUG"
+# Each takes 200 MB, and a container may see many more cores than it can use.
+MAX_PROCESSES = 8
 
 
 def declarations() -> list[Path]:
-    return sorted(
-        path.relative_to(ROOT)
-        for top in ("tao", "follower", "leader")
-        for path in (ROOT / top).rglob("*.pxd")
-    )
+    return sorted(path.relative_to(ROOT) for top in PACKAGES for path in (ROOT / top).rglob("*.pxd"))
 
 
 def compile_all() -> list[Path]:
-    """The extensions, relative to the root. None if there is no compiler."""
+    """The extensions, relative to the root. There are none if there is no compiler."""
     sources = [path.with_suffix(".py") for path in declarations() if path.with_suffix(".py") != NOT_COMPILED]
     stale = [source for source in sources if not _is_current(source)]
     if stale and (reason := _why_no_compiler()):
@@ -48,7 +48,7 @@ def compile_all() -> list[Path]:
         sources = stale = []
     # A leftover would hide edits to its source, and compiled modules work only beside each other.
     wanted = {source.with_suffix(SUFFIX) for source in sources if source not in stale}
-    for top in ("tao", "follower", "leader"):
+    for top in PACKAGES:
         for extension in (ROOT / top).rglob(f"*{SUFFIX}"):
             if extension.relative_to(ROOT) not in wanted:
                 extension.unlink()
@@ -62,10 +62,14 @@ def compile_all() -> list[Path]:
     return [source.with_suffix(SUFFIX) for source in sources]
 
 
+def _compiler() -> str:
+    return os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+
+
 def _why_no_compiler() -> str | None:
     if sys.implementation.name != "cpython" or os.name != "posix":
         return "only CPython on Linux, macOS or BSD is supported"
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    compiler = shlex.split(_compiler())
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "probe.c").write_text("#include <Python.h>\n")
         command = [*compiler, "-I", sysconfig.get_path("include"), "-c", "probe.c"]
@@ -77,15 +81,17 @@ def _why_no_compiler() -> str | None:
 
 
 def _fingerprint(source: Path) -> str:
-    """Covers all that the extension is made from: its source, the .pxd files that it reaches, and flags."""
+    """Covers all that the extension is made from: its source, the .pxd files that it reaches, and tools."""
     reached, by_module = [source.with_suffix(".pxd")], {_module(path): path for path in declarations()}
     for path in reached:
         for line in (ROOT / path).read_text().splitlines():
             if line.startswith("from ") and " cimport " in line:
-                _, package, _, name, *_ = line.replace(",", " ").split()
-                found = by_module.get(package) or by_module.get(f"{package}.{name}")
-                reached += [found] if found and found not in reached else []
-    digest = hashlib.sha256(repr((DIRECTIVES, FLAGS, os.environ.get("CFLAGS"), SUFFIX)).encode())
+                _, package, _, *names = line.replace(",", " ").split()
+                modules = [package, *(f"{package}.{name}" for name in names)]
+                found = [by_module[module] for module in modules if module in by_module]
+                reached += [each for each in found if each not in reached]
+    tools = (metadata.version("cython"), DIRECTIVES, _compiler(), FLAGS, os.environ.get("CFLAGS", ""), SUFFIX)
+    digest = hashlib.sha256(repr(tools).encode())
     for path in (source, *reached):
         digest.update((ROOT / path).read_bytes())
     return digest.hexdigest()
@@ -106,7 +112,7 @@ def _is_current(source: Path) -> bool:
 
 def _compile_in_processes(sources: list[Path]) -> bool:
     """One for each core, since loading Cython takes a quarter as long as compiling a module."""
-    count = min(len(sources), os.cpu_count() or 1)
+    count = min(len(sources), os.cpu_count() or 1, MAX_PROCESSES)
     commands = [[sys.executable, __file__, *map(str, sources[start::count])] for start in range(count)]
     processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
     return not any([process.wait() for process in processes])  # noqa: C419 (it waits for them all)

@@ -26,6 +26,7 @@ from tao.cli import (
 )
 from tao.cli.common import printable
 from tao.errors import SetupError, TaoError
+from tao.native.builds import describe_build
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -49,7 +50,7 @@ app.command("check", rich_help_panel="Operate")(check.check_command)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"tao {version('tao')}")
+        print(f"tao {version('tao')} ({describe_build()})")
         raise typer.Exit
 
 
@@ -59,7 +60,8 @@ def options(
         Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Or TAO_CONFIG.")
     ] = None,
     _version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and build."),
     ] = False,
 ) -> None:
     """A graph association cache in front of MySQL."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import os
 import signal
 import sys
@@ -14,9 +15,12 @@ import typer
 from tao.cli.common import DbOption
 from tao.errors import SetupError
 from tao.monitor.logs import start_logging
+from tao.native.builds import NOT_COMPILED, is_compiled
 
 if TYPE_CHECKING:
     from tao.settings import Settings
+
+log = logging.getLogger(__name__)
 
 SERVING = "tao: serving on "
 # A thread running SQL gives the interpreter back to the event loop at least this often.
@@ -86,6 +90,8 @@ def run_node(
     from tao.cli.node import Node  # Slow to import, and no other command needs it.
 
     start_logging(settings.log_level, as_json=settings.log_format == "json")
+    if not is_compiled():
+        log.warning("tao is %s", NOT_COMPILED)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     node = Node(settings)
 
