@@ -1,10 +1,13 @@
 """tao as a user installs it. An editable install would hide the files that a wheel lacks."""
 
+import fcntl
+import os
 import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import tomllib
 import venv
 import zipfile
@@ -14,9 +17,16 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from tao.native.builds import is_compiled
+from tests.native.trees import needs_compiler
 from tests.support import ROOT, DevProcess, child_env
 
+pytestmark = pytest.mark.timeout(400)  # One of them compiles everything, and the others may wait for it.
+
 AWAY_FROM_THE_CHECKOUT = {"PYTHONPATH": None}
+QUICK_COMPILER = {"CFLAGS": "-O0"}
+NO_COMPILER = {"CC": "false"}
+HATCHLING = (sys.executable, "-m", "hatchling", "build")
 
 
 def run(*command, cwd, env=None):
@@ -26,42 +36,117 @@ def run(*command, cwd, env=None):
     return done.stdout
 
 
-@pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    run(sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={folder}", cwd=ROOT)
-    [path] = folder.glob("*.whl")
-    return path
+def unpacked_sdist(folder):
+    """Wheels are built in such a copy, since a build replaces the extensions that other tests are using."""
+    run(*HATCHLING, "--target=sdist", f"--directory={folder}", cwd=ROOT)
+    [path] = folder.glob("*.tar.gz")
+    with tarfile.open(path) as archive:
+        assert not [name for name in archive.getnames() if name.endswith(".so")]
+        archive.extractall(folder, filter="data")
+    return folder / path.name.removesuffix(".tar.gz")
 
 
-@pytest.fixture(scope="module")
-def repository(tmp_path_factory):
-    """What a commit of the working tree would hold, as pip's URL."""
+def with_one_module_to_compile(tree):
+    """The one that `tao --version` looks at."""
+    for path in tree.rglob("*.pxd"):
+        if path.name not in ("memory.pxd", "reader.pxd"):
+            path.unlink()
+    return tree
+
+
+def committed(folder, tree):
+    """What a commit of the tree would hold, as pip's URL."""
     if not shutil.which("git"):
         pytest.skip("git is not installed")
-    folder = tmp_path_factory.mktemp("repository")
     git = ["git", f"--git-dir={folder}/.git", "-c", "user.name=test", "-c", "user.email=test@example.com"]
     run("git", "init", cwd=folder)
-    run(*git, f"--work-tree={ROOT}", "add", ".", cwd=ROOT)
+    run(*git, f"--work-tree={tree}", "add", ".", cwd=tree)
     run(*git, "commit", "--no-gpg-sign", "--no-verify", "--message=Test", cwd=folder)
     return f"git+{folder.as_uri()}"
 
 
-@pytest.fixture(scope="module", params=["wheel", "repository"])
-def scripts(request, tmp_path_factory):
+def install(home, source, env=None):
     """The bin folder of a new environment that has tao, and borrows this one's libraries."""
-    home = tmp_path_factory.mktemp("installed")
     venv.create(home, symlinks=True)
     python = home / "bin" / "python"
     # Python does not follow the .pth files of a folder added this way, so the checkout stays out of reach.
     [site_packages] = home.glob("lib/*/site-packages")
     (site_packages / "libraries.pth").write_text(sysconfig.get_path("purelib"))
     # Without --ignore-installed, pip would take the borrowed tao for this environment's own.
-    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
-    run(python, "-m", "pip", "install", *offline, request.getfixturevalue(request.param), cwd=home)
-    where = "import tao, follower, leader; print(tao.__file__, follower.__file__, leader.__file__, sep='\\n')"
-    assert all(Path(file).is_relative_to(home) for file in run(python, "-c", where, cwd=home).splitlines())
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed", "--no-cache-dir"]
+    run(python, "-m", "pip", "install", *offline, source, cwd=home, env=env)
     return python.parent
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built from the sdist, once for all of the run's processes."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "wheel"
+    with open(folder.with_suffix(".lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            folder.mkdir()
+            tree = unpacked_sdist(folder)
+            run(*HATCHLING, "--target=wheel", f"--directory={folder}", cwd=tree, env=QUICK_COMPILER)
+    [path] = folder.glob("*.whl")
+    return path
+
+
+@pytest.fixture(scope="module", params=["wheel", "repository without a compiler"])
+def origin(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def scripts(request, origin, tmp_path_factory):
+    home = tmp_path_factory.mktemp("installed")
+    if origin == "wheel":
+        folder = install(home, request.getfixturevalue("wheel"))
+    else:
+        folder = install(home, committed(tmp_path_factory.mktemp("repository"), ROOT), NO_COMPILER)
+    where = "import tao, follower, leader; print(tao.__file__, follower.__file__, leader.__file__, sep='\\n')"
+    files = run(folder / "python", "-c", where, cwd=home).splitlines()
+    assert all(Path(file).is_relative_to(home) for file in files)
+    return folder
+
+
+@needs_compiler
+def test_the_wheel_has_an_extension_for_each_compiled_module_and_says_so_in_its_name(wheel):
+    suffix = sysconfig.get_config_var("EXT_SUFFIX")
+    with zipfile.ZipFile(wheel) as archive:
+        extensions = {name.removesuffix(suffix) for name in archive.namelist() if name.endswith(".so")}
+    declared = [
+        path for package in ("tao", "follower", "leader") for path in ROOT.glob(f"{package}/**/*.pxd")
+    ]
+    modules = {str(path.relative_to(ROOT).with_suffix("")) for path in declared}
+    assert extensions == modules - {"tao/native/memory"}
+    assert not wheel.name.endswith("-any.whl")
+
+
+def test_an_installed_tao_names_its_build(origin, scripts, tmp_path):
+    if origin == "wheel" and not is_compiled():
+        pytest.skip("needs the compiled build, and its C compiler")
+    expected = "(compiled)" if origin == "wheel" else "(not compiled: "
+    assert expected in run(scripts / "tao", "--version", cwd=tmp_path)
+
+
+@needs_compiler
+def test_an_install_from_git_compiles(tmp_path, tmp_path_factory):
+    tree = with_one_module_to_compile(unpacked_sdist(tmp_path))
+    folder = install(
+        tmp_path / "home", committed(tmp_path_factory.mktemp("repository"), tree), QUICK_COMPILER
+    )
+    assert "(compiled)" in run(folder / "tao", "--version", cwd=tmp_path)
+
+
+@needs_compiler
+def test_a_failing_compile_makes_no_wheel(tmp_path):
+    tree = with_one_module_to_compile(unpacked_sdist(tmp_path))
+    (tree / "tao/wire/reader.pxd").write_text("cdef no_such_type broken\n")
+    with pytest.raises(AssertionError, match="tao could not be compiled"):
+        run(*HATCHLING, "--target=wheel", cwd=tree)
+    assert not list(tree.rglob("*.whl"))
 
 
 def test_the_wheel_has_three_packages_and_their_data(wheel):
