@@ -42,7 +42,7 @@ def unpacked_sdist(folder):
     [path] = folder.glob("*.tar.gz")
     with tarfile.open(path) as archive:
         assert not [name for name in archive.getnames() if name.endswith(".so")]
-        archive.extractall(folder, filter="data")
+    shutil.unpack_archive(path, folder)
     return folder / path.name.removesuffix(".tar.gz")
 
 

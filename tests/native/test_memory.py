@@ -134,6 +134,15 @@ def test_both_give_the_same_result_and_leave_the_same_bytes(in_c, name):
     assert sum(each[0] == "returned" for each in outcomes) > 100
 
 
+def test_find_gives_the_first_place_in_a_long_column(either):
+    # Each shares its low or its high half with many others.
+    numbers = [(index % 7 - 3 << 32) + index % 10 for index in range(100)]
+    column = bytearray(b"." + b"".join(number.to_bytes(8, signed=True) for number in numbers))
+    for count in range(len(numbers) + 1):
+        expected = [numbers.index(number) if number in numbers[:count] else -1 for number in numbers]
+        assert [either.find(column, 1, count, number) for number in numbers] == expected
+
+
 @pytest.mark.parametrize(("size", "length"), [(-(2**63), 3), (3, 3), (4, 6), (100, 100)])
 def test_reserve_keeps_the_bytes_and_at_least_doubles(either, size, length):
     grown = bytearray(b"abc")
