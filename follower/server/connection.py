@@ -171,7 +171,9 @@ class Connection:
         in_line = self._is_busy and self._in_order
         if self._grant_for_hits is not None and not (in_line and self._pipeline.barrier is not None):
             start = out.at
-            if self._hits.answer(splitter, out, self._grant_for_hits, self._pipeline.latest if in_line else None):
+            if self._hits.answer(
+                splitter, out, self._grant_for_hits, self._pipeline.latest if in_line else None
+            ):
                 splitter.consume()
                 if in_line and self._pipeline.holds_back:
                     self._pipeline.add_reply(out.buffer[start : out.at], True)

@@ -86,9 +86,7 @@ class Hits:
     def calls(self) -> dict[str, int]:
         return {route.name.decode(): route.hits for route in self._routes}
 
-    def answer(
-        self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None
-    ) -> bool:
+    def answer(self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None) -> bool:
         """Writes the reply to the splitter's message, or nothing.
 
         `busy` has the keys of unfinished earlier calls.
