@@ -27,10 +27,9 @@ DIRECTIVES = {
     "infer_types": True,
     "auto_pickle": False,
     "binding": False,  # Plain built-in functions take a fifth less time to compile.
-    "nonecheck": True,
 }
 # Before the CFLAGS of the environment. Debugging information would double the time to compile.
-FLAGS = "-O2 -g0 -fwrapv -DNDEBUG"
+FLAGS = "-O2 -g0 -fwrapv -fno-plt -DNDEBUG"
 # Each takes 200 MB, and a container may see many more cores than it can use.
 MAX_PROCESSES = 8
 

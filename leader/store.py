@@ -14,6 +14,7 @@ from leader.recounts import Recounts
 from leader.stream import ChangeStream
 from tao.background import Lane, Tasks
 from tao.errors import TaoError, Unavailable
+from tao.limits import KIB
 from tao.settings import Settings
 from tao.storage import objects, scans
 from tao.storage.database import Database
@@ -22,6 +23,8 @@ from tao.wire.messages import ObjectAction, ObjectWrite
 from tao.wire.peer_messages import CommitReply, SlotScanReply, SlotScanRequest
 
 _SWEEP_BATCH = 500
+# A page is encoded and decoded at one go, on the event loop.
+_MAX_SCAN_BYTES = 512 * KIB
 
 
 class Store:
@@ -60,7 +63,8 @@ class Store:
         token = self.claims.token(request.span.first_slot)
         if token is None:
             raise self.reader.not_readable(request.span.first_slot)
-        work = partial(scans.scan, request=request, token=token, max_bytes=self._settings.max_message // 4)
+        max_bytes = min(_MAX_SCAN_BYTES, self._settings.max_message // 4)
+        work = partial(scans.scan, request=request, token=token, max_bytes=max_bytes)
         try:
             return await asyncio.wait_for(self.reader.read_long(work, deadline), deadline - monotonic())
         except TimeoutError:

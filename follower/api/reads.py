@@ -255,11 +255,13 @@ class Read:
 
     def select(self, query: Query, entry: Entry) -> bool:
         """Whether the cache answers, as freshly as the call asks. If so, `entry` is its view."""
-        return (
-            not self.strong
-            and self._entries.open_trusted(entry, query.space, query.id, self.min_sequence(query.id), True)
-            and query.select(entry)
-        )
+        min_sequence = self.min_sequence(query.id)
+        if self.strong or not self._entries.open_trusted(entry, query.space, query.id, min_sequence, True):
+            return False
+        if query.kind == HEAD and query.space != OBJECTS:
+            return True
+        entry.open_body()
+        return query.select(entry)
 
     def is_basic_lookup(self) -> bool:
         return self.call <= GET_ASSOC_DATA or self.call == FILTER_ASSOC

@@ -23,4 +23,5 @@ cdef i64 _write_value(Writer writer, bytearray packed, i64 at, i64 end) except -
 @cython.locals(width=int, size=i64)
 cdef i64 _write_string(Writer writer, bytearray packed, i64 at, i64 end) except -1
 cdef int _tag(bytearray packed, i64 at, i64 end) except -1
-cdef i64 _unsigned(bytearray packed, i64 at, int width) except -1
+cdef i64 _signed(bytearray packed, i64 at, int width, i64 end) except? -1
+cdef i64 _unsigned(bytearray packed, i64 at, int width, i64 end) except -1

@@ -68,7 +68,7 @@ def _write_fields(writer: Writer, packed: bytearray, at: int, end: int) -> None:
     if tag >> 4 != 0x8 and tag not in (0xDE, 0xDF):
         raise _not_fields()
     width = 0 if tag >> 4 == 0x8 else 2 << tag - 0xDE
-    count = _unsigned(packed, at + 1, width) if width else tag & 0x0F
+    count = _unsigned(packed, at + 1, width, end) if width else tag & 0x0F
     at += 1 + width
     writer.map_header(STRING, STRUCT, count)
     for _ in range(count):
@@ -86,14 +86,14 @@ def _write_value(writer: Writer, packed: bytearray, at: int, end: int) -> int:
         return at + 1
     if 0xCC <= tag <= 0xD3:
         width = 1 << (tag & 3)
-        number = _unsigned(packed, at + 1, width) if tag < 0xCF else memory.load(packed, at + 1, width)
+        number = _unsigned(packed, at + 1, width, end) if tag < 0xCF else _signed(packed, at + 1, width, end)
         if tag == 0xCF and number < 0:
             raise _not_fields()
         writer.integer_field(I64, 1, 0, number)
         return at + 1 + width
     if tag == 0xCB:
         writer.field(DOUBLE, 2, 0)
-        writer.double_bits(memory.load(packed, at + 1, 8))
+        writer.double_bits(_signed(packed, at + 1, 8, end))
         return at + 9
     if tag in (0xC2, 0xC3):
         writer.flag_field(5, 0, tag == 0xC3)
@@ -108,14 +108,13 @@ def _write_string(writer: Writer, packed: bytearray, at: int, end: int) -> int:
         width, size = 0, tag & 0x1F
     elif 0xD9 <= tag <= 0xDB or 0xC4 <= tag <= 0xC6:
         width = 1 << tag - (0xD9 if tag >= 0xD9 else 0xC4)
-        size = _unsigned(packed, at + 1, width)
+        size = _unsigned(packed, at + 1, width, end)
     else:
         raise _not_fields()
     at += 1 + width
     if at + size > end:
         raise _not_fields()
-    writer.length(size)
-    writer.copy(packed, at, size)
+    writer.string(packed, at, size)
     return at + size
 
 
@@ -125,9 +124,15 @@ def _tag(packed: bytearray, at: int, end: int) -> int:
     return memory.byte(packed, at)
 
 
-def _unsigned(packed: bytearray, at: int, width: int) -> int:
+def _signed(packed: bytearray, at: int, width: int, end: int) -> int:
+    if at + width > end:
+        raise _not_fields()
+    return memory.load(packed, at, width)
+
+
+def _unsigned(packed: bytearray, at: int, width: int, end: int) -> int:
     """Of up to four bytes."""
-    return memory.load(packed, at, width) & LOW_32_BITS >> 32 - 8 * width
+    return _signed(packed, at, width, end) & LOW_32_BITS >> 32 - 8 * width
 
 
 def _not_fields() -> ValueError:

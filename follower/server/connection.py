@@ -16,8 +16,8 @@ from follower.server import requests
 from follower.server.caller import Caller
 from follower.server.connection_limits import Stall
 from follower.server.pipeline import Job
-from follower.server.poller import READABLE, WRITABLE
 from follower.server.port import Port
+from follower.server.readiness import READABLE, WRITABLE
 from follower.server.sockets import Socket
 from tao.limits import KIB
 from tao.wire.protocols import Malformed
@@ -258,10 +258,11 @@ class Connection:
         splitter.discard()
 
     def _close(self) -> None:
-        if self.at_eof or not (self._discarding or self.splitter.buffered()):
+        may_be_reading = monotonic() - self._read_again_at < LINGER_S
+        if self.at_eof or not (self._discarding or self.splitter.buffered() or may_be_reading):
             self.abort()
         elif not self._lingering:
-            # Closing while the other end is still sending would reset the connection and lose the last reply.
+            # Closing while the other end still sends, or is behind with TLS, could lose it the last reply.
             self._discarding = self._lingering = True
             self.socket.end_sending()
             self._loop.call_later(LINGER_S, self.abort)

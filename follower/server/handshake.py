@@ -5,8 +5,8 @@ import socket
 import ssl
 from collections.abc import Callable
 
-from follower.server.poller import READABLE, WRITABLE
 from follower.server.port import Port
+from follower.server.readiness import READABLE, WRITABLE
 from tao.wire.framing import TLS_RECORD
 
 _TIMEOUT_S = 5.0

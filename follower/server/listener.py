@@ -10,8 +10,9 @@ from time import monotonic
 
 from follower.server.connection import LINGER_S, Connection
 from follower.server.handshake import Handshake
-from follower.server.poller import READABLE, Poller
+from follower.server.poller import Poller
 from follower.server.port import Port
+from follower.server.readiness import READABLE
 from tao.addresses import format_address
 
 log = logging.getLogger(__name__)

@@ -5,52 +5,20 @@ That spares each hit the loop's transports, which cost about as much as the rest
 
 import asyncio
 import select
-import selectors
-from collections.abc import Callable
 
-READABLE = 1
-WRITABLE = 4
+from follower.server.readiness import Handler, PortableSet
+from tao.native import memory
 
-Handler = Callable[[int], None]
-
-
-class _Selector:
-    """Where there is no epoll: the system's best selector, with epoll's methods and flags."""
-
-    def __init__(self) -> None:
-        self._selector = selectors.DefaultSelector()
-        self.fileno: Callable[[], int] = getattr(self._selector, "fileno")  # noqa: B009
-        self.unregister = self._selector.unregister
-        self.close = self._selector.close
-
-    def register(self, descriptor: int, events: int) -> None:
-        reads, writes = (
-            events & READABLE and selectors.EVENT_READ,
-            events & WRITABLE and selectors.EVENT_WRITE,
-        )
-        self._selector.register(descriptor, reads | writes)
-
-    def modify(self, descriptor: int, events: int) -> None:
-        self.unregister(descriptor)
-        self.register(descriptor, events)
-
-    def poll(self, timeout_s: float, _max_events: int) -> list[tuple[int, int]]:
-        return [
-            (
-                key.fd,
-                (events & selectors.EVENT_READ and READABLE) | (events & selectors.EVENT_WRITE and WRITABLE),
-            )
-            for key, events in self._selector.select(timeout_s)
-        ]
+# Few enough that their turns together are short. The kernel puts those that were served last in line.
+_MAX_EVENTS = 32
 
 
 class Poller:
-    # Few enough that their turns together are short. The kernel puts those that were served last in line.
-    _MAX_EVENTS = 32
-
     def __init__(self) -> None:
-        self._set = select.epoll() if hasattr(select, "epoll") else _Selector()
+        self._set = select.epoll() if hasattr(select, "epoll") else PortableSet()
+        self._epoll = -1 if isinstance(self._set, PortableSet) else self._set.fileno()
         self._handlers: dict[int, Handler] = {}
+        self._ready = bytearray(8 * _MAX_EVENTS)
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._set.fileno(), self._serve)
 
@@ -69,7 +37,14 @@ class Poller:
         self._set.close()
 
     def _serve(self) -> None:
-        handlers = self._handlers
-        for descriptor, events in self._set.poll(0, self._MAX_EVENTS):
-            if descriptor in handlers:  # An earlier one may have closed it.
-                handlers[descriptor](events)
+        if self._epoll < 0:
+            for descriptor, events in self._set.poll(0, _MAX_EVENTS):
+                self._dispatch(descriptor, events)
+            return
+        for index in range(memory.poll(self._epoll, self._ready, _MAX_EVENTS)):
+            self._dispatch(memory.word(self._ready, index) >> 32, memory.word(self._ready, index) & 0xFFFF)
+
+    def _dispatch(self, descriptor: int, events: int) -> None:
+        handler = self._handlers.get(descriptor)
+        if handler is not None:  # An earlier one may have closed it.
+            handler(events)

@@ -5,7 +5,8 @@ import ssl
 from collections import deque
 from contextlib import suppress
 
-from follower.server.poller import READABLE, WRITABLE, Handler, Poller
+from follower.server.poller import Poller
+from follower.server.readiness import READABLE, WRITABLE, Handler
 from tao.limits import KIB
 from tao.native import memory
 
@@ -71,13 +72,15 @@ class Socket:
         self._watch()
 
     def end_sending(self) -> None:
-        if self._tls is None:  # TLS has no half-close.
+        if self._tls is None:
             self._socket.shutdown(socket.SHUT_WR)
+        else:
+            with suppress(OSError, ValueError):
+                self._tls.unwrap()  # Says that nothing was cut off. Its answer is not waited for.
 
     def close(self) -> None:
         if self._tls is not None and not self.unsent:
-            with suppress(OSError, ValueError):
-                self._tls.unwrap()  # Says that nothing was cut off. Its answer is not waited for.
+            self.end_sending()
         self._queue.clear()
         self.unsent = 0
         self.is_closed = True

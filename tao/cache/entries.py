@@ -34,10 +34,10 @@ class Entries:
         self._slots = bytearray(32 * SLOT_COUNT)
 
     def open_trusted(self, entry: Entry, space: int, id_: int, min_sequence: int, is_use: bool) -> bool:
-        """It must reflect its slot's writes up to `min_sequence`."""
+        """It must reflect its slot's writes up to `min_sequence`. Only its header is opened."""
         if not self.table.find(space, id_, is_use):
             return False
-        entry.open(self.table.buffer, self.table.at)
+        entry.open_header(self.table.buffer, self.table.at)
         slot = self.slot_of(id_)
         if entry.doubted or not self.trusts(slot, entry.trusted_at) or self._has_expired(entry):
             return False

@@ -23,8 +23,10 @@ cdef class Entry:
     cdef i64 _at, _body_at, _end
     cdef int _body_kind
 
-    @cython.locals(width=int)
     cdef int open(self, bytearray buffer, i64 at) except -1
+    @cython.locals(width=int)
+    cdef int open_header(self, bytearray buffer, i64 at) except -1
+    cpdef int open_body(self) except -1
     cdef inline int _open_list(self, i64 at) except -1
     cdef int _open_object(self, i64 at) except -1
     cpdef bint is_complete(self) noexcept

@@ -38,6 +38,11 @@ class Entry:
         self.expires_at = NEVER  # By time.monotonic().
 
     def open(self, buffer: bytearray, at: int) -> None:
+        self.open_header(buffer, at)
+        self.open_body()
+
+    def open_header(self, buffer: bytearray, at: int) -> None:
+        """Enough for a count, and to tell whether the entry is trusted."""
         flags = memory.byte(buffer, at)
         width = flags & _WIDTH
         self.buffer, self._at = buffer, at
@@ -51,12 +56,14 @@ class Entry:
         self._body_at = self._end = at + 8 if flags & _EXPIRES else at
         self._body_kind = flags & (_LIST | _OBJECT)
         self.has_object = flags & _OBJECT != 0
+
+    def open_body(self) -> None:
         self.prefix = self.points = self.page_count = 0
-        if flags & _LIST:
+        if self._body_kind == _LIST:
             self._open_list(self._body_at)
         else:
-            self.rows.open(buffer, 0, 0)
-        if flags & _OBJECT:
+            self.rows.open(self.buffer, 0, 0)
+        if self.has_object:
             self._open_object(self._body_at)
         self.size = self._end - self._at
 

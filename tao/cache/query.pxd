@@ -40,12 +40,12 @@ cdef class Query:
     cdef inline int _pick(self, i64 index) except -1
     @cython.locals(position=i64)
     cdef bint _has_data(self, Rows rows) except -1
-    @cython.locals(found=i64, number=i64, index=i64)
+    @cython.locals(found=i64, index=i64, at=i64, count=i64)
     cdef bint _select_ids(self, Entry entry) except -1
     @cython.locals(start=i64, stop=i64, middle=i64)
     cdef bint asks_for(self, i64 to_id) except -1
     @cython.locals(shown=bint)
-    cdef inline bint _consider(self, Rows rows, i64 index) except -1
+    cdef inline int _consider(self, Rows rows, i64 index) except -1
     @cython.locals(span=i64, start=i64, middle=i64, stop=i64, left=i64, right=i64, place=i64)
     cdef int _sort_picked(self, Entry entry) except -1
     @cython.locals(start=i64, stop=i64, passed=i64, count=i64, position=i64, closed=bint, newest_first=bint)

@@ -31,7 +31,7 @@ from tao.wire.peer_messages import Fetch, Page
 
 _MEDIUM = 16
 _HEAVY = 256
-# Up to this many, each id is searched for among the rows. With more, each row is searched for among the ids.
+# More than this many are sorted, so that each row can be searched for among them.
 _FEW_IDS = 16
 _SIGNATURE = Struct(">9q")
 
@@ -169,14 +169,23 @@ class Query:
         self._begin_picking(min(known, self.id_count))
         found = 0
         if self.id_count <= _FEW_IDS:
-            for number in range(self.id_count):
-                found += self._consider(rows, rows.find(memory.word(self._ids, number), 0, known))
+            index = -1
+            while found < self.id_count and index + 1 < known:
+                at, count = rows.ids_at + 8 * (index + 1), known - index - 1
+                passed = memory.find_any(rows.buffer, at, count, self._ids, self.id_count)
+                if passed < 0:
+                    break
+                index += 1 + passed
+                found += 1
+                self._consider(rows, index)
         else:
             for index in range(known):
-                found += self._consider(rows, index if self.asks_for(rows.to_id(index)) else -1)
+                if found < self.id_count and self.asks_for(rows.to_id(index)):
+                    found += 1
+                    self._consider(rows, index)
         if found < self.id_count and (self.hidden or not _reaches(entry, max(self.low, self.oldest))):
             return False
-        if self.length > 1:
+        if self.length > 1 and self.row(self.length - 1) >= entry.prefix:  # The prefix is in order.
             self._sort_picked(entry)
         return True
 
@@ -194,13 +203,10 @@ class Query:
                 stop = middle
         return start < self.id_count and memory.word(self._ids, start) == to_id
 
-    def _consider(self, rows: Rows, index: int) -> bool:
-        if index < 0:
-            return False
+    def _consider(self, rows: Rows, index: int) -> None:
         shown = not rows.cell(FLAGS, index) & (ABSENT if self.hidden else ABSENT | HIDDEN)
         if shown and self.low <= rows.cell(TIME, index) <= self.high:
             self._pick(index)
-        return True
 
     def _sort_picked(self, entry: Entry) -> None:
         """Into list order, by merging runs that double in length."""

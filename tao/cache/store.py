@@ -76,7 +76,10 @@ class Cache:
 
     def trusted(self, key: bytes, min_sequence: int = 0, *, is_use: bool = True) -> Entry | None:
         entry, (space, id_) = Entry(), split_key(key)
-        return entry if self.entries.open_trusted(entry, space, id_, min_sequence, is_use) else None
+        if not self.entries.open_trusted(entry, space, id_, min_sequence, is_use):
+            return None
+        entry.open_body()
+        return entry
 
     def peek(self, key: bytes) -> Entry | None:
         """The entry, trusted or not."""

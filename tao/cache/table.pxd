@@ -4,7 +4,7 @@ from tao.native cimport memory
 from tao.native.memory cimport i64
 
 cdef i64 _LINK, _NEWER, _OLDER, _NEXT_IN_BUCKET, _SPACE, _ID, _PAYLOAD
-cdef i64 _PREVIOUS_PAGE, _FIRST_RECORD, _PAGE_BYTES, _MAX_SMALL, _PAGE_OVERHEAD, _MIXER
+cdef i64 _PREVIOUS_PAGE, _FIRST_RECORD, _PAGE_BYTES, _MAX_SMALL, _LARGE_RECORD, _PAGE_OVERHEAD, _MIXER
 
 
 @cython.final
@@ -16,9 +16,9 @@ cdef class Table:
     cdef i64 _seed, _free_count, _bucket_count, _round_size, _newest, _oldest
 
     cpdef bint find(self, i64 space, i64 id_, bint is_use) except -1
-    @cython.locals(size=i64)
+    @cython.locals(size=i64, cost=i64)
     cpdef int put(self, i64 space, i64 id_, bytearray payload) except -1
-    cdef int _insert(self, i64 space, i64 id_, bytearray payload, i64 size) except -1
+    cdef int _insert(self, i64 space, i64 id_, bytearray payload, i64 size, i64 cost) except -1
     cpdef int discard(self, i64 space, i64 id_) except -1
     cpdef list recent_keys(self, i64 limit)
     cdef inline bytearray _page(self, i64 record)
@@ -34,11 +34,12 @@ cdef class Table:
     cdef int _split_bucket(self) except -1
     cdef inline int _join(self, i64 newer, i64 older) except -1
     cdef int _make_newest(self, i64 record) except -1
+    cdef inline int _promote(self, i64 record) except -1
     @cython.locals(record=i64)
     cdef i64 _allocate(self, i64 size) except -1
     @cython.locals(number=i64)
-    cdef i64 _new_page(self, i64 size) except -1
-    cdef int _free_page(self, i64 record) except -1
+    cdef i64 _add_page(self, bytearray page) except -1
+    cdef int _free_page(self, i64 number) except -1
     cdef int _remove(self, i64 record) except -1
     cdef int _close_gap(self, i64 gap, i64 size) except -1
 

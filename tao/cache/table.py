@@ -1,8 +1,10 @@
 """A hash table of byte records in LRU order, with no Python object for a small record.
 
 - Small records of one size share pages, with no gaps: the last of a size moves into a freed place. So any
-  `put` or `discard` may move any record. A large record has a page to itself.
-- A *reference* is a page's number and an offset in it. 0 is none.
+  `put` or `discard` may move any record.
+- A large payload has a page to itself, and a small record holds its number. So keeping the order, which
+  touches the neighbours' records, stays within few pages.
+- A *reference* is a page's number and an offset in it. 0 is none. It is odd if the payload is large.
 - The table grows by splitting one bucket at a time (linear hashing), so it never pauses.
 """
 
@@ -16,11 +18,12 @@ _NEXT_IN_BUCKET = 10
 _SPACE = 15
 _ID = 20
 _PAYLOAD = 28
-# A page: the size of its records (0 if it has one large record), the previous page of that size, records.
+# A page: the size of its records, the previous page of that size, records.
 _PREVIOUS_PAGE = 2
 _FIRST_RECORD = 8
 _PAGE_BYTES = 4096
 _MAX_SMALL = 512
+_LARGE_RECORD = 34  # No other has this size, since theirs are multiples of 8.
 # The bytearray, the allocator's header and rounding, and the page's place in the list.
 _PAGE_OVERHEAD = 96
 _MIXER = 0x2545F4914F6CDD1D
@@ -39,7 +42,7 @@ class Table:
         self._pages: list[bytearray] = []
         self._free_numbers = bytearray()
         self._free_count = 0
-        self._last_by_size = bytearray(_MAX_SMALL + 8)  # A word for each multiple of 8.
+        self._last_by_size = bytearray(4 * _MAX_SMALL + 8)  # A word for each even size.
         self._buckets = bytearray(_LINK)
         self._bucket_count = self._round_size = 1
         self._newest = self._oldest = 0
@@ -49,21 +52,23 @@ class Table:
         if record == 0:
             return False
         if is_use and record != self._newest:
-            self._join(self._link(record, _NEWER), self._link(record, _OLDER))
-            self._make_newest(record)
-        self.buffer = self._page(record)
-        self.at = _offset(record) + _PAYLOAD
+            self._promote(record)
+        if record & 1:
+            self.buffer, self.at = self._pages[self._link(record, _PAYLOAD)], 0
+        else:
+            self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
         return True
 
     def put(self, space: int, id_: int, payload: bytearray) -> None:
         """One that is larger than the whole table is not kept, and neither is the one that it replaces."""
         self.discard(space, id_)
         size = _PAYLOAD + len(payload) + 7 & ~7
-        if _share(size) + _LINK * (self._bucket_count + 2) <= self.max_bytes:
-            self._insert(space, id_, payload, size)
+        cost = _share(size) if size <= _MAX_SMALL else _share(_LARGE_RECORD) + _PAGE_OVERHEAD + len(payload)
+        if cost + _LINK * (self._bucket_count + 2) <= self.max_bytes:
+            self._insert(space, id_, payload, size if size <= _MAX_SMALL else _LARGE_RECORD, cost)
 
-    def _insert(self, space: int, id_: int, payload: bytearray, size: int) -> None:
-        while self.bytes + _share(size) + 2 * _LINK > self.max_bytes:
+    def _insert(self, space: int, id_: int, payload: bytearray, size: int, cost: int) -> None:
+        while self.bytes + cost + 2 * _LINK > self.max_bytes:
             self._remove(self._oldest)
             self.evictions += 1
         while 2 * self.length >= self._bucket_count:  # Each record that a search passes is a cache miss.
@@ -72,11 +77,14 @@ class Table:
         page, at = self._page(record), _offset(record)
         memory.store(page, at + _SPACE, 5, space)
         memory.store(page, at + _ID, 8, id_)
-        memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
+        if record & 1:
+            memory.store(page, at + _PAYLOAD, 5, self._add_page(bytearray(payload)))
+        else:
+            memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
         self._add_to_bucket(record)
         self._make_newest(record)
         self.length += 1
-        self.bytes += _share(size)
+        self.bytes += cost
 
     def discard(self, space: int, id_: int) -> None:
         record = self._search(space, id_)
@@ -170,59 +178,65 @@ class Table:
         self._join(record, self._newest)
         self._join(0, record)
 
+    def _promote(self, record: int) -> None:
+        """`_join` and `_make_newest` at one go, for a record that is not the newest."""
+        page, at = self._page(record), _offset(record)
+        self._join(memory.load(page, at + _NEWER, 5), memory.load(page, at + _OLDER, 5))
+        memory.store(page, at + _NEWER, 5, 0)
+        memory.store(page, at + _OLDER, 5, self._newest)
+        self._set_link(self._newest, _NEWER, record)
+        self._newest = record
+
     def _allocate(self, size: int) -> int:
-        if size > _MAX_SMALL:
-            return self._new_page(_FIRST_RECORD + size)
-        last = memory.word(self._last_by_size, size >> 3)
+        last = memory.word(self._last_by_size, size >> 1)
         if last and _offset(last) + 2 * size <= _PAGE_BYTES:
             record = last + size
         else:
-            record = self._new_page(_PAGE_BYTES)
+            record = self._add_page(bytearray(_PAGE_BYTES)) << 12 | _FIRST_RECORD | (size == _LARGE_RECORD)
             memory.store(self._page(record), 0, 2, size)
             memory.store(self._page(record), _PREVIOUS_PAGE, 5, last)
-        memory.set_word(self._last_by_size, size >> 3, record)
+        memory.set_word(self._last_by_size, size >> 1, record)
         return record
 
-    def _new_page(self, size: int) -> int:
-        """Its first record."""
-        if self._free_count:
-            self._free_count -= 1
-            number = memory.word(self._free_numbers, self._free_count)
-            self._pages[number] = bytearray(size)
-        else:
-            number = len(self._pages)
-            self._pages.append(bytearray(size))
-        return number << 12 | _FIRST_RECORD
+    def _add_page(self, page: bytearray) -> int:
+        """Returns its number."""
+        if not self._free_count:
+            self._pages.append(page)
+            return len(self._pages) - 1
+        self._free_count -= 1
+        number = memory.word(self._free_numbers, self._free_count)
+        self._pages[number] = page
+        return number
 
-    def _free_page(self, record: int) -> None:
-        self._pages[record >> 12] = self._no_page
+    def _free_page(self, number: int) -> None:
+        self._pages[number] = self._no_page
         memory.reserve(self._free_numbers, 8 * self._free_count + 8)
-        memory.set_word(self._free_numbers, self._free_count, record >> 12)
+        memory.set_word(self._free_numbers, self._free_count, number)
         self._free_count += 1
 
     def _remove(self, record: int) -> None:
         self._join(self._link(record, _NEWER), self._link(record, _OLDER))
         self._replace_in_bucket(record, self._link(record, _NEXT_IN_BUCKET))
         self.length -= 1
+        if record & 1:
+            self.bytes -= _PAGE_OVERHEAD + len(self._pages[self._link(record, _PAYLOAD)])
+            self._free_page(self._link(record, _PAYLOAD))
         size = memory.load(self._page(record), 0, 2)
-        self.bytes -= _share(size or len(self._page(record)) - _FIRST_RECORD)
-        if size:
-            self._close_gap(record, size)
-        else:
-            self._free_page(record)
+        self.bytes -= _share(size)
+        self._close_gap(record, size)
 
     def _close_gap(self, gap: int, size: int) -> None:
-        last = memory.word(self._last_by_size, size >> 3)
+        last = memory.word(self._last_by_size, size >> 1)
         if last != gap:
             memory.copy(self._page(gap), _offset(gap), self._page(last), _offset(last), size)
             self._replace_in_bucket(last, gap)
             self._join(self._link(gap, _NEWER), gap)
             self._join(gap, self._link(gap, _OLDER))
-        if _offset(last) == _FIRST_RECORD:
-            memory.set_word(self._last_by_size, size >> 3, memory.load(self._page(last), _PREVIOUS_PAGE, 5))
-            self._free_page(last)
+        if _offset(last) < _FIRST_RECORD + size:
+            memory.set_word(self._last_by_size, size >> 1, memory.load(self._page(last), _PREVIOUS_PAGE, 5))
+            self._free_page(last >> 12)
         else:
-            memory.set_word(self._last_by_size, size >> 3, last - size)
+            memory.set_word(self._last_by_size, size >> 1, last - size)
 
 
 def _offset(record: int) -> int:
@@ -231,6 +245,4 @@ def _offset(record: int) -> int:
 
 def _share(size: int) -> int:
     """The memory that a record of this size takes."""
-    if size > _MAX_SMALL:
-        return _PAGE_OVERHEAD + _FIRST_RECORD + size
     return 1 + (_PAGE_OVERHEAD + _PAGE_BYTES) // ((_PAGE_BYTES - _FIRST_RECORD) // size)

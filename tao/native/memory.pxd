@@ -7,7 +7,7 @@ from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.errno cimport EAGAIN, EINTR, errno
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
-from libc.string cimport memcmp, memcpy, memmove
+from libc.string cimport memcmp, memcpy, memmove, memset
 
 ctypedef int64_t i64
 ctypedef uint64_t u64
@@ -16,6 +16,25 @@ ctypedef unsigned char u8
 cdef extern from "<sys/socket.h>":
     Py_ssize_t c_recv "recv" (int descriptor, void *into, size_t size, int flags) nogil
     Py_ssize_t c_send "send" (int descriptor, const void *data, size_t size, int flags)
+
+cdef extern from *:
+    """
+    #ifdef __linux__
+    #include <sys/epoll.h>
+    static inline int tao_epoll(int descriptor, unsigned char *words, int64_t most) {
+        struct epoll_event found[64];
+        int count = epoll_wait(descriptor, found, most < 64 ? (int)most : 64, 0);
+        for (int index = 0; index < count; index++) {
+            int64_t word = (int64_t)found[index].data.fd << 32 | found[index].events;
+            memcpy(words + 8 * index, &word, 8);
+        }
+        return count;
+    }
+    #else
+    #define tao_epoll(descriptor, words, most) (errno = ENOSYS, -1)
+    #endif
+    """
+    int c_epoll "tao_epoll" (int descriptor, u8 *words, i64 most)
 
 # Those that every hit calls many times are in C, where their error paths are small enough to inline.
 cdef extern from *:
@@ -27,6 +46,8 @@ cdef extern from *:
     #define tao_big(x) __builtin_bswap64(x)
     #define tao_little(x) (x)
     #endif
+    /* Cython calls this on every error path. Marked so, those paths stop counting against inlining. */
+    static void __Pyx_AddTraceback(const char *, int, int, const char *) __attribute__((cold, noinline));
     #define TAO_INLINE static inline __attribute__((always_inline))
 
     static __attribute__((cold, noinline, unused)) void *tao_out_of_range(void) {
@@ -179,6 +200,28 @@ cdef inline i64 find(bytearray buffer, i64 at, i64 count, i64 value) except -2:
         start += 16
     return -1
 
+cdef inline u8 _hash_byte(u64 bits) noexcept:
+    return bits * 0x9E3779B97F4A7C15ULL >> 56
+
+cdef inline i64 find_any(bytearray buffer, i64 at, i64 count, bytearray words, i64 wanted) except -2:
+    cdef const u8 *source = _words_at(buffer, at, count)
+    cdef u8[256] may_match
+    cdef u64 found = 0
+    cdef i64 index, number
+    _words_at(words, 0, wanted)
+    if wanted == 1:
+        return find(buffer, at, count, word(words, 0))
+    memset(may_match, 0, 256)
+    for number in range(wanted):
+        may_match[_hash_byte(big_endian(word(words, number)))] = 1
+    for index in range(count):
+        memcpy(&found, source + 8 * index, 8)
+        if may_match[_hash_byte(found)]:
+            for number in range(wanted):
+                if word(words, number) == <i64>big_endian(found):
+                    return index
+    return -1
+
 cdef inline int gather(bytearray words, i64 count, bytearray source, i64 start) except -1:
     cdef u8 *indexes = _words_at(words, 0, 2 * count)
     cdef i64 position, index = 0
@@ -251,6 +294,9 @@ cdef inline i64 receive(int descriptor, bytearray buffer, i64 at, i64 size) exce
 
 cdef inline i64 send(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
     return _transferred(c_send(descriptor, _at(buffer, at, size), size, 0))
+
+cdef inline i64 poll(int descriptor, bytearray words, i64 most) except -2:
+    return max(0, _transferred(c_epoll(descriptor, _words_at(words, 0, most), most)))
 
 cdef inline i64 receive_blocking(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
     cdef u8 *target = _at(buffer, at, size)

@@ -5,6 +5,7 @@ Everything else that must not wrap in C is written so that it cannot: this is wh
 """
 
 import os
+import select
 from array import array
 from operator import index as as_index
 from struct import Struct, unpack_from
@@ -106,6 +107,13 @@ def find(buffer: bytearray, at: int, count: int, value: int) -> int:
     return -1 if found < 0 else (found - at) // 8
 
 
+def find_any(buffer: bytearray, at: int, count: int, words: bytearray, wanted: int) -> int:
+    """The first index, among `count` big-endian i64s, of any of the first `wanted` words. Or -1."""
+    _end(buffer, at, 8 * count)
+    values = array("q", words[: _end(words, 0, 8 * wanted)])
+    return min((index for value in values if (index := find(buffer, at, count, value)) >= 0), default=-1)
+
+
 def gather(words: bytearray, count: int, source: bytearray, start: int) -> None:
     """After `count` words, puts the 8-byte items of `source`, from `start` on, that those words index."""
     _end(words, 0, 16 * count)
@@ -187,6 +195,16 @@ def send(descriptor: int, buffer: bytearray, at: int, size: int) -> int:
             return os.write(descriptor, data)
     except BlockingIOError:
         return -1
+
+
+def poll(descriptor: int, words: bytearray, most: int) -> int:
+    """Sets up to 64 words to an epoll set's `descriptor << 32 | events`, at once. Returns how many."""
+    _end(words, 0, 8 * most)
+    with select.epoll.fromfd(os.dup(descriptor)) as watched:
+        ready = watched.poll(0, min(most, 64))
+    for index, (each, events) in enumerate(ready):
+        set_word(words, index, each << 32 | events)
+    return len(ready)
 
 
 def receive_blocking(descriptor: int, buffer: bytearray, at: int, size: int) -> int:

@@ -16,9 +16,14 @@ from tao.wire.peer_messages import SlotScanReply, SlotScanRequest, StoredObject
 
 _EDGE_KEY = (edge.c.slot, edge.c.from_id, edge.c.time_ms, edge.c.seq, edge.c.to_id)
 _OBJECT_KEY = (graph_object.c.slot, graph_object.c.id)
+# The most that each takes on the wire, beside an edge's data and an object's fields as they are stored.
+_EDGE_BYTES = 80
+_OBJECT_BYTES = 64
+_FIELD_BYTES = 16
 
 
 def scan(connection: Connection, request: SlotScanRequest, token: Token, max_bytes: int) -> SlotScanReply:
+    """The reply takes at most `max_bytes` on the wire, or has one item."""
     if not all_admit(connection, request.span.first_slot, request.span.last_slot, token):
         raise Fenced(request.span.first_slot, None)
     return (_scan_objects if request.objects else _scan_edges)(connection, request, max_bytes)
@@ -42,8 +47,10 @@ def _scan_edges(connection: Connection, request: SlotScanRequest, budget: int) -
         key = list_key(request.scan_type, from_id)
         rows = [edges.to_row(row[len(_EDGE_KEY) :]) for row in of_list]
         loaded = edges.with_large_data(connection, key, rows, budget)
-        reply.edges += [to_edge(request.scan_type, from_id, row) for row in loaded]
-        budget -= sum(len(row.data or b"") for row in loaded)
+        for row in loaded:
+            budget -= _EDGE_BYTES + len(row.data or b"")
+            if budget >= 0 or not reply.edges:
+                reply.edges.append(to_edge(request.scan_type, from_id, row))
         if budget <= 0 or len(loaded) < len(rows):
             break
     if len(reply.edges) < len(found) or len(found) == request.limit:
@@ -67,8 +74,11 @@ def _scan_objects(connection: Connection, request: SlotScanRequest, budget: int)
             return reply
         if row.is_alive(now_ms):
             stored = StoredObject(row.object_type, row.created_at, row.fields, row.expires_at)
-            reply.objects.append(to_graph_object(row.id, row.version, stored))
-        budget -= len(row.fields)
+            found = to_graph_object(row.id, row.version, stored)
+            budget -= _OBJECT_BYTES + len(row.fields) + _FIELD_BYTES * len(found.fields)
+            if budget < 0 and reply.objects:
+                return reply
+            reply.objects.append(found)
         reply.after = list(key)
     if len(keys) < request.limit:
         reply.after = None

@@ -4,7 +4,7 @@ from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.wire.reader cimport Reader
 
-cdef int BOOL, DOUBLE, LIST, MAP, SET, STRING, STRUCT, _MAX_BIT, _KEPT_BYTES
+cdef int BOOL, DOUBLE, LIST, MAP, SET, STRING, STRUCT, _MAX_BIT, _MAX_DEPTH, _KEPT_BYTES
 
 
 @cython.final
@@ -12,7 +12,7 @@ cdef class Plan:
     cdef readonly object shape, python, default, default_factory
     cdef readonly str name, attribute
     cdef readonly i64 kind, id, bit, member_mask, required_mask
-    cdef readonly bint is_text, is_choice, by_keyword
+    cdef readonly bint is_text, is_number, is_choice, by_keyword
     cdef readonly Plan key, element
     cdef readonly dict members
     cdef readonly list fields, by_id
@@ -21,7 +21,7 @@ cdef class Plan:
 @cython.final
 cdef class Parser:
     cdef readonly Reader reader
-    cdef bytearray _words
+    cdef bytearray _words, _path
     cdef i64 _used
 
     cpdef i64 parse(self, Plan plan) except -1
@@ -38,8 +38,9 @@ cdef class Parser:
     cdef inline i64 _allocate(self, i64 words) except -1
     cdef i64 _value(self, Plan plan, i64 depth) except? -1
     cdef i64 _string(self, Plan plan) except -1
-    @cython.locals(field=Plan, present=i64, found=i64)
+    @cython.locals(field=Plan, present=i64, found=i64, field_id=i64, value=i64)
     cdef i64 _struct(self, Plan plan, i64 depth) except -1
-    cdef i64 _field(self, Plan field, i64 kind, i64 present, i64 depth) except? -1
-    @cython.locals(index=i64, key=i64, at=i64, name=object, is_map=bint, in_key=bint)
+    @cython.locals(place=i64, value=i64, is_map=bint, part=Plan)
     cdef i64 _container(self, Plan plan, i64 depth) except -1
+    @cython.locals(field=Plan)
+    cdef object _located(self, object mismatch, Plan plan, i64 depth)

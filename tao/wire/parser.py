@@ -15,6 +15,7 @@ from tao.wire.reader import Reader
 from tao.wire.schema import Choice, Field, Kind, Record, Shape, fields_of
 
 _MAX_BIT = 62
+_MAX_DEPTH = 16  # Of the IDL's own types, which do not recurse.
 _KEPT_BYTES = 65536
 
 
@@ -43,6 +44,7 @@ class Plan:
             self.by_id[each.id] = self.fields[index]
         self.required_mask = _mask([each.id for each in fields if each.required])
         self.is_choice = issubclass(shape.python, Choice)
+        self.is_number = shape.kind in (Kind.I8, Kind.I16, Kind.I32, Kind.I64) and not self.members
         self.by_keyword = bool(fields) and len(shape.python.__match_args__) < len(fields)
 
 
@@ -62,6 +64,8 @@ class Parser:
         self.reader = Reader(max_nesting, max_values)
         self._words = bytearray(512)
         self._used = 0
+        # For errors, two words a depth: the field's id or the element's place, or -1; and the container.
+        self._path = bytearray(16 * _MAX_DEPTH)
 
     def parse(self, plan: Plan) -> int:
         """The struct that fills the rest of the reader's bytes. Raises InvalidArgument or Malformed."""
@@ -69,7 +73,7 @@ class Parser:
         try:
             block = self._struct(plan, 1)
         except Mismatch as mismatch:
-            raise mismatch.as_error(plan.python) from None
+            raise self._located(mismatch, plan, 1).as_error(plan.python) from None
         if self.reader.at != self.reader.end:
             raise Malformed("message has bytes after its end")
         return block
@@ -145,22 +149,31 @@ class Parser:
         return at << 31 | size
 
     def _struct(self, plan: Plan, depth: int) -> int:
-        reader, ids = self.reader, len(plan.by_id)
-        block = self._allocate(1 + ids)
-        present = found = 0
-        kind = reader.field(0)
-        while kind:
+        reader, by_id, path = self.reader, plan.by_id, self._path
+        block = self._allocate(1 + len(by_id))
+        present = found = field_id = 0
+        while True:
+            memory.set_word(path, 2 * depth, -1)
+            kind = reader.field(field_id)
+            if not kind:
+                break
             field_id = reader.field_id
-            field = plan.by_id[field_id] if 0 <= field_id < ids else None
+            field = by_id[field_id] if 0 <= field_id < len(by_id) else None
             if field is None:
                 reader.spend(4)
                 reader.begin_skip(kind, depth)
                 reader.skip()
-            else:
-                memory.set_word(self._words, block + 1 + field_id, self._field(field, kind, present, depth))
-                present |= field.bit
-                found += 1
-            kind = reader.field(field_id)
+                continue
+            memory.set_word(path, 2 * depth, field_id)
+            if kind != field.kind or present & field.bit:
+                memory.set_word(path, 2 * depth + 2, -1)
+                raise (
+                    wrong_kind(field.shape, "not", kind) if kind != field.kind else Mismatch("is given twice")
+                )
+            value = reader.integer(kind) if field.is_number else self._value(field, depth + 1)
+            memory.set_word(self._words, block + 1 + field_id, value)
+            present |= field.bit
+            found += 1
         if plan.required_mask & ~present:
             raise _first_missing(plan, present)
         if plan.is_choice and found != 1:
@@ -168,42 +181,42 @@ class Parser:
         memory.set_word(self._words, block, present)
         return block
 
-    def _field(self, field: Plan, kind: int, present: int, depth: int) -> int:
-        try:
-            if kind != field.kind:
-                raise wrong_kind(field.shape, "not", kind)
-            if present & field.bit:
-                raise Mismatch("is given twice")
-            return self._value(field, depth + 1)
-        except Mismatch as mismatch:
-            raise mismatch.in_field(field.name) from None
-
     def _container(self, plan: Plan, depth: int) -> int:
-        reader, is_map = self.reader, plan.kind == MAP
+        reader, path, is_map = self.reader, self._path, plan.kind == MAP
+        memory.set_word(path, 2 * depth, -1)
         count = reader.container(is_map)
         if count and reader.key_kind != plan.key.kind:
             raise wrong_kind(plan.shape, "but holds", reader.key_kind)
         if count and reader.element_kind != plan.element.kind:
             raise wrong_kind(plan.shape, "but holds", reader.element_kind)
         reader.spend(count * (is_map + (4 if plan.element.kind == STRUCT else 1)))
-        container = self._allocate(1 + (2 * count if is_map else count))
+        container = self._allocate(1 + (count << is_map))
         memory.set_word(self._words, container, count)
-        at, index, key, in_key = container + 1, 0, 0, False
-        try:
-            for index in range(count):  # noqa: B007 (an error names it)
-                if is_map:
-                    in_key = True
-                    key = self._value(plan.key, depth + 1)
-                    memory.set_word(self._words, at, key)
-                    at, in_key = at + 1, False
-                memory.set_word(self._words, at, self._value(plan.element, depth + 1))
-                at += 1
-        except Mismatch as mismatch:
-            if in_key:
-                raise mismatch.in_key() from None
-            name = (self.to_text(key) if plan.key.is_text else key) if is_map else index
-            raise mismatch.in_element(name) from None
+        memory.set_word(path, 2 * depth + 1, container)
+        for place in range(count << is_map):
+            memory.set_word(path, 2 * depth, place)
+            part = plan.element if place & 1 else plan.key  # They are one in a list.
+            value = reader.integer(part.kind) if part.is_number else self._value(part, depth + 1)
+            memory.set_word(self._words, container + 1 + place, value)
         return container
+
+    def _located(self, mismatch: Mismatch, plan: Plan, depth: int) -> Mismatch:
+        """With the path from here down to where parsing stopped."""
+        place = memory.word(self._path, 2 * depth)
+        if place < 0 or plan.kind not in (STRUCT, LIST, SET, MAP):
+            return mismatch
+        if plan.kind == STRUCT:
+            field = plan.by_id[place]
+            assert field is not None
+            return self._located(mismatch, field, depth + 1).in_field(field.name)
+        if plan.kind != MAP:
+            return self._located(mismatch, plan.element, depth + 1).in_element(place)
+        if not place & 1:
+            return mismatch.in_key()
+        key = self.element(memory.word(self._path, 2 * depth + 1), place - 1)
+        return self._located(mismatch, plan.element, depth + 1).in_element(
+            self.to_text(key) if plan.key.is_text else key
+        )
 
 
 def _first_missing(plan: Plan, present: int) -> Mismatch:

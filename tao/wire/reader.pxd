@@ -26,7 +26,7 @@ cdef class Reader:
     cdef int _name(self, i64 size) except -1
     cdef inline i64 take(self, i64 size) except -1
     cdef inline i64 fixed(self, int width) except? -1
-    @cython.locals(size=int)
+    @cython.locals(last=i64, stop=i64)
     cdef inline int _varint_size(self) except -1
     @cython.locals(value=i64)
     cdef i64 _unsigned(self) except -1
@@ -34,12 +34,13 @@ cdef class Reader:
     cdef i64 integer(self, i64 kind) except? -1
     cdef bint flag(self) except -1
     cdef i64 double_bits(self) except? -1
-    cdef i64 field(self, i64 previous_id) except -1
+    cdef inline i64 field(self, i64 previous_id) except -1
     @cython.locals(count=i64, codes=i64)
     cdef i64 container(self, bint is_map) except -1
-    cdef int spend(self, i64 values) except -1
+    cdef inline int spend(self, i64 values) except -1
     cdef int begin_skip(self, i64 kind, i64 depth) except -1
     cdef int skip(self) except -1
+    cdef inline i64 _skip_numbers(self) except -1
     @cython.locals(count=i64)
     cdef int _skip_or_enter(self, i64 kind) except -1
     cdef int _enter(self, i64 elements) except -1

@@ -89,12 +89,14 @@ class Reader:
         return memory.load(self.buffer, self.take(width), width)
 
     def _varint_size(self) -> int:
-        size = 1
-        while memory.byte(self.buffer, self.take(1)) > 0x7F:
-            size += 1
-            if size > 10:
-                raise Malformed("message has a number of more than ten bytes")
-        return size
+        buffer, start = self.buffer, self.at
+        last, stop = start, min(self.end, start + 10)
+        while last < stop and memory.byte(buffer, last) > 0x7F:
+            last += 1
+        if last == start + 10:
+            raise Malformed("message has a number of more than ten bytes")
+        self.take(last + 1 - start)
+        return last + 1 - start
 
     def _unsigned(self) -> int:
         """A length or a sequence id, in the compact protocol."""
@@ -188,8 +190,7 @@ class Reader:
             top = 3 * (self._level_count - 1)
             left = memory.word(self._levels, top)
             if left == _IN_STRUCT:
-                self._due_kind = self.field(0)
-                self.spend(self._due_kind != 0)
+                self._due_kind = self._skip_numbers()
             elif left:
                 memory.set_word(self._levels, top, left - 1)
                 self._due_kind = memory.word(self._levels, top + 1 + (left & 1))
@@ -197,6 +198,20 @@ class Reader:
                     raise no_such_type()
             if not self._due_kind:
                 self._level_count -= 1
+
+    def _skip_numbers(self) -> int:
+        """Passes over a struct's fields while they are numbers, as most are. Returns the next one's kind."""
+        kind = self.field(0)
+        while kind in (I32, I64):
+            if self.compact:
+                self._varint_size()
+            else:
+                self.take(8 if kind == I64 else 4)
+            self.spend(1)
+            self.resume_at = self.at
+            kind = self.field(0)
+        self.spend(kind != 0)
+        return kind
 
     def _skip_or_enter(self, kind: int) -> None:
         if kind == BOOL:

@@ -33,6 +33,7 @@ cdef class Writer:
     cdef int integer_field(self, i64 kind, i64 field_id, i64 previous_id, i64 value) except -1
     cdef int flag_field(self, i64 field_id, i64 previous_id, bint value) except -1
     cdef int string_field(self, i64 field_id, i64 previous_id, bytearray source, i64 start, i64 size) except -1
+    cdef int string(self, bytearray source, i64 start, i64 size) except -1
     cdef int end_struct(self) except -1
     cdef int list_header(self, i64 kind, i64 count) except -1
     cdef int map_header(self, i64 key_kind, i64 kind, i64 count) except -1

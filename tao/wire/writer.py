@@ -103,8 +103,9 @@ class Writer:
         self.at += len(value)
 
     def copy(self, source: bytearray, start: int, size: int) -> None:
-        memory.reserve(self.buffer, self.at + size)
-        memory.copy(self.buffer, self.at, source, start, size)
+        buffer = self.buffer
+        memory.reserve(buffer, self.at + size)
+        memory.copy(buffer, self.at, source, start, size)
         self.at += size
 
     def copy_i64s(self, source: bytearray, start: int, count: int) -> None:
@@ -130,8 +131,14 @@ class Writer:
             self.integer(I32, field_id)
 
     def integer_field(self, kind: int, field_id: int, previous_id: int, value: int) -> None:
-        self.field(kind, field_id, previous_id)
-        self.integer(kind, value)
+        """An i32 or an i64."""
+        if self.compact:
+            self.field(kind, field_id, previous_id)
+            self.integer(kind, value)
+        else:
+            buffer = self.buffer
+            at = memory.append(buffer, self.at, 3, kind << 16 | field_id)
+            self.at = memory.append(buffer, at, 8 if kind == I64 else 4, value)
 
     def flag_field(self, field_id: int, previous_id: int, value: bool) -> None:
         if self.compact:
@@ -141,6 +148,9 @@ class Writer:
 
     def string_field(self, field_id: int, previous_id: int, source: bytearray, start: int, size: int) -> None:
         self.field(STRING, field_id, previous_id)
+        self.string(source, start, size)
+
+    def string(self, source: bytearray, start: int, size: int) -> None:
         self.length(size)
         self.copy(source, start, size)
 

@@ -95,7 +95,7 @@ async def test_large_replies_arrive_whole_and_in_order_even_while_stopping(link)
             assert await client.receive() == (number, bytes([number]) * 3 * MIB)
             assert await client.receive() == (1, 1)
         client.send("getAssocData", 1, 1, 9)
-        await until(lambda: listener.calls == 9)
+        await until(lambda: listener.stats.calls["getAssocData"] == 5)
         stopping = asyncio.create_task(listener.stop(30))
         assert [await client.receive() for _ in range(2)] == [(1, b"\x09" * 3 * MIB), None]
         client.writer.close()

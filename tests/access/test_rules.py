@@ -34,10 +34,10 @@ async def test_every_call_is_refused_without_a_good_token(transport):
     async with guarded(Access([token("app")])) as listener:
         client = await connect(listener, transport)
         assert await denied(client) == {*PUBLIC, *PEER}
-        assert listener.cache.hits == 0
+        assert listener.cache.entries.hits == 0
         assert (await client.call("authenticate", m.AuthenticateRequest("app"))).name == "app"
         assert await denied(client) == set(PEER)
-        assert listener.cache.hits > 0
+        assert listener.cache.entries.hits > 0
         for wrong in ("", "App", token("app").digest):
             assert code_of(await client.call("authenticate", m.AuthenticateRequest(wrong))) == "DENIED"
             assert await denied(client) == {*PUBLIC, *PEER}
@@ -60,7 +60,7 @@ async def test_a_token_keeps_to_its_types_on_hits_too(transport):
         assert await denied(client, PUBLIC, 2) == set(PUBLIC) - {"getClusterMap", "getNodeStats"}
         client.writer.write(request(transport, "listAssoc", 2, 1, 0, 5) * 3)
         assert [code_of((await client.receive())[1]) for _ in range(3)] == ["DENIED"] * 3
-        assert listener.cache.hits == 0
+        assert listener.cache.entries.hits == 0
         about_edges = [name for name in PUBLIC if arguments(name, 1) != arguments(name, 2)]
         assert await denied(client, about_edges, 1) == {"scanObjects"}
         assert await client.call("listAssoc", 1, 1, 0, 5) == [7]

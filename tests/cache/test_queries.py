@@ -1,4 +1,4 @@
-"""Whatever an entry has been through, a query of it says what the plain list would, or that it cannot tell."""
+"""Whatever an entry has been through, a query says what the plain list would, or that it cannot tell."""
 
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
@@ -129,7 +129,7 @@ def pages_of_ten(plain):
 def test_data_that_was_asked_for_stays_cached_through_changes_to_other_edges():
     cache, plain = new_cache(), mixed_list(80)
     wanted = pages_of_ten(plain)
-    assert all([ask(cache, plain, page) for page in wanted])
+    assert all(ask(cache, plain, page) for page in wanted)
     assert not any(ask(cache, plain, page) for page in wanted)
     assert cache.trusted(KEY).page_count == 0
 

@@ -10,6 +10,7 @@ from tao.slots import SLOT_COUNT
 from tao.tickets import encode_ticket
 from tao.wire import messages as m
 from tao.wire.framing import frame
+from tao.wire.kinds import FRAMED
 from tao.wire.protocols import BINARY, UNKNOWN_METHOD
 from tao.wire.replies import Call
 
@@ -28,8 +29,7 @@ class Received(NamedTuple):
     connection: socket.socket
 
     def reply(self, value):
-        message = self.call.failure(value) if isinstance(value, TaoError) else self.call.success(value)
-        return len(message).to_bytes(4) + message
+        return bytes(self.call.failure(value) if isinstance(value, TaoError) else self.call.success(value))
 
 
 def written(sequences=(), results=None):
@@ -97,7 +97,7 @@ class ScriptedNode:
                 message = stream.read(int.from_bytes(length))
                 name, _, seqid, offset = BINARY.read_header(message)
                 args = BINARY.decode(m.METHODS[name].args, message, offset)
-                call = Received(name, args, Call(BINARY, name, seqid), connection)
+                call = Received(name, args, Call(name, seqid, False, FRAMED, 0), connection)
                 self.received.append(call)
                 answer = self._answer(call)
                 if answer is HANG_UP:

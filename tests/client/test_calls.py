@@ -10,12 +10,13 @@ from tao.client.requests import slot_for
 from tao.slots import slot_of
 from tao.wire import messages, replies
 from tao.wire.framing import frame
+from tao.wire.kinds import FRAMED
 from tao.wire.protocols import BINARY, MessageKind
 from tests.client.examples import CALLS, arguments_of, results_of
 
 
 def reply_to(call, value):
-    return frame(replies.Call(BINARY, call.name, 1).success(value))
+    return bytes(replies.Call(call.name, 1, False, FRAMED, 0).success(value))
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call.name)

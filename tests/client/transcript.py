@@ -9,8 +9,7 @@ import tao
 from tao.client import calls
 from tao.wire import messages as m
 from tao.wire import replies
-from tao.wire.framing import frame
-from tao.wire.protocols import BINARY
+from tao.wire.kinds import FRAMED
 from tests.client.scripted import ScriptedNode
 
 
@@ -73,8 +72,8 @@ def print_calls(client_class):
 
 def print_replies():
     for call, value in REPLIES:
-        asked = replies.Call(BINARY, call.name, 1)
-        whole = frame(asked.failure(value) if isinstance(value, tao.TaoError) else asked.success(value))
+        asked = replies.Call(call.name, 1, False, FRAMED, 0)
+        whole = bytes(asked.failure(value) if isinstance(value, tao.TaoError) else asked.success(value))
         for at in range(len(whole)):
             for reply in (
                 whole[:at],

@@ -55,7 +55,7 @@ async def test_neither_a_hit_nor_a_quick_call_overtakes_a_slow_one(transport):
         assert await other.call("getAssocCount", 1, 2) == 0
         gate.opened.set()
         assert [await client.receive() for _ in range(3)] == [(1, True), (2, [7]), (3, 1)]
-        assert (listener.calls, listener.connections, cache.hits) == (6, 2, 3)
+        assert (listener.calls, listener.connections, cache.entries.hits) == (6, 2, 3)
 
 
 @on_both_loops
@@ -158,14 +158,17 @@ async def test_a_call_outlives_its_connection():
 
 @on_both_loops
 async def test_a_client_that_does_not_read_is_not_read_from():
-    async with serving(getAssocData=lambda _: bytes(MIB), getAssocCount=lambda _: 0) as listener:
+    ran = []
+    async with serving(
+        getAssocData=lambda _: ran.append(1) or bytes(MIB), getAssocCount=lambda _: 0
+    ) as listener:
         client = await connect(listener)
         client.writer.write(request(FRAMED_BINARY, "getAssocData", 1, 1, 1) * 100_000)
         await until(lambda: listener.calls)
         (connection,) = listener.open
         await until(lambda: not connection.socket.is_reading and connection.socket.unsent)
         assert await (await connect(listener)).call("getAssocCount", 1, 1) == 0
-        assert listener.calls < 64
+        assert len(ran) < 64
         assert connection.splitter.buffered() <= MAX_READ_AHEAD + 256 * KIB
         for _ in range(100):
             assert await client.receive() == (1, bytes(MIB))
@@ -216,3 +219,11 @@ async def test_a_taken_port_is_an_error():
         second = type(first)(first.cache, first.limits, 1)
         with pytest.raises(OSError, match="in use"):
             await second.start("127.0.0.1", first.port)
+
+
+@on_both_loops
+async def test_a_system_without_epoll_is_served_too():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr("select.epoll", raising=False)
+        async with serving(getAssocData=lambda _: bytes(8 * MIB)) as listener:
+            assert await (await connect(listener)).call("getAssocData", 1, 1, 1) == bytes(8 * MIB)

@@ -5,6 +5,7 @@ from thriftpy2.thrift import TApplicationException
 
 from tao import Client, EdgeAction, EdgeWrite, InvalidArgument, ObjectAction, ObjectWrite, Order, PageQuery
 from tao.limits import KIB, MIB
+from tao.values import to_values
 
 
 @pytest.fixture
@@ -83,6 +84,22 @@ def test_a_page_of_large_edges_ends_early_and_a_lookup_is_refused(client, assoc_
         assert [(edge.to_id, edge.data) for edge in edges] == list(data.items())
     with pytest.raises(InvalidArgument, match="max_message"):
         client.get_assocs(assoc_type, 1, data)
+
+
+async def test_pages_and_scans_end_by_their_size_on_the_wire(lab):
+    client = (await lab.node(max_message=2 * MIB)).client
+    fields = to_values({f"f{number}": 1 for number in range(100)})  # A quarter of that size as stored.
+    for start in range(0, 1500, 100):
+        await client.write_batch((), [ObjectWrite(ObjectAction.ADD, None, 1, fields, near_id=1)] * 100)
+        await client.write_batch(
+            EdgeWrite(EdgeAction.PUT, 1, 1, to_id, bytes(180)) for to_id in range(start * 6, start * 6 + 600)
+        )
+    assert len({found.id async for found in client.scan_objects(1, page_size=10_000)}) == 1500
+    for edges in (
+        client.scan_assocs(1, page_size=10_000),
+        client.iter_assocs(1, 1, order=Order.OLDEST_FIRST, page_size=10_000),
+    ):
+        assert [edge.to_id async for edge in edges] == list(range(9000))
 
 
 def test_a_cursor_or_ticket_of_the_wrong_kind_is_refused(client, assoc_type):

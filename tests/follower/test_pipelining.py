@@ -11,7 +11,7 @@ from tao.tickets import decode_tickets
 from tao.wire import messages as m
 from tao.wire.framing import FRAMED_BINARY
 from tests.access.examples import code_of
-from tests.support.commands import Commands
+from tests.support import run_tao
 from tests.support.lab import until
 from tests.wire.serving import RawClient, request
 
@@ -72,7 +72,7 @@ async def test_each_call_in_a_shared_commit_gets_its_own_outcome_and_ticket(lab)
 
 
 async def test_reads_see_the_writes_before_them_and_none_after_in_both_directions_of_a_pair(lab):
-    Commands("--db", lab.url)("type set 1 --inverse 2")
+    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", lab.url)
     _, follower = await lab.nodes(2)
     await follower.client.get_assoc_count(2, 0)
     calls, expected = [], []

@@ -12,12 +12,16 @@ import thriftpy2
 import thriftpy2.rpc
 from thrift.protocol.TBinaryProtocol import TBinaryProtocol
 from thrift.protocol.TCompactProtocol import TCompactProtocol
+from thrift.protocol.THeaderProtocol import THeaderProtocol
+from thrift.protocol.TMultiplexedProtocol import TMultiplexedProtocol
 from thrift.Thrift import TApplicationException
 from thrift.transport import TSocket, TTransport
+from thrift.transport.THeaderTransport import THeaderClientType, THeaderSubprotocolID
 
 from tao.wire.framing import TRANSPORTS
 from tao.wire.protocols import BINARY
 from tests.support import ROOT
+from tests.support.raw import idl
 
 every_transport = pytest.mark.parametrize("transport", TRANSPORTS, ids=str)
 
@@ -70,12 +74,18 @@ def apache_service(bare_idl):
 
 
 @contextmanager
-def apache_client(service, server, transport):
+def opened(server, framed):
     socket = TSocket.TSocket(server.host, server.port)
     socket.setTimeout(30_000)
-    stream = (TTransport.TFramedTransport if transport.framed else TTransport.TBufferedTransport)(socket)
+    stream = (TTransport.TFramedTransport if framed else TTransport.TBufferedTransport)(socket)
     stream.open()
     with closing(stream):
+        yield stream
+
+
+@contextmanager
+def apache_client(service, server, transport):
+    with opened(server, transport.framed) as stream:
         yield service.Client((TBinaryProtocol if transport.protocol is BINARY else TCompactProtocol)(stream))
 
 
@@ -114,6 +124,45 @@ def check_basic_calls(client, type_, application_exception):
 def test_a_client_generated_by_apache_thrift(apache_service, server, assoc_type, transport):
     with apache_client(apache_service, server, transport) as client:
         check_basic_calls(client, assoc_type, TApplicationException)
+
+
+@pytest.mark.parametrize("framed", [False, True])
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        pytest.param(lambda stream: TBinaryProtocol(stream, strictWrite=False), id="non-strict"),
+        pytest.param(lambda stream: TMultiplexedProtocol(TBinaryProtocol(stream), "Tao"), id="multiplexed"),
+        pytest.param(lambda stream: TMultiplexedProtocol(TCompactProtocol(stream), "Tao"), id="in compact"),
+        pytest.param(
+            lambda stream: TMultiplexedProtocol(TBinaryProtocol(stream, strictWrite=False), "Tao"), id="both"
+        ),
+    ],
+)
+def test_non_strict_and_multiplexed_clients(apache_service, server, assoc_type, protocol, framed):
+    with opened(server, framed) as stream:
+        check_basic_calls(apache_service.Client(protocol(stream)), assoc_type, TApplicationException)
+
+
+def test_another_multiplexed_service_is_told_the_right_name(apache_service, server):
+    with opened(server, True) as stream, pytest.raises(TApplicationException, match="is Tao, not Graph"):
+        apache_service.Client(TMultiplexedProtocol(TBinaryProtocol(stream), "Graph")).getAssocCount(1, 1)
+
+
+@pytest.mark.parametrize("inner", [THeaderSubprotocolID.BINARY, THeaderSubprotocolID.COMPACT])
+def test_the_header_transport(apache_service, server, assoc_type, inner):
+    with opened(server, False) as stream:
+        protocol = THeaderProtocol(stream, [THeaderClientType.HEADERS], inner)
+        protocol.set_header(b"trace", b"of no concern to the server")
+        check_basic_calls(apache_service.Client(protocol), assoc_type, TApplicationException)
+
+
+def test_order_0_is_the_default_since_go_cannot_leave_it_out(server, assoc_type):
+    with server.thrift() as client:
+        for to_id in (1, 2):
+            client.addAssoc(assoc_type, 1, to_id, "")
+        page = idl().PageQuery(assoc_type, 1, 10, order=0, idsOnly=True)
+        for _ in ("miss", "hit"):
+            assert client.readBatch(idl().ReadRequest([idl().Query(page=page)])).results[0].toIds == [2, 1]
 
 
 @every_transport

@@ -1,7 +1,9 @@
 """memory.pxd's C and memory.py's Python do the same, and refuse the same ranges."""
 
 import importlib.util
+import select
 import socket
+from array import array
 from random import Random
 
 import pytest
@@ -23,6 +25,14 @@ def place(rng):
     if rng.random() < 0.8:
         return rng.choice([0, 0, 1, 2, 3, 8, rng.randint(-1, 41)])
     return rng.choice([integer(rng), 2**61, 2**61 + 1, 2**64 // 10 + 1])
+
+
+def short_place(rng):
+    return rng.randint(-1, 50)
+
+
+def indexes(rng):
+    return bytearray(array("q", [place(rng) for _ in range(rng.choice([0, 2, 6]))]))
 
 
 def width(rng):
@@ -49,6 +59,7 @@ SIGNATURES = {
     "byte": [buffer, place],
     "load": [buffer, place, width],
     "store": [buffer, place, width, integer],
+    "append": [buffer, short_place, width, integer],
     "word": [buffer, place],
     "set_word": [buffer, place, integer],
     "sort_words": [buffer, place],
@@ -59,6 +70,8 @@ SIGNATURES = {
     "is_ascii": [buffer, place, place],
     "matches": [buffer, place, short_bytes],
     "find": [buffer, place, place, needle],
+    "find_any": [buffer, place, place, buffer, place],
+    "gather": [indexes, place, buffer, place],
     "load_zigzag": [buffer, place, varint_size],
     "store_zigzag": [buffer, place, integer],
     "copy_as_zigzags": [buffer, place, buffer, place, place],
@@ -71,11 +84,12 @@ SIGNATURES = {
 RECEIVERS = ["receive", "receive_blocking"]
 ARITIES = {name: len(makers) for name, makers in SIGNATURES.items()} | {
     **dict.fromkeys([*RECEIVERS, "send"], 4),
+    "poll": 3,
     "reserve": 2,
     "compiled": 0,
 }
 # Compiled, these return the 0 that says that they did not raise.
-NO_RESULT = {"store", "set_word", "sort_words", "copy", "copy_bytes"}
+NO_RESULT = {"store", "set_word", "sort_words", "copy", "copy_bytes", "gather"}
 # These may write anything in the room after the end that they return.
 VARINT_WRITERS = {"store_zigzag", "copy_as_zigzags"}
 
@@ -112,7 +126,11 @@ def outcome(module, name, seed):
     try:
         result = getattr(module, name)(*arguments)
     except (IndexError, UnicodeDecodeError, TypeError, OverflowError) as error:
-        return "raised", type(error), repr(arguments)
+        # Two of them may have begun to write.
+        return "raised", type(error), repr(arguments[name in ("append", "gather") :])
+    if name == "append":
+        assert len(arguments[0]) >= result
+        arguments[0] = arguments[0][arguments[1] : result]
     if name in VARINT_WRITERS:
         room = 10 if name == "store_zigzag" else 10 * arguments[4]
         del arguments[0][result : arguments[1] + room]
@@ -165,3 +183,17 @@ def test_sockets_move_only_the_range_that_is_named(either, name):
         assert [receive(far.fileno(), room, 0, 6) for _ in range(2)] == [1, 0]
         with pytest.raises(BrokenPipeError):
             either.send(far.fileno(), room, 0, 1)
+
+
+@pytest.mark.skipif(not hasattr(select, "epoll"), reason="needs epoll")
+def test_poll_lists_what_is_ready_and_keeps_within_its_buffer(either):
+    one, other = socket.socketpair()
+    with one, other, select.epoll() as watched:
+        watched.register(one, select.EPOLLIN)
+        words = bytearray(16)
+        assert either.poll(watched.fileno(), words, 2) == 0
+        other.send(b"x")
+        assert either.poll(watched.fileno(), words, 2) == 1
+        assert array("q", words).tolist() == [one.fileno() << 32 | select.EPOLLIN, 0]
+        with pytest.raises(IndexError):
+            either.poll(watched.fileno(), words, 3)

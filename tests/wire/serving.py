@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from follower.access.tokens import Access
 from follower.api.calls import CALLS, Handlers, OtherCall, is_write
+from follower.reads.misses import Reads
 from follower.server.connection_limits import Crowd
 from follower.server.listener import Listener
 from tao.cache import packed
@@ -67,7 +68,8 @@ def scripted(handlers, **options):
         kept = row if isinstance(row, OtherCall) else OtherCall(None, is_write(row))
         calls[name] = replace(kept, handler=lambda _on, args, _deadline, handler=handler: handler(args))
     listener = Listener(hot_reads_per_s=200, call_types=calls, **options)
-    listener.handlers = Handlers(_NoGraph(), _NoGraph(), _NoGraph(), _NoGraph(), _NoGraph())
+    reads = Reads(options["cache"], _NoGraph(), 1, lambda: True, dict)
+    listener.handlers = Handlers(reads, _NoGraph(), _NoGraph(), _NoGraph(), _NoGraph())
     return listener
 
 

@@ -1,5 +1,6 @@
 """Whole read calls, sound and damaged, on a cache that their misses fill and that changes keep current."""
 
+from follower.access.grants import Grant
 from follower.api.calls import CALLS
 from follower.api.reads import READ_CALLS
 from follower.server.call_stats import CallStats
@@ -8,6 +9,7 @@ from tao.cache.bounds import Bounds
 from tao.cache.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.store import Cache
+from tao.catalog.tokens import TokenRecord
 from tao.cursors import CursorKind, encode_cursor
 from tao.errors import InvalidArgument
 from tao.keys import OBJECTS
@@ -27,6 +29,7 @@ from tests.native.scenarios.messages import call, framed
 from tests.native.scenarios.values import Values, integer
 
 _NAMES = [*READ_CALLS, *["readBatch"] * 10]
+_GRANT = Grant(TokenRecord("any", ""))
 _LIMITS = Limits(max_limit=100, max_batch=50)
 
 
@@ -89,7 +92,7 @@ class _Node:
         splitter, out = Splitter(2**24, 32, UNLIMITED, framing), Writer(False)
         splitter.feed(stream)
         assert splitter.find()
-        if not self._hits.answer(splitter, out, None, None):
+        if not self._hits.answer(splitter, out, _GRANT, None):
             assert out.at == 0
             return ("no hit",)
         self._check_reply(out.to_bytes(), framing)
@@ -117,7 +120,7 @@ class _Node:
             name = read_call(parser.reader, FRAMED, 0).name
             if name not in READ_CALLS:
                 return ("no read",)
-            read.open(READ_CALLS[name], parser.parse(plan_of(METHODS[name].args)), None)
+            read.open(READ_CALLS[name], parser.parse(plan_of(METHODS[name].args)), _GRANT)
             _, weight = read.survey(8)
         except (Malformed, InvalidArgument) as error:
             return "refused", type(error).__name__, str(error)

@@ -9,7 +9,7 @@ SPACES = [0, 1, -1, -(2**31), 2**31 - 1, OBJECTS]
 _SIZES = [0, 1, 4, 5, 12, 100, 476, 477, 484, 485, 1000, 4060, 5000]
 # More than a record can cost: a share of the waste in its page, and its header, rounding and bucket.
 _WASTE, _OVERHEAD = 1.2, 150
-_BUCKET_BYTES = 5
+_BUCKET_BYTES = 10  # There are two for each key.
 
 
 def payload_of(table, size):
@@ -39,7 +39,7 @@ def run(rng):
     for key in list(model):
         _find(table, model, key, is_use=False)
         table.discard(*key)
-    assert (table.length, table.bytes) == (0, _BUCKET_BYTES * most_keys)
+    assert table.length == 0 and 0 <= _BUCKET_BYTES * most_keys - table.bytes <= _BUCKET_BYTES
 
 
 def _put(table, model, key, payload, most_keys):

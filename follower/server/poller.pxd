@@ -1,0 +1,18 @@
+cimport cython
+
+from tao.native cimport memory
+from tao.native.memory cimport i64
+
+cdef i64 _MAX_EVENTS
+
+
+@cython.final
+cdef class Poller:
+    cdef object _set, _loop
+    cdef int _epoll
+    cdef dict _handlers
+    cdef bytearray _ready
+
+    @cython.locals(index=i64)
+    cpdef object _serve(self)
+    cdef int _dispatch(self, int descriptor, int events) except -1
