@@ -1,3 +1,5 @@
+# So that `merge_tickets`, which is public, keeps its signature when compiled.
+# cython: binding=True
 """Tickets: proof of a write, which makes a read on any node at least as fresh.
 
 A ticket maps slots to their write sequences. Its bytes are a format number, then (slot, sequence)
