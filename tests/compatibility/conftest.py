@@ -1,0 +1,34 @@
+from contextlib import ExitStack, closing
+from functools import cache
+
+import pytest
+
+from tests.compatibility.builds import Build
+from tests.compatibility.releases import RELEASES, unpack
+from tests.support import ROOT
+
+
+@pytest.fixture(scope="session")
+def _release_named():
+    with ExitStack() as stack:
+        yield cache(
+            lambda name: stack.enter_context(closing(Build(f"release {name}", unpack(RELEASES[name]))))
+        )
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request, _release_named):
+    """Each release in turn."""
+    return _release_named(request.param)
+
+
+@pytest.fixture(scope="session")
+def first_release(_release_named):
+    """For the tests that edit a copy, and so need a text that never changes."""
+    return _release_named(next(iter(RELEASES)))
+
+
+@pytest.fixture(scope="session")
+def current():
+    with closing(Build("this build", ROOT)) as build:
+        yield build
