@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -44,19 +45,20 @@ class Build:
     @contextmanager
     def serve(self, url, *, token=None, **options):
         """A node that has caught up with its shard. `options` are NodeProcess's."""
-        with closing(self.node(url, **options)) as node:
-            node.start(leader=False)
-            wait_until_ready(node, token)
+        # Long waits, so that a busy machine fails no call and moves no lease.
+        options = {"request_timeout_s": 15, "lease_s": 6} | options
+        with closing(NodeProcess(url, program=self.command_line("tao"), **options)) as node:
+            wait_until_ready(node.start(leader=False), token)
             try:
                 yield node
             except Exception as error:
-                error.add_note(f"--- log of {node.name}, of {self} ---\n{node.log_tail()}")
+                error.add_note(f"--- log of {node.name}, started by {self} ---\n{node.log_tail()}")
                 raise
 
-    def node(self, url, **options):
-        # Long waits, so that a busy machine fails no call and moves no lease.
-        options = {"request_timeout_s": 15, "lease_s": 6} | options
-        return NodeProcess(url, program=self.command_line("tao"), **options)
+    def serve_shards(self, stack, url, *shards):
+        """A node for each name, started side by side. They end with the ExitStack."""
+        with ThreadPoolExecutor(len(shards)) as pool:
+            return list(pool.map(lambda shard: stack.enter_context(self.serve(url, shard=shard)), shards))
 
     def tao(self, words, *more, **settings):
         """The report of a command that must succeed. `words` is split at spaces, and `more` is not."""

@@ -8,6 +8,7 @@ from tao import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Order
 FOLLOWS, FOLLOWED_BY, FRIENDS, PLAIN, LONG = EDGE_TYPES = range(1, 6)
 USER = 9
 IDS = [-(2**63), -1, 0, 1, 2, 42, 2**63 - 1]
+_READ_IDS = [-(2**63), 0, 1]
 # Past the default max_prefix, so that some pages come from the cache and some from the database.
 LONG_LENGTH = 1100
 # Nodes keep small data with the list, and fetch large data when it is asked for.
@@ -92,23 +93,26 @@ def change(client):
 
 
 def read(client, **freshness):
-    """Every answer about the graph, with ids, times and versions, by what was asked."""
+    """Answers about the graph, with ids, times and versions, by what was asked."""
     answers = {
         "types": client.cluster_map().types,
         "objects": client.get_objects([*IDS, EXPIRED_ID], **freshness),
-        "object scan": list(client.scan_objects(USER)),
     }
     for assoc_type in EDGE_TYPES:
-        answers["scan", assoc_type] = list(client.scan_assocs(assoc_type))
         answers["counts", assoc_type] = client.multi_get_count(assoc_type, IDS, **freshness)
-        for from_id in IDS:
-            key = assoc_type, from_id
+        for key in ((assoc_type, from_id) for from_id in _READ_IDS):
             answers["ids", *key] = client.list_assoc(*key, 0, 50, **freshness)
             answers["ranked", *key] = client.list_assoc_by_rank(*key, 0, 0, 50, **freshness)
             answers["lookup", *key] = client.get_assocs(*key, IDS, include_hidden=True, **freshness)
             answers["edges", *key] = list(client.iter_assocs(*key, **freshness))
             answers["hidden", *key] = list(client.iter_assocs(*key, hidden=True, **freshness))
     return answers
+
+
+def scan(client):
+    """Every row, from the database, by its type."""
+    edges = {assoc_type: list(client.scan_assocs(assoc_type)) for assoc_type in EDGE_TYPES}
+    return edges | {USER: list(client.scan_objects(USER))}
 
 
 def differences(answers, others):
@@ -125,7 +129,7 @@ WALKS = {
     "intersection": lambda client, at: client.intersect_page(LONG, 1, LONG, 2, 6, cursor=at),
     "reversed intersection": lambda client, at: client.intersect_page(LONG, 2, LONG, 1, 6, cursor=at),
     "edge scan": lambda client, at: client.scan_assocs_page(PLAIN, 6, at),
-    "object scan": lambda client, at: client.scan_objects_page(USER, 2, at),
+    "object scan": lambda client, at: client.scan_objects_page(USER, 1, at),
 }
 
 

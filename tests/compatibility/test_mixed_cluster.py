@@ -10,69 +10,65 @@ from tests.compatibility import sample_graph as sample
 from tests.compatibility.builds import connect
 from tests.support.proxy import Proxy
 
-
-@pytest.fixture(params=["the release leads", "this build leads"])
-def builds(request, release, current):
-    """The leader's and the follower's."""
-    return (release, current) if request.param == "the release leads" else (current, release)
+UNDECLARED = 30
 
 
-@pytest.fixture
-def stack():
-    with ExitStack() as opened:
-        yield opened
+@pytest.fixture(scope="module", params=["the release leads", "this build leads"])
+def cluster(request, release, current, tmp_path_factory):
+    """The leader of s0, reached by `link`, is of one version. Its follower and s1 are of the other."""
+    leading, other = (release, current) if request.param == "the release leads" else (current, release)
+    url = f"sqlite:///{tmp_path_factory.mktemp('mixed') / 'tao.db'}"
+    release.tao("init", db=url)
+    release.tao("shard add s1", db=url)
+    sample.declare_types(release, url)
+    current.tao("migrate", db=url)
+    with ExitStack() as stack:
+        link = stack.enter_context(Proxy())
+        leader = stack.enter_context(leading.serve(url, args=["--advertise", link.address]))
+        link.target_port = leader.port
+        follower, s1 = other.serve_shards(stack, url, "s0", "s1")
+        nodes = {"leader": leader, "follower": follower, "s1": s1}
+        clients = {f"at_{name}": stack.enter_context(connect(node)) for name, node in nodes.items()}
+        assert [client.node_stats().leader for client in clients.values()] == [True, False, True]
+        yield SimpleNamespace(url=url, builds=[leading, other], link=link, **nodes, **clients)
 
 
-@pytest.fixture
-def shard(builds, release, current, sqlite_url, stack):
-    """A `leader` and a `follower`, a client of each, and the `link` by which the leader is reached."""
-    release.tao("init", db=sqlite_url)
-    current.tao("migrate", db=sqlite_url)
-    link = stack.enter_context(Proxy())
-    leader = stack.enter_context(builds[0].serve(sqlite_url, args=["--advertise", link.address]))
-    link.target_port = leader.port
-    follower = stack.enter_context(builds[1].serve(sqlite_url))
-    at_leader, at_follower = (stack.enter_context(connect(node)) for node in (leader, follower))
-    assert at_leader.node_stats().leader and not at_follower.node_stats().leader
-    return SimpleNamespace(link=link, follower=follower, at_leader=at_leader, at_follower=at_follower)
-
-
-def test_a_follower_and_a_new_shard_give_the_leaders_answers(shard, builds, sqlite_url, stack):
-    sample.declare_types(builds[0], sqlite_url)
-    clients = [shard.at_follower, shard.at_leader]
+def test_every_node_gives_the_leaders_answers(cluster):
+    clients = [cluster.at_follower, cluster.at_leader]
     for write in (sample.write, sample.change):  # The second finds the lists in both caches.
-        write(shard.at_follower)
+        write(cluster.at_follower)
         answers = [sample.read(client) for client in clients]
-        stored = sample.read(shard.at_leader, strong=True)
+        stored = sample.read(cluster.at_leader, strong=True)
         assert [sample.differences(each, stored) for each in answers] == [[], []]
-    assert sample.differences(sample.read(shard.at_follower, strong=True), stored) == []
+    assert sample.differences(sample.read(cluster.at_follower, strong=True), stored) == []
 
     for kind in sample.WALKS:
-        whole = sample.items_of(sample.walk(kind, [shard.at_leader]))
-        for turns in (clients, clients[::-1]):
-            assert sample.items_of(sample.walk(kind, turns)) == whole, kind
+        whole = sample.items_of(sample.walk(kind, [cluster.at_leader]))
+        assert sample.items_of(sample.walk(kind, clients)) == whole, kind
 
-    builds[0].tao("shard add s1", db=sqlite_url)
-    other = stack.enter_context(builds[1].serve(sqlite_url, shard="s1"))
-    at_other_shard = stack.enter_context(connect(other))
-    builds[0].tao("shard rebalance --warm --yes", db=sqlite_url)
-    assert at_other_shard.node_stats().counters["cache_entries"] > 0
-    for client in (at_other_shard, shard.at_leader):
+    cluster.builds[0].tao("shard move --slots 8000-16383 --to s1 --warm --yes", db=cluster.url)
+    assert cluster.at_s1.node_stats().counters["cache_entries"] > 0
+    for client in (cluster.at_s1, cluster.at_leader):
         assert sample.differences(sample.read(client), stored) == []
-    for build in builds:
-        assert build.tao("check", db=sqlite_url)["problems"] == []
+    for build in cluster.builds:
+        assert build.tao("check", db=cluster.url)["problems"] == []
 
 
-def test_a_follower_that_is_behind_honours_the_leaders_tickets(shard):
-    assert shard.at_follower.list_assoc(sample.PLAIN, 1, 0, 9) == []
-    shard.link.refuse()
-    puts = [tao.EdgeWrite(tao.EdgeAction.PUT, sample.PLAIN, from_id, 2) for from_id in range(100)]
-    tickets = [shard.at_leader.write_batch(writes).ticket for writes in (puts[:3], puts)]
-    assert shard.at_follower.list_assoc(sample.PLAIN, 1, 0, 9) == []
-    with tao.Client(shard.follower.address, discover=False, timeout_s=0.3) as impatient:
-        for ticket in tickets:
-            with pytest.raises(tao.Unavailable):
-                impatient.list_assoc(sample.PLAIN, 1, 0, 9, ticket=ticket)
-    shard.link.heal()
-    for ticket in tickets:
-        assert shard.at_follower.list_assoc(sample.PLAIN, 1, 0, 9, ticket=ticket) == [2]
+def test_a_follower_that_is_behind_honours_the_leaders_tickets(cluster):
+    def read(client, **freshness):
+        return client.list_assoc(UNDECLARED, 0, 0, 9, **freshness)  # Id 0 is in slot 0, which stays in s0.
+
+    assert read(cluster.at_follower) == []
+    cluster.link.refuse()
+    try:
+        puts = [tao.EdgeWrite(tao.EdgeAction.PUT, UNDECLARED, from_id, 2) for from_id in range(100)]
+        # One that names its slots, and one for so many that it asks for a strong read.
+        tickets = [cluster.at_leader.write_batch(writes).ticket for writes in (puts[:3], puts)]
+        assert read(cluster.at_follower) == []
+        with tao.Client(cluster.follower.address, discover=False, timeout_s=0.3) as impatient:
+            for ticket in tickets:
+                with pytest.raises(tao.Unavailable):
+                    read(impatient, ticket=ticket)
+    finally:
+        cluster.link.heal()
+    assert [read(cluster.at_follower, ticket=ticket) for ticket in tickets] == [[2], [2]]

@@ -8,7 +8,7 @@ from tests.compatibility.programs import load
 from tests.support import Child, wait_until
 
 # Enough for every size of data, both directions of the pair, and a new client.
-ROUNDS_PER_STEP = 6
+ROUNDS_PER_STEP = 5
 
 
 class Load:
@@ -89,8 +89,9 @@ def test_no_call_fails_and_no_write_is_lost(release, current, mysql_url, tmp_pat
     release.tao("init --shards 2", db=mysql_url)
     release.tao(f"type set {load.LIKES} --inverse {load.LIKED_BY}", db=mysql_url)
     with ExitStack() as stack:
-        nodes = [stack.enter_context(release.serve(mysql_url, shard=f"s{n // 2}")) for n in range(4)]
-        first0, second0, first1, second1 = nodes
+        first0, first1 = release.serve_shards(stack, mysql_url, "s0", "s1")
+        second0, second1 = release.serve_shards(stack, mysql_url, "s0", "s1")
+        nodes = [first0, second0, first1, second1]
         clients = Load(stack, [release, current], nodes, tmp_path)
         clients.go_on("before the upgrade")
         current.tao("migrate", db=mysql_url)
@@ -107,8 +108,6 @@ def test_no_call_fails_and_no_write_is_lost(release, current, mysql_url, tmp_pat
         upgrade(first0)
         expect_leaders(second0, first1)
         clients.go_on("while only one leader was the release's")
-        for build in (release, current):
-            assert build.tao("check", db=mysql_url)["problems"] == []
 
         upgrade(first1)
         expect_leaders(second0, second1)

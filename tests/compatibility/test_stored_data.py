@@ -12,11 +12,7 @@ from tests.support import wait_until
 
 # Types for the tests that write, so that the sample stays as the release left it.
 WRITTEN, PAIRED, PAIRED_INVERSE = 20, 21, 22
-EXPORTS = {"plain.csv": sample.PLAIN, "long.csv.gz": sample.LONG, "users.jsonl": sample.USER}
-
-
-def export_flags(name):
-    return ["--objects"] if name.endswith(".jsonl") else []
+EXPORTS = {"plain.csv": sample.PLAIN, "long.csv.gz": sample.LONG}
 
 
 def store(release, url, second_url, folder):
@@ -40,11 +36,17 @@ def store(release, url, second_url, folder):
         client.delete_assoc(WRITTEN, 1, 2)
         many_slots = [tao.EdgeWrite(tao.EdgeAction.PUT, WRITTEN, from_id, 0) for from_id in range(100, 200)]
         said.tickets += [client.ticket(1), client.write_batch(many_slots).ticket]
-        said.answers = sample.read(client)
+        said.answers, said.rows = sample.read(client), sample.scan(client)
         said.pages = {kind: sample.walk(kind, [client]) for kind in sample.WALKS}
+        access = {"server": node.address, "token": token}
         for name, type_ in EXPORTS.items():
-            flags = ["--type", type_, "-o", folder / name, *export_flags(name)]
-            release.tao("export", *flags, server=node.address, token=token)
+            release.tao(f"export --type {type_} -o", folder / name, **access)
+        # An import keeps objects' ids, so these are deleted once exported.
+        client.put_object(1000, WRITTEN, sample.FIELDS, expires_at=sample.FAR_FUTURE_MS)
+        client.add_object(WRITTEN, {"large": sample.DATA[-1]}, created_at=5)
+        said.exported_objects = list(client.scan_objects(WRITTEN))
+        release.tao(f"export --objects --type {WRITTEN} -o", folder / "objects.jsonl", **access)
+        assert [client.delete_object(each.id) for each in said.exported_objects] == [True, True]
         # With id 1 and its long list, so that this build finds a move half done.
         release.tao("db move --slots 10120-10130 --to db1 --rows-per-s 1 --yes --detach", db=url)
         assert node.terminate() == 0
@@ -79,12 +81,13 @@ def test_every_read_has_the_releases_answer(upgraded):
         assert sample.differences(sample.read(upgraded.client, **freshness), upgraded.answers) == []
 
 
-def test_the_answers_are_what_was_written(upgraded):
-    client = upgraded.client
+def test_the_rows_are_what_was_written(upgraded):
+    client, rows = upgraded.client, sample.scan(upgraded.client)
+    assert sample.differences(rows, upgraded.rows) == []
     stored = {
         (edge.assoc_type, edge.from_id, edge.to_id): (edge.time, edge.rank, edge.hidden, edge.data)
         for assoc_type in sample.EDGE_TYPES
-        for edge in client.scan_assocs(assoc_type)
+        for edge in rows[assoc_type]
     }
     inverses = {sample.FOLLOWS: sample.FOLLOWED_BY, sample.FRIENDS: sample.FRIENDS}
     written = {}
@@ -139,7 +142,7 @@ def test_writes_go_on_from_the_releases_ids_and_versions(upgraded):
     assert (inverse.data, inverse.rank, inverse.version) == (b"new", 3, updated.version)
 
     again = client.put_assoc(WRITTEN, 1, 2, if_version=0)
-    used_ids = {edge.id for type_ in sample.EDGE_TYPES for edge in upgraded.answers["scan", type_]}
+    used_ids = {edge.id for type_ in sample.EDGE_TYPES for edge in upgraded.rows[type_]}
     assert again.version > deleted.version and again.id not in {kept.id, deleted.id, *used_ids}
 
 
@@ -152,12 +155,13 @@ def test_tickets_are_accepted(upgraded):
 def test_a_cursor_goes_on_where_the_release_stopped(upgraded, kind):
     pages = upgraded.pages[kind]
     assert sample.items_of(pages[1:])
-    for done, page in enumerate(pages[:-1], start=1):
-        rest = sample.walk(kind, [upgraded.client], page.cursor)
+    # The first cursor, and the last of each length, since a kind may have several forms.
+    for done in {1, *{len(page.cursor): done for done, page in enumerate(pages[:-1], start=1)}.values()}:
+        rest = sample.walk(kind, [upgraded.client], pages[done - 1].cursor)
         assert sample.items_of(rest) == sample.items_of(pages[done:])
 
 
-@pytest.mark.parametrize("name", ["plain.csv", "long.csv.gz"])
+@pytest.mark.parametrize("name", EXPORTS)
 def test_an_export_of_edges_is_imported(upgraded, current, name):
     def contents(edges):
         return [(edge.from_id, edge.to_id, edge.time, edge.rank, edge.hidden, edge.data) for edge in edges]
@@ -165,15 +169,13 @@ def test_an_export_of_edges_is_imported(upgraded, current, name):
     copy = EXPORTS[name] + 100
     access = {"server": upgraded.node.address, "token": upgraded.tokens["all"]}
     current.tao("import", upgraded.folder / name, "--type", copy, **access)
-    assert contents(upgraded.client.scan_assocs(copy)) == contents(upgraded.answers["scan", EXPORTS[name]])
+    assert contents(upgraded.client.scan_assocs(copy)) == contents(upgraded.rows[EXPORTS[name]])
 
 
-def test_an_export_of_objects_is_imported(upgraded, current, sqlite_url):
+def test_an_export_of_objects_is_imported(upgraded, current):
     def contents(objects):
-        return {each.id: (each.created_at, each.expires_at, each.fields) for each in objects}
+        return [(each.id, each.created_at, each.expires_at, each.fields) for each in objects]
 
-    # Objects keep their ids, so here they would replace the sample's.
-    current.tao("init", db=sqlite_url)
-    with current.serve(sqlite_url) as node, connect(node) as client:
-        current.tao("import --objects --type 1", upgraded.folder / "users.jsonl", server=node.address)
-        assert contents(client.scan_objects(1)) == contents(upgraded.answers["object scan"])
+    access = {"server": upgraded.node.address, "token": upgraded.tokens["all"]}
+    current.tao(f"import --objects --type {WRITTEN}", upgraded.folder / "objects.jsonl", **access)
+    assert contents(upgraded.client.scan_objects(WRITTEN)) == contents(upgraded.exported_objects)

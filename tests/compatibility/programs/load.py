@@ -14,9 +14,11 @@ from pathlib import Path
 from .clients import KINDS, AnyClient
 
 LIKES, LIKED_BY, COUNTER = 1, 2, 3
-WORKERS = 4
+WORKERS = len(KINDS)
 # A worker takes a new client this often, so that a restarted node is soon used again.
 ROUNDS_PER_CLIENT = 4
+# Leaves some of the CPU to the nodes that are starting.
+_PAUSE_S = 0.1
 _DATA_SIZES = (0, 20, 300, 65536, 5)
 
 
@@ -66,11 +68,12 @@ async def work(worker, addresses, drained_file, stopping):
             usable = [address for address in addresses if address != drained]
             first = turn % len(usable)
             # Without discovery it stays on the first node that answers, whichever shard a call is for.
-            discover = worker % 4 < 2 and not drained
+            discover = turn % 3 > 0 and not drained
             async with AnyClient(kind, usable[first:] + usable[:first], discover=discover) as graph:
                 for round_ in itertools.islice(rounds, ROUNDS_PER_CLIENT):
                     await play_round(graph, reader, worker, round_)
                     print(json.dumps([worker, round_ + 1]), flush=True)
+                    await asyncio.sleep(_PAUSE_S)
                     if stopping.is_set():
                         return
                     if drained_file.read_text() != drained:
