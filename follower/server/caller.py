@@ -122,6 +122,7 @@ class Caller:
             hint = f": the multiplexed service is Tao, not {service}" if colon else ""
             raise InvalidArgument(f"unknown method {call.name!r}{hint}")
         if port.stopping:
+            port.refused_in_stopping += not self.session.is_peer
             raise Unavailable("the node is shutting down")
         if isinstance(row, Introduction):
             return row, None

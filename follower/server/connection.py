@@ -63,11 +63,11 @@ class Connection:
         caller.review()
         self.splitter.max_message, self.splitter.reader.max_values = caller.max_message, caller.max_values
         self._in_order = not caller.session.out_of_order
-        self._grant_for_hits = caller.grant if caller.seated and not self._stopping else None
+        self._grant_for_hits = caller.grant if caller.seated and not self._port.stopping else None
 
     def stop(self) -> None:
         """Closes once the calls that have come are answered."""
-        self._stopping, self._grant_for_hits = True, None
+        self._stopping = True
         self._resume_soon()
 
     def abort(self) -> None:

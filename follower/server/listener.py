@@ -21,6 +21,8 @@ _BACKLOG = 1024
 _ACCEPTS_AT_ONCE = 64
 _ACCEPT_PAUSE_S = 0.5
 _SWEEPS_PER_TIMEOUT = 4
+_QUIET_S = 0.1
+_MAX_DRAIN_S = 1.0
 
 
 class Listener(Port):
@@ -52,6 +54,9 @@ class Listener(Port):
             listening.close()
         for handshake in list(self._handshakes):
             handshake.abort()
+        for connection in self.open:
+            connection.review_access()
+        await self._wait_for_clients_to_leave(min(grace_s, _MAX_DRAIN_S))
         for connection in self.open:
             connection.stop()
         await self._wait_for_all(grace_s)
@@ -90,6 +95,13 @@ class Listener(Port):
 
     def _serve(self, connected: socket.socket, address: str) -> None:
         Connection(self, connected, address)
+
+    async def _wait_for_clients_to_leave(self, timeout_s: float) -> None:
+        """A refused write goes to another node. One that meets a closing connection has no known outcome."""
+        until, refused = monotonic() + timeout_s, -1
+        while self.open and refused != self.refused_in_stopping and monotonic() < until:
+            refused = self.refused_in_stopping
+            await asyncio.sleep(_QUIET_S)
 
     async def _wait_for_all(self, timeout_s: float) -> None:
         if waits := [*self.tasks, *(connection.lost for connection in self.open)]:

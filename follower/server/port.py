@@ -56,6 +56,7 @@ class Port:
         self.general_calls = 0  # Those that were not hits.
         self.running_bytes = 0  # Of clients' requests.
         self.stopping = False
+        self.refused_in_stopping = 0  # Clients' calls.
         self.open: set[Any] = set()  # Connections.
         # The loop holds tasks weakly, and a call may outlive its connection.
         self.tasks: set[asyncio.Task[None]] = set()

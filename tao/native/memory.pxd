@@ -13,14 +13,15 @@ ctypedef int64_t i64
 ctypedef uint64_t u64
 ctypedef unsigned char u8
 
-cdef extern from "<sys/socket.h>":
-    Py_ssize_t c_recv "recv" (int descriptor, void *into, size_t size, int flags) nogil
-    Py_ssize_t c_send "send" (int descriptor, const void *data, size_t size, int flags)
-
 cdef extern from *:
     """
+    #include <sys/socket.h>
     #ifdef __linux__
     #include <sys/epoll.h>
+    #include <sys/syscall.h>
+    /* The C library's own are points of thread cancellation, which costs atomic writes. */
+    #define tao_recv(descriptor, into, size) syscall(SYS_recvfrom, descriptor, into, (size_t)(size), 0, NULL, NULL)
+    #define tao_send(descriptor, data, size) syscall(SYS_sendto, descriptor, data, (size_t)(size), 0, NULL, 0)
     static inline int tao_epoll(int descriptor, unsigned char *words, int64_t most) {
         struct epoll_event found[64];
         int count = epoll_wait(descriptor, found, most < 64 ? (int)most : 64, 0);
@@ -31,9 +32,13 @@ cdef extern from *:
         return count;
     }
     #else
+    #define tao_recv(descriptor, into, size) recv(descriptor, into, size, 0)
+    #define tao_send(descriptor, data, size) send(descriptor, data, size, 0)
     #define tao_epoll(descriptor, words, most) (errno = ENOSYS, -1)
     #endif
     """
+    Py_ssize_t c_recv "tao_recv" (int descriptor, void *into, size_t size) nogil
+    Py_ssize_t c_send "tao_send" (int descriptor, const void *data, size_t size)
     int c_epoll "tao_epoll" (int descriptor, u8 *words, i64 most)
 
 # Those that every hit calls many times are in C, where their error paths are small enough to inline.
@@ -223,7 +228,7 @@ cdef inline i64 find_any(bytearray buffer, i64 at, i64 count, bytearray words, i
     return -1
 
 cdef inline int gather(bytearray words, i64 count, bytearray source, i64 start) except -1:
-    cdef u8 *indexes = _words_at(words, 0, 2 * count)
+    cdef u8 *indexes = _words_at(words, 0, 2 * count if <u64>count >> 56 == 0 else -1)
     cdef i64 position, index = 0
     for position in range(count):
         memcpy(&index, indexes + 8 * position, 8)
@@ -241,8 +246,11 @@ cdef inline i64 load_zigzag(bytearray buffer, i64 at, int size) except? -1:
 cdef inline int _put_zigzag(u8 *target, i64 value) noexcept:
     # Spreads the low 56 bits over eight bytes at once. It may write ten bytes, whatever it returns.
     cdef u64 bits = <u64>value << 1 ^ <u64>(value >> 63)
-    cdef unsigned int size = <unsigned int>(70 - leading_zeros(bits | 1)) * 37 >> 8  # Divides by 7.
-    cdef u64 more = 0x8080808080808080ULL if size > 8 else 0x0080808080808080ULL >> 8 * (8 - size)
+    cdef unsigned int size = 9 + (bits >> 63)
+    cdef u64 more = 0x8080808080808080ULL
+    if not bits >> 56:
+        size = <unsigned int>(70 - leading_zeros(bits | 1)) * 37 >> 8  # Divides by 7.
+        more = 0x0080808080808080ULL >> 8 * (8 - size)
     cdef u64 low = (bits & 0x00FFFFFFF0000000ULL) << 4 | bits & 0x0FFFFFFFULL
     low = (low & 0x0FFFC0000FFFC000ULL) << 2 | low & 0x00003FFF00003FFFULL
     low = (low & 0x3F803F803F803F80ULL) << 1 | low & 0x007F007F007F007FULL
@@ -290,10 +298,10 @@ cdef inline i64 _transferred(i64 size) except -2:
     return size
 
 cdef inline i64 receive(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
-    return _transferred(c_recv(descriptor, _at(buffer, at, size), size, 0))
+    return _transferred(c_recv(descriptor, _at(buffer, at, size), size))
 
 cdef inline i64 send(int descriptor, bytearray buffer, i64 at, i64 size) except -2:
-    return _transferred(c_send(descriptor, _at(buffer, at, size), size, 0))
+    return _transferred(c_send(descriptor, _at(buffer, at, size), size))
 
 cdef inline i64 poll(int descriptor, bytearray words, i64 most) except -2:
     return max(0, _transferred(c_epoll(descriptor, _words_at(words, 0, most), most)))
@@ -303,7 +311,7 @@ cdef inline i64 receive_blocking(int descriptor, bytearray buffer, i64 at, i64 s
     cdef Py_buffer pinned
     PyObject_GetBuffer(buffer, &pinned, PyBUF_SIMPLE)  # So that no other thread can resize it.
     with nogil:
-        size = c_recv(descriptor, target, size, 0)
+        size = c_recv(descriptor, target, size)
     PyBuffer_Release(&pinned)
     if _transferred(size) < 0:
         PyErr_CheckSignals()

@@ -12,9 +12,10 @@ cdef class Plan:
     cdef readonly object shape, python, default, default_factory
     cdef readonly str name, attribute
     cdef readonly i64 kind, id, bit, member_mask, required_mask
-    cdef readonly bint is_text, is_number, is_choice, by_keyword
+    cdef readonly bint is_text, is_number, starts_with_number, is_choice, by_keyword
     cdef readonly Plan key, element
     cdef readonly dict members
+    cdef readonly bytearray number_kinds
     cdef readonly list fields, by_id
 
 

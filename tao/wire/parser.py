@@ -45,6 +45,11 @@ class Plan:
         self.required_mask = _mask([each.id for each in fields if each.required])
         self.is_choice = issubclass(shape.python, Choice)
         self.is_number = shape.kind in (Kind.I8, Kind.I16, Kind.I32, Kind.I64) and not self.members
+        self.number_kinds = bytearray(len(self.by_id))
+        for part in self.fields:
+            if part.is_number and part.kind in (Kind.I32, Kind.I64) and not self.is_choice:
+                self.number_kinds[part.id] = part.kind
+        self.starts_with_number = bool(fields) and self.number_kinds[fields[0].id] != 0
         self.by_keyword = bool(fields) and len(shape.python.__match_args__) < len(fields)
 
 
@@ -152,6 +157,9 @@ class Parser:
         reader, by_id, path = self.reader, plan.by_id, self._path
         block = self._allocate(1 + len(by_id))
         present = found = field_id = 0
+        if plan.starts_with_number:
+            field_id = reader.number_fields(plan.number_kinds, self._words, block)
+            present = memory.word(self._words, block)
         while True:
             memory.set_word(path, 2 * depth, -1)
             kind = reader.field(field_id)

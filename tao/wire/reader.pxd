@@ -26,8 +26,9 @@ cdef class Reader:
     cdef int _name(self, i64 size) except -1
     cdef inline i64 take(self, i64 size) except -1
     cdef inline i64 fixed(self, int width) except? -1
-    @cython.locals(last=i64, stop=i64)
     cdef inline int _varint_size(self) except -1
+    @cython.locals(last=i64, stop=i64)
+    cdef inline int _varint_size_at(self, i64 start) except -1
     @cython.locals(value=i64)
     cdef i64 _unsigned(self) except -1
     cdef i64 length(self) except -1
@@ -35,6 +36,8 @@ cdef class Reader:
     cdef bint flag(self) except -1
     cdef i64 double_bits(self) except? -1
     cdef inline i64 field(self, i64 previous_id) except -1
+    @cython.locals(at=i64, present=i64, last_id=i64, bit=i64, kind=i64, field_id=i64, size=int, value=i64)
+    cdef i64 number_fields(self, bytearray kinds, bytearray words, i64 block) except -1
     @cython.locals(count=i64, codes=i64)
     cdef i64 container(self, bint is_map) except -1
     cdef inline int spend(self, i64 values) except -1

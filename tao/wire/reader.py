@@ -89,13 +89,17 @@ class Reader:
         return memory.load(self.buffer, self.take(width), width)
 
     def _varint_size(self) -> int:
-        buffer, start = self.buffer, self.at
-        last, stop = start, min(self.end, start + 10)
+        size = self._varint_size_at(self.at)
+        if size > 10:
+            raise Malformed("message has a number of more than ten bytes")
+        self.take(size)
+        return size
+
+    def _varint_size_at(self, start: int) -> int:
+        """At most 11. If the number is cut short, it reaches past `end`."""
+        buffer, last, stop = self.buffer, start, min(self.end, start + 10)
         while last < stop and memory.byte(buffer, last) > 0x7F:
             last += 1
-        if last == start + 10:
-            raise Malformed("message has a number of more than ten bytes")
-        self.take(last + 1 - start)
         return last + 1 - start
 
     def _unsigned(self) -> int:
@@ -150,6 +154,31 @@ class Reader:
         if kind == BOOL:
             self._field_flag = tag & 0x0F == TRUE_CODE
         return kind
+
+    def number_fields(self, kinds: bytearray, words: bytearray, block: int) -> int:
+        """Reads a struct's first fields, while they are in order and are the numbers that `kinds` has by id.
+
+        They are all that most calls have. It sets their words and the mask in the parser's `block`, and
+        returns the last one's id, or 0. Whatever might be wrong it leaves unread.
+        """
+        buffer, at, present, last_id, bit = self.buffer, self.at, 0, 0, 1
+        while at + 3 <= self.end:
+            tag = memory.byte(buffer, at)
+            if self.compact:
+                kind, field_id, at = memory.byte(KINDS_BY_CODE, tag & 0x0F), last_id + (tag >> 4), at + 1
+            else:
+                kind, field_id, at = tag, memory.load(buffer, at + 1, 2), at + 3
+            if not (kind and last_id < field_id < len(kinds) and memory.byte(kinds, field_id) == kind):
+                break
+            size = self._varint_size_at(at) if self.compact else 8 if kind == I64 else 4
+            if at + size > self.end or size > (9 if kind == I64 else 4):
+                break
+            value = memory.load_zigzag(buffer, at, size) if self.compact else memory.load(buffer, at, size)
+            memory.set_word(words, block + 1 + field_id, value)
+            self.at = at = at + size
+            last_id, present = field_id, present | bit << field_id
+        memory.set_word(words, block, present)
+        return last_id
 
     def container(self, is_map: bool) -> int:
         """The number of elements or pairs. Sets `key_kind` and `element_kind`, which are one for a list."""
