@@ -1,7 +1,7 @@
 """Group commit for one database: whatever has gathered becomes one transaction.
 
-After each transaction, in one turn of the event loop, its changes are published and then its
-writers are answered. So whoever hears of a write can already find it in the stream.
+After each transaction its changes are published, and then its writers are answered. So whoever hears of
+a write can already find it in the stream.
 """
 
 import asyncio
@@ -9,12 +9,13 @@ import logging
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from time import monotonic
 
 from leader.claims import Claims
 from leader.stream import ChangeStream
 from leader.transaction import Outcome, write_batch
-from tao.background import Lane, Signal
+from tao.background import Lane, Pacer, Signal, map_paced
 from tao.errors import NotMine, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.limits import Limits
 from tao.storage.database import Database, Rejected
@@ -30,6 +31,8 @@ _BATCH_WEIGHT = 4000
 # On a slow database batches shrink, down to this, so that each takes a small part of a request's time.
 _MIN_BATCH_WEIGHT = 200
 _BATCHES_PER_TIMEOUT = 8
+_CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
+_FIELDS_MEASURED = 4000
 _REFUSED = failed(NotMine("the slot is changing its leader or its database"))
 
 
@@ -73,7 +76,7 @@ class Committer:
     async def submit(
         self, writes: Sequence[Write], deadline: float, corrections: Mapping[bytes, int] | None = None
     ) -> CommitReply:
-        weight = len(writes) + sum(map(_data_bytes, writes)) // _BYTES_PER_WEIGHT
+        weight = len(writes) + sum(await map_paced(_data_bytes, writes)) // _BYTES_PER_WEIGHT
         if self.queued and self.queued + weight > self._max_queued:
             raise Overloaded(f"the write queue of database {self._database.name} is full")
         loop = asyncio.get_running_loop()
@@ -173,13 +176,22 @@ class Committer:
         if outcome.changes:
             self.commits += 1
             try:
-                self._stream.publish(Event(outcome.changes, outcome.sequences))
+                await self._publish(outcome)
             except Exception:  # It is committed all the same: its writers and every node must hear so.
                 log.exception("a commit's changes could not be published")
                 self._doubt(writes)
         for slot, fence in outcome.refusing_fences.items():
             self._claims.refused(slot, fence)
         return outcome
+
+    async def _publish(self, outcome: Outcome) -> None:
+        """The sequences go last, since they say that all changes up to them have been told."""
+        for start in range(0, len(outcome.changes), _CHANGES_PER_EVENT):
+            stop = start + _CHANGES_PER_EVENT
+            if start:
+                await Pacer().rest()
+            sequences = outcome.sequences if stop >= len(outcome.changes) else None
+            self._stream.publish(Event(outcome.changes[start:stop], sequences))
 
     def _doubt(self, writes: Sequence[Write]) -> None:
         self._stream.publish(
@@ -226,6 +238,9 @@ class Committer:
 
 def _data_bytes(write: Write) -> int:
     if isinstance(write, ObjectWrite):
-        fields = (write.fields or {}).items()
-        return sum(100 + len(name) + len(value.text or value.blob or "") for name, value in fields)
+        fields = write.fields or {}
+        some = islice(fields.items(), _FIELDS_MEASURED)  # Among more, the number is what counts.
+        return 100 * len(fields) + sum(
+            len(name) + len(value.text or value.blob or "") for name, value in some
+        )
     return len(write.data or b"")

@@ -2,18 +2,22 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import Any, TypeVar, TypeVarTuple
+from weakref import WeakKeyDictionary
 
 T = TypeVar("T")
+R = TypeVar("R")
 Args = TypeVarTuple("Args")
 
 log = logging.getLogger(__name__)
 
 _RESTART_S = 0.25
 _TURN_S = 0.002
+_ITEMS_PER_TURN = 256
+_resting: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
 
 
 class Tasks:
@@ -76,8 +80,22 @@ class Pacer:
         return monotonic() > self._turn_ends
 
     async def rest(self) -> None:
-        await asyncio.sleep(0)
+        """Long loops go on one at a time, so that many of them do not add up to one long turn."""
+        async with _resting.setdefault(asyncio.get_running_loop(), asyncio.Lock()):
+            await asyncio.sleep(0)
         self._turn_ends = monotonic() + _TURN_S
+
+
+async def map_paced(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """With few items it never waits."""
+    if len(items) <= _ITEMS_PER_TURN:
+        return list(map(function, items))
+    results, pacer = [], Pacer()
+    for item in items:
+        if pacer.is_due():
+            await pacer.rest()
+        results.append(function(item))
+    return results
 
 
 class Signal:

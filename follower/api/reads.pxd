@@ -15,7 +15,7 @@ from tao.wire.writer cimport Writer
 cdef int AS_FLAG, AS_EDGE_ID, AS_DATA, AS_ID_LIST, AS_ID_SET, AS_COUNT, AS_ASSOC_COUNT, AS_EDGES, AS_RESULT
 cdef int IS_ASSOC, GET_ASSOC, GET_ASSOC_DATA, LIST_ASSOC, LIST_ASSOC_BY_RANK, GET_ASSOC_TIME_RANGE
 cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, LIST, STRUCT
-cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, INTERSECTION_CURSOR
+cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, INTERSECTION_CURSOR, _TICKETS_PER_STEP
 
 
 @cython.final
@@ -32,13 +32,14 @@ cdef class Read:
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
     cdef bint _wants_hot
-    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end
+    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets, _tickets_left
 
     cpdef int open(self, int call, i64 args, Grant grant) except -1
     @cython.locals(index=i64, to_ids=i64)
     cdef int _open_queries(self, i64 queries) except -1
-    @cython.locals(index=i64)
     cdef int _open_freshness(self, i64 field_id) except -1
+    @cython.locals(stop=i64)
+    cpdef bint take_tickets(self) except -1
     cdef i64 _size_of(self, str name, i64 container) except -1
     cdef inline i64 _allow(self, i64 space) except? -1
     cpdef Question new_question(self)

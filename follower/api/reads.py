@@ -57,9 +57,11 @@ READ_CALLS = {
     "readBatch": READ_BATCH,
 }
 
+_TICKETS_PER_STEP = 500
+
 
 class Read:
-    """One call at a time. `open` and `load` raise InvalidArgument or Denied."""
+    """One call at a time: `open`, `take_tickets`, then `load`. They raise InvalidArgument or Denied."""
 
     def __init__(
         self, parser: Parser, limits: Limits, entries: Entries, hot: HotKeys, hot_reads_per_s: float
@@ -78,6 +80,7 @@ class Read:
         self.call, self._args, self._grant = call, args, grant
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
+        self._tickets_left = 0
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -105,11 +108,18 @@ class Read:
             freshness = parser.get(self._args, field_id)
             self.strong = parser.get_or(freshness, 2, 0) != 0
             if parser.has(freshness, 1):
-                tickets, self._sequences = parser.get(freshness, 1), {}
-                for index in range(self._size_of("tickets", tickets)):
-                    ticket = parser.element(tickets, index)
-                    at, size = parser.string_at(ticket), parser.string_size(ticket)
-                    self.strong |= read_ticket(parser.reader.buffer, at, size, self._sequences)
+                self._tickets, self._sequences = parser.get(freshness, 1), {}
+                self._tickets_left = self._size_of("tickets", self._tickets)
+
+    def take_tickets(self) -> bool:
+        """Some at a time. True while there are more."""
+        parser, stop = self.parser, max(0, self._tickets_left - _TICKETS_PER_STEP)
+        while self._tickets_left > stop and self._sequences is not None:
+            self._tickets_left -= 1
+            ticket = parser.element(self._tickets, self._tickets_left)
+            at, size = parser.string_at(ticket), parser.string_size(ticket)
+            self.strong |= read_ticket(parser.reader.buffer, at, size, self._sequences)
+        return self._tickets_left > 0
 
     def _size_of(self, name: str, container: int) -> int:
         if self.parser.count(container) > self._max_batch:

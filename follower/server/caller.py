@@ -8,13 +8,14 @@ from follower.access.grants import Grant
 from follower.access.tokens import Session
 from follower.api.calls import CallType, Introduction, OtherCall, ReadCall, WriteCall, is_write
 from follower.server.connection_limits import Member
-from follower.server.pipeline import Pending, Pipeline
+from follower.server.pipeline import MAX_CALL_WEIGHT, Pending, Pipeline
 from follower.server.port import Port
 from follower.server.requests import Request
 from tao.errors import InvalidArgument, Overloaded, Unavailable
 from tao.limits import KIB
 from tao.upstream import types_of_writes
 from tao.wire.channel import PEER_MESSAGE_FACTOR
+from tao.wire.paced import VALUES_PER_STEP
 from tao.wire.parser import Parser, plan_of
 from tao.wire.protocols import UNLIMITED, Malformed, MessageKind
 from tao.wire.records import Builder
@@ -23,7 +24,6 @@ from tao.wire.replies import METHODS, Call, read_call
 MAX_STRANGERS_MESSAGE = 256 * KIB
 
 _MIN_VALUES = 1_000_000
-_VALUES_PER_STEP = 20_000
 _LARGE_MESSAGE = 256 * KIB
 # A request takes several times its size once decoded, so those under way get this part of max_buffered.
 _RUNNING_SHARE = 4
@@ -81,11 +81,14 @@ class Caller:
                 request.read = read = port.hits.new_read(parser)
                 request.block, read.counted = block, counted
                 read.open(row.call, block, grant)
-                pending.keys, pending.weight = read.survey(_MAX_KEYS)
+                while read.take_tickets():
+                    yield
+                pending.keys, weight = read.survey(_MAX_KEYS)
+                pending.weight = min(weight, MAX_CALL_WEIGHT)
                 grant.charge(max(1, read.count))
                 self.pipeline.add(pending)
                 return
-            builder = Builder(parser, _VALUES_PER_STEP)
+            builder = Builder(parser, VALUES_PER_STEP)
             request.args = builder.build(plan, block)
             while builder.unfinished:
                 yield
@@ -106,7 +109,7 @@ class Caller:
         parser = Parser(0, 0)
         parser.reader.open(bytearray(start), 0, len(start), compact)
         reason = InvalidArgument(str(error)) if self.grant else self._port.access.refusal(self.session)
-        self.pipeline.add_reply(read_call(parser.reader, framing, frame_id).failure(reason), True)
+        self.pipeline.add_last_reply(read_call(parser.reader, framing, frame_id).failure(reason))
 
     def _introduce(self, row: Introduction, args: Any) -> object:
         try:
@@ -148,7 +151,7 @@ class Caller:
             request.writes = writes = row.writes(request.args)
             self._port.limits.check_batch("writes", len(writes))
             types, cost = types_of_writes(writes), max(1, len(writes))
-            pending.weight = max(_MIN_WRITE_WEIGHT, len(writes))
+            pending.weight = min(max(_MIN_WRITE_WEIGHT, len(writes)), MAX_CALL_WEIGHT)
             if pending.in_order and len(writes) <= _MAX_KEYS:
                 pending.keys, pending.unbatched_keys = self._port.handlers.writes.keys_of(writes)
                 pending.writes = len(writes)

@@ -31,7 +31,7 @@ cdef class Connection:
     cpdef object on_events(self, int events)
     cdef int _receive(self) except -1
     cdef int _resume_soon(self) except -1
-    @cython.locals(drained=bint)
+    @cython.locals(drained=bint, was_blocked=bint)
     cdef int _take_turn(self) except -1
     @cython.locals(work=i64, turn_ends=double, now=double)
     cdef bint _take_calls(self) except -1

@@ -135,10 +135,15 @@ class Connection:
         except Malformed as error:
             self._give_up(error)
             drained = True
+        was_blocked = self.socket.unsent >= _FLUSH_BYTES
         if self._is_busy:
             self._write_replies()
             self._start_jobs()
+            was_blocked = was_blocked or self.socket.unsent >= _FLUSH_BYTES
         self._flush()
+        # What held calls back may have cleared since, and then no event would come for them.
+        if not self.socket.unsent and (was_blocked or not (drained or self._is_busy)):
+            self._resume_soon()
         self._settle(drained)
 
     def _take_calls(self) -> bool:
@@ -231,7 +236,7 @@ class Connection:
         held = (
             self.splitter.buffered()
             + self.socket.unsent
-            + (self._pipeline.held_bytes if self._is_busy else 0)
+            + (self._pipeline.waiting_bytes if self._is_busy else 0)
         )
         if held != self._held_bytes and not self._caller.session.is_peer:
             self._held_bytes = held
@@ -242,7 +247,7 @@ class Connection:
             self._close()
 
     def _count_running_bytes(self) -> None:
-        size = 0 if self._caller.session.is_peer else self._pipeline.request_bytes
+        size = 0 if self._caller.session.is_peer else self._pipeline.running_bytes
         self._port.running_bytes += size - self._running_bytes
         self._running_bytes = size
 

@@ -61,6 +61,7 @@ class Handshake:
             raise ConnectionError
         if not TLS_RECORD.startswith(first):
             raise ValueError("it sent plain bytes, and this port takes only TLS")
+        self._port.poller.watch(self._descriptor, 0, self._advance)  # A failure to wrap closes it.
         return self._port.tls.wrap_socket(self._socket, server_side=True, do_handshake_on_connect=False)
 
     def _end(self) -> None:

@@ -12,7 +12,7 @@ from tao.wire.parser cimport Parser, Plan
 from tao.wire.splitter cimport Splitter
 from tao.wire.writer cimport Writer
 
-cdef i64 _MAX_REQUEST, _MAX_WORK, _WORK_OF_QUERY, _WORK_OF_ID, _CALL, _REPLY, SAMPLE_EVERY
+cdef i64 _MAX_REQUEST, _MAX_WORK, _MAX_FIELDS_BYTES, _WORK_OF_QUERY, _WORK_OF_ID, _CALL, _REPLY, SAMPLE_EVERY
 cdef double _CURRENT_FOR_S
 cdef bytes SERVICE_PREFIX
 

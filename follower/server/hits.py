@@ -25,6 +25,7 @@ from tao.wire.writer import Writer
 _MAX_REQUEST = 16 * KIB
 # In bytes of reply, or what takes as long. A call that needs more is answered in steps.
 _MAX_WORK = 1024 * KIB
+_MAX_FIELDS_BYTES = 256 * KIB  # Short fields are up to four times as large on the wire.
 _WORK_OF_QUERY = 128
 _WORK_OF_ID = 256
 # Finding out whether the node is current costs more than a hit. It takes far longer than this to notice.
@@ -121,7 +122,7 @@ class Hits:
             return None
         grant.check_rate()
         self._read.open(route.call, parser.parse(route.plan), grant)
-        return route
+        return None if self._read.is_general() and self._read.take_tickets() else route
 
     def _route(self, buffer: bytearray, at: int, size: int) -> Route | None:
         if size > len(SERVICE_PREFIX) and memory.matches(buffer, at, SERVICE_PREFIX):
@@ -149,6 +150,8 @@ class Hits:
                 if (busy is not None and join_key(query.space, query.id) in busy) or not read.select(
                     query, entry
                 ):
+                    return False
+                if entry.has_object and entry.fields_size > _MAX_FIELDS_BYTES:
                     return False
                 self.work += _WORK_OF_QUERY + _WORK_OF_ID * query.id_count
                 self._hot.count(query.space, query.id)

@@ -30,7 +30,7 @@ class Listener(Port):
         super().__post_init__()
         self.access.on_change = self._review_access
         self._listening: list[socket.socket] = []
-        self._handshakes: set[Handshake] = set()
+        self.handshakes: set[Handshake] = set()
 
     @property
     def connections(self) -> int:
@@ -52,7 +52,7 @@ class Listener(Port):
         for listening in was_listening:
             self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))
             listening.close()
-        for handshake in list(self._handshakes):
+        for handshake in list(self.handshakes):
             handshake.abort()
         for connection in self.open:
             connection.review_access()
@@ -91,7 +91,7 @@ class Listener(Port):
             if self.tls is None:
                 self._serve(accepted, format_address(host, port))
             else:
-                Handshake(self, accepted, format_address(host, port), self._handshakes, self._serve)
+                Handshake(self, accepted, format_address(host, port), self.handshakes, self._serve)
 
     def _serve(self, connected: socket.socket, address: str) -> None:
         Connection(self, connected, address)

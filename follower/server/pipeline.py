@@ -20,6 +20,8 @@ MAX_CALLS = 2048
 # Of the calls that run at once, which bounds the bytes of their replies. It also bounds those that wait in
 # order, so that a long pipeline of large calls waits in the socket, and not against its deadlines.
 MAX_WEIGHT = 8192
+# No call weighs more, or it would wait for all others to end, and hold up those behind it meanwhile.
+MAX_CALL_WEIGHT = MAX_WEIGHT // 2
 # Of replies that wait for an earlier one.
 MAX_HELD_BYTES = MIB
 MAX_BATCH_WRITES = 1000
@@ -61,7 +63,7 @@ class Pipeline:
     def __init__(self, batch_window_s: float) -> None:
         """Calls in a batch share a deadline, so they must have arrived within `batch_window_s`."""
         self.calls = 0
-        self.request_bytes = 0
+        self.request_bytes = self.running_bytes = 0
         self.held_bytes = 0
         self.latest: dict[bytes, Job] = {}  # By key, of the jobs that are not over.
         self.barrier: Job | None = None  # The latest job that may touch any key.
@@ -72,11 +74,17 @@ class Pipeline:
         self._ready: list[tuple[int, Job]] = []
         self._in_order: deque[Pending | bytearray] = deque()
         self._out_of_order: list[bytearray] = []
+        self._last_reply: bytearray | None = None
 
     @property
     def holds_back(self) -> bool:
         """A reply in order must go through `add_reply`."""
         return bool(self._in_order)
+
+    @property
+    def waiting_bytes(self) -> int:
+        """Of calls that have not started and replies that have not left. No deadline bounds these."""
+        return self.request_bytes - self.running_bytes + self.held_bytes
 
     def has_room(self, in_order: bool, max_bytes: int) -> bool:
         if self.calls >= MAX_CALLS or self.request_bytes >= max_bytes:
@@ -87,6 +95,10 @@ class Pipeline:
         """Of a call that was answered as it came."""
         self.held_bytes += len(reply)
         (self._in_order if in_order else self._out_of_order).append(reply)
+
+    def add_last_reply(self, reply: bytearray) -> None:
+        """It leaves after all others, so that it is not taken for a sign of room for more calls."""
+        self._last_reply = reply
 
     def add(self, call: Pending) -> None:
         self.calls += 1
@@ -121,6 +133,7 @@ class Pipeline:
         heappop(self._ready)
         self.running.add(job)
         self._running_weight += job.weight
+        self.running_bytes += job.size
         return job
 
     def finish(self, job: Job, replies: list[bytearray]) -> None:
@@ -129,6 +142,7 @@ class Pipeline:
         self._weight -= job.weight
         self.calls -= len(job.calls)
         self.request_bytes -= job.size
+        self.running_bytes -= job.size
         self._since_barrier.discard(job)
         if self.barrier is job:
             self.barrier = None
@@ -148,10 +162,10 @@ class Pipeline:
     def abandon(self) -> None:
         """Forgets every reply, and every call that has not started."""
         self.calls = sum(len(job.calls) for job in self.running)
-        self.request_bytes = sum(job.size for job in self.running)
+        self.request_bytes = self.running_bytes
         for job in self.running:
             job.dependents.clear()
-        self.held_bytes, self.barrier = 0, None
+        self.held_bytes, self.barrier, self._last_reply = 0, None, None
         for each in (self.latest, self._since_barrier, self._ready, self._in_order, self._out_of_order):
             each.clear()
 
@@ -168,6 +182,9 @@ class Pipeline:
             self._in_order.popleft()
             self.held_bytes -= len(reply)
             yield reply
+        if self._last_reply is not None and not self.calls:
+            last, self._last_reply = self._last_reply, None
+            yield last
 
     def _jobs_before(self, call: Pending) -> set[Job]:
         if call.keys is None:

@@ -14,6 +14,7 @@ from follower.server.port import Port
 from tao.errors import OutcomeUnknown, TaoError, Unavailable
 from tao.limits import reply_too_large
 from tao.upstream import Write
+from tao.wire import paced
 from tao.wire.channel import PEER_MESSAGE_FACTOR
 from tao.wire.parser import plan_of
 from tao.wire.protocols import UNLIMITED
@@ -48,9 +49,20 @@ class Request:
     def success(self, value: object) -> bytearray:
         try:
             reply = self.call.success(value)
-        except Exception as error:  # The server's fault, whatever the encoder calls it.
-            return self.failure(TypeError(f"its reply cannot be encoded: {error}"))
+        except Exception as error:
+            return self._not_encoded(error)
         return self.checked(reply)
+
+    async def success_in_steps(self, value: object) -> bytearray:
+        try:
+            await paced.write(writer := self.call.begin_reply(), self.call.result(value))
+        except Exception as error:
+            return self._not_encoded(error)
+        return self.checked(self.call.end_reply(writer))
+
+    def _not_encoded(self, error: Exception) -> bytearray:
+        """The server's fault, whatever the encoder calls it."""
+        return self.failure(TypeError(f"its reply cannot be encoded: {error!r}"))
 
     def checked(self, reply: bytearray) -> bytearray:
         # A write has happened, and an error would say that it has not.
@@ -94,7 +106,7 @@ async def run(requests: list[Request], not_before: float) -> list[bytearray]:
         if not isinstance(first.row, OtherCall):
             return await _write(requests, not_before)
         outcome = first.row.handler(first.port.handlers, first.args, first.deadline(not_before))
-        return [first.success(await outcome if isinstance(outcome, Coroutine) else outcome)]
+        return [await first.success_in_steps(await outcome if isinstance(outcome, Coroutine) else outcome)]
     except (Exception, asyncio.CancelledError) as error:
         # Short of shutdown, a cancellation comes from something that the call awaited: answer it.
         if isinstance(error, asyncio.CancelledError) and first.port.stopping:

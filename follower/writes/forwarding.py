@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from itertools import islice
 from time import monotonic
 from typing import NamedTuple
 
@@ -89,7 +90,7 @@ class Writes:
             for write in asked:
                 if pacer.is_due():
                     await pacer.rest()
-                prepared[-1].append(each := self._prepare(write))
+                prepared[-1].append(each := await self._prepare(write))
                 if not isinstance(each, WriteResult):
                     (edges if isinstance(each, EdgeWrite) else objects).append(each)
         delivery = await self._apply(edges + objects, deadline)
@@ -114,12 +115,12 @@ class Writes:
             slot: delivery.sequences[slot] for slot in map(slot_of_key, keys) if slot in delivery.sequences
         }
 
-    def _prepare(self, write: Write) -> Write | WriteResult:
+    async def _prepare(self, write: Write) -> Write | WriteResult:
         try:
             if isinstance(write, EdgeWrite):
                 check_edge_write(write, self._limits)
                 return write
-            check_object_write(write, self._limits)
+            await check_object_write(write, self._limits)
         except InvalidArgument as error:
             return failed(error)
         return write if write.id is not None else replace(write, id=_mint(write.near_id), near_id=None)
@@ -137,7 +138,7 @@ class Writes:
     def _may_share(self, write: Write) -> bool:
         """It is small, and will not make others wait for a count or for another shard."""
         if isinstance(write, ObjectWrite):
-            fields = (write.fields or {}).items()
+            fields = islice((write.fields or {}).items(), _SMALL_DATA)
             size = sum(16 + len(name) + len(value.text or value.blob or "") for name, value in fields)
             return size <= _SMALL_DATA and not write.remove_fields
         inverses = self._router.watcher.view.layout.inverses

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Mapping, Set
 from enum import IntEnum
+from itertools import islice
 
+from tao.background import Pacer
 from tao.errors import InvalidArgument
 from tao.limits import Limits
 from tao.values import from_values, pack_fields
-from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite
+from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Value
 
+_FIELDS_PER_STEP = 4000
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
 # The actions that take each field. To drop one in silence would lose what the caller meant to save.
@@ -52,7 +55,7 @@ def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
     _check_version(write.if_version)
 
 
-def check_object_write(write: ObjectWrite, limits: Limits) -> None:
+async def check_object_write(write: ObjectWrite, limits: Limits) -> None:
     action = write.action
     _check_absent(write, _REFUSED_BY_OBJECT_ACTION[action])
     if write.id is None and action != ObjectAction.ADD:
@@ -65,9 +68,22 @@ def check_object_write(write: ObjectWrite, limits: Limits) -> None:
         raise InvalidArgument("give ttlMs or expiresAt, not both")
     if write.ttl_ms is not None and not 0 < write.ttl_ms <= _MAX_TTL_MS:
         raise InvalidArgument("ttlMs must be positive, and at most a thousand years")
-    if (size := len(pack_fields(from_values(write.fields or {})))) > limits.max_object_data:
+    if (size := await _packed_size(write.fields or {})) > limits.max_object_data:
         raise InvalidArgument(f"fields are {size} bytes, over max_object_data ({limits.max_object_data})")
     _check_version(write.if_version)
+
+
+async def _packed_size(fields: Mapping[str, Value]) -> int:
+    size, pairs = _map_header_bytes(len(fields)), iter(fields.items())
+    while some := dict(islice(pairs, _FIELDS_PER_STEP)):
+        size += len(pack_fields(from_values(some))) - _map_header_bytes(len(some))
+        if len(some) == _FIELDS_PER_STEP:
+            await Pacer().rest()
+    return size
+
+
+def _map_header_bytes(count: int) -> int:
+    return 1 if count < 2**4 else 3 if count < 2**16 else 5
 
 
 def _check_absent(write: EdgeWrite | ObjectWrite, names: list[str]) -> None:

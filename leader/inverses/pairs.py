@@ -1,6 +1,7 @@
 """The writes that need a look at the other direction before they can join a batch."""
 
 from collections.abc import Sequence
+from functools import partial
 from time import monotonic
 
 from msgspec.structs import asdict
@@ -8,7 +9,7 @@ from msgspec.structs import asdict
 from leader.inverses.lookout import Lookout
 from leader.inverses.plan import Joining, Matching
 from leader.store import Store
-from tao.background import Signal
+from tao.background import Pacer, Signal, map_paced
 from tao.catalog.types import InversePhase
 from tao.catalog.watcher import CatalogWatcher
 from tao.errors import NotMine
@@ -35,49 +36,52 @@ class Pairs:
         filling = {key: each for key, each in layout.inverses.items() if each.phase is InversePhase.FILLING}
         if not filling:
             return writes
-        others = [counterpart_of_write(filling, write) for write in writes]
+        others = await map_paced(partial(counterpart_of_write, filling), writes)
         seen = await self._lookout.sight(layout, filter(None, others), deadline)
-        return [
-            Joining(**asdict(write), other=seen[other].row, other_sequence=seen[other].sequence)
-            if other and other in seen
-            else write
-            for write, other in zip(writes, others, strict=True)
-        ]
+
+        def joining(index: int) -> Write:
+            if (other := others[index]) is None or other not in seen:
+                return writes[index]
+            return Joining(
+                **asdict(writes[index]), other=seen[other].row, other_sequence=seen[other].sequence
+            )
+
+        return await map_paced(joining, range(len(writes)))
 
     async def match(self, store: Store, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
         """One job for an edge at a time, or an older look at its primary could be written after a newer."""
-        edges = set(map(EdgeKey.of, writes))
+        in_order = await map_paced(EdgeKey.of, writes)
+        edges = set(in_order)
         if not await self._released.until(lambda: self._matching.isdisjoint(edges), deadline - monotonic()):
             raise NotMine("an earlier write of the same inverse edge is still under way")
         self._matching |= edges
         try:
-            return await self._match(store, writes, deadline)
+            return await self._match(store, writes, in_order, deadline)
         finally:
             self._matching -= edges
             self._released.notify()
 
-    async def _match(self, store: Store, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
+    async def _match(
+        self, store: Store, writes: Sequence[EdgeWrite], edges: list[EdgeKey], deadline: float
+    ) -> CommitReply:
         layout = self._watcher.view.layout
-        edges = list(map(EdgeKey.of, writes))
-        primaries = [counterpart(layout.inverses, edge) for edge in edges]
-        wanted = [edge for edge in primaries if edge and is_primary(layout.inverses, edge)]
         tokens = store.claims.tokens(edge.slot for edge in edges)
+        primaries = await map_paced(partial(counterpart, layout.inverses), edges)
+        wanted = [edge for edge in primaries if edge and is_primary(layout.inverses, edge)]
         seen = await self._lookout.sight(layout, wanted, deadline)
         ready = {index: primary for index, primary in enumerate(primaries) if primary and primary in seen}
         if not ready:
             raise NotMine(_UNSEEN.message, layout.version)
-        jobs = [
-            _matching(
-                writes[index],
-                seen[primary],
-                layout.inverses[primary.assoc_type].phase,
-                tokens.get(edges[index].slot),
-            )
-            for index, primary in ready.items()
-        ]
-        reply = await store.committer.submit(jobs, deadline)
-        results = dict(zip(ready, reply.edges, strict=True))
+
+        def job(index: int) -> Matching:
+            phase = layout.inverses[ready[index].assoc_type].phase
+            return _matching(writes[index], seen[ready[index]], phase, tokens.get(edges[index].slot))
+
+        reply = await store.committer.submit(await map_paced(job, list(ready)), deadline)
+        results, pacer = dict(zip(ready, reply.edges, strict=True)), Pacer()
         for index, primary in ready.items():
+            if pacer.is_due():
+                await pacer.rest()
             if results[index].error is None and (version := seen[primary].outbox_version):
                 self._lookout.acknowledge(layout, primary, version)
         indexes = list(ready)

@@ -4,7 +4,9 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
+from tao.background import map_paced
 from tao.errors import NotMine, TaoError
 from tao.inverses import counterpart_of_write, on_primary
 from tao.routing.router import Route, Router
@@ -52,11 +54,13 @@ async def _deliver(
     while indexes:
         # At each attempt, since an inverse that this node had not heard of may be why the last was refused.
         if not delivery.matches and (inverses := router.watcher.view.layout.inverses):
-            for index in indexes:
-                writes[index] = on_primary(inverses, writes[index])
+            turned = await map_paced(partial(on_primary, inverses), [writes[index] for index in indexes])
+            for index, write in zip(indexes, turned, strict=True):
+                writes[index] = write
         groups: defaultdict[Route, list[int]] = defaultdict(list)
-        for index in indexes:
-            groups[router.route(slot_of_write(writes[index]))].append(index)
+        routes = await map_paced(lambda index: router.route(slot_of_write(writes[index])), indexes)
+        for index, route in zip(indexes, routes, strict=True):
+            groups[route].append(index)
         if len(groups) > 1:  # Each goes at its own pace, so that a shard in trouble delays no other.
             await asyncio.gather(
                 *(_deliver(router, delivery, group, deadline, attempt) for group in groups.values())

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from tao.background import Pacer
 from tao.errors import OutcomeUnknown
 from tao.inverses import counterpart_of_write, match_request
 from tao.routing.delivery import Delivery, deliver
@@ -18,8 +19,10 @@ async def deliver_both_ways(router: Router, writes: Sequence[Write], deadline: f
     inverses = router.watcher.view.layout.inverses
     if not inverses:
         return [first]
-    requests = {}
+    requests, pacer = {}, Pacer()
     for index, (write, result) in enumerate(zip(first.writes, first.results, strict=True)):
+        if pacer.is_due():
+            await pacer.rest()
         # Also if nothing changed: the caller has learnt how the pair stands, and may read either side.
         decided = result.error is None or result.error.code == ErrorCode.CONFLICT
         if decided and (other := counterpart_of_write(inverses, write)) is not None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from math import inf
 from time import monotonic
 
-from tao.background import Complaint, Signal
+from tao.background import Complaint, Pacer, Signal
 from tao.cache.store import ALL_SLOTS
 from tao.errors import TaoError
 from tao.routing.router import Router
@@ -96,16 +96,22 @@ class Subscription:
         wait_s = _HEARTBEAT_S if self.trouble.reason is None else 0
         reply = await leader.pull(self._position, monotonic() + wait_s)
         if self._router.is_current(self._router.shard, leader):
-            self._take(reply)
+            await self._take(leader, reply)
 
-    def _take(self, reply: PullReply) -> None:
+    async def _take(self, leader: Upstream, reply: PullReply) -> None:
         if reply.gap:
             self.gaps += 1
             self._apply(Event(doubted_slots=list(ALL_SLOTS)))
-        self._position = None  # Should an event fail to apply, the next pull is a gap.
-        for encoded in reply.events:
+        pacer, first = Pacer(), reply.position.number - len(reply.events)
+        for number, encoded in enumerate(reply.events, first):
+            if number > first and pacer.is_due():
+                self._position = StreamPosition(reply.position.stream_id, number)
+                await pacer.rest()
+                if not self._router.is_current(self._router.shard, leader):
+                    return
+            self._position = None  # Should an event fail to apply, the next pull is a gap.
             self._apply(BINARY.decode(Event, encoded))
-        self.events += len(reply.events)
+            self.events += 1
         self._position = reply.position
         self._began_waiting = max(self._began_waiting, self._confirmed_at)
         self._confirmed_at = monotonic() if reply.authoritative else -inf

@@ -1,7 +1,7 @@
 """A connection from one node to another: framed binary, with many calls in flight.
 
 A failed call says whether it can have been applied: `NotSent` never left, and `NoReply` may have.
-Replies wake their callers in the order in which they arrive.
+Replies wake their callers in the order in which they arrive. A large one is then built in steps.
 """
 
 import asyncio
@@ -10,18 +10,22 @@ from typing import Any, Self, cast
 
 from tao.addresses import format_address
 from tao.errors import InvalidArgument
-from tao.limits import Limits
-from tao.wire.framing import frame
+from tao.limits import KIB, Limits
+from tao.wire import paced
 from tao.wire.kinds import FRAMED
+from tao.wire.parser import Parser, plan_of
 from tao.wire.protocols import BINARY, UNLIMITED, Malformed, MessageKind
 from tao.wire.schema import Method, Record
 from tao.wire.splitter import Splitter
+from tao.wire.writer import Writer
 
 # What nodes say to each other wraps what clients say, so it may be this many times as large.
 PEER_MESSAGE_FACTOR = 4
 MAX_CALLS = 1024
 
 _MAX_MESSAGE = PEER_MESSAGE_FACTOR * Limits().max_message
+_MAX_NESTING = Limits().max_nesting
+_JOINED_BYTES = 256 * KIB
 
 
 class NotSent(Exception):
@@ -45,11 +49,11 @@ class Channel(asyncio.Protocol):
         self._max_message = max_message
         self._max_calls = max_calls
         self._loop = asyncio.get_running_loop()
-        self._splitter = Splitter(max_message, Limits().max_nesting, UNLIMITED, FRAMED)
+        self._splitter = Splitter(max_message, _MAX_NESTING, UNLIMITED, FRAMED)
         self._seqid = 0
         self._waiting: dict[int, tuple[Method, asyncio.Future[Any]]] = {}
         # Calls that the transport has not been given yet, and so can still be taken back.
-        self._outbox: dict[int, bytes] = {}
+        self._outbox: dict[int, bytearray] = {}
         self._outbox_bytes = 0
         self._writable = True
 
@@ -76,22 +80,35 @@ class Channel(asyncio.Protocol):
 
     async def call(self, method: Method, args: Record, timeout_s: float) -> Any:
         """The method's result struct, with either `success` or `error` set."""
+        self._seqid = seqid = (self._seqid + 1) % 2**31
+        writer = Writer(False)
+        writer.begin_frame(FRAMED, 0)
+        writer.message_header(method.name.encode(), MessageKind.CALL, seqid)
+        await paced.write(writer, args)
+        writer.end_frame(FRAMED, 0)
+        parser, block = await self._exchange(method, seqid, writer.take(), timeout_s)
+        result = await paced.build(parser, plan_of(method.result), block)
+        if result.success is None and result.error is None:
+            raise NoReply(f"{method.name} to {self.address}: the reply is empty")
+        return result
+
+    async def _exchange(
+        self, method: Method, seqid: int, message: bytearray, timeout_s: float
+    ) -> tuple[Parser, int]:
         if self.closed or self._transport.is_closing():
             raise NotSent(f"the connection to {self.address} is closed")
         if len(self._waiting) >= self._max_calls:
             raise NotSent(f"{self._max_calls} calls to {self.address} are in flight already")
-        self._seqid = seqid = (self._seqid + 1) % 2**31
-        message = BINARY.encode_message(method.name, MessageKind.CALL, seqid, args)
-        if len(message) > self._max_message:
+        if len(message) - 4 > self._max_message:
             raise NotSent(f"{method.name} is larger than the limit of {self._max_message} bytes")
-        if self._outbox_bytes + len(message) > self._max_message:
+        if self._outbox_bytes + len(message) - 4 > self._max_message:
             raise NotSent(f"too many bytes are waiting to be sent to {self.address}")
 
         if not self._outbox:
             self._loop.call_soon(self._flush)
         self._outbox[seqid] = message
         self._outbox_bytes += len(message)
-        future = self._loop.create_future()
+        future: asyncio.Future[tuple[Parser, int]] = self._loop.create_future()
         self._waiting[seqid] = (method, future)
         timer = self._loop.call_later(
             timeout_s, self._fail, seqid, f"timed out after {timeout_s:.3g} s", True
@@ -126,19 +143,20 @@ class Channel(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._splitter.feed(data)
         try:
-            while (message := self._splitter.next_message()) is not None:
-                self._deliver(message)
+            while self._splitter.find():
+                self._deliver(self._splitter.take())
         except Malformed as error:
             self._shut(f"a reply cannot be parsed: {error}")
 
     def _flush(self) -> None:
         if self._outbox and self._writable and not self._transport.is_closing():
-            data = b"".join(map(frame, self._outbox.values()))
+            messages, size = list(self._outbox.values()), self._outbox_bytes
             self._outbox.clear()
             self._outbox_bytes = 0
-            self._transport.write(data)
+            for data in [b"".join(messages)] if size <= _JOINED_BYTES else messages:
+                self._transport.write(data)
 
-    def _deliver(self, message: bytes) -> None:
+    def _deliver(self, message: bytearray) -> None:
         name, kind, seqid, offset = BINARY.read_header(message)
         if seqid not in self._waiting:
             return  # Its caller has given up.
@@ -155,14 +173,11 @@ class Channel(asyncio.Protocol):
                 else:
                     self._fail(seqid, failure.message)
                 return
-            result = BINARY.decode(method.result, message, offset)
+            parser = Parser(_MAX_NESTING, UNLIMITED)
+            parser.reader.open(message, offset, len(message), False)
+            future.set_result((parser, parser.parse(plan_of(method.result))))
         except InvalidArgument as error:
             self._fail(seqid, f"the reply does not fit the IDL: {error.message}")
-            return
-        if result.success is None and result.error is None:
-            self._fail(seqid, "the reply is empty")
-        else:
-            future.set_result(result)
 
     def _fail(self, seqid: int, reason: str, timed_out: bool = False) -> None:
         method, future = self._waiting[seqid]

@@ -24,6 +24,7 @@ cdef class Builder:
 
 
 cpdef int write_record(Writer writer, Plan plan, object record) except -1
+cpdef bint write_within(Writer writer, Plan plan, object value, i64 size) except -1
 @cython.locals(field=Plan, previous_id=i64, written=i64)
 cdef int _write_struct(Writer writer, Plan plan, object record) except -1
 cdef int _write_field(Writer writer, Plan field, i64 previous_id, object value) except -1

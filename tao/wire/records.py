@@ -19,6 +19,10 @@ _COLLECTIONS = (list, tuple, set, frozenset, range, array)
 _FLAGS = {False: False, True: True}
 
 
+class _TooLong(Exception):
+    pass
+
+
 class Builder:
     """Builds in steps of so many values, so that a huge message need not hold up the event loop.
 
@@ -42,6 +46,7 @@ class Builder:
         if kind == STRUCT:
             return self._record(plan, value)
         if kind == STRING:
+            self._left -= self._parser.string_size(value) >> 8
             return self._parser.to_text(value) if plan.is_text else self._parser.to_bytes(value)
         if kind in (LIST, SET, MAP):
             return self._fill([] if kind == LIST else set() if kind == SET else {}, plan, value, 0)
@@ -84,6 +89,20 @@ def write_record(writer: Writer, plan: Plan, record: Any) -> None:
         _write_struct(writer, plan, record)
     except Mismatch as mismatch:
         raise mismatch.as_error(plan.python) from None
+
+
+def write_within(writer: Writer, plan: Plan, value: Any, size: int) -> bool:
+    """False, with nothing written, if its containers go on past about `size` bytes."""
+    start = writer.at
+    writer.limit = start + size
+    try:
+        _write_value(writer, plan, value)
+    except _TooLong:
+        writer.at = start
+        return False
+    finally:
+        writer.limit = 0
+    return True
 
 
 def _write_struct(writer: Writer, plan: Plan, record: Any) -> None:
@@ -144,6 +163,8 @@ def _write_list(writer: Writer, element: Plan, items: Any) -> None:
         raise TypeError
     writer.list_header(element.kind, len(items))
     for index, item in enumerate(items):
+        if 0 < writer.limit < writer.at:
+            raise _TooLong
         try:
             _write_value(writer, element, item)
         except _MISFITS as error:
@@ -155,6 +176,8 @@ def _write_map(writer: Writer, plan: Plan, pairs: Any) -> None:
         raise TypeError
     writer.map_header(plan.key.kind, plan.element.kind, len(pairs))
     for key, value in pairs.items():
+        if 0 < writer.limit < writer.at:
+            raise _TooLong
         try:
             _write_value(writer, plan.key, key)
         except _MISFITS as error:

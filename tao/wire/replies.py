@@ -42,10 +42,14 @@ class Call(NamedTuple):
         writer.end_frame(self.framing, 0)
         return writer.take()
 
-    def success(self, value: object) -> bytearray:
+    def result(self, value: object) -> Record:
         if value is None:
             raise TypeError(f"{self.name} returned nothing")
-        return self._reply(METHODS[self.name].result(value))
+        result: Record = METHODS[self.name].result(value)
+        return result
+
+    def success(self, value: object) -> bytearray:
+        return self._reply(self.result(value))
 
     def failure(self, error: TaoError) -> bytearray:
         method, text = METHODS.get(self.name), _text_of(error)

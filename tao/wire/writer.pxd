@@ -11,7 +11,7 @@ cdef bytearray CODES_BY_KIND
 @cython.final
 cdef class Writer:
     cdef public bytearray buffer
-    cdef public i64 at
+    cdef public i64 at, limit
     cdef public bint compact
 
     cpdef bytes to_bytes(self)
@@ -28,12 +28,12 @@ cdef class Writer:
     cpdef int raw(self, bytes value) except -1
     cpdef int copy(self, bytearray source, i64 start, i64 size) except -1
     cdef int copy_i64s(self, bytearray source, i64 start, i64 count) except -1
-    cdef inline int field(self, i64 kind, i64 field_id, i64 previous_id) except -1
+    cpdef int field(self, i64 kind, i64 field_id, i64 previous_id) except -1
     cdef int _compact_field(self, i64 code, i64 field_id, i64 previous_id) except -1
     cdef int integer_field(self, i64 kind, i64 field_id, i64 previous_id, i64 value) except -1
-    cdef int flag_field(self, i64 field_id, i64 previous_id, bint value) except -1
+    cpdef int flag_field(self, i64 field_id, i64 previous_id, bint value) except -1
     cdef int string_field(self, i64 field_id, i64 previous_id, bytearray source, i64 start, i64 size) except -1
     cdef int string(self, bytearray source, i64 start, i64 size) except -1
-    cdef int end_struct(self) except -1
-    cdef int list_header(self, i64 kind, i64 count) except -1
-    cdef int map_header(self, i64 key_kind, i64 kind, i64 count) except -1
+    cpdef int end_struct(self) except -1
+    cpdef int list_header(self, i64 kind, i64 count) except -1
+    cpdef int map_header(self, i64 key_kind, i64 kind, i64 count) except -1

@@ -144,3 +144,22 @@ async def test_errors_from_a_listener():
                 await ask(channel)
             pull = peer.PeerPullArgs(peer.PullRequest(peer.Envelope(1, 1, 1)))
             assert (await channel.call(peer.METHODS["peerPull"], pull, 10)).error.code == m.ErrorCode.DENIED
+
+
+@on_both_loops
+async def test_a_call_and_a_reply_that_are_coded_in_steps_arrive_whole():
+    fields = {f"f{number}": m.Value(integer=number) for number in range(50_000)} | {"": m.Value(flag=False)}
+    found = m.GraphObject(1, 2, 3, 4, fields)
+    writes = [m.ObjectWrite(m.ObjectAction.PUT, 1, 1, fields)]
+    edges = [m.EdgeWrite(m.EdgeAction.PUT, 1, 1, to_id, bytes(99), hidden=True) for to_id in range(2000)]
+    received = []
+
+    def scan(args):
+        return m.ScanReply(objects=[found, found], cursor=b"more")
+
+    async with serving(writeBatch=received.append, scanObjects=scan) as listener:
+        with closing(await Channel.open("127.0.0.1", listener.port, 10)) as channel:
+            await channel.call(m.METHODS["writeBatch"], m.WriteBatchArgs(m.WriteRequest(edges, writes)), 60)
+            assert received[0].request == m.WriteRequest(edges, writes)
+            reply = await channel.call(m.METHODS["scanObjects"], m.ScanObjectsArgs(m.ScanRequest(1, 1)), 60)
+            assert reply.success == scan(None)

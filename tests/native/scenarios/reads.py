@@ -121,6 +121,7 @@ class _Node:
             if name not in READ_CALLS:
                 return ("no read",)
             read.open(READ_CALLS[name], parser.parse(plan_of(METHODS[name].args)), _GRANT)
+            assert not read.take_tickets()
             _, weight = read.survey(8)
         except (Malformed, InvalidArgument) as error:
             return "refused", type(error).__name__, str(error)
