@@ -8,6 +8,7 @@ PIP := -m pip --disable-pip-version-check
 
 INSTALL := $(BIN)/python $(PIP) install --quiet --constraint constraints.txt
 PYTEST := -m pytest -n $(JOBS) --maxprocesses 8 --dist worksteal
+CONDA_CREATE := micromamba create --yes --quiet --override-channels --channel conda-forge
 PYTHON_FROM_ANYWHERE := "$(abspath $(BIN))/python"
 
 COPIED := tao follower leader idl migrations tests docs LICENSE README.md compile.py pyproject.toml
@@ -21,7 +22,7 @@ find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
 tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
 endef
 
-.PHONY: help run compile test test-uncompiled fuzz lint format generate soak bench pins
+.PHONY: help run compile mysql test test-uncompiled fuzz lint format generate soak bench pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
@@ -32,7 +33,16 @@ run: $(VENV)/.runtime ## Serve on 127.0.0.1:9090, from SQLite
 compile: $(VENV)/.tools ## Rebuild the extensions that are out of date
 	@$(BIN)/python compile.py
 
-test: $(VENV)/.dev ## Run the tests
+mysql: ## Install MySQL 8.4 in build/mysql for the tests, if there is a micromamba
+	@if [ -z "$$MYSQL_SERVER" ] && [ ! -e build/mysql/.installed ] && command -v micromamba >/dev/null; then \
+		echo "Installing MySQL 8.4 from conda-forge in build/mysql"; \
+		rm -rf build/mysql; \
+		$(CONDA_CREATE) --prefix "$(abspath build/mysql)" mysql-server=8.4 mysql-client=8.4 && \
+			touch build/mysql/.installed || \
+			{ rm -rf build/mysql; echo "That failed, so a server is looked for on PATH." >&2; }; \
+	fi
+
+test: $(VENV)/.dev mysql ## Run the tests
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 test-uncompiled: $(VENV)/.dev ## Run the wire, cache and model tests on the sources, in a copy
@@ -58,10 +68,10 @@ format: $(VENV)/.dev ## Fix what ruff can
 generate: $(VENV)/.dev ## Regenerate the messages after a change to idl/
 	$(BIN)/python -m tao.wire.generate
 
-soak: $(VENV)/.dev ## Run the fault suite for a long time
+soak: $(VENV)/.dev mysql ## Run the fault suite for a long time
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
-bench: $(VENV)/.dev ## Compare with Redis 8 and Valkey; needs a C compiler
+bench: $(VENV)/.dev mysql ## Compare with Redis 8 and Valkey; needs a C compiler
 	$(BIN)/python -m benchmarks $(ARGS)
 
 pins: ## Rewrite constraints.txt after a change of dependencies; existing pins stay

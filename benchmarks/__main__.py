@@ -94,7 +94,7 @@ def run_part(name: str, lab: Lab, docs: Path | None, machine: str) -> bool:
 def main() -> None:
     options = parse_options()
     if sys.platform != "linux" or not find_server():
-        sys.exit("the benchmarks need Linux, and mariadbd or mysqld")
+        sys.exit("the benchmarks need Linux, and mysqld or mariadbd")
     failed, lab = [], Lab(options.rounds, options.scale, options.only)
     machine = report.describe_machine(lab.baselines)
     print(machine, end="\n\n")

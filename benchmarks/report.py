@@ -7,7 +7,6 @@ import json
 import os
 import platform
 import re
-import subprocess
 import sys
 import sysconfig
 from collections.abc import Iterable
@@ -17,7 +16,7 @@ from pathlib import Path
 from benchmarks.baselines import Baseline
 from benchmarks.figures import Findings, Verdict, markdown_table
 from tests.support import run_tao
-from tests.support.mysql import find_server
+from tests.support.mysql import describe_server, find_server
 
 PAGE, FIGURES, CHART = "performance.md", "performance.json", "performance.svg"
 
@@ -29,7 +28,6 @@ def describe_build(version: str) -> str:
 
 def describe_machine(baselines: Iterable[Baseline]) -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    mysql = subprocess.check_output([find_server(), "--no-defaults", "--version"], text=True)
     # A build with profile-guided optimisation, as distributions ship, runs Python code faster.
     optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
     build = "with PGO" if optimised else "as distributed" if sys.base_prefix == "/usr" else "without PGO"
@@ -37,7 +35,7 @@ def describe_machine(baselines: Iterable[Baseline]) -> str:
         f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores,"
         f" Python {platform.python_version()} {build}, {describe_build(run_tao('--version').stdout)},"
         f" {', '.join(each.name for each in baselines)},"
-        f" {'MariaDB' if 'MariaDB' in mysql else 'MySQL'} {re.search(r'Ver ([0-9.]+)', mysql)[1]}"
+        f" {describe_server(find_server())}"
     )
 
 

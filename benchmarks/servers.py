@@ -19,10 +19,11 @@ ASSOC_TYPE = 1
 NEWEST_MS = 1_700_000_000_000
 
 _LOADERS = 2
-_MYSQL_OPTIONS = (
-    "--innodb-flush-log-at-trx-commit=1",
+_DURABLE = ("--innodb-flush-log-at-trx-commit=1", "--sync-binlog=1")
+_LARGE = (
     "--innodb-buffer-pool-size=4G",
     "--loose-innodb-log-file-size=1G",
+    "--loose-innodb-redo-log-capacity=1G",
 )
 
 
@@ -87,7 +88,7 @@ class Lab:
 
     @cached_property
     def mysql(self) -> MySQLServer:
-        return self.stack.enter_context(MySQLServer(*_MYSQL_OPTIONS[: 1 if self.is_trial else None]))
+        return self.stack.enter_context(MySQLServer(*_DURABLE, *(() if self.is_trial else _LARGE)))
 
     @contextmanager
     def database(self) -> Iterator[str]:

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import Child, MySQLServer, NodeProcess
 from tests.support.databases import DatabaseHost
-from tests.support.mysql import find_server
+from tests.support.mysql import describe_server, find_server
 from tests.support.rows import Rows
 
 pytest.register_assert_rewrite("tests.model")
@@ -46,7 +46,7 @@ def _start_container(stack):
 
         container = stack.enter_context(MySqlContainer(MYSQL_IMAGE, dialect="pymysql", username="root"))
     except Exception as error:  # The Docker client has no common base for its failures.
-        _without_mysql(f"no TAO_TEST_DB, no mariadbd or mysqld, and Docker failed ({type(error).__name__})")
+        _without_mysql(f"no TAO_TEST_DB, no mysqld or mariadbd, and Docker failed ({type(error).__name__})")
     return container.get_connection_url()
 
 
@@ -83,13 +83,23 @@ def db_url(request):
     return request.getfixturevalue(f"{request.param}_url")
 
 
+def _private_servers():
+    if not find_server():
+        _without_mysql("this test starts its own server, and mysqld and mariadbd are missing")
+    with ExitStack() as stack:
+        yield lambda *options: stack.enter_context(MySQLServer(*options))
+
+
 @pytest.fixture
 def start_mysql():
     """Starts servers for this test alone, which it may kill and freeze: `start_mysql("--log-bin")`."""
-    if not find_server():
-        _without_mysql("this test starts its own server, and mariadbd and mysqld are missing")
-    with ExitStack() as stack:
-        yield lambda *options: stack.enter_context(MySQLServer(*options))
+    yield from _private_servers()
+
+
+@pytest.fixture(scope="module")
+def start_module_mysql():
+    """The same, for the tests of one file."""
+    yield from _private_servers()
 
 
 def _init_cluster(url):
@@ -182,7 +192,7 @@ def assoc_type():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"mysql_host", "start_mysql"} & set(getattr(item, "fixturenames", ())):
+        if {"mysql_host", "start_mysql", "start_module_mysql"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.mysql)
 
 
@@ -196,6 +206,11 @@ def pytest_runtest_makereport():
     return report
 
 
+def pytest_report_header():
+    binary = find_server()
+    return f"database server: {describe_server(binary)}, {binary}" if binary else "database server: none"
+
+
 def pytest_terminal_summary(terminalreporter):
     skipped = [
         report for report in terminalreporter.stats.get("skipped", []) if NO_MYSQL in str(report.longrepr)
@@ -203,6 +218,6 @@ def pytest_terminal_summary(terminalreporter):
     if skipped:
         terminalreporter.section("MySQL was not tested", yellow=True, bold=True)
         terminalreporter.line(
-            f"{len(skipped)} tests that need MySQL were skipped. To run them, install MariaDB or MySQL."
+            f"{len(skipped)} tests that need MySQL were skipped. To run them, install MySQL or MariaDB."
             " Most also run with Docker, or with TAO_TEST_DB set to a server's URL."
         )
