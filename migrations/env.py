@@ -8,8 +8,17 @@ from tao.storage.engines import Purpose, make_engine
 from tao.storage.tables import VERSION_TABLE, metadata
 from tao.storage.urls import parse_url
 
+# As alembic would make it, but not in the database's own character set: a binary one reads back as bytes.
+_CREATE_VERSION_TABLE = (
+    f"CREATE TABLE IF NOT EXISTS {VERSION_TABLE} (version_num VARCHAR(32) NOT NULL PRIMARY KEY)"
+    " ENGINE=InnoDB CHARSET=utf8mb4"
+)
+
 
 def migrate(connection: Connection) -> None:
+    if connection.dialect.name == "mysql":
+        connection.exec_driver_sql(_CREATE_VERSION_TABLE)
+        connection.commit()
     context.configure(connection=connection, target_metadata=metadata, version_table=VERSION_TABLE)
     with context.begin_transaction():
         context.run_migrations()

@@ -8,6 +8,7 @@ from tao.catalog.records import read_layout, read_view
 from tao.catalog.setup import check_name, lock_layout
 from tao.catalog.view import Layout
 from tao.errors import SetupError
+from tao.limits import Limits
 from tao.slots import SLOT_COUNT
 from tao.storage import schema, tables
 from tao.storage.database import Database
@@ -15,15 +16,17 @@ from tao.storage.engines import Purpose
 from tao.storage.fences import Fence, FenceState, save_fences
 from tao.storage.identity import claim_database, read_identity, require_identity
 from tao.storage.move_fences import SERVING
+from tao.storage.server_checks import require_suitable
 from tao.storage.urls import portable_url, show_url
 
 
-def add_database(catalog: Database, name: str, url: str) -> None:
+def add_database(catalog: Database, name: str, url: str, limits: Limits) -> None:
     check_name("database", name)
     url = portable_url(url)
     with Database(name, url) as database:
         layout = catalog.read(read_layout)
         _require_new_name(layout, name)
+        require_suitable(database, limits)
         if schema.revision_of(database) is not None:  # Before the schema of somebody else's is touched.
             database.read(lambda connection: _require_unused(connection, layout, url))
         schema.upgrade(database)

@@ -9,12 +9,14 @@ from sqlalchemy import Connection, insert, select, update
 from tao.catalog.records import read_layout
 from tao.catalog.view import Layout
 from tao.errors import SetupError
+from tao.limits import Limits
 from tao.slots import SLOT_COUNT
 from tao.storage import schema, tables
 from tao.storage.database import Database, Rejected
 from tao.storage.engines import Purpose
 from tao.storage.fences import Fence, FenceState, save_fences
 from tao.storage.identity import claim_database, read_identity
+from tao.storage.server_checks import require_suitable
 from tao.storage.urls import show_url
 
 FIRST_DATABASE = "db0"
@@ -31,9 +33,10 @@ def open_catalog(url: str) -> Database:
     return catalog
 
 
-def init_cluster(url: str, shards: int = 1) -> bool:
+def init_cluster(url: str, shards: int = 1, limits: Limits | None = None) -> bool:
     """False, and nothing changes, if the cluster is there already."""
     with Database(FIRST_DATABASE, url) as catalog:
+        require_suitable(catalog, limits or Limits())
         # A cluster in use is migrated only on request. One without an identity is still being made.
         if schema.revision_of(catalog) is None or catalog.read(read_identity) is None:
             schema.upgrade(catalog)

@@ -31,7 +31,7 @@ def add(name: Name, url: Url, db: DbOption = None, as_json: JsonOption = False) 
     from tao.cli.cluster import open_cluster
 
     with open_cluster(db) as cluster:
-        add_database(cluster.catalog, name, url)
+        add_database(cluster.catalog, name, url, cluster.settings.limits)
     report_done(as_json, {"database": name}, f"Added database {name}. Give it slots with `tao db rebalance`.")
 
 

@@ -27,6 +27,7 @@ from tao.routing.router import Router
 from tao.settings import Settings
 from tao.storage.database import Database
 from tao.storage.pool import Databases
+from tao.storage.server_checks import refuse, server_problems
 from tao.tls import peer_tls
 
 # A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
@@ -43,6 +44,8 @@ class Node:
         self.settings = settings
         catalog = Database(FIRST_DATABASE, settings.catalog_url)
         view = first_view(catalog, settings.catalog_replica)
+        if settings.region is None:  # A remote region's nodes store nothing.
+            refuse(server_problems(catalog, view.layout.database_urls, settings.limits))
         catalog.follows_promotion = True
         self.databases = Databases(catalog)
         if settings.shard not in view.leases:

@@ -14,8 +14,10 @@ def init_command(
 ) -> None:
     """Create a cluster, with shard s0 and database db0. Safe to repeat."""
     from tao.catalog.setup import init_cluster
+    from tao.settings import load_settings
 
-    created = init_cluster(catalog_url(db), shards)
+    settings = load_settings(db=db)
+    created = init_cluster(settings.catalog_url, shards, settings.limits)
     if as_json:
         print_json({"created": created})
     else:

@@ -1,17 +1,21 @@
 """`tao status`."""
 
-from tao.cli.common import DbOption, JsonOption, catalog_url, print_json, printable
+from tao.cli.common import DbOption, JsonOption, print_json, printable
 
 
 def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     """Show the shards, their leaders and nodes, the databases, and what needs attention."""
     from tao.admin.status import describe
-    from tao.catalog.records import read_view
-    from tao.catalog.setup import open_catalog
+    from tao.cli.cluster import open_cluster
     from tao.cli.tables import print_table
+    from tao.storage.server_checks import server_problems
 
-    with open_catalog(catalog_url(db)) as catalog:
-        status = describe(catalog.read(read_view))
+    with open_cluster(db) as cluster:
+        view = cluster.view()
+        status = describe(view)
+        status["warnings"] += server_problems(
+            cluster.catalog, view.layout.database_urls, cluster.settings.limits
+        )
     if as_json:
         print_json(status)
         return

@@ -8,6 +8,7 @@ from pymysql import OperationalError
 from sqlalchemy import URL, Engine, event
 
 from tao.errors import SetupError
+from tao.storage.mysql_session import explain_plain_login
 from tao.tls import present, trusting
 
 _OPTIONS = ("ssl_mode", "ssl_ca", "ssl_cert", "ssl_key")
@@ -43,14 +44,19 @@ def secure(engine: Engine, url: URL) -> None:
     files = [url.query.get(option) for option in _OPTIONS[1:]]
 
     @event.listens_for(engine, "do_connect")
-    def choose(_dialect: Any, _record: Any, _positional: Any, arguments: dict[str, Any]) -> None:
+    def connect(dialect: Any, _record: Any, positional: Any, arguments: dict[str, Any]) -> Any:
         if mode == "disabled":
-            arguments["ssl_disabled"] = True
-        elif mode != "preferred":
+            try:
+                return dialect.connect(*positional, **arguments, ssl_disabled=True)
+            except OperationalError as error:
+                number, message = error.args
+                raise OperationalError(number, explain_plain_login(number, message)) from None
+        if mode != "preferred":
             try:
                 arguments["ssl"] = _context(mode, *files)
             except SetupError as error:  # On a running node, this is one more database out of reach.
                 raise OperationalError(_CR_SSL_CONNECTION_ERROR, str(error)) from None
+        return dialect.connect(*positional, **arguments)
 
 
 @cache

@@ -8,10 +8,10 @@ from sqlalchemy.exc import DBAPIError
 from tao.errors import SetupError
 from tao.storage.database import Database, DatabaseUnavailable
 from tao.storage.engines import Purpose, make_engine
+from tao.storage.mysql_session import UNKNOWN_DATABASE
+from tao.storage.server_checks import require_suitable_for_tables
 from tao.storage.tables import REVISION, VERSION_TABLE
 from tao.storage.urls import is_sqlite, show_url
-
-_UNKNOWN_DATABASE = 1049
 
 
 def migrations_folder() -> Path:
@@ -27,7 +27,7 @@ def revision_of(database: Database) -> str | None:
     try:
         return database.read(_read_revision)
     except DatabaseUnavailable as error:
-        if error.error_number == _UNKNOWN_DATABASE:
+        if error.error_number == UNKNOWN_DATABASE:
             return None
         raise
 
@@ -51,10 +51,11 @@ def upgrade(database: Database) -> str | None:
     revision = revision_of(database)
     if revision == REVISION:
         return revision
+    if revision is not None:
+        _refuse_unknown(database, revision)
+    require_suitable_for_tables(database)
     if revision is None:
         _create_database(database)
-    else:
-        _refuse_unknown(database, revision)
 
     def migrate(connection: Connection) -> None:
         config = Config(attributes={"connection": connection})

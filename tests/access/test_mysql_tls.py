@@ -5,6 +5,7 @@ from tao.storage.database import Database
 from tao.storage.mysql_tls import tls_mode
 from tao.storage.urls import parse_url
 from tests.access.certificates import issue
+from tests.support.server_settings import defaults
 
 
 def cipher(url):
@@ -42,6 +43,11 @@ def test_connections_are_encrypted_and_checked(start_mysql, tmp_path):
     ):
         with pytest.raises(Unavailable, match=message):
             cipher(bad)
+
+    with defaults(server, require_secure_transport=1):
+        with pytest.raises(Unavailable, match=r"require_secure_transport.*add ssl_mode"):
+            cipher(url)
+        assert cipher(f"{url}?ssl_mode=required")
 
 
 def test_tls_that_is_asked_for_is_never_dropped(mysql_url):

@@ -1,5 +1,7 @@
 """Every call agrees with the model, whatever the cache holds and whichever node is asked."""
 
+from contextlib import closing
+
 import pytest
 from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
@@ -7,8 +9,11 @@ from hypothesis.stateful import run_state_machine_as_test
 from tests.model.machine import GraphMachine
 from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND
 from tests.support import wait_until
+from tests.support.accounts import create_account
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
+from tests.support.rows import Rows
+from tests.support.server_settings import AWKWARD, defaults
 
 EXPLORING = not settings.default.derandomize
 # Shrinking a history takes many minutes, and would turn a failure into a timeout.
@@ -36,6 +41,15 @@ def run_histories(node, rows, share):
 def test_a_leader_whose_lists_outgrow_its_cache(cluster_url, start_node, rows):
     node = start_node(cluster_url, cache_size=1500, max_prefix=6, min_fill=2, max_points=3)
     assert run_histories(node, rows, 0.2)["cache_evictions"] > 0
+
+
+def test_a_leader_on_a_server_with_awkward_defaults(start_mysql, start_node):
+    mysql = start_mysql("--log-bin=binlog")
+    url = create_account(mysql)
+    with defaults(mysql, **AWKWARD), closing(Rows(url)) as rows:
+        Commands("--db", url)("init")
+        node = start_node(url, cache_size=1500, max_prefix=6, min_fill=2, max_points=3)
+        assert run_histories(node, rows, 0.1)["database_fills"] > 0
 
 
 def test_a_follower_of_one_of_two_shards(db_url, rows):
