@@ -1,4 +1,4 @@
-# UNTESTED: written without a Docker engine, or a MySQL 8, to run it on.
+# UNTESTED: written without a Docker engine to run it on.
 #
 # MySQL and one shard of two nodes, for trying tao on one machine: `docker compose up --build`.
 # The passwords are public and no token is asked for, so ports are published on loopback only.

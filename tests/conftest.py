@@ -137,6 +137,14 @@ def start_node():
 
 
 @pytest.fixture
+def terminal(start_node, monkeypatch, tmp_path):
+    """Runs the docs' commands: `terminal({"db.internal": server}).run(example)`."""
+    from tests.support.manual import Terminal
+
+    return lambda hosts: Terminal(hosts, start_node, monkeypatch, tmp_path)
+
+
+@pytest.fixture
 def node(cluster_url, start_node):
     """A node for this test alone, on each kind of database in turn."""
     return start_node(cluster_url)

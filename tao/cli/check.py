@@ -19,7 +19,7 @@ def check_command(
     db: DbOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Compare counts, inverses, placement and caches with the rows. Safe under load."""
+    """Compare counts, inverses, placement, replicas and caches with the rows. Safe under load."""
     from tao.admin.check.run import run_checks
     from tao.cli.cluster import open_cluster
 
@@ -28,10 +28,13 @@ def check_command(
     left = report.found - report.repaired
     if as_json:
         totals = {"ok": not left, "found": report.found, "repaired": report.repaired}
-        print_json(totals | {"checked": report.checked, "problems": list(map(asdict, report.findings))})
+        problems = list(map(asdict, report.findings))
+        print_json(totals | {"checked": report.checked, "skipped": report.skipped, "problems": problems})
     else:
         for finding in report.findings:
             print(printable(f"{'Repaired' if finding.repaired else 'Problem'}: {finding.text}"))
+        for skipped in report.skipped:
+            print(printable(f"Skipped: {skipped}"))
         print(f"Checked {', '.join(f'{count:,} {what}' for what, count in report.checked.items())}.")
     if left:
         raise SetupError(f"problems found: {left}" + ("" if repair else "; --repair puts most kinds right"))

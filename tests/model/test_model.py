@@ -9,9 +9,9 @@ from hypothesis.stateful import run_state_machine_as_test
 from tests.model.machine import GraphMachine
 from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND
 from tests.support import wait_until
-from tests.support.accounts import create_account
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
+from tests.support.manual import create_account
 from tests.support.rows import Rows
 from tests.support.server_settings import AWKWARD, defaults
 

@@ -13,16 +13,15 @@ class Replicated:
     """A database on a primary, and its copy on a read-only replica."""
 
     def __init__(self, start_mysql):
-        self.primary, self.replica = start_mysql("--log-bin=binlog"), start_mysql("--read-only")
-        file, position = self._primary_position()
-        change, word = ("MASTER", "MASTER") if self.replica.is_mariadb else ("REPLICATION SOURCE", "SOURCE")
-        options = [
-            "HOST='127.0.0.1'",
-            f"PORT={self.primary.port}",
-            "USER='root'",
-            f"LOG_FILE='{file}'",
-            f"LOG_POS={position}",
-        ]
+        # MariaDB takes no such options: its GTIDs are always on.
+        gtids = ("--loose-gtid-mode=ON", "--loose-enforce-gtid-consistency=ON")
+        self.primary = start_mysql("--log-bin=binlog", *gtids)
+        self.replica = start_mysql("--read-only", *gtids)
+        address = ["HOST='127.0.0.1'", f"PORT={self.primary.port}", "USER='root'"]
+        if self.replica.is_mariadb:
+            change, word, options = "MASTER", "MASTER", [*address, "USE_GTID=slave_pos"]
+        else:
+            change, word, options = "REPLICATION SOURCE", "SOURCE", [*address, "AUTO_POSITION=1"]
         self.replica.execute(f"CHANGE {change} TO " + ", ".join(f"{word}_{option}" for option in options))
         self.url = self.primary.create_database()
         self.replica_url = make_url(self.url).set(port=self.replica.port).render_as_string()
@@ -37,24 +36,20 @@ class Replicated:
         self.replica.execute("STOP REPLICA")
 
     def catch_up(self):
-        position = self._primary_position()
+        if self.primary.is_mariadb:
+            executed, wait = "gtid_binlog_pos", "MASTER_GTID_WAIT"
+        else:
+            executed, wait = "gtid_executed", "WAIT_FOR_EXECUTED_GTID_SET"
+        [position] = self.primary.execute(f"SELECT @@GLOBAL.{executed}")
         wait_until(
-            lambda: self.replica.execute("SELECT MASTER_POS_WAIT(%s, %s, 1)", position)[0][0] >= 0,
+            lambda: self.replica.execute(f"SELECT {wait}(%s, 1)", tuple(position)) == [(0,)],
             "the replica",
             timeout=60,
-            ignoring=TypeError,
         )
 
     def promote(self):
         self.primary.kill()
         self.replica.execute("SET GLOBAL read_only = 0")
-
-    def _primary_position(self):
-        return tuple(
-            self.primary.execute(
-                "SHOW MASTER STATUS" if self.primary.is_mariadb else "SHOW BINARY LOG STATUS"
-            )[0][:2]
-        )
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ from tao import Client, ObjectAction, ObjectWrite
 from tao.limits import MIB, Limits
 from tao.slots import slot_of
 from tao.storage.database import Database
-from tao.storage.mysql_session import needed_packet_bytes
+from tao.storage.mysql_session import Server, needed_packet_bytes
 from tao.storage.purposes import Purpose
 from tests.support import run_tao, wait_until
-from tests.support.accounts import create_account
 from tests.support.commands import Commands
+from tests.support.manual import create_account
 from tests.support.server_settings import AWKWARD, defaults
 
 # Each byte of it takes two in SQL, however it is written.
@@ -109,13 +109,25 @@ def test_a_server_on_which_writes_would_fail_is_refused(mysql, cluster, sqlite_u
     assert tables_in(mysql, empty) == []
 
 
-def test_a_server_on_which_the_tables_cannot_be_made_is_refused(mysql, cluster):
+@pytest.mark.parametrize(
+    ("name", "value"), [("innodb_default_row_format", "compact"), ("enforce_storage_engine", "Aria")]
+)
+def test_a_server_on_which_the_tables_cannot_be_made_is_refused(mysql, cluster, name, value):
+    if not mysql.execute("SHOW VARIABLES LIKE %s", (name,)):
+        pytest.skip(f"this server has no {name}")
     empty = mysql.create_database()
-    with defaults(mysql, innodb_default_row_format="compact"):
-        assert "innodb_default_row_format is compact" in Commands("--db", empty).error("init")
-        assert "innodb_default_row_format is compact" in Commands("--db", cluster).error("db add db1", empty)
+    with defaults(mysql, **{name: value}):
+        assert f"{name} is {value}" in Commands("--db", empty).error("init")
+        assert f"{name} is {value}" in Commands("--db", cluster).error("db add db1", empty)
         assert Commands("--db", cluster)("init") == "The cluster exists already."
     assert tables_in(mysql, empty) == []
+
+
+@pytest.mark.parametrize(("page_bytes", "refused"), [(4096, True), (8192, False)])
+def test_pages_too_small_for_the_longest_key_are_refused(page_bytes, refused):
+    """A server's page size is fixed when its data folder is made."""
+    server = Server([("max_allowed_packet", str(64 * MIB)), ("innodb_page_size", str(page_bytes))])
+    assert any("innodb_page_size" in problem for problem in server.schema_problems()) == refused
 
 
 def test_the_packet_must_grow_with_the_largest_object(mysql, cluster, start_node, monkeypatch):

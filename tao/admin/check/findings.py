@@ -29,6 +29,7 @@ class Report:
     repairing: bool
     checked: Counter[str] = field(default_factory=Counter)
     findings: list[Finding] = field(default_factory=list)  # The first few.
+    skipped: list[str] = field(default_factory=list)  # What could not be compared, and does no harm.
     found: int = 0
     repaired: int = 0
 

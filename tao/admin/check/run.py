@@ -8,6 +8,7 @@ from tao.admin.check.counts import check_counts, check_objects
 from tao.admin.check.findings import Report
 from tao.admin.check.inverses import check_inverses
 from tao.admin.check.placement import check_placement
+from tao.admin.check.replicas import check_replicas
 from tao.admin.session import AdminSession
 from tao.storage.identity import require_identity
 
@@ -24,5 +25,6 @@ async def run_checks(session: AdminSession, *, repair: bool, sample: int) -> Rep
         await check_counts(session, database, report)
         await check_objects(database, report)
     await check_inverses(session, report)
+    await check_replicas(session, report)
     await check_caches(session, sample, report)
     return report
