@@ -20,13 +20,13 @@ from tao.storage.server_checks import require_suitable
 from tao.storage.urls import portable_url, show_url
 
 
-def add_database(catalog: Database, name: str, url: str, limits: Limits) -> None:
+def add_database(catalog: Database, name: str, url: str, limits: Limits | None = None) -> None:
     check_name("database", name)
     url = portable_url(url)
     with Database(name, url) as database:
         layout = catalog.read(read_layout)
         _require_new_name(layout, name)
-        require_suitable(database, limits)
+        require_suitable(database, limits or Limits())
         if schema.revision_of(database) is not None:  # Before the schema of somebody else's is touched.
             database.read(lambda connection: _require_unused(connection, layout, url))
         schema.upgrade(database)
