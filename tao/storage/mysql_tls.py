@@ -49,8 +49,9 @@ def secure(engine: Engine, url: URL) -> None:
             try:
                 return dialect.connect(*positional, **arguments, ssl_disabled=True)
             except OperationalError as error:
-                number, message = error.args
-                raise OperationalError(number, explain_plain_login(number, message)) from None
+                if len(error.args) == 2:  # Some of the driver's own have no number.
+                    error.args = (error.args[0], explain_plain_login(*error.args))
+                raise
         if mode != "preferred":
             try:
                 arguments["ssl"] = _context(mode, *files)
