@@ -19,6 +19,8 @@ from tao.storage.purposes import RECYCLE_S, TIMEOUT_S, WRITER_IDLE_S, WRITER_LOC
 UNKNOWN_DATABASE = 1049
 
 _NO_LIMIT = 2**64 - 1
+# The last three change nothing here. MySQL warns of a strict mode without them, and a driver may log that.
+_SQL_MODE = "STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION,NO_ZERO_DATE,NO_ZERO_IN_DATE,ERROR_FOR_DIVISION_BY_ZERO"
 _MIN_PACKET = 4 * MIB  # Statements of many rows are cut at about a megabyte, before any escaping.
 _BYTES_OF_A_KEY = 100  # In SQL, at most.
 _PACKET_TOO_LARGE = 1153
@@ -27,7 +29,7 @@ _TLS_REQUIRED = 3159
 
 # Those that could spoil READ_VARIABLES itself. Only MariaDB runs /*M! */, and only MySQL /*!80000 */.
 FIRST_STATEMENT = (
-    "SET NAMES utf8mb4, SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', autocommit = 1,"
+    f"SET NAMES utf8mb4, SESSION sql_mode = '{_SQL_MODE}', autocommit = 1,"
     f" sql_select_limit = {_NO_LIMIT}, max_join_size = {_NO_LIMIT}, sql_big_selects = 1"
     " /*M! , max_statement_time = 0 */ /*!80000 , max_execution_time = 0 */"
 )

@@ -95,4 +95,5 @@ def test_the_query_for_sql_readers_lists_what_tao_does(url, start_node):
                 client.add_assoc(1, from_id, to_id)
             found = rows(re.sub(r"\b42\b", str(from_id), example))
             assert [row.to_id for row in found] == client.list_assoc(1, from_id, 0, 10) == [2, 1, 3]
-        assert "tao_edge_by_time" in str(rows(f"EXPLAIN {example}"))
+        [plan] = rows(f"EXPLAIN FORMAT=TRADITIONAL {example}")
+        assert plan.type in ("ref", "range")  # The slot is a constant, so no table is scanned.
