@@ -9,18 +9,18 @@ import logging
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from time import monotonic
 
 from leader.claims import Claims
 from leader.stream import ChangeStream
-from leader.transaction import Outcome, write_batch
-from tao.background import Lane, Pacer, Signal, map_paced
+from leader.transaction import Outcome, data_bytes, write_batch
+from tao.background import Pacer, Signal, map_paced
 from tao.errors import NotMine, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.limits import Limits
+from tao.storage.connections import Connections
 from tao.storage.database import Database, Rejected
 from tao.upstream import Write, failed, is_recount, keys_of_write, slot_of_write
-from tao.wire.messages import EdgeWrite, ObjectWrite
+from tao.wire.messages import EdgeWrite
 from tao.wire.peer_messages import CommitReply, Event
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,6 @@ _BATCH_WEIGHT = 4000
 _MIN_BATCH_WEIGHT = 200
 _BATCHES_PER_TIMEOUT = 8
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
-_FIELDS_MEASURED = 4000
 _REFUSED = failed(NotMine("the slot is changing its leader or its database"))
 
 
@@ -50,7 +49,7 @@ class Committer:
     def __init__(
         self,
         database: Database,
-        lane: Lane,
+        connections: Connections,
         claims: Claims,
         stream: ChangeStream,
         limits: Limits,
@@ -60,7 +59,7 @@ class Committer:
         self.queued = 0
         self.commits = 0
         self._database = database
-        self._lane = lane
+        self._connections = connections
         self._claims = claims
         self._stream = stream
         self._limits = limits
@@ -76,7 +75,7 @@ class Committer:
     async def submit(
         self, writes: Sequence[Write], deadline: float, corrections: Mapping[bytes, int] | None = None
     ) -> CommitReply:
-        weight = len(writes) + sum(await map_paced(_data_bytes, writes)) // _BYTES_PER_WEIGHT
+        weight = len(writes) + sum(await map_paced(data_bytes, writes)) // _BYTES_PER_WEIGHT
         if self.queued and self.queued + weight > self._max_queued:
             raise Overloaded(f"the write queue of database {self._database.name} is full")
         loop = asyncio.get_running_loop()
@@ -156,9 +155,8 @@ class Committer:
             return Outcome([None] * len(writes))
         inverses = self._claims.inverses
         try:
-            outcome = await self._lane.run(
-                self._database.write,
-                lambda db: write_batch(db, writes, tokens, corrections, self._limits, inverses),
+            outcome = await self._connections.run(
+                lambda dialect: write_batch(dialect, writes, tokens, corrections, self._limits, inverses)
             )
         except OutcomeUnknown as error:
             self._claims.unsettle(tokens)
@@ -234,13 +232,3 @@ class Committer:
                     reply.sequences[slot] = outcome.sequences[slot]
             if not submission.reply.done():
                 submission.reply.set_result(reply)
-
-
-def _data_bytes(write: Write) -> int:
-    if isinstance(write, ObjectWrite):
-        fields = write.fields or {}
-        some = islice(fields.items(), _FIELDS_MEASURED)  # Among more, the number is what counts.
-        return 100 * len(fields) + sum(
-            len(name) + len(value.text or value.blob or "") for name, value in some
-        )
-    return len(write.data or b"")

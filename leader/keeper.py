@@ -1,22 +1,24 @@
 """Keeps this leader's fences in one database raised, and finds out when they no longer are.
 
-It shares the committer's thread, so its probes also keep the writing connection alive.
+Its probes use the committer's connections, and so keep one alive.
 """
 
 import logging
 from functools import partial
 from time import monotonic
 
-from sqlalchemy import Connection
+from sqlalchemy import Dialect
 
 from leader.claims import Claims
 from leader.stream import ChangeStream
 from tao.background import Complaint, Lane, Signal
 from tao.errors import SetupError, TaoError
+from tao.storage.connections import Connections
 from tao.storage.database import Database
-from tao.storage.fences import Fence, Token, raise_fences, read_fences
-from tao.storage.identity import Identity, read_identity
+from tao.storage.fences import Fence, Token, raise_fences, read_fences, select_fences, to_fences
+from tao.storage.identity import Identity, select_identity, to_identity
 from tao.storage.schema import require_current_schema
+from tao.storage.steps import Steps, select_groups
 from tao.wire.peer_messages import Event, SlotSpan
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,7 @@ class FenceKeeper:
         database: Database,
         cluster_id: str,
         lane: Lane,
+        writers: Connections,
         claims: Claims,
         stream: ChangeStream,
         lease_s: float,
@@ -40,6 +43,7 @@ class FenceKeeper:
         self._database = database
         self._cluster_id = cluster_id
         self._lane = lane
+        self._writers = writers
         self._claims = claims
         self._stream = stream
         self._interval_s = min(_MAX_PROBE_INTERVAL_S, lease_s / 3)
@@ -67,7 +71,7 @@ class FenceKeeper:
             await self._lane.run(require_current_schema, self._database)
         began = monotonic()
         slot = self._claims.any_held()
-        identity, fence = await self._lane.run(self._database.write, partial(_look, slot=slot))
+        identity, fence = await self._writers.run(partial(_look, slot=slot))
         if identity is None or identity[:2] != (self._cluster_id, self._database.name):
             self._claims.release_all()
             raise SetupError(f"its URL leads to a database that is not this cluster's {self._database.name}")
@@ -102,6 +106,8 @@ class FenceKeeper:
             self._claims.outranked(token, max(counts, default=token))
 
 
-def _look(connection: Connection, slot: int | None) -> tuple[Identity | None, Fence | None]:
-    fence = None if slot is None else read_fences(connection, [slot], lock=False)[0].get(slot)
-    return read_identity(connection), fence
+def _look(dialect: Dialect, slot: int | None) -> Steps[tuple[Identity | None, Fence | None]]:
+    identity, fences = yield from select_groups(
+        select_identity(dialect), [] if slot is None else select_fences(dialect, [slot])
+    )
+    return to_identity(identity), next(iter(to_fences(fences)[0].values()), None)

@@ -1,6 +1,6 @@
 """Reads of one database, on a bounded number of connections.
 
-Fetches that are waiting share a transaction. Those that cost in proportion to a list (deep offsets,
+Fetches that are waiting share a statement. Those that cost in proportion to a list (deep offsets,
 recounts, scans) have connections of their own, so that they hold up nothing else.
 """
 
@@ -8,15 +8,17 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 from time import monotonic
 from typing import TypeVar
 
 from tao.background import Lane, Tasks, wait_for_all
 from tao.errors import Overloaded, TaoError, Unavailable
+from tao.storage.connections import Connections
 from tao.storage.database import Database, Work
 from tao.storage.engines import Purpose
+from tao.storage.steps import Script, perform
 from tao.upstream import is_long
 from tao.wire.peer_messages import Fetch, Snapshot
 
@@ -47,13 +49,13 @@ class ReadQueue(ABC):
         self._max_queued = max_queued
         self._max_bytes = max_bytes
         self._queue: deque[_Chunk] = deque()
-        self._lane = Lane(f"read-{database.name}", readers)
+        self._snapshots = Connections(database, Purpose.SNAPSHOT, readers)
         self._long_lane = Lane(f"long-read-{database.name}", _LONG_READERS)
         self._long_reads = 0
         self._tasks = Tasks()
 
     def close(self) -> None:
-        self._lane.close()
+        self._snapshots.close()
         self._long_lane.close()
 
     async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Result]:
@@ -117,30 +119,21 @@ class ReadQueue(ABC):
     @abstractmethod
     async def _read(self, fetches: list[Fetch], long_start_by: float | None = None) -> list[Result]: ...
 
-    async def _run(
-        self,
-        work: Work[list[Result]],
-        count: int,
-        long_start_by: float | None,
-        glance: Work[list[Result] | None] | None = None,
-    ) -> list[Result]:
-        """`work` runs unless `glance` has the results. A failure becomes each of the `count` results."""
-
-        def read() -> list[Result]:
-            return (glance and self._database.run(Purpose.GLANCE, glance)) or self._database.read(work)
-
-        if not count:
-            return []
+    async def _run(self, read: Awaitable[list[Result]], count: int) -> list[Result]:
+        """A failure becomes each of the `count` results."""
         self.fills += count
         try:
-            if long_start_by is not None:
-                return await self.read_long(work, long_start_by)
-            return await self._lane.run(read)
+            return await read
         except TaoError as error:
             return [error] * count
         except Exception as error:
             log.exception("a read crashed")
             return [Unavailable(f"internal error: {error!r}")] * count
+
+    async def _in_transaction(self, script: Script[T], long_start_by: float | None) -> T:
+        if long_start_by is None:
+            return await self._snapshots.run(script)
+        return await self.read_long(lambda db: perform(db, script(db.dialect)), long_start_by)
 
     def _late(self) -> Unavailable:
         return Unavailable(f"database {self._database.name} did not answer in time")

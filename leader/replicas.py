@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from sqlalchemy import Connection
+from sqlalchemy import Dialect
 
 from leader.read_queue import ReadQueue, Result
 from tao.catalog.watcher import CatalogWatcher
@@ -13,8 +13,9 @@ from tao.errors import SetupError, TaoError, Unavailable
 from tao.keys import slot_of_key
 from tao.settings import Settings
 from tao.storage.database import Database
-from tao.storage.identity import read_identity
+from tao.storage.identity import select_identity, to_identity
 from tao.storage.snapshots import read_snapshots
+from tao.storage.steps import Steps
 from tao.wire.peer_messages import Fetch, Snapshot
 
 
@@ -28,13 +29,17 @@ class _ReplicaReader(ReadQueue):
         self._database.close()
 
     async def _read(self, fetches: list[Fetch], long_start_by: float | None = None) -> list[Result]:
-        return await self._run(partial(self._snapshots, fetches=fetches), len(fetches), long_start_by)
+        if not fetches:
+            return []
+        script = partial(self._read_replica, fetches=fetches)
+        return await self._run(self._in_transaction(script, long_start_by), len(fetches))
 
-    def _snapshots(self, connection: Connection, fetches: list[Fetch]) -> list[Result]:
-        identity = read_identity(connection)
+    def _read_replica(self, dialect: Dialect, fetches: list[Fetch]) -> Steps[list[Result]]:
+        [found] = yield select_identity(dialect)
+        identity = to_identity(found)
         if identity is None or identity[:2] != self._identity:
             raise Unavailable(f"the replica is not a copy of database {self._database.name}")
-        return read_snapshots(connection, fetches, None, self._max_bytes)
+        return (yield from read_snapshots(dialect, fetches, None, self._max_bytes))
 
 
 class Replicas:

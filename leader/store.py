@@ -17,7 +17,9 @@ from tao.errors import TaoError, Unavailable
 from tao.limits import KIB
 from tao.settings import Settings
 from tao.storage import objects, scans
+from tao.storage.connections import Connections
 from tao.storage.database import Database
+from tao.storage.purposes import Purpose
 from tao.upstream import Write, is_recount
 from tao.wire.messages import ObjectAction, ObjectWrite
 from tao.wire.peer_messages import CommitReply, SlotScanReply, SlotScanRequest
@@ -35,10 +37,11 @@ class Store:
         self.claims = claims
         self._settings = settings
         self.write_lane = lane = Lane(f"write-{database.name}")
+        self._writers = writers = Connections(database, Purpose.WRITE, 1)
         limits = settings.limits
-        self.keeper = FenceKeeper(database, cluster_id, lane, claims, stream, settings.lease_s)
+        self.keeper = FenceKeeper(database, cluster_id, lane, writers, claims, stream, settings.lease_s)
         self.committer = Committer(
-            database, lane, claims, stream, limits, settings.max_queued_writes, self.keeper.wake
+            database, writers, claims, stream, limits, settings.max_queued_writes, self.keeper.wake
         )
         self.reader = Reader(
             database, claims, settings.db_readers, settings.max_queued_reads, limits.max_message
@@ -52,6 +55,7 @@ class Store:
         self.claims.want([])
         self.tasks.cancel()
         self.write_lane.close()
+        self._writers.close()
         self.reader.close()
 
     async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Select, Table, func
 
 from tao.slots import SLOT_COUNT
-from tao.storage import lookups
+from tao.storage import lookups, sql
 from tao.storage.slot_rows import Key, after_key
 
 
@@ -18,7 +18,8 @@ def read_page(connection: Connection, table: Table, after: Key | None, limit: in
 
 
 def read_keys(connection: Connection, table: Table, keys: Iterable[Key]) -> dict[Key, int]:
-    return _by_key(lookups.with_keys(connection, _select(table), table.primary_key.columns.keys(), keys))
+    statements = lookups.for_keys(connection.dialect, _select(table), table.primary_key.columns.keys(), keys)
+    return _by_key(sql.run(connection, statements))
 
 
 def _by_key(rows: Iterable[Any]) -> dict[Key, int]:

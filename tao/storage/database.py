@@ -5,10 +5,11 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, event
-from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
+from pymysql.err import DataError, IntegrityError, error_map
+from sqlalchemy import URL, Connection, Dialect, Engine, event, exc
+from sqlalchemy.exc import DBAPIError
 
-from tao.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from tao.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
 from tao.storage import promotion
 from tao.storage.engines import Purpose, make_engine
 from tao.storage.fences import ReadOnlyServer
@@ -25,6 +26,7 @@ _READ_ONLY = 1290
 _LOST_A_RACE = {1020, 1213}
 # A packet too large, a trigger's SIGNAL, a CHECK constraint: the fault of one row, not of the server.
 _BAD_ROW = {1153, 1301, 1644, 3819, 4025}
+_BAD_ROW |= {number for number, kind in error_map.items() if kind in (DataError, IntegrityError)}
 
 
 class DatabaseUnavailable(Unavailable):
@@ -44,6 +46,7 @@ class Database:
         self.name = name
         self.url = parse_url(url)
         self.statements = 0
+        self.address_number = 0  # Rises when connections that are open may lead to the wrong server.
         # Whether a server that is new to the database is taken into use. Only nodes may decide that.
         self.follows_promotion = False
         self._engines: dict[Purpose, Engine] = {}
@@ -65,6 +68,7 @@ class Database:
         """The database has moved. Work under way ends where it began."""
         with self._lock:
             self.url, old, self._engines = url, self._engines, {}
+            self.address_number += 1
         for engine in old.values():
             engine.dispose()
 
@@ -81,19 +85,27 @@ class Database:
                         self._commit(connection)
                     return result
             except ReadOnlyServer:
-                self._reconnect()
+                self.reconnect()
                 raise
             except DBAPIError as error:
                 number = _error_number(error)
-                if number == _READ_ONLY:
-                    self._reconnect()
-                transient = error.connection_invalidated or number in _LOST_A_RACE
-                if transient and attempt < _ATTEMPTS and monotonic() - began < _RETRY_WITHIN_S:
-                    attempt += 1
-                elif isinstance(error, DataError | IntegrityError) or number in _BAD_ROW:
-                    raise Rejected(f"database {self.name} refused it: {_reason(error)}") from error
-                else:
-                    raise DatabaseUnavailable(f"database {self.name}: {_reason(error)}", number) from error
+                is_bad_row = isinstance(error, exc.DataError | exc.IntegrityError)
+                failure = self.failure(number, _reason(error), is_bad_row=is_bad_row)
+                if not may_retry(number, error.connection_invalidated, attempt, began):
+                    raise failure from error
+                attempt += 1
+
+    def failure(self, number: int | None, reason: str, *, is_bad_row: bool = False) -> TaoError:
+        """For an error before any COMMIT."""
+        if number == _READ_ONLY:
+            self.reconnect()
+        if is_bad_row or number in _BAD_ROW:
+            return Rejected(f"database {self.name} refused it: {reason}")
+        return DatabaseUnavailable(f"database {self.name}: {reason}", number)
+
+    def dialect(self) -> Dialect:
+        """It connects, since the SQL depends on the server's version."""
+        return self._run(Purpose.STATEMENT, lambda connection: connection.dialect, vet=False)
 
     def close(self) -> None:
         with self._lock:
@@ -106,29 +118,36 @@ class Database:
     def __exit__(self, *_error: object) -> None:
         self.close()
 
-    def _reconnect(self) -> None:
+    def reconnect(self) -> None:
         """A server that has turned read-only may have been replaced, behind the same URL."""
         if monotonic() - self._reconnected_at > _RECONNECT_S:
             self._reconnected_at = monotonic()
             self.repoint(self.url)
+
+    def take_into_use(self) -> None:
+        """After a connection has found a server other than the one that the database records."""
+        try:
+            self._run(Purpose.WRITE, lambda own: promotion.take_into_use(own, self.name), vet=False)
+        except OutcomeUnknown as error:  # Of that transaction, not of the caller's.
+            raise Unavailable(error.message) from error
+
+    def note_server(self, server: int) -> None:
+        last, self._server = self._server, server
+        if last not in (None, server):
+            self.repoint(self.url)  # The other connections may still lead to the last one.
 
     def _vet(self, connection: Connection) -> None:
         """Before a connection's first use, so that nothing is done with a lost server's counters."""
         standing = promotion.read_standing(connection)
         connection.rollback()
         if standing.recorded != standing.server:
-            try:
-                self._run(Purpose.WRITE, lambda own: promotion.take_into_use(own, self.name), vet=False)
-            except OutcomeUnknown as error:  # Of that transaction, not of the caller's.
-                raise Unavailable(error.message) from error
+            self.take_into_use()
             if promotion.read_standing(connection).recorded != standing.server:
                 connection.invalidate()
                 raise Unavailable(f"more than one server answers for database {self.name}")
             connection.rollback()
         connection.info[_VETTED] = True
-        last, self._server = self._server, standing.server
-        if last not in (None, standing.server):
-            self.repoint(self.url)  # The other connections may still lead to the last one.
+        self.note_server(standing.server)
 
     def _commit(self, connection: Connection) -> None:
         try:
@@ -148,6 +167,11 @@ class Database:
 
     def _count_statement(self, *_details: Any) -> None:
         self.statements += 1
+
+
+def may_retry(number: int | None, is_disconnection: bool, attempt: int, began: float) -> bool:
+    transient = is_disconnection or number in _LOST_A_RACE
+    return transient and attempt < _ATTEMPTS and monotonic() - began < _RETRY_WITHIN_S
 
 
 def _error_number(error: DBAPIError) -> int | None:

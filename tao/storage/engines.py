@@ -10,7 +10,7 @@ from sqlalchemy.exc import DisconnectionError
 
 from tao.storage.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server
 from tao.storage.mysql_tls import secure, without_tls_options
-from tao.storage.purposes import RECYCLE_S, TIMEOUT_S, WRITER_IDLE_S, Purpose
+from tao.storage.purposes import CONNECT_TIMEOUT_S, RECYCLE_S, TIMEOUT_S, WRITER_IDLE_S, Purpose
 from tao.storage.urls import is_sqlite
 
 __all__ = ["Purpose", "make_engine"]
@@ -50,7 +50,7 @@ def _sqlite_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engin
 
 def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine:
     arguments: dict[str, Any] = {
-        "connect_timeout": 2,
+        "connect_timeout": CONNECT_TIMEOUT_S,
         "read_timeout": TIMEOUT_S[purpose],
         "write_timeout": TIMEOUT_S[purpose],
         "charset": "utf8mb4",

@@ -1,11 +1,11 @@
 """Fence rows: one for each slot, in the database that stores it, naming the one leader that may use it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, Integer, func, literal_column, null, select, update
+from sqlalchemy import Connection, Dialect, Integer, func, literal_column, null, select, update
 
 from tao.errors import Unavailable
 from tao.storage import sql
@@ -55,25 +55,33 @@ _SELECT_TO_WRITE = select(_NUMBERS, literal_column("@@read_only", Integer))
 
 def read_fences(connection: Connection, slots: Iterable[int], *, lock: bool) -> tuple[dict[int, Fence], int]:
     """The fences that exist, and the database's clock. Locks are taken in slot order, against deadlock."""
-    if not (lock and connection.dialect.name == "mysql"):
-        return to_fences(sql.run(connection, select_fences(connection, slots)))
-    found = sql.where_any(connection, _SELECT_TO_WRITE, [_in_slots(slots)], " FOR UPDATE")
-    if found and found[0][1] not in (0, "OFF"):
+    statements = select_fences_to_write if lock else select_fences
+    return to_fences(sql.run(connection, statements(connection.dialect, slots)))
+
+
+def select_fences(dialect: Dialect, slots: Iterable[int]) -> list[str]:
+    return [sql.where(dialect, _SELECT, _in_slots(slots))]
+
+
+def select_fences_to_write(dialect: Dialect, slots: Iterable[int]) -> list[str]:
+    if dialect.name == "sqlite":
+        return select_fences(dialect, slots)
+    return [sql.where(dialect, _SELECT_TO_WRITE, _in_slots(slots) + " FOR UPDATE")]
+
+
+def to_fences(found: Sequence[Any]) -> tuple[dict[int, Fence], int]:
+    if found and found[0][1] not in (None, 0, "OFF"):
         raise ReadOnlyServer("the database is read-only")
-    return to_fences(found)
-
-
-def select_fences(connection: Connection, slots: Iterable[int]) -> list[str]:
-    return [sql.where(connection, _SELECT, _in_slots(slots))]
-
-
-def to_fences(found: Iterable[Any]) -> tuple[dict[int, Fence], int]:
     rows = [sql.split(row[0]) for row in found]
     return {row[0]: Fence(*row[:-1]) for row in rows}, rows[0][-1] if rows else 0
 
 
 def save_fences(connection: Connection, fences: Iterable[Fence]) -> None:
-    sql.upsert(connection, fence, [msgspec.structs.astuple(row) for row in fences])
+    sql.run(connection, write_fences(connection.dialect, fences))
+
+
+def write_fences(dialect: Dialect, fences: Iterable[Fence]) -> list[str]:
+    return sql.upserts(dialect, fence, [msgspec.structs.astuple(row) for row in fences])
 
 
 def raise_fences(connection: Connection, first: int, last: int, token: Token) -> dict[Token, int]:

@@ -1,12 +1,16 @@
 """The row by which a database says which cluster it belongs to, and under what name."""
 
 import secrets
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, insert, select
+from sqlalchemy import Connection, Dialect, insert, select
 
 from tao.errors import SetupError
+from tao.storage import sql
 from tao.storage.tables import identity
+
+_SELECT = select(identity.c.cluster_id, identity.c.name, identity.c.incarnation)
 
 
 class Identity(NamedTuple):
@@ -16,8 +20,15 @@ class Identity(NamedTuple):
 
 
 def read_identity(connection: Connection) -> Identity | None:
-    row = connection.execute(select(identity.c.cluster_id, identity.c.name, identity.c.incarnation)).first()
-    return None if row is None else Identity(*row)
+    return to_identity(sql.run(connection, select_identity(connection.dialect)))
+
+
+def select_identity(dialect: Dialect) -> list[str]:
+    return [sql.compiled(_SELECT, dialect)]
+
+
+def to_identity(found: Sequence[Any]) -> Identity | None:
+    return Identity(*found[0]) if found else None
 
 
 def require_identity(connection: Connection, cluster_id: str, name: str) -> Identity:

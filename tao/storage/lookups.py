@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sqlalchemy import ClauseElement, Connection, Select, Table, select
+from sqlalchemy import ClauseElement, Delete, Dialect, Select, Table, select
 
 from tao.storage import sql
 
 _KEYS_PER_STATEMENT = 500
+# A DELETE takes no index hint, and MariaDB's planning for each key grows with their number.
+_KEYS_PER_DELETE = 50
 
 
 def select_by_key(table: Table, *columns: Any) -> Select[*tuple[Any, ...]]:
@@ -15,37 +17,24 @@ def select_by_key(table: Table, *columns: Any) -> Select[*tuple[Any, ...]]:
     return select(*columns).with_hint(table, "FORCE INDEX (PRIMARY)", "mysql")
 
 
-def with_keys(
-    connection: Connection,
-    statement: ClauseElement,
-    columns: Sequence[str],
-    keys: Iterable[tuple[int, ...]],
-    suffix: str = "",
-) -> list[Any]:
-    """Runs a statement that has no WHERE on the rows with these keys. Returns what it selects."""
-    return sql.run(connection, for_keys(connection, statement, columns, keys, suffix))
-
-
 def for_keys(
-    connection: Connection,
-    statement: ClauseElement,
-    columns: Sequence[str],
-    keys: Iterable[tuple[int, ...]],
-    suffix: str = "",
+    dialect: Dialect, statement: ClauseElement, columns: Sequence[str], keys: Iterable[tuple[int, ...]]
 ) -> list[str]:
-    """The SQL that `with_keys` runs."""
+    """A statement that has no WHERE, for the rows with these keys."""
     listed = list(keys)
-    starts = range(0, len(listed), _KEYS_PER_STATEMENT)
-    terms = (_term(connection, columns, listed[start : start + _KEYS_PER_STATEMENT]) for start in starts)
-    return [sql.where(connection, statement, term + suffix) for term in terms]
+    step = _KEYS_PER_DELETE if isinstance(statement, Delete) else _KEYS_PER_STATEMENT
+    return [
+        sql.where(dialect, statement, key_term(dialect, columns, listed[start : start + step]))
+        for start in range(0, len(listed), step)
+    ]
 
 
-def _term(connection: Connection, columns: Sequence[str], keys: Sequence[tuple[int, ...]]) -> str:
+def key_term(dialect: Dialect, columns: Sequence[str], keys: Sequence[tuple[int, ...]]) -> str:
     if len(keys) == 1:  # MySQL promises an index range only for two row values or more.
-        return " AND ".join(f"{name}=%d" for name in columns) % keys[0]
+        return "=%d AND ".join([*columns, ""]).removesuffix(" AND ") % keys[0]
     row = f"({','.join(['%d'] * len(columns))})"
     values = ",".join([row % key for key in keys])
-    if connection.dialect.name == "sqlite":
+    if dialect.name == "sqlite":
         # It walks the table for a bare list, and for ORs it walks whatever start of the key they share.
         values = f"SELECT * FROM (VALUES {values})"
     return f"({','.join(columns)}) IN ({values})"

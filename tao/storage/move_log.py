@@ -6,7 +6,7 @@ The log holds each key once, so it is never larger than the data, however long a
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Table, case, delete
+from sqlalchemy import Connection, Dialect, Table, case, delete
 
 from tao.storage import slot_rows, sql, tables
 from tao.storage.slot_rows import SLOT_TABLES, Key, Span, Values
@@ -27,10 +27,10 @@ def entry_key(table: Table, key: Key) -> Key:
     return tuple(entry)
 
 
-def log_keys(connection: Connection, written: Iterable[tuple[Table, Key, int]]) -> None:
+def write_keys(dialect: Dialect, written: Iterable[tuple[Table, Key, int]]) -> list[str]:
     """Each is a table, a key in it, and the sequence of the key's slot."""
     entries = {(*entry_key(table, key), sequence) for table, key, sequence in written}
-    sql.upsert(connection, tables.move_log, sorted(entries))
+    return sql.upserts(dialect, tables.move_log, sorted(entries))
 
 
 def read_replay(connection: Connection, span: Span, limit: int) -> Replay:

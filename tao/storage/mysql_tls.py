@@ -41,7 +41,6 @@ def tls_mode(url: URL) -> str:
 
 def secure(engine: Engine, url: URL) -> None:
     mode = tls_mode(url)
-    files = [url.query.get(option) for option in _OPTIONS[1:]]
 
     @event.listens_for(engine, "do_connect")
     def connect(dialect: Any, _record: Any, positional: Any, arguments: dict[str, Any]) -> Any:
@@ -54,10 +53,15 @@ def secure(engine: Engine, url: URL) -> None:
                 raise
         if mode != "preferred":
             try:
-                arguments["ssl"] = _context(mode, *files)
+                arguments["ssl"] = tls_context(url, mode)
             except SetupError as error:  # On a running node, this is one more database out of reach.
                 raise OperationalError(_CR_SSL_CONNECTION_ERROR, str(error)) from None
         return dialect.connect(*positional, **arguments)
+
+
+def tls_context(url: URL, mode: str) -> ssl.SSLContext:
+    files = [url.query.get(option) for option in _OPTIONS[1:]]
+    return _context("required" if mode == "preferred" else mode, *files)
 
 
 @cache

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
-from sqlalchemy import ClauseElement, Connection, case, delete, func, or_, select
+from sqlalchemy import ClauseElement, Connection, Dialect, case, delete, func, or_, select
 
 from tao.slots import slot_of
 from tao.storage import sql
 from tao.storage.lookups import for_keys, select_by_key
+from tao.storage.steps import Steps, perform, select_groups
 from tao.storage.tables import graph_object
 
 _SMALL_FIELDS = 4096
@@ -43,13 +44,14 @@ _DELETE = delete(graph_object)
 def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
     """Expired ones too. Large fields are loaded in the order of `ids` until they pass `budget` bytes."""
     ids = list(ids)
-    found = to_objects(sql.run(connection, select_objects(connection, ids)))
-    load_large_fields(connection, (found[each] for each in dict.fromkeys(ids) if each in found), budget)
+    found = to_objects(sql.run(connection, select_objects(connection.dialect, ids)))
+    in_order = (found[each] for each in dict.fromkeys(ids) if each in found)
+    perform(connection, load_large_fields(connection.dialect, in_order, budget))
     return found
 
 
-def select_objects(connection: Connection, ids: Iterable[int]) -> list[str]:
-    return _for_ids(connection, _SELECT, ids)
+def select_objects(dialect: Dialect, ids: Iterable[int]) -> list[str]:
+    return _for_ids(dialect, _SELECT, ids)
 
 
 def to_objects(found: Iterable[Any]) -> dict[int, ObjectRow]:
@@ -63,26 +65,26 @@ def to_objects(found: Iterable[Any]) -> dict[int, ObjectRow]:
     return rows
 
 
-def load_large_fields(connection: Connection, rows: Iterable[ObjectRow], budget: int) -> None:
+def load_large_fields(dialect: Dialect, rows: Iterable[ObjectRow], budget: int) -> Steps[None]:
     large = {}
     for row in rows:
         if row.fields is None and budget > 0:
             budget -= row.stored_size
             large[row.id] = row
-    for object_id, fields in sql.run(connection, _for_ids(connection, _SELECT_FIELDS, large)):
+    [found] = yield from select_groups(_for_ids(dialect, _SELECT_FIELDS, large))
+    for object_id, fields in found:
         large[object_id].fields = fields
 
 
-def save_objects(connection: Connection, changed: Mapping[int, ObjectRow | None]) -> None:
+def write_objects(dialect: Dialect, changed: Mapping[int, ObjectRow | None]) -> list[str]:
     """None deletes an object."""
     removed = [object_id for object_id, row in changed.items() if row is None]
-    sql.run(connection, _for_ids(connection, _DELETE, removed))
     rows = [
         (slot_of(row.id), row.id, row.object_type, row.created_at, row.version, row.expires_at, row.fields)
         for row in changed.values()
         if row is not None
     ]
-    sql.upsert(connection, graph_object, rows)
+    return _for_ids(dialect, _DELETE, removed) + sql.upserts(dialect, graph_object, rows)
 
 
 def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit: int) -> list[int]:
@@ -92,5 +94,5 @@ def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit
     return list(connection.execute(statement).scalars())
 
 
-def _for_ids(connection: Connection, statement: ClauseElement, ids: Iterable[int]) -> list[str]:
-    return for_keys(connection, statement, ("slot", "id"), [(slot_of(each), each) for each in ids])
+def _for_ids(dialect: Dialect, statement: ClauseElement, ids: Iterable[int]) -> list[str]:
+    return for_keys(dialect, statement, ("slot", "id"), [(slot_of(each), each) for each in ids])

@@ -6,18 +6,23 @@ row stays, at version 0: it shows that the pair has been joined, and that its pr
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, delete, update
+from sqlalchemy import Connection, Dialect, delete, update
 
 from tao.cache.packed import Row
 from tao.catalog.view import SlotMap
 from tao.inverses import EdgeKey
-from tao.storage import edges, slot_rows, sql
+from tao.storage import edges, sql
 from tao.storage.fences import FenceState, read_fences
+from tao.storage.lookups import for_keys, select_by_key
+from tao.storage.steps import perform
 from tao.storage.tables import outbox
 
 DELIVERED = 0
+_KEY = outbox.primary_key.columns.keys()
+_SELECT = select_by_key(outbox, *outbox.c)
 _DELETE = delete(outbox)
 _MARK_DELIVERED = update(outbox).values(version=DELIVERED)
 
@@ -43,25 +48,35 @@ def sight(
     for edge in readable:
         by_list[edge.list_key].append(edge.to_id)
     rows, pending = edges.read_rows(connection, by_list), read_versions(connection, readable)
-    seen = {}
-    for edge in readable:
-        row = rows[edge.list_key].get(edge.to_id)
-        if row is not None and row.data is None:
-            if budget <= 0:
-                continue
-            [row] = edges.with_large_data(connection, edge.list_key, [row], budget)
-            budget -= len(row.data or b"")
-        seen[edge] = Sighting(row, sequences[edge.slot], pending.get(edge))
+    seen = {
+        edge: Sighting(rows[edge.list_key].get(edge.to_id), sequences[edge.slot], pending.get(edge))
+        for edge in readable
+    }
+    large = {edge: row for edge, (row, *_) in seen.items() if row is not None and row.data is None}
+    keyed = [(edge.list_key, row) for edge, row in large.items()]
+    loaded = perform(connection, edges.load_large_data(connection.dialect, keyed, budget))
+    for edge, row in zip_longest(large, loaded):
+        if row is None:
+            del seen[edge]
+        else:
+            seen[edge] = seen[edge]._replace(row=row)
     return seen
 
 
 def read_versions(connection: Connection, wanted: Iterable[EdgeKey]) -> dict[EdgeKey, int]:
-    rows = slot_rows.read_keys(connection, outbox, [edge.row_key for edge in wanted])
-    return {EdgeKey(*row[1:4]): row[4] for row in rows}
+    return to_versions(sql.run(connection, select_versions(connection.dialect, wanted)))
 
 
-def add(connection: Connection, versions: Mapping[EdgeKey, int]) -> None:
-    sql.upsert(connection, outbox, _rows(versions))
+def select_versions(dialect: Dialect, wanted: Iterable[EdgeKey]) -> list[str]:
+    return for_keys(dialect, _SELECT, _KEY, [edge.row_key for edge in wanted])
+
+
+def to_versions(found: Iterable[Any]) -> dict[EdgeKey, int]:
+    return {EdgeKey(*row[1:4]): row[4] for row in found}
+
+
+def write_versions(dialect: Dialect, versions: Mapping[EdgeKey, int]) -> list[str]:
+    return sql.upserts(dialect, outbox, _rows(versions))
 
 
 def remove(connection: Connection, versions: Mapping[EdgeKey, int]) -> None:

@@ -20,6 +20,9 @@ log = logging.getLogger(__name__)
 
 _MOVING = [int(state) for state in (FenceState.LOGGING, FenceState.FROZEN, FenceState.INCOMING)]
 
+# `Standing.recorded` and `Standing.server`, on MySQL.
+SELECT_SERVERS = f"SELECT (SELECT server_id FROM {tables.identity.name}), @@server_id"
+
 
 class Standing(NamedTuple):
     recorded: int | None  # The server on which the database was last taken into use.

@@ -16,6 +16,7 @@ class Purpose(Enum):
 # that froze, or was cut off, inside a transaction. wait_timeout does this on both MySQL and MariaDB.
 WRITER_IDLE_S = 3
 WRITER_LOCK_WAIT_S = WRITER_IDLE_S + 1
+CONNECT_TIMEOUT_S = 2
 RECYCLE_S = 60  # So that no connection stays long on a server that its address no longer leads to.
 
 # For the answer to one statement.

@@ -11,6 +11,7 @@ from tao.model import to_edge, to_graph_object
 from tao.storage import edges, objects, sql
 from tao.storage.fences import Token, all_admit
 from tao.storage.snapshots import Fenced
+from tao.storage.steps import perform
 from tao.storage.tables import EDGE_ORDER_INDEX, OBJECT_TYPE_INDEX, edge, graph_object
 from tao.wire.peer_messages import SlotScanReply, SlotScanRequest, StoredObject
 
@@ -46,7 +47,9 @@ def _scan_edges(connection: Connection, request: SlotScanRequest, budget: int) -
     for from_id, of_list in groupby(found, key=lambda row: row[1]):
         key = list_key(request.scan_type, from_id)
         rows = [edges.to_row(row[len(_EDGE_KEY) :]) for row in of_list]
-        loaded = edges.with_large_data(connection, key, rows, budget)
+        loaded = perform(
+            connection, edges.load_large_data(connection.dialect, [(key, row) for row in rows], budget)
+        )
         for row in loaded:
             budget -= _EDGE_BYTES + len(row.data or b"")
             if budget >= 0 or not reply.edges:

@@ -1,24 +1,30 @@
 """Answering fetches from the database. Fence, version, count and rows are all read at one moment."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
-from sqlalchemy import Connection
+from sqlalchemy import Dialect
 
 from tao.cache import packed
 from tao.cache.packed import Row
 from tao.errors import InvalidArgument, NotMine, TaoError
 from tao.keys import id_of, is_object_key, slot_of_key
-from tao.storage import edges, objects, sql
+from tao.storage import edges, objects, pages, sql
 from tao.storage.edges import Head
 from tao.storage.fences import Fence, Token, select_fences, to_fences
 from tao.storage.objects import ObjectRow
+from tao.storage.steps import LONG_WORK, Steps
 from tao.wire.messages import Order
 from tao.wire.peer_messages import Fetch, Page, Snapshot, StoredObject
 
+Tokens = Mapping[int, Token] | None  # With none, any leader's fence will do, so long as the rows are here.
+
 _SHORT_LIST = 100
-# Each is a SELECT of its own in the first statement. For more, a second statement for them all costs less.
-_PREFIXES_AT_ONCE = 6
+# Each is a SELECT of its own. More are joined to their lists' rows, in the hope that all are short.
+_SEPARATE_PREFIXES = 2
+# More take too long for the event loop.
+_MAX_IDS = 1000
+_MAX_ROWS = 1000
 
 
 class Fenced(NotMine):
@@ -31,135 +37,156 @@ class Fenced(NotMine):
 
 
 @dataclass(slots=True)
-class _Found:
-    fences: dict[int, Fence]
+class _Answer:
+    """A fetch's snapshot, but for what may need its large data loaded."""
+
+    fetch: Fetch
+    snapshot: Snapshot | TaoError
     now_ms: int
-    heads: dict[bytes, Head]
-    objects: dict[int, ObjectRow]
-    newest: dict[bytes, list[Row]]
+    stored: ObjectRow | None = None
+    found: list[Row] = field(default_factory=list)
+    page: list[Row] = field(default_factory=list)
 
-
-def fit_one_statement(fetches: Sequence[Fetch]) -> bool:
-    details = any(fetch.to_ids or fetch.page is not None for fetch in fetches)
-    return not details and len(_prefixes(fetches)) <= _PREFIXES_AT_ONCE
+    def lacks_data(self) -> bool:
+        if self.stored is not None:
+            return self.stored.fields is None
+        rows = self.found * self.fetch.with_data + self.page * bool(
+            self.fetch.page and self.fetch.page.with_data
+        )
+        return any(row.data is None for row in rows)
 
 
 def read_at_once(
-    connection: Connection, fetches: Sequence[Fetch], tokens: Mapping[int, Token] | None
-) -> list[Snapshot | TaoError] | None:
-    """For fetches that `fit_one_statement`, as a GLANCE. None if an object is too large."""
-    found = _find(connection, fetches, _prefixes(fetches))
-    if any(row.fields is None for row in found.objects.values()):
-        return None
-    return [_snapshot(fetch, found, tokens) for fetch in fetches]
+    dialect: Dialect, fetches: Sequence[Fetch], tokens: Tokens
+) -> Steps[list[Snapshot | TaoError | None]]:
+    """Outside a transaction. None for a fetch that needs one, since its large data takes more statements."""
+    answers = yield from _read_all(dialect, fetches, tokens)
+    return [None if answer.lacks_data() else _finished(answer) for answer in answers]
 
 
 def read_snapshots(
-    connection: Connection, fetches: Sequence[Fetch], tokens: Mapping[int, Token] | None, max_bytes: int
-) -> list[Snapshot | TaoError]:
-    """In a transaction. With no `tokens`, any leader's fence will do, so long as the slot's rows are here."""
-    prefixes = _prefixes(fetches)
-    if len(prefixes) <= _PREFIXES_AT_ONCE:
-        found = _find(connection, fetches, prefixes)
-    else:
-        found = _find(connection, fetches, {})
-        found.newest = _read_many_prefixes(connection, prefixes, found.heads)
-    wanted = (found.objects.get(each) for each in _object_ids(fetches))
-    objects.load_large_fields(connection, filter(None, wanted), max_bytes)
-    results = [_snapshot(fetch, found, tokens) for fetch in fetches]
-    return [
-        _with_details(connection, fetch, result, max_bytes) if isinstance(result, Snapshot) else result
-        for fetch, result in zip(fetches, results, strict=True)
-    ]
+    dialect: Dialect, fetches: Sequence[Fetch], tokens: Tokens, max_bytes: int
+) -> Steps[list[Snapshot | TaoError]]:
+    """In a transaction."""
+    answers = yield from _read_all(dialect, fetches, tokens)
+    stored = {answer.stored.id: answer.stored for answer in answers if answer.stored is not None}
+    yield from objects.load_large_fields(dialect, stored.values(), max_bytes)
+    for answer in answers:
+        yield from _load_large_data(dialect, answer, max_bytes)
+    return list(map(_finished, answers))
 
 
-def _prefixes(fetches: Sequence[Fetch]) -> dict[bytes, int]:
-    """The longest that is wanted of each list."""
-    prefixes: dict[bytes, int] = {}
-    for fetch in fetches:
-        if fetch.prefix > prefixes.get(fetch.key, 0) and not is_object_key(fetch.key):
+def _read_all(dialect: Dialect, fetches: Sequence[Fetch], tokens: Tokens) -> Steps[list[_Answer]]:
+    """One statement; and a second, with their fences again, for lists that were not as short as was hoped."""
+    if sum(len(fetch.to_ids or ()) for fetch in fetches) > _MAX_IDS:
+        yield LONG_WORK
+    answers = yield from _read(dialect, fetches, tokens, may_join=dialect.name == "mysql")
+    rest = [fetch for fetch, answer in zip(fetches, answers, strict=True) if answer is None]
+    later = filter(None, (yield from _read(dialect, rest, tokens, may_join=False)) if rest else ())
+    return [answer or next(later) for answer in answers]
+
+
+def _read(
+    dialect: Dialect, fetches: Sequence[Fetch], tokens: Tokens, *, may_join: bool
+) -> Steps[list[_Answer | None]]:
+    of_lists = [fetch for fetch in fetches if not is_object_key(fetch.key)]
+    paged = [(fetch.key, fetch.page) for fetch in of_lists if fetch.page is not None]
+    prefixes: dict[bytes, int] = {}  # The longest that is wanted of each list.
+    to_ids: dict[bytes, list[int]] = {}
+    for fetch in of_lists:
+        if fetch.prefix > prefixes.get(fetch.key, 0):
             prefixes[fetch.key] = fetch.prefix
-    return prefixes
+        if fetch.to_ids:
+            to_ids.setdefault(fetch.key, []).extend(fetch.to_ids)
+    joined = [key for key, limit in prefixes.items() if limit <= _SHORT_LIST] if may_join else []
+    if len(joined) <= _SEPARATE_PREFIXES:
+        joined = []
+    most_edges = max([prefixes.pop(key) for key in joined], default=0)
 
-
-def _object_ids(fetches: Sequence[Fetch]) -> Iterable[int]:
-    return dict.fromkeys(id_of(fetch.key) for fetch in fetches if is_object_key(fetch.key))
-
-
-def _find(connection: Connection, fetches: Sequence[Fetch], prefixes: Mapping[bytes, int]) -> _Found:
-    fence_rows, head_rows, object_rows, *edge_rows = sql.run_together(
-        connection,
+    groups = yield from sql.select_together(
+        dialect,
         [
-            select_fences(connection, {slot_of_key(fetch.key) for fetch in fetches}),
-            edges.select_heads(connection, {fetch.key for fetch in fetches if not is_object_key(fetch.key)}),
-            objects.select_objects(connection, _object_ids(fetches)),
-            *(edges.select_newest(connection, key, limit) for key, limit in prefixes.items()),
+            select_fences(dialect, {slot_of_key(fetch.key) for fetch in fetches}),
+            edges.select_heads(dialect, {fetch.key for fetch in of_lists}),
+            objects.select_objects(dialect, {id_of(each.key) for each in fetches if is_object_key(each.key)}),
+            edges.select_rows(dialect, to_ids),
+            pages.select_short_lists(dialect, joined, most_edges) if joined else [],
+            *(pages.select_page(dialect, key, Page(Order.NEWEST_FIRST, n)) for key, n in prefixes.items()),
+            *(pages.select_page(dialect, key, page) for key, page in paged),
         ],
     )
-    newest = {
-        key: edges.newest_first(map(edges.to_row, rows))
-        for key, rows in zip(prefixes, edge_rows, strict=True)
-    }
-    return _Found(*to_fences(fence_rows), edges.to_heads(head_rows), objects.to_objects(object_rows), newest)
-
-
-def _read_many_prefixes(
-    connection: Connection, prefixes: Mapping[bytes, int], heads: Mapping[bytes, Head]
-) -> dict[bytes, list[Row]]:
-    counts = {key: heads[key].count for key in prefixes if key in heads and heads[key].count}
-    short = {key: count for key, count in counts.items() if 0 < count <= min(_SHORT_LIST, prefixes[key])}
-    newest = edges.read_whole_lists(connection, short) if len(short) > 1 else {}
-    for key in counts.keys() - newest.keys():
-        newest[key] = edges.read_page(connection, key, Page(Order.NEWEST_FIRST, prefixes[key]))
-    return newest
-
-
-def _snapshot(fetch: Fetch, found: _Found, tokens: Mapping[int, Token] | None) -> Snapshot | TaoError:
-    slot = slot_of_key(fetch.key)
-    fence = found.fences.get(slot)
-    if fence is None or not fence.admits(fence.token if tokens is None else tokens[slot]):
-        return Fenced(slot, fence)
-    if is_object_key(fetch.key):
-        return _object_snapshot(found.objects.get(id_of(fetch.key)), fence.last_sequence, found.now_ms)
-    head = found.heads.get(fetch.key, Head())
-    snapshot = Snapshot(version=head.version, as_of=fence.last_sequence, count=head.count)
-    if head.version and head.count and fetch.prefix > 0:
-        snapshot.prefix = packed.pack(found.newest[fetch.key][: fetch.prefix])
-    return snapshot
-
-
-def _object_snapshot(row: ObjectRow | None, as_of: int, now_ms: int) -> Snapshot | TaoError:
-    if row is None or not row.is_alive(now_ms):
-        return Snapshot(version=0, as_of=as_of)
-    if row.fields is None:
-        return NotMine("too many large objects were asked for at once")  # The sender asks again.
-    return Snapshot(
-        version=row.version,
-        as_of=as_of,
-        stored_object=StoredObject(row.object_type, row.created_at, row.fields, row.expires_at),
-        life_ms=None if row.expires_at is None else row.expires_at - now_ms,
+    if sum(map(len, groups)) > _MAX_ROWS:
+        yield LONG_WORK
+    (fences, now_ms), heads, stored = (
+        to_fences(groups[0]),
+        edges.to_heads(groups[1]),
+        objects.to_objects(groups[2]),
     )
+    found, rest = edges.to_rows(to_ids, groups[3]), iter(groups[5:])
+    newest = {key: pages.to_page(next(rest), Order.NEWEST_FIRST) for key in prefixes}
+    if len(groups[4]) <= most_edges * len(joined):
+        for key, rows in edges.to_rows(joined, groups[4]).items():
+            if key in heads and len(rows) == heads[key].count:
+                newest[key] = pages.in_order(rows.values(), Order.NEWEST_FIRST)
+
+    answers: list[_Answer | None] = []
+    for fetch in fetches:
+        key, slot = fetch.key, slot_of_key(fetch.key)
+        page = next(rest) if fetch.page is not None and not is_object_key(key) else []
+        fence = fences.get(slot)
+        if fence is None or not fence.admits(fence.token if tokens is None else tokens[slot]):
+            answers.append(_Answer(fetch, Fenced(slot, fence), now_ms))
+        elif is_object_key(key):
+            row = stored.get(id_of(key))
+            alive = row if row is not None and row.is_alive(now_ms) else None
+            answers.append(_Answer(fetch, Snapshot(0, fence.last_sequence), now_ms, alive))
+        else:
+            head = heads.get(key) or Head()
+            snapshot = Snapshot(head.version, fence.last_sequence, head.count)
+            answer = _Answer(fetch, snapshot, now_ms)
+            has_prefix = head.version and head.count and fetch.prefix > 0
+            if has_prefix and key in newest:
+                snapshot.prefix = packed.pack(newest[key][: fetch.prefix])
+            if head.version and fetch.to_ids:  # A list that was never written has no edges.
+                answer.found = [
+                    found[key][each] for each in dict.fromkeys(fetch.to_ids) if each in found[key]
+                ]
+            if head.version and fetch.page is not None:
+                answer.page = pages.to_page(page, fetch.page.order)
+            answers.append(None if has_prefix and key not in newest else answer)
+    return answers
 
 
-def _with_details(
-    connection: Connection, fetch: Fetch, snapshot: Snapshot, max_bytes: int
-) -> Snapshot | TaoError:
-    """Adds the single edges and the page that were asked for."""
-    key = fetch.key
-    if is_object_key(key) or not snapshot.version:  # A list that was never written has none.
-        return snapshot
-    if fetch.to_ids:
-        rows = list(edges.read_rows(connection, {key: fetch.to_ids})[key].values())
-        loaded = edges.with_large_data(connection, key, rows, max_bytes) if fetch.with_data else rows
-        if len(loaded) < len(rows):
-            return InvalidArgument(
+def _load_large_data(dialect: Dialect, answer: _Answer, max_bytes: int) -> Steps[None]:
+    fetch, snapshot = answer.fetch, answer.snapshot
+    if not isinstance(snapshot, Snapshot):
+        return
+    if fetch.with_data and answer.found:
+        loaded = yield from edges.load_large_data(
+            dialect, [(fetch.key, row) for row in answer.found], max_bytes
+        )
+        if len(loaded) < len(answer.found):
+            answer.snapshot = InvalidArgument(
                 f"these edges' data is over max_message ({max_bytes} bytes): ask for fewer"
             )
-        snapshot.found = packed.pack(loaded)
-    if fetch.page is not None:
-        rows = edges.read_page(connection, key, fetch.page)
-        loaded = (
-            edges.with_large_data(connection, key, rows, max_bytes // 4) if fetch.page.with_data else rows
-        )
-        snapshot.page, snapshot.page_cut = packed.pack(loaded), len(loaded) < len(rows)
+        answer.found = loaded
+    if fetch.page is not None and fetch.page.with_data:
+        keyed = [(fetch.key, row) for row in answer.page]
+        answer.page = yield from edges.load_large_data(dialect, keyed, max_bytes // 4)
+        snapshot.page_cut = len(answer.page) < len(keyed)
+
+
+def _finished(answer: _Answer) -> Snapshot | TaoError:
+    snapshot, row = answer.snapshot, answer.stored
+    if not isinstance(snapshot, Snapshot):
+        return snapshot
+    if row is not None:
+        if row.fields is None:
+            return NotMine("too many large objects were asked for at once")  # The sender asks again.
+        snapshot.version = row.version
+        snapshot.stored_object = StoredObject(row.object_type, row.created_at, row.fields, row.expires_at)
+        snapshot.life_ms = None if row.expires_at is None else row.expires_at - answer.now_ms
+    elif snapshot.version:
+        snapshot.found = packed.pack(answer.found) if answer.fetch.to_ids else None
+        snapshot.page = None if answer.fetch.page is None else packed.pack(answer.page)
     return snapshot

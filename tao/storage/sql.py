@@ -25,6 +25,8 @@ from sqlalchemy.dialects import mysql, sqlite
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
+from tao.storage.steps import Steps, perform, select_groups
+
 # SQLite refuses an expression more than 1,000 deep, and MySQL's planner gives up on too many ranges.
 _TERMS_PER_STATEMENT = 250
 _IDS_PER_TERM = 2000
@@ -90,64 +92,76 @@ def where_any(
     connection: Connection, statement: ClauseElement, terms: Iterable[str], suffix: str = ""
 ) -> list[Any]:
     """Runs a statement that has no WHERE on the rows that match any term. Returns what it selects."""
+    return run(connection, for_any(connection.dialect, statement, terms, suffix))
+
+
+def for_any(dialect: Dialect, statement: ClauseElement, terms: Iterable[str], suffix: str = "") -> list[str]:
+    """The SQL that `where_any` runs."""
     remaining = list(terms)
     starts = range(0, len(remaining), _TERMS_PER_STATEMENT)
     conditions = (" OR ".join(remaining[start : start + _TERMS_PER_STATEMENT]) + suffix for start in starts)
-    return run(connection, (where(connection, statement, condition) for condition in conditions))
+    return [where(dialect, statement, condition) for condition in conditions]
 
 
-def where(connection: Connection, statement: ClauseElement, condition: str) -> str:
-    return f"{_compiled(statement, connection.dialect)} WHERE {condition}"
+def where(dialect: Dialect, statement: ClauseElement, condition: str) -> str:
+    return f"{compiled(statement, dialect)} WHERE {condition}"
 
 
-def run(connection: Connection, statements: Iterable[str]) -> list[Any]:
+def run(connection: Connection, statements: Sequence[str]) -> list[Any]:
     """Returns all that they select."""
-    rows: list[Any] = []
-    for statement in statements:
-        result = connection.exec_driver_sql(statement)
-        if result.returns_rows:
-            rows += result.all()
-    return rows
+    return perform(connection, select_groups(statements))[0]
 
 
-def run_together(connection: Connection, groups: Sequence[Sequence[str]]) -> list[list[Any]]:
+def select_together(dialect: Dialect, groups: Sequence[Sequence[str]]) -> Steps[list[list[Any]]]:
     """Each group's rows, in no order. Every statement must select two columns: `Joined`, then bytes.
 
-    On MySQL they become one statement: one round trip, and one moment even outside a transaction.
+    On MySQL they become one statement, which sees one moment even outside a transaction.
     """
-    if connection.dialect.name == "sqlite":
-        return [run(connection, group) for group in groups]
+    if dialect.name == "sqlite":
+        return (yield from select_groups(*groups))
     numbered = [
-        f"(SELECT {number:d},{statement.removeprefix('SELECT')})"
+        f"(SELECT {number:d},{statement[len('SELECT') :]})"
         for number, group in enumerate(groups)
         for statement in group
     ]
+    [rows] = yield [" UNION ALL ".join(numbered)]
     found: list[list[Any]] = [[] for _ in groups]
-    for number, joined, data in connection.exec_driver_sql(" UNION ALL ".join(numbered)).all():
+    for number, joined, data in rows:
         found[number].append((joined, data))
     return found
 
 
-def upsert(
-    connection: Connection, table: Table, rows: Sequence[Sequence[Any]], keep: str | None = None
-) -> None:
-    """Writes whole rows, given in the table's column order. An existing row's `keep` column stays."""
+def upsert(connection: Connection, table: Table, rows: Sequence[Sequence[Any]]) -> None:
+    """Writes whole rows, given in the table's column order."""
+    if _row_template(table) is not None:
+        run(connection, upserts(connection.dialect, table, rows))
+    elif rows:
+        connection.exec_driver_sql(_upsert_sql(table, None, connection.dialect), [tuple(row) for row in rows])
+
+
+def upserts(
+    dialect: Dialect, table: Table, rows: Sequence[Sequence[Any]], keep: str | None = None
+) -> list[str]:
+    """The SQL of `upsert`, for a table without text. An existing row's `keep` column stays."""
     if not rows:
-        return
-    template = None if connection.dialect.name == "sqlite" else _row_template(table)
-    statement = _upsert_sql(table, keep, connection.dialect)
-    if template is None:
-        connection.exec_driver_sql(statement, [tuple(row) for row in rows])
-        return
-    # PyMySQL would take longer to escape these values than the server takes to store them.
+        return []
+    template = _row_template(table)
+    assert template is not None
+    if ",%s" in template:
+        rows = [[_or_null(value) for value in row] for row in rows]
+    # A driver would take longer to escape these values than the server takes to store them.
     if template.endswith("')"):
         values = [template % (*row[:-1], row[-1].hex()) for row in rows]
     else:
         values = [template % tuple(row) for row in rows]
-    before, _, after = statement.partition(f"({', '.join(['%s'] * len(table.columns))})")
-    step = max(1, _STATEMENT_BYTES // max(map(len, values)))
-    for start in range(0, len(values), step):
-        connection.exec_driver_sql(before + ",".join(values[start : start + step]) + after)
+    before, after = _upsert_parts(table, keep, dialect)
+    statements, start, size = [], 0, 0
+    for index, value in enumerate(values):
+        if size and size + len(value) > _STATEMENT_BYTES:
+            statements.append(before + ",".join(values[start:index]) + after)
+            start, size = index, 0
+        size += len(value)
+    return [*statements, before + ",".join(values[start:]) + after]
 
 
 def beyond(
@@ -170,19 +184,47 @@ def beyond(
     return or_(*steps)
 
 
+def beyond_term(dialect: Dialect, columns: Sequence[str], key: Sequence[int], *, descending: bool) -> str:
+    """`beyond`, as text."""
+    sign = "<" if descending else ">"
+    if dialect.name == "sqlite":
+        return f"({','.join(columns)}) {sign} ({integers(key)})"
+    terms = (
+        " AND ".join(filter(None, [equal(columns[:depth], key[:depth]), f"{column}{sign}{value:d}"]))
+        for depth, (column, value) in enumerate(zip(columns, key, strict=True))
+    )
+    return f"({' OR '.join(terms)})"
+
+
+def _or_null(value: int | bytes | None) -> object:
+    if not isinstance(value, int | bytes | None):
+        raise TypeError(f"a {type(value).__name__} cannot be written into SQL")
+    return "NULL" if value is None else value
+
+
 @lru_cache(maxsize=256)
-def _compiled(statement: ClauseElement, dialect: Dialect) -> str:
+def compiled(statement: ClauseElement, dialect: Dialect) -> str:
     return str(statement.compile(dialect=dialect, compile_kwargs={"literal_binds": True}))
 
 
 @lru_cache(maxsize=256)
 def _row_template(table: Table) -> str | None:
-    """For a table of integers that are never null, with bytes at most in its last column."""
-    kinds = [None if column.nullable else column.type.python_type for column in table.columns]
-    formats = ["%d" if kind in (int, bool) else "" for kind in kinds]
-    if kinds[-1] is bytes:
+    """For a table of integers, with bytes at most in its last column."""
+    formats = [
+        "" if column.type.python_type not in (int, bool) else "%s" if column.nullable else "%d"
+        for column in table.columns
+    ]
+    if list(table.columns)[-1].type.python_type is bytes:
         formats[-1] = "X'%s'"
     return f"({','.join(formats)})" if all(formats) else None
+
+
+@lru_cache(maxsize=256)
+def _upsert_parts(table: Table, keep: str | None, dialect: Dialect) -> tuple[str, str]:
+    """What comes before the rows, and after."""
+    marks = ["?" if dialect.name == "sqlite" else "%s"] * len(table.columns)
+    before, _, after = _upsert_sql(table, keep, dialect).partition(f"({', '.join(marks)})")
+    return before, after
 
 
 @lru_cache(maxsize=256)

@@ -15,7 +15,7 @@ from tests.faults import graph, launcher
 from tests.faults.connection import Connection
 from tests.faults.history import Deposed, Outcome
 from tests.support import wait_until
-from tests.support.proxy import EDGE_WRITE, Proxy
+from tests.support.proxy import Proxy
 
 FAULTS = {}
 _UNSURVEYED_TYPE = 100
@@ -105,7 +105,7 @@ def pause_leader_past_its_lease(run, shard):
 
 @fault
 def freeze_leader_inside_a_transaction(run, shard):
-    leader, trap = spring(run, shard, lambda link: link.hold(rb"INSERT INTO tao_list\b", after=EDGE_WRITE))
+    leader, trap = spring(run, shard, lambda link: link.hold(rb"FOR UPDATE;.*FROM tao_edge\b"))
     with run.paused(leader):
         trap.release()
         assert trap.succeeded(), "the frozen leader's transaction is open, and holds its locks"

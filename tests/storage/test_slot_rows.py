@@ -13,6 +13,10 @@ def database(cluster_url):
         yield database
 
 
+def log_keys(db, written):
+    sql.run(db, move_log.write_keys(db.dialect, written))
+
+
 def edge_row(to_id, data=b""):
     return (5, -(2**31), WIDE, to_id, 1, 1, 1, 1, 0, False, data)
 
@@ -28,9 +32,7 @@ def test_the_log_holds_the_widest_key_of_every_table(database):
     def write(connection):
         for table, row in rows.items():
             sql.upsert(connection, table, [row])
-        move_log.log_keys(
-            connection, [(table, slot_rows.key_of(table, row), 1) for table, row in rows.items()]
-        )
+        log_keys(connection, [(table, slot_rows.key_of(table, row), 1) for table, row in rows.items()])
 
     database.write(write)
     replay = database.read(lambda connection: move_log.read_replay(connection, SLOT, 100))
@@ -68,7 +70,7 @@ def test_a_chunk_of_one_slot_does_not_read_all_of_it(database):
 def test_a_key_stays_in_the_log_unless_its_latest_write_was_replayed(database):
     def log(*entries):
         written = [(tables.edge, (slot, 1, 1, to_id), version) for slot, to_id, version in entries]
-        database.write(lambda db: move_log.log_keys(db, written))
+        database.write(lambda db: log_keys(db, written))
 
     log((5, 2, 8), (5, 4, 3), (6, 1, 1), (6, 2, 1), (7, 1, 1))
     replay = database.read(lambda db: move_log.read_replay(db, (5, 7), 3))

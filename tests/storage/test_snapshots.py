@@ -15,7 +15,8 @@ from tao.slots import slot_of
 from tao.storage.database import Database
 from tao.storage.engines import Purpose
 from tao.storage.fences import Token
-from tao.storage.snapshots import Fenced, fit_one_statement, read_at_once, read_snapshots
+from tao.storage.snapshots import Fenced, read_at_once, read_snapshots
+from tao.storage.steps import perform
 from tao.upstream import slot_of_write
 from tao.values import to_values, unpack_fields
 from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Order
@@ -28,7 +29,10 @@ NEVER = 2**62
 
 def in_transaction(db, writes):
     tokens = {slot_of_write(write): Token(0, 0) for write in writes}
-    assert all(result.applied for result in write_batch(db, writes, tokens, {}, Limits(), {}).results)
+    assert all(
+        result.applied
+        for result in perform(db, write_batch(db.dialect, writes, tokens, {}, Limits(), {})).results
+    )
 
 
 def put(from_id, to_id, **options):
@@ -40,12 +44,11 @@ def put_object(id_, blob, **options):
 
 
 def glance(database, fetches, tokens=None):
-    assert fit_one_statement(fetches)
-    return database.run(Purpose.GLANCE, partial(read_at_once, fetches=fetches, tokens=tokens))
+    return database.run(Purpose.GLANCE, lambda db: perform(db, read_at_once(db.dialect, fetches, tokens)))
 
 
 def transact(database, fetches):
-    return database.read(partial(read_snapshots, fetches=fetches, tokens=None, max_bytes=MAX_BYTES))
+    return database.read(lambda db: perform(db, read_snapshots(db.dialect, fetches, None, MAX_BYTES)))
 
 
 @pytest.fixture
@@ -62,7 +65,7 @@ def database(cluster_url):
 
 
 def test_every_way_of_reading_gives_the_stored_lists(database):
-    seeded, glances = random.Random(0), 0
+    seeded = random.Random(0)
     for _ in range(60):
         asked = [(seeded.randrange(14), seeded.choice([0, 1, 4, 200])) for _ in range(seeded.randint(1, 20))]
         fetches = [Fetch(list_key(1, from_id), prefix=prefix) for from_id, prefix in asked]
@@ -72,10 +75,7 @@ def test_every_way_of_reading_gives_the_stored_lists(database):
             rows = [(row.to_id, row.data) for row in packed.rows(snapshot.prefix or packed.NO_EDGES)]
             assert rows == [(to_id, bytes([255, to_id])) for to_id in reversed(range(length))][:prefix]
             assert snapshot.count == length
-        if fit_one_statement(fetches):
-            glances += 1
-            assert glance(database, fetches) == snapshots
-    assert 10 < glances < 50
+        assert glance(database, fetches) == snapshots
 
 
 def test_a_glance_reads_small_objects_and_leaves_the_rest_to_a_transaction(database):
@@ -86,11 +86,21 @@ def test_a_glance_reads_small_objects_and_leaves_the_rest_to_a_transaction(datab
     assert (small.stored_object.expires_at, expiring.stored_object.expires_at) == (None, NEVER)
     assert (absent.stored_object, a_list.count) == (None, 1)
 
-    assert glance(database, [Fetch(object_key(3))]) is None
+    assert glance(database, [Fetch(object_key(3))]) == [None]
     [large] = transact(database, [Fetch(object_key(3))])
     assert unpack_fields(large.stored_object.fields) == {"blob": bytes(10_000)}
-    assert not fit_one_statement([Fetch(list_key(1, 1), to_ids=[0])])
-    assert not fit_one_statement([Fetch(list_key(1, 1), page=Page(Order.BY_RANK, 1))])
+
+
+def test_a_batch_of_short_lists_lookups_pages_and_objects_is_one_statement(database):
+    fetches = [Fetch(list_key(1, from_id), prefix=32) for from_id in range(7)]
+    fetches += [Fetch(object_key(1)), Fetch(list_key(1, 8), to_ids=[5, -1, 5])]
+    fetches += [Fetch(list_key(1, 8), page=Page(order, 2, offset=1)) for order in Order]
+    glance(database, fetches[:1])
+    before = database.statements
+    *_, lookup, newest, oldest, by_rank = glance(database, fetches)
+    assert database.statements - before == 1 or database.url.drivername == "sqlite"
+    assert packed.ids(lookup.found) == [5]
+    assert [packed.ids(each.page) for each in (newest, oldest, by_rank)] == [[148, 147], [1, 2], [148, 147]]
 
 
 def test_a_glance_checks_the_fence(database):

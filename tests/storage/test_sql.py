@@ -2,8 +2,9 @@
 
 from tao.cache.packed import Row
 from tao.keys import list_key
-from tao.storage import edges
+from tao.storage import edges, sql
 from tao.storage.database import Database
+from tao.storage.steps import perform
 
 LOW, HIGH = -(2**63), 2**63 - 1
 
@@ -14,11 +15,13 @@ def test_extreme_numbers_and_awkward_bytes_survive_many_statements(cluster_url):
     many = {list_key(7, id_): {id_: Row(id_, 0, 0, 1, 1, 2**31 - 1, False, b"x")} for id_ in range(-600, 600)}
     key = list_key(-(2**31), LOW)
     with Database("db0", cluster_url) as database:
-        database.write(lambda db: edges.save_rows(db, {key: {row.to_id: row for row in awkward}}))
-        database.write(lambda db: edges.save_rows(db, many))
+        database.write(
+            lambda db: sql.run(db, edges.write_rows(db.dialect, {key: {row.to_id: row for row in awkward}}))
+        )
+        database.write(lambda db: sql.run(db, edges.write_rows(db.dialect, many)))
         assert (
             database.read(lambda db: edges.read_rows(db, {each: list(many[each]) for each in many})) == many
         )
         found = database.read(lambda db: edges.read_rows(db, {key: [row.to_id for row in awkward]}))[key]
-        rows = [found[row.to_id] for row in awkward]
-        assert database.read(lambda db: edges.with_large_data(db, key, rows, HIGH)) == awkward
+        rows = [(key, found[row.to_id]) for row in awkward]
+        assert database.read(lambda db: perform(db, edges.load_large_data(db.dialect, rows, HIGH))) == awkward

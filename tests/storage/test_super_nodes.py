@@ -6,11 +6,12 @@ from tao.cache import packed
 from tao.cache.packed import Row
 from tao.keys import list_key, object_key
 from tao.slots import id_in_slot, slot_of
-from tao.storage import edges, objects
+from tao.storage import edges, objects, pages, sql
 from tao.storage.database import Database
 from tao.storage.edges import Head
 from tao.storage.objects import ObjectRow
 from tao.storage.snapshots import read_at_once
+from tao.storage.steps import perform
 from tao.wire.messages import Order
 from tao.wire.peer_messages import Fetch, Page
 
@@ -18,6 +19,7 @@ SIZE = 6000
 # All in one slot, so that neither the slot nor the type narrows a search.
 IDS = [id_in_slot(slot_of(1), number) for number in range(4)]
 LONG, TIED, SHORT, MOSTLY_HIDDEN = (list_key(1, from_id) for from_id in IDS)
+MISCOUNTED, LONGER = LONG, list_key(1, id_in_slot(slot_of(1), 6))
 
 
 def row(to_id, time=None, hidden=False):
@@ -29,12 +31,23 @@ def load(db):
         LONG: {to_id: row(to_id) for to_id in range(SIZE)},
         TIED: {to_id: row(to_id, time=5) for to_id in range(SIZE)},
         SHORT: {to_id: row(to_id) for to_id in range(3)},
+        LONGER: {to_id: row(to_id) for to_id in range(6)},
         MOSTLY_HIDDEN: {to_id: row(to_id, hidden=to_id > 1) for to_id in range(SIZE)},
     }
-    edges.save_rows(db, lists)
-    edges.save_heads(db, {list_key(1, id_in_slot(slot_of(1), n)): Head(n, 1) for n in range(SIZE)})
+    sql.run(db, edges.write_rows(db.dialect, lists))
+    heads = {list_key(1, id_in_slot(slot_of(1), n)): Head(n, 1) for n in range(SIZE)}
+    sql.run(
+        db,
+        edges.write_heads(
+            db.dialect, heads | {MISCOUNTED: Head(2, 1), SHORT: Head(3, 1), MOSTLY_HIDDEN: Head(2, 1)}
+        ),
+    )
     ids = [id_in_slot(slot_of(1), number) for number in range(SIZE)]
-    objects.save_objects(db, {id_: ObjectRow(id_, 1, 0, 1, None, b"\x80") for id_ in ids})
+    save_objects({id_: ObjectRow(id_, 1, 0, 1, None, b"\x80") for id_ in ids})(db)
+
+
+def save_objects(changed):
+    return lambda db: sql.run(db, objects.write_objects(db.dialect, changed))
 
 
 @contextmanager
@@ -58,29 +71,40 @@ def work_of(db):
 
 
 def page(key, order=Order.NEWEST_FIRST, **options):
-    return lambda db: [each.to_id for each in edges.read_page(db, key, Page(order, 3, **options))]
+    def read(db):
+        found = sql.run(db, pages.select_page(db.dialect, key, Page(order, 3, **options)))
+        return [each.to_id for each in pages.to_page(found, order)]
+
+    return read
 
 
 def found(wanted):
     return lambda db: [sorted(rows) for rows in edges.read_rows(db, wanted).values()]
 
 
-def whole(counts):
-    return lambda db: [[each.to_id for each in rows] for rows in edges.read_whole_lists(db, counts).values()]
+def newest(*keys):
+    def read(db):
+        snapshots = perform(db, read_at_once(db.dialect, [Fetch(key, prefix=3) for key in keys], None))
+        return [packed.ids(each.prefix) for each in snapshots]
+
+    return read
 
 
 def filled(db):
     fetches = [Fetch(TIED, prefix=3), Fetch(MOSTLY_HIDDEN, prefix=3), Fetch(object_key(IDS[0]))]
-    *lists, an_object = read_at_once(db, fetches, None)
+    *lists, an_object = perform(db, read_at_once(db.dialect, fetches, None))
     return [list(packed.ids(each.prefix)) for each in lists], an_object.version
 
 
 def after_saving(changed):
-    return lambda db: edges.save_rows(db, changed) or found({key: list(changed[key]) for key in changed})(db)
+    return lambda db: (
+        sql.run(db, edges.write_rows(db.dialect, changed))
+        or found({key: list(changed[key]) for key in changed})(db)
+    )
 
 
 OPERATIONS = {
-    "count": (lambda db: edges.read_heads(db, [SHORT])[SHORT].count, 2),
+    "count": (lambda db: edges.read_heads(db, [SHORT])[SHORT].count, 3),
     "counts": (lambda db: len(edges.read_heads(db, [LONG, SHORT])), 2),
     "membership": (found({LONG: [3000]}), [[3000]]),
     "several members": (found({LONG: [7, -1, 3000]}), [[7, 3000]]),
@@ -98,15 +122,18 @@ OPERATIONS = {
     ),
     "cursor page among equal times": (page(TIED, after=[5, 3000, 3000]), [2999, 2998, 2997]),
     "cursor page by rank": (page(LONG, Order.BY_RANK, low=0, after=[0, *[3000] * 3]), [2997, 2994, 2991]),
-    "short lists": (whole({SHORT: 3, MOSTLY_HIDDEN: 2}), [[2, 1, 0], [1, 0]]),
-    "short lists, one miscounted": (whole({SHORT: 3, LONG: 2}), []),
+    "short lists": (newest(SHORT, MOSTLY_HIDDEN, LONGER), [[2, 1, 0], [1, 0], [5, 4, 3]]),
+    "short lists, one miscounted": (
+        newest(SHORT, MOSTLY_HIDDEN, MISCOUNTED),
+        [[2, 1, 0], [1, 0], [5999, 5998, 5997]],
+    ),
     "a fill": (filled, ([[5999, 5998, 5997], [1, 0]], 1)),
     "add": (after_saving({LONG: {SIZE: row(SIZE)}}), [[SIZE]]),
     "delete": (after_saving({LONG: {100: None}}), [[]]),
     "deletes in several lists": (after_saving({LONG: {101: None}, TIED: {102: None}}), [[], []]),
     "objects": (lambda db: sorted(objects.read_objects(db, IDS[:2], 100)), sorted(IDS[:2])),
-    "delete an object": (lambda db: objects.save_objects(db, {IDS[0]: None}), None),
-    "delete objects": (lambda db: objects.save_objects(db, dict.fromkeys(IDS[1:])), None),
+    "delete an object": (save_objects({IDS[0]: None}), []),
+    "delete objects": (save_objects(dict.fromkeys(IDS[1:])), []),
 }
 
 
@@ -119,7 +146,7 @@ def test_each_operation_uses_an_index(cluster_url):
         for name, (operation, expected) in OPERATIONS.items():
             with work_of(db) as work:
                 answer = operation(db)
-            assert answer == ([] if name == "short lists" and db.dialect.name == "sqlite" else expected), name
+            assert answer == expected, name
             if work[0] > 100:
                 costly[name] = work[0]
         return costly

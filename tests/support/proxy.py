@@ -10,8 +10,10 @@ from sqlalchemy import make_url
 
 from tests.support.waiting import wait_until
 
-# A MySQL packet: length 7, number 0, COM_QUERY. tao uses no TLS on loopback.
-COMMIT = b"\x07\x00\x00\x00\x03COMMIT"
+# A query that is a COMMIT, or ends in one. tao uses no TLS on loopback.
+COMMIT = rb"[\x03;]COMMIT\Z"
+_ERROR = 0xFF
+_MORE_RESULTS = 8
 EDGE_WRITE = rb"(INSERT INTO|DELETE FROM) tao_edge\b"
 
 
@@ -23,7 +25,7 @@ class Trap:
         self.after = re.compile(after, re.DOTALL)
         self.drop_reply = drop_reply
         self.sprung = False
-        self.reply = None  # What the server then answered. Empty if it had hung up.
+        self.reply = None  # The server's answer: to a COMMIT, its last packet. Empty if it had hung up.
         self.released = asyncio.Event()
         self.to_client = None
         self._proxy = proxy
@@ -41,9 +43,9 @@ class Trap:
         self._proxy.call(self.to_client.transport.abort)
 
     def succeeded(self):
-        """Waits for MySQL's answer to the trapped statement. True if it was OK."""
+        """Waits for MySQL's answer to the trapped query. True unless it was an error."""
         wait_until(lambda: self.reply is not None, "the answer to a trapped statement")
-        return self.reply[4:5] == b"\x00"
+        return bool(self.reply) and self.reply[0] != _ERROR
 
 
 class Proxy:
@@ -111,11 +113,11 @@ class Proxy:
 
     def hold_commit(self, after=EDGE_WRITE):
         """The transaction stays open, with its locks. MySQL ends a writer's after 3 s."""
-        return self.hold(re.escape(COMMIT), after)
+        return self.hold(COMMIT, after)
 
     def drop_commit_reply(self, after=EDGE_WRITE):
         """The server commits, and the client's connection is reset instead of being told."""
-        return self._set(Trap(self, re.escape(COMMIT), after, drop_reply=True))
+        return self._set(Trap(self, COMMIT, after, drop_reply=True))
 
     def call(self, function):
         """Runs it on the proxy's thread."""
@@ -223,20 +225,37 @@ class _Link:
                 self._armed.add(trap)
             if trap in self._armed and trap.trigger.search(chunk):
                 trap.to_client, self._awaiting_reply = self._to_client, trap
+                self._awaits_commit, self._answer = bool(re.search(COMMIT, chunk)), b""
                 trap.sprung = True
                 if self._server_gone:
                     trap.reply = b""
                 if not trap.drop_reply:
                     await trap.released.wait()
                 break
-        if COMMIT in chunk or b"\x03ROLLBACK" in chunk:
+        if re.search(COMMIT, chunk) or b"\x03ROLLBACK" in chunk:
             self._armed.clear()
 
     async def reply(self, chunk):
         self._server_gone = not chunk
-        trap, self._awaiting_reply = self._awaiting_reply, None
-        if trap is not None:
-            trap.reply = chunk
+        if (trap := self._awaiting_reply) is None:
+            return
+        self._answer += chunk
+        answer = _last_answer(self._answer) if chunk and self._awaits_commit else chunk[4:]
+        if answer is not None:
+            trap.reply, self._awaiting_reply = answer, None
             if trap.drop_reply:
                 self._task.cancel()
                 await asyncio.Future()
+
+
+def _last_answer(received):
+    """Of a query whose statements select nothing. None until it has come."""
+    while len(received) > 4 and len(received) >= (end := 4 + int.from_bytes(received[:3], "little")):
+        packet, received, at = received[4:end], received[end:], 1
+        if packet[0] == _ERROR:
+            return packet
+        for _ in ("rows affected", "insert id"):
+            at += {0xFC: 3, 0xFD: 4, 0xFE: 9}.get(packet[at], 1)
+        if not packet[at] & _MORE_RESULTS:
+            return packet
+    return None

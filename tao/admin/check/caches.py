@@ -10,6 +10,8 @@ from contextlib import closing
 from functools import partial
 from time import monotonic
 
+from sqlalchemy import Connection
+
 from tao.admin.check.findings import CALL_S, Report, recount
 from tao.admin.session import AdminSession
 from tao.cache import packed
@@ -19,6 +21,7 @@ from tao.keys import id_of, is_object_key, slot_of_key, split_list_key
 from tao.routing.remote import RemoteLeader
 from tao.storage.engines import Purpose
 from tao.storage.snapshots import read_snapshots
+from tao.storage.steps import perform
 from tao.wire.peer_messages import CachedEntry, Fetch, ForgetRequest, SampleRequest, Snapshot
 
 _CATCH_UP_S = 5.0
@@ -104,7 +107,7 @@ async def _read(session: AdminSession, fetches: Sequence[Fetch]) -> dict[bytes, 
         results = await asyncio.to_thread(
             database.run,
             Purpose.LONG_SNAPSHOT,
-            partial(read_snapshots, fetches=group, tokens=None, max_bytes=_MAX_BYTES),
+            partial(_snapshots, fetches=group),
         )
         stored |= {
             fetch.key: each for fetch, each in zip(group, results, strict=True) if isinstance(each, Snapshot)
@@ -122,3 +125,7 @@ async def _refresh(session: AdminSession, link: RemoteLeader, key: bytes) -> Non
     if not is_object_key(key):
         await recount(session, key)
     await link.call("peerForget", lambda _envelope: ForgetRequest([key]), monotonic() + CALL_S)
+
+
+def _snapshots(connection: Connection, fetches: list[Fetch]) -> list[Snapshot | TaoError]:
+    return perform(connection, read_snapshots(connection.dialect, fetches, None, _MAX_BYTES))
