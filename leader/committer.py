@@ -18,7 +18,7 @@ from tao.background import Pacer, Signal, map_paced
 from tao.errors import NotMine, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.limits import Limits
 from tao.storage.connections import Connections
-from tao.storage.database import Database, Rejected
+from tao.storage.database import Database, Locked, Rejected
 from tao.upstream import Write, failed, is_recount, keys_of_write, slot_of_write
 from tao.wire.messages import EdgeWrite
 from tao.wire.peer_messages import CommitReply, Event
@@ -32,7 +32,9 @@ _BATCH_WEIGHT = 4000
 _MIN_BATCH_WEIGHT = 200
 _BATCHES_PER_TIMEOUT = 8
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
+# The sender tries these again until its deadline.
 _REFUSED = failed(NotMine("the slot is changing its leader or its database"))
+_LOCKED = failed(NotMine("another transaction in the database holds a lock that the write needs"))
 
 
 @dataclass(slots=True, eq=False)
@@ -163,7 +165,7 @@ class Committer:
             self._settle_soon()
             self._doubt(writes)
             return Outcome([failed(error)] * len(writes))
-        except Rejected as error:
+        except (Rejected, Locked) as error:
             return await self._isolate(writes, corrections, barred, error)
         except TaoError as error:
             return Outcome([failed(error)] * len(writes))
@@ -199,7 +201,9 @@ class Committer:
     async def _isolate(
         self, writes: Sequence[Write], corrections: dict[bytes, int], barred: frozenset[int], error: TaoError
     ) -> Outcome:
-        """One bad write must not fail its batch mates: commit each half by itself."""
+        """One bad or blocked write must not fail its batch mates: commit each half by itself."""
+        if isinstance(error, Locked) and (len(writes) == 1 or monotonic() >= self._split_until):
+            return Outcome([_LOCKED] * len(writes))
         if len(writes) == 1:
             return Outcome([failed(error)])
         if monotonic() >= self._split_until:  # If all are bad, there would be two transactions for each.
@@ -213,7 +217,7 @@ class Committer:
         barred |= {
             slot_of_write(write)
             for write, result in zip(first, before.results, strict=True)
-            if result is None
+            if result is None or result is _LOCKED
         }
         after = await self._commit(
             second, {key: by for key, by in corrections.items() if key not in recounted}, barred
@@ -226,7 +230,7 @@ class Committer:
             reply = CommitReply([], [], {}, [], self._stream.position)
             for index, (write, result) in enumerate(zip(submission.writes, results, strict=False)):
                 (reply.edges if isinstance(write, EdgeWrite) else reply.objects).append(result or _REFUSED)
-                if result is None:
+                if result is None or result is _LOCKED:
                     reply.refused.append(index)
                 elif (slot := slot_of_write(write)) in outcome.sequences:
                     reply.sequences[slot] = outcome.sequences[slot]

@@ -1,6 +1,7 @@
 """What object writes do: a pure function of the rows that they concern."""
 
 import math
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -8,7 +9,7 @@ from tao.errors import Conflict, InvalidArgument, Overloaded, TaoError
 from tao.keys import object_key
 from tao.storage.fences import Fence
 from tao.storage.objects import ObjectRow
-from tao.values import Scalar, from_values, pack_fields, to_values, unpack_fields
+from tao.values import Scalar, from_values, header_size, pack_fields, pairs_size, to_values, unpack_fields
 from tao.wire.messages import ObjectAction, ObjectWrite, WriteResult
 from tao.wire.peer_messages import Change, StoredObject
 
@@ -16,15 +17,32 @@ from tao.wire.peer_messages import Change, StoredObject
 _MAX_FIELDS_IN_CHANGE = 4096
 
 
+@dataclass(slots=True)
+class _Unpacked:
+    """An object's fields while they are changed in place, so that each write costs only its own size."""
+
+    values: dict[str, Scalar]
+    pairs_size: int
+
+
 class ObjectPlan:
     """Applies writes, in order, to `rows`, drawing versions from the fences."""
 
     def __init__(self, rows: dict[int, ObjectRow], now_ms: int, max_bytes: int) -> None:
-        self.changed_rows: dict[int, ObjectRow | None] = {}
+        self._changed_rows: dict[int, ObjectRow | None] = {}
+        self._unpacked: dict[int, _Unpacked] = {}
         self._rows = rows
         self._now_ms = now_ms
         self._max_bytes = max_bytes
         self._versions: dict[int, int] = {}
+
+    @property
+    def changed_rows(self) -> dict[int, ObjectRow | None]:
+        while self._unpacked:
+            object_id, unpacked = self._unpacked.popitem()
+            if (row := self._changed_rows.get(object_id)) is not None:
+                row.fields = pack_fields(unpacked.values)
+        return self._changed_rows
 
     def apply(self, write: ObjectWrite, fence: Fence) -> WriteResult:
         assert write.id is not None
@@ -39,14 +57,20 @@ class ObjectPlan:
                 return WriteResult(old is not None, 0, 0)
             if old is None and write.action not in (ObjectAction.ADD, ObjectAction.PUT):
                 return unchanged
-            fields = _new_fields(write, old)
-            new = self._new_row(write.id, write, old, pack_fields(fields), fence.last_sequence + 1)
+            given = from_values(write.fields or {})
+            if old is None or write.action in (ObjectAction.PUT, ObjectAction.REPLACE):
+                fields: bytes | None = pack_fields(given)
+                self._check_size(len(fields or b""))
+                self._unpacked.pop(write.id, None)
+            else:
+                fields, given = None, self._change_fields(write, old, given)
+            new = self._new_row(write.id, write, old, fields, fence.last_sequence + 1)
         except TaoError as error:
             return replace(unchanged, error=error.as_failure())
         self._store(write.id, new, fence)
         result = WriteResult(True, new.id, new.version)
         if write.action == ObjectAction.INCREMENT:
-            result.fields = to_values({name: fields[name] for name in write.fields or ()})
+            result.fields = to_values(given)
         return result
 
     def changes(self) -> list[Change]:
@@ -66,13 +90,34 @@ class ObjectPlan:
             changes.append(change)
         return changes
 
+    def _change_fields(
+        self, write: ObjectWrite, old: ObjectRow, given: dict[str, Scalar]
+    ) -> dict[str, Scalar]:
+        """Returns the new values of those that were given. If it raises, nothing has changed."""
+        if (unpacked := self._unpacked.get(old.id)) is None:
+            if old.fields is None:
+                raise Overloaded("too many large objects are being changed at once")
+            values = unpack_fields(old.fields)
+            unpacked = self._unpacked[old.id] = _Unpacked(values, pairs_size(values))
+        values, removed = unpacked.values, write.remove_fields or []
+        if write.action == ObjectAction.INCREMENT:
+            given = {name: _add(name, values.get(name, 0), amount) for name, amount in given.items()}
+        replaced = {name: values[name] for name in (*removed, *given) if name in values}
+        size = unpacked.pairs_size - pairs_size(replaced) + pairs_size(given)
+        self._check_size(header_size(len(values) - len(replaced) + len(given)) + size)
+        for name in removed:
+            values.pop(name, None)
+        values |= given
+        unpacked.pairs_size = size
+        return given
+
+    def _check_size(self, size: int) -> None:
+        if size > self._max_bytes:
+            raise InvalidArgument(f"fields would be {size} bytes, over max_object_data ({self._max_bytes})")
+
     def _new_row(
-        self, object_id: int, write: ObjectWrite, old: ObjectRow | None, fields: bytes, version: int
+        self, object_id: int, write: ObjectWrite, old: ObjectRow | None, fields: bytes | None, version: int
     ) -> ObjectRow:
-        if len(fields) > self._max_bytes:
-            raise InvalidArgument(
-                f"fields would be {len(fields)} bytes, over max_object_data ({self._max_bytes})"
-            )
         new = ObjectRow(object_id, 0, self._now_ms if old is None else old.created_at, version, None, fields)
         if old is None or write.action == ObjectAction.PUT:
             assert write.object_type is not None
@@ -90,7 +135,7 @@ class ObjectPlan:
     def _store(self, object_id: int, new: ObjectRow | None, fence: Fence) -> None:
         fence.last_sequence += 1
         self._versions[object_id] = fence.last_sequence
-        self.changed_rows[object_id] = new
+        self._changed_rows[object_id] = new
         if new is None:
             del self._rows[object_id]
         else:
@@ -102,20 +147,6 @@ def _check_version(write: ObjectWrite, version: int) -> None:
         raise Conflict(f"object {write.id} exists")
     if write.if_version is not None and write.if_version != version:
         raise Conflict(f"object {write.id} is at version {version}, not {write.if_version}")
-
-
-def _new_fields(write: ObjectWrite, old: ObjectRow | None) -> dict[str, Scalar]:
-    given = from_values(write.fields or {})
-    if old is None or write.action in (ObjectAction.PUT, ObjectAction.REPLACE):
-        return given
-    if old.fields is None:
-        raise Overloaded("too many large objects are being changed at once")
-    fields = unpack_fields(old.fields)
-    if write.action == ObjectAction.INCREMENT:
-        return fields | {name: _add(name, fields.get(name, 0), amount) for name, amount in given.items()}
-    for name in write.remove_fields or ():
-        fields.pop(name, None)
-    return fields | given
 
 
 def _add(name: str, current: Scalar, amount: Scalar) -> int | float:

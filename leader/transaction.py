@@ -16,6 +16,7 @@ from tao.slots import slot_of
 from tao.storage import edges, move_log, objects, outbox, tables
 from tao.storage.fences import Fence, FenceState, Token, select_fences_to_write, to_fences, write_fences
 from tao.storage.objects import ObjectRow
+from tao.storage.sql import locking_at_once
 from tao.storage.steps import LONG_WORK, Last, Steps, select_groups
 from tao.upstream import Write, keys_of_write, slot_of_write
 from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
@@ -58,14 +59,15 @@ def write_batch(
             wanted.setdefault(key, []).append(each.to_id)
 
     # Each statement sees the commits before it, so the rows are as they are with the fences locked.
+    # With those held, only somebody's own SQL can hold a row, and the batch must not wait for that.
     fence_rows, head_rows, edge_rows, outbox_rows, found_objects = yield from select_groups(
         select_fences_to_write(dialect, tokens),
-        edges.select_heads(dialect, wanted),
-        edges.select_rows(dialect, wanted),
+        locking_at_once(dialect, edges.select_heads(dialect, wanted)),
+        locking_at_once(dialect, edges.select_rows(dialect, wanted)),
         outbox.select_versions(
             dialect, [EdgeKey.of(each) for each in edge_writes if isinstance(each, Joining)]
         ),
-        objects.select_objects(dialect, {write.id or 0 for write in object_writes}),
+        locking_at_once(dialect, objects.select_objects(dialect, {each.id or 0 for each in object_writes})),
     )
     found, now_ms = to_fences(fence_rows)
     fences = {slot: fence for slot, fence in found.items() if fence.admits(tokens[slot])}

@@ -22,6 +22,15 @@ def pack_fields(fields: Mapping[str, Scalar]) -> bytes:
     return msgpack.encode(fields)
 
 
+def pairs_size(fields: Mapping[str, Scalar]) -> int:
+    """What they add to the stored size of any object. `header_size` is the rest."""
+    return len(pack_fields(fields)) - header_size(len(fields))
+
+
+def header_size(field_count: int) -> int:
+    return 1 if field_count < 2**4 else 3 if field_count < 2**16 else 5
+
+
 def unpack_fields(packed: bytes) -> dict[str, Scalar]:
     fields: dict[str, Scalar] = msgpack.decode(packed)
     return fields

@@ -63,7 +63,7 @@ class Connection:
         caller.review()
         self.splitter.max_message, self.splitter.reader.max_values = caller.max_message, caller.max_values
         self._in_order = not caller.session.out_of_order
-        self._grant_for_hits = caller.grant if caller.seated and not self._port.stopping else None
+        self._grant_for_hits = caller.grant if caller.seated else None
 
     def stop(self) -> None:
         """Closes once the calls that have come are answered."""

@@ -47,15 +47,13 @@ class Listener(Port):
         return bound
 
     async def stop(self, grace_s: float) -> None:
-        """Calls under way have `grace_s` to be answered. Those that have not started are UNAVAILABLE."""
+        """Calls under way have `grace_s` to be answered. Later ones, but for hits, are UNAVAILABLE."""
         self.stopping, was_listening, self._listening = True, self._listening, []
         for listening in was_listening:
             self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))
             listening.close()
         for handshake in list(self.handshakes):
             handshake.abort()
-        for connection in self.open:
-            connection.review_access()
         await self._wait_for_clients_to_leave(min(grace_s, _MAX_DRAIN_S))
         for connection in self.open:
             connection.stop()

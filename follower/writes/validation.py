@@ -8,7 +8,7 @@ from itertools import islice
 from tao.background import Pacer
 from tao.errors import InvalidArgument
 from tao.limits import Limits
-from tao.values import from_values, pack_fields
+from tao.values import from_values, header_size, pairs_size
 from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Value
 
 _FIELDS_PER_STEP = 4000
@@ -74,16 +74,12 @@ async def check_object_write(write: ObjectWrite, limits: Limits) -> None:
 
 
 async def _packed_size(fields: Mapping[str, Value]) -> int:
-    size, pairs = _map_header_bytes(len(fields)), iter(fields.items())
+    size, pairs = header_size(len(fields)), iter(fields.items())
     while some := dict(islice(pairs, _FIELDS_PER_STEP)):
-        size += len(pack_fields(from_values(some))) - _map_header_bytes(len(some))
+        size += pairs_size(from_values(some))
         if len(some) == _FIELDS_PER_STEP:
             await Pacer().rest()
     return size
-
-
-def _map_header_bytes(count: int) -> int:
-    return 1 if count < 2**4 else 3 if count < 2**16 else 5
 
 
 def _check_absent(write: EdgeWrite | ObjectWrite, names: list[str]) -> None:

@@ -23,6 +23,7 @@ _ATTEMPTS = 3
 _RETRY_WITHIN_S = 1.0
 _RECONNECT_S = 1.0
 _READ_ONLY = 1290
+_LOCKED = {1205, 3572}
 _LOST_A_RACE = {1020, 1213}
 # A packet too large, a trigger's SIGNAL, a CHECK constraint: the fault of one row, not of the server.
 _BAD_ROW = {1153, 1301, 1644, 3819, 4025}
@@ -39,6 +40,10 @@ class DatabaseUnavailable(Unavailable):
 
 class Rejected(InvalidArgument):
     """The database works, but refused something in this transaction. Nothing was committed."""
+
+
+class Locked(DatabaseUnavailable):
+    """Another transaction holds a row that this one needs. Nothing was committed."""
 
 
 class Database:
@@ -99,6 +104,8 @@ class Database:
         """For an error before any COMMIT."""
         if number == _READ_ONLY:
             self.reconnect()
+        if number in _LOCKED:
+            return Locked(f"database {self.name}: another transaction holds a lock on a row", number)
         if is_bad_row or number in _BAD_ROW:
             return Rejected(f"database {self.name} refused it: {reason}")
         return DatabaseUnavailable(f"database {self.name}: {reason}", number)

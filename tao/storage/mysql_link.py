@@ -68,7 +68,7 @@ class Link:
     async def quit(self) -> None:
         """For one that works, so that the server does not count it as aborted."""
         try:
-            with suppress(TimeoutError, OSError, MySQLError):
+            with suppress(Exception):
                 await asyncio.wait_for(self._connection.ensure_closed(), CONNECT_TIMEOUT_S)
         finally:
             self.close()
@@ -88,7 +88,7 @@ class Link:
                         if not await cursor.nextset():
                             raise OSError("the server answered only some of the statements")
                         results.append(await cursor.fetchall())
-            except (MySQLError, OSError) as error:
+            except Exception as error:
                 number, reason = _describe(error)
                 is_refusal = number is not None and number not in _CLIENT_ERRORS
                 raise LinkError(number, reason, len(results) if is_refusal else None, sent) from None
@@ -110,7 +110,7 @@ def _queries(statements: Sequence[str]) -> Iterator[tuple[str, int]]:
 def _describe(error: BaseException) -> tuple[int | None, str]:
     if isinstance(error, TimeoutError):
         return _SERVER_LOST, "it did not answer in time"
-    if isinstance(error, OSError):
+    if not isinstance(error, MySQLError):  # On a connection that was reset, the driver raises all sorts.
         return _SERVER_LOST, str(error) or "connection lost"
     number = error.args[0] if error.args and isinstance(error.args[0], int) else None
     return number or None, " ".join(str(error.args[-1] if error.args else "").split()) or "connection lost"
@@ -132,7 +132,7 @@ async def _log_in(url: URL) -> Any:
             return connection
     except SetupError as error:  # On a running node, this is one more database out of reach.
         raise LinkError(_TLS_FAILED, str(error)) from None
-    except (MySQLError, OSError) as error:
+    except Exception as error:
         number, reason = _describe(error)
         explained = explain_plain_login(number, reason) if number and mode == "disabled" else reason
         raise LinkError(number, explained) from None

@@ -107,6 +107,11 @@ def where(dialect: Dialect, statement: ClauseElement, condition: str) -> str:
     return f"{compiled(statement, dialect)} WHERE {condition}"
 
 
+def locking_at_once(dialect: Dialect, selects: list[str]) -> list[str]:
+    """They fail, and do not wait, if another transaction holds one of their rows."""
+    return selects if dialect.name == "sqlite" else [f"{select} FOR UPDATE NOWAIT" for select in selects]
+
+
 def run(connection: Connection, statements: Sequence[str]) -> list[Any]:
     """Returns all that they select."""
     return perform(connection, select_groups(statements))[0]

@@ -98,13 +98,14 @@ async def test_a_reset_during_the_tls_handshake_raises_nothing(tmp_path):
 
 
 @on_both_loops
-async def test_a_stopping_node_refuses_calls_until_its_clients_have_left():
+async def test_a_stopping_node_refuses_writes_until_its_clients_have_left():
     fill(cache := new_cache(), 1, 1, [1])
     async with serving(cache=cache) as listener:
         client = await connect(listener)
         assert await client.call("getAssocCount", 1, 1) == 1
         stopping = asyncio.create_task(listener.stop(30))
         await asyncio.sleep(0)
-        assert code_of(await client.call("getAssocCount", 1, 1)) == "UNAVAILABLE"
+        client.writer.write(together(("getAssocCount", 1, 1), ("addAssoc", 1, 1, 1, b"")))
+        assert [code_of((await client.receive())[1]) for _ in range(2)] == [None, "UNAVAILABLE"]
         assert await client.receive() is None
         await stopping
