@@ -26,8 +26,10 @@ MEASURES = (
     "cache_mib",
 )
 # Calls in a round when the cache is warm, and when it is not.
-MIXES = {"TAO's mix": (TAO_MIX, 64_000, 8_000), "Write-heavy": (WRITE_HEAVY_MIX, 8_000, 4_000)}
+MIXES = {"TAO's mix": (TAO_MIX, 32_000, 8_000), "Write-heavy": (WRITE_HEAVY_MIX, 4_000, 4_000)}
 CACHES = ("warm", "cold", "a tenth")
+# Many short rounds, because a machine's speed drifts from one second to the next.
+_WARM_ROUNDS_FACTOR = 3
 _LEAST_CACHE = 200_000  # Redis cannot run in much less.
 
 
@@ -136,7 +138,9 @@ def run(lab: Lab) -> Findings:
                 sides.compare(TAO_MIX, 16_000, 1)  # Until both caches are full.
                 shrunk = True
             if cache == "warm":
-                cases[title] = sides.compare(mix, warm_calls, lab.rounds)
+                cases[title] = sides.compare(
+                    mix, warm_calls, lab.rounds * (1 if lab.is_trial else _WARM_ROUNDS_FACTOR)
+                )
             else:
                 cases[title] = sides.compare(mix, calls, few, cold=cache == "cold")
     if warm := cases.get("TAO's mix, warm"):

@@ -28,6 +28,7 @@ T = TypeVar("T")
 Result = Snapshot | TaoError
 
 _BATCH_COST = 500
+_GATHER_S = 0.003
 _LONG_READERS = 2
 _MAX_QUEUED_LONG_READS = 64
 
@@ -45,7 +46,8 @@ class ReadQueue(ABC):
         self.queued = 0
         self.fills = 0
         self._database = database
-        self._idle_readers = readers
+        self._readers = self._idle_readers = readers
+        self._timer: asyncio.TimerHandle | None = None
         self._max_queued = max_queued
         self._max_bytes = max_bytes
         self._queue: deque[_Chunk] = deque()
@@ -68,9 +70,7 @@ class ReadQueue(ABC):
                 continue
             self._queue.append(chunk)
             self.queued += len(chunk.fetches)
-            if self._idle_readers:
-                self._idle_readers -= 1
-                self._tasks.spawn(self._work())
+            self._call_a_reader(is_urgent=chunk.cost >= _BATCH_COST)
         await wait_for_all([chunk.results for chunk in chunks], deadline)
         results: list[Result] = []
         for chunk in chunks:
@@ -92,6 +92,21 @@ class ReadQueue(ABC):
         finally:
             self._long_reads -= 1
 
+    def _call_a_reader(self, *, is_urgent: bool) -> None:
+        """While one is at work, fetches gather for its next statement, unless it proves slow."""
+        if not self._idle_readers:
+            return
+        if is_urgent or self._idle_readers == self._readers:
+            self._idle_readers -= 1
+            self._tasks.spawn(self._work())
+        elif self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_GATHER_S, self._stop_gathering)
+
+    def _stop_gathering(self) -> None:
+        self._timer = None
+        if self._queue:
+            self._call_a_reader(is_urgent=True)
+
     async def _work(self) -> None:
         try:
             while self._queue:
@@ -111,6 +126,11 @@ class ReadQueue(ABC):
             if chunk.deadline > now:
                 batch.append(chunk)
                 cost += chunk.cost
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        if self._queue:
+            self._call_a_reader(is_urgent=True)
         return batch
 
     async def _read_long(self, chunk: _Chunk) -> None:

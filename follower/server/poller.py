@@ -33,6 +33,7 @@ class Poller:
 
     def close(self) -> None:
         self._handlers.clear()
+        self._epoll = -1
         self._loop.remove_reader(self._set.fileno())
         self._set.close()
 
@@ -41,8 +42,14 @@ class Poller:
             for descriptor, events in self._set.poll(0, _MAX_EVENTS):
                 self._dispatch(descriptor, events)
             return
-        for index in range(memory.poll(self._epoll, self._ready, _MAX_EVENTS)):
-            self._dispatch(memory.word(self._ready, index) >> 32, memory.word(self._ready, index) & 0xFFFF)
+        left = _MAX_EVENTS
+        # Asking again costs less than a turn of the loop, and more have often come meanwhile.
+        while left and self._epoll >= 0:
+            count = memory.poll(self._epoll, self._ready, left)
+            for index in range(count):
+                word = memory.word(self._ready, index)
+                self._dispatch(word >> 32, word & 0xFFFF)
+            left = left - count if count else 0
 
     def _dispatch(self, descriptor: int, events: int) -> None:
         handler = self._handlers.get(descriptor)
