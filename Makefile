@@ -22,7 +22,7 @@ find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
 tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
 endef
 
-.PHONY: help run compile mysql test test-uncompiled fuzz lint format generate soak bench pins
+.PHONY: help run compile mysql test test-slow test-uncompiled fuzz lint format generate soak bench pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
@@ -42,8 +42,11 @@ mysql: ## Install MySQL 8.4 in build/mysql for the tests, if there is a micromam
 			{ rm -rf build/mysql; echo "That failed, so a server is looked for on PATH." >&2; }; \
 	fi
 
-test: $(VENV)/.dev mysql ## Run the tests
-	$(BIN)/python $(PYTEST) $(ARGS)
+test: $(VENV)/.dev mysql ## Run the tests, but for the slow ones
+	$(BIN)/python $(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.dev mysql ## Run the fault scenarios, the runbook, packaging and a trial of the benchmarks
+	$(BIN)/python $(PYTEST) -m slow $(ARGS)
 
 test-uncompiled: $(VENV)/.dev ## Run the wire, cache and model tests on the sources, in a copy
 	$(call copy_tree,build/uncompiled)

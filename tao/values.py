@@ -15,7 +15,11 @@ def to_values(fields: Mapping[str, Scalar]) -> dict[str, Value]:
 
 
 def from_values(fields: Mapping[str, Value]) -> dict[str, Scalar]:
-    return {name: _from_value(name, value) for name, value in fields.items()}
+    scalars: dict[str, Scalar] = {}
+    for name, value in fields.items():
+        scalar = value.text if value.integer is None else value.integer  # The usual two, without a call.
+        scalars[name] = _from_value(name, value) if scalar is None else scalar
+    return scalars
 
 
 def pack_fields(fields: Mapping[str, Scalar]) -> bytes:

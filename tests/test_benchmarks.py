@@ -49,6 +49,7 @@ def section(docs, name):
 
 
 @pytest.mark.mysql
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_each_default_part_runs_and_writes_its_figures(docs):
     parts = command.DEFAULT_PARTS

@@ -21,7 +21,8 @@ from tao.native.builds import is_compiled
 from tests.native.trees import needs_compiler
 from tests.support import ROOT, DevProcess, child_env
 
-pytestmark = pytest.mark.timeout(400)  # One of them compiles everything, and the others may wait for it.
+# One of them compiles everything, and the others may wait for it.
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 AWAY_FROM_THE_CHECKOUT = {"PYTHONPATH": None}
 QUICK_COMPILER = {"CFLAGS": "-O0"}

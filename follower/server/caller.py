@@ -124,8 +124,8 @@ class Caller:
             service, colon, _ = call.name.partition(":")
             hint = f": the multiplexed service is Tao, not {service}" if colon else ""
             raise InvalidArgument(f"unknown method {call.name!r}{hint}")
-        if port.stopping:
-            port.refused_in_stopping += not self.session.is_peer
+        if port.stopping or (port.draining and isinstance(row, WriteCall)):
+            port.refused_writes += isinstance(row, WriteCall)
             raise Unavailable("the node is shutting down")
         if isinstance(row, Introduction):
             return row, None

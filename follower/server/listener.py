@@ -48,13 +48,14 @@ class Listener(Port):
 
     async def stop(self, grace_s: float) -> None:
         """Calls under way have `grace_s` to be answered. Later ones, but for hits, are UNAVAILABLE."""
-        self.stopping, was_listening, self._listening = True, self._listening, []
+        self.draining, was_listening, self._listening = True, self._listening, []
         for listening in was_listening:
             self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))
             listening.close()
         for handshake in list(self.handshakes):
             handshake.abort()
         await self._wait_for_clients_to_leave(min(grace_s, _MAX_DRAIN_S))
+        self.stopping = True
         for connection in self.open:
             connection.stop()
         await self._wait_for_all(grace_s)
@@ -67,7 +68,7 @@ class Listener(Port):
             self.poller.close()
 
     def _watch(self, listening: socket.socket) -> None:
-        if not self.stopping:
+        if not self.draining:
             self.poller.watch(listening.fileno(), READABLE, partial(self._accept, listening))
 
     def _accept(self, listening: socket.socket, _events: int) -> None:
@@ -97,8 +98,8 @@ class Listener(Port):
     async def _wait_for_clients_to_leave(self, timeout_s: float) -> None:
         """A refused write goes to another node. One that meets a closing connection has no known outcome."""
         until, refused = monotonic() + timeout_s, -1
-        while self.open and refused != self.refused_in_stopping and monotonic() < until:
-            refused = self.refused_in_stopping
+        while self.open and refused != self.refused_writes and monotonic() < until:
+            refused = self.refused_writes
             await asyncio.sleep(_QUIET_S)
 
     async def _wait_for_all(self, timeout_s: float) -> None:

@@ -55,8 +55,8 @@ class Port:
         self.refusals = RefusalLog()
         self.general_calls = 0  # Those that were not hits.
         self.running_bytes = 0  # Of clients' requests.
-        self.stopping = False
-        self.refused_in_stopping = 0  # Clients' calls.
+        self.draining = self.stopping = False  # First clients' writes are refused, and then all but hits.
+        self.refused_writes = 0
         self.open: set[Any] = set()  # Connections.
         # The loop holds tasks weakly, and a call may outlive its connection.
         self.tasks: set[asyncio.Task[None]] = set()

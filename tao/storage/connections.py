@@ -45,6 +45,14 @@ class Connections:
 
     async def run(self, script: Script[T]) -> T:
         """Fails as `Database.run` does."""
+        try:
+            return await self._run_with_retries(script)
+        finally:
+            # The driver connects with `wait_for`, which before Python 3.12 can swallow a cancellation.
+            if (task := asyncio.current_task()) is not None and task.cancelling():
+                raise asyncio.CancelledError
+
+    async def _run_with_retries(self, script: Script[T]) -> T:
         database, began, attempt = self._database, monotonic(), 1
         while True:
             if self._address != database.address_number:

@@ -1,7 +1,10 @@
+import pytest
+
 from tests.support.commands import Commands
 from tests.support.manual import create_account, examples, keep_only_what_nodes_need
 
 
+@pytest.mark.slow
 def test_the_runbooks_commands_work_in_order(start_mysql, terminal):
     hosts = {"db0.internal": start_mysql(), "db1.internal": start_mysql()}
     for server in hosts.values():

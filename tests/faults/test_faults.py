@@ -7,7 +7,7 @@ import pytest
 from tests.faults.faults import FAULTS
 from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run
 
-pytestmark = pytest.mark.mysql
+pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 
 # Milder forms of faults that are here.
 SOAK_ONLY = {"kill_follower", "switch_leader", "flap_links_to_followers", "pause_follower_past_the_backlog"}

@@ -6,7 +6,7 @@ from tests.faults import graph
 from tests.faults.history import Outcome
 from tests.faults.run import Run
 
-pytestmark = pytest.mark.mysql
+pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 
 STOCK_TYPE = 200
 

@@ -79,7 +79,27 @@ async def test_a_connection_lost_before_the_commit_is_replaced_and_one_lost_afte
         proxy.refuse()
         with pytest.raises(DatabaseUnavailable):
             await writers.run(inserting(5))
+        proxy.heal()
     assert table() == [1, 2, 3, 4]
+
+
+@on_both_loops
+async def test_a_cancellation_at_any_step_of_connecting_ends_the_task(mysql_url, table):
+    async def for_ever(writers):
+        await writers.run(inserting())
+        await asyncio.Future()
+
+    with Database("db0", mysql_url) as database:
+        dialect = database.dialect()
+        database.dialect = lambda: dialect
+        for turns in range(40):
+            with closing(Connections(database, Purpose.WRITE, 1)) as writers:
+                running = asyncio.create_task(for_ever(writers))
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                running.cancel()
+                await asyncio.wait([running])
+    assert running.cancelled()
 
 
 @on_both_loops
