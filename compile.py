@@ -29,7 +29,7 @@ DIRECTIVES = {
     "binding": False,  # Plain built-in functions take a fifth less time to compile.
 }
 # Before the CFLAGS of the environment. Debugging information would double the time to compile.
-FLAGS = "-O2 -g0 -fwrapv -fno-plt -DNDEBUG"
+FLAGS = "-O3 -g0 -fwrapv -fno-plt -DNDEBUG"
 # Each takes 200 MB, and a container may see many more cores than it can use.
 MAX_PROCESSES = 8
 

@@ -75,8 +75,9 @@ class Term:
     def authoritative(self) -> bool:
         """Hits never touch a fence, so only a recent renewal or probe shows that nobody else leads."""
         now = monotonic()
-        probed_until = min((store.keeper.confirmed_until for store in self.stores.values()), default=0)
-        return not self.fenced_out and now < max(self.lease_until, probed_until)
+        if self.fenced_out or now < self.lease_until:
+            return not self.fenced_out
+        return now < min((store.keeper.confirmed_until for store in self.stores.values()), default=0)
 
     @property
     def ready(self) -> bool:

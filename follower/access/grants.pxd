@@ -8,7 +8,7 @@ from tao.native.memory cimport i64
 cdef class Grant:
     cdef readonly object token
     cdef readonly list buckets
-    cdef readonly bint limits_types
+    cdef readonly bint has_rate, limits_types
     cdef frozenset _types
     cdef Bucket _own, _node
 

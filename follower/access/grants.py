@@ -12,6 +12,7 @@ class Grant:
         self._own = Bucket(f"token {token.name}", token.rate_per_s) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]
+        self.has_rate = bool(self.buckets)
         self.limits_types = token.types is not None
         self._types = frozenset(token.types or ())
 

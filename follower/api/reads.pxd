@@ -22,7 +22,7 @@ cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, IN
 cdef class Read:
     cdef readonly Parser parser
     cdef readonly int call
-    cdef readonly i64 count
+    cdef readonly i64 count, tickets_left
     cdef readonly bint strong
     cdef public i64 counted
     cdef object _limits
@@ -32,7 +32,7 @@ cdef class Read:
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
     cdef bint _wants_hot
-    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets, _tickets_left
+    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets
 
     cpdef int open(self, int call, i64 args, Grant grant) except -1
     @cython.locals(index=i64, to_ids=i64)
@@ -59,6 +59,7 @@ cdef class Read:
     @cython.locals(index=i64, weight=i64)
     cpdef tuple survey(self, i64 max_keys)
     cpdef i64 min_sequence(self, i64 id_) except -1
+    @cython.locals(min_sequence=i64)
     cpdef bint select(self, Query query, Entry entry) except -1
     cpdef bint is_general(self) noexcept
     cpdef int begin_result(self, Writer writer) except -1

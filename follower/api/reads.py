@@ -80,7 +80,7 @@ class Read:
         self.call, self._args, self._grant = call, args, grant
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
-        self._tickets_left = 0
+        self.tickets_left = 0
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -109,17 +109,17 @@ class Read:
             self.strong = parser.get_or(freshness, 2, 0) != 0
             if parser.has(freshness, 1):
                 self._tickets, self._sequences = parser.get(freshness, 1), {}
-                self._tickets_left = self._size_of("tickets", self._tickets)
+                self.tickets_left = self._size_of("tickets", self._tickets)
 
     def take_tickets(self) -> bool:
         """Some at a time. True while there are more."""
-        parser, stop = self.parser, max(0, self._tickets_left - _TICKETS_PER_STEP)
-        while self._tickets_left > stop and self._sequences is not None:
-            self._tickets_left -= 1
-            ticket = parser.element(self._tickets, self._tickets_left)
+        parser, stop = self.parser, max(0, self.tickets_left - _TICKETS_PER_STEP)
+        while self.tickets_left > stop and self._sequences is not None:
+            self.tickets_left -= 1
+            ticket = parser.element(self._tickets, self.tickets_left)
             at, size = parser.string_at(ticket), parser.string_size(ticket)
             self.strong |= read_ticket(parser.reader.buffer, at, size, self._sequences)
-        return self._tickets_left > 0
+        return self.tickets_left > 0
 
     def _size_of(self, name: str, container: int) -> int:
         if self.parser.count(container) > self._max_batch:
@@ -265,12 +265,12 @@ class Read:
 
     def select(self, query: Query, entry: Entry) -> bool:
         """Whether the cache answers, as freshly as the call asks. If so, `entry` is its view."""
-        min_sequence = self.min_sequence(query.id)
+        min_sequence = 0 if self._sequences is None else self.min_sequence(query.id)
         if self.strong or not self._entries.open_trusted(entry, query.space, query.id, min_sequence, True):
             return False
         if query.kind == HEAD and query.space != OBJECTS:
             return True
-        entry.open_body()
+        self._entries.open_body(entry)
         return query.select(entry)
 
     def is_basic_lookup(self) -> bool:

@@ -46,6 +46,7 @@ cdef class Hits:
     cpdef Read new_read(self, Parser parser)
     @cython.locals(route=Route, began=double, is_sample=bint, is_answered=bint)
     cpdef bint answer(self, Splitter splitter, Writer out, Grant grant, dict busy) except -1
+    @cython.locals(route=Route)
     cdef Route _open(self, Splitter splitter, Grant grant)
     @cython.locals(route=Route)
     cdef Route _route(self, bytearray buffer, i64 at, i64 size)

@@ -104,7 +104,8 @@ class Hits:
         if route is None or not is_answered:
             out.at = start
             return False
-        grant.charge(max(1, self._read.count))
+        if grant.has_rate:
+            grant.charge(max(1, self._read.count))
         route.hits += 1
         self.answered += 1
         self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
@@ -118,15 +119,21 @@ class Hits:
         reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
         reader.message_header()
         route = self._route(reader.buffer, reader.name_at, reader.name_size)
+        skipped = len(SERVICE_PREFIX)
+        if (
+            route is None
+            and reader.name_size > skipped
+            and memory.matches(reader.buffer, reader.name_at, SERVICE_PREFIX)
+        ):
+            route = self._route(reader.buffer, reader.name_at + skipped, reader.name_size - skipped)
         if route is None or reader.message_kind != _CALL:
             return None
-        grant.check_rate()
-        self._read.open(route.call, parser.parse(route.plan), grant)
-        return None if self._read.is_general() and self._read.take_tickets() else route
+        if grant.has_rate:
+            grant.check_rate()
+        self._read.open(route.call, parser.parse_without_paths(route.plan), grant)
+        return None if self._read.tickets_left and self._read.take_tickets() else route
 
     def _route(self, buffer: bytearray, at: int, size: int) -> Route | None:
-        if size > len(SERVICE_PREFIX) and memory.matches(buffer, at, SERVICE_PREFIX):
-            at, size = at + len(SERVICE_PREFIX), size - len(SERVICE_PREFIX)
         route = self._by_name_size[size] if size < len(self._by_name_size) else None
         while route is not None and not memory.matches(buffer, at, route.name):
             route = route.of_same_size

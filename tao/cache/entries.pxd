@@ -18,6 +18,7 @@ cdef class Entries:
     cdef bytearray _slots
 
     cpdef bint open_trusted(self, Entry entry, i64 space, i64 id_, i64 min_sequence, bint is_use) except -1
+    cpdef int open_body(self, Entry entry) except -1
     cpdef bint open_kept(self, Entry entry, i64 space, i64 id_) except -1
     cpdef i64 slot_of(self, i64 id_) noexcept
     cpdef bint trusts(self, i64 slot, i64 trusted_at) except -1

@@ -35,7 +35,7 @@ class Entries:
 
     def open_trusted(self, entry: Entry, space: int, id_: int, min_sequence: int, is_use: bool) -> bool:
         """It must reflect its slot's writes up to `min_sequence`. Only its header is opened."""
-        if not self.table.find(space, id_, is_use):
+        if not self.table.find_start(space, id_, is_use):
             return False
         entry.open_header(self.table.buffer, self.table.at)
         slot = self.slot_of(id_)
@@ -43,11 +43,17 @@ class Entries:
             return False
         return entry.as_of >= min_sequence or self.sequence(slot) >= min_sequence
 
+    def open_body(self, entry: Entry) -> None:
+        """Straight after its header was opened."""
+        self.table.open_whole()
+        entry.open_body(self.table.buffer, self.table.at)
+
     def open_kept(self, entry: Entry, space: int, id_: int) -> bool:
         """Trusted or not."""
-        if not self.table.find(space, id_, True):
+        if not self.table.find_start(space, id_, True):
             return False
-        entry.open(self.table.buffer, self.table.at)
+        entry.open_header(self.table.buffer, self.table.at)
+        self.open_body(entry)
         if entry.trusted_at < self._word(self.slot_of(id_), _KEPT_FROM) or self._has_expired(entry):
             self.table.discard(space, id_)
             return False

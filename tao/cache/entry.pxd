@@ -20,13 +20,14 @@ cdef class Entry:
     cdef bint page_cut
     cdef readonly bint has_object, object_expires
     cdef readonly i64 object_type, created_at, object_expires_at, fields_at, fields_size
-    cdef i64 _at, _body_at, _end
+    cdef bytearray _header_buffer
+    cdef i64 _header_at, _body_offset, _body_at, _end
     cdef int _body_kind
 
     cdef int open(self, bytearray buffer, i64 at) except -1
     @cython.locals(width=int)
     cdef int open_header(self, bytearray buffer, i64 at) except -1
-    cpdef int open_body(self) except -1
+    cdef int open_body(self, bytearray buffer, i64 at) except -1
     cdef inline int _open_list(self, i64 at) except -1
     cdef int _open_object(self, i64 at) except -1
     cpdef bint is_complete(self) noexcept

@@ -39,13 +39,13 @@ class Entry:
 
     def open(self, buffer: bytearray, at: int) -> None:
         self.open_header(buffer, at)
-        self.open_body()
+        self.open_body(buffer, at)
 
     def open_header(self, buffer: bytearray, at: int) -> None:
         """Enough for a count, and to tell whether the entry is trusted."""
         flags = memory.byte(buffer, at)
         width = flags & _WIDTH
-        self.buffer, self._at = buffer, at
+        self._header_buffer, self._header_at = buffer, at
         self.doubted = flags & _DOUBTED != 0
         self.trusted_at = memory.load(buffer, at + 1, width)
         self.version = memory.load(buffer, at + 1 + width, width)
@@ -53,11 +53,14 @@ class Entry:
         self.count = memory.load(buffer, at + 1 + 3 * width, width)
         at += 1 + 4 * width
         self.expires_at = memory.bits_to_double(memory.load(buffer, at, 8)) if flags & _EXPIRES else NEVER
-        self._body_at = self._end = at + 8 if flags & _EXPIRES else at
+        self._body_offset = (at + 8 if flags & _EXPIRES else at) - self._header_at
         self._body_kind = flags & (_LIST | _OBJECT)
         self.has_object = flags & _OBJECT != 0
 
-    def open_body(self) -> None:
+    def open_body(self, buffer: bytearray, at: int) -> None:
+        """Of the whole record, if the header was read from a copy of its start."""
+        self.buffer = buffer
+        self._body_at = self._end = at + self._body_offset
         self.prefix = self.points = self.page_count = 0
         if self._body_kind == _LIST:
             self._open_list(self._body_at)
@@ -65,7 +68,7 @@ class Entry:
             self.rows.open(self.buffer, 0, 0)
         if self.has_object:
             self._open_object(self._body_at)
-        self.size = self._end - self._at
+        self.size = self._end - at
 
     def _open_list(self, at: int) -> None:
         width = memory.byte(self.buffer, at)
@@ -89,7 +92,8 @@ class Entry:
 
     def doubt(self) -> None:
         """The one change that is made in place."""
-        memory.store(self.buffer, self._at, 1, memory.byte(self.buffer, self._at) | _DOUBTED)
+        buffer, at = self._header_buffer, self._header_at
+        memory.store(buffer, at, 1, memory.byte(buffer, at) | _DOUBTED)
         self.doubted = True
 
     def find_page(self, signature: bytes) -> bool:

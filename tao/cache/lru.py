@@ -54,6 +54,11 @@ class Lru:
             self.buffer = cachetools.Cache.__getitem__(segment, key)
         return True
 
+    find_start = find
+
+    def open_whole(self) -> None:
+        pass
+
     def put(self, space: int, id_: int, payload: bytearray) -> None:
         segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
         segment.pop(key, None)

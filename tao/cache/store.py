@@ -78,7 +78,7 @@ class Cache:
         entry, (space, id_) = Entry(), split_key(key)
         if not self.entries.open_trusted(entry, space, id_, min_sequence, is_use):
             return None
-        entry.open_body()
+        self.entries.open_body(entry)
         return entry
 
     def peek(self, key: bytes) -> Entry | None:

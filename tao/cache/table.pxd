@@ -4,7 +4,7 @@ from tao.native cimport memory
 from tao.native.memory cimport i64
 
 cdef i64 _LINK, _NEWER, _OLDER, _NEXT_IN_BUCKET, _SPACE, _ID, _PAYLOAD
-cdef i64 _PREVIOUS_PAGE, _FIRST_RECORD, _PAGE_BYTES, _MAX_SMALL, _LARGE_RECORD, _PAGE_OVERHEAD, _MIXER
+cdef i64 _PREVIOUS_PAGE, _FIRST_RECORD, _PAGE_BYTES, _MAX_SMALL, _START_BYTES, _LARGE_RECORD, _PAGE_OVERHEAD, _MIXER
 
 
 @cython.final
@@ -13,9 +13,11 @@ cdef class Table:
     cdef readonly bytearray buffer
     cdef list _pages
     cdef bytearray _no_page, _free_numbers, _last_by_size, _buckets
-    cdef i64 _seed, _free_count, _bucket_count, _round_size, _newest, _oldest
+    cdef i64 _seed, _found, _free_count, _bucket_count, _round_size, _newest, _oldest
 
     cpdef bint find(self, i64 space, i64 id_, bint is_use) except -1
+    cpdef bint find_start(self, i64 space, i64 id_, bint is_use) except -1
+    cpdef int open_whole(self) except -1
     @cython.locals(size=i64, cost=i64)
     cpdef int put(self, i64 space, i64 id_, bytearray payload) except -1
     cdef int _insert(self, i64 space, i64 id_, bytearray payload, i64 size, i64 cost) except -1

@@ -2,8 +2,8 @@
 
 - Small records of one size share pages, with no gaps: the last of a size moves into a freed place. So any
   `put` or `discard` may move any record.
-- A large payload has a page to itself, and a small record holds its number. So keeping the order, which
-  touches the neighbours' records, stays within few pages.
+- A large payload has a page to itself, and a small record holds its number and a copy of its start. So
+  keeping the order, which touches the neighbours' records, and reading a count stay within few pages.
 - A *reference* is a page's number and an offset in it. 0 is none. It is odd if the payload is large.
 - The table grows by splitting one bucket at a time (linear hashing), so it never pauses.
 """
@@ -23,7 +23,8 @@ _PREVIOUS_PAGE = 2
 _FIRST_RECORD = 8
 _PAGE_BYTES = 4096
 _MAX_SMALL = 512
-_LARGE_RECORD = 34  # No other has this size, since theirs are multiples of 8.
+_START_BYTES = 41  # An entry's longest header.
+_LARGE_RECORD = _PAYLOAD + _START_BYTES + _LINK  # Even, and unlike the others no multiple of 8.
 # The bytearray, the allocator's header and rounding, and the page's place in the list.
 _PAGE_OVERHEAD = 96
 _MIXER = 0x2545F4914F6CDD1D
@@ -35,7 +36,7 @@ class Table:
     def __init__(self, max_bytes: int, seed: int) -> None:
         """Callers choose the keys, so they must not be able to guess the seed."""
         self.max_bytes = max_bytes
-        self.length = self.evictions = self.at = 0
+        self.length = self.evictions = self.at = self._found = 0
         self.bytes = _LINK
         self.buffer = self._no_page = bytearray()
         self._seed = seed
@@ -48,16 +49,26 @@ class Table:
         self._newest = self._oldest = 0
 
     def find(self, space: int, id_: int, is_use: bool) -> bool:
-        record = self._search(space, id_)
+        is_found = self.find_start(space, id_, is_use)
+        if is_found:
+            self.open_whole()
+        return is_found
+
+    def find_start(self, space: int, id_: int, is_use: bool) -> bool:
+        """As `find`, but only the first 41 bytes are sure to be there. A change to them shows only here."""
+        self._found = record = self._search(space, id_)
         if record == 0:
             return False
         if is_use and record != self._newest:
             self._promote(record)
-        if record & 1:
-            self.buffer, self.at = self._pages[self._link(record, _PAYLOAD)], 0
-        else:
-            self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
+        self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
         return True
+
+    def open_whole(self) -> None:
+        """Straight after `find_start`."""
+        if self._found & 1:
+            number = memory.load(self.buffer, self.at + _START_BYTES, 5)
+            self.buffer, self.at, self._found = self._pages[number], 0, 0
 
     def put(self, space: int, id_: int, payload: bytearray) -> None:
         """One that is larger than the whole table is not kept, and neither is the one that it replaces."""
@@ -78,7 +89,8 @@ class Table:
         memory.store(page, at + _SPACE, 5, space)
         memory.store(page, at + _ID, 8, id_)
         if record & 1:
-            memory.store(page, at + _PAYLOAD, 5, self._add_page(bytearray(payload)))
+            memory.copy(page, at + _PAYLOAD, payload, 0, _START_BYTES)
+            memory.store(page, at + _PAYLOAD + _START_BYTES, 5, self._add_page(bytearray(payload)))
         else:
             memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
         self._add_to_bucket(record)
@@ -219,8 +231,9 @@ class Table:
         self._replace_in_bucket(record, self._link(record, _NEXT_IN_BUCKET))
         self.length -= 1
         if record & 1:
-            self.bytes -= _PAGE_OVERHEAD + len(self._pages[self._link(record, _PAYLOAD)])
-            self._free_page(self._link(record, _PAYLOAD))
+            number = self._link(record, _PAYLOAD + _START_BYTES)
+            self.bytes -= _PAGE_OVERHEAD + len(self._pages[number])
+            self._free_page(number)
         size = memory.load(self._page(record), 0, 2)
         self.bytes -= _share(size)
         self._close_gap(record, size)

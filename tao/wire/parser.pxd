@@ -26,6 +26,7 @@ cdef class Parser:
     cdef i64 _used
 
     cpdef i64 parse(self, Plan plan) except -1
+    cdef i64 parse_without_paths(self, Plan plan) except -1
     cpdef int release(self) except -1
     cdef bint has(self, i64 block, i64 field_id) except -1
     cdef i64 get(self, i64 block, i64 field_id) except? -1

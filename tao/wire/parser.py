@@ -74,11 +74,15 @@ class Parser:
 
     def parse(self, plan: Plan) -> int:
         """The struct that fills the rest of the reader's bytes. Raises InvalidArgument or Malformed."""
-        self._used = 0
         try:
-            block = self._struct(plan, 1)
+            return self.parse_without_paths(plan)
         except Mismatch as mismatch:
             raise self._located(mismatch, plan, 1).as_error(plan.python) from None
+
+    def parse_without_paths(self, plan: Plan) -> int:
+        """For a caller that will not report the error: it raises a bare Mismatch."""
+        self._used = 0
+        block = self._struct(plan, 1)
         if self.reader.at != self.reader.end:
             raise Malformed("message has bytes after its end")
         return block

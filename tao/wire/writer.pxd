@@ -24,7 +24,7 @@ cdef class Writer:
     cdef inline int integer(self, i64 kind, i64 value) except -1
     cdef int flag(self, bint value) except -1
     cdef int double_bits(self, i64 bits) except -1
-    cdef int binary(self, bytes value) except -1
+    cdef inline int binary(self, bytes value) except -1
     cpdef int raw(self, bytes value) except -1
     cpdef int copy(self, bytearray source, i64 start, i64 size) except -1
     cdef int copy_i64s(self, bytearray source, i64 start, i64 count) except -1

@@ -161,3 +161,11 @@ def test_an_event_that_would_rewrite_too_much_drops_the_rest(monkeypatch):
     cache.apply(Event([Change(list_key(1, from_id), 1, 2, 1, removed=[5]) for from_id in range(20)]))
     counts = [(entry := cache.peek(list_key(1, from_id))) and entry.count for from_id in range(20)]
     assert counts[0] == 1 and counts[-1] is None and set(counts) == {1, None}
+
+
+def test_a_large_entry_that_is_doubted_stays_so_and_keeps_its_rows():
+    cache = load(new_cache(), mixed_list(80))
+    assert cache.trusted(KEY).size > 512
+    cache.doubt(KEY)
+    assert cache.trusted(KEY) is None
+    assert cache.peek(KEY).doubted and cache.peek(KEY).rows.to_id(0) == 79
