@@ -164,7 +164,7 @@ def test_an_event_that_would_rewrite_too_much_drops_the_rest(monkeypatch):
 
 
 def test_a_large_entry_that_is_doubted_stays_so_and_keeps_its_rows():
-    cache = load(new_cache(), mixed_list(80))
+    fill(cache := new_cache(), TYPE, FROM_ID, range(79, -1, -1))
     assert cache.trusted(KEY).size > 512
     cache.doubt(KEY)
     assert cache.trusted(KEY) is None
