@@ -168,4 +168,4 @@ def test_a_large_entry_that_is_doubted_stays_so_and_keeps_its_rows():
     assert cache.trusted(KEY).size > 512
     cache.doubt(KEY)
     assert cache.trusted(KEY) is None
-    assert cache.peek(KEY).doubted and cache.peek(KEY).rows.to_id(0) == 79
+    assert cache.peek(KEY).doubted and cache.peek(KEY).rows.to_ids(0, 1) == [79]
