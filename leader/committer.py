@@ -214,15 +214,22 @@ class Committer:
         # A correction is made once, by the first recount of its list.
         recounted = {key for write in first if is_recount(write) for key in keys_of_write(write)}
         # What was refused will be sent again, and no later write of its slot may pass it.
-        barred |= {
-            slot_of_write(write)
-            for write, result in zip(first, before.results, strict=True)
-            if result is None or result is _LOCKED
-        }
+        tried = list(zip(first, before.results, strict=True))
+        barred |= {slot_of_write(write) for write, result in tried if result is None}
+        # A locked row holds back only the later writes of its own list or object.
+        locked = {key for write, result in tried if result is _LOCKED for key in keys_of_write(write)}
+        is_held = []
+        for write in second:
+            is_held.append(bool(locked) and not locked.isdisjoint(keys_of_write(write)))
+            locked.update(keys_of_write(write) if is_held[-1] else ())
         after = await self._commit(
-            second, {key: by for key, by in corrections.items() if key not in recounted}, barred
+            [write for write, held in zip(second, is_held, strict=True) if not held],
+            {key: by for key, by in corrections.items() if key not in recounted},
+            barred,
         )
-        return Outcome(before.results + after.results, sequences=before.sequences | after.sequences)
+        free = iter(after.results)
+        results = before.results + [_LOCKED if held else next(free) for held in is_held]
+        return Outcome(results, sequences=before.sequences | after.sequences)
 
     def _answer(self, batch: list[_Submission], outcome: Outcome) -> None:
         results = iter(outcome.results)

@@ -58,9 +58,11 @@ async def _deliver(
             for index, write in zip(indexes, turned, strict=True):
                 writes[index] = write
         groups: defaultdict[Route, list[int]] = defaultdict(list)
-        routes = await map_paced(lambda index: router.route(slot_of_write(writes[index])), indexes)
-        for index, route in zip(indexes, routes, strict=True):
-            groups[route].append(index)
+        slots = await map_paced(lambda index: slot_of_write(writes[index]), indexes)
+        # All by one map, or two writes to a list could take different routes and pass each other.
+        routes = {slot: router.route(slot) for slot in set(slots)}
+        for index, slot in zip(indexes, slots, strict=True):
+            groups[routes[slot]].append(index)
         if len(groups) > 1:  # Each goes at its own pace, so that a shard in trouble delays no other.
             await asyncio.gather(
                 *(_deliver(router, delivery, group, deadline, attempt) for group in groups.values())

@@ -13,7 +13,7 @@ from sqlalchemy import Connection, Dialect
 
 from tao.background import Lane, Tasks
 from tao.errors import OutcomeUnknown, Unavailable
-from tao.storage.database import Database, may_retry
+from tao.storage.database import Database, is_statements_own, may_retry
 from tao.storage.fences import ReadOnlyServer
 from tao.storage.mysql_link import Link, LinkError, can_link
 from tao.storage.promotion import SELECT_SERVERS
@@ -130,8 +130,10 @@ class Connections:
         try:
             await self._send(link, statements)
         except LinkError as error:
-            reached = error.sent if error.failed_at is None else error.failed_at + 1
-            if self._purpose is Purpose.WRITE and reached == len(statements):
+            stopped_before = error.failed_at not in (None, len(statements) - 1) and is_statements_own(
+                error.number
+            )
+            if self._purpose is Purpose.WRITE and error.sent == len(statements) and not stopped_before:
                 self._drop_idle()
                 name = self._database.name
                 raise OutcomeUnknown(f"database {name} did not confirm the commit: {error.reason}") from None

@@ -24,6 +24,8 @@ _RETRY_WITHIN_S = 1.0
 _RECONNECT_S = 1.0
 _READ_ONLY = 1290
 _LOCKED = {1205, 3572}
+# No privilege, no table, a full table, the binary log's format, a read-only transaction or server.
+_NOT_ALLOWED = {1044, 1142, 1143, 1146, 1114, 1665, 1792, 1836}
 _LOST_A_RACE = {1020, 1213}
 # A packet too large, a trigger's SIGNAL, a CHECK constraint: the fault of one row, not of the server.
 _BAD_ROW = {1153, 1301, 1644, 3819, 4025}
@@ -174,6 +176,11 @@ class Database:
 
     def _count_statement(self, *_details: Any) -> None:
         self.statements += 1
+
+
+def is_statements_own(number: int | None) -> bool:
+    """The server refused that statement. Any other error may be a proxy's, about a query that went on."""
+    return number in _LOCKED | _LOST_A_RACE | _BAD_ROW | _NOT_ALLOWED | {_READ_ONLY}
 
 
 def may_retry(number: int | None, is_disconnection: bool, attempt: int, began: float) -> bool:

@@ -42,6 +42,11 @@ async def test_a_row_that_somebody_holds_fails_only_its_own_writes(lab, url, tab
         held = errors.pop(7)
         assert held.code == ErrorCode.UNAVAILABLE and "holds a lock" in held.message
         assert errors == [None] * 19
+        if table != "tao_object":  # Another list of the same slot goes on, and the held one keeps its order.
+            reply = await client.write_batch(
+                EdgeWrite(EdgeAction.PUT, type_, 7, to_id) for type_, to_id in ((1, 5), (2, 5), (1, 6))
+            )
+            assert [result.applied for result in reply.edges] == [False, True, False]
     assert await errors_of_writing([7]) == [None]
 
 

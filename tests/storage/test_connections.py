@@ -84,6 +84,19 @@ async def test_a_connection_lost_before_the_commit_is_replaced_and_one_lost_afte
 
 
 @on_both_loops
+async def test_an_error_that_could_be_a_proxys_leaves_a_commit_unknown(mysql_url, table):
+    def script(_dialect):
+        yield Last(["SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1053"])
+
+    with (
+        Database("db0", mysql_url) as database,
+        closing(Connections(database, Purpose.WRITE, 1)) as writers,
+        pytest.raises(OutcomeUnknown),
+    ):
+        await writers.run(script)
+
+
+@on_both_loops
 async def test_a_cancellation_at_any_step_of_connecting_ends_the_task(mysql_url, table):
     async def for_ever(writers):
         await writers.run(inserting())
