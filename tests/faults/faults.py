@@ -19,7 +19,9 @@ from tests.support.proxy import Proxy
 
 FAULTS = {}
 _UNSURVEYED_TYPE = 100
-_WRITE_OF_TYPE = rb"INSERT INTO tao_edge\b.*\(\d+, ?%d,"
+_WRITE_OF_TYPE = rb"INSERT INTO tao_edge\b[^;]*\(\d+, ?%d,"
+# No client hears the outcome of a commit that has only inverses.
+_CLIENTS_WRITE = _WRITE_OF_TYPE % graph.PLAIN
 
 
 def fault(function):
@@ -213,7 +215,7 @@ def cut_leader_from_the_catalog(run, shard):
 def lose_the_reply_to_a_commit(run, shard):
     for _ in range(3):
         since = len(run.history.ops)
-        _, trap = spring(run, shard, Proxy.drop_commit_reply)
+        _, trap = spring(run, shard, lambda link: link.drop_commit_reply(after=_CLIENTS_WRITE))
         assert trap.succeeded()
         _await_unknown(run, since)
         run.await_writes(run.ids_of(shard), 5)
@@ -222,7 +224,7 @@ def lose_the_reply_to_a_commit(run, shard):
 @fault
 def commit_after_the_leader_gave_up(run, shard):
     since = len(run.history.ops)
-    _, trap = spring(run, shard, Proxy.hold_commit)
+    _, trap = spring(run, shard, lambda link: link.hold_commit(after=_CLIENTS_WRITE))
     trap.hang_up()
     _await_unknown(run, since)
     run.await_hits(nodes_of(run, shard))  # Time for a node to refill the list, if it were allowed to.
