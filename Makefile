@@ -12,7 +12,7 @@ CONDA_CREATE := micromamba create --yes --quiet --override-channels --channel co
 PYTHON_FROM_ANYWHERE := "$(abspath $(BIN))/python"
 
 COPIED := tao follower leader idl migrations tests docs LICENSE README.md compile.py pyproject.toml
-UNCOMPILED_TESTS := tests/wire tests/cache tests/model tests/client/test_calls.py
+UNCOMPILED_TESTS := tests/wire tests/messages tests/cache tests/model tests/client/test_calls.py
 SANITIZE := -O1 -g1 -fsanitize=address -fno-omit-frame-pointer
 
 # Brings the copy of the tree in $(1) up to date. It keeps its own extensions, and gets none of ours.
@@ -69,7 +69,7 @@ format: $(VENV)/.dev ## Fix what ruff can
 	$(BIN)/ruff format .
 
 generate: $(VENV)/.dev ## Regenerate the messages after a change to idl/
-	$(BIN)/python -m tao.wire.generate
+	$(BIN)/python -m tao.messages.generate
 
 soak: $(VENV)/.dev mysql ## Run the fault suite for a long time
 	$(BIN)/python -m tests.faults.soak $(ARGS)

@@ -12,15 +12,17 @@ import traceback
 from datetime import date
 from pathlib import Path
 
-from benchmarks import calls, failover, imports, memory, mixes, moves, report, supernodes, writes
-from benchmarks.large import part as large
-from benchmarks.servers import Lab
+from benchmarks.parts import calls, failover, imports, lone_calls, memory, mixes, moves, supernodes, writes
+from benchmarks.parts.large import part as large
+from benchmarks.reporting import report
+from benchmarks.systems.servers import Lab
 from tests.support import ROOT
 from tests.support.mysql import find_server
 
 PARTS = {
     "calls": calls.run,
     "writes": writes.run,
+    "lone": lone_calls.run,
     "mixes": mixes.run,
     "supernodes": supernodes.run,
     "memory": memory.run,
@@ -30,14 +32,14 @@ PARTS = {
     "failover": failover.run,
     "moves": moves.run,
 }
-DEFAULT_PARTS = list(PARTS)[:7]  # The others take minutes each.
+DEFAULT_PARTS = list(PARTS)[:8]  # The others take minutes each.
 PARTS_WITH_CASES = ("calls", "mixes", "memory", "large")
 ROUNDS = 5
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first seven)")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first eight)")
     parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"for each side (default: {ROUNDS})")
     parser.add_argument("--scale", type=float, default=1.0, help="of the data and the rounds (default: 1)")
     parser.add_argument(

@@ -1,1 +1,1 @@
-"""Answering clients: dispatch, cached reads, forwarding, following the change stream."""
+"""The role that every node has: it takes clients' calls, answers from the cache, and forwards the rest."""

@@ -1,23 +1,23 @@
-"""The follower, put together. Every node has one, whether it leads or not."""
+"""Puts the follower's parts together. Every node has a follower, whether it leads or not."""
 
 from collections.abc import Callable, Mapping
 
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
-from follower.api.peers import PeerCalls
+from follower.api.peers import CacheCalls, LeaderHandlers
 from follower.api.scans import Scans
 from follower.reads.fills import Fills
 from follower.reads.misses import Reads
 from follower.reads.stale import FetchFromReplicas, StaleReads
 from follower.writes.forwarding import Writes
 from tao.cache.store import ALL_SLOTS, Cache
+from tao.messages.peer import SlotSpan
+from tao.messages.public import NodeStats
+from tao.model.slots import SLOT_COUNT, spans_of
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
+from tao.routing.upstream import LocalLeader
 from tao.settings import Settings
-from tao.slots import SLOT_COUNT, spans_of
-from tao.upstream import LocalLeader
-from tao.wire.messages import NodeStats
-from tao.wire.peer_messages import SlotSpan
 
 
 class Follower:
@@ -26,6 +26,7 @@ class Follower:
         settings: Settings,
         cache: Cache,
         router: Router,
+        leader_calls: LeaderHandlers,
         more_counters: Callable[[], Mapping[str, int]],
         replicas: FetchFromReplicas | None = None,
     ) -> None:
@@ -48,7 +49,8 @@ class Follower:
             Writes(cache, router, subscription, limits),
             Scans(router, limits),
             NodeCalls(settings, router, cache.hot, self.stats),
-            PeerCalls(cache, self.fills, router, limits),
+            CacheCalls(cache, limits),
+            leader_calls,
         )
         self._more_counters = more_counters
         self._layout = router.watcher.view.layout
@@ -69,6 +71,7 @@ class Follower:
             "cache_misses": self.reads.misses,
             "unconfirmed_answers": self.reads.unconfirmed,
             "fills": self.fills.started,
+            "queued_reads": self.fills.waiting,
             "stream_events": self.subscription.events,
             "stream_lag_ms": int(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,

@@ -33,7 +33,7 @@ struct Envelope {
   3: required i32 budgetMs,
 }
 
-/** Edges as columns; tao/cache/packed.py has the layout. */
+/** Edges as columns; tao/model/packed.py has the layout. */
 struct PackedEdges {
   1: required binary toIds,
   2: required binary records,
@@ -136,6 +136,8 @@ struct CommitReply {
   4: required list<i32> refused,
   /** A follower that has applied the stream this far has seen these writes. */
   5: required StreamPosition position,
+  /** By index: the other direction of each edge that was made to match in the same transaction. */
+  6: optional map<i32, tao.WriteResult> inverses,
 }
 
 /** "This list or object went from one version to another, like so." */

@@ -387,6 +387,8 @@ struct ConnectionOptions {
    * The caller matches replies to calls by their sequence ids.
    */
   1: optional bool outOfOrder,
+  /** Only in the reply. Compare it on each new connection: an address may come to lead to another cluster. */
+  2: optional string clusterId,
 }
 
 struct HotKeysRequest {

@@ -1,1 +1,1 @@
-"""Owning a shard: lease, fences, write batches, fills, publishing."""
+"""The role of one node in each shard: it commits writes, reads the database, and publishes changes."""

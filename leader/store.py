@@ -6,23 +6,29 @@ from collections.abc import Sequence
 from functools import partial
 from time import monotonic
 
-from leader.claims import Claims
-from leader.committer import Committer
-from leader.keeper import FenceKeeper
-from leader.reader import Reader
-from leader.recounts import Recounts
+from leader.fencing.fence_monitor import FenceMonitor
+from leader.fencing.held_slots import HeldSlots
+from leader.reads.reader import SlotReader
 from leader.stream import ChangeStream
-from tao.background import Lane, Tasks
-from tao.errors import TaoError, Unavailable
-from tao.limits import KIB
+from leader.writes.committer import Committer
+from leader.writes.guesses import Guesser
+from leader.writes.recounts import Recounts
+from leader.writes.write_queue import WriteQueue
+from tao.cache.store import Cache
+from tao.concurrency.background import Tasks, Threads
+from tao.messages.peer import CommitReply, SlotScanReply, SlotScanRequest
+from tao.messages.public import ObjectAction, ObjectWrite
+from tao.model.errors import TaoError, Unavailable
+from tao.model.limits import KIB
+from tao.model.writes import Write, is_recount
 from tao.settings import Settings
-from tao.storage import objects, scans
-from tao.storage.connections import Connections
-from tao.storage.database import Database
-from tao.storage.purposes import Purpose
-from tao.upstream import Write, is_recount
-from tao.wire.messages import ObjectAction, ObjectWrite
-from tao.wire.peer_messages import CommitReply, SlotScanReply, SlotScanRequest
+from tao.storage.connections.database import Database
+from tao.storage.connections.mysql_link import can_link
+from tao.storage.connections.pool import Connections
+from tao.storage.connections.purposes import Purpose
+from tao.storage.connections.urls import is_sqlite
+from tao.storage.reads import scans
+from tao.storage.rows import objects
 
 _SWEEP_BATCH = 500
 # A page is encoded and decoded at one go, on the event loop.
@@ -31,61 +37,84 @@ _MAX_SCAN_BYTES = 512 * KIB
 
 class Store:
     def __init__(
-        self, settings: Settings, database: Database, cluster_id: str, claims: Claims, stream: ChangeStream
+        self,
+        settings: Settings,
+        database: Database,
+        cluster_id: str,
+        held_slots: HeldSlots,
+        stream: ChangeStream,
+        cache: Cache,
     ) -> None:
         self.database = database
-        self.claims = claims
+        self.held_slots = held_slots
         self._settings = settings
-        self.write_lane = lane = Lane(f"write-{database.name}")
-        self._writers = writers = Connections(database, Purpose.WRITE, 1)
-        limits = settings.limits
-        self.keeper = FenceKeeper(database, cluster_id, lane, writers, claims, stream, settings.lease_s)
-        self.committer = Committer(
-            database, writers, claims, stream, limits, settings.max_queued_writes, self.keeper.wake
+        limits, is_local = settings.limits, is_sqlite(database.url)
+        # SQLite has one writer at a time, and no round trip to save.
+        transactions = 1 if is_local else settings.db_writers
+        # A blocking connection waits for a lock for longer than a call may take.
+        guesser = Guesser(cache) if not is_local and can_link(database.url) else None
+        self._threads = Threads(f"fences-{database.name}")
+        self.writers = Connections(database, Purpose.COMMIT, transactions)
+        self.fence_monitor = FenceMonitor(
+            database,
+            cluster_id,
+            self._threads,
+            self.writers,
+            held_slots,
+            stream,
+            guesser.note_raised if guesser else None,
+            settings.lease_s,
         )
-        self.reader = Reader(
-            database, claims, settings.db_readers, settings.max_queued_reads, limits.max_message
+        self.committer = Committer(self.writers, held_slots, stream, guesser, limits, self.fence_monitor.wake)
+        self.writes = WriteQueue(
+            database.name,
+            self.committer,
+            stream,
+            transactions,
+            settings.max_queued_writes,
+            limits.request_timeout_s,
         )
-        self._recounts = Recounts(claims, self.reader, self.committer)
+        self.reader = SlotReader(database, held_slots, settings.db_readers, limits.max_message)
+        self._recounts = Recounts(held_slots, self.reader, self.writes)
         self.tasks = Tasks()
-        self.tasks.keep_running(self.keeper.run)
+        self.tasks.keep_running(self.fence_monitor.run)
         self.tasks.keep_running(self._sweep_expired_objects)
 
     def close(self) -> None:
-        self.claims.want([])
+        self.held_slots.want([])
         self.tasks.cancel()
-        self.write_lane.close()
-        self._writers.close()
+        self._threads.close()
+        self.writers.close()
         self.reader.close()
 
     async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
-        return await (self._recounts if any(map(is_recount, writes)) else self.committer).submit(
+        return await (self._recounts if any(map(is_recount, writes)) else self.writes).submit(
             writes, deadline
         )
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
-        token = self.claims.token(request.span.first_slot)
-        if token is None:
+        owner = self.held_slots.owner(request.span.first_slot)
+        if owner is None:
             raise self.reader.not_readable(request.span.first_slot)
         max_bytes = min(_MAX_SCAN_BYTES, self._settings.max_message // 4)
-        work = partial(scans.scan, request=request, token=token, max_bytes=max_bytes)
+        work = partial(scans.scan, request=request, owner=owner, max_bytes=max_bytes)
         try:
             return await asyncio.wait_for(self.reader.read_long(work, deadline), deadline - monotonic())
         except TimeoutError:
             raise Unavailable(f"database {self.database.name} did not answer in time") from None
 
     async def _sweep_expired_objects(self) -> None:
-        """Readers already take them for absent. This only frees their rows."""
+        """Deletes the rows of expired objects, which readers already treat as absent."""
         interval_s = self._settings.sweep_interval_s
         while True:
             await asyncio.sleep(interval_s)
-            with contextlib.suppress(TaoError):  # The keeper reports a database in trouble.
-                while spans := self.claims.wanted_spans():
+            with contextlib.suppress(TaoError):  # The fence monitor reports a database in trouble.
+                while spans := self.held_slots.wanted_spans():
                     find = partial(objects.find_expired, spans=spans, limit=_SWEEP_BATCH)
                     ids = await self.reader.read_long(find, monotonic() + interval_s)
                     removals = [ObjectWrite(ObjectAction.REMOVE, id=each, if_version=0) for each in ids]
                     if not removals:
                         break
-                    reply = await self.committer.submit(removals, monotonic() + interval_s)
+                    reply = await self.writes.submit(removals, monotonic() + interval_s)
                     if len(ids) < _SWEEP_BATCH or any(result.error for result in reply.objects):
                         break

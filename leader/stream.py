@@ -9,10 +9,10 @@ from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
-from tao.background import Signal
-from tao.limits import MIB
-from tao.wire.peer_messages import Event, StreamPosition
-from tao.wire.protocols import BINARY
+from tao.concurrency.background import Signal
+from tao.messages.peer import Event, StreamPosition
+from tao.model.limits import MIB
+from tao.wire.codec.protocols import BINARY
 
 _EVENT_OVERHEAD = 48
 _REPLY_BYTES = MIB
@@ -64,7 +64,7 @@ class ChangeStream:
     async def next(
         self, after: StreamPosition | None, wait_s: float
     ) -> tuple[list[bytes] | None, StreamPosition]:
-        """Like `read`, but waits a while for news if there is none."""
+        """Like `read`, but waits a while if there is no new event."""
         events, position = self.read(after)
         if events == [] and wait_s > 0:
             await self.grew.wait(wait_s)

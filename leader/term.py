@@ -5,24 +5,18 @@ from collections import Counter
 from collections.abc import Sequence
 from time import monotonic
 
-from leader.claims import Claims
-from leader.inverses.lookout import Lookout
+from leader.fencing.held_slots import HeldSlots
+from leader.inverses.counterparts import Counterparts
 from leader.inverses.pairs import Pairs
 from leader.inverses.sweeper import sweep_outbox
 from leader.moves.runner import MoveRunner
 from leader.store import Store
 from leader.stream import ChangeStream
 from tao.cache.store import Cache
+from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import NotMine, SetupError, TaoError
-from tao.keys import slot_of_key
-from tao.routing.router import Router
-from tao.settings import Settings
-from tao.storage.pool import Databases
-from tao.upstream import Write, slot_of_write
-from tao.wire.messages import EdgeWrite
-from tao.wire.peer_messages import (
+from tao.messages.peer import (
     CommitReply,
     Event,
     Fetch,
@@ -33,6 +27,12 @@ from tao.wire.peer_messages import (
     Snapshot,
     StreamPosition,
 )
+from tao.messages.public import EdgeWrite
+from tao.model.errors import NotMine, SetupError, TaoError
+from tao.model.keys import slot_of_key
+from tao.model.writes import Write, slot_of_write
+from tao.routing.router import Router
+from tao.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +54,7 @@ class Term:
         self.epoch = epoch
         self.lease_until = 0.0
         self.fenced_out = False
+        self.max_fetches: int | None = settings.db_readers
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
         self.stream_id = self.stream.id
         self.stores: dict[str, Store] = {}
@@ -64,8 +65,9 @@ class Term:
         self._accepting = True
         self._closed = False
         self._router = router
-        self._lookout = Lookout(watcher, databases, settings.max_message)
-        self._pairs = Pairs(watcher, self._lookout)
+        self._cache = cache
+        self.counterparts = Counterparts(watcher, databases, settings.max_message)
+        self._pairs = Pairs(watcher, self.counterparts)
         self._withheld = range(0)
         self._unusable: dict[str, str] = {}  # Why a database cannot be opened.
         self._moves = MoveRunner(epoch, router, databases, cache, self.serves, self.withhold)
@@ -73,11 +75,11 @@ class Term:
 
     @property
     def authoritative(self) -> bool:
-        """Hits never touch a fence, so only a recent renewal or probe shows that nobody else leads."""
+        """Whether a recent lease renewal or fence probe shows that no other node leads."""
         now = monotonic()
         if self.fenced_out or now < self.lease_until:
             return not self.fenced_out
-        return now < min((store.keeper.confirmed_until for store in self.stores.values()), default=0)
+        return now < min((store.fence_monitor.confirmed_until for store in self.stores.values()), default=0)
 
     @property
     def ready(self) -> bool:
@@ -85,12 +87,12 @@ class Term:
         return (
             self._accepting
             and not self._unusable
-            and not any(store.claims.missing() for store in self.stores.values())
+            and not any(store.held_slots.missing() for store in self.stores.values())
         )
 
     def serves(self, slot: int) -> bool:
         store = self.stores.get(self._database_of(slot))
-        return store is not None and store.claims.token(slot) is not None
+        return store is not None and store.held_slots.owner(slot) is not None
 
     def counters(self) -> Counter[str]:
         counters: Counter[str] = Counter()
@@ -98,8 +100,8 @@ class Term:
             counters.update(
                 database_fills=store.reader.fills,
                 commits=store.committer.commits,
-                queued_reads=store.reader.queued,
-                queued_writes=store.committer.queued,
+                commits_without_read=store.committer.commits_without_read,
+                queued_writes=store.writes.queued,
             )
         return counters
 
@@ -118,7 +120,7 @@ class Term:
             except SetupError as error:
                 log.error("cannot use database %s: %s", name, error)
                 self._unusable[name] = str(error)
-        self._claim(layout)
+        self._request_slots(layout)
         self._moves.follow_layout()
         self.stream.grew.notify()  # Followers learn of the new map from their next heartbeat.
 
@@ -126,30 +128,30 @@ class Term:
         """Stops serving these slots, and has every node of the shard stop trusting its entries for them."""
         self._withheld = slots
         if self._accepting:
-            self._claim(self._watcher.view.layout)
+            self._request_slots(self._watcher.view.layout)
         if slots:
             self.stream.publish(Event(doubted_slots=[SlotSpan(slots[0], slots[-1])]))
             if (store := self.stores.get(self._database_of(slots[0]))) is not None:
-                await store.committer.finish_current_batch(_DRAIN_S)
+                await store.writes.finish_running(_DRAIN_S)
 
-    def _claim(self, layout: Layout) -> None:
+    def _request_slots(self, layout: Layout) -> None:
         for name, store in self.stores.items():
             ranges = layout.slots.of(shard=self._settings.shard, database=name)
-            store.claims.want(part for span in ranges for part in span.without(self._withheld))
-            store.claims.inverses = layout.inverses
-            store.keeper.wake()
+            store.held_slots.want(part for span in ranges for part in span.without(self._withheld))
+            store.held_slots.inverses, store.held_slots.map_version = layout.inverses, layout.version
+            store.fence_monitor.wake()
 
     async def drain(self, timeout_s: float) -> None:
         """Refuses all further work, and waits for the transactions under way."""
         self._stop_accepting()
         deadline = monotonic() + timeout_s
         for store in self.stores.values():
-            await store.committer.finish_current_batch(deadline - monotonic())
+            await store.writes.finish_running(deadline - monotonic())
 
     def close(self) -> None:
         self._accepting = False
         self._closed = True
-        self._lookout.close()
+        self.counterparts.close()
         self._moves.close()
         for store in self.stores.values():
             store.close()
@@ -182,8 +184,10 @@ class Term:
 
     def _open_store(self, name: str, layout: Layout) -> None:
         database = self._databases.named(name, layout)
-        claims = Claims(self.epoch, self._fence_out, self._watcher.hurry)
-        self.stores[name] = store = Store(self._settings, database, layout.cluster_id, claims, self.stream)
+        held_slots = HeldSlots(self.epoch, self._fence_out, self._watcher.poll_soon)
+        self.stores[name] = store = Store(
+            self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache
+        )
         store.tasks.keep_running(lambda: sweep_outbox(store, self._router))
 
     def _database_of(self, slot: int) -> str:
@@ -195,8 +199,8 @@ class Term:
             raise self._not_mine(f"cannot open a database: {reason}")
         if store is None or not self._accepting:
             raise self._not_mine(f"is not serving slot {slot}")
-        if store.claims.token(slot) is None and store.keeper.trouble.reason is not None:
-            raise self._not_mine(f"cannot raise its fences: {store.keeper.trouble.reason}")
+        if store.held_slots.owner(slot) is None and store.fence_monitor.failures.reason is not None:
+            raise self._not_mine(f"cannot raise its fences: {store.fence_monitor.failures.reason}")
         return store
 
     def _not_mine(self, why: str) -> NotMine:
@@ -206,10 +210,10 @@ class Term:
         self._moves.close()
         self._accepting = False
         for store in self.stores.values():
-            store.claims.want([])
+            store.held_slots.want([])
 
     def _fence_out(self) -> None:
         self.fenced_out = True
         self._stop_accepting()
         self.stream.grew.notify()
-        self._watcher.hurry()
+        self._watcher.poll_soon()

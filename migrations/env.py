@@ -4,9 +4,9 @@ from alembic import context
 from sqlalchemy import Connection
 
 from tao.settings import load_settings
-from tao.storage.engines import Purpose, make_engine
-from tao.storage.tables import VERSION_TABLE, metadata
-from tao.storage.urls import parse_url
+from tao.storage.connections.engines import Purpose, make_engine
+from tao.storage.connections.urls import parse_url
+from tao.storage.statements.tables import VERSION_TABLE, metadata
 
 # As alembic would make it, but not in the database's own character set: a binary one reads back as bytes.
 _CREATE_VERSION_TABLE = (

@@ -1,13 +1,10 @@
 """The client for tao, a graph association cache. Only what is exported here is public."""
 
-from tao.client.awaiting import AsyncClient
-from tao.client.base import Page
+from tao.client.asynchronous import AsyncClient
 from tao.client.blocking import Client
-from tao.client.objects import Object
-from tao.errors import Conflict, Denied, InvalidArgument, OutcomeUnknown, Overloaded, TaoError, Unavailable
-from tao.tickets import merge_tickets
-from tao.values import Scalar, from_values, to_values
-from tao.wire.messages import (
+from tao.client.methods.base import Page
+from tao.client.methods.objects import Object
+from tao.messages.public import (
     AssocCount,
     ClusterMap,
     CountQuery,
@@ -36,6 +33,17 @@ from tao.wire.messages import (
     WriteReply,
     WriteResult,
 )
+from tao.model.errors import (
+    Conflict,
+    Denied,
+    InvalidArgument,
+    OutcomeUnknown,
+    Overloaded,
+    TaoError,
+    Unavailable,
+)
+from tao.model.tickets import merge_tickets
+from tao.model.values import Scalar, from_values, to_values
 
 __all__ = [
     "AssocCount",

@@ -8,15 +8,15 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from tao.addresses import parse_address
 from tao.cache.bounds import Bounds
-from tao.errors import SetupError
-from tao.limits import MIB, Limits, PortLimits
+from tao.model.errors import SetupError
+from tao.model.limits import MIB, ConnectionLimits, Limits
+from tao.net.addresses import parse_address
 
 CONFIG_VARIABLE = "TAO_CONFIG"
 
 _LIMITS = Limits()
-_PORT = PortLimits()
+_PORT = ConnectionLimits()
 _BOUNDS = Bounds()
 
 
@@ -69,6 +69,7 @@ class Settings(BaseSettings):
     stream_backlog: Size = ByteSize(16 * MIB)
     db_readers: PositiveInt = 4
     sweep_interval_s: PositiveFloat = 10.0
+    db_writers: PositiveInt = 4
     max_queued_reads: PositiveInt = 20_000
     max_queued_writes: PositiveInt = 50_000
 
@@ -104,10 +105,10 @@ class Settings(BaseSettings):
         )
 
     @property
-    def port_limits(self) -> PortLimits:
+    def connection_limits(self) -> ConnectionLimits:
         # There must be room for one request and its reply.
         max_buffered = max(int(self.max_buffered), 2 * int(self.max_message))
-        return PortLimits(self.max_connections, max_buffered, self.stall_timeout_s)
+        return ConnectionLimits(self.max_connections, max_buffered, self.stall_timeout_s)
 
     @property
     def bounds(self) -> Bounds:

@@ -11,15 +11,15 @@ import time
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import report
-from benchmarks.baselines import find_baselines
 from benchmarks.figures import Findings
-from benchmarks.holds import WATCHED, longest_hold
-from benchmarks.load import Target, run_round
-from benchmarks.meters import WrongReply
-from benchmarks.servers import Lab, RedisServer
-from benchmarks.workers import run_scripts
-from benchmarks.workloads import Graph
+from benchmarks.measuring.holds import WATCHED, longest_hold
+from benchmarks.measuring.load import Target, run_round
+from benchmarks.measuring.meters import WrongReply
+from benchmarks.measuring.workers import run_scripts
+from benchmarks.reporting import report
+from benchmarks.systems.baselines import find_baselines
+from benchmarks.systems.servers import Lab, RedisServer
+from benchmarks.systems.workloads import Graph
 from tests.support import ROOT, DevProcess, child_env
 from tests.support.mysql import find_server
 

@@ -17,7 +17,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from tao.native.builds import is_compiled
+from tao.cli.common.builds import is_compiled
 from tests.native.trees import needs_compiler
 from tests.support import ROOT, DevProcess, child_env
 
@@ -144,7 +144,7 @@ def test_an_install_from_git_compiles(tmp_path, tmp_path_factory):
 @needs_compiler
 def test_a_failing_compile_makes_no_wheel(tmp_path):
     tree = with_one_module_to_compile(unpacked_sdist(tmp_path))
-    (tree / "tao/wire/reader.pxd").write_text("cdef no_such_type broken\n")
+    (tree / "tao/wire/codec/reader.pxd").write_text("cdef no_such_type broken\n")
     with pytest.raises(AssertionError, match="tao could not be compiled"):
         run(*HATCHLING, "--target=wheel", cwd=tree)
     assert not list(tree.rglob("*.whl"))

@@ -1,15 +1,20 @@
-"""What the holder of one credential may do."""
+"""The permissions and rate limits of one token."""
+
+from collections.abc import Callable
+from time import monotonic
 
 from follower.access.rates import Bucket
 from tao.catalog.tokens import TokenRecord
-from tao.errors import Denied, Overloaded
-from tao.keys import OBJECTS
+from tao.model.errors import Denied, Overloaded
+from tao.model.keys import OBJECTS
 
 
 class Grant:
-    def __init__(self, token: TokenRecord, node_bucket: Bucket | None = None) -> None:
+    def __init__(
+        self, token: TokenRecord, node_bucket: Bucket | None = None, clock: Callable[[], float] = monotonic
+    ) -> None:
         self.token = token
-        self._own = Bucket(f"token {token.name}", token.rate_per_s) if token.rate_per_s else None
+        self._own = Bucket(f"token {token.name}", token.rate_per_s, clock) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]
         self.has_rate = bool(self.buckets)
@@ -28,7 +33,10 @@ class Grant:
                 )
 
     def charge(self, cost: int) -> None:
-        """For a call that has passed every check. What a token overspends is its own debt, not the node's."""
+        """Charges a call that has passed every check.
+
+        The node's bucket pays no more than the token has left.
+        """
         if self._node is not None:
             self._node.left -= cost if self._own is None else min(cost, max(1.0, self._own.left))
         if self._own is not None:

@@ -5,7 +5,7 @@ from time import monotonic
 
 
 class Bucket:
-    """Holds one second's worth. A batch that costs more than is left runs, and is paid off afterwards."""
+    """Holds one second of operations. A larger batch may run, and leaves the bucket below zero."""
 
     def __init__(self, owner: str, rate_per_s: int, clock: Callable[[], float] = monotonic) -> None:
         self.owner = owner

@@ -8,13 +8,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from time import monotonic
 
 from follower.access.grants import Grant
 from follower.access.rates import Bucket
 from tao.catalog.tokens import TokenRecord, digest_of
-from tao.errors import Denied, SetupError
-from tao.wire import peer_messages
-from tao.wire.messages import AuthenticateReply
+from tao.messages import peer
+from tao.messages.public import AuthenticateReply
+from tao.model.errors import Denied, SetupError
 
 _PEER = Grant(TokenRecord("(peer)", ""))
 
@@ -36,12 +37,14 @@ class Access:
         exposed: bool = False,
         allow_anonymous: bool = False,
         rate_per_s: int | None = None,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         """`exposed`: the node listens on an address that other machines can reach."""
         self.on_change: Callable[[], None] = lambda: None
         self._allow_anonymous = allow_anonymous
-        self._node_bucket = Bucket("this node", rate_per_s) if rate_per_s else None
+        self._node_bucket = Bucket("this node", rate_per_s, clock) if rate_per_s else None
         self._anonymous: Grant | None = Grant(TokenRecord("(anonymous)", ""), self._node_bucket)
+        self._clock = clock
         self._tokens: tuple[TokenRecord, ...] = ()
         self._grants: dict[str, Grant] = {}
         self.update(tokens)
@@ -63,7 +66,7 @@ class Access:
             self._anonymous = None
         kept = {grant.token: grant for grant in self._grants.values()}  # With what they have spent.
         self._grants = {
-            token.digest: kept.get(token) or Grant(token, self._node_bucket)
+            token.digest: kept.get(token) or Grant(token, self._node_bucket, self._clock)
             for token in tokens
             if not token.revoked
         }
@@ -87,7 +90,7 @@ class Access:
         return self._anonymous if session.digest is None else self._grants.get(session.digest)
 
     def require(self, session: Session, method: str) -> Grant:
-        if method in peer_messages.METHODS and not session.is_peer:
+        if method in peer.METHODS and not session.is_peer:
             raise Denied(f"{method} is only for the cluster's own nodes")
         if (grant := self.grant_of(session)) is None:
             raise self.refusal(session)

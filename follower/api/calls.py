@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
-from follower.api.peers import PeerCalls
-from follower.api.reads import READ_CALLS
+from follower.api.peers import CacheCalls, LeaderHandlers
 from follower.api.scans import Scans
+from follower.reads.arguments import READ_CALLS
 from follower.reads.misses import Reads
-from follower.writes.forwarding import Writes, Written
-from tao.keys import OBJECTS
-from tao.upstream import Write
-from tao.wire.messages import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
+from follower.writes.forwarding import Writes
+from follower.writes.results import Written
+from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
+from tao.model.keys import OBJECTS
+from tao.model.writes import Write
 
 
 class Handlers(NamedTuple):
@@ -21,34 +22,38 @@ class Handlers(NamedTuple):
     writes: Writes
     scans: Scans
     node: NodeCalls
-    peers: PeerCalls
+    cache: CacheCalls
+    leader: LeaderHandlers
 
 
 @dataclass(frozen=True, slots=True)
 class ReadCall:
-    """`Read` knows its questions. Each costs one."""
+    """A read that the cache may answer.
+
+    It costs one for each query, and `ReadArguments` checks their types.
+    """
 
     call: int
 
 
 @dataclass(frozen=True, slots=True)
 class WriteCall:
-    """Each of its writes costs one."""
+    """A call that writes edges or objects. It costs one for each write."""
 
     writes: Callable[[Any], list[Write]]
     reply: Callable[[Any, Written], object]
 
 
 @dataclass(frozen=True, slots=True)
-class Introduction:
-    """It changes its connection, at once, and needs no token."""
+class SessionCall:
+    """A call that changes its connection's session. It runs at once, and needs no token."""
 
     handler: Callable[[Handlers, Access, Session, Any], object]
 
 
 @dataclass(frozen=True, slots=True)
 class OtherCall:
-    """It runs after all earlier calls of its connection, and before all later ones."""
+    """Any other call. It runs after all earlier calls of its connection, and before all later ones."""
 
     # Takes the arguments and a deadline. Returns the result, or a coroutine for it.
     handler: Callable[[Handlers, Any, float], object]
@@ -58,13 +63,15 @@ class OtherCall:
     cost: int = 1
 
 
-CallType = ReadCall | WriteCall | Introduction | OtherCall
+CallType = ReadCall | WriteCall | SessionCall | OtherCall
 
 
-def _edge_call(action: EdgeAction, *fields: str) -> WriteCall:
+def _edge_call(action: EdgeAction, field: str | None = None) -> WriteCall:
     def writes(args: Any) -> list[Write]:
-        values = {name: getattr(args, name) for name in fields}
-        return [EdgeWrite(action, args.assoc_type, args.from_id, getattr(args, "to_id", 0), **values)]
+        write = EdgeWrite(action, args.assoc_type, args.from_id, getattr(args, "to_id", 0))
+        if field is not None:
+            setattr(write, field, getattr(args, field))
+        return [write]
 
     return WriteCall(writes, lambda _args, written: written.only_result().applied)
 
@@ -76,18 +83,21 @@ def _batch_reply(args: Any, written: Written) -> WriteReply:
 
 
 def _about_the_node(handler: Callable[[NodeCalls], object]) -> OtherCall:
-    """It says nothing of the graph, and clients need it to find their way: any token will do, at no cost."""
+    """A call that clients need for routing.
+
+    It reveals nothing of the graph, so any token may make it for free.
+    """
     return OtherCall(lambda on, _args, _deadline: handler(on.node), types=lambda _args: (), cost=0)
 
 
-def _for_peers(handler: Callable[[PeerCalls, Any], object], *, writes: bool = False) -> OtherCall:
-    return OtherCall(lambda on, args, _deadline: handler(on.peers, args.request), writes)
+def _for_peers(handler: Callable[[Handlers, Any], object], *, writes: bool = False) -> OtherCall:
+    return OtherCall(lambda on, args, _deadline: handler(on, args.request), writes)
 
 
-def _set_options(_on: Handlers, _access: Access, session: Session, args: Any) -> ConnectionOptions:
+def _set_options(on: Handlers, _access: Access, session: Session, args: Any) -> ConnectionOptions:
     if args.request.out_of_order is not None:
         session.out_of_order = args.request.out_of_order or session.is_peer
-    return ConnectionOptions(session.out_of_order)
+    return ConnectionOptions(session.out_of_order, on.node.cluster_id)
 
 
 CALLS: dict[str, CallType] = {
@@ -103,23 +113,23 @@ CALLS: dict[str, CallType] = {
         types=lambda args: (args.request.scan_type,),
     ),
     "scanObjects": OtherCall(lambda on, args, deadline: on.scans.page(args.request, deadline, objects=True)),
-    "authenticate": Introduction(
+    "authenticate": SessionCall(
         lambda _on, access, session, args: access.authenticate(session, args.request.token)
     ),
-    "setConnectionOptions": Introduction(_set_options),
+    "setConnectionOptions": SessionCall(_set_options),
     "getClusterMap": _about_the_node(NodeCalls.cluster_map),
     "getNodeStats": _about_the_node(lambda node: node.stats()),
     "getHotKeys": OtherCall(lambda on, args, _deadline: on.node.hot_keys(args.request)),
-    "peerHello": Introduction(lambda on, _access, session, args: on.node.hello(session, args.request.secret)),
-    "peerFetch": _for_peers(PeerCalls.fetch),
-    "peerCommit": _for_peers(PeerCalls.commit, writes=True),
-    "peerMatch": _for_peers(PeerCalls.match, writes=True),
-    "peerScan": _for_peers(PeerCalls.scan),
-    "peerPull": _for_peers(PeerCalls.pull),
-    "peerSequences": _for_peers(PeerCalls.sequences),
-    "peerWarm": _for_peers(PeerCalls.warm, writes=True),
-    "peerForget": _for_peers(PeerCalls.forget, writes=True),
-    "peerSample": _for_peers(PeerCalls.sample),
+    "peerHello": SessionCall(lambda on, _access, session, args: on.node.hello(session, args.request.secret)),
+    "peerFetch": _for_peers(lambda on, request: on.leader.fetch(request)),
+    "peerCommit": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
+    "peerMatch": _for_peers(lambda on, request: on.leader.match(request), writes=True),
+    "peerScan": _for_peers(lambda on, request: on.leader.scan(request)),
+    "peerPull": _for_peers(lambda on, request: on.leader.pull(request)),
+    "peerSequences": _for_peers(lambda on, request: on.leader.sequences(request)),
+    "peerWarm": _for_peers(lambda on, request: on.cache.warm(request), writes=True),
+    "peerForget": _for_peers(lambda on, request: on.cache.forget(request), writes=True),
+    "peerSample": _for_peers(lambda on, request: on.cache.sample(request)),
 }
 
 

@@ -5,11 +5,7 @@ from collections.abc import Callable
 
 from follower.access.tokens import Session
 from tao.cache.hot import HotKeys
-from tao.errors import Denied
-from tao.keys import OBJECTS, split_key
-from tao.routing.router import Router
-from tao.settings import Settings
-from tao.wire.messages import (
+from tao.messages.public import (
     ClusterMap,
     HotKey,
     HotKeysReply,
@@ -19,6 +15,10 @@ from tao.wire.messages import (
     SlotRange,
     TypeInfo,
 )
+from tao.model.errors import Denied
+from tao.model.keys import OBJECTS, split_key
+from tao.routing.router import Router
+from tao.settings import Settings
 
 
 class NodeCalls:
@@ -29,6 +29,10 @@ class NodeCalls:
         self._settings = settings
         self._router = router
         self._hot = hot
+
+    @property
+    def cluster_id(self) -> str:
+        return self._router.watcher.view.layout.cluster_id
 
     def hot_keys(self, request: HotKeysRequest) -> HotKeysReply:
         self._settings.limits.check_page(0, request.limit)

@@ -4,13 +4,13 @@ from bisect import bisect_right
 from itertools import count
 from time import monotonic
 
-from tao.cursors import CursorKind, decode_cursor, encode_cursor
-from tao.errors import InvalidArgument, NotMine
-from tao.limits import Limits
+from tao.messages.peer import Envelope, SlotScanReply, SlotScanRequest, SlotSpan
+from tao.messages.public import ScanReply, ScanRequest
+from tao.model.cursors import CursorKind, decode_cursor, encode_cursor
+from tao.model.errors import InvalidArgument, NotMine
+from tao.model.limits import Limits
+from tao.model.slots import SLOT_COUNT
 from tao.routing.router import Router
-from tao.slots import SLOT_COUNT
-from tao.wire.messages import ScanReply, ScanRequest
-from tao.wire.peer_messages import Envelope, SlotScanReply, SlotScanRequest, SlotSpan
 
 _SLOTS_PER_STEP = 1024
 

@@ -1,42 +1,37 @@
-"""Fetching what the cache lacks. Misses on one key share a fetch, and those of one moment share a request."""
+"""Fetching what the cache lacks. Misses on one key share a fetch, and waiting fetches share a request."""
 
 import asyncio
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from time import monotonic
-from typing import NamedTuple
 
-from tao.background import Pacer, Tasks
-from tao.cache.entry import Entry
-from tao.cache.query import Query
-from tao.cache.snapshots import to_entry
+import msgspec
+
+from tao.cache.snapshots import Filled, PendingFill
 from tao.cache.store import Cache, Fill
-from tao.errors import NotMine, Overloaded, TaoError, Unavailable
-from tao.keys import slot_of_key
+from tao.concurrency.background import Pacer, Tasks
+from tao.concurrency.batching import TICK_S, Batcher, BatchLimits
+from tao.messages.peer import Fetch, Snapshot
+from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable
+from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
+from tao.model.keys import slot_of_key
 from tao.routing.router import Route, Router
-from tao.upstream import is_long
-from tao.wire.peer_messages import Fetch, Snapshot
+from tao.wire.channel import MAX_CALLS
 
-_MAX_PER_REQUEST = 2048
-
-
-class Filled(NamedTuple):
-    entry: Entry  # Joined with what was cached.
-    fetch: Fetch
-    snapshot: Snapshot
-    authoritative: bool
-
-    def entry_for(self, query: Query) -> Entry | None:
-        """One from which the query has selected its rows."""
-        if query.select(self.entry):
-            return self.entry
-        # After an edit by hand, what was cached can contradict the rows that were asked for.
-        alone = to_entry(self.fetch, self.snapshot) if self.fetch.to_ids else None
-        return alone if alone is not None and query.select(alone) else None
+# While a database is read, misses gather for its next statement, unless it proves slow.
+_GATHER_S = 0.003
+# Another node may answer from its cache, so a fetch to it never waits for an earlier request.
+_TO_ANOTHER_NODE = BatchLimits(MAX_CALLS, FETCH_BATCH_WEIGHT)
+_ALONE = BatchLimits(MAX_CALLS, 0)
+_CRASHED = Unavailable("the fill failed inside the server; its log has the cause")
 
 
-# A failure is a value, since nobody may be waiting for it any more.
-Pending = asyncio.Future[Filled | TaoError]
+class _Running(msgspec.Struct, eq=False):
+    weight: int
+    deadline: float
+    fill: Fill
+    pending: PendingFill
+    attempt: int = 0
 
 
 class Fills:
@@ -46,81 +41,106 @@ class Fills:
         self._router = router
         self._timeout_s = timeout_s
         self._max_running = max_running
-        self._running: dict[Fill, Pending] = {}
-        self._unsent: list[Fill] = []
+        self._running: dict[Fill, _Running] = {}
+        self._batchers: dict[tuple[Route, bool], Batcher[_Running]] = {}
+        self._batchers_for = router.local
         self._tasks = Tasks()
 
-    def start(self, fetch: Fetch) -> Pending:
+    @property
+    def waiting(self) -> int:
+        return len(self._running)
+
+    def start(self, fetch: Fetch) -> PendingFill:
         # A regional leader that lags may not have heard of a write that this node has acknowledged.
         fetch.min_sequence = max(fetch.min_sequence, self._cache.entries.written(slot_of_key(fetch.key)))
         if (shared := self._cache.joinable_fill(fetch)) is not None:
-            return self._running[shared]
-        loop = asyncio.get_running_loop()
-        pending: Pending = loop.create_future()
+            return self._running[shared].pending
+        pending: PendingFill = asyncio.get_running_loop().create_future()
         if len(self._running) >= self._max_running:
             pending.set_result(Overloaded("too many misses are waiting on this node"))
             return pending
         fill = self._cache.begin_fill(fetch)
-        # This node hears of no changes to another shard's keys, so it must not keep them.
-        fill.spoiled = not self._router.owns(fill.slot)
         self.started += 1
-        self._running[fill] = pending
-        if not self._unsent:
-            loop.call_soon(self._send_unsent)
-        self._unsent.append(fill)
+        running = self._running[fill] = _Running(
+            fetch_weight(fetch), monotonic() + self._timeout_s, fill, pending
+        )
+        # This node hears of no changes to another shard's keys, so it must not keep them.
+        fill.spoiled = self._send(running).shard != self._router.shard
         return pending
 
-    def _send_unsent(self) -> None:
-        fills, self._unsent = self._unsent, []
-        self._send(fills, monotonic() + self._timeout_s, 0)
+    def all_end_by(self, deadline: float) -> bool:
+        """Whether every fill that has started will end by about this deadline."""
+        return monotonic() + self._timeout_s < deadline + TICK_S
 
-    def _send(self, fills: Iterable[Fill], deadline: float, attempt: int) -> None:
-        groups: defaultdict[tuple[Route, Fill | None], list[Fill]] = defaultdict(list)
-        for fill in fills:
-            # A long one goes alone, or the others would wait for it.
-            groups[self._router.route(fill.slot), fill if is_long(fill.fetch) else None].append(fill)
-        for (route, _alone), group in groups.items():
-            for start in range(0, len(group), _MAX_PER_REQUEST):
-                self._tasks.spawn(
-                    self._fetch(route, group[start : start + _MAX_PER_REQUEST], deadline, attempt)
-                )
+    def _send(self, running: _Running) -> Route:
+        if self._batchers_for is not self._router.local:
+            self._batchers, self._batchers_for = {}, self._router.local
+        route, goes_alone = self._router.route(running.fill.slot), is_long(running.fill.fetch)
+        if (batcher := self._batchers.get((route, goes_alone))) is None:
+            limits = _ALONE if goes_alone else self._limits_for(route)
+            batcher = Batcher(limits, partial(self._fetch, route, self._router.local), self._expire)
+            self._batchers[route, goes_alone] = batcher
+        batcher.add(running)
+        return route
 
-    async def _fetch(self, route: Route, fills: list[Fill], deadline: float, attempt: int) -> None:
-        try:
-            refused = await self._attempt(route, fills, deadline)
-            if refused and await self._router.pause(attempt, deadline):
-                self._send(refused, deadline, attempt + 1)
-                return
-            for fill, error in refused.items():
-                self._fail(fill, Unavailable(error.message))
-        except Exception as error:
-            for fill in fills:
-                if fill in self._running:
-                    self._fail(fill, Unavailable(f"internal error: {error!r}"))
-            raise
+    def _limits_for(self, route: Route) -> BatchLimits:
+        local = self._router.local
+        if local is None or local.max_fetches is None or route.shard != self._router.shard:
+            return _TO_ANOTHER_NODE
+        return BatchLimits(local.max_fetches, FETCH_BATCH_WEIGHT, _GATHER_S, FETCH_BATCH_WEIGHT)
 
-    async def _attempt(self, route: Route, fills: list[Fill], deadline: float) -> dict[Fill, NotMine]:
+    async def _fetch(self, route: Route, local: object, batch: list[_Running]) -> None:
+        if local is not self._router.local:  # They were batched for another leader's limits.
+            for running in batch:
+                self._send(running)
+            return
         results: Sequence[Snapshot | TaoError]
         authoritative = False
         try:
             leader = self._router.upstream(route.shard)
-            results = await leader.fetch([fill.fetch for fill in fills], deadline)
+            deadline = max([running.deadline for running in batch])
+            results = await leader.fetch([running.fill.fetch for running in batch], deadline)
             authoritative = leader.authoritative
         except TaoError as error:
-            results = [error] * len(fills)
-        refused, pacer = {}, Pacer()
-        for fill, result in zip(fills, results, strict=True):
+            results = [error] * len(batch)
+        refused, pacer = [], Pacer()
+        for running, result in zip(batch, results, strict=True):
             if pacer.is_due():
                 await pacer.rest()
-            if isinstance(result, Snapshot):
-                pending, entry = self._running.pop(fill), self._cache.finish_fill(fill, result)
-                pending.set_result(Filled(entry, fill.fetch, result, authoritative))
-            elif isinstance(result, NotMine):
-                refused[fill] = result
-            else:
-                self._fail(fill, result)
-        return refused
+            if isinstance(result, NotMine):
+                refused.append((running, result))
+            elif not isinstance(result, Snapshot):
+                self._fail(running, result)
+            elif self._running.pop(running.fill, None) is not None:
+                self._finish(running, result, authoritative)
+        if refused:
+            self._tasks.spawn(self._send_again(refused))
 
-    def _fail(self, fill: Fill, error: TaoError) -> None:
-        self._cache.abandon_fill(fill)
-        self._running.pop(fill).set_result(error)
+    def _finish(self, running: _Running, snapshot: Snapshot, authoritative: bool) -> None:
+        outcome: Filled | TaoError = _CRASHED
+        try:
+            entry = self._cache.finish_fill(running.fill, snapshot)
+            outcome = Filled(entry, running.fill.fetch, snapshot, authoritative)
+        finally:
+            running.pending.set_result(outcome)
+
+    async def _send_again(self, refused: list[tuple[_Running, NotMine]]) -> None:
+        attempt = min([running.attempt for running, _ in refused])
+        await self._router.pause(attempt, max([running.deadline for running, _ in refused]))
+        for running, error in refused:
+            running.attempt += 1
+            if not self._router.has_time_to_retry(attempt, running.deadline):
+                self._fail(running, Unavailable(error.message))
+            elif running.fill in self._running:
+                self._send(running)
+
+    def _expire(self, running: _Running, _was_sent: bool) -> None:
+        is_late = running.deadline <= monotonic()
+        self._fail(
+            running, Unavailable("the leader or its database did not answer in time") if is_late else _CRASHED
+        )
+
+    def _fail(self, running: _Running, error: TaoError) -> None:
+        if self._running.pop(running.fill, None) is not None:
+            self._cache.abandon_fill(running.fill)
+            running.pending.set_result(error)

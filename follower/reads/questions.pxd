@@ -1,12 +1,12 @@
 cimport cython
 
 from follower.reads.results cimport count_that_fit, write_edges, write_ids, write_object
-from tao.cache.entry cimport Entry
+from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
-from tao.cache.query cimport Query
+from tao.cache.query cimport CacheQuery
 from tao.native cimport memory
 from tao.native.memory cimport i64
-from tao.wire.writer cimport Writer
+from tao.wire.codec.writer cimport Writer
 
 cdef int AS_FLAG, AS_EDGE_ID, AS_ID_LIST, AS_ID_SET, AS_COUNT, AS_ASSOC_COUNT, AS_EDGES, AS_RESULT
 cdef int _FIRST_COUNT, _SECOND_COUNT, _WALK, _MATCH, I32, I64, LIST, SET, STRING, STRUCT, ID, RANK, SEQ, TIME
@@ -15,7 +15,7 @@ cdef i64 BY_RANK, HEAD, LOOKUP, PAGE, OBJECTS, INTERSECTION_CURSOR, _MAX_I32, _I
 
 @cython.final
 cdef class Question:
-    cdef readonly Query query
+    cdef readonly CacheQuery query
     cdef readonly int form
     cdef bint wants_hot
     cdef i64 other_space, other_id
@@ -28,6 +28,7 @@ cdef class Question:
     cdef int resume_intersection(self, i64 side, i64 time, i64 seq, i64 to_id) except -1
     cpdef bint is_intersection(self) noexcept
     cpdef i64 weight(self) except -1
+    cpdef object wider(self, Entry entry, object bounds)
     cpdef bint answer(self, Entry entry, Writer writer) except -1
     @cython.locals(field_id=i64)
     cdef int _write_result(self, Entry entry, Writer writer) except -1

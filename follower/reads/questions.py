@@ -1,4 +1,4 @@
-"""One thing that a read asks: its query of the cache, and the form in which the answer is written.
+"""A question is one item of a read call: a cache query, and the form in which its answer is written.
 
 An intersection puts several queries, one after another: both counts, a page of the smaller list, and a
 lookup of that page's ids in the other list.
@@ -16,16 +16,16 @@ from follower.reads.forms import (
 )
 from follower.reads.results import count_that_fit, write_edges, write_ids, write_object
 from tao.cache.bounds import Bounds
-from tao.cache.constants import BY_RANK, HEAD, ID, LOOKUP, PAGE, RANK, SEQ, TIME
-from tao.cache.entry import Entry
+from tao.cache.format.constants import BY_RANK, HEAD, ID, LOOKUP, PAGE, RANK, SEQ, TIME
+from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
-from tao.cache.query import Query
-from tao.cursors import INTERSECTION_CURSOR
-from tao.keys import OBJECTS
+from tao.cache.query import CacheQuery
+from tao.messages.peer import Fetch
+from tao.model.cursors import INTERSECTION_CURSOR
+from tao.model.keys import OBJECTS
 from tao.native import memory
-from tao.wire.kinds import I32, I64, LIST, SET, STRING, STRUCT
-from tao.wire.peer_messages import Fetch
-from tao.wire.writer import Writer
+from tao.wire.codec.kinds import I32, I64, LIST, SET, STRING, STRUCT
+from tao.wire.codec.writer import Writer
 
 # The steps of an intersection, as further forms.
 _FIRST_COUNT = 9
@@ -39,7 +39,7 @@ _INTERSECTION_WEIGHT = 64
 
 class Question:
     def __init__(self, hot: HotKeys, hot_reads_per_s: float, max_page_bytes: int) -> None:
-        self.query = Query()
+        self.query = CacheQuery()
         self.form = AS_RESULT
         self.wants_hot = False
         self._hot = hot
@@ -52,7 +52,7 @@ class Question:
         self.form, self._side = _FIRST_COUNT, 0
 
     def resume_intersection(self, side: int, time: int, seq: int, to_id: int) -> None:
-        """A cursor keeps to the list that was walked first."""
+        """Goes on from a cursor, in the list that the first page walked."""
         if side:
             self._change_sides(HEAD)
         self._begin_walk()
@@ -71,7 +71,7 @@ class Question:
         return self.query.wider(entry, bounds)
 
     def answer(self, entry: Entry, writer: Writer) -> bool:
-        """After the query has selected its rows. False if there is now another query to put."""
+        """Writes the rows that the query has selected. False if the question needs another query."""
         form, query, rows = self.form, self.query, entry.rows
         if form >= _FIRST_COUNT:
             return self._advance_intersection(entry, writer)

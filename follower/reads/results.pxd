@@ -1,20 +1,20 @@
 cimport cython
 
-from tao.cache.entry cimport Entry
-from tao.cache.query cimport Query
-from tao.cache.rows cimport Rows
+from tao.cache.format.entry cimport Entry
+from tao.cache.query cimport CacheQuery
+from tao.cache.format.rows cimport Rows
 from tao.native cimport memory
 from tao.native.memory cimport i64
-from tao.wire.writer cimport Writer
+from tao.wire.codec.writer cimport Writer
 
 cdef int DOUBLE, I32, I64, MAP, STRING, STRUCT, FLAGS, ID, RANK, TIME
 cdef i64 HIDDEN, LOW_32_BITS, _ID_BYTES, _EDGE_BYTES
 
 @cython.locals(each=i64, position=i64)
-cpdef i64 count_that_fit(Query query, Rows rows, i64 max_bytes) except -1
-cpdef int write_ids(Writer writer, Query query, Rows rows, i64 count) except -1
+cpdef i64 count_that_fit(CacheQuery query, Rows rows, i64 max_bytes) except -1
+cpdef int write_ids(Writer writer, CacheQuery query, Rows rows, i64 count) except -1
 @cython.locals(position=i64)
-cpdef int write_edges(Writer writer, Query query, Rows rows, i64 count) except -1
+cpdef int write_edges(Writer writer, CacheQuery query, Rows rows, i64 count) except -1
 cpdef int write_object(Writer writer, i64 object_id, Entry entry) except -1
 @cython.locals(width=int, count=i64)
 cdef int _write_fields(Writer writer, bytearray packed, i64 at, i64 end) except -1

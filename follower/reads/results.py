@@ -1,21 +1,21 @@
 """Writing what a query selected, straight from the entry, as the IDL's types."""
 
-from tao.cache.constants import FLAGS, ID, RANK, TIME
-from tao.cache.entry import Entry
-from tao.cache.packed import HIDDEN
-from tao.cache.query import Query
-from tao.cache.rows import Rows
+from tao.cache.format.constants import FLAGS, ID, RANK, TIME
+from tao.cache.format.entry import Entry
+from tao.cache.format.rows import Rows
+from tao.cache.query import CacheQuery
+from tao.model.packed import HIDDEN
 from tao.native import memory
-from tao.wire.kinds import DOUBLE, I32, I64, LOW_32_BITS, MAP, STRING, STRUCT
-from tao.wire.writer import Writer
+from tao.wire.codec.kinds import DOUBLE, I32, I64, LOW_32_BITS, MAP, STRING, STRUCT
+from tao.wire.codec.writer import Writer
 
 # The most that each takes on the wire, in either protocol. An edge's data comes on top.
 _ID_BYTES = 10
 _EDGE_BYTES = 80
 
 
-def count_that_fit(query: Query, rows: Rows, max_bytes: int) -> int:
-    """The first always does."""
+def count_that_fit(query: CacheQuery, rows: Rows, max_bytes: int) -> int:
+    """How many of the selected edges fit in the reply. It is at least one."""
     each = _EDGE_BYTES if query.with_data else _ID_BYTES
     if query.length * each + (rows.data_size if query.with_data else 0) > max_bytes:
         for position in range(query.length):
@@ -25,7 +25,7 @@ def count_that_fit(query: Query, rows: Rows, max_bytes: int) -> int:
     return query.length
 
 
-def write_ids(writer: Writer, query: Query, rows: Rows, count: int) -> None:
+def write_ids(writer: Writer, query: CacheQuery, rows: Rows, count: int) -> None:
     writer.list_header(I64, count)
     if count and query.is_run:
         writer.copy_i64s(rows.buffer, rows.ids_at + 8 * query.start, count)
@@ -34,7 +34,7 @@ def write_ids(writer: Writer, query: Query, rows: Rows, count: int) -> None:
         writer.copy_i64s(query.picked, 8 * count, count)
 
 
-def write_edges(writer: Writer, query: Query, rows: Rows, count: int) -> None:
+def write_edges(writer: Writer, query: CacheQuery, rows: Rows, count: int) -> None:
     writer.list_header(STRUCT, count)
     for position in range(count):
         index = query.row(position)

@@ -3,30 +3,30 @@
 from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
 
-from tao.cache.entry import Entry
-from tao.cache.query import Query
+from tao.cache.format.entry import Entry
+from tao.cache.query import CacheQuery
 from tao.cache.snapshots import to_entry
 from tao.cache.store import Cache
-from tao.wire.peer_messages import CachedEntry, Fetch, Snapshot
+from tao.messages.peer import CachedEntry, Fetch, Snapshot
 
 FetchFromReplicas = Callable[[Sequence[Fetch], float], Awaitable[list[Snapshot | None]]]
 
 # How long the primary gets before a replica is asked. Once it has failed, the next misses do not wait.
-_PATIENCE_S = 0.5
-_IMPATIENT_FOR_S = 1.0
+_PRIMARY_WAIT_S = 0.5
+_SKIP_WAITING_S = 1.0
 
 
 class StaleReads:
     def __init__(self, cache: Cache, fetch: FetchFromReplicas) -> None:
         self._cache = cache
         self._fetch = fetch
-        self._failed_at = -_IMPATIENT_FOR_S
+        self._failed_at = -_SKIP_WAITING_S
 
-    def patience_s(self, brief_s: float) -> float:
-        return brief_s if monotonic() - self._failed_at < _IMPATIENT_FOR_S else _PATIENCE_S
+    def wait_s(self, brief_s: float) -> float:
+        return brief_s if monotonic() - self._failed_at < _SKIP_WAITING_S else _PRIMARY_WAIT_S
 
     async def entries(
-        self, queries: Sequence[Query], floors: Sequence[int], deadline: float
+        self, queries: Sequence[CacheQuery], floors: Sequence[int], deadline: float
     ) -> list[Entry | None]:
         """One for each query. None where no replica has an answer that reflects the sequence in `floors`."""
         self._failed_at = monotonic()

@@ -1,1 +1,1 @@
-"""The port: sockets, the order of each connection's calls, and bounds on connections."""
+"""The Thrift server: connections, their limits, and the order of each one's calls."""

@@ -1,11 +1,14 @@
 cimport cython
 
 from follower.access.grants cimport Grant
-from follower.server.hits cimport Hits
-from follower.server.sockets cimport Socket
+from follower.server.admission cimport Admission
+from follower.api.hits cimport Hits
+from follower.server.pipeline cimport Job, Pipeline
+from follower.server.requests cimport RunningJob
+from follower.server.sockets.buffered cimport Socket
 from tao.native.memory cimport i64
 from tao.wire.splitter cimport Splitter
-from tao.wire.writer cimport Writer
+from tao.wire.codec.writer cimport Writer
 
 cdef int READABLE, WRITABLE
 cdef i64 _READ_AHEAD, _FLUSH_BYTES, _UNTIMED_WORK
@@ -13,7 +16,6 @@ cdef i64 _READ_AHEAD, _FLUSH_BYTES, _UNTIMED_WORK
 
 @cython.final
 cdef class Connection:
-    cdef readonly object lost
     cdef readonly Socket socket
     cdef readonly Splitter splitter
     cdef readonly bint at_eof
@@ -21,11 +23,13 @@ cdef class Connection:
     cdef Writer _out
     cdef bytearray _incoming
     cdef bytes _taking_start
-    cdef object _port, _loop, _caller, _pipeline, _taking
+    cdef object _server, _loop
+    cdef Admission _admission
+    cdef Pipeline _pipeline
     cdef Grant _grant_for_hits
     cdef i64 _held_bytes, _running_bytes
     cdef double _read_again_at
-    cdef bint _is_busy, _scheduled, _discarding, _stopping, _lingering, _in_order
+    cdef bint _is_busy, _is_taking, _is_starting, _scheduled, _discarding, _stopping, _lingering, _in_order
 
     @cython.locals(was_blocked=bint)
     cpdef object on_events(self, int events)
@@ -37,9 +41,10 @@ cdef class Connection:
     cdef bint _take_calls(self) except -1
     @cython.locals(counted=i64, in_line=bint)
     cdef i64 _take_call(self) except -1
-    cdef int _go_on_taking(self, object steps) except -1
     @cython.locals(reply=bytearray)
     cdef int _write_replies(self) except -1
+    @cython.locals(now=double, turn_ends=double)
+    cdef int _start_jobs(self) except -1
     cdef int _flush(self) except -1
     @cython.locals(held=i64, is_ending=bint)
     cdef int _settle(self, bint drained) except -1

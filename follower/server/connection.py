@@ -8,19 +8,18 @@
 import asyncio
 import logging
 import socket
-from collections.abc import Iterator
 from contextlib import suppress
 from time import monotonic
 
-from follower.server import requests
-from follower.server.caller import Caller
+from follower.server.admission import Admission
 from follower.server.connection_limits import Stall
 from follower.server.pipeline import Job
-from follower.server.port import Port
-from follower.server.readiness import READABLE, WRITABLE
-from follower.server.sockets import Socket
-from tao.limits import KIB
-from tao.wire.protocols import Malformed
+from follower.server.requests import RunningJob
+from follower.server.sockets.buffered import Socket
+from follower.server.sockets.readiness import READABLE, WRITABLE
+from follower.server.state import ServerState
+from tao.model.limits import KIB
+from tao.wire.codec.protocols import Malformed
 from tao.wire.splitter import Splitter
 
 log = logging.getLogger(__name__)
@@ -37,33 +36,36 @@ _HEADER_BYTES = 512
 
 
 class Connection:
-    def __init__(self, port: Port, connected: socket.socket, address: str) -> None:
-        self._port = port
-        self._hits, self._out, self._incoming = port.hits, port.outgoing, port.incoming
+    def __init__(self, server: ServerState, connected: socket.socket, address: str) -> None:
+        self._server = server
+        self._hits, self._out, self._incoming = server.hits, server.outgoing, server.incoming
         self._loop = asyncio.get_running_loop()
-        self.lost: asyncio.Future[None] = self._loop.create_future()
-        self.socket = Socket(connected, port.poller, self.on_events)
-        self.splitter = Splitter(0, port.limits.max_nesting, 0)
-        self._caller = Caller(port, self, address)
-        self._pipeline = self._caller.pipeline
-        self._taking: Iterator[None] | None = None  # A large call that is half decoded.
+        self.socket = Socket(connected, server.poller, self.on_events)
+        self.splitter = Splitter(0, server.limits.max_nesting, 0)
+        self._admission = Admission(server, self, address)
+        self._pipeline = self._admission.pipeline
+        self._is_taking = False  # A large call is half decoded.
+        self._is_starting = False
         self._taking_start = b""
-        self._is_busy = False  # The pipeline has calls or replies, or `_taking` is set.
-        self._held_bytes = self._running_bytes = 0  # As the port was last told.
+        self._is_busy = False  # The pipeline has calls or replies, or a call is being taken.
+        self._held_bytes = self._running_bytes = 0  # As last reported to the server.
         self._read_again_at = 0.0  # When the other end last took up reading its replies.
         self.at_eof = self._scheduled = self._discarding = self._stopping = self._lingering = False
         self.review_access()
-        port.open.add(self)
+        server.open.add(self)
         self.socket.set_reading(True)
-        if port.stopping:
+        if server.stopping:
             self.stop()
 
     def review_access(self) -> None:
-        caller = self._caller
-        caller.review()
-        self.splitter.max_message, self.splitter.reader.max_values = caller.max_message, caller.max_values
-        self._in_order = not caller.session.out_of_order
-        self._grant_for_hits = caller.grant if caller.seated else None
+        admission = self._admission
+        admission.review()
+        self.splitter.max_message, self.splitter.reader.max_values = (
+            admission.max_message,
+            admission.max_values,
+        )
+        self._in_order = not admission.session.out_of_order
+        self._grant_for_hits = admission.grant if admission.is_admitted else None
 
     def stop(self) -> None:
         """Closes once the calls that have come are answered."""
@@ -74,15 +76,16 @@ class Connection:
         if not self.socket.is_closed:
             self.socket.close()
             self.splitter.discard()  # This object may linger until the next collection.
-            self._taking = None
-            self._port.open.discard(self)
-            self._port.crowd.leave(self)
+            self._is_taking = False
+            self._admission.drop()
+            self._server.open.discard(self)
+            self._server.limiter.leave(self)
             self._pipeline.abandon()
             self._count_running_bytes()
-            self.lost.set_result(None)
+            self._server.ended.notify()
 
     def stall(self) -> Stall | None:
-        if self._caller.grant is None:
+        if self._admission.grant is None:
             return Stall("no_token")
         if self.socket.unsent:
             return Stall("unread", (self.socket.unsent, self.splitter.passed))
@@ -91,7 +94,7 @@ class Connection:
         return None
 
     def on_events(self, events: int) -> None:
-        """From the poller, or with no events for a turn alone."""
+        """Handles the socket's events, if there are any, and takes one turn."""
         try:
             if events & ~READABLE and self.socket.unsent:
                 was_blocked = self.socket.unsent >= _FLUSH_BYTES
@@ -106,7 +109,7 @@ class Connection:
                 self._settle(False)
         except Exception as error:
             if not isinstance(error, OSError):
-                log.exception("the connection from %s failed unexpectedly", self._caller.address)
+                log.exception("the connection from %s failed unexpectedly", self._admission.address)
             self._out.at = 0
             self.abort()
 
@@ -147,12 +150,12 @@ class Connection:
         self._settle(drained)
 
     def _take_calls(self) -> bool:
-        """Until it must wait, or other connections are due their turn. True if no whole call is left."""
+        """Takes calls until it must wait, or its turn is over. True if no whole call is left."""
         splitter, work, turn_ends = self.splitter, 0, 0.0
         self._hits.begin_turn()
         while self.socket.unsent < _FLUSH_BYTES:
-            if self._taking is not None:
-                self._go_on_taking(self._taking)
+            if self._is_taking:
+                self._is_taking = not self._admission.go_on()
                 work += _UNTIMED_WORK
             elif self._is_busy and not self._pipeline.has_room(self._in_order, splitter.max_message):
                 return not splitter.buffered()
@@ -162,10 +165,10 @@ class Connection:
                 return True
             if self._out.at >= _FLUSH_BYTES:
                 self._flush()
-            if work >= _UNTIMED_WORK and (self._taking is not None or splitter.buffered()):
+            if work >= _UNTIMED_WORK and (self._is_taking or splitter.buffered()):
                 work, now = 0, monotonic()
                 turn_ends = turn_ends or now + _TURN_S
-                if now > turn_ends or self._taking is not None:
+                if now > turn_ends or self._is_taking:
                     self._resume_soon()
                     break
         return False
@@ -180,21 +183,17 @@ class Connection:
                 splitter, out, self._grant_for_hits, self._pipeline.latest if in_line else None
             ):
                 splitter.consume()
-                if in_line and self._pipeline.holds_back:
+                if in_line and self._pipeline.holds_back():
                     self._pipeline.add_reply(out.buffer[start : out.at], True)
                     out.at = start
                 return self._hits.work
             counted = self._hits.counted
         self._is_busy, self._taking_start = True, splitter.peek(_HEADER_BYTES)
-        self._taking = self._caller.take(
+        self._is_taking = True  # Also if it raises.
+        self._is_taking = not self._admission.take(
             splitter.take(), splitter.compact, splitter.framing, splitter.frame_id, counted
         )
-        self._go_on_taking(self._taking)
         return _UNTIMED_WORK
-
-    def _go_on_taking(self, steps: Iterator[None]) -> None:
-        if next(steps, True):
-            self._taking = None
 
     def _write_replies(self) -> None:
         for reply in self._pipeline.replies():
@@ -203,20 +202,27 @@ class Connection:
                 self.socket.send_whole(reply)
             else:
                 self._out.copy(reply, 0, len(reply))
-        self._is_busy = self._taking is not None or self._pipeline.calls > 0
+        self._is_busy = self._is_taking or self._pipeline.calls > 0
 
     def _start_jobs(self) -> None:
-        while self.socket.unsent < _FLUSH_BYTES and (job := self._pipeline.next_job()) is not None:
-            task = self._loop.create_task(self._run(job))
-            self._port.tasks.add(task)
-            task.add_done_callback(self._port.tasks.discard)
+        self._is_starting, turn_ends = True, 0.0
+        while self.socket.unsent < _FLUSH_BYTES:
+            job = self._pipeline.next_job()
+            if job is None:
+                break
+            RunningJob(job, self._end_job).start(self._read_again_at)
+            now = monotonic()
+            turn_ends = turn_ends or now + _TURN_S
+            if now > turn_ends:  # A read takes its first step at once.
+                self._resume_soon()
+                break
+        self._is_starting = False
 
-    async def _run(self, job: Job) -> None:
-        replies = await requests.run([call.request for call in job.calls], self._read_again_at)
+    def _end_job(self, job: Job, replies: list[bytearray]) -> None:
         self._pipeline.finish(job, replies)
         if self.socket.is_closed:
             self._count_running_bytes()
-        elif self._pipeline.running:
+        elif self._pipeline.running or self._is_starting:
             self._resume_soon()  # Calls that finish together share one write.
         elif not self._scheduled:
             self.on_events(0)
@@ -236,30 +242,32 @@ class Connection:
         held = (
             self.splitter.buffered()
             + self.socket.unsent
-            + (self._pipeline.waiting_bytes if self._is_busy else 0)
+            + (self._pipeline.waiting_bytes() if self._is_busy else 0)
         )
-        if held != self._held_bytes and not self._caller.session.is_peer:
+        if held != self._held_bytes and not self._admission.session.is_peer:
             self._held_bytes = held
-            self._port.crowd.hold(self, held)  # It may drop this very connection.
+            self._server.limiter.hold(self, held)  # It may drop this very connection.
         self.socket.set_reading(not self.at_eof and (drained or self.splitter.buffered() <= _READ_AHEAD))
         is_ending = self.at_eof or self._discarding or self._stopping
         if is_ending and drained and not (self._is_busy or self.socket.unsent or self.socket.is_closed):
             self._close()
 
     def _count_running_bytes(self) -> None:
-        size = 0 if self._caller.session.is_peer else self._pipeline.running_bytes
-        self._port.running_bytes += size - self._running_bytes
+        size = 0 if self._admission.session.is_peer else self._pipeline.running_bytes
+        self._server.running_bytes += size - self._running_bytes
         self._running_bytes = size
 
     def _give_up(self, error: Malformed) -> None:
-        """Says why, if the header tells whom to say it to, and takes no more calls."""
+        """Stops taking calls after malformed bytes, and replies with the reason if a header can be read."""
         splitter = self.splitter
-        self._port.refusals.note(self._caller.address, str(error))
-        start = splitter.peek(_HEADER_BYTES) if self._taking is None else self._taking_start
-        self._discarding, self._is_busy, self._taking = True, True, None
+        self._server.refusals.note(self._admission.address, str(error))
+        start = splitter.peek(_HEADER_BYTES) if not self._is_taking else self._taking_start
+        self._discarding, self._is_busy, self._is_taking = True, True, False
         if splitter.framing >= 0:
             with suppress(Malformed):
-                self._caller.say_goodbye(start, splitter.compact, splitter.framing, splitter.frame_id, error)
+                self._admission.send_last_error(
+                    start, splitter.compact, splitter.framing, splitter.frame_id, error
+                )
         splitter.discard()
 
     def _close(self) -> None:

@@ -5,8 +5,8 @@ import socket
 import ssl
 from collections.abc import Callable
 
-from follower.server.port import Port
-from follower.server.readiness import READABLE, WRITABLE
+from follower.server.sockets.readiness import READABLE, WRITABLE
+from follower.server.state import ServerState
 from tao.wire.framing import TLS_RECORD
 
 _TIMEOUT_S = 5.0
@@ -17,13 +17,13 @@ class Handshake:
 
     def __init__(
         self,
-        port: Port,
+        server: ServerState,
         accepted: socket.socket,
         address: str,
         under_way: set["Handshake"],
         on_done: Callable[[socket.socket, str], None],
     ) -> None:
-        self._port = port
+        self._server = server
         self._socket = accepted
         self._descriptor = accepted.fileno()
         self._address = address
@@ -31,7 +31,7 @@ class Handshake:
         self._on_done = on_done
         self._timer = asyncio.get_running_loop().call_later(_TIMEOUT_S, self.abort)
         under_way.add(self)
-        port.poller.watch(self._descriptor, READABLE, self._advance)
+        server.poller.watch(self._descriptor, READABLE, self._advance)
 
     def abort(self) -> None:
         self._end()
@@ -43,28 +43,28 @@ class Handshake:
                 self._socket = self._wrapped()
             self._socket.do_handshake()
         except (ssl.SSLWantReadError, BlockingIOError):
-            self._port.poller.watch(self._descriptor, READABLE, self._advance)
+            self._server.poller.watch(self._descriptor, READABLE, self._advance)
         except ssl.SSLWantWriteError:
-            self._port.poller.watch(self._descriptor, WRITABLE, self._advance)
+            self._server.poller.watch(self._descriptor, WRITABLE, self._advance)
         except (OSError, ValueError) as error:
             # One that only hangs up may be a health check.
             if not isinstance(error, ConnectionError | ssl.SSLEOFError):
-                self._port.refusals.note(self._address, f"the TLS handshake failed: {error}")
+                self._server.refusals.note(self._address, f"the TLS handshake failed: {error}")
             self.abort()
         else:
             self._end()
             self._on_done(self._socket, self._address)
 
     def _wrapped(self) -> ssl.SSLSocket:
-        assert self._port.tls is not None
+        assert self._server.tls is not None
         if not (first := self._socket.recv(1, socket.MSG_PEEK)):
             raise ConnectionError
         if not TLS_RECORD.startswith(first):
             raise ValueError("it sent plain bytes, and this port takes only TLS")
-        self._port.poller.watch(self._descriptor, 0, self._advance)  # A failure to wrap closes it.
-        return self._port.tls.wrap_socket(self._socket, server_side=True, do_handshake_on_connect=False)
+        self._server.poller.watch(self._descriptor, 0, self._advance)  # A failure to wrap closes it.
+        return self._server.tls.wrap_socket(self._socket, server_side=True, do_handshake_on_connect=False)
 
     def _end(self) -> None:
         self._timer.cancel()
         self._under_way.discard(self)
-        self._port.poller.watch(self._descriptor, 0, self._advance)
+        self._server.poller.watch(self._descriptor, 0, self._advance)

@@ -1,4 +1,4 @@
-"""Opens and closes the one port, accepts its connections, and looks over them."""
+"""Opens and closes the node's port, accepts connections, and drops those that stall."""
 
 import asyncio
 import errno
@@ -10,10 +10,10 @@ from time import monotonic
 
 from follower.server.connection import LINGER_S, Connection
 from follower.server.handshake import Handshake
-from follower.server.poller import Poller
-from follower.server.port import Port
-from follower.server.readiness import READABLE
-from tao.addresses import format_address
+from follower.server.sockets.poller import Poller
+from follower.server.sockets.readiness import READABLE
+from follower.server.state import ServerState
+from tao.net.addresses import format_address
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _QUIET_S = 0.1
 _MAX_DRAIN_S = 1.0
 
 
-class Listener(Port):
+class Listener(ServerState):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.access.on_change = self._review_access
@@ -61,8 +61,8 @@ class Listener(Port):
         await self._wait_for_all(grace_s)
         for connection in list(self.open):
             connection.abort()
-        for task in self.tasks:
-            task.cancel()
+        for job in list(self.running):
+            job.cancel()
         await self._wait_for_all(LINGER_S)
         if was_listening:
             self.poller.close()
@@ -96,15 +96,14 @@ class Listener(Port):
         Connection(self, connected, address)
 
     async def _wait_for_clients_to_leave(self, timeout_s: float) -> None:
-        """A refused write goes to another node. One that meets a closing connection has no known outcome."""
+        """Refuses writes for a moment before closing, so that clients move on without an unknown outcome."""
         until, refused = monotonic() + timeout_s, -1
         while self.open and refused != self.refused_writes and monotonic() < until:
             refused = self.refused_writes
             await asyncio.sleep(_QUIET_S)
 
     async def _wait_for_all(self, timeout_s: float) -> None:
-        if waits := [*self.tasks, *(connection.lost for connection in self.open)]:
-            await asyncio.wait(waits, timeout=timeout_s)
+        await self.ended.until(lambda: not self.running and not self.open, timeout_s)
 
     def _review_access(self) -> None:
         for connection in self.open:
@@ -112,13 +111,13 @@ class Listener(Port):
 
     def _sweep(self) -> None:
         if not self.stopping:
-            pause_s = self.crowd.limits.stall_timeout_s / _SWEEPS_PER_TIMEOUT
+            pause_s = self.limiter.limits.stall_timeout_s / _SWEEPS_PER_TIMEOUT
             asyncio.get_running_loop().call_later(pause_s, self._sweep)
-            self.crowd.sweep(self.open, monotonic())
+            self.limiter.sweep(self.open, monotonic())
 
 
 async def _listen(host: str, port: int) -> list[socket.socket]:
-    """On each address of the host that this machine has."""
+    """Opens a socket on each of the host's addresses that this machine has."""
     found = await asyncio.get_running_loop().getaddrinfo(
         host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
     )

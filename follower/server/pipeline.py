@@ -1,4 +1,4 @@
-"""The calls of one connection that are not over: which may start, and which replies may leave. No I/O.
+"""Orders one connection's unfinished calls: which may start, and which replies may be sent. No I/O.
 
 - A call starts once the earlier calls that touch any of its keys have ended. So a read sees the writes
   before it and none after it, and writes to a list keep their order.
@@ -9,54 +9,53 @@
 """
 
 from collections import deque
-from collections.abc import Iterator, Set
-from dataclasses import dataclass, field
+from collections.abc import Set
 from heapq import heappop, heappush
+from operator import attrgetter
 from typing import Any
 
-from tao.limits import MIB
+from tao.model.limits import MIB
 
 MAX_CALLS = 2048
-# Of the calls that run at once, which bounds the bytes of their replies. It also bounds those that wait in
+# The weight of the calls that run at once, which bounds their replies. It also bounds those that wait in
 # order, so that a long pipeline of large calls waits in the socket, and not against its deadlines.
 MAX_WEIGHT = 8192
 # No call weighs more, or it would wait for all others to end, and hold up those behind it meanwhile.
 MAX_CALL_WEIGHT = MAX_WEIGHT // 2
-# Of replies that wait for an earlier one.
+# The bytes of replies that wait for an earlier one.
 MAX_HELD_BYTES = MIB
 MAX_BATCH_WRITES = 1000
 MAX_BATCH_BYTES = MIB
 
 _NO_KEYS: Set[bytes] = frozenset()
+_number_of = attrgetter("number")
 
 
-@dataclass(slots=True, eq=False)
-class Pending:
+class PendingCall:
     """One call."""
 
-    request: Any  # For whoever runs it.
-    size: int
-    arrival: float
-    in_order: bool
-    keys: Set[bytes] | None = None  # None: it may touch any.
-    weight: int = 0
-    writes: int = 0  # How many it has, if it may share a batch.
-    unbatched_keys: Set[bytes] = _NO_KEYS  # Those on which a batch would not keep its order.
-    reply: bytearray | None = None
+    def __init__(self, request: Any, size: int, arrival: float, in_order: bool) -> None:
+        self.request = request  # For whoever runs it.
+        self.size = size
+        self.arrival = arrival
+        self.in_order = in_order
+        self.keys: Set[bytes] | None = None  # None: it may touch any.
+        self.weight = 0
+        self.writes = 0  # How many it has, if it may share a batch.
+        self.unbatched_keys = _NO_KEYS  # Those on which a batch would not keep its order.
+        self.reply: bytearray | None = None
 
 
-@dataclass(slots=True, eq=False)
 class Job:
     """Calls that run as one."""
 
-    number: int
-    calls: list[Pending]
-    weight: int
-    writes: int
-    size: int
-    unbatched_keys: Set[bytes]
-    waits_for: set["Job"] = field(default_factory=set)
-    dependents: list["Job"] = field(default_factory=list)
+    def __init__(self, number: int, first: PendingCall, waits_for: set["Job"]) -> None:
+        self.number = number
+        self.calls = [first]
+        self.weight, self.writes, self.size = first.weight, first.writes, first.size
+        self.unbatched_keys = first.unbatched_keys
+        self.waits_for = waits_for
+        self.dependents: list[Job] = []
 
 
 class Pipeline:
@@ -72,18 +71,16 @@ class Pipeline:
         self._weight = self._running_weight = self._numbered = 0
         self._since_barrier: set[Job] = set()
         self._ready: list[tuple[int, Job]] = []
-        self._in_order: deque[Pending | bytearray] = deque()
+        self._in_order: deque[PendingCall | bytearray] = deque()
         self._out_of_order: list[bytearray] = []
         self._last_reply: bytearray | None = None
 
-    @property
     def holds_back(self) -> bool:
-        """A reply in order must go through `add_reply`."""
+        """Whether earlier replies are outstanding, so that a reply in order must go through `add_reply`."""
         return bool(self._in_order)
 
-    @property
     def waiting_bytes(self) -> int:
-        """Of calls that have not started and replies that have not left. No deadline bounds these."""
+        """The bytes of calls that have not started and of unsent replies. No deadline bounds these."""
         return self.request_bytes - self.running_bytes + self.held_bytes
 
     def has_room(self, in_order: bool, max_bytes: int) -> bool:
@@ -92,22 +89,25 @@ class Pipeline:
         return not in_order or (self._weight < MAX_WEIGHT and self.held_bytes < MAX_HELD_BYTES)
 
     def add_reply(self, reply: bytearray, in_order: bool) -> None:
-        """Of a call that was answered as it came."""
+        """Queues the reply to a call that was answered on arrival."""
         self.held_bytes += len(reply)
         (self._in_order if in_order else self._out_of_order).append(reply)
 
     def add_last_reply(self, reply: bytearray) -> None:
-        """It leaves after all others, so that it is not taken for a sign of room for more calls."""
+        """Queues a reply that is sent after all others, so that the client does not take it for room for more
+        calls.
+        """
         self._last_reply = reply
 
-    def add(self, call: Pending) -> None:
+    def add(self, call: PendingCall) -> None:
         self.calls += 1
         self.request_bytes += call.size
         earlier: set[Job] = set()
         if call.in_order:
             self._in_order.append(call)
             earlier = self._jobs_before(call)
-        if (job := self._batch_for(call, earlier)) is not None:
+        job = self._batch_for(call, earlier)
+        if job is not None:
             job.calls.append(call)
             job.writes += call.writes
             job.size += call.size
@@ -119,10 +119,11 @@ class Pipeline:
             self.barrier, self._since_barrier = job, set()
         elif call.in_order and call.keys is not None:
             self._since_barrier.add(job)
-            self.latest.update(dict.fromkeys(call.keys, job))
+            for key in call.keys:
+                self.latest[key] = job
 
     def next_job(self) -> Job | None:
-        """The oldest that may start. It counts as started."""
+        """Returns the oldest job that may start, and marks it as running."""
         if not self._ready:
             return None
         job = self._ready[0][1]
@@ -146,7 +147,8 @@ class Pipeline:
         self._since_barrier.discard(job)
         if self.barrier is job:
             self.barrier = None
-        for call, reply in zip(job.calls, replies, strict=True):
+        for index, call in enumerate(job.calls):
+            reply = replies[index]
             call.request, call.reply = None, reply
             self.held_bytes += len(reply)
             if not call.in_order:
@@ -161,43 +163,47 @@ class Pipeline:
 
     def abandon(self) -> None:
         """Forgets every reply, and every call that has not started."""
-        self.calls = sum(len(job.calls) for job in self.running)
-        self.request_bytes = self.running_bytes
+        self.calls, self.request_bytes = 0, self.running_bytes
         for job in self.running:
+            self.calls += len(job.calls)
             job.dependents.clear()
         self.held_bytes, self.barrier, self._last_reply = 0, None, None
         for each in (self.latest, self._since_barrier, self._ready, self._in_order, self._out_of_order):
             each.clear()
 
-    def replies(self) -> Iterator[bytearray]:
-        """Those that may leave now."""
+    def replies(self) -> list[bytearray]:
+        """Removes and returns the replies that may be sent now."""
         leaving, self._out_of_order = self._out_of_order, []
-        for each in leaving:
-            self.held_bytes -= len(each)
-            yield each
         while self._in_order:
             first = self._in_order[0]
-            if (reply := first.reply if isinstance(first, Pending) else first) is None:
-                return
+            if isinstance(first, PendingCall):
+                call = first
+                if call.reply is None:
+                    break
+                first = call.reply
             self._in_order.popleft()
+            leaving.append(first)
+        for reply in leaving:
             self.held_bytes -= len(reply)
-            yield reply
         if self._last_reply is not None and not self.calls:
-            last, self._last_reply = self._last_reply, None
-            yield last
+            leaving.append(self._last_reply)
+            self._last_reply = None
+        return leaving
 
-    def _jobs_before(self, call: Pending) -> set[Job]:
+    def _jobs_before(self, call: PendingCall) -> set[Job]:
+        earlier = set() if self.barrier is None else {self.barrier}
         if call.keys is None:
-            earlier = set(self._since_barrier)
-        else:
-            earlier = {self.latest[key] for key in call.keys if key in self.latest} & self._since_barrier
-        return earlier if self.barrier is None else earlier | {self.barrier}
+            return earlier | self._since_barrier
+        for key in call.keys:
+            if self.latest.get(key) in self._since_barrier:
+                earlier.add(self.latest[key])
+        return earlier
 
-    def _batch_for(self, call: Pending, earlier: set[Job]) -> Job | None:
+    def _batch_for(self, call: PendingCall, earlier: set[Job]) -> Job | None:
         """The job that it would wait for last, if it can join that without holding it up."""
         if not call.writes or not earlier or call.keys is None:
             return None
-        job = max(earlier, key=lambda each: each.number)
+        job = max(earlier, key=_number_of)
         if (
             job in self.running
             or not job.writes
@@ -205,19 +211,16 @@ class Pipeline:
             or not earlier - {job} <= job.waits_for
         ):
             return None
+        first = job.calls[0]
         shared = {key for key in call.keys if self.latest.get(key) is job}
         fits = job.writes + call.writes <= MAX_BATCH_WRITES and job.size + call.size <= MAX_BATCH_BYTES
         keeps_order = shared.isdisjoint(call.unbatched_keys) and shared.isdisjoint(job.unbatched_keys)
-        return (
-            job
-            if fits and keeps_order and call.arrival - job.calls[0].arrival < self._batch_window_s
-            else None
-        )
+        return job if fits and keeps_order and call.arrival - first.arrival < self._batch_window_s else None
 
-    def _new_job(self, call: Pending, earlier: set[Job]) -> Job:
+    def _new_job(self, call: PendingCall, earlier: set[Job]) -> Job:
         self._numbered += 1
         self._weight += call.weight
-        job = Job(self._numbered, [call], call.weight, call.writes, call.size, call.unbatched_keys, earlier)
+        job = Job(self._numbered, call, earlier)
         for each in earlier:
             each.dependents.append(job)
         if not earlier:

@@ -1,72 +1,85 @@
-"""Running the calls that have been admitted, and making a reply of whatever comes of each."""
+"""Runs admitted calls, and turns each result or error into a reply.
+
+A read and a single small write are so common that they get no task: callbacks drive them.
+"""
 
 import asyncio
 import logging
-from collections.abc import Coroutine, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Sequence
 from time import monotonic
 from typing import Any
 
 from follower.access.grants import Grant
 from follower.api.calls import CallType, OtherCall, WriteCall, is_write
-from follower.api.reads import Read
-from follower.server.port import Port
-from tao.errors import OutcomeUnknown, TaoError, Unavailable
-from tao.limits import reply_too_large
-from tao.upstream import Write
+from follower.reads.arguments import ReadArguments
+from follower.reads.reading import PendingRead
+from follower.server.pipeline import Job
+from follower.server.state import ServerState
+from follower.writes.results import Written
+from tao.model.errors import OutcomeUnknown, TaoError, Unavailable
+from tao.model.limits import reply_too_large
+from tao.model.writes import Write
 from tao.wire import paced
 from tao.wire.channel import PEER_MESSAGE_FACTOR
-from tao.wire.parser import plan_of
-from tao.wire.protocols import UNLIMITED
-from tao.wire.records import Builder
+from tao.wire.codec.parser import plan_of
+from tao.wire.codec.protocols import UNLIMITED
+from tao.wire.codec.records import Builder
 from tao.wire.replies import METHODS, Call
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(slots=True)
-class Request:
-    port: Port
-    call: Call
-    arrival: float
-    address: str
-    grant: Grant | None
-    is_peer: bool
-    row: CallType | None = None
-    args: Any = None
-    writes: Sequence[Write] = ()
-    # A read's arguments stay as the parser's words.
-    read: Read | None = None
-    block: int = 0
-
-    @property
-    def max_reply(self) -> int:
-        return self.port.limits.max_message * (PEER_MESSAGE_FACTOR if self.is_peer else 1)
+class IncomingCall:
+    def __init__(
+        self,
+        server: ServerState,
+        call: Call,
+        arrival: float,
+        address: str,
+        grant: Grant | None,
+        is_peer: bool,
+    ) -> None:
+        self.server = server
+        self.call = call
+        self.arrival = arrival
+        self.address = address
+        self.grant = grant
+        self.max_reply = server.limits.max_message * (PEER_MESSAGE_FACTOR if is_peer else 1)
+        self.row: CallType | None = None
+        self.args: Any = None
+        self.writes: Sequence[Write] = ()
+        # A read's arguments stay as the parser's words.
+        self.read: ReadArguments | None = None
+        self.block = 0
 
     def deadline(self, not_before: float) -> float:
-        return max(self.arrival, not_before) + self.port.limits.request_timeout_s
+        return max(self.arrival, not_before) + self.server.limits.request_timeout_s
 
     def success(self, value: object) -> bytearray:
         try:
             reply = self.call.success(value)
         except Exception as error:
-            return self._not_encoded(error)
+            return self.not_encoded(error)
         return self.checked(reply)
 
-    async def success_in_steps(self, value: object) -> bytearray:
+    def written(self, outcome: Written) -> bytearray:
+        assert isinstance(self.row, WriteCall)
         try:
-            await paced.write(writer := self.call.begin_reply(), self.call.result(value))
+            return self.success(self.row.reply(self.args, outcome))
         except Exception as error:
-            return self._not_encoded(error)
-        return self.checked(self.call.end_reply(writer))
+            return self.failure(error)
 
-    def _not_encoded(self, error: Exception) -> bytearray:
-        """The server's fault, whatever the encoder calls it."""
+    def not_encoded(self, error: Exception) -> bytearray:
+        """The reply for a result that could not be encoded, which is always the server's fault."""
         return self.failure(TypeError(f"its reply cannot be encoded: {error!r}"))
 
     def checked(self, reply: bytearray) -> bytearray:
         # A write has happened, and an error would say that it has not.
-        if len(reply) - self.call.frame_bytes > self.max_reply and not self._is_write:
+        if (
+            len(reply) > self.max_reply
+            and len(reply) - self.call.frame_bytes > self.max_reply
+            and not self._is_write()
+        ):
             return self.failure(reply_too_large(self.max_reply))
         self._record(None)
         return reply
@@ -77,16 +90,15 @@ class Request:
             return self.call.failure(error)
         log.error("%s failed unexpectedly", self.call.name, exc_info=error)
         text = f"{self.call.name} failed inside the server; its log has the cause"
-        return self.call.failure(OutcomeUnknown(text) if self._is_write else Unavailable(text))
+        return self.call.failure(OutcomeUnknown(text) if self._is_write() else Unavailable(text))
 
-    @property
     def _is_write(self) -> bool:
         return self.row is not None and is_write(self.row)
 
     def _record(self, error: BaseException | None) -> None:
-        # A caller must not be able to mint labels for metrics.
+        # A caller must not be able to create labels for metrics.
         method = self.call.name if self.call.name in METHODS else "unknown"
-        stats, took_s = self.port.stats, monotonic() - self.arrival
+        stats, took_s = self.server.stats, monotonic() - self.arrival
         if stats.record(method, took_s, error):
             args = self.args
             if self.read is not None:
@@ -95,43 +107,114 @@ class Request:
             stats.log_slow(method, args, took_s, error, client=self.address, token=token)
 
 
-async def run(requests: list[Request], not_before: float) -> list[bytearray]:
-    """One call, or several that write. Their time counts from their arrival, or from `not_before`."""
-    first = requests[0]
-    try:
-        if first.port.stopping:
-            raise Unavailable("the node is shutting down")
+class RunningJob:
+    """One job under way: a call, or several that write. It may end before `start` returns."""
+
+    def __init__(self, job: Job, on_end: Callable[[Job, list[bytearray]], None]) -> None:
+        self._job = job
+        self._on_end = on_end
+        self._first: IncomingCall = job.calls[0].request
+        self._task: asyncio.Task[Any] | None = None  # The loop holds it only weakly.
+
+    def start(self, not_before: float) -> None:
+        """The calls' time counts from their arrival, or from `not_before`."""
+        first, server = self._first, self._first.server
+        server.running.add(self)
+        try:
+            deadline = first.deadline(not_before)
+            if server.stopping:
+                raise Unavailable("the node is shutting down")
+            if first.read is not None:
+                self._reply = first.call.begin_reply()
+                self._reading = PendingRead(
+                    server.handlers.reads, first.read, self._reply, first.max_reply, deadline
+                )
+            elif isinstance(first.row, OtherCall):
+                self._wait_for(_handle(first, first.row, deadline), self._answered)
+            elif not (
+                len(self._job.calls) == len(first.writes) == 1
+                and deadline > monotonic()
+                and server.handlers.writes.submit(first.writes[0], deadline, self._written)
+            ):
+                self._wait_for(_write(self._requests(), not_before), self._answered)
+        except Exception as error:
+            self._fail(error)
+            return
         if first.read is not None:
-            return [await _read(first, first.read, first.deadline(not_before))]
-        if not isinstance(first.row, OtherCall):
-            return await _write(requests, not_before)
-        outcome = first.row.handler(first.port.handlers, first.args, first.deadline(not_before))
-        return [await first.success_in_steps(await outcome if isinstance(outcome, Coroutine) else outcome)]
-    except (Exception, asyncio.CancelledError) as error:
-        # Short of shutdown, a cancellation comes from something that the call awaited: answer it.
-        if isinstance(error, asyncio.CancelledError) and first.port.stopping:
-            raise
-        return [request.failure(error) for request in requests]
+            self._go_on_reading(None)
+
+    def cancel(self) -> None:
+        if self._task is None or not self._task.cancel():
+            self._first.server.running.discard(self)
+
+    def _go_on_reading(self, awaited: asyncio.Future[Any] | None) -> None:
+        try:
+            if awaited is not None:
+                awaited.result()
+            waiting = self._reading.advance()
+            if waiting is not None:
+                self._wait_for(waiting, self._go_on_reading)
+                return
+            reply = self._first.checked(self._first.call.end_reply(self._reply))
+        except (Exception, asyncio.CancelledError) as error:
+            self._fail(error)
+        else:
+            self._end([reply])
+
+    def _written(self, outcome: Written) -> None:
+        self._end([self._first.written(outcome)])
+
+    def _answered(self, task: asyncio.Future[list[bytearray]]) -> None:
+        try:
+            replies = task.result()
+        except (Exception, asyncio.CancelledError) as error:
+            self._fail(error)
+        else:
+            self._end(replies)
+
+    def _wait_for(
+        self, work: asyncio.Future[Any] | Coroutine[Any, Any, Any], then: Callable[[Any], None]
+    ) -> None:
+        if not isinstance(work, asyncio.Future):
+            work = self._task = asyncio.get_running_loop().create_task(work)
+        work.add_done_callback(then)
+
+    def _fail(self, error: BaseException) -> None:
+        if isinstance(error, asyncio.CancelledError) and self._first.server.stopping:
+            self._end([bytearray()] * len(self._job.calls))  # Their connection is gone.
+            return
+        self._end([request.failure(error) for request in self._requests()])
+        error.__traceback__ = None  # Or it would keep the request until a full collection.
+
+    def _end(self, replies: list[bytearray]) -> None:
+        server, self._task = self._first.server, None
+        server.running.discard(self)
+        self._on_end(self._job, replies)
+        if server.draining:
+            server.ended.notify()
+
+    def _requests(self) -> list[IncomingCall]:
+        return [call.request for call in self._job.calls]
 
 
-async def _read(request: Request, read: Read, deadline: float) -> bytearray:
-    writer = request.call.begin_reply()
-    await request.port.handlers.reads.answer(read, writer, request.max_reply, deadline)
-    return request.checked(request.call.end_reply(writer))
+async def _handle(request: IncomingCall, row: OtherCall, deadline: float) -> list[bytearray]:
+    value = row.handler(request.server.handlers, request.args, deadline)
+    if isinstance(value, Coroutine):
+        value = await value
+    try:
+        await paced.write(writer := request.call.begin_reply(), request.call.result(value))
+    except Exception as error:
+        return [request.not_encoded(error)]
+    return [request.checked(request.call.end_reply(writer))]
 
 
-async def _write(requests: list[Request], not_before: float) -> list[bytearray]:
+async def _write(requests: list[IncomingCall], not_before: float) -> list[bytearray]:
     now = monotonic()
     late = [request for request in requests if request.deadline(not_before) <= now]
     live, replies = requests[len(late) :], []
     if live:
         batches = [request.writes for request in live]
-        outcomes = await live[0].port.handlers.writes.apply(batches, live[0].deadline(not_before))
-        for request, written in zip(live, outcomes, strict=True):
-            assert isinstance(request.row, WriteCall)
-            try:
-                replies.append(request.success(request.row.reply(request.args, written)))
-            except TaoError as error:
-                replies.append(request.failure(error))
+        outcomes = await live[0].server.handlers.writes.apply(batches, live[0].deadline(not_before))
+        replies = [request.written(outcome) for request, outcome in zip(live, outcomes, strict=True)]
     unsent = Unavailable("the write was not sent: earlier calls on its connection took all of its time")
     return [request.failure(unsent) for request in late] + replies

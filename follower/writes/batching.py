@@ -1,81 +1,114 @@
-"""Single writes that are bound for one place at about one time travel as one request.
+"""Sends single small writes to their leader in batches.
 
-The leader commits in groups anyway, and a request between nodes costs several times what a write in it
-does. A convoy leaves once it has as many writes as are on their way there already: so a lone write never
-waits, and busy writers settle into two halves that take turns. Nor does it wait for long: so its writes
-have nearly the same deadline, and a leader in trouble holds up nobody here.
+Sending a request costs several times what one write in it does. The writes of a batch share their shard and
+database, and so do their inverses, so none waits for a place that it does not need. A refused write is
+retried alone.
 """
 
-import asyncio
-from collections import Counter
-from collections.abc import Awaitable, Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Hashable
+from itertools import islice
 
-from tao.background import Tasks
-from tao.routing.delivery import Delivery
-from tao.upstream import Write
+import msgspec
 
-MAX_WAIT_S = 0.02
-MAX_WRITES = 256
+from follower.writes.results import Written
+from tao.concurrency.background import Tasks
+from tao.concurrency.batching import Batcher, BatchLimits
+from tao.messages.public import EdgeWrite, ObjectWrite
+from tao.model.errors import OutcomeUnknown, Unavailable
+from tao.model.inverses import on_primary
+from tao.model.slots import slot_of
+from tao.model.writes import Write, failed, is_recount, slot_of_write
+from tao.routing.delivery import Delivery, deliver, deliver_once
+from tao.routing.pairs import deliver_inverses
+from tao.routing.router import Router
+from tao.wire.channel import MAX_CALLS
 
-Send = Callable[[Sequence[Write], float], Awaitable[Delivery]]
+# A commit costs as much as several writes, so fewer do better to wait for the one under way.
+LIMITS = BatchLimits(MAX_CALLS, 256, gather_s=0.01, min_weight=4)
+
+# A batch of writes with this much data each is still a small message.
+_SMALL_DATA = 1024
+# A batch has its last write's deadline. Earlier writes wait this much longer, to get a definite answer.
+_GRACE_S = 0.04
+_CRASHED = failed(OutcomeUnknown("the write failed inside the server; its log has the cause"))
 
 
-@dataclass(slots=True)
-class _Convoy:
+class _Waiting(msgspec.Struct, eq=False):
+    weight: int
     deadline: float
-    timer: asyncio.TimerHandle
-    writes: list[Write]
-    callers: list[asyncio.Future[Delivery]]
+    write: Write
+    done: Callable[[Written], None] | None  # None once it has been called, or the write goes on alone.
 
 
-class Convoys:
-    def __init__(self, send: Send) -> None:
-        self._send = send
-        self._under_way: Counter[Hashable] = Counter()  # In writes.
-        self._forming: dict[Hashable, _Convoy] = {}
+class WriteBatches:
+    def __init__(self, router: Router, catch_up: Callable[[list[Delivery]], Awaitable[None]]) -> None:
+        self._router = router
+        self._catch_up = catch_up
+        self._batchers: dict[Hashable, Batcher[_Waiting]] = {}
         self._tasks = Tasks()
 
-    async def carry(self, place: Hashable, write: Write, deadline: float) -> tuple[Delivery, int]:
-        """The delivery that the write was part of, and its index there."""
-        if not self._under_way[place]:
-            self._under_way[place] += 1
-            try:
-                return await self._send([write], deadline), 0
-            finally:
-                self._arrived(place, 1)
-        loop = asyncio.get_running_loop()
-        if (convoy := self._forming.get(place)) is None:
-            timer = loop.call_later(MAX_WAIT_S, self._depart, place)
-            convoy = self._forming[place] = _Convoy(deadline, timer, [], [])
-        index, caller = len(convoy.writes), loop.create_future()
-        convoy.writes.append(write)
-        convoy.callers.append(caller)
-        self._depart_if_full(place)
-        return await caller, index
+    def add(self, write: Write, deadline: float, done: Callable[[Written], None]) -> None:
+        layout = self._router.watcher.view.layout
+        placements = layout.slots.placements
+        place: Hashable = placements[slot_of_write(write)][:2]  # Without the generation.
+        if isinstance(write, EdgeWrite) and write.assoc_type in layout.inverses:
+            primary = on_primary(layout.inverses, write)
+            assert isinstance(primary, EdgeWrite)
+            place = placements[slot_of(primary.from_id)][:2], placements[slot_of(primary.to_id)][:2]
+        if (batcher := self._batchers.get(place)) is None:
+            batcher = self._batchers[place] = Batcher(LIMITS, self._deliver, _expire)
+        batcher.add(_Waiting(1, deadline + _GRACE_S, write, done))
 
-    def _depart_if_full(self, place: Hashable) -> None:
-        convoy = self._forming.get(place)
-        if convoy is not None and len(convoy.writes) >= min(MAX_WRITES, self._under_way[place]):
-            self._depart(place)
+    async def _deliver(self, batch: list[_Waiting]) -> None:
+        batch = sorted(batch, key=lambda each: isinstance(each.write, ObjectWrite))
+        writes, deadline = [each.write for each in batch], max([each.deadline for each in batch]) - _GRACE_S
+        first = await deliver_once(self._router, writes, deadline)
+        for index in first.refused:
+            self._go_on_alone(batch[index], first.only(index))
+        deliveries = await deliver_inverses(self._router, writes, first, deadline, deliver_once)
+        for index in first.unmatched:
+            self._go_on_alone(batch[index], first.only(index))
+        await self._catch_up(deliveries)
+        ended = []
+        for index, each in enumerate(batch):
+            if each.done is not None:
+                sequences = first.sequences_of(index, has_inverse=len(deliveries) > 1)
+                ended.append((each.done, Written([first.results[index]], sequences)))
+                each.done = None
+        # Last, and together: each reply wakes its caller, who may take the core.
+        for done, written in ended:
+            done(written)
 
-    def _depart(self, place: Hashable) -> None:
-        convoy = self._forming.pop(place)
-        convoy.timer.cancel()
-        self._under_way[place] += len(convoy.writes)
-        self._tasks.spawn(self._travel(place, convoy))
+    def _go_on_alone(self, waiting: _Waiting, first: Delivery) -> None:
+        if (done := waiting.done) is not None:
+            waiting.done = None
+            self._tasks.spawn(self._deliver_alone(waiting.write, first, waiting.deadline - _GRACE_S, done))
 
-    async def _travel(self, place: Hashable, convoy: _Convoy) -> None:
+    async def _deliver_alone(
+        self, write: Write, first: Delivery, deadline: float, done: Callable[[Written], None]
+    ) -> None:
+        written = Written([_CRASHED], {})
         try:
-            delivery = await self._send(convoy.writes, convoy.deadline)
-            for caller in convoy.callers:
-                if not caller.done():
-                    caller.set_result(delivery)
+            if await self._router.pause(0, deadline) and first.refused:
+                first = await deliver(self._router, [write], deadline)
+            await self._catch_up(await deliver_inverses(self._router, [write], first, deadline, deliver))
+            written = Written(first.results, first.sequences)
         finally:
-            for caller in convoy.callers:
-                caller.cancel()  # Only if the delivery crashed. Their outcome is unknown.
-            self._arrived(place, len(convoy.writes))
+            done(written)
 
-    def _arrived(self, place: Hashable, writes: int) -> None:
-        self._under_way[place] -= writes
-        self._depart_if_full(place)
+
+def is_small(write: Write) -> bool:
+    """Whether the write may share a batch: it has little data, and is not a recount."""
+    if isinstance(write, EdgeWrite):
+        return len(write.data or b"") <= _SMALL_DATA and not is_recount(write)
+    size = 0
+    for name, value in islice((write.fields or {}).items(), _SMALL_DATA):
+        size += 16 + len(name) + len(value.text or value.blob or "")
+    return size <= _SMALL_DATA and not write.remove_fields
+
+
+def _expire(waiting: _Waiting, was_sent: bool) -> None:
+    if (done := waiting.done) is not None:
+        waiting.done = None
+        error = OutcomeUnknown if was_sent else Unavailable
+        done(Written([failed(error("the leader did not answer in time"))], {}))

@@ -1,58 +1,31 @@
-"""Taking a caller's writes to their leaders, and making sure that this node then shows nothing older."""
+"""Forwards writes to their leaders, and makes sure that this node's cache then shows nothing older."""
 
 import random
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Callable, Sequence
 from time import monotonic
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from follower.writes.batching import Convoys
-from follower.writes.validation import check_edge_write, check_object_write
-from tao.background import Pacer
+from follower.writes.batching import WriteBatches, is_small
+from follower.writes.results import NOT_APPLIED, Written
+from follower.writes.validation import check_small_write, check_write
 from tao.cache.store import Cache
-from tao.errors import InvalidArgument, Unavailable, error_for
-from tao.inverses import counterpart_of_write, is_primary
-from tao.keys import slot_of_key
-from tao.limits import Limits
-from tao.routing.delivery import Delivery, deliver_once
+from tao.concurrency.background import Pacer
+from tao.messages.public import EdgeWrite, ErrorCode, ObjectWrite, WriteResult
+from tao.model.errors import InvalidArgument, Unavailable
+from tao.model.inverses import counterpart_of_write, is_primary
+from tao.model.keys import slot_of_key
+from tao.model.limits import Limits
+from tao.model.slots import SLOT_COUNT, id_in_slot, slot_of
+from tao.model.writes import Write, failed, is_recount, keys_of_write
+from tao.routing.delivery import Delivery
 from tao.routing.pairs import deliver_both_ways
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
-from tao.slots import SLOT_COUNT, id_in_slot, slot_of
-from tao.tickets import encode_ticket
-from tao.upstream import Write, failed, is_recount, keys_of_write, slot_of_write
-from tao.wire.messages import EdgeWrite, ErrorCode, ObjectWrite, WriteResult
 
 # The change usually arrives with the reply. A stream that lags costs a refill, not the writer's time.
 _STREAM_WAIT_S = 0.02
-# A convoy of writes with this much data each is still a small message.
-_SMALL_DATA = 1024
-_NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 _random = random.SystemRandom()
-
-
-class Written(NamedTuple):
-    """What came of one call's writes."""
-
-    results: list[WriteResult]
-    sequences: dict[int, int]
-
-    def ticket(self) -> bytes:
-        return encode_ticket(self.sequences)
-
-    def only_result(self) -> WriteResult:
-        [result] = self.results
-        if result.error is not None:
-            raise error_for(result.error.code, result.error.message)
-        return result
-
-    def raise_if_none_was_tried(self) -> None:
-        """As an exception, any client knows to try them again."""
-        first = self.results[0].error if self.results else None
-        if first and all(result.error and result.error.code in _NOT_APPLIED for result in self.results):
-            raise error_for(first.code, first.message)
 
 
 class Writes:
@@ -61,10 +34,10 @@ class Writes:
         self._router = router
         self._subscription = subscription
         self._limits = limits
-        self._convoys = Convoys(self._deliver_convoy)
+        self._batches = WriteBatches(router, self._catch_up)
 
     def keys_of(self, writes: Sequence[Write]) -> tuple[set[bytes], set[bytes]]:
-        """Those that the writes touch, and those among them on which a batch would not keep its order."""
+        """The keys that the writes touch, and those of them whose order a batch would not keep."""
         inverses = self._router.watcher.view.layout.inverses
         keys: set[bytes] = set()
         unbatched: set[bytes] = set()
@@ -73,11 +46,32 @@ class Writes:
             keys.update(own)
             if is_recount(write):
                 unbatched.update(own)
-            elif (other := counterpart_of_write(inverses, write)) is not None:
+            elif inverses and (other := counterpart_of_write(inverses, write)) is not None:
                 # The second list of a pair takes its times from first lists in any database.
                 keys.add(other.list_key)
                 unbatched.add(own[0] if is_primary(inverses, other) else other.list_key)
         return keys, unbatched
+
+    def submit(self, write: Write, deadline: float, done: Callable[[Written], None]) -> bool:
+        """Sends a call's only write in a shared batch.
+
+        False if it is large or invalid, and must go to `apply`.
+        """
+        if not is_small(write):
+            return False
+        try:
+            check_small_write(write, self._limits)
+        except InvalidArgument:
+            return False
+        if isinstance(write, ObjectWrite) and write.id is None:
+            self._batches.add(
+                _with_new_id(write),
+                deadline,
+                lambda written: done(Written([_for_caller(write, written.results[0])], written.sequences)),
+            )
+        else:
+            self._batches.add(write, deadline, done)
+        return True
 
     async def apply(self, calls: Sequence[Sequence[Write]], deadline: float) -> list[Written]:
         """Each call's writes, as one batch. In a call, edges come before objects."""
@@ -93,7 +87,9 @@ class Writes:
                 prepared[-1].append(each := await self._prepare(write))
                 if not isinstance(each, WriteResult):
                     (edges if isinstance(each, EdgeWrite) else objects).append(each)
-        delivery = await self._apply(edges + objects, deadline)
+        deliveries = await deliver_both_ways(self._router, edges + objects, deadline)
+        await self._catch_up(deliveries)
+        delivery = deliveries[0]
         of_edges, of_objects = iter(delivery.results), iter(delivery.results[len(edges) :])
         outcomes = []
         for asked, ready in zip(calls, prepared, strict=True):
@@ -117,75 +113,45 @@ class Writes:
 
     async def _prepare(self, write: Write) -> Write | WriteResult:
         try:
-            if isinstance(write, EdgeWrite):
-                check_edge_write(write, self._limits)
-                return write
-            await check_object_write(write, self._limits)
+            await check_write(write, self._limits)
         except InvalidArgument as error:
             return failed(error)
-        return write if write.id is not None else replace(write, id=_mint(write.near_id), near_id=None)
+        return _with_new_id(write) if isinstance(write, ObjectWrite) and write.id is None else write
 
-    async def _apply(self, writes: Sequence[Write], deadline: float) -> Delivery:
-        if len(writes) != 1 or not self._may_share(write := writes[0]):
-            return await self._deliver(writes, deadline)
-        slot = slot_of_write(write)
-        shared, index = await self._convoys.carry((self._router.route(slot), type(write)), write, deadline)
-        if index in shared.refused and await self._router.pause(0, deadline):
-            return await self._deliver(writes, deadline)
-        sequences = {slot: shared.sequences[slot]} if slot in shared.sequences else {}
-        return Delivery([write], [shared.results[index]], False, sequences)
+    async def _catch_up(self, deliveries: list[Delivery]) -> None:
+        """Waits for the stream to bring the writes, or else drops their entries.
 
-    def _may_share(self, write: Write) -> bool:
-        """It is small, and will not make others wait for a count or for another shard."""
-        if isinstance(write, ObjectWrite):
-            fields = islice((write.fields or {}).items(), _SMALL_DATA)
-            size = sum(16 + len(name) + len(value.text or value.blob or "") for name, value in fields)
-            return size <= _SMALL_DATA and not write.remove_fields
-        inverses = self._router.watcher.view.layout.inverses
-        return (
-            len(write.data or b"") <= _SMALL_DATA
-            and not is_recount(write)
-            and counterpart_of_write(inverses, write) is None
-        )
-
-    async def _deliver_convoy(self, writes: Sequence[Write], deadline: float) -> Delivery:
-        delivery = await deliver_once(self._router, writes, deadline)
-        await self._catch_up(delivery)
-        return delivery
-
-    async def _deliver(self, writes: Sequence[Write], deadline: float) -> Delivery:
-        deliveries = await deliver_both_ways(self._router, writes, deadline)
+        That includes a write that changed nothing, since its result has shown the caller the current state.
+        """
+        cache, wait_until, pacer = self._cache, monotonic() + _STREAM_WAIT_S, Pacer()
         for delivery in deliveries:
-            await self._catch_up(delivery)
-        return deliveries[0]
-
-    async def _catch_up(self, delivery: Delivery) -> None:
-        """Also after a write that changed nothing: it has shown the caller how things stand."""
-        cache = self._cache
-        cache.entries.note_written(delivery.sequences)
-        wait_until, pacer = monotonic() + _STREAM_WAIT_S, Pacer()
-        for index, (write, result) in enumerate(zip(delivery.writes, delivery.results, strict=True)):
-            if pacer.is_due():
-                await pacer.rest()
-            code = result.error and result.error.code
-            for key in keys_of_write(write):
-                if code in _NOT_APPLIED or not cache.concerns(key):
-                    continue
-                if code == ErrorCode.OUTCOME_UNKNOWN:
-                    cache.doubt(key)
-                    continue
-                position = delivery.positions.get(index)
-                seen = position and await self._subscription.reach(position, wait_until - monotonic())
-                if not seen or (cache.trusted(key) is None and cache.peek(key) is not None):
-                    cache.forget(key)
+            cache.entries.note_written(delivery.sequences)
+            for index, write in enumerate(delivery.writes):
+                if pacer.is_due():
+                    await pacer.rest()
+                for key in keys_of_write(write):
+                    if not cache.concerns(key):
+                        continue
+                    if (error := delivery.results[index].error) is not None:
+                        if error.code == ErrorCode.OUTCOME_UNKNOWN:
+                            cache.doubt(key)
+                        if error.code == ErrorCode.OUTCOME_UNKNOWN or error.code in NOT_APPLIED:
+                            continue
+                    position = delivery.positions.get(index)
+                    seen = position and await self._subscription.reach(position, wait_until - monotonic())
+                    if not seen or (cache.trusted(key) is None and cache.peek(key) is not None):
+                        cache.forget(key)
 
 
-def _mint(near_id: int | None) -> int:
-    """A positive id. At 2**49 to a slot a clash is rare, and the leader refuses one."""
-    slot = _random.randrange(SLOT_COUNT) if near_id is None else slot_of(near_id)
+def _with_new_id(write: ObjectWrite) -> ObjectWrite:
+    """Gives the write a random positive id.
+
+    With 2**49 in a slot a clash is rare, and the leader refuses one.
+    """
+    slot = _random.randrange(SLOT_COUNT) if write.near_id is None else slot_of(write.near_id)
     while (minted := id_in_slot(slot, _random.getrandbits(50))) <= 0:
         pass
-    return minted
+    return replace(write, id=minted, near_id=None)
 
 
 def _for_caller(asked: Write, result: WriteResult) -> WriteResult:

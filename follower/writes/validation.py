@@ -5,13 +5,15 @@ from collections.abc import Mapping, Set
 from enum import IntEnum
 from itertools import islice
 
-from tao.background import Pacer
-from tao.errors import InvalidArgument
-from tao.limits import Limits
-from tao.values import from_values, header_size, pairs_size
-from tao.wire.messages import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Value
+from tao.concurrency.background import Pacer
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Value
+from tao.model.errors import InvalidArgument
+from tao.model.limits import Limits
+from tao.model.values import from_values, header_size, pack_fields, pairs_size
+from tao.model.writes import Write
 
 _FIELDS_PER_STEP = 4000
+_SET_RANK, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.CHANGE_TYPE  # Looking one up is slow.
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
 # The actions that take each field. To drop one in silence would lose what the caller meant to save.
@@ -42,20 +44,36 @@ _REFUSED_BY_EDGE_ACTION = {action: _refused(action, _EDGE_FIELDS) for action in 
 _REFUSED_BY_OBJECT_ACTION = {action: _refused(action, _OBJECT_FIELDS) for action in ObjectAction}
 
 
-def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
+def check_small_write(write: Write, limits: Limits) -> None:
+    if isinstance(write, EdgeWrite):
+        _check_edge_write(write, limits)
+    else:
+        _check_object_write(write)
+        _check_size(len(pack_fields(from_values(write.fields or {}))), limits)
+
+
+async def check_write(write: Write, limits: Limits) -> None:
+    if isinstance(write, EdgeWrite):
+        _check_edge_write(write, limits)
+    else:
+        _check_object_write(write)
+        _check_size(await _packed_size(write.fields or {}), limits)
+
+
+def _check_edge_write(write: EdgeWrite, limits: Limits) -> None:
     _check_absent(write, _REFUSED_BY_EDGE_ACTION[write.action])
     if write.data is not None and len(write.data) > limits.max_edge_data:
         raise InvalidArgument(f"data is {len(write.data)} bytes, over max_edge_data ({limits.max_edge_data})")
-    if write.action == EdgeAction.SET_RANK and write.rank is None:
+    if write.rank is None and write.action == _SET_RANK:
         raise InvalidArgument("SET_RANK needs a rank")
-    if write.action == EdgeAction.CHANGE_TYPE and write.new_type in (None, write.assoc_type):
+    if write.action == _CHANGE_TYPE and write.new_type in (None, write.assoc_type):
         raise InvalidArgument("CHANGE_TYPE needs a newType that is not assocType")
     if write.keep_newer and (write.action != EdgeAction.PUT or write.time is None):
         raise InvalidArgument("keepNewer is only for a PUT with a time")
     _check_version(write.if_version)
 
 
-async def check_object_write(write: ObjectWrite, limits: Limits) -> None:
+def _check_object_write(write: ObjectWrite) -> None:
     action = write.action
     _check_absent(write, _REFUSED_BY_OBJECT_ACTION[action])
     if write.id is None and action != ObjectAction.ADD:
@@ -68,9 +86,12 @@ async def check_object_write(write: ObjectWrite, limits: Limits) -> None:
         raise InvalidArgument("give ttlMs or expiresAt, not both")
     if write.ttl_ms is not None and not 0 < write.ttl_ms <= _MAX_TTL_MS:
         raise InvalidArgument("ttlMs must be positive, and at most a thousand years")
-    if (size := await _packed_size(write.fields or {})) > limits.max_object_data:
-        raise InvalidArgument(f"fields are {size} bytes, over max_object_data ({limits.max_object_data})")
     _check_version(write.if_version)
+
+
+def _check_size(size: int, limits: Limits) -> None:
+    if size > limits.max_object_data:
+        raise InvalidArgument(f"fields are {size} bytes, over max_object_data ({limits.max_object_data})")
 
 
 async def _packed_size(fields: Mapping[str, Value]) -> int:

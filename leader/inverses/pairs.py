@@ -1,4 +1,4 @@
-"""The writes that need a look at the other direction before they can join a batch."""
+"""Handles the writes that must read the edge's other direction before they join a batch."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,38 +6,39 @@ from time import monotonic
 
 from msgspec.structs import asdict
 
-from leader.inverses.lookout import Lookout
-from leader.inverses.plan import Joining, Matching
+from leader.inverses.counterparts import Counterparts
 from leader.store import Store
-from tao.background import Pacer, Signal, map_paced
-from tao.catalog.types import InversePhase
+from leader.writes.pair_plan import Joining, Matching
+from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import NotMine
-from tao.inverses import EdgeKey, counterpart, counterpart_of_write, is_primary
-from tao.storage.fences import Token
-from tao.storage.outbox import Sighting
-from tao.upstream import Write, failed
-from tao.wire.messages import EdgeWrite
-from tao.wire.peer_messages import CommitReply
+from tao.concurrency.background import Signal, map_paced
+from tao.messages.peer import CommitReply
+from tao.messages.public import EdgeWrite
+from tao.model.edge_types import InversePhase
+from tao.model.errors import NotMine
+from tao.model.inverses import EdgeKey, counterpart, counterpart_of_write, is_primary
+from tao.model.writes import Write, failed
+from tao.storage.rows.fences import FenceOwner
+from tao.storage.rows.outbox import EdgeState
 
 _UNSEEN = NotMine("the other direction of the edge cannot be read just now")
 
 
 class Pairs:
-    def __init__(self, watcher: CatalogWatcher, lookout: Lookout) -> None:
+    def __init__(self, watcher: CatalogWatcher, counterparts: Counterparts) -> None:
         self._watcher = watcher
-        self._lookout = lookout
+        self._counterparts = counterparts
         self._matching: set[EdgeKey] = set()
         self._released = Signal()
 
     async def prepare(self, writes: Sequence[Write], deadline: float) -> Sequence[Write]:
-        """While an inverse is being filled in, an edge that only the other direction has still counts."""
+        """Adds the other direction's row to each write whose type's inverse is still being filled in."""
         layout = self._watcher.view.layout
         filling = {key: each for key, each in layout.inverses.items() if each.phase is InversePhase.FILLING}
         if not filling:
             return writes
         others = await map_paced(partial(counterpart_of_write, filling), writes)
-        seen = await self._lookout.sight(layout, filter(None, others), deadline)
+        seen = await self._counterparts.read(layout, filter(None, others), deadline)
 
         def joining(index: int) -> Write:
             if (other := others[index]) is None or other not in seen:
@@ -49,7 +50,10 @@ class Pairs:
         return await map_paced(joining, range(len(writes)))
 
     async def match(self, store: Store, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
-        """One job for an edge at a time, or an older look at its primary could be written after a newer."""
+        """Makes edges match their primaries.
+
+        Each edge has one such job at a time, or an older read could overwrite a newer.
+        """
         in_order = await map_paced(EdgeKey.of, writes)
         edges = set(in_order)
         if not await self._released.until(lambda: self._matching.isdisjoint(edges), deadline - monotonic()):
@@ -65,25 +69,24 @@ class Pairs:
         self, store: Store, writes: Sequence[EdgeWrite], edges: list[EdgeKey], deadline: float
     ) -> CommitReply:
         layout = self._watcher.view.layout
-        tokens = store.claims.tokens(edge.slot for edge in edges)
+        owners = store.held_slots.settled_owners(edge.slot for edge in edges)
         primaries = await map_paced(partial(counterpart, layout.inverses), edges)
         wanted = [edge for edge in primaries if edge and is_primary(layout.inverses, edge)]
-        seen = await self._lookout.sight(layout, wanted, deadline)
+        seen = await self._counterparts.read(layout, wanted, deadline)
         ready = {index: primary for index, primary in enumerate(primaries) if primary and primary in seen}
         if not ready:
             raise NotMine(_UNSEEN.message, layout.version)
 
         def job(index: int) -> Matching:
-            phase = layout.inverses[ready[index].assoc_type].phase
-            return _matching(writes[index], seen[ready[index]], phase, tokens.get(edges[index].slot))
+            edge, primary = edges[index], ready[index]
+            return _matching(writes[index], edge, layout, primary, seen[primary], owners.get(edge.slot))
 
-        reply = await store.committer.submit(await map_paced(job, list(ready)), deadline)
-        results, pacer = dict(zip(ready, reply.edges, strict=True)), Pacer()
-        for index, primary in ready.items():
-            if pacer.is_due():
-                await pacer.rest()
-            if results[index].error is None and (version := seen[primary].outbox_version):
-                self._lookout.acknowledge(layout, primary, version)
+        reply = await store.writes.submit(await map_paced(job, list(ready)), deadline)
+        results = dict(zip(ready, reply.edges, strict=True))
+        matched = (primary for index, primary in ready.items() if results[index].error is None)
+        self._counterparts.acknowledge(
+            layout, {primary: version for primary in matched if (version := seen[primary].outbox_version)}
+        )
         indexes = list(ready)
         refused = {indexes[place] for place in reply.refused}
         reply.refused = [index for index in range(len(writes)) if index in refused or index not in ready]
@@ -91,7 +94,23 @@ class Pairs:
         return reply
 
 
-def _matching(write: EdgeWrite, primary: Sighting, phase: InversePhase, token: Token | None) -> Matching:
-    joined = phase is InversePhase.MATCHING or primary.outbox_version is not None
-    data = None if primary.row is None else primary.row.data  # So that the queue counts its bytes.
-    return Matching(write.action, *EdgeKey.of(write), data, primary=primary.row, token=token, joined=joined)
+def _matching(
+    write: EdgeWrite,
+    edge: EdgeKey,
+    layout: Layout,
+    primary: EdgeKey,
+    seen: EdgeState,
+    owner: FenceOwner | None,
+) -> Matching:
+    is_filled = layout.inverses[primary.assoc_type].phase is InversePhase.MATCHING
+    here, there = layout.slots.placements[edge.slot], layout.slots.placements[primary.slot]
+    return Matching(
+        write.action,
+        *edge,
+        None if seen.row is None else seen.row.data,  # So that the queue counts its bytes.
+        primary=seen.row,
+        owner=owner,
+        joined=is_filled or seen.outbox_version is not None,
+        rereads_primary=is_filled and (here.shard, here.database) == (there.shard, there.database),
+        map_version=layout.version,
+    )

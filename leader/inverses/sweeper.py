@@ -6,14 +6,15 @@ from functools import partial
 from time import monotonic
 
 from leader.store import Store
-from tao.catalog.types import InversePhase
-from tao.errors import TaoError
-from tao.inverses import EdgeKey, counterpart, match_request
+from tao.model.edge_types import InversePhase
+from tao.model.errors import TaoError
+from tao.model.inverses import EdgeKey, counterpart, match_request
 from tao.routing.pairs import deliver_matches
 from tao.routing.router import Router
-from tao.storage import outbox, slot_rows, tables
-from tao.storage.engines import Purpose
-from tao.storage.slot_rows import Values
+from tao.storage.moves import slot_rows
+from tao.storage.moves.slot_rows import Values
+from tao.storage.rows import outbox
+from tao.storage.statements import tables
 
 _INTERVAL_S = 0.5
 _PAGE_PAUSE_S = 0.02
@@ -25,9 +26,10 @@ _STEP_S = 2.0
 async def sweep_outbox(store: Store, router: Router) -> None:
     earlier: set[Values] = set()
     while True:
-        await asyncio.sleep(_INTERVAL_S)
-        if router.watcher.view.layout.inverses and (spans := store.claims.wanted_spans()):
-            with contextlib.suppress(TaoError):  # The keeper reports a database in trouble.
+        # Many rows mean that a large batch is under way, whose sender needs longer.
+        await asyncio.sleep(_INTERVAL_S if len(earlier) < _PAGE_ROWS else _STEP_S)
+        if router.watcher.view.layout.inverses and (spans := store.held_slots.wanted_spans()):
+            with contextlib.suppress(TaoError):  # The fence monitor reports a database in trouble.
                 earlier = await _sweep(store, router, (spans[0][0], spans[-1][1]), earlier)
 
 
@@ -38,7 +40,7 @@ async def _sweep(store: Store, router: Router, span: tuple[int, int], earlier: s
     while True:
         read = partial(slot_rows.read_chunk, table=tables.outbox, span=span, after=after, limit=_PAGE_ROWS)
         rows, after = await store.reader.read_long(read, monotonic() + _STEP_S)
-        rows = [row for row in rows if store.claims.token(row[0])]
+        rows = [row for row in rows if store.held_slots.owner(row[0])]
         if len(left) < _MAX_LEFT:
             left.update(row for row in rows if row[4] != outbox.DELIVERED and row not in earlier)
         await _deliver(store, router, [row for row in rows if row not in left])
@@ -56,8 +58,6 @@ async def _deliver(store: Store, router: Router, rows: list[Values]) -> None:
         if version == outbox.DELIVERED and inverses[edge.assoc_type].phase is InversePhase.MATCHING
     }
     if spent:
-        await store.write_lane.run(
-            store.database.run, Purpose.STATEMENT, partial(outbox.remove, versions=spent)
-        )
+        await store.writers.run(partial(outbox.acknowledge, finished=spent, delivered={}))
     pending = (counterpart(inverses, edge) for edge, version in mine.items() if version != outbox.DELIVERED)
     await deliver_matches(router, [match_request(edge) for edge in pending if edge], monotonic() + _STEP_S)

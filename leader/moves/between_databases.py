@@ -10,16 +10,17 @@ from time import monotonic
 from sqlalchemy import Table
 
 from leader.moves.copier import Copier, Step
-from leader.moves.journal import Journal
-from tao.background import Lane
+from leader.moves.recorder import MoveRecorder
 from tao.catalog import move_steps
+from tao.catalog.databases import Databases
 from tao.catalog.moves import Move, Phase, State
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import OutcomeUnknown, SetupError, TaoError, Unavailable
-from tao.storage import slot_rows, tables
-from tao.storage.database import Database
-from tao.storage.pool import Databases
-from tao.storage.slot_rows import DATA_TABLES, SLOT_TABLES, Key
+from tao.concurrency.background import Threads
+from tao.model.errors import OutcomeUnknown, SetupError, TaoError, Unavailable
+from tao.storage.connections.database import Database
+from tao.storage.moves import slot_rows
+from tao.storage.moves.slot_rows import DATA_TABLES, SLOT_TABLES, Key
+from tao.storage.statements import tables
 
 log = logging.getLogger(__name__)
 
@@ -35,50 +36,50 @@ _THAWED_S = 0.12  # Longer than a refused writer pauses, so that each gets a tur
 class DatabaseMover:
     def __init__(
         self,
-        journal: Journal,
+        recorder: MoveRecorder,
         watcher: CatalogWatcher,
         databases: Databases,
-        lane: Lane,
+        threads: Threads,
         serves: Callable[[int], bool],
     ) -> None:
-        self._journal = journal
+        self._recorder = recorder
         self._watcher = watcher
         self._databases = databases
-        self._lane = lane
+        self._threads = threads
         self._serves = serves
 
     async def step(self, move: Move) -> None:
         """Takes the group to its end, from wherever an earlier attempt left it."""
-        journal, epoch = self._journal, self._journal.epoch
+        recorder, epoch = self._recorder, self._recorder.epoch
         source = self._database(move.source)
         group_end = None
         if move.phase is Phase.IDLE:
-            await journal.pace(0)
+            await recorder.pace(0)
             span = (move.next_slot, min(move.last_slot, move.next_slot + _GROUP_SLOTS - 1))
-            group_end = await self._lane.run(
+            group_end = await self._threads.run(
                 source.read, lambda db: slot_rows.group_end(db, span, _GROUP_ROWS)
             )
-        move = await journal.record(lambda db: move_steps.begin_attempt(db, move, epoch, group_end))
+        move = await recorder.record(lambda db: move_steps.begin_attempt(db, move, epoch, group_end))
         copier = Copier(
             source, partial(self._database, move.target), (move.next_slot, move.group_end), move.stamp
         )
         if move.phase is Phase.COPY and move.state is State.ABORTING:
             note = await self._undo(copier)
-            await journal.record(lambda db: move_steps.finish_abort(db, move, epoch, note))
+            await recorder.record(lambda db: move_steps.finish_abort(db, move, epoch, note))
             return
         if move.phase is Phase.COPY:
             await self._copy(copier)
             while (switched := await self._switch(copier, move)) is None:
-                await journal.report("writes come faster than they can be copied, and are being slowed")
+                await recorder.report("writes come faster than they can be copied, and are being slowed")
                 await asyncio.sleep(_THAWED_S)
-                await journal.pace(0)
+                await recorder.pace(0)
             move = switched
         if move.phase is Phase.CLEAN:
             _say(move, "deleting the old rows")
-            await self._lane.run(copier.close_source)
+            await self._threads.run(copier.close_source)
             await self._in_chunks(copier.clear_source, _ALL_TABLES, abortable=False)
-            await journal.report()
-            await journal.record(lambda db: move_steps.finish_group(db, move, epoch))
+            await recorder.report()
+            await recorder.record(lambda db: move_steps.finish_group(db, move, epoch))
 
     async def _copy(self, copier: Copier) -> None:
         first, last = copier.span
@@ -87,49 +88,49 @@ class DatabaseMover:
             lambda: all(map(self._serves, range(first, last + 1))), _FENCES_WAIT_S
         ):
             raise Unavailable(f"the leader has yet to raise its fences in database {copier.source.name}")
-        await self._lane.run(copier.start_logging)
-        await self._lane.run(copier.claim_target, self._watcher.view.layout.cluster_id)
+        await self._threads.run(copier.start_logging)
+        await self._threads.run(copier.claim_target, self._watcher.view.layout.cluster_id)
         await self._in_chunks(copier.clear_target, _ALL_TABLES)
-        ends = await self._lane.run(copier.last_keys)
+        ends = await self._threads.run(copier.last_keys)
         await self._in_chunks(copier.copy, SLOT_TABLES, ends=ends, counted=True)
         await self._catch_up(copier)
         await self._in_chunks(copier.compare, DATA_TABLES, ends=ends)
         await self._catch_up(copier)
 
     async def _catch_up(self, copier: Copier) -> None:
-        """Until the log is short, or is plainly not shrinking. Never throttled."""
+        """Replays the log until it is short, or is not shrinking. This is never throttled."""
         while True:
-            await self._journal.pace(0)
-            before = await self._lane.run(copier.writes_so_far)
-            replayed = await self._lane.run(copier.replay)
-            if not replayed or await self._lane.run(copier.writes_so_far) - before > replayed / 2:
+            await self._recorder.pace(0)
+            before = await self._threads.run(copier.writes_so_far)
+            replayed = await self._threads.run(copier.replay)
+            if not replayed or await self._threads.run(copier.writes_so_far) - before > replayed / 2:
                 return
 
     async def _switch(self, copier: Copier, move: Move) -> Move | None:
-        """None if the log was too long to finish while writers wait. It is shorter now."""
+        """Gives the group to the target. None if the log was too long to replay while writers wait."""
         _say(move, "freezing and switching")
         sent = False
         try:
-            if not await self._lane.run(_freeze_and_finish, copier):
+            if not await self._threads.run(_freeze_and_finish, copier):
                 return None
             sent = True
-            move = await self._journal.record(
-                lambda db: move_steps.switch(db, move, self._journal.epoch, move.group_end)
+            move = await self._recorder.record(
+                lambda db: move_steps.switch(db, move, self._recorder.epoch, move.group_end)
             )
         except TaoError as error:
             # A switch that may have committed keeps the source frozen, until the next attempt has looked.
             if not (sent and isinstance(error, OutcomeUnknown)):
                 with contextlib.suppress(TaoError):
-                    await self._lane.run(copier.thaw)
+                    await self._threads.run(copier.thaw)
             raise
         await self._watcher.refresh(_FENCES_WAIT_S)
         return move
 
     async def _undo(self, copier: Copier) -> str | None:
-        await self._lane.run(copier.reopen_source)
+        await self._threads.run(copier.reopen_source)
         await self._in_chunks(copier.clear_source, [tables.move_log], abortable=False)
         try:
-            await self._lane.run(copier.close_target)
+            await self._threads.run(copier.close_target)
             await self._in_chunks(copier.clear_target, _ALL_TABLES, abortable=False)
         except (TaoError, SetupError) as error:  # A usual reason to abort, so it must not prevent one.
             return f"copied rows may remain, for `tao check --repair` to delete: {error}"
@@ -147,10 +148,10 @@ class DatabaseMover:
         for table in of_tables:
             after = None
             while True:
-                rows, after = await self._lane.run(work, table, after, self._journal.chunk_rows)
+                rows, after = await self._threads.run(work, table, after, self._recorder.chunk_rows)
                 if counted:
-                    self._journal.copied(rows)
-                await self._journal.pace(rows, abortable=abortable)
+                    self._recorder.copied(rows)
+                await self._recorder.pace(rows, abortable=abortable)
                 if after is None or (ends is not None and after >= (ends[table] or after)):
                     break
 
@@ -159,7 +160,10 @@ class DatabaseMover:
 
 
 def _freeze_and_finish(copier: Copier) -> bool:
-    """One job for the thread, so that no other work comes between while writers wait."""
+    """Freezes the slots and replays the rest of the log.
+
+    It is one job, so nothing delays the waiting writers.
+    """
     copier.freeze()
     thaw_at = monotonic() + _FROZEN_S
     while copier.replay():

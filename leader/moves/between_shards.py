@@ -6,16 +6,16 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from time import monotonic
 
-from leader.moves.journal import Journal
+from leader.moves.recorder import MoveRecorder
 from tao.cache.store import Cache
 from tao.catalog import move_steps
 from tao.catalog.moves import Move, read_move
-from tao.errors import OutcomeUnknown, TaoError, Unavailable
-from tao.keys import slot_of_key
+from tao.messages.peer import CachedEntry, WarmRequest
+from tao.model.errors import OutcomeUnknown, TaoError, Unavailable
+from tao.model.fetches import snapshot_size
+from tao.model.keys import slot_of_key
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
-from tao.upstream import snapshot_size
-from tao.wire.peer_messages import CachedEntry, WarmRequest
 
 log = logging.getLogger(__name__)
 
@@ -31,28 +31,33 @@ Withhold = Callable[[range], Awaitable[None]]
 
 class ShardMover:
     def __init__(
-        self, journal: Journal, router: Router, cache: Cache, withhold: Withhold, switching: asyncio.Lock
+        self,
+        recorder: MoveRecorder,
+        router: Router,
+        cache: Cache,
+        withhold: Withhold,
+        switching: asyncio.Lock,
     ) -> None:
         self._switching = switching
-        self._journal = journal
+        self._recorder = recorder
         self._router = router
         self._cache = cache
         self._withhold = withhold
 
     async def step(self, move: Move) -> None:
-        journal, watcher = self._journal, self._router.watcher
+        recorder, watcher = self._recorder, self._router.watcher
         slots = range(move.next_slot, min(move.last_slot + 1, move.next_slot + _GROUP_SLOTS))
-        await journal.pace(0)
+        await recorder.pace(0)
         if move.warm:
             await self._warm(move.target, slots)
-        move = await journal.record(lambda db: move_steps.begin_attempt(db, move, journal.epoch, None))
+        move = await recorder.record(lambda db: move_steps.begin_attempt(db, move, recorder.epoch, None))
         if watcher.view.leader_of(move.target) is None:
             raise Unavailable(f"shard {move.target} has no live leader")
         log.info("move %d, slots %d-%d: switching", move.id, slots[0], slots[-1])
         async with self._switching:
             await self._withhold(slots)
             try:
-                await journal.record(lambda db: move_steps.switch(db, move, journal.epoch, slots[-1]))
+                await recorder.record(lambda db: move_steps.switch(db, move, recorder.epoch, slots[-1]))
             except TaoError as error:
                 if isinstance(error, OutcomeUnknown):
                     await self._wait_out(move)
@@ -63,15 +68,15 @@ class ShardMover:
             await self._withhold(range(0))
 
     async def _wait_out(self, move: Move) -> None:
-        """A switch whose COMMIT failed may still commit. Locking the move's row waits until it cannot."""
+        """Waits until a switch whose COMMIT failed can no longer commit, by locking the move's row."""
         while True:
             with contextlib.suppress(TaoError):
-                await self._journal.record(lambda db: read_move(db, move.id, lock=True))
+                await self._recorder.record(lambda db: read_move(db, move.id, lock=True))
                 return
             await self._router.watcher.polled.wait(_REFRESH_S)
 
     async def _learn_map(self) -> None:
-        """By an older map, this shard would go on caching slots that it has lost."""
+        """Waits for the new map. With the old one, this shard would go on caching slots that it has lost."""
         while not await self._router.watcher.refresh(_REFRESH_S):
             pass
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, Table
 
-from tao.errors import Unavailable
-from tao.storage import move_fences, move_log, slot_rows, sql, tables
-from tao.storage.database import Database, Work
-from tao.storage.fences import Fence, FenceState, read_fences
-from tao.storage.identity import require_identity
-from tao.storage.move_fences import SERVING, VACANT
-from tao.storage.slot_rows import Key, Span
+from tao.model.errors import Unavailable
+from tao.storage.connections.database import Database, Work
+from tao.storage.moves import move_fences, move_log, slot_rows
+from tao.storage.moves.move_fences import SERVING, VACANT
+from tao.storage.moves.slot_rows import Key, Span
+from tao.storage.rows.fences import Fence, FenceState, read_fences
+from tao.storage.rows.identity import require_identity
+from tao.storage.statements import sql, tables
 
 _COPYING = (FenceState.LOGGING, FenceState.FROZEN)
 _INCOMING = (FenceState.INCOMING,)
@@ -32,7 +33,7 @@ class Copier:
         return self.open_target()
 
     def start_logging(self) -> None:
-        """Also thaws a group that an earlier attempt left frozen."""
+        """Makes writes log their keys. It also unfreezes a group that an earlier attempt left frozen."""
         self._mark(self.source, SERVING, FenceState.LOGGING)
 
     def claim_target(self, cluster_id: str) -> None:
@@ -53,7 +54,10 @@ class Copier:
         self.source.write(freeze)
 
     def thaw(self) -> None:
-        """Only while this attempt's stamp is on the fences. A later one may have switched."""
+        """Unfreezes the slots, but only if this attempt's stamp is on the fences.
+
+        A later attempt may have switched.
+        """
         self._mark(self.source, _COPYING, FenceState.LOGGING)
 
     def hand_over_fences(self) -> None:
@@ -72,7 +76,7 @@ class Copier:
         self._mark(self.target, VACANT, FenceState.CLOSED)
 
     def last_keys(self) -> dict[Table, Key | None]:
-        """Once logging has begun, any row beyond these is in the log. A copy need not chase them."""
+        """The last key of each table. Rows added beyond it are in the log, so the copy can stop there."""
         return self.source.read(
             lambda db: {table: slot_rows.last_key(db, table, self.span) for table in slot_rows.SLOT_TABLES}
         )
@@ -84,7 +88,7 @@ class Copier:
         return len(chunk.rows), chunk.last
 
     def replay(self) -> int:
-        """How many keys it took, or 0 if they were the last."""
+        """Copies some logged keys again. Returns how many, or 0 if they were the last."""
         replay = self.source.read(lambda db: move_log.read_replay(db, self.span, _REPLAY_KEYS))
         if replay.entries:
             self._write(self.target, _INCOMING, lambda db: move_log.apply_replay(db, replay))
@@ -99,7 +103,7 @@ class Copier:
         return sum(fence.last_sequence for fence in self._source_fences())
 
     def compare(self, table: Table, after: Key | None, limit: int) -> Step:
-        """Only this mover takes keys out of the log, so a row that differs must be in it."""
+        """Compares a chunk on both sides. A row may differ only if its key is in the log."""
         ours, theirs = (
             side.read(lambda db: slot_rows.read_chunk(db, table, self.span, after, limit))
             for side in (self.source, self.target)
@@ -130,7 +134,7 @@ class Copier:
 
     def _source_fences(self) -> list[Fence]:
         slots = range(self.span[0], self.span[1] + 1)
-        return list(self.source.read(lambda db: read_fences(db, slots, lock=False))[0].values())
+        return list(self.source.read(lambda db: read_fences(db, slots)).values())
 
     def _mark(self, side: Database, was: Collection[FenceState], state: FenceState) -> None:
         side.write(lambda db: move_fences.mark(db, self.span, self.stamp, was, state))

@@ -7,15 +7,15 @@ from functools import partial
 
 from leader.moves.between_databases import DatabaseMover
 from leader.moves.between_shards import ShardMover, Withhold
-from leader.moves.journal import Journal
-from tao.background import Complaint, Lane, Tasks
+from leader.moves.recorder import MoveRecorder
 from tao.cache.store import Cache
 from tao.catalog import move_steps
+from tao.catalog.databases import Databases
 from tao.catalog.move_steps import Overtaken
 from tao.catalog.moves import UNFINISHED, Phase, State, Tier
-from tao.errors import SetupError, TaoError
+from tao.concurrency.background import FailureLog, Tasks, Threads
+from tao.model.errors import SetupError, TaoError
 from tao.routing.router import Router
-from tao.storage.pool import Databases
 
 log = logging.getLogger(__name__)
 
@@ -60,36 +60,36 @@ class MoveRunner:
         self._tasks.cancel()
 
     async def _run(self, move_id: int, tier: Tier) -> None:
-        lane = Lane(f"move-{move_id}")
-        journal = Journal(move_id, self._epoch, self._watcher, lane)
+        threads = Threads(f"move-{move_id}")
+        recorder = MoveRecorder(move_id, self._epoch, self._watcher, threads)
         mover = (
-            ShardMover(journal, self._router, self._cache, self._withhold, self._switching)
+            ShardMover(recorder, self._router, self._cache, self._withhold, self._switching)
             if tier is Tier.SHARD
-            else DatabaseMover(journal, self._watcher, self._databases, lane, self._serves)
+            else DatabaseMover(recorder, self._watcher, self._databases, threads, self._serves)
         )
-        trouble = Complaint(log, f"move {move_id}")
+        failures = FailureLog(log, f"move {move_id}")
         try:
             while True:
                 try:
-                    move = await journal.read()
+                    move = await recorder.read()
                     if move.state not in UNFINISHED:
                         break
                     if move.state is State.ABORTING and move.phase is Phase.IDLE:
-                        await journal.record(
+                        await recorder.record(
                             partial(move_steps.finish_abort, move=move, epoch=self._epoch, note=None)
                         )
                     else:
                         await mover.step(move)
-                    trouble.recovered()
+                    failures.recovered()
                 except Overtaken:
                     await self._watcher.refresh(_RETRY_S)
                 except Exception as error:  # A mover that ended here could leave its slots frozen.
                     if not isinstance(error, TaoError | SetupError):
                         log.exception("move %d crashed", move_id)
-                    trouble.failed(error)
-                    await journal.report(trouble.reason)
+                    failures.failed(error)
+                    await recorder.report(failures.reason)
                     await asyncio.sleep(_RETRY_S)
             log.info("move %d: %s", move_id, move.state)
-            self._watcher.hurry()
+            self._watcher.poll_soon()
         finally:
-            lane.close()
+            threads.close()

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from time import monotonic
 
 from leader.region.relay import Relay
-from tao.background import Tasks
-from tao.errors import TaoError
+from tao.concurrency.background import Tasks
+from tao.model.errors import TaoError
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
@@ -76,7 +76,10 @@ class RegionalElector:
             self._lead(found is None)
 
     async def _leads(self, shard: str, address: str) -> bool:
-        """One that has long been cut off does not count, unless this node is cut off too."""
+        """Whether that node leads.
+
+        One that has long lost the primary region does not, unless this node has too.
+        """
         confirmed = await self._ask(address)
         if confirmed is not False:
             self._cut_off_since.pop(address, None)
@@ -86,7 +89,7 @@ class RegionalElector:
         return not (long_ago and primary and await self._ask(primary))
 
     async def _ask(self, address: str) -> bool | None:
-        """Whether the leader there is sure that it has every change. None if no leader answers."""
+        """Whether the leader at this address has heard of every change. None if no leader answers."""
         if address not in self._links:
             self._links[address] = self._router.connect(address, Relay.epoch)
         try:

@@ -6,11 +6,10 @@ nothing has been missed, so after any doubt it is unknown until the primary lead
 
 from collections.abc import Iterable, Mapping
 
-from tao.keys import slot_of_key
-from tao.slots import SLOT_COUNT
-from tao.wire.peer_messages import Event
-
-UNKNOWN = -1
+from tao.messages.peer import Event
+from tao.model.fetches import UNKNOWN_SEQUENCE
+from tao.model.keys import slot_of_key
+from tao.model.slots import SLOT_COUNT
 
 
 class Floors:
@@ -24,7 +23,7 @@ class Floors:
         return self._heard[slot] if self._known[slot] else None
 
     def unknown(self, first: int, last: int) -> tuple[int, int] | None:
-        """The least span, within this one, that has all of its unknown slots."""
+        """The smallest part of this span that covers all of its slots with unknown floors."""
         known = self._known[first : last + 1]
         return (first + known.index(False), last - known[::-1].index(False)) if False in known else None
 
@@ -44,8 +43,8 @@ class Floors:
             self._doubted_at[first : last + 1] = [self.clock] * (last - first + 1)
 
     def learn(self, first: int, sequences: Iterable[int], asked_at: int) -> None:
-        """`asked_at` is the clock when they were asked for. A later doubt outweighs them."""
+        """Sets floors from the primary leader's answer, but not for slots doubted after `asked_at`."""
         for slot, sequence in enumerate(sequences, first):
-            if sequence != UNKNOWN and self._doubted_at[slot] <= asked_at:
+            if sequence != UNKNOWN_SEQUENCE and self._doubted_at[slot] <= asked_at:
                 self._heard[slot] = max(sequence, self._heard[slot])
                 self._known[slot] = True

@@ -6,19 +6,12 @@ from time import monotonic
 
 from msgspec.structs import replace
 
+from leader.reads.replicas import Replicas
 from leader.region.floors import Floors
-from leader.replicas import Replicas
 from leader.stream import ChangeStream
-from tao.background import Signal, Tasks
 from tao.cache.store import Cache
-from tao.errors import NotMine, TaoError
-from tao.keys import slot_of_key
-from tao.routing.router import Router
-from tao.routing.subscription import Subscription
-from tao.settings import Settings
-from tao.upstream import Upstream, Write, keys_of_write
-from tao.wire.messages import EdgeWrite
-from tao.wire.peer_messages import (
+from tao.concurrency.background import Signal, Tasks
+from tao.messages.peer import (
     CommitReply,
     Event,
     Fetch,
@@ -29,6 +22,15 @@ from tao.wire.peer_messages import (
     Snapshot,
     StreamPosition,
 )
+from tao.messages.public import EdgeWrite
+from tao.model.errors import NotMine, TaoError
+from tao.model.inverses import counterpart_of_write
+from tao.model.keys import slot_of_key
+from tao.model.writes import Write, keys_of_write
+from tao.routing.router import Router
+from tao.routing.subscription import Subscription
+from tao.routing.upstream import Upstream
+from tao.settings import Settings
 
 # The change travels beside the reply, but may have to wait for the next pull to cross the same distance.
 _STREAM_WAIT_S = 0.3
@@ -40,6 +42,7 @@ _FLOORS_S = 5.0
 class Relay:
     epoch = 0
     ready = True
+    max_fetches: int | None = None
 
     def __init__(self, settings: Settings, primary: Router, cache: Cache, replicas: Replicas) -> None:
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
@@ -122,14 +125,21 @@ class Relay:
     async def _forward(
         self, sending: Awaitable[CommitReply], writes: Sequence[Write], deadline: float
     ) -> CommitReply:
-        """Before the writer is answered, the region's stream has its change, or else a doubt of its keys."""
+        """Forwards writes.
+
+        Before it returns, the region's stream has their changes, or has doubted their keys.
+        """
         reply = await sending
         self.floors.hear(reply.sequences)
         wait_s = min(_STREAM_WAIT_S, deadline - monotonic()) if self._subscription.current else 0
         if not await self._subscription.reach(reply.position, wait_s):
-            self.stream.publish(
-                Event(doubted_keys=list({key for write in writes for key in keys_of_write(write)}))
-            )
+            keys = {key for write in writes for key in keys_of_write(write)}
+            inverses = self._primary.watcher.view.layout.inverses
+            others = [counterpart_of_write(inverses, writes[index]) for index in reply.inverses or ()]
+            keys.update(other.list_key for other in others if other)
+            self.stream.publish(Event(doubted_keys=list(keys)))
+            if None in others:  # This node has yet to hear of the type's inverse, so the sender must ask.
+                reply.inverses = None
         return replace(reply, position=self.stream.position)
 
     def _leader(self) -> Upstream:

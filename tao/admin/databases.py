@@ -7,17 +7,18 @@ from tao.catalog.moves import Tier
 from tao.catalog.records import read_layout, read_view
 from tao.catalog.setup import check_name, lock_layout
 from tao.catalog.view import Layout
-from tao.errors import SetupError
-from tao.limits import Limits
-from tao.slots import SLOT_COUNT
-from tao.storage import schema, tables
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
-from tao.storage.fences import Fence, FenceState, save_fences
-from tao.storage.identity import claim_database, read_identity, require_identity
-from tao.storage.move_fences import SERVING
-from tao.storage.server_checks import require_suitable
-from tao.storage.urls import portable_url, show_url
+from tao.model.errors import SetupError
+from tao.model.limits import Limits
+from tao.model.slots import SLOT_COUNT
+from tao.storage.connections import schema
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
+from tao.storage.connections.server_checks import require_suitable
+from tao.storage.connections.urls import portable_url, show_url
+from tao.storage.moves.move_fences import SERVING
+from tao.storage.rows.fences import Fence, FenceState, save_fences
+from tao.storage.rows.identity import claim_database, read_identity, require_identity
+from tao.storage.statements import tables
 
 
 def add_database(catalog: Database, name: str, url: str, limits: Limits | None = None) -> None:
@@ -62,7 +63,10 @@ def _require_new_name(layout: Layout, name: str) -> None:
 
 
 def _require_unused(connection: Connection, layout: Layout, url: str) -> None:
-    """By the identity that it holds, so that no spelling of its URL can hide it."""
+    """Refuses a database that is in use.
+
+    It goes by the stored identity, since URLs can be spelled many ways.
+    """
     identity = read_identity(connection)
     if identity is None:
         return

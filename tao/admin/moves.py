@@ -1,4 +1,4 @@
-"""Recording moves, and changing their orders. Leaders carry them out."""
+"""Records moves, and pauses, resumes, throttles or aborts them. Leaders carry them out."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -10,9 +10,9 @@ from tao.catalog.moves import UNFINISHED, Move, Phase, State, Tier, plain, read_
 from tao.catalog.records import read_view
 from tao.catalog.setup import lock_layout
 from tao.catalog.view import ClusterView
-from tao.errors import SetupError
-from tao.storage import tables
-from tao.storage.sql import NowMs
+from tao.model.errors import SetupError
+from tao.storage.statements import tables
+from tao.storage.statements.sql import NowMs
 
 _FINISHED_KEPT = 1000
 

@@ -5,12 +5,12 @@ from contextlib import closing
 from ssl import SSLContext
 from time import monotonic
 
-from tao.addresses import parse_address
 from tao.catalog.view import ClusterView
-from tao.errors import TaoError, Unavailable, error_for
+from tao.messages.peer import Hello
+from tao.messages.public import NodeStats, NodeStatsRequest
+from tao.model.errors import TaoError, Unavailable, error_for
+from tao.net.addresses import parse_address
 from tao.wire.channel import Channel, NoReply, NotSent
-from tao.wire.messages import NodeStats, NodeStatsRequest
-from tao.wire.peer_messages import Hello
 from tao.wire.replies import METHODS
 
 _ANSWER_S = 2.0

@@ -5,9 +5,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from tao.catalog.moves import Tier
-from tao.catalog.view import Placement, SlotMap
-from tao.errors import SetupError
-from tao.slots import SLOT_COUNT
+from tao.model.errors import SetupError
+from tao.model.slot_map import Placement, SlotMap
+from tao.model.slots import SLOT_COUNT
 
 
 class Transfer(NamedTuple):

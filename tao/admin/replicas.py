@@ -9,14 +9,14 @@ from tao.catalog.moves import Tier
 from tao.catalog.records import read_view
 from tao.catalog.setup import lock_layout
 from tao.catalog.view import Layout
-from tao.errors import SetupError
-from tao.storage.database import Database
-from tao.storage.identity import Identity, require_identity
-from tao.storage.promotion import read_standing, take_into_use
-from tao.storage.schema import require_current_schema
-from tao.storage.tables import database as database_table
-from tao.storage.tables import replica
-from tao.storage.urls import host_and_port, is_sqlite, portable_url, show_url
+from tao.model.errors import SetupError
+from tao.storage.connections.database import Database
+from tao.storage.connections.schema import require_current_schema
+from tao.storage.connections.urls import host_and_port, is_sqlite, portable_url, show_url
+from tao.storage.rows.identity import Identity, require_identity
+from tao.storage.rows.promotion import read_server_identity, take_into_use
+from tao.storage.statements.tables import database as database_table
+from tao.storage.statements.tables import replica
 
 
 def add_replica(catalog: Database, name: str, url: str, region: str | None) -> None:
@@ -26,8 +26,8 @@ def add_replica(catalog: Database, name: str, url: str, region: str | None) -> N
         if is_sqlite(copy.url):
             raise SetupError("SQLite has no replicas")
         _require_copy(copy, view.layout)
-        standing = copy.read(read_standing)
-        if standing.recorded == standing.server:
+        found = copy.read(read_server_identity)
+        if found.recorded == found.server:
             raise SetupError(f"{show_url(url)} is the primary of {name}, not a replica")
 
     def register(connection: Connection) -> None:

@@ -5,16 +5,16 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from tao.background import Tasks
+from tao.catalog.databases import Databases
 from tao.catalog.records import read_view
 from tao.catalog.view import ClusterView, Layout
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import Unavailable
+from tao.concurrency.background import Tasks
+from tao.model.errors import Unavailable
+from tao.net.tls import peer_tls
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
-from tao.storage.pool import Databases
-from tao.tls import peer_tls
 
 _REFRESH_S = 10
 
@@ -31,7 +31,7 @@ class AdminSession:
     async def fresh_view(self) -> ClusterView:
         watcher = self.router.watcher
         if not await watcher.refresh(_REFRESH_S):
-            raise Unavailable(watcher.trouble.reason or "the catalog does not answer")
+            raise Unavailable(watcher.failures.reason or "the catalog does not answer")
         return watcher.view
 
 

@@ -6,8 +6,8 @@ from tao.admin.moves import require_known, require_no_moves
 from tao.catalog.moves import Tier
 from tao.catalog.records import read_view
 from tao.catalog.setup import check_name, lock_layout
-from tao.errors import SetupError
-from tao.storage.tables import shard
+from tao.model.errors import SetupError
+from tao.storage.statements.tables import shard
 
 
 def add_shard(connection: Connection, name: str, wanted_nodes: int) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 from tao.admin.moves import describe_move
 from tao.admin.placement import warnings_for
-from tao.catalog.types import InversePhase
 from tao.catalog.view import ClusterView
-from tao.storage.urls import show_url
+from tao.model.edge_types import InversePhase
+from tao.storage.connections.urls import show_url
 
 
 def describe(view: ClusterView) -> dict[str, Any]:

@@ -5,9 +5,9 @@ import time
 from tao.catalog import leases
 from tao.catalog.records import read_view
 from tao.catalog.view import ClusterView
-from tao.errors import SetupError
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
+from tao.model.errors import SetupError
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
 
 _WAIT_S = 15
 _POLL_S = 0.02

@@ -7,9 +7,9 @@ from sqlalchemy import Connection, select
 
 from tao.catalog.setup import check_name, lock_layout
 from tao.catalog.tokens import REVOKED, TokenRecord, digest_of, read_tokens, save_token
-from tao.errors import SetupError
-from tao.storage.database import Database
-from tao.storage.sql import NowMs
+from tao.model.errors import SetupError
+from tao.storage.connections.database import Database
+from tao.storage.statements.sql import NowMs
 
 # Lets a secret scanner, or a person, tell what it is.
 _PREFIX = "tao_"

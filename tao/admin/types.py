@@ -15,18 +15,19 @@ from sqlalchemy import Connection, func, select, update
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
 from tao.catalog.setup import lock_layout
-from tao.catalog.types import InversePhase, TypeRecord, save_type
-from tao.errors import SetupError, Unavailable
-from tao.inverses import EdgeKey, on_primary
+from tao.catalog.types import save_type
+from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
+from tao.model.edge_types import InversePhase, TypeRecord
+from tao.model.errors import SetupError, Unavailable
+from tao.model.inverses import EdgeKey, on_primary
 from tao.routing.delivery import Delivery
 from tao.routing.pairs import deliver_both_ways
-from tao.storage import tables
-from tao.storage.fences import Token, raise_fences
-from tao.wire.messages import EdgeAction, EdgeWrite, ErrorCode
+from tao.storage.rows.fences import FenceOwner, raise_fences
+from tao.storage.statements import tables
 
 _NO_SUCH_VERSION = -1
 _WRITE_S = 5.0
-_PATIENCE_S = 30
+_RETRY_FOR_S = 30
 _RETRY_S = 0.1
 
 
@@ -78,12 +79,12 @@ async def fill_in_inverse(session: AdminSession, number: int, advance: Callable[
 async def _fence_out_old_leaders(session: AdminSession) -> None:
     layout = (await session.fresh_view()).layout
     for first, last, placement in layout.slots.ranges:
-        work = partial(raise_fences, first=first, last=last, token=Token(placement.generation, 0))
+        work = partial(raise_fences, first=first, last=last, owner=FenceOwner(placement.generation, 0))
         await asyncio.to_thread(session.databases.named(placement.database, layout).write, work)
 
 
 def _level_sequences(session: AdminSession) -> None:
-    """An edge takes its versions from its primary's slot now, so those must pass any that it has had."""
+    """Raises the fences' sequences, since an edge now takes its versions from its primary's slot."""
     layout, sequence = session.layout, tables.fence.c.last_sequence
     databases = [
         session.databases.named(name, layout)
@@ -101,12 +102,12 @@ def _level_sequences(session: AdminSession) -> None:
 
 
 async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> None:
-    """Any write joins a pair, so these are conditional ones that cannot apply."""
+    """Joins the pairs with conditional writes that cannot apply. Any write to a pair joins it."""
     writes = [
         on_primary(session.layout.inverses, EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION))
         for edge in edges
     ]
-    give_up_at = monotonic() + _PATIENCE_S
+    give_up_at = monotonic() + _RETRY_FOR_S
     while failure := _failure(await deliver_both_ways(session.router, writes, monotonic() + _WRITE_S)):
         if monotonic() > give_up_at:
             raise Unavailable(f"the inverse is declared, but not yet filled in; run this again: {failure}")

@@ -8,24 +8,24 @@ from time import monotonic
 from sqlalchemy import Connection, func, select
 
 from tao.admin.session import AdminSession
-from tao.errors import Unavailable
-from tao.inverses import EdgeKey
-from tao.slots import SLOT_COUNT
-from tao.storage.engines import Purpose
-from tao.storage.fences import FenceState
-from tao.storage.slot_rows import Key, Span, after_key
-from tao.storage.tables import edge, fence
+from tao.model.errors import Unavailable
+from tao.model.inverses import EdgeKey
+from tao.model.slots import SLOT_COUNT
+from tao.storage.connections.engines import Purpose
+from tao.storage.moves.slot_rows import Key, Span, after_key
+from tao.storage.rows.fences import FenceState
+from tao.storage.statements.tables import edge, fence
 
 _WINDOW_SLOTS = 1024
 _PAGE_ROWS = 1000
-_PATIENCE_S = 30
+_RETRY_FOR_S = 30
 _RETRY_S = 0.05
 
 
 async def walk_edges(session: AdminSession, types: Collection[int]) -> AsyncIterator[list[EdgeKey]]:
     """An edge that is there throughout is given once."""
     slot, after = 0, None
-    give_up_at = monotonic() + _PATIENCE_S
+    give_up_at = monotonic() + _RETRY_FOR_S
     while slot < SLOT_COUNT:
         layout = session.layout
         span = next(span for span in layout.slots.ranges if span.last >= slot)
@@ -43,7 +43,7 @@ async def walk_edges(session: AdminSession, types: Collection[int]) -> AsyncIter
         if keys:
             yield [EdgeKey(*key[1:]) for key in keys]
         slot, after = (keys[-1][0], keys[-1]) if len(keys) == _PAGE_ROWS else (last + 1, None)
-        give_up_at = monotonic() + _PATIENCE_S
+        give_up_at = monotonic() + _RETRY_FOR_S
 
 
 def _page(connection: Connection, span: Span, types: Collection[int], after: Key | None) -> list[Key] | None:

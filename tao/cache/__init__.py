@@ -1,1 +1,1 @@
-"""What a node remembers, and what that implies. No I/O happens here."""
+"""A node's cache, and the queries that it can answer. No I/O happens here."""

@@ -1,8 +1,8 @@
-"""The bounds on one cache entry."""
+"""The bounds on one cache entry, and on the work of one event."""
 
 from dataclasses import dataclass
 
-from tao.limits import MIB
+from tao.model.limits import MIB
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,3 +12,5 @@ class Bounds:
     max_points: int = 256
     max_pages: int = 4
     max_data: int = 4 * MIB  # Of its edges together. A change to the list copies it all.
+    # An event is applied at one go. Once it has rewritten this many bytes, it drops entries instead.
+    max_rewritten: int = 32 * MIB

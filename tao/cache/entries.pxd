@@ -1,6 +1,6 @@
 cimport cython
 
-from tao.cache.entry cimport Entry
+from tao.cache.format.entry cimport Entry
 from tao.cache.table cimport Table
 from tao.native cimport memory
 from tao.native.memory cimport i64

@@ -8,12 +8,12 @@ import secrets
 from collections.abc import Callable
 from typing import cast
 
-from tao.cache.constants import NEVER
-from tao.cache.entry import Entry
+from tao.cache.format.constants import NEVER
+from tao.cache.format.entry import Entry
 from tao.cache.lru import Lru
 from tao.cache.table import Table
+from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
 from tao.native import memory
-from tao.slots import SIGNED_MULTIPLIER, SLOT_COUNT
 
 # Each slot's words are side by side, so that a hit finds them in one cache line.
 _TRUSTED_FROM = 0
@@ -34,7 +34,7 @@ class Entries:
         self._slots = bytearray(32 * SLOT_COUNT)
 
     def open_trusted(self, entry: Entry, space: int, id_: int, min_sequence: int, is_use: bool) -> bool:
-        """It must reflect its slot's writes up to `min_sequence`. Only its header is opened."""
+        """Opens the header of a trusted entry that reflects its slot's writes up to `min_sequence`."""
         if not self.table.find_start(space, id_, is_use):
             return False
         entry.open_header(self.table.buffer, self.table.at)
@@ -44,12 +44,12 @@ class Entries:
         return entry.as_of >= min_sequence or self.sequence(slot) >= min_sequence
 
     def open_body(self, entry: Entry) -> None:
-        """Straight after its header was opened."""
+        """Opens the rest of the entry. Call it straight after opening the header."""
         self.table.open_whole()
         entry.open_body(self.table.buffer, self.table.at)
 
     def open_kept(self, entry: Entry, space: int, id_: int) -> bool:
-        """Trusted or not."""
+        """Opens the entry, whether it is trusted or not."""
         if not self.table.find_start(space, id_, True):
             return False
         entry.open_header(self.table.buffer, self.table.at)
@@ -72,7 +72,7 @@ class Entries:
             self._raise(slot, _KEPT_FROM, self.trust_clock if drop else 0)
 
     def sequence(self, slot: int) -> int:
-        """The stream has told of the slot's writes up to this."""
+        """The sequence up to which the stream has reported the slot's writes."""
         return self._word(slot, _SEQUENCE)
 
     def note_sequences(self, sequences: dict[int, int]) -> None:

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Callable
 
-from tao.keys import join_key
+from tao.model.keys import join_key
 from tao.native import memory
 
 SAMPLE_EVERY = 32

@@ -1,7 +1,7 @@
 cimport cython
 
-from tao.cache.entry cimport Entry
-from tao.cache.rows cimport Rows
+from tao.cache.format.entry cimport Entry
+from tao.cache.format.rows cimport Rows
 from tao.native cimport memory
 from tao.native.memory cimport i64
 
@@ -11,7 +11,7 @@ cdef int FLAGS, RANK, SEQ, TIME
 
 
 @cython.final
-cdef class Query:
+cdef class CacheQuery:
     cdef public i64 kind, space, id, high, low, oldest, order, limit, offset, id_count
     cdef public i64 after_rank, after_time, after_seq, after_id
     cdef public bint hidden, with_data, has_after

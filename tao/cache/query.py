@@ -7,7 +7,7 @@ queries too; it is tried first.
 from struct import Struct
 
 from tao.cache.bounds import Bounds
-from tao.cache.constants import (
+from tao.cache.format.constants import (
     ABSENT,
     BY_RANK,
     FLAGS,
@@ -21,13 +21,13 @@ from tao.cache.constants import (
     SEQ,
     TIME,
 )
-from tao.cache.entry import Entry
-from tao.cache.packed import DATA_NOT_LOADED, HIDDEN
-from tao.cache.rows import Rows
-from tao.keys import OBJECTS, join_key
+from tao.cache.format.entry import Entry
+from tao.cache.format.rows import Rows
+from tao.messages.peer import Fetch, PageFetch
+from tao.messages.public import Order
+from tao.model.keys import OBJECTS, join_key
+from tao.model.packed import DATA_NOT_LOADED, HIDDEN
 from tao.native import memory
-from tao.wire.messages import Order
-from tao.wire.peer_messages import Fetch, Page
 
 _MEDIUM = 16
 _HEAVY = 256
@@ -36,7 +36,7 @@ _FEW_IDS = 16
 _SIGNATURE = Struct(">9q")
 
 
-class Query:
+class CacheQuery:
     """After `select`, the answer is `length` rows: `row(0)`, `row(1)` and so on."""
 
     def __init__(self) -> None:
@@ -85,7 +85,7 @@ class Query:
             self.add_id(to_id)
         self.end_ids()
 
-    def load_page(self, page: Page) -> None:
+    def load_page(self, page: PageFetch) -> None:
         self.reset(PAGE, self.space, self.id)
         self.order, self.limit, self.offset = page.order, page.limit, page.offset
         self.high = HIGHEST if page.high is None else page.high
@@ -273,7 +273,9 @@ class Query:
         if self.kind == LOOKUP:
             return Fetch(self.key(), to_ids=self.to_ids(), with_data=self.with_data)
         after = [self.after_rank, self.after_time, self.after_seq, self.after_id]
-        page = Page(Order(self.order), self.limit, self.offset, hidden=self.hidden, with_data=self.with_data)
+        page = PageFetch(
+            Order(self.order), self.limit, self.offset, hidden=self.hidden, with_data=self.with_data
+        )
         page.high = None if self.high == HIGHEST else self.high
         page.low = None if self.low == LOWEST else self.low
         page.after = (after if self.order == BY_RANK else after[1:]) if self.has_after else None

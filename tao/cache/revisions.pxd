@@ -1,8 +1,8 @@
 cimport cython
 
-from tao.cache.entry cimport Entry
-from tao.cache.query cimport Query
-from tao.cache.rows cimport Rows, RowsBuilder
+from tao.cache.format.entry cimport Entry
+from tao.cache.query cimport CacheQuery
+from tao.cache.format.rows cimport Rows, RowsBuilder
 from tao.native.memory cimport i64
 
 cdef i64 DATA_NOT_LOADED, HIDDEN, SMALL_DATA, _REMOVAL
@@ -23,7 +23,7 @@ cdef int _add_points(RowsBuilder builder, Entry entry, set left_out) except -1
 cdef list _add_pages(RowsBuilder builder, Entry entry, list signatures)
 @cython.locals(builder=RowsBuilder, prefix=i64, points=i64)
 cpdef Entry trimmed(Entry entry, object bounds)
-@cython.locals(query=Query)
+@cython.locals(query=CacheQuery)
 cdef list _pages_worth_keeping(Entry entry)
 @cython.locals(builder=RowsBuilder)
 cdef Entry _without_large_data(Entry entry, i64 stop)

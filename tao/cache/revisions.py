@@ -4,12 +4,12 @@ A toId is in the prefix or among the points, never in both.
 """
 
 from tao.cache.bounds import Bounds
-from tao.cache.constants import FLAGS, SEQ, TIME
-from tao.cache.entry import Entry, PageNote
-from tao.cache.packed import DATA_NOT_LOADED, HIDDEN, SMALL_DATA
-from tao.cache.query import Query
-from tao.cache.rows import Rows, RowsBuilder, absent, from_packed
-from tao.wire.peer_messages import Change
+from tao.cache.format.constants import FLAGS, SEQ, TIME
+from tao.cache.format.entry import Entry, PageNote
+from tao.cache.format.rows import Rows, RowsBuilder, absent, from_packed
+from tao.cache.query import CacheQuery
+from tao.messages.peer import Change
+from tao.model.packed import DATA_NOT_LOADED, HIDDEN, SMALL_DATA
 
 _REMOVAL = -1
 
@@ -84,7 +84,7 @@ def _indexes(rows: Rows, to_ids: dict[int, int], start: int, stop: int) -> list[
 
 
 def joined(new: Entry, old: Entry, bounds: Bounds) -> Entry:
-    """All that two entries of one list, at one version, know. Data that the newer has is worth more."""
+    """Merges two entries of one list at one version. If both have an edge's data, the newer's is kept."""
     result = new.header()
     result.expires_at = old.expires_at
     if not new.rows.length and not new.page_count:
@@ -163,8 +163,8 @@ def trimmed(entry: Entry, bounds: Bounds) -> Entry:
 
 
 def _pages_worth_keeping(entry: Entry) -> list[bytes]:
-    """Later pages are seldom asked for twice, and the prefix outlives a change where pages do not."""
-    query, kept = Query(), []
+    """The first pages that the prefix cannot answer. Later pages are seldom asked for twice."""
+    query, kept = CacheQuery(), []
     for signature in entry.page_signatures():
         query.load_signature(signature)
         if not (query.has_after or query.offset or query.select_from_prefix(entry)):

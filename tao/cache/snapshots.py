@@ -1,11 +1,16 @@
-"""Between entries and the snapshots that answer fetches."""
+"""Converts between cache entries and the snapshots that answer fetches."""
 
-from tao.cache.constants import NEVER
-from tao.cache.entry import Entry, PageNote
-from tao.cache.query import Query
-from tao.cache.rows import RowsBuilder, absent, from_packed, to_packed
-from tao.keys import is_object_key
-from tao.wire.peer_messages import Fetch, Snapshot
+import asyncio
+
+import msgspec
+
+from tao.cache.format.constants import NEVER
+from tao.cache.format.entry import Entry, PageNote
+from tao.cache.format.rows import RowsBuilder, absent, from_packed, to_packed
+from tao.cache.query import CacheQuery
+from tao.messages.peer import Fetch, Snapshot
+from tao.model.errors import TaoError
+from tao.model.keys import is_object_key
 
 
 def to_entry(fetch: Fetch, snapshot: Snapshot, trusted_at: int = 0, expires_at: float = NEVER) -> Entry:
@@ -28,7 +33,7 @@ def to_entry(fetch: Fetch, snapshot: Snapshot, trusted_at: int = 0, expires_at: 
     points = builder.length - prefix.length
     pages: list[PageNote] = []
     if fetch.page is not None:
-        query, rows = Query(), from_packed(snapshot.page)
+        query, rows = CacheQuery(), from_packed(snapshot.page)
         query.load_page(fetch.page)
         builder.add(rows, 0, rows.length)
         pages.append((query.signature(), rows.length, snapshot.page_cut))
@@ -48,16 +53,37 @@ def to_snapshot(entry: Entry, fetch: Fetch, as_of: int, now: float) -> Snapshot 
             return None
         snapshot.prefix = to_packed(entry.rows, list(range(min(fetch.prefix, entry.prefix))), False)
     if fetch.to_ids is not None:
-        query = Query()
+        query = CacheQuery()
         query.load_lookup(fetch.to_ids)
         query.hidden, query.with_data = True, fetch.with_data
         if not query.select(entry):
             return None
         snapshot.found = to_packed(entry.rows, query.selected(), fetch.with_data)
     if fetch.page is not None:
-        query = Query()
+        query = CacheQuery()
         query.load_page(fetch.page)
         if not query.select(entry):
             return None
         snapshot.page, snapshot.page_cut = to_packed(entry.rows, query.selected(), query.with_data), query.cut
     return snapshot
+
+
+class Filled(msgspec.Struct, frozen=True):
+    """The result of a fill."""
+
+    entry: Entry  # Joined with what was cached.
+    fetch: Fetch
+    snapshot: Snapshot
+    authoritative: bool
+
+    def entry_alone(self, query: CacheQuery) -> Entry | None:
+        """An entry of only the fetched rows, for a query that `entry` could not answer.
+
+        After an edit by hand, what was cached can contradict the rows that were asked for.
+        """
+        alone = to_entry(self.fetch, self.snapshot) if self.fetch.to_ids else None
+        return alone if alone is not None and query.select(alone) else None
+
+
+# A failure is a value, since nobody may be waiting for it any more.
+PendingFill = asyncio.Future[Filled | TaoError]

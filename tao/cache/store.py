@@ -13,24 +13,21 @@ from itertools import islice
 from time import monotonic
 
 from tao.cache.bounds import Bounds
-from tao.cache.constants import NEVER
 from tao.cache.entries import Entries
-from tao.cache.entry import Entry
+from tao.cache.format.constants import NEVER
+from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.revisions import changed_list, changed_object, joined, trimmed
 from tao.cache.snapshots import to_entry, to_snapshot
-from tao.keys import is_object_key, join_key, slot_of_key, split_key
-from tao.limits import MIB
-from tao.slots import SLOT_COUNT
-from tao.wire.peer_messages import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
+from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
+from tao.model.keys import is_object_key, join_key, slot_of_key, split_key
+from tao.model.slots import SLOT_COUNT
 
 ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
 
 _MAX_CHANGES_DURING_FILL = 1000
 # Strong reads, and those of another shard's keys, never share, so a key can have thousands of fills.
 _FILLS_TRIED_FOR_JOINING = 8
-# An event is applied at one go. Once it has rewritten this much, it drops entries instead.
-_REWRITE_BUDGET = 32 * MIB
 # In bytes that take as long to copy.
 _COST_OF_ENTRY = 16_000
 _COST_OF_ROW = 200
@@ -107,9 +104,13 @@ class Cache:
         return None if snapshot is None else CachedEntry(fetch, snapshot)
 
     def adopt(self, cached: CachedEntry) -> None:
-        """Keeps another node's entry, to be checked before its first use."""
+        """Keeps another node's entry, to be checked before its first use.
+
+        It may be served unchecked during an outage, so it must reflect the writes made through this node.
+        """
         key = cached.fetch.key
-        if not self._table.find(*split_key(key), False):
+        is_recent = cached.snapshot.as_of >= self.entries.written(slot_of_key(key))
+        if is_recent and not self._table.find(*split_key(key), False):
             fill = Fill(cached.fetch, slot_of_key(key), self.entries.trust_clock, self._now())
             self._keep(key, self._entry_from(fill, cached.snapshot))
             self.doubt(key)
@@ -118,7 +119,7 @@ class Cache:
         return key in self._fills or self._table.find(*split_key(key), False)
 
     def apply(self, event: Event) -> None:
-        budget = _REWRITE_BUDGET
+        budget = self.bounds.max_rewritten
         for change in event.changes:
             budget -= self._apply_change(change, budget > 0)
         for key in event.doubted_keys or ():
@@ -185,7 +186,7 @@ class Cache:
         entry: Entry | None = answer
         if fill.changes:
             entry = trimmed(answer, self.bounds)
-            budget = _REWRITE_BUDGET
+            budget = self.bounds.max_rewritten
             for change in fill.changes:
                 if entry is not None and change.after > entry.as_of:
                     budget -= _cost(entry)
@@ -209,7 +210,7 @@ class Cache:
             fill.spoiled = True
 
     def _apply_change(self, change: Change, may_rewrite: bool) -> int:
-        """Returns its cost."""
+        """Applies one change, and returns its cost."""
         for fill in self._fills.get(change.key, ()):
             if len(fill.changes) < _MAX_CHANGES_DURING_FILL:
                 fill.changes.append(change)
@@ -233,7 +234,7 @@ class Cache:
         return changed_list(entry, change, self.bounds)
 
     def _join(self, key: bytes, entry: Entry, cached: Entry | None) -> Entry:
-        """Parts read at different versions are never joined."""
+        """Merges a fill with what was cached, but only if both are of the same version."""
         if cached is None or cached.version != entry.version or is_object_key(key):
             return entry
         return joined(entry, cached, self.bounds)
@@ -245,7 +246,7 @@ class Cache:
 
 
 def _cost(entry: Entry) -> int:
-    """Of rewriting it."""
+    """The cost of rewriting the entry."""
     return _COST_OF_ENTRY + entry.size + _COST_OF_ROW * entry.rows.length
 
 

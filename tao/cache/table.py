@@ -34,7 +34,7 @@ class Table:
     """A key is a `space` of up to 40 bits and an i64. After `find`, the payload is in `buffer` from `at`."""
 
     def __init__(self, max_bytes: int, seed: int) -> None:
-        """Callers choose the keys, so they must not be able to guess the seed."""
+        """`seed` must be secret, since callers choose the keys."""
         self.max_bytes = max_bytes
         self.length = self.evictions = self.at = self._found = 0
         self.bytes = _LINK
@@ -55,7 +55,7 @@ class Table:
         return is_found
 
     def find_start(self, space: int, id_: int, is_use: bool) -> bool:
-        """As `find`, but only the first 41 bytes are sure to be there. A change to them shows only here."""
+        """As `find`, but only the first 41 bytes are sure to be there. It may give a copy of them."""
         self._found = record = self._search(space, id_)
         if record == 0:
             return False
@@ -65,7 +65,7 @@ class Table:
         return True
 
     def open_whole(self) -> None:
-        """Straight after `find_start`."""
+        """Finds the whole payload. Call it straight after `find_start`."""
         if self._found & 1:
             number = memory.load(self.buffer, self.at + _START_BYTES, 5)
             self.buffer, self.at, self._found = self._pages[number], 0, 0
@@ -104,7 +104,7 @@ class Table:
             self._remove(record)
 
     def recent_keys(self, limit: int) -> list[tuple[int, int]]:
-        """From the latest used."""
+        """The keys, most recently used first."""
         keys: list[tuple[int, int]] = []
         record = self._newest
         while record and len(keys) < limit:

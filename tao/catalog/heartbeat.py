@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import logging
 
-from tao.background import Complaint, Lane
 from tao.catalog import records
 from tao.catalog.view import NodeRecord
-from tao.errors import TaoError
-from tao.storage.database import Database, Work
-from tao.storage.engines import Purpose
+from tao.concurrency.background import FailureLog, Threads
+from tao.model.errors import TaoError
+from tao.storage.connections.database import Database, Work
+from tao.storage.connections.engines import Purpose
 
 log = logging.getLogger(__name__)
 
@@ -19,8 +19,8 @@ class Heartbeat:
         self._catalog = catalog
         self._node = node
         self._lease_s = lease_s
-        self._lane = Lane("heartbeat")
-        self._trouble = Complaint(log, "recording this node in the catalog")
+        self._threads = Threads("heartbeat")
+        self._failures = FailureLog(log, "recording this node in the catalog")
 
     async def run(self) -> None:
         while True:
@@ -31,14 +31,14 @@ class Heartbeat:
         alive_ms = int(self._lease_s * 1000)
         try:
             await self._run(lambda connection: records.record_heartbeat(connection, self._node, alive_ms))
-            self._trouble.recovered()
+            self._failures.recovered()
         except TaoError as error:
-            self._trouble.failed(error)
+            self._failures.failed(error)
 
     async def leave(self) -> None:
         with contextlib.suppress(TaoError):  # The record runs out by itself.
             await self._run(lambda connection: records.remove_node(connection, self._node.address))
-        self._lane.close()
+        self._threads.close()
 
     async def _run(self, work: Work[None]) -> None:
-        await self._lane.run(self._catalog.run, Purpose.STATEMENT, work)
+        await self._threads.run(self._catalog.run, Purpose.STATEMENT, work)

@@ -1,21 +1,26 @@
 """Changing a shard's lease. Each change is one compare-and-swap, so a frozen node holds no lock."""
 
+import secrets
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, case, update
+from sqlalchemy import ColumnElement, Connection, case, func, select, update
 
 from tao.catalog.view import Lease
-from tao.storage.sql import NowMs
-from tao.storage.tables import shard
+from tao.storage.statements.sql import NowMs
+from tao.storage.statements.tables import shard
+
+
+def new_holder_id(lease_ms: int) -> str:
+    return f"{secrets.token_hex(16)}:{lease_ms:d}"
 
 
 def take(
-    connection: Connection, seen: Lease, holder: str, address: str, lease_ms: int, *, if_expired: bool
+    connection: Connection, seen: Lease, holder: str, address: str, lease_ms: int, *, if_not_renewed: bool
 ) -> bool:
     """Takes the lease, in the next epoch, if it is still as `seen`."""
     conditions = [shard.c.holder == seen.holder]
-    if if_expired:
-        conditions.append(shard.c.expires_ms <= NowMs())
+    if if_not_renewed:
+        conditions.append(shard.c.expires_ms == seen.expires_ms)
     values = {"holder": holder, "address": address, "epoch": seen.epoch + 1, "successor": None}
     return _swap(connection, seen.shard, seen.epoch, conditions, {**values, "expires_ms": NowMs() + lease_ms})
 
@@ -35,6 +40,29 @@ def give_up(connection: Connection, name: str, epoch: int, holder: str, lease_ms
 
 def name_successor(connection: Connection, seen: Lease, address: str) -> bool:
     return _swap(connection, seen.shard, seen.epoch, [], {"successor": address})
+
+
+def touch(connection: Connection, seen: Lease) -> bool:
+    """Changes nothing, but waits or fails as a renewal would."""
+    return _swap(connection, seen.shard, seen.epoch, [], {"epoch": seen.epoch})
+
+
+def open_session(connection: Connection, holder: str) -> None:
+    """Takes a named lock, which the server frees as soon as this connection ends. SQLite has none."""
+    if connection.dialect.name != "sqlite":
+        name = _lock_name(holder)
+        is_held = func.is_used_lock(name) == func.connection_id()
+        connection.execute(select(case((is_held, 1), else_=func.get_lock(name, 0))))
+
+
+def has_session(connection: Connection, holder: str) -> bool:
+    if connection.dialect.name == "sqlite":
+        return False
+    return connection.execute(select(func.is_used_lock(_lock_name(holder)))).scalar() is not None
+
+
+def _lock_name(holder: str) -> str:
+    return f"tao:{holder}"[:64]
 
 
 def _swap(

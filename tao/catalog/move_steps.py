@@ -4,8 +4,8 @@ from sqlalchemy import Connection, delete, insert, select, update
 
 from tao.catalog.moves import UNFINISHED, Move, Phase, State, Tier, read_move, update_move
 from tao.catalog.setup import lock_layout
-from tao.errors import Unavailable
-from tao.storage import tables
+from tao.model.errors import Unavailable
+from tao.storage.statements import tables
 
 
 class Overtaken(Unavailable):
@@ -13,7 +13,10 @@ class Overtaken(Unavailable):
 
 
 def begin_attempt(connection: Connection, move: Move, epoch: int, group_end: int | None) -> Move:
-    """From here on, no earlier attempt can switch. With `group_end`, the next group starts copying."""
+    """Starts an attempt, after which no earlier one can switch.
+
+    With `group_end`, the next group starts copying.
+    """
     move = _lock(connection, move, epoch)
     if group_end is not None and move.phase is Phase.IDLE and move.state is State.RUNNING:
         move = update_move(connection, move, phase=Phase.COPY, group_end=group_end)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select, update
 
-from tao.storage import tables
+from tao.storage.statements import tables
 
 
 class Tier(StrEnum):
@@ -61,7 +61,10 @@ class Move(NamedTuple):
 
     @property
     def stamp(self) -> int:
-        """Marks fences. It rises with each attempt, and from one move of a slot to the next."""
+        """The number with which this attempt marks fences.
+
+        It rises with each attempt, and from move to move.
+        """
         return (self.created_ms << 20) + self.attempt  # Not the id, which a restored catalog gives again.
 
 

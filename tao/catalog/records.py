@@ -5,10 +5,11 @@ from sqlalchemy import Connection, delete, insert, select, true, update
 from tao.catalog.moves import read_moves
 from tao.catalog.tokens import read_tokens
 from tao.catalog.types import read_types
-from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap
-from tao.errors import SetupError
-from tao.storage import tables
-from tao.storage.sql import NowMs
+from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord
+from tao.model.errors import SetupError
+from tao.model.slot_map import Placement, Range, SlotMap
+from tao.storage.statements import tables
+from tao.storage.statements.sql import NowMs
 
 _NO_CLUSTER = "the database holds no cluster: run `tao init`"
 _FORGET_NODES_AFTER_MS = 24 * 3600 * 1000
@@ -23,6 +24,7 @@ _LEASES = select(
     _shard.expires_ms <= NowMs(),
     _shard.successor,
     _shard.wanted_nodes,
+    _shard.expires_ms,
 ).select_from(tables.cluster.join(tables.shard, true()))
 _NODES = select(*list(tables.node.c)[:-1]).order_by("address")
 _LIVE_NODES = _NODES.where(tables.node.c.expires_ms > NowMs())

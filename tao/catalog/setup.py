@@ -8,16 +8,17 @@ from sqlalchemy import Connection, insert, select, update
 
 from tao.catalog.records import read_layout
 from tao.catalog.view import Layout
-from tao.errors import SetupError
-from tao.limits import Limits
-from tao.slots import SLOT_COUNT
-from tao.storage import schema, tables
-from tao.storage.database import Database, Rejected
-from tao.storage.engines import Purpose
-from tao.storage.fences import Fence, FenceState, save_fences
-from tao.storage.identity import claim_database, read_identity
-from tao.storage.server_checks import require_suitable
-from tao.storage.urls import show_url
+from tao.model.errors import SetupError
+from tao.model.limits import Limits
+from tao.model.slots import SLOT_COUNT
+from tao.storage.connections import schema
+from tao.storage.connections.database import Database, Rejected
+from tao.storage.connections.engines import Purpose
+from tao.storage.connections.server_checks import require_suitable
+from tao.storage.connections.urls import show_url
+from tao.storage.rows.fences import Fence, FenceState, save_fences
+from tao.storage.rows.identity import claim_database, read_identity
+from tao.storage.statements import tables
 
 FIRST_DATABASE = "db0"
 FIRST_SHARD = "s0"

@@ -6,15 +6,15 @@ import logging
 
 from sqlalchemy import Connection
 
-from tao.background import Lane
 from tao.catalog.records import read_layout, read_leases, read_nodes, read_view
 from tao.catalog.setup import FIRST_DATABASE
 from tao.catalog.view import ClusterView
-from tao.errors import SetupError, TaoError
-from tao.storage.database import Database
-from tao.storage.identity import read_identity
-from tao.storage.promotion import read_standing
-from tao.storage.schema import require_current_schema
+from tao.concurrency.background import Threads
+from tao.model.errors import SetupError, TaoError
+from tao.storage.connections.database import Database
+from tao.storage.connections.schema import require_current_schema
+from tao.storage.rows.identity import read_identity
+from tao.storage.rows.promotion import read_server_identity
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +38,10 @@ def first_view(catalog: Database, replica_url: str | None) -> ClusterView:
 
 
 async def follow_promotion(catalog: Database, replica_url: str, view: ClusterView, interval_s: float) -> None:
-    with contextlib.closing(Lane("standby")) as lane, Database(FIRST_DATABASE, replica_url) as replica:
+    with contextlib.closing(Threads("standby")) as threads, Database(FIRST_DATABASE, replica_url) as replica:
         while catalog.url != replica.url:
             await asyncio.sleep(interval_s)
-            await lane.run(_move_if_promoted, catalog, replica, view)
+            await threads.run(_move_if_promoted, catalog, replica, view)
 
 
 def _read_old_view(connection: Connection) -> ClusterView:
@@ -57,7 +57,7 @@ def _move_if_promoted(catalog: Database, replica: Database, view: ClusterView) -
     def promoted(connection: Connection) -> bool:
         identity = read_identity(connection)
         ours = identity is not None and identity[:2] == (view.layout.cluster_id, FIRST_DATABASE)
-        return ours and read_standing(connection).is_primary
+        return ours and read_server_identity(connection).is_primary
 
     with contextlib.suppress(TaoError, SetupError):
         if replica.read(promoted):

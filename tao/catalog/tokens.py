@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from tao.storage import sql
-from tao.storage.tables import token
+from tao.storage.statements import sql
+from tao.storage.statements.tables import token
 
 # A revoked token keeps its row, so that revoking the last one does not make the cluster an open one.
 REVOKED = ""
@@ -26,7 +26,7 @@ class TokenRecord(NamedTuple):
 
 
 def digest_of(secret: str) -> str:
-    """A token is 256 random bits, which leaves nothing for a salt or a slow hash to protect."""
+    """The token's hash. A token is 256 random bits, so it needs no salt or slow hash."""
     return sha256(secret.encode(errors="replace")).hexdigest()
 
 

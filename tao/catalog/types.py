@@ -1,27 +1,10 @@
-"""Optional facts about edge types: their names and inverses."""
-
-from enum import StrEnum
-from typing import NamedTuple
+"""Reading and writing the catalog's table of edge types."""
 
 from sqlalchemy import Connection, select
 
-from tao.storage import sql
-from tao.storage.tables import edge_type
-
-
-class InversePhase(StrEnum):
-    NONE = "none"
-    FILLING = "filling"  # Edges may exist in one direction only. Each is to be kept, and given its inverse.
-    MATCHING = "matching"  # The primary direction is the truth.
-
-
-class TypeRecord(NamedTuple):
-    assoc_type: int
-    name: str | None = None
-    inverse: int | None = None
-    is_primary: bool = False  # Of the pair, this one was declared first.
-    phase: InversePhase = InversePhase.NONE
-    after_target: bool = False  # No edge is older than the object that it points to.
+from tao.model.edge_types import InversePhase, TypeRecord
+from tao.storage.statements import sql
+from tao.storage.statements.tables import edge_type
 
 
 def read_types(connection: Connection) -> dict[int, TypeRecord]:

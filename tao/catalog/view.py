@@ -1,72 +1,19 @@
-"""What the catalog says, as values."""
+"""The catalog's contents, as immutable values."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby
 from typing import NamedTuple
 
 from tao.catalog.moves import Move
 from tao.catalog.tokens import TokenRecord
-from tao.catalog.types import TypeRecord
-from tao.slots import SLOT_COUNT
-
-
-class Placement(NamedTuple):
-    shard: str
-    database: str
-    generation: int  # Rises whenever the shard or the database changes.
-
-
-class Range(NamedTuple):
-    first: int
-    last: int
-    placement: Placement
-
-    @property
-    def slots(self) -> range:
-        return range(self.first, self.last + 1)
-
-    def without(self, slots: range) -> list["Range"]:
-        if not slots:
-            return [self]
-        sides = ((self.first, min(self.last, slots.start - 1)), (max(self.first, slots.stop), self.last))
-        return [Range(first, last, self.placement) for first, last in sides if first <= last]
-
-
-class SlotMap:
-    def __init__(self, ranges: Iterable[Range]) -> None:
-        self.ranges = sorted(ranges)
-        self.placements = [span.placement for span in self.ranges for _ in span.slots]
-        if len(self.placements) != SLOT_COUNT:
-            raise ValueError(f"the slot map covers {len(self.placements)} slots, not {SLOT_COUNT}")
-
-    def of(self, *, shard: str | None = None, database: str | None = None) -> Iterator[Range]:
-        for span in self.ranges:
-            if shard in (None, span.placement.shard) and database in (None, span.placement.database):
-                yield span
-
-    def reassigned(
-        self, first: int, last: int, *, shard: str | None = None, database: str | None = None
-    ) -> "SlotMap":
-        placements = self.placements.copy()
-        placements[first : last + 1] = [
-            Placement(shard or old.shard, database or old.database, old.generation + 1)
-            for old in placements[first : last + 1]
-        ]
-        ranges: list[Range] = []
-        for placement, run in groupby(placements):
-            start = ranges[-1].last + 1 if ranges else 0
-            ranges.append(Range(start, start + len(list(run)) - 1, placement))
-        return SlotMap(ranges)
-
-    def slots_of(self, *, shard: str | None = None, database: str | None = None) -> list[int]:
-        return [slot for span in self.of(shard=shard, database=database) for slot in span.slots]
+from tao.model.edge_types import TypeRecord
+from tao.model.slot_map import SlotMap
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The part that only an operator changes, under one version."""
+    """The part of the catalog that only an operator changes. It has one version number."""
 
     version: int
     cluster_id: str
@@ -91,9 +38,16 @@ class Lease(NamedTuple):
     holder: str | None
     address: str | None
     epoch: int
-    expired: bool  # By the database's clock.
+    expired: bool  # By the database's clock, which elections do not rely on.
     successor: str | None  # The address that a switchover names.
     wanted_nodes: int
+    expires_ms: int = 0  # Each renewal changes it.
+
+    @property
+    def period_s(self) -> float | None:
+        """The holder's `lease_s`, which is the end of its id. Older nodes do not say."""
+        period_ms = (self.holder or "").partition(":")[2]
+        return int(period_ms) / 1000 if period_ms.isdecimal() else None
 
 
 class NodeRecord(NamedTuple):

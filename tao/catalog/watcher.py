@@ -5,12 +5,12 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from tao.background import Complaint, Lane, Signal
 from tao.catalog import records
 from tao.catalog.view import ClusterView
-from tao.errors import SetupError, TaoError
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
+from tao.concurrency.background import FailureLog, Signal, Threads
+from tao.model.errors import SetupError, TaoError
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
 
 log = logging.getLogger(__name__)
 
@@ -23,37 +23,37 @@ class CatalogWatcher:
         self.catalog = catalog
         self.view = view
         self.polled = Signal()
-        self.trouble = Complaint(log, "reading the catalog")
+        self.failures = FailureLog(log, "reading the catalog")
         self._lease_s = lease_s
         self._listeners: list[Callable[[], None]] = []
-        self._lane = Lane("catalog")
+        self._threads = Threads("catalog")
         self._hurry = Signal()
         self._hurried = False
-        self._reached_since = self._reached_last = self._nodes_read = monotonic()
-        self._view_began = 0.0
+        self.reachable_since = self._reached_last = self._nodes_read = monotonic()
+        self.view_read_at = 0.0  # When the read of the view began.
 
     @property
     def reachable_for_s(self) -> float:
         """How long the catalog has answered without a break."""
-        return self._reached_last - self._reached_since
+        return self._reached_last - self.reachable_since
 
     def on_change(self, listener: Callable[[], None]) -> None:
         self._listeners.append(listener)
 
-    def hurry(self) -> None:
-        """Something suggests that the view is out of date."""
+    def poll_soon(self) -> None:
+        """Reads the catalog early, because something suggests that the view is out of date."""
         self._hurried = True
         self._hurry.notify()
 
     def notice_version(self, version: int) -> None:
         if version > self.view.layout.version:
-            self.hurry()
+            self.poll_soon()
 
     async def refresh(self, timeout_s: float) -> bool:
         """Waits for a view that was read after this call."""
         asked = monotonic()
-        self.hurry()
-        return await self.polled.until(lambda: self._view_began >= asked, timeout_s)
+        self.poll_soon()
+        return await self.polled.until(lambda: self.view_read_at >= asked, timeout_s)
 
     async def run(self) -> None:
         try:
@@ -62,23 +62,23 @@ class CatalogWatcher:
                 await asyncio.sleep(_MIN_INTERVAL_S)
                 await self._hurry.until(lambda: self._hurried, self._lease_s / _POLLS_PER_LEASE)
         finally:
-            self._lane.close()
+            self._threads.close()
 
     async def _poll(self) -> None:
         began = monotonic()
         with_nodes = self._hurried or began - self._nodes_read > self._lease_s / 3
         self._hurried = False
         try:
-            view = await self._lane.run(self._read, self.view, with_nodes)
+            view = await self._threads.run(self._read, self.view, with_nodes)
         except (TaoError, SetupError) as error:
-            self.trouble.failed(error)
+            self.failures.failed(error)
             return
         now = monotonic()
         # An outage looks like failures or like one slow answer. Either way the leader could not renew.
-        if self.trouble.reason is not None or now - self._reached_last > self._lease_s / 2:
-            self._reached_since = now
-        self.trouble.recovered()
-        self._reached_last, self._view_began = now, began
+        if self.failures.reason is not None or now - self._reached_last > self._lease_s / 2:
+            self.reachable_since = now
+        self.failures.recovered()
+        self._reached_last, self.view_read_at = now, began
         if with_nodes:
             self._nodes_read = now
         if view != self.view:

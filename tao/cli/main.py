@@ -8,25 +8,12 @@ from typing import Annotated
 
 import typer
 
-from tao.cli import (
-    assoc,
-    check,
-    databases,
-    dev,
-    moves,
-    objects,
-    schema,
-    serve,
-    shards,
-    status,
-    tokens,
-    top,
-    transfer,
-    types,
-)
-from tao.cli.common import printable
-from tao.errors import SetupError, TaoError
-from tao.native.builds import describe_build
+from tao.cli.common.builds import describe_build
+from tao.cli.common.options import printable
+from tao.cli.data import assoc, objects, transfer
+from tao.cli.operate import check, databases, moves, shards, status, tokens, top, types
+from tao.cli.run import dev, schema, serve
+from tao.model.errors import SetupError, TaoError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 

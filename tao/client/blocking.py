@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, Self, TypeVar
 
-from tao.client.base import Blocking, Pager
-from tao.client.methods import Methods
-from tao.client.requests import Request
-from tao.client.socket_pool import Pool, perform
-from tao.client.steps import Work
+from tao.client.connections.socket_pool import Pool, perform
+from tao.client.methods.base import Blocking, Pager
+from tao.client.methods.cluster import Methods
+from tao.client.requests.attempts import Request
+from tao.client.requests.steps import Work
 
 R = TypeVar("R")
 
@@ -41,14 +41,14 @@ class Client(Methods, Blocking):
     def _new_pool(self, address: str) -> Pool:
         if self._closed:
             raise RuntimeError("the client is closed")
-        for departed in set(self._pools).difference(self._session.router.nodes, [address]):
+        for departed in set(self._pools).difference(self._state.chooser.nodes, [address]):
             self._retire(departed)
-        pool = Pool(address, self._pool_size, self._session.prompt_s, self._credentials)
+        pool = Pool(address, self._pool_size, self._state.connect_timeout_s, self._credentials)
         return self._pools.setdefault(address, pool)
 
     def _run(self, work: Work[Any]) -> Any:
         if isinstance(work, Request):
-            return perform(work, self._session, self._pools, self._new_pool)
+            return perform(work, self._state, self._pools, self._new_pool)
         with closing(work):
             try:
                 request = next(work)

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from tao.background import map_paced
-from tao.errors import NotMine, TaoError
-from tao.inverses import counterpart_of_write, on_primary
+from tao.concurrency.background import map_paced
+from tao.messages.peer import StreamPosition
+from tao.messages.public import EdgeWrite, WriteResult
+from tao.model.errors import NotMine, TaoError
+from tao.model.inverses import on_primary
+from tao.model.slots import slot_of
+from tao.model.writes import Write, failed, slot_of_write
 from tao.routing.router import Route, Router
-from tao.upstream import Write, failed, slot_of_write
-from tao.wire.messages import EdgeWrite, WriteResult
-from tao.wire.peer_messages import StreamPosition
 
 _NOT_SENT = failed(NotMine("the write was not sent"))
 
@@ -25,25 +26,50 @@ class Delivery:
     sequences: dict[int, int] = field(default_factory=dict)
     # For each write that a leader took: how far its stream must be followed to have seen it.
     positions: dict[int, StreamPosition] = field(default_factory=dict)
-    refused: Sequence[int] = ()  # After `deliver_once`: those that may be sent again.
+    # Of the other directions that their leaders made to match in the same transactions.
+    inverses: dict[int, WriteResult] = field(default_factory=dict)
+    # After `deliver_once`: those that may be sent again, and those whose inverses may.
+    refused: Sequence[int] = ()
+    unmatched: Sequence[int] = ()
+
+    def sequences_of(self, index: int, *, has_inverse: bool) -> dict[int, int]:
+        write, sequences = self.writes[index], self.sequences
+        own = {slot: sequences[slot]} if (slot := slot_of_write(write)) in sequences else {}
+        if has_inverse and isinstance(write, EdgeWrite) and (slot := slot_of(write.to_id)) in sequences:
+            own[slot] = sequences[slot]
+        return own
+
+    def only(self, index: int) -> "Delivery":
+        """The delivery of one write, as if it had been sent alone."""
+        sequences = self.sequences_of(index, has_inverse=False)
+        positions = {0: self.positions[index]} if index in self.positions else {}
+        refused = [0] if index in self.refused else []
+        return Delivery(
+            [self.writes[index]], [self.results[index]], self.matches, sequences, positions, refused=refused
+        )
 
 
 async def deliver(
-    router: Router, writes: Sequence[Write], deadline: float, *, matches: bool = False
+    router: Router, writes: Sequence[Write], deadline: float, matches: bool = False
 ) -> Delivery:
     delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
     await _deliver(router, delivery, range(len(writes)), deadline, 0)
     return delivery
 
 
-async def deliver_once(router: Router, writes: Sequence[Write], deadline: float) -> Delivery:
-    """For different callers' writes, of which none should wait while another is tried again."""
-    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, refused=range(len(writes)))
-    routes = {router.route(slot_of_write(write)) for write in writes}
-    inverses = router.watcher.view.layout.inverses
-    # They were gathered as plain writes for one place, and the catalog may have changed since.
-    if len(routes) == 1 and not (inverses and any(counterpart_of_write(inverses, each) for each in writes)):
-        delivery.refused = await _attempt(router, routes.pop(), delivery, delivery.refused, deadline)
+async def deliver_once(
+    router: Router, writes: Sequence[Write], deadline: float, matches: bool = False
+) -> Delivery:
+    """Sends a batch of several callers' writes once, so that none waits while another is retried.
+
+    They go to the first write's leader. If the map has changed since they were batched, the others are
+    refused.
+    """
+    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
+    if not matches and (inverses := router.watcher.view.layout.inverses):
+        delivery.writes = [on_primary(inverses, write) for write in writes]
+    route = router.route(slot_of_write(delivery.writes[0]))
+    delivery.refused = await _attempt(router, route, delivery, range(len(writes)), deadline)
     return delivery
 
 
@@ -58,7 +84,7 @@ async def _deliver(
             for index, write in zip(indexes, turned, strict=True):
                 writes[index] = write
         groups: defaultdict[Route, list[int]] = defaultdict(list)
-        slots = await map_paced(lambda index: slot_of_write(writes[index]), indexes)
+        slots = await map_paced(slot_of_write, [writes[index] for index in indexes])
         # All by one map, or two writes to a list could take different routes and pass each other.
         routes = {slot: router.route(slot) for slot in set(slots)}
         for index, slot in zip(indexes, slots, strict=True):
@@ -92,6 +118,11 @@ async def _attempt(
     for index, result in zip(indexes, reply.edges + reply.objects, strict=True):
         delivery.results[index] = result
         delivery.positions[index] = reply.position
-    for slot, sequence in reply.sequences.items():
-        delivery.sequences[slot] = max(sequence, delivery.sequences.get(slot, 0))
+    if reply.inverses:
+        delivery.inverses.update({indexes[place]: result for place, result in reply.inverses.items()})
+    if delivery.sequences:
+        for slot, sequence in reply.sequences.items():
+            delivery.sequences[slot] = max(sequence, delivery.sequences.get(slot, 0))
+    else:
+        delivery.sequences.update(reply.sequences)
     return [indexes[place] for place in reply.refused]

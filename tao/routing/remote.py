@@ -6,14 +6,9 @@ from ssl import SSLContext
 from time import monotonic
 from typing import Any
 
-from tao.addresses import parse_address
-from tao.background import wait_for_all
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import NotMine, OutcomeUnknown, TaoError, error_for
-from tao.upstream import Write
-from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
-from tao.wire.messages import EdgeWrite, ObjectWrite
-from tao.wire.peer_messages import (
+from tao.concurrency.background import wait_for_all
+from tao.messages.peer import (
     METHODS,
     CommitReply,
     CommitRequest,
@@ -31,6 +26,11 @@ from tao.wire.peer_messages import (
     Snapshot,
     StreamPosition,
 )
+from tao.messages.public import EdgeWrite, ObjectWrite
+from tao.model.errors import NotMine, OutcomeUnknown, TaoError, error_for
+from tao.model.writes import Write
+from tao.net.addresses import parse_address
+from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
 
 _CONNECT_S = 1.0
 # The leader is told to answer this much before we give up, so that we hear its reason.
@@ -50,6 +50,7 @@ class RemoteLeader:
         self.address = address
         self.epoch = epoch
         self.authoritative = False
+        self.is_unreachable = False  # The last attempt to connect failed.
         self._watcher = watcher
         self._tls = tls
         self._max_message = PEER_MESSAGE_FACTOR * max_message
@@ -149,6 +150,7 @@ class RemoteLeader:
                 *parse_address(self.address), _CONNECT_S, self._max_message, tls=self._tls
             )
         except NotSent as error:
+            self.is_unreachable = True
             return str(error)
         try:
             result = await channel.call(
@@ -160,7 +162,8 @@ class RemoteLeader:
         except (NotSent, NoReply, TaoError) as error:
             return str(error)
         finally:
-            if self._channel is not channel:
+            self.is_unreachable = self._channel is not channel
+            if self.is_unreachable:
                 channel.close()
 
     def _error(self, error: PeerError) -> TaoError:

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple
 
-from tao.background import Signal
+from tao.catalog.view import Lease
 from tao.catalog.watcher import CatalogWatcher
-from tao.errors import NotMine
+from tao.concurrency.background import Signal
+from tao.model.errors import NotMine
 from tao.routing.remote import RemoteLeader
-from tao.upstream import LocalLeader, Upstream
+from tao.routing.upstream import LocalLeader, Upstream
 
 _MIN_PAUSE_S = 0.005
 _MAX_PAUSE_S = 0.1
@@ -72,19 +73,26 @@ class Router:
             self._links[shard] = self.connect(*leader)
         return self._links[shard]
 
+    def cannot_reach(self, lease: Lease) -> bool:
+        """Whether the last attempt to connect to the lease's holder failed."""
+        link = self._links.get(lease.shard)
+        return link is not None and link.epoch == lease.epoch and link.is_unreachable
+
     def is_current(self, shard: str, upstream: Upstream) -> bool:
         local = self.local if shard == self.shard else None
         return upstream is (local or self._links.get(shard))
 
     async def pause(self, attempt: int, deadline: float) -> bool:
         """Waits before another attempt, after "not mine". False if there is no time for one."""
-        pause_s = min(_MAX_PAUSE_S, _MIN_PAUSE_S * 2 ** min(attempt, 8))
-        # A write sent at the last moment would turn a sure "no" into an unknown outcome.
-        if monotonic() + pause_s + _MAX_PAUSE_S >= deadline:
+        if not self.has_time_to_retry(attempt, deadline):
             return False
-        self.watcher.hurry()
-        await self.changed.wait(pause_s)
+        self.watcher.poll_soon()
+        await self.changed.wait(_pause_s(attempt))
         return True
+
+    def has_time_to_retry(self, attempt: int, deadline: float) -> bool:
+        # A write sent at the last moment would turn a sure "no" into an unknown outcome.
+        return monotonic() + _pause_s(attempt) + _MAX_PAUSE_S < deadline
 
     def _leader_of(self, shard: str) -> tuple[str, int] | None:
         """A lease that has run out still counts: a leader that has lost only the catalog goes on."""
@@ -100,3 +108,7 @@ class Router:
             if (shard == self.shard and self.local) or self._leader_of(shard) != (link.address, link.epoch):
                 asyncio.get_running_loop().call_later(_RETIRE_AFTER_S, self._links.pop(shard).close)
         self.changed.notify()
+
+
+def _pause_s(attempt: int) -> float:
+    return min(_MAX_PAUSE_S, _MIN_PAUSE_S * (1 << min(attempt, 8)))

@@ -9,13 +9,13 @@ from collections.abc import Callable
 from math import inf
 from time import monotonic
 
-from tao.background import Complaint, Pacer, Signal
 from tao.cache.store import ALL_SLOTS
-from tao.errors import TaoError
+from tao.concurrency.background import FailureLog, Pacer, Signal
+from tao.messages.peer import Event, PullReply, StreamPosition
+from tao.model.errors import TaoError
 from tao.routing.router import Router
-from tao.upstream import Upstream
-from tao.wire.peer_messages import Event, PullReply, StreamPosition
-from tao.wire.protocols import BINARY
+from tao.routing.upstream import Upstream
+from tao.wire.codec.protocols import BINARY
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class Subscription:
     def __init__(self, router: Router, apply: Callable[[Event], None]) -> None:
         self.gaps = 0
         self.events = 0
-        self.trouble = Complaint(log, f"following the leader of shard {router.shard}")
+        self.failures = FailureLog(log, f"following the leader of shard {router.shard}")
         self._router = router
         self._apply = apply
         self._position: StreamPosition | None = None
@@ -43,7 +43,7 @@ class Subscription:
             return local.authoritative and local.ready
         if self._shard_removed:
             return True  # It has no slots, and only forwards.
-        return self.trouble.reason is None and monotonic() - self._confirmed_at < _SILENCE_S
+        return self.failures.reason is None and monotonic() - self._confirmed_at < _SILENCE_S
 
     @property
     def lag_s(self) -> float:
@@ -57,7 +57,7 @@ class Subscription:
         return self._router.shard not in self._router.watcher.view.leases
 
     async def reach(self, position: StreamPosition, timeout_s: float) -> bool:
-        """Whether the stream has been applied this far, or is within the time."""
+        """Waits until the stream has been applied up to this position. False if the time runs out."""
         if (local := self._router.local) is not None:
             return local.stream_id == position.stream_id
 
@@ -75,7 +75,7 @@ class Subscription:
             if self._router.local is not None or self._shard_removed:
                 self._began_waiting = monotonic()
                 self._position, self._confirmed_at = None, -inf
-                self.trouble.recovered()
+                self.failures.recovered()
                 await self._router.changed.wait(_HEARTBEAT_S)
                 continue
             try:
@@ -83,7 +83,7 @@ class Subscription:
                 failures = 0
             except TaoError as error:
                 if self._position is not None:  # At start-up it is usual to find no leader yet.
-                    self.trouble.failed(error)
+                    self.failures.failed(error)
                 await self._router.pause(failures, inf)
                 failures += 1
 
@@ -93,7 +93,7 @@ class Subscription:
             self._position = None  # Fills came from that one meanwhile, and its stream was never followed.
         self._last_asked = leader
         # After trouble, ask for an answer at once: the node is degraded until it has one.
-        wait_s = _HEARTBEAT_S if self.trouble.reason is None else 0
+        wait_s = _HEARTBEAT_S if self.failures.reason is None else 0
         reply = await leader.pull(self._position, monotonic() + wait_s)
         if self._router.is_current(self._router.shard, leader):
             await self._take(leader, reply)
@@ -115,5 +115,5 @@ class Subscription:
         self._position = reply.position
         self._began_waiting = max(self._began_waiting, self._confirmed_at)
         self._confirmed_at = monotonic() if reply.authoritative else -inf
-        self.trouble.recovered()
+        self.failures.recovered()
         self._advanced.notify()

@@ -1,1 +1,1 @@
-"""All SQL on the graph's tables, for MySQL, MariaDB and SQLite. Every call here blocks."""
+"""All SQL on the graph's tables, for MySQL, MariaDB and SQLite."""

@@ -8,16 +8,16 @@ import asyncio
 from ssl import SSLContext
 from typing import Any, Self, cast
 
-from tao.addresses import format_address
-from tao.errors import InvalidArgument
-from tao.limits import KIB, Limits
+from tao.messages.schema import Method, Record
+from tao.model.errors import InvalidArgument
+from tao.model.limits import KIB, Limits
+from tao.net.addresses import format_address
 from tao.wire import paced
-from tao.wire.kinds import FRAMED
-from tao.wire.parser import Parser, plan_of
-from tao.wire.protocols import BINARY, UNLIMITED, Malformed, MessageKind
-from tao.wire.schema import Method, Record
+from tao.wire.codec.kinds import FRAMED
+from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.protocols import BINARY, UNLIMITED, Malformed, MessageKind
+from tao.wire.codec.writer import Writer
 from tao.wire.splitter import Splitter
-from tao.wire.writer import Writer
 
 # What nodes say to each other wraps what clients say, so it may be this many times as large.
 PEER_MESSAGE_FACTOR = 4
@@ -55,7 +55,7 @@ class Channel(asyncio.Protocol):
         # Calls that the transport has not been given yet, and so can still be taken back.
         self._outbox: dict[int, bytearray] = {}
         self._outbox_bytes = 0
-        self._writable = True
+        self.is_writable = True
 
     @classmethod
     async def open(
@@ -134,10 +134,10 @@ class Channel(asyncio.Protocol):
         self._shut("the connection was lost")
 
     def pause_writing(self) -> None:
-        self._writable = False
+        self.is_writable = False
 
     def resume_writing(self) -> None:
-        self._writable = True
+        self.is_writable = True
         self._loop.call_soon(self._flush)
 
     def data_received(self, data: bytes) -> None:
@@ -149,7 +149,7 @@ class Channel(asyncio.Protocol):
             self._shut(f"a reply cannot be parsed: {error}")
 
     def _flush(self) -> None:
-        if self._outbox and self._writable and not self._transport.is_closing():
+        if self._outbox and self.is_writable and not self._transport.is_closing():
             messages, size = list(self._outbox.values()), self._outbox_bytes
             self._outbox.clear()
             self._outbox_bytes = 0

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from tao.wire.kinds import FRAMED, HEADER, HEADER_MAGIC, UNFRAMED
-from tao.wire.mismatches import Malformed
-from tao.wire.protocols import BINARY, COMPACT, Buffer, Codec
+from tao.wire.codec.kinds import FRAMED, HEADER, HEADER_MAGIC, UNFRAMED
+from tao.wire.codec.mismatches import Malformed
+from tao.wire.codec.protocols import BINARY, COMPACT, Buffer, Codec
 
 TLS_RECORD = b"\x16\x03"
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from tao.background import Pacer
-from tao.limits import KIB
-from tao.wire.parser import Parser, Plan, plan_of
-from tao.wire.records import Builder, write_within
-from tao.wire.schema import Kind, Record
-from tao.wire.writer import Writer
+from tao.concurrency.background import Pacer
+from tao.messages.schema import Kind, Record
+from tao.model.limits import KIB
+from tao.wire.codec.parser import Parser, Plan, plan_of
+from tao.wire.codec.records import Builder, write_within
+from tao.wire.codec.writer import Writer
 
 VALUES_PER_STEP = 10_000
 

@@ -1,38 +1,42 @@
 """A server's replies: results, and errors in the form that each method's callers can read."""
 
-from typing import NamedTuple
+from tao.messages import peer, public
+from tao.messages.schema import Record
+from tao.model.errors import NotMine, TaoError
+from tao.native import memory
+from tao.wire.codec.kinds import FRAMED, HEADER, UNFRAMED
+from tao.wire.codec.parser import plan_of
+from tao.wire.codec.protocols import UNKNOWN, UNKNOWN_METHOD, ApplicationError, MessageKind
+from tao.wire.codec.reader import Reader
+from tao.wire.codec.records import write_record
+from tao.wire.codec.writer import Writer
 
-from tao.errors import NotMine, TaoError
-from tao.wire import messages, peer_messages
-from tao.wire.kinds import FRAMED, HEADER, UNFRAMED
-from tao.wire.parser import plan_of
-from tao.wire.protocols import UNKNOWN, UNKNOWN_METHOD, ApplicationError, MessageKind
-from tao.wire.reader import Reader
-from tao.wire.records import write_record
-from tao.wire.schema import Record
-from tao.wire.writer import Writer
-
-METHODS = messages.METHODS | peer_messages.METHODS
+METHODS = public.METHODS | peer.METHODS
 # The multiplexed protocol puts this before a call's name, and expects a reply without it.
 SERVICE_PREFIX = b"Tao:"
 
+_REPLY = int(MessageKind.REPLY)
 _FRAME_BYTES = {UNFRAMED: 0, FRAMED: 4, HEADER: 18}
 
 
-class Call(NamedTuple):
+class Call:
     """What it takes to answer one request. Replies come with their frames."""
 
-    name: str
-    seqid: int
-    compact: bool
-    framing: int
-    frame_id: int
+    def __init__(self, name: str, seqid: int, compact: bool, framing: int, frame_id: int) -> None:
+        self.name = name
+        self.seqid = seqid
+        self.compact = compact
+        self.framing = framing
+        self.frame_id = frame_id
 
     @property
     def frame_bytes(self) -> int:
         return _FRAME_BYTES[self.framing]
 
-    def begin_reply(self, kind: MessageKind = MessageKind.REPLY) -> Writer:
+    def begin_reply(self) -> Writer:
+        return self._begin(_REPLY)
+
+    def _begin(self, kind: int) -> Writer:
         writer = Writer(self.compact)
         writer.begin_frame(self.framing, self.frame_id)
         writer.message_header(self.name.encode(), kind, self.seqid)
@@ -49,32 +53,35 @@ class Call(NamedTuple):
         return result
 
     def success(self, value: object) -> bytearray:
-        return self._reply(self.result(value))
+        return self._reply(self.result(value), _REPLY)
 
     def failure(self, error: TaoError) -> bytearray:
         method, text = METHODS.get(self.name), _text_of(error)
         if method is None or not method.declares_error:
             exception = ApplicationError(f"{error.code.name}: {text}", UNKNOWN if method else UNKNOWN_METHOD)
             return self._reply(exception, MessageKind.EXCEPTION)
-        if self.name in peer_messages.METHODS:
-            return self._reply(method.result(error=to_peer_error(error)))
-        return self._reply(method.result(error=messages.TaoError(error.code, text)))
+        if self.name in peer.METHODS:
+            return self._reply(method.result(error=to_peer_error(error)), _REPLY)
+        return self._reply(method.result(error=public.TaoError(error.code, text)), _REPLY)
 
-    def _reply(self, result: Record, kind: MessageKind = MessageKind.REPLY) -> bytearray:
-        write_record(writer := self.begin_reply(kind), plan_of(type(result)), result)
+    def _reply(self, result: Record, kind: int) -> bytearray:
+        writer = self._begin(kind)
+        write_record(writer, plan_of(type(result)), result)
         return self.end_reply(writer)
 
 
 def read_call(reader: Reader, framing: int, frame_id: int) -> Call:
     """Reads a message's header."""
     reader.message_header()
-    name = reader.buffer[reader.name_at : reader.name_at + reader.name_size].removeprefix(SERVICE_PREFIX)
-    return Call(name.decode(errors="replace"), reader.seqid, reader.compact, framing, frame_id)
+    name = memory.to_bytes(reader.buffer, reader.name_at, reader.name_size)
+    if name.startswith(SERVICE_PREFIX):
+        name = name[len(SERVICE_PREFIX) :]
+    return Call(name.decode("utf-8", "replace"), reader.seqid, reader.compact, framing, frame_id)
 
 
-def to_peer_error(error: TaoError) -> peer_messages.PeerError:
+def to_peer_error(error: TaoError) -> peer.PeerError:
     map_version = error.map_version if isinstance(error, NotMine) else None
-    return peer_messages.PeerError(error.code, _text_of(error), map_version)
+    return peer.PeerError(error.code, _text_of(error), map_version)
 
 
 def _text_of(error: TaoError) -> str:

@@ -2,7 +2,7 @@ cimport cython
 
 from tao.native cimport memory
 from tao.native.memory cimport i64
-from tao.wire.reader cimport Reader
+from tao.wire.codec.reader cimport Reader
 
 cdef int HEADER, HEADER_MAGIC, STRUCT, UNFRAMED, _UNKNOWN, _KEPT_BYTES
 cdef i64 LOW_32_BITS

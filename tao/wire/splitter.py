@@ -1,10 +1,10 @@
 """Cutting a stream of bytes into messages."""
 
 from tao.native import memory
+from tao.wire.codec.kinds import HEADER, HEADER_MAGIC, LOW_32_BITS, STRUCT, UNFRAMED
+from tao.wire.codec.mismatches import CutShort, Malformed, Mismatch
+from tao.wire.codec.reader import Reader
 from tao.wire.framing import detect
-from tao.wire.kinds import HEADER, HEADER_MAGIC, LOW_32_BITS, STRUCT, UNFRAMED
-from tao.wire.mismatches import CutShort, Malformed, Mismatch
-from tao.wire.reader import Reader
 
 _UNKNOWN = -1
 _KEPT_BYTES = 16384

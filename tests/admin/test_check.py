@@ -3,8 +3,7 @@ import json
 from contextlib import closing
 from itertools import count
 
-from tao.admin.check import caches, counts, inverses
-from tao.slots import slot_of
+from tao.model.slots import slot_of
 from tests.support.lab import until
 from tests.support.rows import Rows
 
@@ -14,16 +13,14 @@ INSERT = (
 )
 
 
-async def problems(tao):
-    done = await tao.run("check --json")
+async def problems(tao, options="--wait 0.5 --page-rows 2"):
+    done = await tao.run(f"check --json {options}")
     report = json.loads(done.out)
     assert (done.status == 0) == report["ok"] == (not report["problems"])
     return sorted((each["kind"], each["text"]) for each in report["problems"])
 
 
-async def test_each_kind_of_damage_is_found_and_repaired(lab, tao, second_url, monkeypatch):
-    monkeypatch.setattr(caches, "_CATCH_UP_S", 0.5)
-    monkeypatch.setattr(counts, "_PAGE_ROWS", 2)
+async def test_each_kind_of_damage_is_found_and_repaired(lab, tao, second_url):
     await tao("type set 5 --inverse 6")
     await tao("db add db1", second_url)
     leader, follower = await tao.node(), await tao.node()
@@ -57,14 +54,14 @@ async def test_each_kind_of_damage_is_found_and_repaired(lab, tao, second_url, m
         ("placement", f"db1 has rows of 1 slots that belong elsewhere, from slot {slot_of(4)} on"),
     ]
 
-    await tao("check --repair")
+    await tao("check --wait 0.5 --page-rows 2 --repair")
     assert await problems(tao) == []
     assert [each.count for each in await client.multi_get_count(1, [2, 8])] == [1, 1]
     assert await client.get_assoc_data(1, 3, 9) == b"\0"
     assert await client.get_object(7) is None
 
     lab.rows(INSERT, slot=0, type=1, owner=4, to=2)
-    await tao.error("check --repair")
+    await tao.error("check --wait 0.5 --page-rows 2 --repair")
     assert await problems(tao) == [
         ("placement", f"list (1, 4) in db0 has rows under slot 0, and belongs in {slot_of(4)}")
     ]
@@ -88,7 +85,7 @@ async def test_writes_in_flight_raise_no_alarm(tao):
     writers = [asyncio.create_task(churn(owner)) for owner in range(6)]
     try:
         for _ in range(3):
-            assert await problems(tao) == []
+            assert await problems(tao, "") == []
         assert next(rounds) > len(writers) and not any(writer.done() for writer in writers)
     finally:
         for writer in writers:
@@ -96,9 +93,7 @@ async def test_writes_in_flight_raise_no_alarm(tao):
         await asyncio.wait(writers)
 
 
-async def test_an_inverse_that_is_never_delivered_is_found(lab, tao, monkeypatch):
-    monkeypatch.setattr(inverses, "_DELIVERY_S", 0)
-    monkeypatch.setattr(inverses, "_PAUSE_S", 0)
+async def test_an_inverse_that_is_never_delivered_is_found(lab, tao):
     await tao("type set 5 --inverse 6")
     lab.rows(INSERT, slot=slot_of(1), type=5, owner=1, to=2)
     lab.rows("INSERT INTO tao_outbox VALUES (:slot, 5, 1, 2, 1)", slot=slot_of(1))

@@ -1,16 +1,16 @@
+import time
 from contextlib import closing
 from itertools import count
 
 import pytest
 
-from leader.moves import between_databases, copier
 from leader.moves.copier import Copier
 from tao import EdgeAction, EdgeWrite
 from tao.catalog.setup import init_cluster
-from tao.slots import id_in_slot
-from tao.storage import tables
-from tao.storage.database import Database
-from tao.storage.move_fences import Superseded
+from tao.model.slots import id_in_slot
+from tao.storage.connections.database import Database
+from tao.storage.moves.move_fences import Superseded
+from tao.storage.statements import tables
 from tests.support.lab import until
 from tests.support.rows import Rows
 
@@ -191,11 +191,10 @@ async def test_what_is_refused(lab, tao, second_url):
 
 
 async def test_a_long_log_is_never_replayed_in_one_freeze(tao, second_url, monkeypatch):
-    monkeypatch.setattr(copier, "_REPLAY_KEYS", 10)
-    monkeypatch.setattr(between_databases, "_FROZEN_S", 0)
-    monkeypatch.setattr(between_databases, "_THAWED_S", 0)
+    # As if the target were slow: one round takes longer than a freeze may.
+    monkeypatch.setattr(Copier, "replay", lambda self, replay=Copier.replay: time.sleep(0.4) or replay(self))
     # As if writers outran every round.
-    writes = count(step=1000)
+    writes = count(step=10_000)
     monkeypatch.setattr(Copier, "writes_so_far", lambda _self: next(writes))
     thaws = []
     monkeypatch.setattr(Copier, "thaw", lambda self, thaw=Copier.thaw: thaws.append(thaw(self)))
@@ -203,6 +202,9 @@ async def test_a_long_log_is_never_replayed_in_one_freeze(tao, second_url, monke
     await fill(client)
     await paused_while_copying(tao, second_url)
     await client.write_batch([EdgeWrite(EdgeAction.REMOVE, 2, BIG, to) for to in range(100)])
+    for action in (EdgeAction.PUT, EdgeAction.REMOVE):  # Several rounds' worth of keys.
+        for start in (0, 6500):
+            await client.write_batch(EdgeWrite(action, 9, BIG, start + to) for to in range(6500))
     before = await everything(client)
     await tao("moves throttle --rows-per-s 0")
     await tao("moves resume")

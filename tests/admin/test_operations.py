@@ -7,7 +7,7 @@ import pytest
 
 import tao as sdk
 from tao import Client
-from tao.slots import SLOT_COUNT, id_in_slot
+from tao.model.slots import SLOT_COUNT, id_in_slot
 from tests.support import wait_until
 from tests.support.commands import Commands
 from tests.support.manual import create_account, examples, keep_only_what_nodes_need, run_sql

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from tao.admin.placement import warnings_for
 from tao.admin.plans import plan_drain, plan_rebalance
 from tao.catalog.moves import Tier
-from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord, Placement, Range, SlotMap
-from tao.slots import SLOT_COUNT
+from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord
+from tao.model.slot_map import Placement, Range, SlotMap
+from tao.model.slots import SLOT_COUNT
 
 NAMES = ["a", "b", "c", "d"]
 

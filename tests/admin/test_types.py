@@ -3,15 +3,15 @@ import asyncio
 import pytest
 
 import tao as sdk
-from leader.inverses.plan import Matching, PairPlan
+from leader.writes.pair_plan import Matching, PairPlan
 from tao.admin.types import set_type
-from tao.cache.packed import Row
-from tao.catalog.types import TypeRecord
-from tao.inverses import EdgeKey, match_request
+from tao.model.edge_types import TypeRecord
+from tao.model.inverses import EdgeKey, match_request
+from tao.model.packed import Row
+from tao.model.slots import id_in_slot
 from tao.routing.delivery import deliver
 from tao.routing.pairs import deliver_matches
-from tao.slots import id_in_slot
-from tao.storage.fences import Fence, Token
+from tao.storage.rows.fences import Fence, FenceOwner
 from tests.support.lab import until
 
 A, B, C = (id_in_slot(slot, 1) for slot in (1, 9000, 16000))
@@ -115,12 +115,12 @@ async def test_names_and_refusals(tao):
 def test_a_match_that_was_read_under_another_token_is_refused():
     edge = EdgeKey(FOLLOWED_BY, B, A)
     inverses = {FOLLOWED_BY: TypeRecord(FOLLOWED_BY, inverse=FOLLOWS)}
-    plan = PairPlan({}, {edge.list_key: {}}, 0, {}, inverses, ())
+    plan = PairPlan({}, {edge.list_key: {}}, 0, {}, inverses, (), {}, 0)
     fence = Fence(edge.slot, 1, 2, 0, 0, 0, 0)
     primary = Row(B, 1, 1, 1, 1, 0, False, b"")
     results = [
-        plan.admit(Matching(sdk.EdgeAction.PUT, *edge, primary=primary, token=token), fence)
-        for token in (None, Token(1, 1), Token(1, 2))
+        plan.admit(Matching(sdk.EdgeAction.PUT, *edge, primary=primary, owner=owner), fence)
+        for owner in (None, FenceOwner(1, 1), FenceOwner(1, 2))
     ]
     assert [result and result.applied for result in results] == [None, None, True]
 

@@ -4,11 +4,11 @@ from operator import attrgetter
 
 from hypothesis import strategies as st
 
-from tao.cache import packed
-from tao.cache.packed import SMALL_DATA, Row
-from tao.keys import list_key
-from tao.wire.messages import Order
-from tao.wire.peer_messages import Change, Snapshot
+from tao.messages.peer import Change, Snapshot
+from tao.messages.public import Order
+from tao.model import packed
+from tao.model.keys import list_key
+from tao.model.packed import SMALL_DATA, Row
 
 LOWEST, HIGHEST = -(2**63), 2**63 - 1
 TYPE, FROM_ID = -(2**31), HIGHEST

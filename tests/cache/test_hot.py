@@ -1,7 +1,7 @@
 import pytest
 
 from tao.cache.hot import MAX_KEYS, SAMPLE_EVERY, WINDOW_S, HotKeys
-from tao.keys import OBJECTS, list_key, object_key
+from tao.model.keys import OBJECTS, list_key, object_key
 
 HOT, WARM = (1, -7), (OBJECTS, -7)
 

@@ -5,9 +5,9 @@ from operator import attrgetter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tao.cache import packed
-from tao.cache.packed import Row
-from tao.cache.rows import from_packed, to_packed
+from tao.cache.format.rows import from_packed, to_packed
+from tao.model import packed
+from tao.model.packed import Row
 
 I64 = st.integers(-(2**63), 2**63 - 1)
 COUNTER = st.integers(0, 3) | st.sampled_from([2**32 - 1, 2**32, -1, 2**63 - 1])

@@ -3,18 +3,18 @@
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from tao.cache import packed, store
 from tao.cache.bounds import Bounds
-from tao.cache.packed import SMALL_DATA, Row
-from tao.cache.query import Query
-from tao.cache.rows import to_packed
+from tao.cache.format.rows import to_packed
+from tao.cache.query import CacheQuery
 from tao.cache.store import Cache
-from tao.keys import list_key
-from tao.limits import MIB
-from tao.wire.messages import Order
-from tao.wire.peer_messages import Change, Event, Fetch, Page
+from tao.messages.peer import Change, Event, Fetch, PageFetch
+from tao.messages.public import Order
+from tao.model import packed
+from tao.model.keys import list_key
+from tao.model.limits import MIB
+from tao.model.packed import SMALL_DATA, Row
 from tests.cache.lists import COUNTERS, FROM_ID, KEY, RANKS, ROWS, TIMES, TO_IDS, TYPE, PlainList
-from tests.wire.serving import fill, new_cache
+from tests.follower.server.serving import fill, new_cache
 
 BOUNDS = st.builds(
     Bounds,
@@ -31,7 +31,7 @@ def pages(draw):
     order = draw(st.sampled_from(Order))
     by_rank = order == Order.BY_RANK
     place = st.tuples(*[RANKS] * by_rank, TIMES, COUNTERS, TO_IDS).map(list)
-    return Page(
+    return PageFetch(
         order,
         draw(st.sampled_from([0, 1, 2, 5, 50])),
         draw(st.sampled_from([0, 0, 0, 1, 3])),
@@ -50,9 +50,9 @@ CHANGES = st.tuples(st.lists(ROWS, max_size=3), st.lists(TO_IDS, max_size=2))
 
 def query_of(plain, asked):
     """And its answer."""
-    query = Query()
+    query = CacheQuery()
     query.space, query.id = TYPE, FROM_ID
-    if isinstance(asked, Page):
+    if isinstance(asked, PageFetch):
         query.load_page(asked)
         return query, plain.page(asked)
     to_ids, hidden_too, with_data, high, low = asked
@@ -121,7 +121,7 @@ def mixed_list(count, large=1000):
 def pages_of_ten(plain):
     rows = plain.in_order()
     return [
-        Page(Order.NEWEST_FIRST, 10, after=list(rows[at - 1].place) if at else None, with_data=True)
+        PageFetch(Order.NEWEST_FIRST, 10, after=list(rows[at - 1].place) if at else None, with_data=True)
         for at in range(0, len(rows), 10)
     ]
 
@@ -148,14 +148,13 @@ def test_an_entry_keeps_the_data_that_was_asked_for_last_within_its_bound():
 
 def test_a_prefix_goes_to_another_node_without_its_large_data():
     cache, plain = new_cache(), mixed_list(8)
-    ask(cache, plain, Page(Order.NEWEST_FIRST, 10, with_data=True))
+    ask(cache, plain, PageFetch(Order.NEWEST_FIRST, 10, with_data=True))
     prefix = cache.extract(cache.trusted(KEY), Fetch(KEY, prefix=8)).prefix
     assert max(map(len, prefix.data.values())) <= SMALL_DATA < cache.trusted(KEY).rows.data_size
 
 
-def test_an_event_that_would_rewrite_too_much_drops_the_rest(monkeypatch):
-    monkeypatch.setattr(store, "_REWRITE_BUDGET", 100_000)
-    cache = new_cache()
+def test_an_event_that_would_rewrite_too_much_drops_the_rest():
+    cache = Cache(2**20, Bounds(max_rewritten=100_000))
     for from_id in range(20):
         fill(cache, 1, from_id, [5, 6])
     cache.apply(Event([Change(list_key(1, from_id), 1, 2, 1, removed=[5]) for from_id in range(20)]))

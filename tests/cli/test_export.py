@@ -8,12 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tao import Client, Page
-from tao.cli.exporter import export_type, pages
-from tao.cli.importer import EDGES, import_file
-from tao.edgelist.options import ReadOptions
-from tao.errors import InvalidArgument, Unavailable
-from tao.wire.messages import EdgeAction, EdgeWrite
-from tests.edgelist.test_round_trip import DATA, I64
+from tao.bulk.edgelist.options import ReadOptions
+from tao.bulk.exporter import export_type, pages
+from tao.bulk.importer import EDGES, import_file
+from tao.cli.common.progress_bar import progress_bar
+from tao.messages.public import EdgeAction, EdgeWrite
+from tao.model.errors import InvalidArgument, Unavailable
+from tests.bulk.edgelist.test_round_trip import DATA, I64
 from tests.support.nodes import run_tao
 
 
@@ -69,8 +70,8 @@ def test_any_edges_come_back_through_a_node(server, assoc_type, tmp_path):
         original = next(types)
         writes = [put(original, *row) for row in rows]
         write_all(client, writes)
-        export_type(client, original, path, objects=False, patience_s=30)
-        import_file(client, path, original + 1, EDGES, ReadOptions(), 30)
+        export_type(client, original, path, objects=False, retry_for_s=30, progress=progress_bar)
+        import_file(client, path, original + 1, EDGES, ReadOptions(), 30, progress_bar)
         assert_copied(client, original, original + 1, writes)
 
     with Client(server.address) as client:
@@ -114,5 +115,5 @@ def test_a_failed_export_leaves_the_old_file(tmp_path):
     path = tmp_path / "edges.csv"
     path.write_text("old")
     with pytest.raises(Unavailable):
-        export_type(Failing(), 1, str(path), objects=False, patience_s=0)
+        export_type(Failing(), 1, str(path), objects=False, retry_for_s=0, progress=progress_bar)
     assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]

@@ -4,11 +4,11 @@ from enum import IntEnum
 
 from hypothesis import strategies as st
 
-from tao.client import calls
-from tao.wire.messages import METHODS
-from tao.wire.schema import INT_BITS, Choice, Kind, fields_of
+from tao.client.requests import calls
+from tao.messages.public import METHODS
+from tao.messages.schema import INT_BITS, Choice, Kind, fields_of
 
-CALLS = [each for each in vars(calls).values() if isinstance(each, calls.Call)]
+CALLS = [each for each in vars(calls).values() if isinstance(each, calls.CallCodec)]
 _PLAIN = {bool: st.booleans(), float: st.floats(allow_nan=False), str: st.text(), bytes: st.binary()}
 
 

@@ -5,13 +5,13 @@ import threading
 from contextlib import suppress
 from typing import NamedTuple
 
-from tao.errors import TaoError
-from tao.slots import SLOT_COUNT
-from tao.tickets import encode_ticket
-from tao.wire import messages as m
+from tao.messages import public as m
+from tao.model.errors import TaoError
+from tao.model.slots import SLOT_COUNT
+from tao.model.tickets import encode_ticket
+from tao.wire.codec.kinds import FRAMED
+from tao.wire.codec.protocols import BINARY, UNKNOWN_METHOD
 from tao.wire.framing import frame
-from tao.wire.kinds import FRAMED
-from tao.wire.protocols import BINARY, UNKNOWN_METHOD
 from tao.wire.replies import Call
 
 HANG_UP = object()
@@ -109,10 +109,10 @@ class ScriptedNode:
         if self.frozen:
             return SILENCE
         script = self.script.get(call.name)
-        answer = script.pop(0) if script else self.always.get(call.name, self._default)
+        answer = script.pop(0) if script else self.always.get(call.name, self.default)
         return answer(call) if callable(answer) else answer
 
-    def _default(self, call):
+    def default(self, call):
         match call.name:
             case "getClusterMap":
                 known = self.map or map_of({"s0": [self]})

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tao.client import calls
+from tao.client.requests import calls
 from tests.support import ROOT, child_env
 
 PRINT = "from tests.client.transcript import main; main()"

@@ -5,13 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tao import InvalidArgument
-from tao.client import calls
-from tao.client.requests import slot_for
-from tao.slots import slot_of
-from tao.wire import messages, replies
+from tao.client.requests import calls
+from tao.client.requests.attempts import slot_for
+from tao.messages import public
+from tao.model.slots import slot_of
+from tao.wire import replies
+from tao.wire.codec.kinds import FRAMED
+from tao.wire.codec.protocols import BINARY, MessageKind
 from tao.wire.framing import frame
-from tao.wire.kinds import FRAMED
-from tao.wire.protocols import BINARY, MessageKind
 from tests.client.examples import CALLS, arguments_of, results_of
 
 
@@ -23,7 +24,7 @@ def reply_to(call, value):
 @given(sequence_id=st.integers(0, 2**31 - 1), data=st.data())
 def test_a_call_agrees_with_the_general_codec(call, sequence_id, data):
     args, value = data.draw(arguments_of(call)), data.draw(results_of(call))
-    record = messages.METHODS[call.name].args(*args)
+    record = public.METHODS[call.name].args(*args)
     expected = frame(BINARY.encode_message(call.name, MessageKind.CALL, sequence_id, record))
     assert call.encode(sequence_id, args) == expected
     decoded = call.decode(reply_to(call, value))

@@ -4,7 +4,7 @@ import pytest
 
 import tao
 from tao import Conflict, EdgeAction, EdgeWrite, ErrorCode, Order
-from tao.slots import slot_of
+from tao.model.slots import slot_of
 from tests.support.cluster import Cluster
 
 IN_S0, IN_S1 = -1, 1

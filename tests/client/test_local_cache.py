@@ -2,13 +2,14 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 import tao
-from tao.client import local_cache
-from tao.tickets import encode_ticket
-from tao.wire.messages import QueryResult, ReadReply
+from tao.client.methods import base, local_cache
+from tao.messages.public import QueryResult, ReadReply
+from tao.model.tickets import encode_ticket
 from tests.client.scripted import HANG_UP
 
 LIFE_S = 10
@@ -17,11 +18,10 @@ LIFE_S = 10
 class Rig:
     """A node whose answer, to either form of listAssoc, is how many reads it has had; and a still clock."""
 
-    def __init__(self, node, client):
-        self.node, self.client = node, client
+    def __init__(self, node):
+        self.node, self.client = node, None
         self.hot, self.degraded, self.now, self.reads, self.during_read = True, False, 0, 0, lambda: None
         node.always = {"listAssoc": self._ids, "readBatch": self._hinted}
-        getattr(client, "_client", client)._local._now = lambda: self.now
 
     def read(self, from_id=1, **options):
         return self.client.list_assoc(1, from_id, 0, 10, **options)[0]
@@ -43,8 +43,11 @@ class Rig:
 
 
 @pytest.fixture
-def rig(fake, connect):
-    return Rig(fake, connect(fake, local_cache_s=LIFE_S))
+def rig(fake, connect, monkeypatch):
+    rig = Rig(fake)
+    monkeypatch.setattr(base, "LocalCache", partial(local_cache.LocalCache, clock=lambda: rig.now))
+    rig.client = connect(fake, local_cache_s=LIFE_S)
+    return rig
 
 
 def test_it_is_off_unless_asked_for(fake, connect):
@@ -97,8 +100,9 @@ def test_whatever_demands_freshness_goes_to_the_node(rig):
 
 def test_a_read_that_overlaps_a_write_is_not_kept(fake):
     with tao.Client(fake.address, local_cache_s=LIFE_S) as client, ThreadPoolExecutor() as threads:
-        rig, arrived, release = Rig(fake, client), threading.Event(), threading.Event()
-        fake.script["writeBatch"] = [lambda call: arrived.set() or (release.wait(30) and fake._default(call))]
+        rig, arrived, release = Rig(fake), threading.Event(), threading.Event()
+        rig.client = client
+        fake.script["writeBatch"] = [lambda call: arrived.set() or (release.wait(30) and fake.default(call))]
         writing = threads.submit(client.add_assoc, 1, 1, 2)
         assert arrived.wait(30)
         old = rig.kept()

@@ -3,11 +3,11 @@
 import pytest
 
 import tao
-from tao.client import own_writes
-from tao.client.routing import Node
-from tao.slots import id_in_slot
-from tao.tickets import decode_tickets, encode_ticket
-from tao.wire.messages import ReadReply
+from tao.client.requests import own_writes
+from tao.client.requests.routing import KnownNode
+from tao.messages.public import ReadReply
+from tao.model.slots import id_in_slot
+from tao.model.tickets import decode_tickets, encode_ticket
 from tests.client.scripted import written
 
 SLOT = 7
@@ -72,15 +72,24 @@ def test_demands_end_once_the_node_is_current_long_after_the_write(
     assert [demanded(client, fake) for _ in range(3)] == [expected, expected, None]
 
 
+@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, STRONG)])
+def test_a_read_of_another_slot_ends_no_demand(connect, fake, monkeypatch, sequences, expected):
+    client = connect(fake)
+    client.adopt_ticket(encode_ticket(sequences))
+    monkeypatch.setattr(own_writes, "SETTLE_S", 0)
+    client.read_batch([tao.CountQuery(1, OTHER_ID)])
+    assert demanded(client, fake) == expected
+
+
 def test_a_node_that_took_a_later_write_is_still_told_of_an_earlier_one():
-    own, first, second = own_writes.OwnWrites(), Node("a:1"), Node("b:1")
+    own, first, second = own_writes.OwnWrites(), KnownNode("a:1"), KnownNode("b:1")
     for node, sequence in ((first, 5), (second, 7), (second, 6)):
         own.record(encode_ticket({SLOT: sequence}), node, (), 0)
     assert [meaning(own.demand(node, [SLOT])) for node in (first, second)] == [{SLOT: 7}, {SLOT: 5}]
 
 
 def test_only_a_write_sent_after_an_overflow_replaces_it():
-    own, node, other = own_writes.OwnWrites(), Node("a:1"), Node("b:1")
+    own, node, other = own_writes.OwnWrites(), KnownNode("a:1"), KnownNode("b:1")
     own.record(encode_ticket(None), node, [SLOT], 0)
     own.record(encode_ticket({SLOT: 5}), node, (), sent_at=float("-inf"))
     assert meaning(own.demand(other, [SLOT])) == STRONG
@@ -93,4 +102,4 @@ def test_a_read_of_many_written_slots_carries_several_tickets():
     own = own_writes.OwnWrites()
     for slot in range(200):
         own.adopt(encode_ticket({slot: 3}))
-    assert meaning(own.demand(Node("a:1"), range(300))) == dict.fromkeys(range(200), 3)
+    assert meaning(own.demand(KnownNode("a:1"), range(300))) == dict.fromkeys(range(200), 3)

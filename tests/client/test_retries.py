@@ -5,7 +5,7 @@ import time
 import pytest
 
 import tao
-from tao.wire.protocols import BINARY
+from tao.wire.codec.protocols import BINARY
 from tests.client.scripted import HANG_UP, SILENCE, Raw, written
 from tests.support import free_port
 

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 import tao
-from tao.client import routing
-from tao.slots import SLOT_COUNT, id_in_slot
+from tao.client.requests import routing
+from tao.model.slots import SLOT_COUNT, id_in_slot
 from tests.client.scripted import map_of
 from tests.support import free_port, wait_until
 
@@ -56,7 +56,7 @@ def test_an_added_node_takes_its_share_and_no_other_client_moves():
     nodes = [SimpleNamespace(address=f"node{number}.invalid:1") for number in range(4)]
     moves = Counter()
     for _ in range(400):
-        router = routing.Router([nodes[0].address], zone=None, discover=True, refresh_s=10)
+        router = routing.NodeChooser([nodes[0].address], zone=None, discover=True, refresh_s=10)
         chosen = []
         for members in (nodes[:3], nodes):
             router.learn(map_of({"s0": members}), router.anywhere.nodes[0])

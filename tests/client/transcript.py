@@ -6,10 +6,10 @@ import sys
 from contextlib import closing
 
 import tao
-from tao.client import calls
-from tao.wire import messages as m
+from tao.client.requests import calls
+from tao.messages import public as m
 from tao.wire import replies
-from tao.wire.kinds import FRAMED
+from tao.wire.codec.kinds import FRAMED
 from tests.client.scripted import ScriptedNode
 
 

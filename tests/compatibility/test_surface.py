@@ -7,8 +7,10 @@ from functools import cache
 from http.client import HTTPConnection
 from tempfile import TemporaryDirectory
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tao import InvalidArgument
 from tests.compatibility.builds import Build, connect
 from tests.compatibility.programs.surface import Surface
 from tests.support import DevProcess
@@ -57,6 +59,8 @@ def node_surface(build, release):
     ):
         client.add_assoc(1, 2, 3)
         client.list_assoc(1, 2, 0, 9)
+        with pytest.raises(InvalidArgument):  # So that the metric of errors has labels.
+            client.list_assoc(1, 2, 0, 10**6)
         surface.offer("counter", *client.node_stats().counters)
         address = re.search(r"status page is at http://([\d.:]+)", node.log)[1]
         for method, path in ((method, path) for method in ("GET", "HEAD") for path in paths):

@@ -8,12 +8,12 @@ from random import Random
 from time import monotonic
 
 from tao import Conflict, EdgeAction, EdgeWrite, LookupQuery, OutcomeUnknown, Overloaded, Query, Unavailable
-from tao.client import calls
-from tao.errors import error_for
+from tao.client.requests import calls
+from tao.model.errors import error_for
 from tests.faults import graph
-from tests.faults.connection import NotSent
-from tests.faults.history import Kind, Op, Outcome
+from tests.faults.judging.history import Kind, Op, Outcome
 from tests.support import wait_until
+from tests.support.connection import NotSent
 
 _OUTCOMES = {
     Conflict: Outcome.CONFLICT,
@@ -23,7 +23,7 @@ _OUTCOMES = {
 }
 
 
-class Crowd:
+class Clients:
     """Runs each caller on a thread of its own."""
 
     def __init__(self, history, seed):
@@ -79,10 +79,10 @@ class Crowd:
 
 
 class Caller:
-    def __init__(self, crowd, name, client, node, random):
+    def __init__(self, clients, name, client, node, random):
         self.client = client
         self.random = random
-        self._crowd = crowd
+        self._clients = clients
         self._name = name
         self._node = node
         self._numbers = count()
@@ -93,17 +93,18 @@ class Caller:
         if self.random.random() < 0.25:
             self.raise_counter()
             return
-        edge = self._crowd.graph.pick_edge(self.random)
+        edge = self._clients.graph.pick_edge(self.random)
         if self.random.random() < 0.3:
             self._write(Kind.DELETE, edge, EdgeWrite(EdgeAction.REMOVE, *edge))
         else:
-            self.put(edge)
+            self.put(edge, must_read=self.random.random() < 0.3)
         self._written.append(edge)
         self._read_edge(edge if self.random.random() < 0.7 else self.random.choice(self._written))
 
-    def put(self, edge):
+    def put(self, edge, *, must_read=False):
         data = f"{self._name}.{next(self._numbers)}".encode()
-        self._write(Kind.PUT, edge, EdgeWrite(EdgeAction.PUT, *edge, data), data)
+        beside = [EdgeWrite(EdgeAction.PUT, graph.NEVER_READ, edge[1], 0)] if must_read else []
+        self._write(Kind.PUT, edge, EdgeWrite(EdgeAction.PUT, *edge, data), data, beside)
 
     def raise_counter(self, counters=graph.COUNTERS):
         counter = self.random.choice(counters)
@@ -115,9 +116,9 @@ class Caller:
             self._write(Kind.ADD, counter, graph.counter_write(counter, total, seen.version), total)
 
     def read_what_others_wrote(self):
-        if not self._crowd.tickets:
+        if not self._clients.tickets:
             return
-        write, ticket = self._crowd.tickets[-1 if self.random.random() < 0.5 else 0]
+        write, ticket = self._clients.tickets[-1 if self.random.random() < 0.5 else 0]
         freshness = self.random.choice([{}, {"strong": True}, {"ticket_of": write, "ticket": ticket}])
         (self._read_counter if write.kind is Kind.ADD else self._read_edge)(write.key, **freshness)
 
@@ -131,12 +132,12 @@ class Caller:
             op.value = self.client.call(calls.LIST_ASSOC, *op.key, 0, 10) == graph.STEADY_EDGES
             self._cached.add(from_id)
 
-    def _write(self, kind, key, write, value=None):
+    def _write(self, kind, key, write, value=None, beside=()):
         op = Op(kind, key, value=value)
         with self._recording(op):
-            batch = ([write], []) if isinstance(write, EdgeWrite) else ([], [write])
+            batch = ([write, *beside], []) if isinstance(write, EdgeWrite) else ([], [write])
             reply = self.client.write_batch(*batch)
-            (result,) = reply.edges + reply.objects
+            result = (reply.edges + reply.objects)[0]
             if result.error:
                 raise error_for(result.error.code, result.error.message)
             assert result.applied or kind is Kind.DELETE, "it was not applied"
@@ -144,7 +145,7 @@ class Caller:
             if result.fields:
                 op.value = result.fields["n"].integer
         if op.ok:
-            self._crowd.tickets.append((op, reply.ticket))
+            self._clients.tickets.append((op, reply.ticket))
 
     def _read_edge(self, edge, ticket=None, **freshness):
         op = Op(Kind.READ, edge, **freshness)
@@ -177,4 +178,4 @@ class Caller:
             op.outcome = Outcome.WRONG if "internal error" in op.error else next(known, Outcome.WRONG)
         op.ended = monotonic()
         if keep:
-            self._crowd.history.ops.append(op)
+            self._clients.history.ops.append(op)

@@ -10,16 +10,16 @@ from time import monotonic, time
 
 from tao import Client
 from tao.admin.switchover import switch_over
-from tao.errors import SetupError
+from tao.model.errors import SetupError
 from tests.faults import graph, launcher
-from tests.faults.connection import Connection
-from tests.faults.history import Deposed, Outcome
+from tests.faults.judging.history import Deposed, Outcome
 from tests.support import wait_until
+from tests.support.connection import Connection
 from tests.support.proxy import Proxy
 
 FAULTS = {}
 _UNSURVEYED_TYPE = 100
-_WRITE_OF_TYPE = rb"INSERT INTO tao_edge\b[^;]*\(\d+, ?%d,"
+_WRITE_OF_TYPE = rb"INSERT INTO tao_edge\b[^;]*[(+]\d+, ?%d,"
 # No client hears the outcome of a commit that has only inverses.
 _CLIENTS_WRITE = _WRITE_OF_TYPE % graph.PLAIN
 
@@ -107,11 +107,11 @@ def pause_leader_past_its_lease(run, shard):
 
 @fault
 def freeze_leader_inside_a_transaction(run, shard):
-    leader, trap = spring(run, shard, lambda link: link.hold(rb"FOR UPDATE;.*FROM tao_edge\b"))
+    leader, trap = spring(run, shard, Proxy.hold_commit)  # It has read, and so holds its locks.
     with run.paused(leader):
-        trap.release()
-        assert trap.succeeded(), "the frozen leader's transaction is open, and holds its locks"
         await_failover(run, leader)
+        trap.release()
+        assert not trap.succeeded(), "MySQL has ended the frozen leader's transaction"
 
 
 @fault
@@ -150,7 +150,7 @@ def _overflow_backlog(run, leader):
     """With writes to lists that are seldom written, so that whoever misses them stays stale."""
     ids = sorted(run.ids_of(leader.shard, graph.COLD))
     with Connection(leader.address) as connection:
-        caller = run.crowd.caller("burst", connection, leader.address)
+        caller = run.clients.caller("burst", connection, leader.address)
         for from_id in run.random.choices(ids, k=60):
             caller.put((graph.PLAIN, from_id, 0))
 
@@ -201,11 +201,15 @@ def cut_leader_from_the_catalog(run, shard):
     leader, ids = run.cluster.leader(shard), run.ids_of(shard)
     leader.db_link.cut(only=b"tao_shard")
     run.await_successor(leader)
-    began = monotonic()
+    began, since = monotonic(), len(run.history.ops)
+    with Connection(leader.address) as connection:  # To a list that it has cached, so that it skips the read.
+        from_id = run.random.choice(sorted(run.ids_of(shard, graph.COLD)))
+        run.clients.caller("late", connection, leader.address).put((graph.PLAIN, from_id, 0))
     run.await_ops(
         "writes through the deposed leader",
-        lambda op: op.is_write and op.node == leader.address and op.key[1] in ids,
+        lambda op: op.is_write and op.node == leader.address and op.key[1] in ids and op.began > began,
         least=2,
+        since=since,
     )
     run.history.deposed.append(Deposed(leader.address, ids, began, monotonic()))
     run.heal()
@@ -230,6 +234,19 @@ def commit_after_the_leader_gave_up(run, shard):
     run.await_hits(nodes_of(run, shard))  # Time for a node to refill the list, if it were allowed to.
     trap.release()
     assert trap.succeeded()
+
+
+@fault
+def begin_after_the_leader_gave_up(run, shard):
+    """A transaction that skips its read is one message, which may be late."""
+    since = len(run.history.ops)
+    _, trap = spring(run, shard, lambda link: link.hold_commit(after=_CLIENTS_WRITE, has_read=False))
+    trap.hang_up()
+    _await_unknown(run, since)
+    run.await_hits(nodes_of(run, shard))
+    run.await_writes(run.ids_of(shard), 5)
+    trap.release()
+    trap.succeeded()  # Either will do, so long as no node is left stale.
 
 
 @fault
@@ -272,7 +289,7 @@ def _without_mysql(run):
 def lead_with_a_clock_an_hour_off(run, shard):
     (node,) = (each for each in nodes_of(run, shard) if each.program[-1].startswith("clock"))
     hand_over(run, node)
-    logged = [line.split()[0] for line in node.log.splitlines() if "leader.elector" in line][-1]
+    logged = [line.split()[0] for line in node.log.splitlines() if "leader.election.elector" in line][-1]
     assert abs(datetime.fromisoformat(logged).timestamp() - time()) > launcher.HOUR_S / 2
     ids = run.ids_of(shard)
     with Client(node.address, discover=False) as client:
@@ -288,7 +305,7 @@ def lead_with_a_clock_an_hour_off(run, shard):
 
 @fault
 def kill_leader_after_an_edge_and_before_its_inverse(run, shard):
-    leader, trap = spring(run, shard, lambda link: link.hold_commit(after=_WRITE_OF_TYPE % graph.FOLLOWS))
+    leader, trap = spring(run, shard, lambda link: link.hold_commit(after=rb"INSERT INTO tao_outbox\b"))
     with run.killed(leader):
         trap.release()
         assert trap.succeeded(), "the edge is committed, and nobody has been told"

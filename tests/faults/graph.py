@@ -8,9 +8,10 @@ lost write is seldom covered by the next one.
 from itertools import count
 
 from tao import EdgeAction, EdgeWrite, LookupQuery, ObjectAction, ObjectQuery, ObjectWrite, Query, to_values
-from tao.slots import SLOT_COUNT, id_in_slot
+from tao.model.slots import SLOT_COUNT, id_in_slot
 
 PLAIN, STEADY, TALLY = 1, 2, 3
+NEVER_READ = 101  # No leader has such a list cached, so a transaction that writes one must read first.
 FOLLOWS, FOLLOWED_BY, FRIEND = 11, 12, 13
 INVERSES = {FOLLOWS: FOLLOWED_BY, FOLLOWED_BY: FOLLOWS, FRIEND: FRIEND}
 

@@ -25,8 +25,16 @@ def _shift_clock(seconds):
 
 
 def _disable_fence():
-    _replace("tao.storage.fences.Fence.admits", lambda *_: True)
-    _replace("leader.claims.Claims.refused", lambda *_: None)  # Or a probe of the fence would depose it.
+    _replace("tao.storage.rows.fences.Fence.admits", lambda *_: True)
+    _replace(
+        "leader.fencing.held_slots.HeldSlots.refused", lambda *_: None
+    )  # Or a probe of the fence would depose it.
+
+
+def _disable_check_of_guesses():
+    _replace("tao.storage.writes.checked_writes.is_as_expected", lambda *_: "TRUE")
+    _replace("leader.writes.guesses.Guesser.note_lock", lambda *_: None)  # Its successor locks the fences.
+    _replace("leader.fencing.held_slots.HeldSlots.refused", lambda *_: None)
 
 
 def _disable_distrust():
@@ -38,6 +46,7 @@ CHANGES = {
     "clock-ahead": partial(_shift_clock, HOUR_S),
     "clock-behind": partial(_shift_clock, -HOUR_S),
     "no-fence": _disable_fence,
+    "no-check-of-guesses": _disable_check_of_guesses,
     "no-distrust": _disable_distrust,
 }
 

@@ -8,7 +8,7 @@ from itertools import product
 from tao.admin.moves import change_orders, record_moves
 from tao.admin.plans import Transfer, owner
 from tao.catalog.moves import UNFINISHED, State, Tier, read_move
-from tao.slots import slot_of
+from tao.model.slots import slot_of
 from tests.faults import gates, graph
 from tests.faults.faults import spring
 from tests.support import wait_until

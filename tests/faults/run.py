@@ -7,17 +7,18 @@ from time import monotonic
 
 from tao import Client, TaoError
 from tao.admin.databases import add_database
-from tao.slots import slot_of
-from tao.storage.database import Database
-from tests.faults import checker, graph, launcher
-from tests.faults.clients import Caller, Crowd
-from tests.faults.connection import Connection
+from tao.model.slots import slot_of
+from tao.storage.connections.database import Database
+from tests.faults import graph, launcher
+from tests.faults.clients import Caller, Clients
 from tests.faults.gates import Gates
-from tests.faults.history import History, Kind, Outage
-from tests.faults.survey import find_miscounts, rows_of, select, take_survey
+from tests.faults.judging import checker
+from tests.faults.judging.history import History, Kind, Outage
+from tests.faults.judging.survey import find_miscounts, rows_of, select, take_survey
 from tests.support import Child, MySQLServer, wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
+from tests.support.connection import Connection
 from tests.support.nodes import TAO
 
 # The backlog and the prefix are small, so that a short run goes past both.
@@ -38,8 +39,8 @@ class Run:
         self._judged = 0
         self._hitting = []
         with ExitStack() as self.stack:
-            self.crowd = Crowd(self.history, seed)
-            self.stack.callback(self.crowd.close)  # Runs last: the nodes' end frees any call that waits.
+            self.clients = Clients(self.history, seed)
+            self.stack.callback(self.clients.close)  # Runs last: the nodes' end frees any call that waits.
             self.mysql = self.start_mysql()
             url = self._create_database("db0", self.mysql)
             self.gates = Gates(self.mysql.folder)
@@ -57,7 +58,7 @@ class Run:
 
     def __exit__(self, *error):
         if error[0] is None:  # Or a client that retries would go on until its timeout.
-            self.stack.callback(self.crowd.rest)
+            self.stack.callback(self.clients.rest)
         return self.stack.__exit__(*error)
 
     def start_mysql(self):
@@ -71,7 +72,7 @@ class Run:
     def declare_inverses(self):
         for assoc_type in (graph.FOLLOWS, graph.FRIEND):
             self.tao("type set", assoc_type, "--inverse", graph.INVERSES[assoc_type])
-        self.history.inverses, self.crowd.graph.paired = graph.INVERSES, True
+        self.history.inverses, self.clients.graph.paired = graph.INVERSES, True
 
     def command(self, *args):
         """Starts a cluster command, and does not wait for it."""
@@ -93,16 +94,16 @@ class Run:
             self.add_clients(node, hits=hits)
         for spread_reads in (False, True):
             client = Client([node.address for node in self.cluster.nodes], spread_reads=spread_reads)
-            self.crowd.add(client, Caller.write_and_read_back, 0.04)
+            self.clients.add(client, Caller.write_and_read_back, 0.04)
         self._hitting = list(self.cluster.nodes) if hits else []
         self.survey()  # Which also fills every cache.
-        self.crowd.go()
+        self.clients.go()
         self.await_hits(self._hitting)
         return self
 
     def add_clients(self, node, *, hits=False):
         def add(habit, pause_s, **options):
-            self.crowd.add(Connection(node.address), habit, pause_s, node.address, **options)
+            self.clients.add(Connection(node.address), habit, pause_s, node.address, **options)
 
         add(Caller.write_and_read_back, 0.03)
         add(Caller.write_and_read_back, 0.03)
@@ -182,27 +183,27 @@ class Run:
     def select(self, statement, database="db0"):
         return select(self.databases[database], statement)
 
-    def survey(self, patience_s=15):
+    def survey(self, wait_s=15):
         def read_rows():
             return rows_of(self.databases, self.cluster.view().layout.slots)
 
         addresses = [node.address for node in self.cluster.nodes]
-        lists = self.crowd.graph.lists()
-        self.history.surveys.append(take_survey(self.history, read_rows, addresses, lists, patience_s))
+        lists = self.clients.graph.lists()
+        self.history.surveys.append(take_survey(self.history, read_rows, addresses, lists, wait_s))
 
-    def violations(self, patience_s=15):
+    def violations(self, wait_s=15):
         """Lets the cluster recover under load, stops the clients, and judges all that has happened."""
         self.cluster.settle()
         self.await_hits(self._hitting)
         ops = self.history.ops
         with suppress(AssertionError):  # Reported below.
             wait_until(lambda: not checker.check_traffic(ops[self._judged :], self.enough), timeout=_WAIT_S)
-        self.crowd.rest()
-        self.survey(patience_s)
+        self.clients.rest()
+        self.survey(wait_s)
         self._audit()
         found = checker.check(self.history) + checker.check_traffic(ops[self._judged :], self.enough)
         self._judged = len(ops)
-        self.crowd.go()
+        self.clients.go()
         return found
 
     def verify(self):

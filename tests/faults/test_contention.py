@@ -2,9 +2,9 @@ import pytest
 
 from tests.faults import graph
 from tests.faults.clients import Caller
-from tests.faults.connection import Connection
-from tests.faults.history import Kind, Outcome
+from tests.faults.judging.history import Kind, Outcome
 from tests.faults.run import Run
+from tests.support.connection import Connection
 
 pytestmark = pytest.mark.mysql
 
@@ -14,13 +14,13 @@ def test_sixteen_clients_on_four_nodes_lose_no_update():
     with Run(seed=3, lease_s=3) as run:
         run.enough = {how: 50 for how, _ in counters}
         for node in run.cluster.nodes * 4:
-            run.crowd.add(
+            run.clients.add(
                 Connection(node.address), Caller.raise_counter, 0.001, node.address, counters=counters
             )
-        run.crowd.go()
+        run.clients.go()
         run.await_ops("clients to collide", lambda op: op.outcome is Outcome.CONFLICT, least=50)
         run.verify()
-        run.crowd.rest()
+        run.clients.rest()
         run.survey()
 
         for counter in counters:

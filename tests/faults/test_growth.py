@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults import graph
-from tests.faults.history import Outcome
+from tests.faults.judging.history import Outcome
 from tests.faults.run import Run
 
 pytestmark = [pytest.mark.mysql, pytest.mark.slow]
@@ -45,13 +45,13 @@ def test_both_tiers_grow_and_shrink_and_no_call_fails():
 @pytest.mark.timeout(300)
 def test_declaring_inverses_under_load_loses_no_edge():
     with Run(seed=5, nodes=1, lease_s=3) as run:
-        run.crowd.graph.paired = run.crowd.graph.one_way = True
+        run.clients.graph.paired = run.clients.graph.one_way = True
         run.start_clients()
         for assoc_type in graph.INVERSES:
             run.await_ops(
                 "one-way edges", lambda op, each=assoc_type: op.ok and op.is_write and op.key[0] == each, 25
             )
         run.declare_inverses()
-        run.crowd.graph.one_way = False
+        run.clients.graph.one_way = False
         run.verify()
         run.tao_check()

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults import faults, launcher
-from tests.faults.checker import Rule
+from tests.faults.judging.checker import Rule
 from tests.faults.run import Run
 
 pytestmark = pytest.mark.mysql
@@ -13,12 +13,13 @@ pytestmark = pytest.mark.mysql
     ("bug", "fault", "broken"),
     [
         ("no-fence", faults.cut_leader_from_the_catalog, Rule.ONE_WRITER),
+        ("no-check-of-guesses", faults.cut_leader_from_the_catalog, Rule.ONE_WRITER),
         ("no-distrust", faults.reset_followers_past_the_backlog, Rule.CONVERGES),
     ],
-    ids=["no fence", "no distrust"],
+    ids=["no fence", "no check of guesses", "no distrust"],
 )
 def test_the_checker_objects(bug, fault, broken):
     with Run(seed=2, shards=1, program=launcher.program(bug)) as run:
         run.start_clients()
         fault(run, "s0")
-        assert broken in {rule for rule, _ in run.violations(patience_s=2)}
+        assert broken in {rule for rule, _ in run.violations(wait_s=2)}

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from leader.stream import ChangeStream
-from tao.limits import MIB
-from tao.wire.peer_messages import Event, StreamPosition
-from tao.wire.protocols import BINARY
+from tao.messages.peer import Event, StreamPosition
+from tao.model.limits import MIB
+from tao.wire.codec.protocols import BINARY
 
 
 def followed_stream(max_bytes):

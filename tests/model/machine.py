@@ -32,7 +32,7 @@ class GraphMachine(RuleBasedStateMachine):
         seed = T.ObjectWrite(T.ObjectAction.PUT, draw.OBJECT_IDS[0], 0, {"n": T.Value(integer=1)})
         self.write_batch(writes + pairs, [seed])
         if cold:
-            self.crowd_the_cache()
+            self.overfill_the_cache()
 
     @invariant()
     def recent_reads_are_still_right(self):
@@ -197,7 +197,7 @@ class GraphMachine(RuleBasedStateMachine):
         self.graph.scan_objects(type_, limit)
 
     @rule()
-    def crowd_the_cache(self):
+    def overfill_the_cache(self):
         self.graph.multi_count(0, STRANGERS)
 
     def _read(self, check, *arguments):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from tao.slots import slot_of
+from tao.model.slots import slot_of
 from tests.model.edges import T, error_of, given, is_since, now_ms
 
 Action = T.ObjectAction

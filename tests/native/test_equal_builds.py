@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from tao.native.builds import is_compiled
+from tao.cli.common.builds import is_compiled
 from tests.native.transcript import transcript
 from tests.native.uncompiled import run_uncompiled
 

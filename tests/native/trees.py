@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tao.native.builds import is_compiled
+from tao.cli.common.builds import is_compiled
 from tests.support import ROOT, child_env
 
 # The checkout is compiled wherever that is possible, and CI fails if it is not.

@@ -11,7 +11,7 @@ from importlib.machinery import FileFinder, SourceFileLoader
 for package in {[str(ROOT / package) for package in ("tao", "follower", "leader")]!r}:
     for folder, _, _ in os.walk(package):
         sys.path_importer_cache[folder] = FileFinder(folder, (SourceFileLoader, [".py"]))
-from tao.native.builds import is_compiled
+from tao.cli.common.builds import is_compiled
 assert not is_compiled()
 """
 UNCOMPILED_TAO = (sys.executable, "-c", f"{_IGNORE_EXTENSIONS}from tao.cli.main import main; main()")

@@ -5,13 +5,13 @@ from contextlib import closing
 
 import pytest
 
-from tao.errors import OutcomeUnknown
-from tao.storage.connections import Connections
-from tao.storage.database import Database, DatabaseUnavailable, Rejected
-from tao.storage.purposes import Purpose
-from tao.storage.steps import LONG_WORK, Last
+from tao.model.errors import OutcomeUnknown
+from tao.storage.connections.database import Database, DatabaseUnavailable, Rejected
+from tao.storage.connections.pool import Connections
+from tao.storage.connections.purposes import Purpose
+from tao.storage.statements.steps import LONG_WORK, Last
+from tests.follower.server.serving import on_both_loops
 from tests.support.proxy import Proxy
-from tests.wire.serving import on_both_loops
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def inserting(*numbers):
 async def test_a_refused_statement_commits_nothing_and_keeps_its_connection(mysql_url, table, options):
     with (
         Database("db0", mysql_url + options) as database,
-        closing(Connections(database, Purpose.WRITE, 1)) as writers,
+        closing(Connections(database, Purpose.COMMIT, 1)) as writers,
     ):
         thread = await writers.run(inserting(1))
         with pytest.raises(Rejected, match="Duplicate"):
@@ -64,7 +64,7 @@ async def test_a_refused_statement_commits_nothing_and_keeps_its_connection(mysq
 async def test_a_connection_lost_before_the_commit_is_replaced_and_one_lost_after_is_unknown(proxy, table):
     with (
         Database("db0", proxy.url) as database,
-        closing(Connections(database, Purpose.WRITE, 1)) as writers,
+        closing(Connections(database, Purpose.COMMIT, 1)) as writers,
     ):
         thread = await writers.run(inserting(1))
         proxy.refuse()
@@ -90,7 +90,7 @@ async def test_an_error_that_could_be_a_proxys_leaves_a_commit_unknown(mysql_url
 
     with (
         Database("db0", mysql_url) as database,
-        closing(Connections(database, Purpose.WRITE, 1)) as writers,
+        closing(Connections(database, Purpose.COMMIT, 1)) as writers,
         pytest.raises(OutcomeUnknown),
     ):
         await writers.run(script)
@@ -106,7 +106,7 @@ async def test_a_cancellation_at_any_step_of_connecting_ends_the_task(mysql_url,
         dialect = database.dialect()
         database.dialect = lambda: dialect
         for turns in range(40):
-            with closing(Connections(database, Purpose.WRITE, 1)) as writers:
+            with closing(Connections(database, Purpose.COMMIT, 1)) as writers:
                 running = asyncio.create_task(for_ever(writers))
                 for _ in range(turns):
                     await asyncio.sleep(0)
@@ -127,7 +127,7 @@ async def test_a_script_that_crashes_or_is_cancelled_commits_nothing(mysql_url, 
         yield ["SELECT SLEEP(0.2)"]
 
     inserted = asyncio.Event()
-    with Database("db0", mysql_url) as database, closing(Connections(database, Purpose.WRITE, 1)) as writers:
+    with Database("db0", mysql_url) as database, closing(Connections(database, Purpose.COMMIT, 1)) as writers:
         with pytest.raises(ZeroDivisionError):
             await writers.run(crashing)
         running = asyncio.create_task(writers.run(slow))

@@ -13,11 +13,11 @@ from sqlalchemy import inspect
 
 from tao import Client
 from tao.catalog.setup import init_cluster, migrate_cluster, open_catalog
-from tao.errors import SetupError
-from tao.storage import schema
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
-from tao.storage.tables import REVISION, VERSION_TABLE, metadata
+from tao.model.errors import SetupError
+from tao.storage.connections import schema
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
+from tao.storage.statements.tables import REVISION, VERSION_TABLE, metadata
 from tests.support import ROOT, child_env, run_tao
 
 SCRIPTS = ScriptDirectory(schema.migrations_folder())

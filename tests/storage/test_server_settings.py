@@ -6,11 +6,11 @@ import pytest
 
 import tao as sdk
 from tao import Client, ObjectAction, ObjectWrite
-from tao.limits import MIB, Limits
-from tao.slots import slot_of
-from tao.storage.database import Database
-from tao.storage.mysql_session import Server, needed_packet_bytes
-from tao.storage.purposes import Purpose
+from tao.model.limits import MIB, Limits
+from tao.model.slots import slot_of
+from tao.storage.connections.database import Database
+from tao.storage.connections.mysql_session import Server, needed_packet_bytes
+from tao.storage.connections.purposes import Purpose
 from tests.support import run_tao, wait_until
 from tests.support.commands import Commands
 from tests.support.manual import create_account

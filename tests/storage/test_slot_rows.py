@@ -1,7 +1,8 @@
 import pytest
 
-from tao.storage import move_log, slot_rows, sql, tables
-from tao.storage.database import Database
+from tao.storage.connections.database import Database
+from tao.storage.moves import move_log, slot_rows
+from tao.storage.statements import sql, tables
 
 SLOT = (5, 5)
 WIDE = -(2**63)

@@ -1,10 +1,11 @@
 """Values that are written into SQL as text, or read out of one joined column, come back exactly."""
 
-from tao.cache.packed import Row
-from tao.keys import list_key
-from tao.storage import edges, sql
-from tao.storage.database import Database
-from tao.storage.steps import perform
+from tao.model.keys import list_key
+from tao.model.packed import Row
+from tao.storage.connections.database import Database
+from tao.storage.rows import edges
+from tao.storage.statements import sql
+from tao.storage.statements.steps import perform
 
 LOW, HIGH = -(2**63), 2**63 - 1
 

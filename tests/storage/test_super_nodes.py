@@ -2,18 +2,19 @@
 
 from contextlib import contextmanager
 
-from tao.cache import packed
-from tao.cache.packed import Row
-from tao.keys import list_key, object_key
-from tao.slots import id_in_slot, slot_of
-from tao.storage import edges, objects, pages, sql
-from tao.storage.database import Database
-from tao.storage.edges import Head
-from tao.storage.objects import ObjectRow
-from tao.storage.snapshots import read_at_once
-from tao.storage.steps import perform
-from tao.wire.messages import Order
-from tao.wire.peer_messages import Fetch, Page
+from tao.messages.peer import Fetch, PageFetch
+from tao.messages.public import Order
+from tao.model import packed
+from tao.model.keys import list_key, object_key
+from tao.model.packed import Row
+from tao.model.slots import id_in_slot, slot_of
+from tao.storage.connections.database import Database
+from tao.storage.reads.snapshots import read_at_once
+from tao.storage.rows import edges, objects, pages
+from tao.storage.rows.edges import Head
+from tao.storage.rows.objects import ObjectRow
+from tao.storage.statements import sql
+from tao.storage.statements.steps import perform
 
 SIZE = 6000
 # All in one slot, so that neither the slot nor the type narrows a search.
@@ -36,12 +37,8 @@ def load(db):
     }
     sql.run(db, edges.write_rows(db.dialect, lists))
     heads = {list_key(1, id_in_slot(slot_of(1), n)): Head(n, 1) for n in range(SIZE)}
-    sql.run(
-        db,
-        edges.write_heads(
-            db.dialect, heads | {MISCOUNTED: Head(2, 1), SHORT: Head(3, 1), MOSTLY_HIDDEN: Head(2, 1)}
-        ),
-    )
+    heads |= {MISCOUNTED: Head(2, 1), TIED: Head(SIZE, 1), SHORT: Head(3, 1), MOSTLY_HIDDEN: Head(2, 1)}
+    sql.run(db, edges.write_heads(db.dialect, heads))
     ids = [id_in_slot(slot_of(1), number) for number in range(SIZE)]
     save_objects({id_: ObjectRow(id_, 1, 0, 1, None, b"\x80") for id_ in ids})(db)
 
@@ -72,7 +69,7 @@ def work_of(db):
 
 def page(key, order=Order.NEWEST_FIRST, **options):
     def read(db):
-        found = sql.run(db, pages.select_page(db.dialect, key, Page(order, 3, **options)))
+        found = sql.run(db, pages.select_page(db.dialect, key, PageFetch(order, 3, **options)))
         return [each.to_id for each in pages.to_page(found, order)]
 
     return read
@@ -147,7 +144,7 @@ def test_each_operation_uses_an_index(cluster_url):
             with work_of(db) as work:
                 answer = operation(db)
             assert answer == expected, name
-            if work[0] > 100:
+            if work[0] > 100 * (2 if "miscounted" in name else 1):  # That list is read twice.
                 costly[name] = work[0]
         return costly
 

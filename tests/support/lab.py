@@ -13,25 +13,25 @@ from time import monotonic
 from thriftpy2.thrift import TApplicationException
 
 from tao import AsyncClient, ErrorCode
-from tao.cli.node import Node
-from tao.errors import error_for
+from tao.model.errors import Unavailable, error_for
+from tao.node.assembly import Node
 from tao.settings import Settings
-from tao.storage.database import DatabaseUnavailable
+from tao.storage.connections.database import DatabaseUnavailable
 from tests.support import raw
 from tests.support.rows import Rows
 
-PATIENCE_S = 30
-UNHURRIED = {"lease_s": 60, "request_timeout_s": PATIENCE_S, "check_wait_s": PATIENCE_S}
+TIMEOUT_S = 30
+LONG_TIMEOUTS = {"lease_s": 60, "request_timeout_s": TIMEOUT_S, "check_wait_s": TIMEOUT_S}
 
 
 async def until(condition, what="a condition"):
     """The first true value of `condition()`, which may be a coroutine."""
-    deadline = monotonic() + PATIENCE_S
+    deadline = monotonic() + TIMEOUT_S
     while True:
         value = condition()
         if value := await value if isawaitable(value) else value:
             return value
-        assert monotonic() < deadline, f"waited {PATIENCE_S} s for {what}"
+        assert monotonic() < deadline, f"waited {TIMEOUT_S} s for {what}"
         await asyncio.sleep(0.005)
 
 
@@ -74,6 +74,7 @@ class LabNode(Node):
         super().__init__(settings)
         self.fetched, self.pulled = Gate(), Gate()
         self.fetches_to = Counter()  # By address.
+        self.cut_off_from = set()  # The addresses from which it can pull nothing.
         self.unreachable = set()  # The purposes for which the database fails.
         self._may_write = threading.Event()
         self._may_write.set()
@@ -93,7 +94,7 @@ class LabNode(Node):
 
     async def start(self):
         await super().start()
-        self.client = AsyncClient(self.address, discover=False, timeout_s=2 * PATIENCE_S, pool_size=64)
+        self.client = AsyncClient(self.address, discover=False, timeout_s=2 * TIMEOUT_S, pool_size=64)
 
     async def call_basic(self, method, *args):
         """One call by a stock client, which tries nothing twice."""
@@ -110,7 +111,7 @@ class LabNode(Node):
 
     async def settle(self):
         def current():
-            self.watcher.hurry()
+            self.watcher.poll_soon()
             return not self.follower.degraded
 
         await until(current, f"{self.address} to be current")
@@ -137,15 +138,23 @@ class LabNode(Node):
         self.follower.router.close()
         await self.client.close()
 
-    def _connect(self, address, *details):
-        link = super()._connect(address, *details)
+    def connect(self, address, *details):
+        link = super().connect(address, *details)
         fetch = self.fetched.after(link.fetch)
 
         def counted(*args):
             self.fetches_to[address] += 1
             return fetch(*args)
 
-        link.fetch, link.pull = counted, self.pulled.after(link.pull)
+        pull = self.pulled.after(link.pull)
+
+        async def unless_cut_off(*args):
+            reply = await pull(*args)
+            if address in self.cut_off_from:
+                raise Unavailable("the test has cut the link")
+            return reply
+
+        link.fetch, link.pull = counted, unless_cut_off
         return link
 
     def _gated_sql(self, purpose, work):
@@ -154,7 +163,7 @@ class LabNode(Node):
         return self._run_sql(purpose, work)
 
     def _gated_write(self, work):
-        self._may_write.wait(PATIENCE_S)
+        self._may_write.wait(TIMEOUT_S)
         return self._write_sql(work)
 
 
@@ -166,7 +175,7 @@ class Lab:
 
     async def node(self, **settings):
         """Returns once it is current. A shard's first node leads it."""
-        node = LabNode(Settings(listen="127.0.0.1:0", **{"db": self.url} | UNHURRIED | settings))
+        node = LabNode(Settings(listen="127.0.0.1:0", **{"db": self.url} | LONG_TIMEOUTS | settings))
         await node.start()
         self._nodes.append(node)
         await node.settle()

@@ -12,6 +12,7 @@ from tests.support.waiting import wait_until
 
 # A query that is a COMMIT, or ends in one. tao uses no TLS on loopback.
 COMMIT = rb"[\x03;]COMMIT\Z"
+_WITHOUT_READ = rb"\x03INSERT INTO tao_fence"
 _ERROR = 0xFF
 _MORE_RESULTS = 8
 EDGE_WRITE = rb"(INSERT INTO|DELETE FROM) tao_edge\b"
@@ -111,9 +112,9 @@ class Proxy:
         """Keeps the next request that matches `trigger` from the server until it is released."""
         return self._set(Trap(self, trigger, after, drop_reply=False))
 
-    def hold_commit(self, after=EDGE_WRITE):
-        """The transaction stays open, with its locks. MySQL ends a writer's after 3 s."""
-        return self.hold(COMMIT, after)
+    def hold_commit(self, after=EDGE_WRITE, *, has_read=True):
+        """One that has read keeps its locks until MySQL ends it, after 3 s. Another has not begun."""
+        return self.hold(rb"\A(?%s.{4}%s).*%s" % (b"!" if has_read else b"=", _WITHOUT_READ, COMMIT), after)
 
     def drop_commit_reply(self, after=EDGE_WRITE):
         """The server commits, and the client's connection is reset instead of being told."""

@@ -2,8 +2,8 @@
 
 from sqlalchemy import text
 
-from tao.storage.engines import Purpose, make_engine
-from tao.storage.urls import parse_url
+from tao.storage.connections.engines import Purpose, make_engine
+from tao.storage.connections.urls import parse_url
 
 
 class Rows:

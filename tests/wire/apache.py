@@ -7,16 +7,16 @@ from thrift.protocol.TBinaryProtocol import TBinaryProtocol
 from thrift.protocol.TCompactProtocol import TCompactProtocol
 from thrift.transport.TTransport import TMemoryBuffer
 
-from tao.limits import MIB
-from tao.wire import messages, peer_messages
-from tao.wire.protocols import BINARY, COMPACT, UNLIMITED
-from tao.wire.schema import INT_BITS, Choice, Kind, Record, fields_of
+from tao.messages import peer, public
+from tao.messages.schema import INT_BITS, Choice, Kind, Record, fields_of
+from tao.model.limits import MIB
+from tao.wire.codec.protocols import BINARY, COMPACT, UNLIMITED
 from tao.wire.splitter import Splitter
 
 PROTOCOLS = (BINARY, COMPACT)
 RECORDS = [
     cls
-    for module in (messages, peer_messages)
+    for module in (public, peer)
     for cls in vars(module).values()
     if isinstance(cls, type) and issubclass(cls, Record) and cls.__module__ == module.__name__
 ]

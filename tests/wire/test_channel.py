@@ -3,15 +3,15 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
-from tao.errors import Denied
-from tao.limits import KIB, MIB
-from tao.wire import messages as m
-from tao.wire import peer_messages as peer
+from tao.messages import peer
+from tao.messages import public as m
+from tao.model.errors import Denied
+from tao.model.limits import KIB, MIB
 from tao.wire.channel import Channel, NoReply, NotSent
+from tao.wire.codec.protocols import BINARY, MessageKind
 from tao.wire.framing import frame
-from tao.wire.protocols import BINARY, MessageKind
+from tests.follower.server.serving import on_both_loops, serving, until
 from tests.support import free_port
-from tests.wire.serving import on_both_loops, serving, until
 
 
 @asynccontextmanager
@@ -116,7 +116,7 @@ async def test_calls_and_sizes_are_bounded():
 async def test_calls_held_back_by_a_stalled_peer_are_bounded_and_never_sent():
     async with far_end(max_message=33 * MIB) as (channel, _, _):
         sent = ask(channel, data=bytes(32 * MIB))
-        await until(lambda: not channel._writable)
+        await until(lambda: not channel.is_writable)
         with pytest.raises(NotSent, match="timed out"):
             await ask(channel, timeout_s=0.01)
         held = ask(channel, data=bytes(20 * MIB))

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
+from tao.messages.schema import Kind
+from tao.wire.codec.kinds import FRAMED, UNFRAMED
+from tao.wire.codec.protocols import Malformed
 from tao.wire.framing import TRANSPORTS, detect
-from tao.wire.kinds import FRAMED, UNFRAMED
-from tao.wire.protocols import Malformed
-from tao.wire.schema import Kind
 from tests.wire import apache
 from tests.wire.apache import new_splitter
 

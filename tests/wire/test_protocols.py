@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from tao.errors import Conflict, InvalidArgument, Unavailable
-from tao.limits import Limits
-from tao.wire import messages as m
-from tao.wire.parser import Parser, plan_of
-from tao.wire.protocols import BINARY, COMPACT, Malformed, MessageKind
-from tao.wire.records import Builder
-from tao.wire.schema import Kind
+from tao.messages import public as m
+from tao.messages.schema import Kind
+from tao.model.errors import Conflict, InvalidArgument, Unavailable
+from tao.model.limits import Limits
+from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.protocols import BINARY, COMPACT, Malformed, MessageKind
+from tao.wire.codec.records import Builder
 from tests.wire import apache
 
 pytestmark = pytest.mark.parametrize("protocol", apache.PROTOCOLS, ids=repr)

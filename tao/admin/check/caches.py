@@ -13,29 +13,30 @@ from time import monotonic
 from sqlalchemy import Connection
 
 from tao.admin.check.findings import CALL_S, Report, recount
+from tao.admin.check.options import CheckOptions
 from tao.admin.session import AdminSession
-from tao.cache import packed
 from tao.catalog.view import NodeRecord
-from tao.errors import TaoError
-from tao.keys import id_of, is_object_key, slot_of_key, split_list_key
+from tao.messages.peer import CachedEntry, Fetch, ForgetRequest, SampleRequest, Snapshot
+from tao.model import packed
+from tao.model.errors import TaoError
+from tao.model.keys import id_of, is_object_key, slot_of_key, split_list_key
 from tao.routing.remote import RemoteLeader
-from tao.storage.engines import Purpose
-from tao.storage.snapshots import read_snapshots
-from tao.storage.steps import perform
-from tao.wire.peer_messages import CachedEntry, Fetch, ForgetRequest, SampleRequest, Snapshot
+from tao.storage.connections.engines import Purpose
+from tao.storage.reads.snapshots import read_snapshots
+from tao.storage.statements.steps import perform
 
-_CATCH_UP_S = 5.0
+_HEARTBEAT_ENDS_S = 5.0
 _PAUSE_S = 0.2
 _MAX_BYTES = 64 * 1024 * 1024
 
 
-async def check_caches(session: AdminSession, sample: int, report: Report) -> None:
+async def check_caches(session: AdminSession, options: CheckOptions, report: Report) -> None:
     view = await session.fresh_view()
     # Leaders first, since the others fill from them.
     for node in sorted(view.nodes, key=lambda node: node.address != view.leader_of(node.shard)):
         with closing(session.router.connect(node.address, 0)) as link:
             try:
-                stale = await _stale_keys(session, link, sample, report)
+                stale = await _stale_keys(session, link, options, report)
             except TaoError as error:
                 if await _stays(session, node):
                     await report.add(
@@ -51,8 +52,10 @@ async def check_caches(session: AdminSession, sample: int, report: Report) -> No
                 )
 
 
-async def _stale_keys(session: AdminSession, link: RemoteLeader, sample: int, report: Report) -> list[bytes]:
-    entries = await _sample(link, SampleRequest(sample))
+async def _stale_keys(
+    session: AdminSession, link: RemoteLeader, options: CheckOptions, report: Report
+) -> list[bytes]:
+    entries = await _sample(link, SampleRequest(options.sample))
     report.checked["cache entries"] += len(entries)
     stored = await _read(session, [entry.fetch for entry in entries])
     stale: list[bytes] = []
@@ -63,7 +66,7 @@ async def _stale_keys(session: AdminSession, link: RemoteLeader, sample: int, re
             behind[key] = entry.snapshot, stored[key]
         elif key in stored and _content(stored[key]) != _content(entry.snapshot):
             stale.append(key)
-    give_up_at = monotonic() + _CATCH_UP_S
+    give_up_at = monotonic() + options.wait_s
     while behind and monotonic() < give_up_at:
         await asyncio.sleep(_PAUSE_S)
         entries = await _sample(link, SampleRequest(0, list(behind)))
@@ -118,7 +121,7 @@ async def _read(session: AdminSession, fetches: Sequence[Fetch]) -> dict[bytes, 
 async def _stays(session: AdminSession, node: NodeRecord) -> bool:
     """A node that has just died is in the catalog until its heartbeat runs out."""
     watcher = session.router.watcher
-    return not await watcher.polled.until(lambda: node not in watcher.view.nodes, _CATCH_UP_S)
+    return not await watcher.polled.until(lambda: node not in watcher.view.nodes, _HEARTBEAT_ENDS_S)
 
 
 async def _refresh(session: AdminSession, link: RemoteLeader, key: bytes) -> None:

@@ -7,19 +7,20 @@ from typing import NamedTuple
 from sqlalchemy import Connection, case, func, select
 
 from tao.admin.check.findings import Report, recount
+from tao.admin.check.options import CheckOptions
 from tao.admin.session import AdminSession
-from tao.keys import list_key
-from tao.slots import SLOT_COUNT, slot_of
-from tao.storage import slot_rows, sql
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
-from tao.storage.fences import read_fences
-from tao.storage.move_fences import SERVING
-from tao.storage.slot_rows import Key
-from tao.storage.tables import edge, edge_list, graph_object
+from tao.model.keys import list_key
+from tao.model.slots import SLOT_COUNT, slot_of
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
+from tao.storage.moves import slot_rows
+from tao.storage.moves.move_fences import SERVING
+from tao.storage.moves.slot_rows import Key
+from tao.storage.rows.fences import read_fences
+from tao.storage.statements import sql
+from tao.storage.statements.tables import edge, edge_list, graph_object
 
 _ALL = (0, SLOT_COUNT - 1)
-_PAGE_ROWS = 5000
 _LIST_OF_EDGE = (edge.c.slot, edge.c.assoc_type, edge.c.from_id)
 
 
@@ -29,11 +30,13 @@ class _Tally(NamedTuple):
     visible: int
 
 
-async def check_counts(session: AdminSession, database: Database, report: Report) -> None:
+async def check_counts(
+    session: AdminSession, database: Database, options: CheckOptions, report: Report
+) -> None:
     after: Key | None = None
     while True:
         tallies, after = await asyncio.to_thread(
-            database.run, Purpose.LONG_SNAPSHOT, partial(_tally, after=after)
+            database.run, Purpose.LONG_SNAPSHOT, partial(_tally, after=after, limit=options.page_rows)
         )
         report.checked["lists"] += len(tallies)
         for (slot, assoc_type, from_id), stored, visible in tallies:
@@ -50,9 +53,11 @@ async def check_counts(session: AdminSession, database: Database, report: Report
             return
 
 
-async def check_objects(database: Database, report: Report) -> None:
+async def check_objects(database: Database, options: CheckOptions, report: Report) -> None:
     after: Key | None = None
-    while keys := await asyncio.to_thread(database.read, partial(_object_keys, after=after)):
+    while keys := await asyncio.to_thread(
+        database.read, partial(_object_keys, after=after, limit=options.page_rows)
+    ):
         report.checked["objects"] += len(keys)
         for slot, object_id in keys:
             if slot != slot_of(object_id):
@@ -61,8 +66,8 @@ async def check_objects(database: Database, report: Report) -> None:
         after = keys[-1]
 
 
-def _tally(connection: Connection, after: Key | None) -> tuple[list[_Tally], Key | None]:
-    heads = slot_rows.read_chunk(connection, edge_list, _ALL, after, _PAGE_ROWS)
+def _tally(connection: Connection, after: Key | None, limit: int) -> tuple[list[_Tally], Key | None]:
+    heads = slot_rows.read_chunk(connection, edge_list, _ALL, after, limit)
     within = [] if after is None else [sql.beyond(connection, _LIST_OF_EDGE, after, descending=False)]
     if heads.last is not None:
         within.append(sql.beyond(connection, _LIST_OF_EDGE, heads.last, descending=True, inclusive=True))
@@ -70,11 +75,11 @@ def _tally(connection: Connection, after: Key | None) -> tuple[list[_Tally], Key
     statement = (
         select(*_LIST_OF_EDGE, visible).where(*within).group_by(*_LIST_OF_EDGE).order_by(*_LIST_OF_EDGE)
     )
-    counted = {tuple(row[:3]): row[3] for row in connection.execute(statement.limit(_PAGE_ROWS))}
-    last = max(counted) if len(counted) == _PAGE_ROWS else heads.last
+    counted = {tuple(row[:3]): row[3] for row in connection.execute(statement.limit(limit))}
+    last = max(counted) if len(counted) == limit else heads.last
     stored = {row[:3]: row[3] for row in heads.rows if last is None or row[:3] <= last}
     keys = sorted(stored.keys() | counted.keys())
-    fences = read_fences(connection, {key[0] for key in keys}, lock=False)[0] if keys else {}
+    fences = read_fences(connection, {key[0] for key in keys}) if keys else {}
     # The rows of a slot that is coming or going are only a part.
     partial_slots = {slot for slot, fence in fences.items() if fence.state not in SERVING}
     return [
@@ -82,7 +87,7 @@ def _tally(connection: Connection, after: Key | None) -> tuple[list[_Tally], Key
     ], last
 
 
-def _object_keys(connection: Connection, after: Key | None) -> list[Key]:
+def _object_keys(connection: Connection, after: Key | None, limit: int) -> list[Key]:
     within = slot_rows.after_key(connection, graph_object, _ALL, after)
     key = graph_object.primary_key
-    return list(map(tuple, connection.execute(select(*key).where(*within).order_by(*key).limit(_PAGE_ROWS))))
+    return list(map(tuple, connection.execute(select(*key).where(*within).order_by(*key).limit(limit))))

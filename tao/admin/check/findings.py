@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from tao.admin.session import AdminSession
-from tao.errors import TaoError, error_for
-from tao.keys import split_list_key
+from tao.messages.public import EdgeAction, EdgeWrite
+from tao.model.errors import TaoError, error_for
+from tao.model.keys import split_list_key
 from tao.routing.delivery import Delivery, deliver
-from tao.wire.messages import EdgeAction, EdgeWrite
 
 CALL_S = 10.0
 _MAX_LISTED = 1000

@@ -11,22 +11,26 @@ from functools import partial
 from itertools import count
 from time import monotonic
 
+from sqlalchemy import Connection
+
 from tao.admin.check.findings import CALL_S, Report, require_success
+from tao.admin.check.options import CheckOptions
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
-from tao.catalog.types import InversePhase
-from tao.inverses import EdgeKey, counterpart, is_primary, match_request, shared_by_pair
+from tao.model.edge_types import InversePhase
+from tao.model.inverses import EdgeKey, counterpart, is_primary, match_request, shared_by_pair
 from tao.routing.pairs import deliver_matches
-from tao.storage import outbox
-from tao.storage.outbox import Sighting
+from tao.storage.rows import outbox
+from tao.storage.rows.outbox import EdgeState
+from tao.storage.statements.steps import perform
 
 _MAX_BYTES = 128 * 1024 * 1024
 _ROUNDS = 10
 _PAUSE_S = 0.2
-_DELIVERY_S = 15.0  # Long enough for a failover.
+_WAITS_FOR_DELIVERY = 3  # An inverse may have to wait for a failover.
 
 
-async def check_inverses(session: AdminSession, report: Report) -> None:
+async def check_inverses(session: AdminSession, options: CheckOptions, report: Report) -> None:
     inverses = session.layout.inverses
     for each in inverses.values():
         if each.phase is InversePhase.FILLING and each.is_primary:
@@ -43,7 +47,7 @@ async def check_inverses(session: AdminSession, report: Report) -> None:
         pairs = dict(
             (edge, other) if is_primary(inverses, edge) else (other, edge) for edge, other in others.items()
         )
-        for primary, other in (await _disagreeing(session, pairs)).items():
+        for primary, other in (await _disagreeing(session, pairs, options.wait_s)).items():
             if primary in reported:
                 continue
             reported.add(primary)
@@ -51,16 +55,18 @@ async def check_inverses(session: AdminSession, report: Report) -> None:
             await report.add("inverse", text, partial(_match, session, other))
 
 
-async def _disagreeing(session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey]) -> dict[EdgeKey, EdgeKey]:
+async def _disagreeing(
+    session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey], wait_s: float
+) -> dict[EdgeKey, EdgeKey]:
     wrong: dict[EdgeKey, EdgeKey] = {}
     undelivered: dict[EdgeKey, int] | None = None  # Outbox rows that have been there all along.
-    give_up_at = monotonic() + _DELIVERY_S
+    give_up_at = monotonic() + _WAITS_FOR_DELIVERY * wait_s
     for attempt in count():
-        before, others = await _sight(session, pairs), await _sight(session, pairs.values())
+        before, others = await _read_edges(session, pairs), await _read_edges(session, pairs.values())
         suspects = {
             edge: other for edge, other in pairs.items() if not _agree(before.get(edge), others.get(other))
         }
-        after = await _sight(session, suspects)
+        after = await _read_edges(session, suspects)
         wrong |= {
             edge: other
             for edge, other in suspects.items()
@@ -77,29 +83,33 @@ async def _disagreeing(session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey]) 
     return wrong | {edge: pairs[edge] for edge in undelivered or ()}
 
 
-def _agree(primary: Sighting | None, other: Sighting | None) -> bool:
+def _agree(primary: EdgeState | None, other: EdgeState | None) -> bool:
     return (
         primary is not None and other is not None and shared_by_pair(primary.row) == shared_by_pair(other.row)
     )
 
 
-def _at_rest(before: Sighting | None, after: Sighting | None) -> bool:
+def _at_rest(before: EdgeState | None, after: EdgeState | None) -> bool:
     if before is None or after is None or before.outbox_version:
         return False
     # An absent edge has no version, and may have come and gone: only its slot's sequence can tell.
     return before.row == after.row if before.row else before.sequence == after.sequence
 
 
-async def _sight(session: AdminSession, edges: Iterable[EdgeKey]) -> dict[EdgeKey, Sighting]:
+async def _read_edges(session: AdminSession, edges: Iterable[EdgeKey]) -> dict[EdgeKey, EdgeState]:
     layout = session.layout
     groups: defaultdict[str, list[EdgeKey]] = defaultdict(list)
     for edge in edges:
         groups[layout.slots.placements[edge.slot].database].append(edge)
     seen = {}
     for name, wanted in groups.items():
-        work = partial(outbox.sight, wanted=wanted, slots=layout.slots, budget=_MAX_BYTES)
+        work = partial(_read, wanted=wanted)
         seen.update(await asyncio.to_thread(session.databases.named(name, layout).read, work))
-    return seen
+    return outbox.agreeing_with(layout.slots, seen)
+
+
+def _read(connection: Connection, wanted: list[EdgeKey]) -> dict[EdgeKey, EdgeState]:
+    return perform(connection, outbox.read_whole(connection.dialect, wanted, _MAX_BYTES))
 
 
 async def _match(session: AdminSession, edge: EdgeKey) -> None:

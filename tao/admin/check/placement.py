@@ -10,13 +10,14 @@ from tao.admin.session import AdminSession
 from tao.catalog.moves import Tier, read_moves
 from tao.catalog.records import read_layout
 from tao.catalog.view import Layout
-from tao.slots import SLOT_COUNT, spans_of
-from tao.storage import move_fences, slot_rows, tables
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
-from tao.storage.fences import Fence, FenceState, read_fences
-from tao.storage.move_fences import SERVING, VACANT
-from tao.storage.slot_rows import SLOT_TABLES, Key
+from tao.model.slots import SLOT_COUNT, spans_of
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
+from tao.storage.moves import move_fences, slot_rows
+from tao.storage.moves.move_fences import SERVING, VACANT
+from tao.storage.moves.slot_rows import SLOT_TABLES, Key
+from tao.storage.rows.fences import Fence, FenceState, read_fences
+from tao.storage.statements import tables
 
 _DELETE_ROWS = 2000
 
@@ -68,7 +69,7 @@ def _survey(connection: Connection) -> tuple[dict[int, Fence], set[int]]:
     fence = tables.fence
     has_rows = or_(*(exists().where(table.c.slot == fence.c.slot) for table in SLOT_TABLES))
     occupied = set(connection.execute(select(fence.c.slot).where(has_rows)).scalars())
-    return read_fences(connection, range(SLOT_COUNT), lock=False)[0], occupied
+    return read_fences(connection, range(SLOT_COUNT)), occupied
 
 
 async def _clear(database: Database, fences: list[Fence]) -> None:

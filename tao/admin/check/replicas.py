@@ -17,25 +17,26 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Table
 
 from tao.admin.check.findings import Report
+from tao.admin.check.options import CheckOptions
 from tao.admin.replicas import region_name
 from tao.admin.session import AdminSession
-from tao.errors import SetupError, TaoError
-from tao.storage import checksums, tables
-from tao.storage.database import Database
-from tao.storage.engines import Purpose
-from tao.storage.fences import read_fences
-from tao.storage.identity import require_identity
-from tao.storage.move_fences import SERVING
-from tao.storage.slot_rows import DATA_TABLES, Key
+from tao.model.errors import SetupError, TaoError
+from tao.storage.connections.database import Database
+from tao.storage.connections.engines import Purpose
+from tao.storage.moves import checksums
+from tao.storage.moves.move_fences import SERVING
+from tao.storage.moves.slot_rows import DATA_TABLES, Key
+from tao.storage.rows.fences import read_fences
+from tao.storage.rows.identity import require_identity
+from tao.storage.statements import tables
 
-_CATCH_UP_S = 5.0
 _PAUSE_S = 0.05
-_PAGE_ROWS = 2000
-_PAGE_OBJECTS = 256  # Each may be a megabyte.
+_MAX_PAGE_ROWS = 2000
+_MAX_PAGE_OBJECTS = 256  # Each may be a megabyte.
 _KINDS = {tables.edge_list: "list", tables.edge: "edge", tables.graph_object: "object"}
 
 
-async def check_replicas(session: AdminSession, report: Report) -> None:
+async def check_replicas(session: AdminSession, options: CheckOptions, report: Report) -> None:
     layout = session.layout
     for (name, region), url in layout.replica_urls.items():
         title = f"the replica of {name} in {region_name(region)}"
@@ -43,7 +44,7 @@ async def check_replicas(session: AdminSession, report: Report) -> None:
             with Database(name, url) as replica:
                 identify = partial(require_identity, cluster_id=layout.cluster_id, name=name)
                 await asyncio.to_thread(replica.read, identify)
-                comparison = _Comparison(session.databases.named(name, layout), replica)
+                comparison = _Comparison(session.databases.named(name, layout), replica, options)
                 pages = comparison.pages()
                 while (rows := await asyncio.to_thread(next, pages, None)) is not None:
                     report.checked["rows of replicas"] += rows
@@ -66,18 +67,21 @@ class _Reading(NamedTuple):
 
 
 class _Comparison:
-    def __init__(self, primary: Database, replica: Database) -> None:
+    def __init__(self, primary: Database, replica: Database, options: CheckOptions) -> None:
         self.differing = 0
         self.example = ""
         self.behind: set[int] = set()
         self._primary = primary
         self._replica = replica
-        self._patience_s = _CATCH_UP_S
+        self._wait_s = options.wait_s
+        self._page_rows = options.page_rows
 
     def pages(self) -> Iterator[int]:
         """Compares a page at each step, and gives its number of rows."""
         for table in DATA_TABLES:
-            limit = _PAGE_OBJECTS if table is tables.graph_object else _PAGE_ROWS
+            limit = min(
+                self._page_rows, _MAX_PAGE_OBJECTS if table is tables.graph_object else _MAX_PAGE_ROWS
+            )
             after = None
             while True:
                 read = partial(checksums.read_page, table=table, after=after, limit=limit)
@@ -103,7 +107,7 @@ class _Comparison:
             return {}
         read = partial(_read, table=table, keys=keys)
         ours = self._primary.run(Purpose.LONG_SNAPSHOT, read)
-        give_up_at = time.monotonic() + self._patience_s
+        give_up_at = time.monotonic() + self._wait_s
         while True:
             theirs = self._replica.run(Purpose.LONG_SNAPSHOT, read)
             behind = {slot for slot, last in ours.sequences.items() if theirs.sequences.get(slot, -1) < last}
@@ -112,13 +116,13 @@ class _Comparison:
             time.sleep(_PAUSE_S)
         if behind:
             self.behind |= behind
-            self._patience_s = 0  # Or a replica that has stopped would cost a wait for every page.
+            self._wait_s = 0  # Or a replica that has stopped would cost a wait for every page.
         comparable = ours.sequences.keys() - behind
         pairs = {key: (ours.checksums.get(key), theirs.checksums.get(key)) for key in keys}
         return {key: pair for key, pair in pairs.items() if key[0] in comparable and pair[0] != pair[1]}
 
 
 def _read(connection: Connection, table: Table, keys: Collection[Key]) -> _Reading:
-    fences = read_fences(connection, {key[0] for key in keys}, lock=False)[0]
+    fences = read_fences(connection, {key[0] for key in keys})
     sequences = {slot: fence.last_sequence for slot, fence in fences.items() if fence.state in SERVING}
     return _Reading(checksums.read_keys(connection, table, keys), sequences)

@@ -7,14 +7,15 @@ from tao.admin.check.caches import check_caches
 from tao.admin.check.counts import check_counts, check_objects
 from tao.admin.check.findings import Report
 from tao.admin.check.inverses import check_inverses
+from tao.admin.check.options import CheckOptions
 from tao.admin.check.placement import check_placement
 from tao.admin.check.replicas import check_replicas
 from tao.admin.session import AdminSession
-from tao.storage.identity import require_identity
+from tao.storage.rows.identity import require_identity
 
 
-async def run_checks(session: AdminSession, *, repair: bool, sample: int) -> Report:
-    report = Report(repair)
+async def run_checks(session: AdminSession, options: CheckOptions) -> Report:
+    report = Report(options.repair)
     layout = session.layout
     for name in layout.database_urls:
         database = session.databases.named(name, layout)
@@ -22,9 +23,9 @@ async def run_checks(session: AdminSession, *, repair: bool, sample: int) -> Rep
             database.read, partial(require_identity, cluster_id=layout.cluster_id, name=name)
         )
         await check_placement(session, database, report)
-        await check_counts(session, database, report)
-        await check_objects(database, report)
-    await check_inverses(session, report)
-    await check_replicas(session, report)
-    await check_caches(session, sample, report)
+        await check_counts(session, database, options, report)
+        await check_objects(database, options, report)
+    await check_inverses(session, options, report)
+    await check_replicas(session, options, report)
+    await check_caches(session, options, report)
     return report

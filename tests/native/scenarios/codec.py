@@ -1,9 +1,9 @@
 """Every struct of the IDL, to and from both protocols: sound, with wrong values, and damaged."""
 
-from tao.errors import InvalidArgument
-from tao.wire.parser import Parser, plan_of
-from tao.wire.protocols import BINARY, COMPACT, UNLIMITED, Malformed
-from tao.wire.records import Builder
+from tao.model.errors import InvalidArgument
+from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.protocols import BINARY, COMPACT, UNLIMITED, Malformed
+from tao.wire.codec.records import Builder
 from tao.wire.replies import METHODS
 from tests.native.scenarios.damage import damaged
 from tests.native.scenarios.values import Values

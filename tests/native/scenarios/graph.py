@@ -1,10 +1,10 @@
 """A small random graph of extreme numbers, which answers fetches and makes changes as a leader would."""
 
-from tao.cache.packed import Row, pack
 from tao.cache.snapshots import to_entry, to_snapshot
-from tao.keys import is_object_key, list_key, object_key
-from tao.values import pack_fields
-from tao.wire.peer_messages import Change, Fetch, Snapshot, StoredObject
+from tao.messages.peer import Change, Fetch, Snapshot, StoredObject
+from tao.model.keys import is_object_key, list_key, object_key
+from tao.model.packed import Row, pack
+from tao.model.values import pack_fields
 from tests.native.scenarios.damage import damaged
 from tests.native.scenarios.values import blob, integer, real, text
 

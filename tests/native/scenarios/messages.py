@@ -1,10 +1,10 @@
 """Calls as they are on the wire."""
 
-from tao.wire.kinds import FRAMED, HEADER, UNFRAMED
-from tao.wire.parser import plan_of
-from tao.wire.protocols import MessageKind
-from tao.wire.records import write_record
-from tao.wire.writer import Writer
+from tao.wire.codec.kinds import FRAMED, HEADER, UNFRAMED
+from tao.wire.codec.parser import plan_of
+from tao.wire.codec.protocols import MessageKind
+from tao.wire.codec.records import write_record
+from tao.wire.codec.writer import Writer
 from tests.native.scenarios.values import integer
 
 FRAMINGS = [UNFRAMED, FRAMED, HEADER]

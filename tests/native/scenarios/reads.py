@@ -1,28 +1,28 @@
 """Whole read calls, sound and damaged, on a cache that their misses fill and that changes keep current."""
 
 from follower.access.grants import Grant
+from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
-from follower.api.reads import READ_CALLS
-from follower.server.call_stats import CallStats
-from follower.server.hits import Hits
+from follower.api.hits import Hits
+from follower.reads.arguments import READ_CALLS
 from tao.cache.bounds import Bounds
-from tao.cache.entry import Entry
+from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.store import Cache
 from tao.catalog.tokens import TokenRecord
-from tao.cursors import CursorKind, encode_cursor
-from tao.errors import InvalidArgument
-from tao.keys import OBJECTS
-from tao.limits import Limits
-from tao.slots import slot_of
-from tao.tickets import encode_ticket
-from tao.wire.kinds import FRAMED, HEADER
-from tao.wire.parser import Parser, plan_of
-from tao.wire.peer_messages import Event
-from tao.wire.protocols import BINARY, COMPACT, UNLIMITED, Malformed, MessageKind
+from tao.messages.peer import Event
+from tao.model.cursors import CursorKind, encode_cursor
+from tao.model.errors import InvalidArgument
+from tao.model.keys import OBJECTS
+from tao.model.limits import Limits
+from tao.model.slots import slot_of
+from tao.model.tickets import encode_ticket
+from tao.wire.codec.kinds import FRAMED, HEADER
+from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.protocols import BINARY, COMPACT, UNLIMITED, Malformed, MessageKind
+from tao.wire.codec.writer import Writer
 from tao.wire.replies import METHODS, read_call
 from tao.wire.splitter import Splitter
-from tao.wire.writer import Writer
 from tests.native.scenarios.damage import damaged
 from tests.native.scenarios.graph import Graph
 from tests.native.scenarios.messages import call, framed

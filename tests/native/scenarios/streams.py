@@ -1,7 +1,7 @@
 """Streams of calls in every transport, sound and damaged, which reach a Splitter in random pieces."""
 
-from tao.wire.messages import AddAssocArgs
-from tao.wire.protocols import BINARY, COMPACT, UNLIMITED, Malformed
+from tao.messages.public import AddAssocArgs
+from tao.wire.codec.protocols import BINARY, COMPACT, UNLIMITED, Malformed
 from tao.wire.replies import METHODS
 from tao.wire.splitter import Splitter
 from tests.native.scenarios.damage import damaged

@@ -1,7 +1,7 @@
 """A Table under random use, against a plain model of an LRU."""
 
 from tao.cache.table import Table
-from tao.keys import OBJECTS
+from tao.model.keys import OBJECTS
 from tests.native.scenarios.values import integer
 
 SPACES = [0, 1, -1, -(2**31), 2**31 - 1, OBJECTS]

@@ -3,7 +3,7 @@
 import math
 from enum import IntEnum
 
-from tao.wire.schema import INT_BITS, Choice, Kind, Shape, fields_of
+from tao.messages.schema import INT_BITS, Choice, Kind, Shape, fields_of
 
 _REALS = [0.0, -0.0, 1.5, math.inf, -math.inf, math.nan, 5e-324, 1.7976931348623157e308]
 _LENGTHS = [0, 1, 1, 2, 3, 14, 15, 16]  # A compact list's header changes at 15.

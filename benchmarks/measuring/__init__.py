@@ -1,0 +1,1 @@
+"""Generating load, and measuring time, CPU and memory."""

@@ -1,0 +1,1 @@
+"""Printing the figures, and writing them into the docs."""

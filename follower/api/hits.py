@@ -1,0 +1,182 @@
+"""The fast path: answers a read from the cache in one step, from the request's bytes to the reply's.
+
+A call that is not answered here, for any reason, is parsed again by `Admission`, which reports any error.
+"""
+
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any
+
+from follower.access.grants import Grant
+from follower.api.call_stats import SAMPLE_EVERY, CallStats
+from follower.api.calls import CallType, ReadCall
+from follower.reads.arguments import ReadArguments
+from tao.cache.format.entry import Entry
+from tao.cache.store import Cache
+from tao.model.keys import join_key
+from tao.model.limits import KIB, Limits
+from tao.native import memory
+from tao.wire.codec.parser import Parser, Plan, plan_of
+from tao.wire.codec.protocols import UNLIMITED, MessageKind
+from tao.wire.codec.writer import Writer
+from tao.wire.replies import METHODS, SERVICE_PREFIX
+from tao.wire.splitter import Splitter
+
+_MAX_REQUEST = 16 * KIB
+# In bytes of reply, or what takes as long. A call that needs more is answered in steps.
+_MAX_WORK = 1024 * KIB
+_MAX_FIELDS_BYTES = 256 * KIB  # Short fields are up to four times as large on the wire.
+_WORK_OF_QUERY = 128
+_WORK_OF_ID = 256
+# Finding out whether the node is current costs more than a hit. It takes far longer than this to notice.
+_CURRENT_FOR_S = 0.001
+_CALL = int(MessageKind.CALL)
+_REPLY = int(MessageKind.REPLY)
+
+
+class NamedRead:
+    def __init__(self, name: str, call: int) -> None:
+        self.name = name.encode()
+        self.call = call
+        self.plan: Plan = plan_of(METHODS[name].args)
+        self.hits = 0
+        self.of_same_size: NamedRead | None = None
+
+
+class Hits:
+    def __init__(
+        self,
+        cache: Cache,
+        calls: Mapping[str, CallType],
+        limits: Limits,
+        hot_reads_per_s: float,
+        stats: CallStats,
+    ) -> None:
+        self.is_current: Callable[[], bool] = lambda: True
+        self.answered = 0
+        self.work = 0  # That the last call took.
+        self.counted = 0  # How many of the last call's questions were counted among the hot keys.
+        self._routes = [NamedRead(name, row.call) for name, row in calls.items() if isinstance(row, ReadCall)]
+        self._by_name_size: list[NamedRead | None] = [None] * (1 + max(map(len, calls)))
+        for route in self._routes:
+            self._add_route(route)
+        self._entries = cache.entries
+        self._hot = cache.hot
+        self._limits = limits
+        self._max_message = limits.max_message
+        self._hot_reads_per_s = hot_reads_per_s
+        self._stats = stats
+        self._read = self.new_read(Parser(limits.max_nesting, UNLIMITED))
+        self._question = self._read.new_question()
+        self._entry = Entry()
+        self._until_sample = 1
+        self._current_until = 0.0
+        self._is_current_this_turn = False
+
+    def _add_route(self, route: NamedRead) -> None:
+        route.of_same_size = self._by_name_size[len(route.name)]
+        self._by_name_size[len(route.name)] = route
+
+    def new_read(self, parser: Parser) -> ReadArguments:
+        return ReadArguments(parser, self._limits, self._entries, self._hot, self._hot_reads_per_s)
+
+    def begin_turn(self) -> None:
+        """Call this before each run of calls to `answer`."""
+        self._is_current_this_turn = False
+
+    def calls(self) -> dict[str, int]:
+        return {route.name.decode(): route.hits for route in self._routes}
+
+    def answer(self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None) -> bool:
+        """Writes the reply to the splitter's message, or nothing.
+
+        `busy` has the keys of unfinished earlier calls.
+        """
+        self.work, self.counted = splitter.end - splitter.start, 0
+        route = None
+        start, is_sample = out.at, self._until_sample == 1
+        began = monotonic() if is_sample else 0.0
+        try:
+            route = self._open(splitter, grant) if self.work <= _MAX_REQUEST else None
+            is_answered = route is not None and self._write_reply(route, splitter, out, busy)
+        except Exception:
+            is_answered = False
+        if route is None or not is_answered:
+            out.at = start
+            return False
+        if grant.has_rate:
+            grant.charge(max(1, self._read.count))
+        route.hits += 1
+        self.answered += 1
+        self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
+        if is_sample:
+            self._stats.latency[route.name.decode()].add(monotonic() - began, SAMPLE_EVERY)
+        return True
+
+    def _open(self, splitter: Splitter, grant: Grant) -> NamedRead | None:
+        parser = self._read.parser
+        reader = parser.reader
+        reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
+        reader.message_header()
+        route = self._route(reader.buffer, reader.name_at, reader.name_size)
+        skipped = len(SERVICE_PREFIX)
+        if (
+            route is None
+            and reader.name_size > skipped
+            and memory.matches(reader.buffer, reader.name_at, SERVICE_PREFIX)
+        ):
+            route = self._route(reader.buffer, reader.name_at + skipped, reader.name_size - skipped)
+        if route is None or reader.message_kind != _CALL:
+            return None
+        if grant.has_rate:
+            grant.check_rate()
+        self._read.open(route.call, parser.parse_without_paths(route.plan), grant)
+        return None if self._read.tickets_left and self._read.take_tickets() else route
+
+    def _route(self, buffer: bytearray, at: int, size: int) -> NamedRead | None:
+        route = self._by_name_size[size] if size < len(self._by_name_size) else None
+        while route is not None and not memory.matches(buffer, at, route.name):
+            route = route.of_same_size
+        return route
+
+    def _write_reply(
+        self, route: NamedRead, splitter: Splitter, out: Writer, busy: dict[bytes, Any] | None
+    ) -> bool:
+        read, question, entry, query = self._read, self._question, self._entry, self._question.query
+        out.compact = splitter.compact
+        frame_at = out.begin_frame(splitter.framing, splitter.frame_id)
+        message_at, hits = out.at, 0
+        out.message_header(route.name, _REPLY, read.parser.reader.seqid)
+        read.begin_result(out)
+        for index in range(read.count):
+            read.load(index, question)
+            is_done = False
+            while not is_done:
+                if self.work + out.at - message_at > _MAX_WORK:
+                    return False
+                if (busy is not None and join_key(query.space, query.id) in busy) or not read.select(
+                    query, entry
+                ):
+                    return False
+                if entry.has_object and entry.fields_size > _MAX_FIELDS_BYTES:
+                    return False
+                self.work += _WORK_OF_QUERY + _WORK_OF_ID * query.id_count
+                self._hot.count(query.space, query.id)
+                self.counted = index + 1
+                hits += 1
+                is_done = question.answer(entry, out)
+        read.end_result(out, hits > 0 and read.is_general() and not self._is_current())
+        out.end_frame(splitter.framing, frame_at)
+        self.work += out.at - message_at
+        if out.at - message_at > self._max_message:
+            return False
+        self._entries.hits += hits
+        return True
+
+    def _is_current(self) -> bool:
+        if not self._is_current_this_turn:
+            now = monotonic()
+            if now >= self._current_until and self.is_current():
+                self._current_until = now + _CURRENT_FOR_S
+            self._is_current_this_turn = now < self._current_until
+        return self._is_current_this_turn

@@ -1,0 +1,58 @@
+cimport cython
+
+from tao.native.memory cimport i64
+
+
+@cython.final
+cdef class PendingCall:
+    cdef readonly object request
+    cdef public object keys, unbatched_keys
+    cdef public i64 weight, writes
+    cdef readonly i64 size
+    cdef readonly double arrival
+    cdef readonly bint in_order
+    cdef bytearray reply
+
+
+@cython.final
+cdef class Job:
+    cdef readonly list calls
+    cdef readonly i64 number
+    cdef i64 weight, writes, size
+    cdef object unbatched_keys
+    cdef set waits_for
+    cdef list dependents
+
+
+@cython.final
+cdef class Pipeline:
+    cdef readonly i64 calls, request_bytes, running_bytes, held_bytes
+    cdef readonly dict latest
+    cdef readonly Job barrier
+    cdef readonly set running
+    cdef double _batch_window_s
+    cdef i64 _weight, _running_weight, _numbered
+    cdef set _since_barrier
+    cdef list _ready, _out_of_order
+    cdef object _in_order
+    cdef bytearray _last_reply
+
+    cdef bint holds_back(self) except -1
+    cdef i64 waiting_bytes(self) noexcept
+    cpdef bint has_room(self, bint in_order, i64 max_bytes) except -1
+    cpdef int add_reply(self, bytearray reply, bint in_order) except -1
+    @cython.locals(earlier=set, job=Job)
+    cpdef int add(self, PendingCall call) except -1
+    @cython.locals(job=Job)
+    cpdef Job next_job(self)
+    @cython.locals(call=PendingCall, later=Job, index=i64)
+    cpdef int finish(self, Job job, list replies) except -1
+    @cython.locals(job=Job)
+    cpdef int abandon(self) except -1
+    @cython.locals(leaving=list, call=PendingCall)
+    cpdef list replies(self)
+    cdef set _jobs_before(self, PendingCall call)
+    @cython.locals(job=Job, first=PendingCall)
+    cdef Job _batch_for(self, PendingCall call, set earlier)
+    @cython.locals(each=Job)
+    cdef Job _new_job(self, PendingCall call, set earlier)

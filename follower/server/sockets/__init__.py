@@ -1,0 +1,1 @@
+"""Non-blocking sockets, and the poller that watches them."""

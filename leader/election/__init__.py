@@ -1,0 +1,1 @@
+"""Choosing a shard's leader through its lease row."""

@@ -1,0 +1,211 @@
+"""Carries out the election's decisions, on a thread and a connection that no request can use."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from time import monotonic
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError
+
+from leader.election.decisions import Action, Candidate, decide
+from leader.election.lease_timer import RETRY_AFTER, LeaseTimer
+from leader.election.renewal import Renewal
+from leader.term import Term
+from tao.catalog import leases
+from tao.catalog.view import Lease
+from tao.concurrency.background import FailureLog, Threads
+from tao.model.errors import TaoError
+from tao.routing.router import Router
+from tao.settings import Settings
+from tao.storage.connections.engines import Purpose
+
+log = logging.getLogger(__name__)
+
+# A live leader whose connection was closed has this long to take its lock again.
+_RECONNECT_S = 0.1
+
+
+class Elector:
+    def __init__(
+        self,
+        settings: Settings,
+        router: Router,
+        start_term: Callable[[int], Term],
+        announce: Callable[[Term | None], None],
+    ) -> None:
+        self.term: Term | None = None
+        self.elections_won = 0
+        self._shard = settings.shard
+        self._lease_s = settings.lease_s
+        self._lease_ms = int(settings.lease_s * 1000)
+        self._address = router.address
+        self._holder_id = leases.new_holder_id(self._lease_ms)
+        self._router = router
+        self._watcher = watcher = router.watcher
+        self._start_term = start_term
+        self._announce = announce
+        self._epoch_at_start = watcher.view.leases[settings.shard].epoch
+        self._timer = LeaseTimer(settings.lease_s)
+        self._session_seen: tuple[str | None, float] = (None, 0.0)  # A holder, and when it had a session.
+        self._renewal: Renewal | None = None
+        self._renewing: asyncio.Future[None] | None = None
+        self._resigning = False
+        self._last_reason = ""
+        self._threads = Threads("lease")
+        self._failures = FailureLog(log, f"the lease of shard {settings.shard}")
+        watcher.on_change(self._view_changed)
+
+    async def run(self) -> None:
+        """Returns after `resign`, once the lease has been given up."""
+        try:
+            while not self._resigning:
+                await self._attempt(self.step)
+                await self._watcher.polled.wait(self._lease_s * RETRY_AFTER)
+            if self.term is not None:
+                log.info("shard %s: handing over, because this node is stopping", self._shard)
+                await self._attempt(partial(self._hand_over, self.term))
+        finally:
+            self._stop_renewing()
+            self._threads.close()
+
+    def resign(self) -> None:
+        self._resigning = True
+        self._watcher.polled.notify()
+
+    async def step(self) -> None:
+        term, watcher = self.term, self._watcher
+        if (lease := watcher.view.leases.get(self._shard)) is not None:
+            self._timer.observe(lease, watcher.view_read_at or monotonic())
+            if term is None and lease.holder != self._holder_id and self._timer.needs_write:
+                await self._attempt(partial(self._try_writing, lease))
+        action, reason = decide(await self._candidate(lease), lease)
+        if reason != self._last_reason:
+            log.info("shard %s: %s, because %s", self._shard, action.name.lower().replace("_", " "), reason)
+            self._last_reason = reason
+        if term is None:
+            if lease is not None and action is not Action.FOLLOW:
+                await self._take(lease, if_not_renewed=action is Action.TAKE_IF_NOT_RENEWED)
+        elif action is Action.STEP_DOWN:
+            self._end(term)
+        elif action is Action.HAND_OVER:
+            await self._hand_over(term)
+        elif self._renewing is not None and self._renewing.done():
+            self._renewing.result()
+            log.warning("shard %s: step down, because the lease is no longer this node's", self._shard)
+            self._end(term)
+        elif self._renewal is not None:
+            self._renewal.loop_ran_at = monotonic()
+
+    async def _try_writing(self, lease: Lease) -> None:
+        await self._run(lambda db: leases.touch(db, lease))
+        self._timer.note_write(monotonic())
+
+    async def _candidate(self, lease: Lease | None) -> Candidate:
+        is_unreachable = has_ended = False
+        if self.term is None and lease is not None and lease.holder and lease.period_s is not None:
+            is_unreachable = self._router.cannot_reach(lease)
+            has_ended = await self._has_session_ended(lease.holder, is_unreachable)
+        return Candidate(
+            self._holder_id,
+            self._address,
+            self._lease_s,
+            leading_epoch=None if self.term is None else self.term.epoch,
+            fenced_out=self.term is not None and self.term.fenced_out,
+            catalog_reachable_for_s=self._watcher.reachable_for_s,
+            epoch_at_start=self._epoch_at_start,
+            lease_ran_out=self._timer.has_run_out,
+            holder_is_unreachable=is_unreachable,
+            holder_session_ended=has_ended,
+        )
+
+    async def _has_session_ended(self, holder: str, is_unreachable: bool) -> bool:
+        """Only a session that was seen counts, and not across an outage, which may have ended them all."""
+        seen, seen_at = self._session_seen
+        was_seen = seen == holder and seen_at >= self._watcher.reachable_since
+        if (was_seen and not is_unreachable) or self._watcher.failures.reason is not None:
+            return False
+        asked_at = monotonic()
+        try:
+            for pause_s in (0, _RECONNECT_S) if was_seen else (0,):
+                await asyncio.sleep(pause_s)
+                if await self._run(lambda db: leases.has_session(db, holder)):
+                    self._session_seen = holder, asked_at
+                    return False
+        except TaoError:  # The lease can still run out.
+            return False
+        return was_seen
+
+    async def _attempt(self, step: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await step()
+        except TaoError as error:
+            self._failures.failed(error)
+
+    async def _take(self, lease: Lease, *, if_not_renewed: bool) -> None:
+        began = monotonic()
+        claim = (self._holder_id, self._address, self._lease_ms)
+
+        def take(connection: Connection) -> bool:
+            self._open_session(connection)
+            return leases.take(connection, lease, *claim, if_not_renewed=if_not_renewed)
+
+        if await self._run(take):
+            self.elections_won += 1
+            self.term = term = self._start_term(lease.epoch + 1)
+            self._renewed(term, began)
+            renew, on_renewed = partial(self._renew, term.epoch), partial(self._renewed, term)
+            self._renewal = Renewal(self._lease_s, renew, on_renewed, self._failures)
+            self._renewing = asyncio.ensure_future(self._threads.run(self._renewal.run))
+            self._announce(term)
+        self._watcher.poll_soon()
+
+    def _renew(self, epoch: int) -> bool:
+        def renew(connection: Connection) -> bool:
+            self._open_session(connection)
+            return leases.renew(connection, self._shard, epoch, self._holder_id, self._lease_ms)
+
+        return self._watcher.catalog.run(Purpose.LEASE, renew)
+
+    def _open_session(self, connection: Connection) -> None:
+        try:
+            leases.open_session(connection, self._holder_id)
+        except DBAPIError as error:  # A server without named locks only makes failover slower.
+            if error.connection_invalidated:
+                raise
+
+    def _renewed(self, term: Term, began: float) -> None:
+        # Another node may date the renewal this much too early.
+        term.lease_until = began + self._lease_s * (1 - RETRY_AFTER)
+
+    def _stop_renewing(self) -> None:
+        if self._renewal is not None:
+            self._renewal.stop()
+        self._renewal = self._renewing = None
+
+    async def _hand_over(self, term: Term) -> None:
+        await term.drain(self._lease_s / 3)
+        self._stop_renewing()
+        try:
+            await self._run(
+                lambda db: leases.give_up(db, self._shard, term.epoch, self._holder_id, self._lease_ms)
+            )
+        finally:
+            self._end(term)  # Only now: the end of the stream sends the followers to look at the lease.
+
+    def _end(self, term: Term) -> None:
+        self._stop_renewing()
+        self.term = None
+        term.close()
+        self._announce(None)
+        self._watcher.poll_soon()
+
+    async def _run(self, work: Callable[[Connection], bool]) -> bool:
+        result = await self._threads.run(self._watcher.catalog.run, Purpose.LEASE, work)
+        self._failures.recovered()
+        return result
+
+    def _view_changed(self) -> None:
+        if self.term is not None:
+            self.term.follow_layout()

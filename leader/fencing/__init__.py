@@ -1,0 +1,1 @@
+"""Raising this leader's fences, and tracking which slots it holds."""

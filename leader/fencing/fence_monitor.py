@@ -1,0 +1,136 @@
+"""Keeps this leader's fences in one database raised, and finds out when they no longer are.
+
+Its probes use the committer's connections, and so keep one alive.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+
+from sqlalchemy import Dialect
+
+from leader.fencing.held_slots import HeldSlots
+from leader.stream import ChangeStream
+from tao.concurrency.background import FailureLog, Signal, Threads
+from tao.messages.peer import Event, SlotSpan
+from tao.model.errors import SetupError, TaoError
+from tao.storage.connections.database import Database
+from tao.storage.connections.pool import Connections
+from tao.storage.connections.schema import require_current_schema
+from tao.storage.rows.fences import (
+    Fence,
+    FenceOwner,
+    raise_fences,
+    read_counters,
+    select_fences,
+    skip_a_sequence,
+    to_fences,
+)
+from tao.storage.rows.identity import Identity, select_identity, to_identity
+from tao.storage.statements.steps import Rows, Steps, select_groups
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 0.05
+_COUNTERS_PER_READ = 2048
+_MAX_PROBE_INTERVAL_S = 1.0
+
+
+class FenceMonitor:
+    def __init__(
+        self,
+        database: Database,
+        cluster_id: str,
+        threads: Threads,
+        writers: Connections,
+        held_slots: HeldSlots,
+        stream: ChangeStream,
+        on_counters: Callable[[Rows], None] | None,
+        lease_s: float,
+    ) -> None:
+        self.confirmed_until = 0.0  # Until then, a recent look at a fence says that nobody else leads.
+        self.failures = FailureLog(log, f"the fences in database {database.name}")
+        self._database = database
+        self._cluster_id = cluster_id
+        self._threads = threads
+        self._writers = writers
+        self._held_slots = held_slots
+        self._stream = stream
+        self._on_counters = on_counters
+        self._interval_s = min(_MAX_PROBE_INTERVAL_S, lease_s / 3)
+        self._incarnation: int | None = None
+        self._wake = Signal()
+
+    def wake(self) -> None:
+        self._wake.notify()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._probe()
+                await self._settle()
+                for span in (raised := self._held_slots.missing()):
+                    await self._raise(*span)
+                for first, last, _owner in raised:
+                    await self._read_counters(first, last)
+                self.failures.recovered()
+            except (TaoError, SetupError) as error:
+                self.failures.failed(error)
+            unfinished = self._held_slots.unsettled or self._held_slots.missing()
+            await self._wake.wait(_RETRY_S if unfinished else self._interval_s)
+
+    async def _probe(self) -> None:
+        if self._incarnation is None:
+            await self._threads.run(require_current_schema, self._database)
+        began = monotonic()
+        slot = self._held_slots.any_held()
+        identity, fence = await self._writers.run(partial(_look, slot=slot))
+        if identity is None or identity[:2] != (self._cluster_id, self._database.name):
+            self._held_slots.release_all()
+            raise SetupError(f"its URL leads to a database that is not this cluster's {self._database.name}")
+        if self._incarnation not in (None, identity.incarnation):
+            log.warning(
+                "database %s was promoted or restored: dropping what came from it", self._database.name
+            )
+            self._held_slots.release_all()
+            self._stream.publish(
+                Event(dropped_slots=[SlotSpan(*span) for span in self._held_slots.wanted_spans()])
+            )
+        self._incarnation = identity.incarnation
+        if slot is not None:
+            if fence is not None and fence.owner == self._held_slots.owner(slot):
+                self.confirmed_until = began + 2 * self._interval_s
+            else:
+                self._held_slots.refused(slot, fence)
+
+    async def _settle(self) -> None:
+        """Makes sure that no transaction of unknown outcome can still commit."""
+        if unsettled := dict(self._held_slots.unsettled):
+            await self._threads.run(self._database.write, partial(skip_a_sequence, slots=unsettled))
+            self._held_slots.settled(unsettled)
+
+    async def _raise(self, first: int, last: int, owner: FenceOwner) -> None:
+        counts = await self._threads.run(
+            self._database.write, lambda db: raise_fences(db, first, last, owner)
+        )
+        if counts.get(owner) == last - first + 1:
+            # Others may have written these slots while they were not ours.
+            self._stream.publish(Event(doubted_slots=[SlotSpan(first, last)]))
+            self._held_slots.raised(first, last, owner)
+        else:
+            self._held_slots.outranked(owner, max(counts, default=owner))
+
+    async def _read_counters(self, first: int, last: int) -> None:
+        """Reads the fences' counters, so that even a slot's first write can skip its read."""
+        for start in range(first, last + 1, _COUNTERS_PER_READ):
+            if self._on_counters is not None and self._held_slots.owner(start) is not None:
+                read = partial(read_counters, first=start, last=min(last, start + _COUNTERS_PER_READ - 1))
+                self._on_counters(await self._writers.run(read))
+
+
+def _look(dialect: Dialect, slot: int | None) -> Steps[tuple[Identity | None, Fence | None]]:
+    identity, fences = yield from select_groups(
+        select_identity(dialect), [] if slot is None else select_fences(dialect, [slot])
+    )
+    return to_identity(identity), next(iter(to_fences(fences)[0].values()), None)

@@ -1,0 +1,108 @@
+"""Tracks the slots of one database that this leader may use. No I/O happens here."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from tao.model.inverses import Inverses
+from tao.model.slot_map import Range
+from tao.model.slots import SLOT_COUNT, spans_of
+from tao.storage.rows.fences import Fence, FenceOwner
+
+Span = tuple[int, int, FenceOwner]
+
+
+class HeldSlots:
+    def __init__(self, epoch: int, fenced_out: Callable[[], None], out_of_date: Callable[[], None]) -> None:
+        # For each slot, the last commit whose outcome is unknown. Its calls wait until that cannot change.
+        self.unsettled: dict[int, object] = {}
+        # They change only with the generation, so they always go with the fences' owners.
+        self.inverses: Inverses = {}
+        self.map_version = 0
+        self._epoch = epoch
+        self._fenced_out = fenced_out
+        self._out_of_date = out_of_date
+        self._wanted: list[Span] = []
+        self._held: list[FenceOwner | None] = [None] * SLOT_COUNT
+        self._missing: list[Span] | None = None  # Kept, since every general read asks. None: not worked out.
+
+    def owner(self, slot: int) -> FenceOwner | None:
+        """This leader's mark on the slot's fence.
+
+        None unless the map gives it the slot and it has raised the fence.
+        """
+        return self._held[slot]
+
+    def settled_owner(self, slot: int) -> FenceOwner | None:
+        """As `owner`, but also None while a commit of unknown outcome could still change the slot."""
+        return None if slot in self.unsettled else self._held[slot]
+
+    def settled_owners(self, slots: Iterable[int]) -> dict[int, FenceOwner]:
+        owners = {slot: owner for slot in slots if (owner := self._held[slot]) is not None}
+        for slot in self.unsettled.keys() & owners if self.unsettled else ():
+            del owners[slot]
+        return owners
+
+    def want(self, ranges: Iterable[Range]) -> None:
+        """Sets the slots that the map gives this leader.
+
+        Others, and those of an older generation, are released.
+        """
+        self._wanted = [
+            (span.first, span.last, FenceOwner(span.placement.generation, self._epoch)) for span in ranges
+        ]
+        held: list[FenceOwner | None] = [None] * SLOT_COUNT
+        for first, last, owner in self._wanted:
+            held[first : last + 1] = [owner if old == owner else None for old in self._held[first : last + 1]]
+        self._held, self._missing = held, None
+
+    def wanted_spans(self) -> list[tuple[int, int]]:
+        return [(first, last) for first, last, _owner in self._wanted]
+
+    def missing(self) -> list[Span]:
+        """The spans whose fences are still to be raised."""
+        if self._missing is None:
+            self._missing = self._find_missing()
+        return self._missing
+
+    def _find_missing(self) -> list[Span]:
+        return [
+            (start, end, owner)
+            for first, last, owner in self._wanted
+            if None in self._held[first : last + 1]
+            for start, end in spans_of(slot for slot in range(first, last + 1) if self._held[slot] is None)
+        ]
+
+    def any_held(self) -> int | None:
+        return next((first for first, _last, _owner in self._wanted if self._held[first] is not None), None)
+
+    def raised(self, first: int, last: int, owner: FenceOwner) -> None:
+        for start, end, wanted in self._wanted:  # The map may have changed meanwhile.
+            start, end = max(first, start), min(last, end)
+            if wanted == owner and start <= end:
+                self._held[start : end + 1] = [owner] * (end - start + 1)
+        self._missing = None
+
+    def unsettle(self, slots: Iterable[int]) -> None:
+        self.unsettled.update(dict.fromkeys(slots, object()))
+
+    def settled(self, commits: Mapping[int, object]) -> None:
+        self.unsettled = {
+            slot: last for slot, last in self.unsettled.items() if commits.get(slot) is not last
+        }
+
+    def release_all(self) -> None:
+        self._held, self._missing = [None] * SLOT_COUNT, None
+
+    def refused(self, slot: int, fence: Fence | None) -> None:
+        """Records that a fence did not admit this leader."""
+        mine = self._held[slot]
+        if mine is not None and (fence is None or fence.owner != mine):
+            self._held[slot] = self._missing = None
+            if fence is not None:
+                self.outranked(mine, fence.owner)
+        self._out_of_date()
+
+    def outranked(self, mine: FenceOwner, other: FenceOwner) -> None:
+        if other.generation == mine.generation and other.epoch > mine.epoch:
+            self._fenced_out()
+        else:
+            self._out_of_date()

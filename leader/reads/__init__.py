@@ -1,0 +1,1 @@
+"""Answering misses from a database or a replica."""

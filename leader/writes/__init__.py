@@ -1,0 +1,1 @@
+"""Planning writes, and committing them in batches."""

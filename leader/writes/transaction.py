@@ -1,0 +1,214 @@
+"""One batch of writes as one transaction.
+
+It takes two round trips: lock and read; then write and commit. If the leader can guess the rows, the second
+goes alone, and checks the guess.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from sqlalchemy import Dialect, Table
+
+from leader.writes.object_plan import ObjectPlan
+from leader.writes.pair_plan import Joining, PairPlan, partner_of
+from tao.messages.peer import Change
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
+from tao.model.inverses import EdgeKey, Inverses
+from tao.model.keys import list_key, split_list_key
+from tao.model.limits import KIB, Limits
+from tao.model.packed import Row
+from tao.model.slots import slot_of
+from tao.model.writes import Write, slot_of_write
+from tao.storage.moves import move_log
+from tao.storage.rows import edges, objects, outbox
+from tao.storage.rows.fences import Fence, FenceOwner, FenceState, write_counters
+from tao.storage.rows.key_joins import Key
+from tao.storage.rows.objects import ObjectRow
+from tao.storage.statements import tables
+from tao.storage.statements.steps import LONG_WORK, Last, Steps
+from tao.storage.writes.locked_rows import ClockReading, Stored, lock_rows
+
+# Of a full batch. Weight counts writes, and their data.
+BATCH_WEIGHT = 256
+
+_STORED_BYTES_ON_THE_LOOP = 32 * KIB
+_KEEP_FIELDS = (ObjectAction.PATCH, ObjectAction.INCREMENT)
+
+
+@dataclass(slots=True)
+class Batch:
+    writes: Sequence[Write]
+    owners: Mapping[int, FenceOwner]  # Of the slots that it may use. There is at least one.
+    limits: Limits
+    inverses: Inverses
+    map_version: int = 0
+    # What each list that is to be recounted was found to be off by.
+    corrections: Mapping[bytes, int] = field(default_factory=dict)
+    weight: int = 0
+
+    @property
+    def is_large(self) -> bool:
+        """It is planned on a thread."""
+        return self.weight > 2 * BATCH_WEIGHT
+
+    def partner_of(self, write: Write) -> EdgeKey | None:
+        """The other direction of its edge, if the transaction reads that too."""
+        partner = partner_of(self.inverses, write) if self.inverses else None
+        return partner if partner is not None and partner.slot in self.owners else None
+
+
+@dataclass(slots=True)
+class Outcome:
+    results: list[WriteResult | None]  # None: refused, because the slot is not this leader's to write.
+    changes: list[Change] = field(default_factory=list)
+    fences: dict[int, Fence] = field(default_factory=dict)  # As they were left.
+    refusing_fences: dict[int, Fence | None] = field(default_factory=dict)
+    clock: ClockReading | None = None
+
+
+class BatchPlan:
+    """What the writes do to the stored rows, which it changes in place."""
+
+    def __init__(self, batch: Batch, stored: Stored, slots: Collection[int]) -> None:
+        """`slots` are those whose fences were looked for."""
+        owners = batch.owners
+        fences = {slot: fence for slot, fence in stored.fences.items() if fence.admits(owners[slot])}
+        sequences = [fence.last_sequence for fence in fences.values()]
+        self.edges = PairPlan(
+            stored.heads,
+            stored.rows,
+            stored.now_ms,
+            batch.corrections,
+            batch.inverses,
+            stored.in_outbox,
+            fences,
+            batch.map_version,
+        )
+        self.objects = ObjectPlan(stored.objects, stored.now_ms, batch.limits.max_object_data)
+        results: list[WriteResult | None] = []
+        for write in batch.writes:
+            if (fence := fences.get(slot_of_write(write))) is None:
+                results.append(None)
+            elif isinstance(write, EdgeWrite):
+                results.append(self.edges.admit(write, fence))
+            else:
+                results.append(self.objects.apply(write, fence))
+        self.changed_fences = [
+            fence
+            for fence, before in zip(fences.values(), sequences, strict=True)
+            if fence.last_sequence > before
+        ]
+        self.outcome = Outcome(results, self.edges.changes() + self.objects.changes(), fences)
+        if len(fences) < len(slots):
+            self.outcome.refusing_fences = {
+                slot: stored.fences.get(slot) for slot in slots if slot not in fences
+            }
+
+
+def read_and_write(dialect: Dialect, batch: Batch) -> Steps[Outcome]:
+    if batch.is_large:
+        yield LONG_WORK
+    keys: dict[Key, None] = {}
+    moves: list[EdgeWrite] = []
+    edits: list[ObjectWrite] = []
+    is_joining = False
+    for write in batch.writes:
+        if (slot := slot_of_write(write)) not in batch.owners:
+            continue
+        if isinstance(write, ObjectWrite):
+            keys[Key(slot, object_id=write.id)] = None
+            if write.action in _KEEP_FIELDS:
+                edits.append(write)
+            continue
+        keys[Key(slot, write.assoc_type, write.from_id, write.to_id)] = None
+        if (partner := batch.partner_of(write)) is not None:
+            keys[Key(*partner.row_key)] = None
+        is_joining = is_joining or isinstance(write, Joining)
+        if write.new_type is not None:
+            keys[Key(slot, write.new_type, write.from_id, write.to_id)] = None
+            moves.append(write)
+    if not keys:
+        return Outcome([None] * len(batch.writes))
+    stored, clock = yield from lock_rows(dialect, list(keys), with_outbox=is_joining)
+    if moves:
+        yield from _load_moved_data(dialect, moves, stored.rows, batch.limits.max_message)
+    if edits:
+        yield from _load_kept_fields(dialect, edits, stored.objects, batch.limits.max_message)
+    plan = BatchPlan(batch, stored, {key.slot for key in keys})
+    plan.outcome.clock = clock
+    yield _statements(dialect, plan, edges.write_rows(dialect, plan.edges.changed_rows))
+    return plan.outcome
+
+
+def add_new_edges(dialect: Dialect, batch: Batch) -> Steps[Outcome]:
+    """For a batch that only adds edges. It reads their lists alone, and fails if one of them exists."""
+    if batch.is_large:
+        yield LONG_WORK
+    lists = set()
+    for write in batch.writes:
+        assert isinstance(write, EdgeWrite)
+        lists.add((write.assoc_type, write.from_id))
+        if (partner := batch.partner_of(write)) is not None:
+            lists.add((partner.assoc_type, partner.from_id))
+    keys = [Key(*each) for each in sorted([(slot_of(id_), type_, id_) for type_, id_ in lists])]
+    if not (keys := [key for key in keys if key.slot in batch.owners]):
+        return Outcome([None] * len(batch.writes))
+    stored, clock = yield from lock_rows(dialect, keys, with_outbox=False)
+    plan = BatchPlan(batch, stored, {key.slot for key in keys})
+    plan.outcome.clock = clock
+    yield _statements(dialect, plan, edges.insert_rows(dialect, plan.edges.changed_rows))
+    return plan.outcome
+
+
+def _statements(dialect: Dialect, plan: BatchPlan, for_edges: list[str]) -> Last:
+    statements = Last(for_edges)
+    if heads := plan.edges.changed_heads:
+        statements += edges.write_heads(dialect, heads)
+    if changed := plan.objects.changed_rows:
+        statements += objects.write_objects(dialect, changed)
+    if plan.edges.outbox:
+        statements += outbox.write_versions(dialect, plan.edges.outbox)
+    if moving := {each.slot: each for each in plan.changed_fences if each.state == FenceState.LOGGING}:
+        written = (each for each in _written_keys(plan) if each[1][0] in moving)
+        statements += move_log.write_keys(
+            dialect, ((table, key, moving[key[0]].last_sequence) for table, key in written)
+        )
+    statements += write_counters(dialect, plan.changed_fences)
+    return statements
+
+
+def _written_keys(plan: BatchPlan) -> Iterator[tuple[Table, tuple[int, ...]]]:
+    for key in plan.edges.changed_heads:
+        assoc_type, from_id = split_list_key(key)
+        of_list = (slot_of(from_id), assoc_type, from_id)
+        yield tables.edge_list, of_list
+        yield from ((tables.edge, (*of_list, to_id)) for to_id in plan.edges.changed_rows.get(key, ()))
+    yield from ((tables.outbox, edge.row_key) for edge in plan.edges.outbox)
+    yield from ((tables.graph_object, (slot_of(each), each)) for each in plan.objects.changed_rows)
+
+
+def _load_moved_data(
+    dialect: Dialect, writes: Sequence[EdgeWrite], rows: dict[bytes, dict[int, Row]], budget: int
+) -> Steps[None]:
+    """Only an edge that changes type has its data written again, and so needs it loaded."""
+    large = {}
+    for write in writes:
+        if write.action == EdgeAction.CHANGE_TYPE:
+            key = list_key(write.assoc_type, write.from_id)
+            if (row := rows[key].get(write.to_id)) is not None and row.data is None:
+                large[key, row.to_id] = key, row
+    if large:
+        yield LONG_WORK
+        loaded = yield from edges.load_large_data(dialect, list(large.values()), budget)
+        for (key, to_id), row in zip(large, loaded, strict=False):
+            rows[key][to_id] = row
+
+
+def _load_kept_fields(
+    dialect: Dialect, writes: Sequence[ObjectWrite], rows: dict[int, ObjectRow], budget: int
+) -> Steps[None]:
+    """Of the objects whose writes keep some of their fields."""
+    kept = {write.id: rows[write.id] for write in writes if write.id in rows}.values()
+    if sum(row.stored_size for row in kept) > _STORED_BYTES_ON_THE_LOOP:
+        yield LONG_WORK
+    yield from objects.load_large_fields(dialect, kept, budget)

@@ -1,0 +1,1 @@
+"""How one cache entry is laid out in bytes."""

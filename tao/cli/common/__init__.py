@@ -1,0 +1,1 @@
+"""Options, prompts and output that commands share."""

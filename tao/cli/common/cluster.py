@@ -1,0 +1,51 @@
+"""Opening the cluster that --db names. Only commands that need SQL libraries import this."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from tao.admin.session import AdminSession, admin_session
+from tao.catalog.databases import Databases
+from tao.catalog.records import read_view
+from tao.catalog.setup import open_catalog
+from tao.catalog.view import ClusterView
+from tao.settings import Settings, load_settings
+from tao.storage.connections.database import Database
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    settings: Settings
+    databases: Databases
+
+    @property
+    def catalog(self) -> Database:
+        return self.databases.catalog
+
+    def view(self) -> ClusterView:
+        """From here on, the command refuses another cluster's database at the catalog's address."""
+        view = self.catalog.read(read_view)
+        self.catalog.cluster_id = self.catalog.cluster_id or view.layout.cluster_id
+        return view
+
+    def in_session(self, work: Callable[[AdminSession], Awaitable[T]]) -> T:
+        async def run() -> T:
+            async with admin_session(self.settings, self.databases) as session:
+                return await work(session)
+
+        logging.getLogger("tao").addHandler(
+            logging.NullHandler()
+        )  # A command fails with one line, not a log.
+        return asyncio.run(run())
+
+
+@contextmanager
+def open_cluster(db: str | None) -> Iterator[Cluster]:
+    settings = load_settings(db=db)
+    with closing(Databases(open_catalog(settings.catalog_url))) as databases:
+        yield Cluster(settings, databases)

@@ -1,0 +1,48 @@
+"""Arguments and output that `tao assoc` and `tao object` share."""
+
+from base64 import b64encode
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, NoReturn
+
+import typer
+
+from tao.cli.common.options import print_json
+
+# Lets `-5` through as an argument. A mistyped option then fails as an argument that does not fit.
+NEGATIVE_IDS = {"ignore_unknown_options": True}
+
+TypeArgument = Annotated[str, typer.Argument(metavar="TYPE", help="The type's number or name.")]
+StrongOption = Annotated[bool, typer.Option("--strong", help="Confirm the answer against the database.")]
+IfVersionOption = Annotated[
+    int | None,
+    typer.Option("--if-version", metavar="N", help="Only at this version; 0 means only if absent."),
+]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def report(as_json: bool, value: object, text: str) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        print(text)
+
+
+def fail(as_json: bool, value: object, text: str) -> NoReturn:
+    """What was asked for is not there. A script still gets its JSON."""
+    if as_json:
+        print_json(value)
+    typer.echo(f"tao: {text}", err=True)
+    raise typer.Exit(1)
+
+
+def blob_json(blob: bytes) -> dict[str, str]:
+    return {"base64": b64encode(blob).decode()}
+
+
+def show_time(time_ms: int) -> str:
+    try:
+        moment = _EPOCH + timedelta(milliseconds=time_ms)
+    except OverflowError:  # Any 64-bit number is a time, but not every one is a date.
+        return str(time_ms)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,125 @@
+"""`tao import` and `tao export`."""
+
+import sys
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+from tao.bulk.edgelist.options import DateOrder, Dialect, ReadOptions, TimeUnit
+from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, printable, resolve_type
+from tao.model.errors import SetupError
+
+_RETRY_FOR_S = 60.0
+_TYPE_HELP = "The type, by number or name."
+
+ObjectsOption = Annotated[bool, typer.Option("--objects", help="Objects, as JSON lines, instead of edges.")]
+RetryOption = Annotated[
+    float,
+    typer.Option(
+        "--retry-for", min=0, metavar="SECONDS", help="How long to wait out a failover or an overload."
+    ),
+]
+
+
+def _reading(description: str, metavar: str | None = None, **more: Any) -> Any:
+    return typer.Option(
+        help=description, metavar=metavar, rich_help_panel="If the file does not show it", **more
+    )
+
+
+def import_command(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="An edge list, or - for standard input.")],
+    type_: Annotated[str | None, typer.Option("--type", metavar="TYPE", help=_TYPE_HELP)] = None,
+    objects: ObjectsOption = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the file and show how it is understood. Needs no server.")
+    ] = False,
+    columns: Annotated[
+        str | None, _reading("Such as from,to,-,time (- ignores one), or from=user,to=friend.", "LIST")
+    ] = None,
+    separator: Annotated[str | None, _reading("space, tab, or a character.", "CHAR")] = None,
+    dialect: Annotated[Dialect | None, _reading("Quotes, or the backslashes of mysql --batch.")] = None,
+    encoding: Annotated[
+        str | None, _reading("Such as cp1252 or gbk; binary keeps the bytes.", "NAME")
+    ] = None,
+    skip: Annotated[int, _reading("Lines to leave out at the top.", "N", min=0)] = 0,
+    time_unit: Annotated[TimeUnit | None, _reading("Of times that are numbers.")] = None,
+    dates: Annotated[DateOrder | None, _reading("Of dates such as 01/02/2024.")] = None,
+    timezone: Annotated[str | None, _reading("Of dates that name none. Default: UTC.", "ZONE")] = None,
+    thousands: Annotated[str | None, _reading("The mark in 1,234 or 1.234, or none.", "CHAR")] = None,
+    max_data: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="BYTES", help="The server's limit on data, if it was changed."),
+    ] = None,
+    retry_for: RetryOption = _RETRY_FOR_S,
+    server: ServerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Load an edge list: from, to and optionally time, rank and data. Safe to repeat."""
+    from tao.bulk import importer
+    from tao.cli.common.progress_bar import progress_bar
+    from tao.cli.data.import_report import dry_run_lines, summary_lines
+
+    if thousands not in (None, ",", ".", "none"):
+        raise SetupError("--thousands takes ',' or '.' or none")
+    options = ReadOptions(
+        columns=columns,
+        separator=separator,
+        dialect=dialect,
+        encoding=encoding,
+        skip=skip,
+        time_unit=time_unit,
+        dates=dates,
+        timezone=timezone,
+        thousands=thousands,
+        max_data=max_data,
+    )
+    content: importer.Content[Any] = importer.OBJECTS if objects else importer.EDGES
+    if dry_run:
+        report = importer.check_file(file, content, options, progress_bar)
+        lines = dry_run_lines(report)
+    elif type_ is None:
+        raise SetupError("say which type to import into, as in --type 1")
+    else:
+        with open_client(server) as client:
+            client.cluster_map()  # A wrong address fails now, not after a long check and a long wait.
+            report = importer.import_file(
+                client, file, resolve_type(client, type_), content, options, retry_for, progress_bar
+            )
+        lines = summary_lines(report, file)
+    if as_json:
+        print_json(report)
+    else:
+        print(*lines, sep="\n")
+
+
+def export_command(
+    type_: Annotated[str, typer.Option("--type", metavar="TYPE", help=_TYPE_HELP)],
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Compressed if it ends in .gz; - is standard output."
+        ),
+    ] = "-",
+    objects: ObjectsOption = False,
+    retry_for: RetryOption = _RETRY_FOR_S,
+    server: ServerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write every edge of a type as CSV, which `tao import` reads back exactly."""
+    from tao.bulk.exporter import export_type
+    from tao.cli.common.progress_bar import progress_bar
+
+    if as_json and output == "-":
+        raise SetupError("--json prints a report, so the rows need --output FILE")
+    with open_client(server) as client:
+        client.cluster_map()  # A wrong address fails now, not after a long wait.
+        number = resolve_type(client, type_)
+        # A bar and the rows would overwrite each other on one terminal.
+        progress = partial(progress_bar, quiet=output == "-" and sys.stdout.isatty())
+        rows = export_type(client, number, output, objects=objects, retry_for_s=retry_for, progress=progress)
+    if as_json:
+        print_json({"type": number, "rows": rows, "output": output})
+    elif output != "-":
+        typer.echo(f"Exported {rows:,} rows of type {number} to {printable(output)}.", err=True)

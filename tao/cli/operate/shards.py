@@ -1,0 +1,106 @@
+"""`tao shard`: the cache tier."""
+
+from typing import Annotated
+
+import typer
+
+from tao.cli.common.option_groups import with_groups
+from tao.cli.common.options import DbOption, JsonOption
+from tao.cli.common.proposals import Proposal, report_done
+from tao.cli.operate.move_options import MoveOptions, SlotChoice, WeightOption
+
+app = typer.Typer(no_args_is_help=True, help="Grow and shrink the cache tier, and change leaders.")
+
+Name = Annotated[str, typer.Argument(help="The shard's name, such as s1.")]
+NodesOption = Annotated[
+    int,
+    typer.Option("--nodes", min=1, max=1000, help="How many it should have. `tao status` warns of fewer."),
+]
+WarmOption = Annotated[
+    bool, typer.Option("--warm", help="First copy the most recently used entries to the target's nodes.")
+]
+
+
+@app.command()
+def add(name: Name, nodes: NodesOption = 1, db: DbOption = None, as_json: JsonOption = False) -> None:
+    """Add a shard. It has no slots until a rebalance or a move."""
+    from tao.admin.shards import add_shard
+    from tao.cli.common.cluster import open_cluster
+
+    with open_cluster(db) as cluster:
+        cluster.catalog.write(lambda connection: add_shard(connection, name, nodes))
+    hint = f"Start its nodes with `tao serve --shard {name}`, then run `tao shard rebalance`."
+    report_done(as_json, {"shard": name}, f"Added shard {name}. {hint}")
+
+
+@app.command("set")
+def set_command(name: Name, nodes: NodesOption, db: DbOption = None, as_json: JsonOption = False) -> None:
+    """Change how many nodes a shard should have."""
+    from tao.admin.shards import set_wanted_nodes
+    from tao.cli.common.cluster import open_cluster
+
+    with open_cluster(db) as cluster:
+        cluster.catalog.write(lambda connection: set_wanted_nodes(connection, name, nodes))
+    report_done(as_json, {"shard": name, "wanted_nodes": nodes}, f"Shard {name} wants {nodes} nodes.")
+
+
+@app.command()
+@with_groups
+def remove(
+    name: Name,
+    warm: WarmOption = False,
+    db: DbOption = None,
+    *,
+    proposal: Proposal,
+) -> None:
+    """Move a shard's slots to the others, and take it out of the cluster."""
+    from tao.admin.shards import remove_empty_shard
+    from tao.catalog.moves import Tier
+    from tao.cli.common.cluster import open_cluster
+    from tao.cli.operate.relocation import Relocation
+
+    proposal.about({"shard": name})
+    with open_cluster(db) as cluster:
+        if Relocation(cluster, Tier.SHARD, proposal, warm=warm).drain(name):
+            cluster.catalog.write(lambda connection: remove_empty_shard(connection, name))
+            proposal.done(f"Removed shard {name}. Its nodes forward every call until they are stopped.")
+
+
+@app.command()
+@with_groups
+def rebalance(options: MoveOptions, weights: WeightOption = None, warm: WarmOption = False) -> None:
+    """Spread the slots evenly over the shards, moving as few as possible."""
+    with options.relocation("shard", warm=warm) as relocation:
+        relocation.rebalance(weights or [])
+
+
+@app.command()
+@with_groups
+def move(choice: SlotChoice, options: MoveOptions, warm: WarmOption = False) -> None:
+    """Give some slots to a shard."""
+    with options.relocation("shard", warm=warm) as relocation:
+        relocation.move(choice.to, choice.slots, choice.source, choice.count)
+
+
+@app.command()
+@with_groups
+def switchover(
+    name: Annotated[str, typer.Argument(help="The shard.")] = "s0",
+    to: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="The next leader. Default: any.")
+    ] = None,
+    db: DbOption = None,
+    *,
+    proposal: Proposal,
+) -> None:
+    """Have a shard's leader hand over to another of its nodes."""
+    from tao.admin.switchover import choose_successor, switch_over
+    from tao.cli.common.cluster import open_cluster
+
+    with open_cluster(db) as cluster:
+        view = cluster.view()
+        successor = choose_successor(view, name, to)
+        proposal.about({"shard": name, "from": view.leader_of(name), "to": successor})
+        if proposal.accepted([f"Hand shard {name} over from {view.leader_of(name)} to {successor}."]):
+            switch_over(cluster.catalog, view, name, successor)
+            proposal.done(f"{successor} leads shard {name}.")

@@ -1,0 +1,109 @@
+"""`tao type`: optional facts about edge types."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tao.cli.common.options import DbOption, JsonOption, print_json
+from tao.cli.common.proposals import report_done
+from tao.cli.common.type_names import type_number
+
+if TYPE_CHECKING:
+    from tao.model.edge_types import TypeRecord
+
+app = typer.Typer(no_args_is_help=True, help="Name types, and give them inverses.")
+
+_NODES_WAIT_S = 2.0
+
+
+@app.command("set")
+def set_command(
+    assoc_type: Annotated[str, typer.Argument(metavar="TYPE", help="Its number, or its name.")],
+    name: Annotated[
+        str | None, typer.Option(metavar="N", help="Works wherever a command takes a type.")
+    ] = None,
+    inverse: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TYPE",
+            help="Kept in step, for good; it may be the type itself. Existing edges are filled in.",
+        ),
+    ] = None,
+    after_target: Annotated[
+        bool | None,
+        typer.Option(
+            "--after-target/--no-after-target", help="No edge is older than the object that it points to."
+        ),
+    ] = None,
+    db: DbOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Set facts about a type. Safe to repeat."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn
+
+    from tao.admin.nodes import wait_for_layout
+    from tao.admin.session import AdminSession
+    from tao.admin.types import fill_in_inverse, set_type
+    from tao.cli.common.cluster import open_cluster
+    from tao.net.tls import peer_tls
+
+    async def take_effect(session: AdminSession) -> None:
+        if inverse is not None:
+            console = Console(stderr=True)
+            columns = (SpinnerColumn(), TextColumn("Filling in the inverse: {task.completed:,} edges"))
+            with Progress(
+                *columns, console=console, transient=True, disable=not console.is_terminal
+            ) as progress:
+                task = progress.add_task("", total=None)
+                await fill_in_inverse(session, number, lambda edges: progress.advance(task, edges))
+        # So that the next command can use the name, through any node.
+        await wait_for_layout(await session.fresh_view(), peer_tls(cluster.settings), _NODES_WAIT_S)
+
+    with open_cluster(db) as cluster:
+        names = _names(cluster.view().layout.types)
+        number = type_number(assoc_type, lambda: names)
+        other = None if inverse is None else type_number(inverse, lambda: {name: number} | names)
+        cluster.catalog.write(lambda connection: set_type(connection, number, name, other, after_target))
+        cluster.in_session(take_effect)
+        report_done(as_json, _describe(cluster.view().layout.types[number]), f"Type {number} is set.")
+
+
+@app.command("list")
+def list_command(db: DbOption = None, as_json: JsonOption = False) -> None:
+    """List the types of which anything has been set."""
+    from tao.cli.common.cluster import open_cluster
+    from tao.cli.common.tables import print_table
+
+    with open_cluster(db) as cluster:
+        types = list(map(_describe, cluster.view().layout.types.values()))
+    if as_json:
+        print_json(types)
+        return
+    facts = ("primary", "filling", "after_target")
+    rows = [
+        (
+            each["type"],
+            each["name"] or "",
+            "" if each["inverse"] is None else each["inverse"],
+            " ".join(fact for fact in facts if each[fact]),
+        )
+        for each in types
+    ]
+    print_table(["Type", "Name", "Inverse", "Facts"], rows)
+
+
+def _names(types: Mapping[int, "TypeRecord"]) -> dict[str | None, int]:
+    return {record.name: number for number, record in types.items()}
+
+
+def _describe(record: "TypeRecord") -> dict[str, object]:
+    return {
+        "type": record.assoc_type,
+        "name": record.name,
+        "inverse": record.inverse,
+        "primary": record.is_primary,
+        "filling": record.phase == "filling",
+        "after_target": record.after_target,
+    }

@@ -1,0 +1,1 @@
+"""Commands that set up a cluster or start nodes."""

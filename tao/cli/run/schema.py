@@ -1,0 +1,42 @@
+"""`tao init` and `tao migrate`."""
+
+from typing import Annotated
+
+import typer
+
+from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json
+
+
+def init_command(
+    db: DbOption = None,
+    shards: Annotated[int, typer.Option(min=1, max=1024, help="Start with this many: s0, s1 and so on.")] = 1,
+    as_json: JsonOption = False,
+) -> None:
+    """Create a cluster, with shard s0 and database db0. Safe to repeat."""
+    from tao.catalog.setup import init_cluster
+    from tao.settings import load_settings
+
+    settings = load_settings(db=db)
+    created = init_cluster(settings.catalog_url, shards, settings.limits)
+    if as_json:
+        print_json({"created": created})
+    else:
+        print(
+            "Created the cluster. Start a node with `tao serve`."
+            if created
+            else "The cluster exists already."
+        )
+
+
+def migrate_command(db: DbOption = None, as_json: JsonOption = False) -> None:
+    """Bring every database of the cluster to the current schema."""
+    from tao.catalog.setup import migrate_cluster
+    from tao.storage.statements.tables import REVISION
+
+    report = []
+    for name, before in migrate_cluster(catalog_url(db)):
+        report.append({"database": name, "from": before, "to": REVISION})
+        if not as_json:
+            print(f"{name}: {'already at' if before == REVISION else 'migrated to'} schema {REVISION}")
+    if as_json:
+        print_json(report)

@@ -1,0 +1,93 @@
+"""The asyncio client."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import closing
+from typing import Any, Self, TypeVar
+
+from tao.client.connections.async_pool import AsyncPool
+from tao.client.methods.base import Awaiting, Pager
+from tao.client.methods.cluster import Methods
+from tao.client.requests.attempts import Request
+from tao.client.requests.retries import Lost
+from tao.client.requests.steps import Work
+from tao.model.errors import TaoError
+
+R = TypeVar("R")
+
+
+class AsyncClient(Methods, Awaiting):
+    """`Client` for asyncio: await its methods, and use `async for` on its iterators. Tasks may share it."""
+
+    # A connection belongs to the loop that made it, and a client may outlive an `asyncio.run`.
+    _pools: dict[tuple[asyncio.AbstractEventLoop, str], AsyncPool]
+
+    async def close(self) -> None:
+        """Calls in flight finish first; later ones raise RuntimeError."""
+        self._closed = True
+        for key in list(self._pools):
+            self._retire(key)
+        await asyncio.sleep(0)  # Transports release their sockets on the loop's next turn.
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def _start_pools(self) -> None:
+        # After a fork the old ones are only dropped: closing would unregister them from the parent's loop.
+        self._pools = {}
+
+    def _retire(self, key: tuple[asyncio.AbstractEventLoop, str]) -> None:
+        pool, loop = self._pools.pop(key, None), key[0]
+        if pool and loop is asyncio.get_running_loop():
+            pool.close()
+        elif pool and not loop.is_closed():
+            loop.call_soon_threadsafe(pool.close)
+
+    def _new_pool(self, loop: asyncio.AbstractEventLoop, address: str) -> AsyncPool:
+        if self._closed:
+            raise RuntimeError("the client is closed")
+        for key in list(self._pools):
+            if key[0].is_closed() or key[1] not in self._state.chooser.nodes:
+                self._retire(key)
+        pool = self._pools[loop, address] = AsyncPool(
+            address, self._pool_size, self._state.connect_timeout_s, self._credentials
+        )
+        return pool
+
+    async def _run(self, work: Work[Any]) -> Any:
+        if isinstance(work, Request):
+            return await self._perform(work)
+        with closing(work):
+            try:
+                request = next(work)
+                while True:
+                    request = work.send(await self._perform(request))
+            except StopIteration as done:
+                return done.value
+
+    async def _perform(self, request: Request) -> Any:
+        loop = asyncio.get_running_loop()
+        while True:
+            address = request.prepare(self._state)
+            pool = self._pools.get((loop, address)) or self._new_pool(loop, address)
+            try:
+                reply = await pool.exchange(request.message, request.wait_s, request.sends_write())
+            except (Lost, TaoError) as error:
+                request.fail(error)
+            else:
+                if request.accept(reply):
+                    return request.result
+            if request.pause_s:
+                await asyncio.sleep(request.pause_s)
+
+    async def _iterate(self, pager: Pager[R]) -> AsyncIterator[R]:
+        cursor = None
+        while True:
+            page = await self._run(pager(cursor))
+            for item in page.items:
+                yield item
+            if (cursor := page.cursor) is None:
+                return

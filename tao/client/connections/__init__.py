@@ -1,0 +1,1 @@
+"""The clients' sockets, blocking and asyncio."""

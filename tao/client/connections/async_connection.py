@@ -1,0 +1,206 @@
+"""One connection of the asyncio client, which many calls share if its node answers out of order.
+
+- A call that was sent stays in `_calls` until its reply comes, even if its caller has left. So a late
+  reply is known for what it is, and the node is never given more than it will read.
+- If it is shared, calls made in one turn of the loop leave in one write. Until then they can be taken back.
+- If calls wait and nothing comes, the node is pinged. If still nothing comes, the connection is *silent*:
+  it takes no more calls, and closes when its last caller leaves.
+"""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+from tao.client.connections.credentials import ASK_FOR_OUT_OF_ORDER, Credentials, check_authenticate_reply
+from tao.client.requests.calls import call_id, frame_end, not_a_reply
+from tao.client.requests.retries import Lost
+from tao.client.requests.steps import has_input
+from tao.model.errors import Overloaded
+from tao.model.limits import KIB
+
+# Half of the waiting calls at which a node stops reading a connection, and so stops answering its hits.
+MAX_CALLS = 1024
+# Of unanswered calls. Those that follow a large one go elsewhere, and do not wait for it to be sent.
+MAX_BYTES = 256 * KIB
+
+
+@dataclass(eq=False, slots=True)
+class Exchange:
+    """One message, and the wait for its reply."""
+
+    message: bytes
+    reply: asyncio.Future[bytes]
+    is_write: bool = False
+    connection: "AsyncConnection | None" = None
+    sent: bool = False
+
+    def fail(self, error: Exception) -> None:
+        if not self.reply.done():
+            self.reply.set_exception(error)
+
+
+class AsyncConnection(asyncio.Protocol):
+    def __init__(
+        self, address: str, connect_timeout_s: float, on_room: Callable[[], None], on_loss: Callable[[], None]
+    ) -> None:
+        """`on_room` is called when it may take more calls, and `on_loss` when it falls silent or closes."""
+        self.is_shared = False
+        self.is_silent = False
+        self.is_closed = False
+        self._loop = asyncio.get_running_loop()
+        self.heard_at = self._loop.time()
+        self._address = address
+        self._connect_timeout_s = connect_timeout_s
+        self._on_room = on_room
+        self._on_loss = on_loss
+        self._calls: dict[bytes, Exchange] = {}
+        self._call_bytes = 0
+        self._unsent: dict[bytes, Exchange] = {}
+        self._callers: set[Exchange] = set()
+        self._received = bytearray()
+        self._heard = False  # Since the watch was last set.
+        self._watch: asyncio.TimerHandle | None = None
+
+    async def introduce(self, credentials: Credentials) -> None:
+        options = credentials.check_options_reply(await self._send_own(ASK_FOR_OUT_OF_ORDER))
+        if credentials.authenticate_call is not None:
+            check_authenticate_reply(await self._send_own(credentials.authenticate_call))
+        self.is_shared = bool(options.out_of_order)
+
+    def is_idle(self) -> bool:
+        return not self._calls
+
+    def has_callers(self) -> bool:
+        return bool(self._callers)
+
+    def has_room(self) -> bool:
+        if self.is_closed or self.is_silent:
+            return False
+        return len(self._calls) < (MAX_CALLS if self.is_shared else 1) and self._call_bytes < MAX_BYTES
+
+    def has_hung_up(self) -> bool:
+        """The loop may not have seen it yet. While replies are due, there is no telling."""
+        if self._transport.is_closing():
+            return True
+        return len(self._calls) == len(self._unsent) and has_input(self._socket.fileno())
+
+    def send(self, exchange: Exchange) -> None:
+        """The caller must `leave` in the end."""
+        if call_id(exchange.message) in self._calls:
+            exchange.fail(Overloaded(f"a call to {self._address} with this sequence id is still unanswered"))
+            return
+        exchange.connection = self
+        self._callers.add(exchange)
+        self._queue(exchange)
+
+    def leave(self, exchange: Exchange) -> None:
+        self._callers.discard(exchange)
+
+    def close(self, cause: Exception | None = None) -> None:
+        if self.is_closed:
+            return
+        self.is_closed = True
+        self._transport.abort()
+        if self._watch is not None:
+            self._watch.cancel()
+        for exchange in self._calls.values():
+            exchange.fail(Lost(self._address, cause or ConnectionError(), sent=exchange.sent))
+        self._calls, self._unsent, self._received = {}, {}, bytearray()
+        self._loop.call_soon(self._on_loss)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast("asyncio.Transport", transport)
+        self._socket = transport.get_extra_info("socket")
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.close(error)
+
+    def eof_received(self) -> None:
+        self.close()
+
+    def data_received(self, data: bytes) -> None:
+        self.heard_at, self._heard, self.is_silent = self._loop.time(), True, False
+        received, start = self._received, 0
+        received += data
+        try:
+            while end := frame_end(received, start, len(received)):
+                self._deliver(bytes(received[start:end]))
+                start = end
+            del received[:start]
+            if received and not self._calls:
+                raise not_a_reply()
+        except ConnectionError as error:
+            self.close(error)
+        self._on_room()
+
+    def _deliver(self, reply: bytes) -> None:
+        key = call_id(reply)
+        if key not in self._calls or key in self._unsent:
+            raise not_a_reply()
+        waiting = self._forget(key).reply
+        if not waiting.done():
+            waiting.set_result(reply)
+
+    def _send_own(self, message: bytes) -> asyncio.Future[bytes]:
+        if self.is_closed:
+            raise ConnectionError("it closed the connection")
+        exchange = Exchange(message, self._loop.create_future())
+        self._queue(exchange)
+        return exchange.reply
+
+    def _queue(self, exchange: Exchange) -> None:
+        key = call_id(exchange.message)
+        self._calls[key] = self._unsent[key] = exchange
+        self._call_bytes += len(exchange.message)
+        if not self.is_shared:
+            self._flush()
+        elif len(self._unsent) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _forget(self, key: bytes) -> Exchange:
+        exchange = self._calls.pop(key)
+        self._call_bytes -= len(exchange.message)
+        return exchange
+
+    def _flush(self) -> None:
+        if self._transport.is_closing():
+            self.close()
+        unsent, self._unsent, messages = self._unsent, {}, []
+        for key, exchange in unsent.items():
+            if exchange.reply.done():  # It timed out, or was cancelled.
+                self._forget(key)
+            else:
+                exchange.sent = True
+                messages.append(exchange.message)
+        if messages:
+            self._transport.write(b"".join(messages))
+            if self.is_shared and self._watch is None:
+                self._check_later(False)
+        if len(messages) < len(unsent):
+            self._on_room()
+
+    def _check_later(self, pinged: bool) -> None:
+        self._heard = False
+        self._watch = self._loop.call_later(self._connect_timeout_s, self._check, pinged)
+
+    def _check(self, pinged: bool) -> None:
+        self._watch = None
+        if not self._calls:
+            return
+        if self._heard:
+            self._check_later(False)
+        elif not pinged:
+            self._ping()
+            self._check_later(True)
+        else:
+            self.is_silent = True
+            self._check_later(True)
+            self._on_loss()
+
+    def _ping(self) -> None:
+        if call_id(ASK_FOR_OUT_OF_ORDER) not in self._calls:
+            # Any bytes will do as an answer, so its own outcome is dropped.
+            self._send_own(ASK_FOR_OUT_OF_ORDER).add_done_callback(lambda reply: reply.exception())

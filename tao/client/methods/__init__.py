@@ -1,0 +1,1 @@
+"""The clients' public methods, written once for both."""

@@ -1,0 +1,174 @@
+"""What both clients are built on, and the decorators by which one definition serves both."""
+
+import os
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from math import inf
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
+from weakref import WeakSet
+
+from tao.client.connections.credentials import Credentials, Tls
+from tao.client.methods.local_cache import LocalCache
+from tao.client.requests.attempts import slot_for
+from tao.client.requests.routing import NodeChooser
+from tao.client.requests.state import ClientState
+from tao.client.requests.steps import Work
+from tao.model.errors import InvalidArgument
+from tao.net.addresses import parse_address
+
+P = ParamSpec("P")
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+
+DEFAULT_ADDRESS = "127.0.0.1:9090"
+
+
+@dataclass(frozen=True, slots=True)
+class Page(Generic[R]):
+    """Part of a longer answer. While there is a cursor there may be more, even if `items` is empty."""
+
+    items: list[R]
+    cursor: bytes | None
+    degraded: bool = False
+
+
+# Fetches the page at a cursor, or the first.
+Pager: TypeAlias = Callable[[bytes | None], Work[Page[R]]]
+
+
+class BaseClient:
+    def __init__(
+        self,
+        addresses: str | Sequence[str] = DEFAULT_ADDRESS,
+        *,
+        token: str | None = None,
+        tls: Tls = None,
+        timeout_s: float = 6.0,
+        pool_size: int = 32,
+        zone: str | None = None,
+        region: str | None = None,
+        spread_reads: bool = False,
+        discover: bool = True,
+        refresh_s: float = 10.0,
+        local_cache_s: float = 0.0,
+    ) -> None:
+        """Connects on first use.
+
+        addresses: one or more nodes, as `host:port`; in one string, with commas between them.
+        token: from `tao token create`.
+        tls: True to trust the system's authorities, the path of a CA file, or an `ssl.SSLContext`.
+        timeout_s: for a whole call, with its retries.
+        pool_size: the most connections to each node. One of `Client` carries one call at a time.
+        zone: prefer nodes in this zone.
+        region: keep to its nodes; "" is the primary one. By default, that of the first node reached.
+        spread_reads: read from all of a shard's nodes, instead of staying on one.
+        discover: find the other nodes. If false, use only `addresses`, the first that works.
+        refresh_s: how often to fetch the cluster's map.
+        local_cache_s: keep answers about hot lists this long, or until this client writes to them.
+        """
+        listed = addresses.split(",") if isinstance(addresses, str) else addresses
+        seeds = [checked_address(address.strip()) for address in listed]
+        if not seeds:
+            raise InvalidArgument("addresses is empty: give at least one HOST:PORT")
+        for name, value in (("timeout_s", timeout_s), ("pool_size", pool_size), ("refresh_s", refresh_s)):
+            if not 0 < value < inf:
+                raise InvalidArgument(f"{name} must be positive and finite, not {value}")
+        if not 0 <= local_cache_s < inf:
+            raise InvalidArgument(f"local_cache_s must be 0 or more, and finite, not {local_cache_s}")
+        chooser = NodeChooser(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
+        self._credentials = Credentials.of(token, tls)
+        self._state = ClientState(chooser, timeout_s, spread_reads)
+        self._local = LocalCache(local_cache_s) if local_cache_s else None
+        self._pool_size = pool_size
+        self._closed = False
+        self._start_pools()
+        _clients.add(self)
+
+    def ticket(self, *ids: int) -> bytes:
+        """Proof of this client's writes: all of them, or those to the lists and objects of `ids`."""
+        return self._state.own_writes.ticket([slot_for(id_) for id_ in ids] if ids else None)
+
+    def adopt_ticket(self, ticket: bytes) -> None:
+        """From now on, reads also see the writes that the ticket stands for."""
+        self._state.own_writes.adopt(ticket)
+        if self._local is not None:
+            self._local.clear()
+
+    def _start_pools(self) -> None:
+        raise NotImplementedError
+
+    def _run(self, work: Work[Any]) -> Any:
+        raise NotImplementedError
+
+    def _iterate(self, pager: Pager[Any]) -> Any:
+        raise NotImplementedError
+
+    def _after_fork(self) -> None:
+        self._state.own_writes.after_fork()
+        self._state.chooser.choose_again()
+        self._start_pools()
+
+
+def checked_address(address: str) -> str:
+    try:
+        parse_address(address)[0].encode("idna")  # As the resolver will, which fails with no OSError.
+    except UnicodeError:
+        raise InvalidArgument(f"address {address!r} has a malformed host") from None
+    except ValueError as error:
+        raise InvalidArgument(str(error)) from None
+    return address
+
+
+_clients: WeakSet[BaseClient] = WeakSet()
+
+
+def _leave_parents_connections() -> None:
+    for client in _clients:
+        client._after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_parents_connections)
+
+
+class Blocking:
+    """Marks, for type checkers, the client whose methods return their results."""
+
+
+class Awaiting:
+    """Marks, for type checkers, the client whose methods return coroutines."""
+
+
+class Operation(Protocol[P, R_co]):
+    @overload
+    def __get__(self, client: Blocking, owner: Any, /) -> Callable[P, R_co]: ...
+    @overload
+    def __get__(self, client: Awaiting, owner: Any, /) -> Callable[P, Coroutine[Any, Any, R_co]]: ...
+
+
+class Iteration(Protocol[P, R_co]):
+    @overload
+    def __get__(self, client: Blocking, owner: Any, /) -> Callable[P, Iterator[R_co]]: ...
+    @overload
+    def __get__(self, client: Awaiting, owner: Any, /) -> Callable[P, AsyncIterator[R_co]]: ...
+
+
+def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> Operation[P, R]:
+    """Turns a method that gives work into one that has its client carry it out."""
+
+    @wraps(define)
+    def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        return self._run(define(self, *args, **kwargs))
+
+    return cast("Operation[P, R]", method)
+
+
+def iteration(define: Callable[Concatenate[Any, P], Pager[R]]) -> Iteration[P, R]:
+    """Turns a method that gives a pager into one that iterates over the items of every page."""
+
+    @wraps(define)
+    def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        return self._iterate(define(self, *args, **kwargs))
+
+    return cast("Iteration[P, R]", method)

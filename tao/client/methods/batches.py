@@ -1,0 +1,101 @@
+"""The general calls, of which the methods for edges and objects are uses."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from typing import TypeAlias
+
+from tao.client.methods.base import BaseClient, operation
+from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
+from tao.client.requests.steps import Steps, Work
+from tao.client.requests.writes import RoutedWrite
+from tao.messages.public import (
+    CountQuery,
+    EdgeWrite,
+    IntersectQuery,
+    LookupQuery,
+    ObjectQuery,
+    ObjectWrite,
+    PageQuery,
+    Query,
+    ReadReply,
+    WriteReply,
+    WriteRequest,
+    WriteResult,
+)
+from tao.model.errors import InvalidArgument, error_for
+
+AnyQuery: TypeAlias = CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | Query
+
+DEFAULT_PAGE_SIZE = 1000
+
+_BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda reply, _: reply)
+
+
+class BatchMethods(BaseClient):
+    @operation
+    def write_batch(
+        self, edges: Iterable[EdgeWrite] = (), objects: Iterable[ObjectWrite] = ()
+    ) -> Steps[WriteReply]:
+        """Any mix of writes. Not atomic: look at each result's `error`."""
+        return self._send_writes(WriteRequest(list(edges), list(objects)))
+
+    @operation
+    def read_batch(
+        self, queries: Iterable[AnyQuery], *, strong: bool = False, ticket: bytes | None = None
+    ) -> Work[ReadReply]:
+        """Any mix of queries, across lists and shards, in one round trip."""
+        return self._read(queries, strong, ticket)
+
+    def _read(self, queries: Iterable[AnyQuery], strong: bool, ticket: bytes | None) -> RoutedRead:
+        wrapped = [_wrap(query) for query in queries]
+        slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
+        return RoutedRead(_BATCH, (wrapped,), slots, strong, ticket)
+
+    def _send_writes(self, batch: WriteRequest) -> Steps[WriteReply]:
+        write = RoutedWrite(batch)
+        with nullcontext() if self._local is None else self._local.writing(batch.edges):
+            reply: WriteReply = yield write
+        return reply
+
+    def _write(self, write: EdgeWrite | ObjectWrite) -> Steps[WriteResult]:
+        batch = WriteRequest([write], []) if isinstance(write, EdgeWrite) else WriteRequest([], [write])
+        reply = yield from self._send_writes(batch)
+        (result,) = reply.edges or reply.objects
+        if result.error:
+            raise error_for(result.error.code, result.error.message)
+        return result
+
+    def _applied(self, write: EdgeWrite | ObjectWrite) -> Steps[bool]:
+        return (yield from self._write(write)).applied
+
+
+def checked_page_size(page_size: int) -> int:
+    if page_size < 1:  # Empty pages would never reach the end.
+        raise InvalidArgument(f"page_size must be at least 1, not {page_size}")
+    return page_size
+
+
+def _wrap(query: AnyQuery) -> Query:
+    match query:
+        case ObjectQuery():
+            return Query(graph_object=query)
+        case PageQuery():
+            return Query(page=query)
+        case LookupQuery():
+            return Query(lookup=query)
+        case CountQuery():
+            return Query(count=query)
+        case IntersectQuery():
+            return Query(intersect=query)
+        case Query():
+            return query
+    raise InvalidArgument(f"a {type(query).__name__} is not a query")
+
+
+def _ids_of(query: Query) -> Iterator[int]:
+    if query.graph_object:
+        yield query.graph_object.id
+    elif about := query.page or query.lookup or query.count or query.intersect:
+        yield about.from_id
+        if query.intersect:
+            yield query.intersect.other_id

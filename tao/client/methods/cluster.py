@@ -1,0 +1,46 @@
+"""Every method of the clients: those for the graph, and those about the cluster itself."""
+
+from tao.client.methods.base import checked_address, operation
+from tao.client.methods.basic_reads import BasicReadMethods
+from tao.client.methods.edge_reads import EdgeReadMethods
+from tao.client.methods.edge_writes import EdgeWriteMethods
+from tao.client.methods.objects import ObjectMethods
+from tao.client.requests.attempts import Plain
+from tao.client.requests.calls import GET_CLUSTER_MAP, GET_HOT_KEYS, GET_NODE_STATS
+from tao.client.requests.routing import KnownNode, ShardNodes
+from tao.client.requests.steps import Steps, Work
+from tao.messages.public import (
+    ClusterMap,
+    ClusterMapRequest,
+    HotKey,
+    HotKeysReply,
+    HotKeysRequest,
+    NodeStats,
+    NodeStatsRequest,
+)
+
+
+class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods):
+    @operation
+    def cluster_map(self) -> Steps[ClusterMap]:
+        """The slots, live nodes and named types, fetched now. The client routes by it from here on."""
+        chooser = self._state.chooser
+        request = Plain(GET_CLUSTER_MAP, ClusterMapRequest(), chooser.anywhere)
+        cluster: ClusterMap = yield request
+        chooser.learn(cluster, request.node)
+        return cluster
+
+    @operation
+    def node_stats(self, address: str | None = None) -> Work[NodeStats]:
+        """The role and counters of the node at `address`, or of the first given node that answers."""
+        return Plain(GET_NODE_STATS, NodeStatsRequest(), _only(address))
+
+    @operation
+    def hot_keys(self, limit: int = 20, address: str | None = None) -> Steps[list[HotKey]]:
+        """What is read most on the node at `address`, or on the first given node that answers."""
+        reply: HotKeysReply = yield Plain(GET_HOT_KEYS, HotKeysRequest(limit), _only(address))
+        return reply.keys
+
+
+def _only(address: str | None) -> ShardNodes | None:
+    return None if address is None else ShardNodes([KnownNode(checked_address(address))])

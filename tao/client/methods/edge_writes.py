@@ -1,0 +1,110 @@
+"""Writes to one edge. All go through writeBatch, since only that returns a ticket.
+
+With `if_version`, a write raises Conflict unless the edge is at that version; 0 means no edge.
+"""
+
+from tao.client.methods.base import operation
+from tao.client.methods.batches import BatchMethods
+from tao.client.requests.steps import Steps
+from tao.messages.public import EdgeAction, EdgeWrite, WriteResult
+
+
+class EdgeWriteMethods(BatchMethods):
+    @operation
+    def add_assoc(self, assoc_type: int, from_id: int, to_id: int, data: bytes | str = b"") -> Steps[bool]:
+        """Creates the edge, or replaces its data and sets its time to now. Text is stored as UTF-8."""
+        return self._applied(EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, _as_bytes(data)))
+
+    @operation
+    def put_assoc(
+        self,
+        assoc_type: int,
+        from_id: int,
+        to_id: int,
+        data: bytes | str | None = None,
+        *,
+        time: int | None = None,
+        rank: int | None = None,
+        hidden: bool = False,
+        keep_newer: bool = False,
+        if_version: int | None = None,
+    ) -> Steps[WriteResult]:
+        """Creates or updates the edge, and gives its id and version. Data and rank stay unless given.
+
+        With `keep_newer` and a `time`, an edge with a later time is left alone.
+        """
+        write = EdgeWrite(
+            EdgeAction.PUT,
+            assoc_type,
+            from_id,
+            to_id,
+            data=None if data is None else _as_bytes(data),
+            time=time,
+            rank=rank,
+            hidden=hidden or None,
+            keep_newer=keep_newer or None,
+            if_version=if_version,
+        )
+        return self._write(write)
+
+    @operation
+    def delete_assoc(
+        self, assoc_type: int, from_id: int, to_id: int, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """True if there was an edge to remove, hidden or not."""
+        return self._applied(EdgeWrite(EdgeAction.REMOVE, assoc_type, from_id, to_id, if_version=if_version))
+
+    @operation
+    def refresh_update_time(
+        self,
+        assoc_type: int,
+        from_id: int,
+        to_id: int,
+        *,
+        time: int | None = None,
+        if_version: int | None = None,
+    ) -> Steps[bool]:
+        """Sets the edge's time, to now unless given. False if there is no edge."""
+        write = EdgeWrite(EdgeAction.TOUCH, assoc_type, from_id, to_id, time=time, if_version=if_version)
+        return self._applied(write)
+
+    @operation
+    def set_assoc_rank(
+        self, assoc_type: int, from_id: int, to_id: int, rank: int, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """Sets the rank; the place in list order stays. False if there is no edge."""
+        write = EdgeWrite(EdgeAction.SET_RANK, assoc_type, from_id, to_id, rank=rank, if_version=if_version)
+        return self._applied(write)
+
+    @operation
+    def hide_assoc(
+        self, assoc_type: int, from_id: int, to_id: int, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """Leaves the edge out of lists and counts, but keeps it. False if there is no visible edge."""
+        return self._applied(EdgeWrite(EdgeAction.HIDE, assoc_type, from_id, to_id, if_version=if_version))
+
+    @operation
+    def restore_assoc(
+        self, assoc_type: int, from_id: int, to_id: int, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """Puts a hidden edge back in its old place. False if there is no hidden edge."""
+        return self._applied(EdgeWrite(EdgeAction.RESTORE, assoc_type, from_id, to_id, if_version=if_version))
+
+    @operation
+    def change_assoc_type(
+        self, assoc_type: int, from_id: int, to_id: int, new_type: int, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """Moves the edge to the list of `new_type`, replacing any edge there. False if there is no edge."""
+        write = EdgeWrite(
+            EdgeAction.CHANGE_TYPE, assoc_type, from_id, to_id, new_type=new_type, if_version=if_version
+        )
+        return self._applied(write)
+
+    @operation
+    def invalid(self, assoc_type: int, from_id: int) -> Steps[bool]:
+        """For use after editing the database directly: recounts the list, and every node forgets it."""
+        return self._applied(EdgeWrite(EdgeAction.RECOUNT, assoc_type, from_id, 0))
+
+
+def _as_bytes(data: bytes | str) -> bytes:
+    return data.encode(errors="surrogateescape") if isinstance(data, str) else data

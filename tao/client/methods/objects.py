@@ -1,0 +1,200 @@
+"""Objects, with their fields as plain dicts.
+
+With `if_version`, a write raises Conflict unless the object is at that version; 0 means no object.
+An object expires `ttl_ms` after the write, or at `expires_at`; `expires_at=0` takes an expiry away.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import cast
+
+from tao.client.methods.base import Page, Pager, iteration, operation
+from tao.client.methods.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
+from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
+from tao.client.requests.calls import SCAN_OBJECTS
+from tao.client.requests.steps import Steps, Work
+from tao.messages.public import (
+    GraphObject,
+    ObjectAction,
+    ObjectQuery,
+    ObjectWrite,
+    Query,
+    ReadReply,
+    ScanReply,
+    ScanRequest,
+    WriteResult,
+)
+from tao.model.errors import InvalidArgument
+from tao.model.values import Scalar, from_values, to_values
+
+
+@dataclass(slots=True)
+class Object:
+    id: int
+    object_type: int
+    created_at: int
+    version: int
+    fields: dict[str, Scalar]
+    expires_at: int | None = None
+
+    @classmethod
+    def from_wire(cls, found: GraphObject) -> "Object":
+        """For the objects in a `read_batch` reply."""
+        fields = from_values(found.fields)
+        return cls(found.id, found.object_type, found.created_at, found.version, fields, found.expires_at)
+
+
+def _query(id_: int) -> list[Query]:
+    return [Query(graph_object=ObjectQuery(id_))]
+
+
+def _only_object(reply: ReadReply, *_: object) -> Object | None:
+    found = reply.results[0].graph_object
+    return Object.from_wire(found) if found else None
+
+
+_GET_OBJECT: ReadKind[Object | None] = ReadKind(None, _query, _only_object)
+
+
+class ObjectMethods(BatchMethods):
+    @operation
+    def add_object(
+        self,
+        object_type: int,
+        fields: Mapping[str, Scalar] | None = None,
+        *,
+        id: int | None = None,
+        near_id: int | None = None,
+        ttl_ms: int | None = None,
+        expires_at: int | None = None,
+        created_at: int | None = None,
+    ) -> Steps[int]:
+        """Creates an object and gives its id: `id` (Conflict if taken), or a new one, beside `near_id`."""
+        write = ObjectWrite(
+            ObjectAction.ADD,
+            id,
+            object_type,
+            to_values(fields or {}),
+            near_id=near_id,
+            ttl_ms=ttl_ms,
+            expires_at=expires_at,
+            created_at=created_at,
+        )
+        return (yield from self._write(write)).id
+
+    @operation
+    def put_object(
+        self,
+        id: int,
+        object_type: int,
+        fields: Mapping[str, Scalar],
+        *,
+        ttl_ms: int | None = None,
+        expires_at: int | None = None,
+        created_at: int | None = None,
+        if_version: int | None = None,
+    ) -> Steps[WriteResult]:
+        """Creates the object, or replaces its type, fields and expiry. Gives its new version."""
+        write = ObjectWrite(
+            ObjectAction.PUT,
+            id,
+            object_type,
+            to_values(fields),
+            ttl_ms=ttl_ms,
+            expires_at=expires_at,
+            created_at=created_at,
+            if_version=if_version,
+        )
+        return self._write(write)
+
+    @operation
+    def update_object(
+        self,
+        id: int,
+        fields: Mapping[str, Scalar] | None = None,
+        *,
+        remove: Iterable[str] = (),
+        ttl_ms: int | None = None,
+        expires_at: int | None = None,
+        if_version: int | None = None,
+    ) -> Steps[bool]:
+        """Sets `fields` and drops those in `remove`; the others stay. False if there is no object."""
+        if isinstance(remove, str):  # It would remove a field for each letter.
+            raise InvalidArgument("remove takes a list of field names, not one string")
+        write = ObjectWrite(
+            ObjectAction.PATCH,
+            id,
+            fields=to_values(fields or {}),
+            remove_fields=list(remove) or None,
+            ttl_ms=ttl_ms,
+            expires_at=expires_at,
+            if_version=if_version,
+        )
+        return self._applied(write)
+
+    @operation
+    def replace_object(
+        self,
+        id: int,
+        fields: Mapping[str, Scalar],
+        *,
+        ttl_ms: int | None = None,
+        expires_at: int | None = None,
+        if_version: int | None = None,
+    ) -> Steps[bool]:
+        """Replaces all of the object's fields. False if there is no object."""
+        write = ObjectWrite(
+            ObjectAction.REPLACE,
+            id,
+            fields=to_values(fields),
+            ttl_ms=ttl_ms,
+            expires_at=expires_at,
+            if_version=if_version,
+        )
+        return self._applied(write)
+
+    @operation
+    def delete_object(self, id: int, *, if_version: int | None = None) -> Steps[bool]:
+        """True if there was an object to remove. Its edges stay."""
+        return self._applied(ObjectWrite(ObjectAction.REMOVE, id, if_version=if_version))
+
+    @operation
+    def increment(
+        self, id: int, field: str, by: int | float = 1, *, if_version: int | None = None
+    ) -> Steps[int | float | None]:
+        """Adds to a field, which starts at 0, and gives the sum. None if there is no object."""
+        write = ObjectWrite(ObjectAction.INCREMENT, id, fields=to_values({field: by}), if_version=if_version)
+        result = yield from self._write(write)
+        return cast("int | float | None", from_values(result.fields or {}).get(field))
+
+    @operation
+    def get_object(
+        self, id: int, *, strong: bool = False, ticket: bytes | None = None
+    ) -> Work[Object | None]:
+        """The object, or None."""
+        return RoutedRead(_GET_OBJECT, (id,), (slot_for(id),), strong, ticket)
+
+    @operation
+    def get_objects(
+        self, ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
+    ) -> Steps[list[Object | None]]:
+        """One entry for each id, in the order given."""
+        reply: ReadReply = yield self._read(map(ObjectQuery, ids), strong, ticket)
+        return [Object.from_wire(each.graph_object) if each.graph_object else None for each in reply.results]
+
+    @operation
+    def scan_objects_page(
+        self, object_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: bytes | None = None
+    ) -> Steps[Page[Object]]:
+        """One page of `scan_objects`, for a scan that can be resumed."""
+        return self._scan_objects(ScanRequest(object_type, limit, cursor))
+
+    @iteration
+    def scan_objects(self, object_type: int, *, page_size: int = DEFAULT_PAGE_SIZE) -> Pager[Object]:
+        """Every object of a type, from the database."""
+        limit = checked_page_size(page_size)
+        return lambda cursor: self._scan_objects(ScanRequest(object_type, limit, cursor))
+
+    def _scan_objects(self, scan: ScanRequest) -> Steps[Page[Object]]:
+        reply: ScanReply = yield Plain(SCAN_OBJECTS, scan)
+        return Page([Object.from_wire(found) for found in reply.objects], reply.cursor)

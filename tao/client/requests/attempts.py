@@ -1,0 +1,213 @@
+"""One call in progress: what to send next, to which node, and what the reply means.
+
+A driver calls `prepare`, sends `message`, and gives what came of it to `accept` or `fail`. Until it has a
+`result`, it waits `pause_s` and does that again.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from time import monotonic
+from typing import Any, Generic, TypeVar
+
+from tao.client.requests.calls import GET_CLUSTER_MAP, READ_BATCH, BadReply, CallCodec
+from tao.client.requests.own_writes import OwnWrites
+from tao.client.requests.retries import Lost, Retries
+from tao.client.requests.routing import KnownNode, ShardNodes
+from tao.client.requests.state import ClientState
+from tao.messages.public import ClusterMapRequest, Freshness, Query, ReadRequest
+from tao.model.errors import InvalidArgument, Overloaded, Unavailable
+from tao.model.slots import SLOT_COUNT, slot_of
+from tao.native import memory
+
+R = TypeVar("R")
+
+# `slot_of`, for arithmetic in an i64.
+_SLOT_MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
+_SLOT_MASK = SLOT_COUNT - 1
+_SEQUENCE_MASK = 2**31 - 1
+_NEVER = -inf
+
+# What the latest message was for. An attempt is a refresh of the map if due, a probe if needed, and the call.
+_NOTHING = 0
+_REFRESH = 1
+_PROBE = 2
+_CALL = 3
+
+
+def slot_for(id_: int) -> int:
+    try:
+        return memory.multiply(memory.to_i64(id_), _SLOT_MULTIPLIER) >> 50 & _SLOT_MASK
+    except TypeError:
+        raise InvalidArgument(f"an id must be an int, not {type(id_).__name__}") from None
+    except OverflowError:  # The codec will name the argument.
+        return slot_of(int(id_))
+
+
+class Request:
+    """`encode` and `decode` run once for each attempt."""
+
+    def __init__(self, slots: Sequence[int], only: ShardNodes | None, is_write: bool) -> None:
+        """The first slot decides the route. With none, any node will do."""
+        self._start(slots, only, is_write, False)
+
+    def _start(self, slots: Sequence[int], only: ShardNodes | None, is_write: bool, spreads: bool) -> None:
+        self._slots = slots
+        self._only = only
+        self._is_write = is_write
+        self._spreads = spreads
+        self._stage = _NOTHING
+        self._retries: Retries | None = None
+
+    def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
+        raise NotImplementedError
+
+    def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
+        raise NotImplementedError
+
+    def prepare(self, state: ClientState) -> str:
+        """Sets `node`, `message`, `sent_at` and `wait_s`. Returns the node's address."""
+        now, timeout_s, chooser = monotonic(), state.timeout_s, state.chooser
+        if self._stage == _NOTHING and self._retries is None:
+            self._started = now
+        self._state = state
+        self.sent_at = now
+        self.wait_s = timeout_s - (now - self._started)
+        self.pause_s = 0.0
+        sequence_id = next(state.sequence_ids)
+        sequence_id &= _SEQUENCE_MASK
+        if self._stage == _NOTHING and self._only is None and now >= chooser.refresh_at:
+            self.node = chooser.begin_refresh(now)
+            return self._ask_for_map(_REFRESH, sequence_id)
+        if self._stage != _PROBE:
+            self._choose_node()
+            # A frozen process still accepts connections, and a write sent to it would be OutcomeUnknown.
+            if self.node.silent:
+                self.node.avoid(now)  # So that one call finds out, while the others stay away.
+                return self._ask_for_map(_PROBE, sequence_id)
+        if self.wait_s <= 0:
+            raise Unavailable(f"no time was left to ask {self.node.address}")
+        if not self._is_write and len(self._route.nodes) > 1:
+            self.wait_s = min(self.wait_s, timeout_s / 2)  # Leaves time for another, if this is frozen.
+        self._stage = _CALL
+        self.message = self.encode(self.node, state.own_writes, sequence_id)
+        return self.node.address
+
+    def sends_write(self) -> bool:
+        return self._is_write and self._stage == _CALL
+
+    def accept(self, reply: bytes) -> bool:
+        """True if `result` is now set. Raises the call's error if that is final."""
+        node = self.node
+        if self._stage != _CALL or node.failures or not node.reached:
+            node.answered()
+        if self._stage == _REFRESH:
+            self._state.learn_map(node, reply)
+        if self._stage != _CALL:
+            return False
+        try:
+            self.result = self.decode(node, self._state.own_writes, reply)
+        except (BadReply, Unavailable, Overloaded) as error:
+            self.fail(error)
+            return False
+        if self._retries is not None:
+            self._retries.succeeded_at(node)
+        return True
+
+    def fail(self, error: Exception) -> None:
+        """Takes Lost, or a TaoError. Raises the call's error if there is to be no other attempt."""
+        state = self._state
+        if isinstance(error, Lost):
+            error.sent = error.sent and self._stage == _CALL
+            state.note_failure(self.node, error)
+        if self._stage == _REFRESH:  # That never fails the call: the old map still leads to a node.
+            state.chooser.refresh_soon()
+        elif isinstance(error, (Lost, BadReply, Unavailable, Overloaded)):
+            self._stage = _NOTHING
+            self._retries = self._retries or Retries(self._is_write, self._started, state.timeout_s)
+            self.pause_s = self._retries.pause_after(error, self.node, self._route, self.sent_at)
+        else:
+            raise error
+
+    def _choose_node(self) -> None:
+        chooser = self._state.chooser
+        route = self._only or (chooser.by_slot[self._slots[0]] if self._slots else chooser.anywhere)
+        node = route.any_peer() if self._spreads and self._state.spread_reads else route.nodes[0]
+        if self._retries is not None or node.avoid_until > self.sent_at:
+            node = route.pick(self.sent_at, self._retries.tried if self._retries else {})
+        self._route, self.node = route, node
+
+    def _ask_for_map(self, stage: int, sequence_id: int) -> str:
+        self._stage = stage
+        self.wait_s = min(self._state.connect_timeout_s, self.wait_s)
+        self.message = GET_CLUSTER_MAP.encode(sequence_id, (ClusterMapRequest(),))
+        return self.node.address
+
+
+class Plain(Request):
+    """A call that no cache is involved in."""
+
+    def __init__(self, call: CallCodec, argument: object, only: ShardNodes | None = None) -> None:
+        self._start((), only, False, False)
+        self._call = call
+        self._argument = argument
+
+    def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
+        return self._call.encode(sequence_id, (self._argument,))
+
+    def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
+        return self._call.decode(reply)
+
+
+@dataclass(frozen=True, slots=True)
+class ReadKind(Generic[R]):
+    """A kind of read, as queries, and as the faster basic call if there is one."""
+
+    basic: CallCodec | None
+    # Both take the read's arguments; `answer` takes the reply before them.
+    queries: Callable[..., list[Query]]
+    answer: Callable[..., R]
+    want_hot: bool | None = None
+
+
+class RoutedRead(Request):
+    def __init__(
+        self,
+        kind: ReadKind[Any],
+        args: tuple[Any, ...],
+        slots: Sequence[int],
+        strong: bool,
+        ticket: bytes | None,
+    ) -> None:
+        self._start(slots, None, False, True)
+        self._question = kind
+        self._args = args
+        self._strong = strong
+        self._ticket = ticket
+
+    def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
+        freshness = Freshness(strong=True) if self._strong else self._demand(node, own)
+        if self._ticket is not None:
+            freshness = freshness or Freshness()
+            freshness.tickets = [*(freshness.tickets or ()), self._ticket]
+        self._basic = self._question.basic if freshness is None else None
+        if self._basic is not None:
+            return self._basic.encode(sequence_id, self._args)
+        request = ReadRequest(self._question.queries(*self._args), freshness, self._question.want_hot)
+        return READ_BATCH.encode(sequence_id, (request,))
+
+    def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
+        if self._basic is not None:
+            return self._basic.decode(reply)
+        batch = READ_BATCH.decode(reply)
+        if not batch.degraded and node.distinct and (own.marks or own.anything_at != _NEVER):
+            own.note_current(node, self._slots, self.sent_at)
+        return self._question.answer(batch, *self._args)
+
+    def _demand(self, node: KnownNode, own: OwnWrites) -> Freshness | None:
+        """Most reads are of slots that the client has not written to, and need not ask."""
+        marks = own.marks
+        for slot in self._slots:
+            if slot in marks:
+                return own.demand(node, self._slots)
+        return None if own.anything_at == _NEVER else own.demand(node, self._slots)

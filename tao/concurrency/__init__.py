@@ -1,0 +1,1 @@
+"""Tasks, threads, signals and batching for the event loop."""

@@ -1,0 +1,1 @@
+"""The IDL's structs and services as Python classes, and their generator."""

@@ -1,0 +1,619 @@
+"""Generated from idl/tao.thrift by `python -m tao.messages.generate`. Do not edit."""
+
+from enum import IntEnum
+from typing import Annotated
+
+from msgspec import field
+
+from tao.messages.schema import I32, I64, Choice, Method, Record, method_table
+
+
+class ErrorCode(IntEnum):
+    INVALID_ARGUMENT = 1
+    UNAVAILABLE = 2
+    OVERLOADED = 3
+    OUTCOME_UNKNOWN = 4
+    CONFLICT = 5
+    DENIED = 6
+
+
+class TaoError(Record):
+    """A whole call failed. The basic calls raise a TApplicationException "CODE: text" instead."""
+
+    code: Annotated[ErrorCode, 1]
+    message: Annotated[str, 2]
+
+
+class Failure(Record):
+    """One operation of a batch failed; the others stand."""
+
+    code: Annotated[ErrorCode, 1]
+    message: Annotated[str, 2]
+
+
+class AssocCount(Record):
+    from_id: Annotated[I64, 1]
+    count: Annotated[I32, 2]
+
+
+class Edge(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+    id: Annotated[I64, 4]
+    time: Annotated[I64, 5]
+    rank: Annotated[I32, 6]
+    version: Annotated[I64, 7]
+    hidden: Annotated[bool, 8]
+    data: Annotated[bytes, 9]
+
+
+class Value(Choice):
+    """The value of an object's field: exactly one of these."""
+
+    integer: Annotated[I64 | None, 1] = None
+    real: Annotated[float | None, 2] = None
+    text: Annotated[str | None, 3] = None
+    blob: Annotated[bytes | None, 4] = None
+    flag: Annotated[bool | None, 5] = None
+
+
+class GraphObject(Record):
+    id: Annotated[I64, 1]
+    object_type: Annotated[I32, 2]
+    created_at: Annotated[I64, 3]
+    version: Annotated[I64, 4]
+    fields: Annotated[dict[str, Value], 5]
+    expires_at: Annotated[I64 | None, 6] = None
+
+
+class EdgeAction(IntEnum):
+    PUT = 1
+    REMOVE = 2
+    TOUCH = 3
+    SET_RANK = 4
+    HIDE = 5
+    RESTORE = 6
+    CHANGE_TYPE = 7
+    RECOUNT = 8
+
+
+class EdgeWrite(Record):
+    action: Annotated[EdgeAction, 1]
+    assoc_type: Annotated[I32, 2]
+    from_id: Annotated[I64, 3]
+    to_id: Annotated[I64, 4]
+    data: Annotated[bytes | None, 5] = None
+    time: Annotated[I64 | None, 6] = None
+    rank: Annotated[I32 | None, 7] = None
+    hidden: Annotated[bool | None, 8] = None
+    new_type: Annotated[I32 | None, 9] = None
+    if_version: Annotated[I64 | None, 10] = None
+    keep_newer: Annotated[bool | None, 11] = None
+
+
+class ObjectAction(IntEnum):
+    ADD = 1
+    PUT = 2
+    REPLACE = 3
+    PATCH = 4
+    REMOVE = 5
+    INCREMENT = 6
+
+
+class ObjectWrite(Record):
+    action: Annotated[ObjectAction, 1]
+    id: Annotated[I64 | None, 2] = None
+    object_type: Annotated[I32 | None, 3] = None
+    fields: Annotated[dict[str, Value] | None, 4] = None
+    remove_fields: Annotated[list[str] | None, 5] = None
+    near_id: Annotated[I64 | None, 6] = None
+    ttl_ms: Annotated[I64 | None, 7] = None
+    expires_at: Annotated[I64 | None, 8] = None
+    if_version: Annotated[I64 | None, 9] = None
+    created_at: Annotated[I64 | None, 10] = None
+
+
+class WriteResult(Record):
+    applied: Annotated[bool, 1]
+    id: Annotated[I64, 2]
+    version: Annotated[I64, 3]
+    error: Annotated[Failure | None, 4] = None
+    fields: Annotated[dict[str, Value] | None, 5] = None
+
+
+class WriteRequest(Record):
+    """Writes to one list, or one object, are applied in the order given. A batch is not atomic."""
+
+    edges: Annotated[list[EdgeWrite], 1] = field(default_factory=list)
+    objects: Annotated[list[ObjectWrite], 2] = field(default_factory=list)
+
+
+class WriteReply(Record):
+    edges: Annotated[list[WriteResult], 1]
+    objects: Annotated[list[WriteResult], 2]
+    ticket: Annotated[bytes, 3]
+
+
+class Freshness(Record):
+    """How fresh an answer must be. With neither field, whatever the node has cached will do."""
+
+    tickets: Annotated[list[bytes] | None, 1] = None
+    strong: Annotated[bool | None, 2] = None
+
+
+class CountQuery(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+
+
+class LookupQuery(Record):
+    """Those of `toIds` that have an edge with low <= time <= high, in list order."""
+
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_ids: Annotated[list[I64], 3]
+    high: Annotated[I64 | None, 4] = None
+    low: Annotated[I64 | None, 5] = None
+    include_hidden: Annotated[bool | None, 6] = None
+    ids_only: Annotated[bool | None, 7] = None
+
+
+class Order(IntEnum):
+    NEWEST_FIRST = 1
+    OLDEST_FIRST = 2
+    BY_RANK = 3
+
+
+class PageQuery(Record):
+    """A page of a list. A cursor costs the same at any depth; an offset costs in proportion to it."""
+
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    limit: Annotated[I32, 3]
+    order: Annotated[Order, 4] = Order.NEWEST_FIRST
+    cursor: Annotated[bytes | None, 5] = None
+    high: Annotated[I64 | None, 6] = None
+    low: Annotated[I64 | None, 7] = None
+    min_rank: Annotated[I32 | None, 8] = None
+    offset: Annotated[I32, 9] = 0
+    hidden: Annotated[bool | None, 10] = None
+    ids_only: Annotated[bool | None, 11] = None
+
+
+class ObjectQuery(Record):
+    id: Annotated[I64, 1]
+
+
+class IntersectQuery(Record):
+    """
+    The toIds that two lists share, such as mutual friends. One call walks at most `limit` edges of the
+    smaller list, so a page may be short or empty while `cursor` says that there is more.
+    """
+
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    other_type: Annotated[I32, 3]
+    other_id: Annotated[I64, 4]
+    limit: Annotated[I32, 5]
+    cursor: Annotated[bytes | None, 6] = None
+
+
+class Query(Choice):
+    """Exactly one of these."""
+
+    count: Annotated[CountQuery | None, 1] = None
+    lookup: Annotated[LookupQuery | None, 2] = None
+    page: Annotated[PageQuery | None, 3] = None
+    graph_object: Annotated[ObjectQuery | None, 4] = None
+    intersect: Annotated[IntersectQuery | None, 5] = None
+
+
+class QueryResult(Record):
+    """Has the fields that answer its query."""
+
+    count: Annotated[I64 | None, 1] = None
+    edges: Annotated[list[Edge] | None, 2] = None
+    to_ids: Annotated[list[I64] | None, 3] = None
+    cursor: Annotated[bytes | None, 4] = None
+    graph_object: Annotated[GraphObject | None, 5] = None
+    hot: Annotated[bool | None, 6] = None
+
+
+class ReadRequest(Record):
+    queries: Annotated[list[Query], 1]
+    freshness: Annotated[Freshness | None, 2] = None
+    want_hot: Annotated[bool | None, 3] = None
+
+
+class ReadReply(Record):
+    results: Annotated[list[QueryResult], 1]
+    degraded: Annotated[bool, 2]
+
+
+class GetAssocsRequest(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_ids: Annotated[list[I64], 3]
+    high: Annotated[I64 | None, 4] = None
+    low: Annotated[I64 | None, 5] = None
+    include_hidden: Annotated[bool | None, 6] = None
+    freshness: Annotated[Freshness | None, 7] = None
+
+
+class GetAssocsReply(Record):
+    edges: Annotated[list[Edge], 1]
+    degraded: Annotated[bool, 2]
+
+
+class ScanRequest(Record):
+    """A scan reads the database, not the cache. What does not change meanwhile is returned exactly once."""
+
+    scan_type: Annotated[I32, 1]
+    limit: Annotated[I32, 2]
+    cursor: Annotated[bytes | None, 3] = None
+
+
+class ScanReply(Record):
+    edges: Annotated[list[Edge], 1] = field(default_factory=list)
+    objects: Annotated[list[GraphObject], 2] = field(default_factory=list)
+    cursor: Annotated[bytes | None, 3] = None
+
+
+class SlotRange(Record):
+    """An id is in slot ((id * 0x9E3779B97F4A7C15) mod 2^64) >> 50."""
+
+    first_slot: Annotated[I32, 1]
+    last_slot: Annotated[I32, 2]
+    shard: Annotated[str, 3]
+
+
+class NodeInfo(Record):
+    address: Annotated[str, 1]
+    shard: Annotated[str, 2]
+    leader: Annotated[bool, 3]
+    zone: Annotated[str | None, 4] = None
+    region: Annotated[str | None, 5] = None
+
+
+class TypeInfo(Record):
+    assoc_type: Annotated[I32, 1]
+    name: Annotated[str | None, 2] = None
+    inverse: Annotated[I32 | None, 3] = None
+
+
+class ClusterMapRequest(Record):
+    pass
+
+
+class ClusterMap(Record):
+    """Any node answers any call. A client that goes straight to the right shard saves a hop."""
+
+    version: Annotated[I64, 1]
+    slots: Annotated[list[SlotRange], 2]
+    nodes: Annotated[list[NodeInfo], 3]
+    answered_by: Annotated[str, 4]
+    types: Annotated[list[TypeInfo], 5] = field(default_factory=list)
+
+
+class NodeStatsRequest(Record):
+    pass
+
+
+class NodeStats(Record):
+    address: Annotated[str, 1]
+    shard: Annotated[str, 2]
+    leader: Annotated[bool, 3]
+    degraded: Annotated[bool, 4]
+    counters: Annotated[dict[str, I64], 5]
+
+
+class AuthenticateRequest(Record):
+    token: Annotated[str, 1]
+
+
+class AuthenticateReply(Record):
+    """What the connection may do from now on."""
+
+    name: Annotated[str, 1]
+    read_only: Annotated[bool, 2]
+    types: Annotated[list[I32] | None, 3] = None
+    rate_per_s: Annotated[I32 | None, 4] = None
+
+
+class ConnectionOptions(Record):
+    out_of_order: Annotated[bool | None, 1] = None
+    cluster_id: Annotated[str | None, 2] = None
+
+
+class HotKeysRequest(Record):
+    limit: Annotated[I32, 1] = 20
+
+
+class HotKey(Record):
+    """A list, or without `assocType` an object."""
+
+    id: Annotated[I64, 1]
+    reads_per_s: Annotated[float, 2]
+    hot: Annotated[bool, 3]
+    assoc_type: Annotated[I32 | None, 4] = None
+
+
+class HotKeysReply(Record):
+    keys: Annotated[list[HotKey], 1]
+
+
+class AddAssocArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+    data: Annotated[bytes, 4]
+
+
+class AddAssocResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class DeleteAssocArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+
+
+class DeleteAssocResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class RefreshUpdateTimeArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+
+
+class RefreshUpdateTimeResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class IsAssocArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+
+
+class IsAssocResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class GetAssocArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+
+
+class GetAssocResult(Record):
+    success: Annotated[I64 | None, 0] = None
+    error: None = None
+
+
+class ListAssocArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    offset: Annotated[I32, 3]
+    limit: Annotated[I32, 4]
+
+
+class ListAssocResult(Record):
+    success: Annotated[list[I64] | None, 0] = None
+    error: None = None
+
+
+class ListAssocByRankArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    rank: Annotated[I32, 3]
+    offset: Annotated[I32, 4]
+    limit: Annotated[I32, 5]
+
+
+class ListAssocByRankResult(Record):
+    success: Annotated[list[I64] | None, 0] = None
+    error: None = None
+
+
+class GetAssocDataArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+
+
+class GetAssocDataResult(Record):
+    success: Annotated[bytes | None, 0] = None
+    error: None = None
+
+
+class GetAssocTimeRangeArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    high: Annotated[I64, 3]
+    low: Annotated[I64, 4]
+    limit: Annotated[I32, 5]
+
+
+class GetAssocTimeRangeResult(Record):
+    success: Annotated[list[I64] | None, 0] = None
+    error: None = None
+
+
+class FilterAssocArgs(Record):
+    assoc_type: Annotated[I32, 11]
+    from_id: Annotated[I64, 2]
+    to_ids: Annotated[list[I64], 3]
+
+
+class FilterAssocResult(Record):
+    success: Annotated[set[I64] | None, 0] = None
+    error: None = None
+
+
+class GetAssocCountArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+
+
+class GetAssocCountResult(Record):
+    success: Annotated[I32 | None, 0] = None
+    error: None = None
+
+
+class InvalidArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+
+
+class InvalidResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class MultiGetCountArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_ids: Annotated[list[I64], 2]
+
+
+class MultiGetCountResult(Record):
+    success: Annotated[list[AssocCount] | None, 0] = None
+    error: None = None
+
+
+class SetAssocRankArgs(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+    rank: Annotated[I32, 4]
+
+
+class SetAssocRankResult(Record):
+    success: Annotated[bool | None, 0] = None
+    error: None = None
+
+
+class GetAssocsArgs(Record):
+    request: Annotated[GetAssocsRequest, 1]
+
+
+class GetAssocsResult(Record):
+    success: Annotated[GetAssocsReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class ReadBatchArgs(Record):
+    request: Annotated[ReadRequest, 1]
+
+
+class ReadBatchResult(Record):
+    success: Annotated[ReadReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class WriteBatchArgs(Record):
+    request: Annotated[WriteRequest, 1]
+
+
+class WriteBatchResult(Record):
+    success: Annotated[WriteReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class ScanAssocsArgs(Record):
+    request: Annotated[ScanRequest, 1]
+
+
+class ScanAssocsResult(Record):
+    success: Annotated[ScanReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class ScanObjectsArgs(Record):
+    request: Annotated[ScanRequest, 1]
+
+
+class ScanObjectsResult(Record):
+    success: Annotated[ScanReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class AuthenticateArgs(Record):
+    request: Annotated[AuthenticateRequest, 1]
+
+
+class AuthenticateResult(Record):
+    success: Annotated[AuthenticateReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class SetConnectionOptionsArgs(Record):
+    request: Annotated[ConnectionOptions, 1]
+
+
+class SetConnectionOptionsResult(Record):
+    success: Annotated[ConnectionOptions | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class GetClusterMapArgs(Record):
+    request: Annotated[ClusterMapRequest, 1]
+
+
+class GetClusterMapResult(Record):
+    success: Annotated[ClusterMap | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class GetNodeStatsArgs(Record):
+    request: Annotated[NodeStatsRequest, 1]
+
+
+class GetNodeStatsResult(Record):
+    success: Annotated[NodeStats | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class GetHotKeysArgs(Record):
+    request: Annotated[HotKeysRequest, 1]
+
+
+class GetHotKeysResult(Record):
+    success: Annotated[HotKeysReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+METHODS = method_table(
+    Method("addAssoc", AddAssocArgs, AddAssocResult, False),
+    Method("deleteAssoc", DeleteAssocArgs, DeleteAssocResult, False),
+    Method("refreshUpdateTime", RefreshUpdateTimeArgs, RefreshUpdateTimeResult, False),
+    Method("isAssoc", IsAssocArgs, IsAssocResult, False),
+    Method("getAssoc", GetAssocArgs, GetAssocResult, False),
+    Method("listAssoc", ListAssocArgs, ListAssocResult, False),
+    Method("listAssocByRank", ListAssocByRankArgs, ListAssocByRankResult, False),
+    Method("getAssocData", GetAssocDataArgs, GetAssocDataResult, False),
+    Method("getAssocTimeRange", GetAssocTimeRangeArgs, GetAssocTimeRangeResult, False),
+    Method("filterAssoc", FilterAssocArgs, FilterAssocResult, False),
+    Method("getAssocCount", GetAssocCountArgs, GetAssocCountResult, False),
+    Method("invalid", InvalidArgs, InvalidResult, False),
+    Method("multiGetCount", MultiGetCountArgs, MultiGetCountResult, False),
+    Method("setAssocRank", SetAssocRankArgs, SetAssocRankResult, False),
+    Method("getAssocs", GetAssocsArgs, GetAssocsResult, True),
+    Method("readBatch", ReadBatchArgs, ReadBatchResult, True),
+    Method("writeBatch", WriteBatchArgs, WriteBatchResult, True),
+    Method("scanAssocs", ScanAssocsArgs, ScanAssocsResult, True),
+    Method("scanObjects", ScanObjectsArgs, ScanObjectsResult, True),
+    Method("authenticate", AuthenticateArgs, AuthenticateResult, True),
+    Method("setConnectionOptions", SetConnectionOptionsArgs, SetConnectionOptionsResult, True),
+    Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),
+    Method("getNodeStats", GetNodeStatsArgs, GetNodeStatsResult, True),
+    Method("getHotKeys", GetHotKeysArgs, GetHotKeysResult, True),
+)

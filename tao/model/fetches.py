@@ -1,0 +1,34 @@
+"""What a fetch costs. A fetch is one node's request for a list or an object that it has not cached."""
+
+from tao.messages.peer import Fetch, Snapshot
+
+UNKNOWN_SEQUENCE = -1
+
+
+FETCH_BATCH_WEIGHT = 512
+
+
+_DEEP_OFFSET = 5000
+
+
+def is_long(fetch: Fetch) -> bool:
+    """Whether its cost is in proportion to its list's length."""
+    return fetch.page is not None and fetch.page.offset > _DEEP_OFFSET
+
+
+def fetch_weight(fetch: Fetch) -> int:
+    """Its cost, where a count costs 1."""
+    if fetch.page is None and fetch.to_ids is None:
+        return 1 + fetch.prefix // 10
+    return 10 + (fetch.prefix + len(fetch.to_ids or ()) + (fetch.page.limit if fetch.page else 0)) // 10
+
+
+def snapshot_size(snapshot: Snapshot) -> int:
+    size = 64 + (len(snapshot.stored_object.fields) if snapshot.stored_object else 0)
+    for edges in filter(None, (snapshot.prefix, snapshot.found, snapshot.page)):
+        size += (
+            len(edges.to_ids)
+            + len(edges.records)
+            + sum(12 + len(data) for data in (edges.data or {}).values())
+        )
+    return size

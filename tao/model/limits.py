@@ -1,0 +1,43 @@
+"""Bounds on what one request may ask for, and on what clients may hold of a node."""
+
+from dataclasses import dataclass
+
+from tao.model.errors import InvalidArgument
+
+KIB = 1024
+MIB = 1024 * KIB
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    max_limit: int = 10_000
+    max_batch: int = 10_000
+    max_edge_data: int = 64 * KIB
+    max_object_data: int = MIB
+    max_message: int = 16 * MIB
+    max_nesting: int = 32
+    request_timeout_s: float = 2.5
+
+    def check_page(self, offset: int, limit: int) -> None:
+        if offset < 0:
+            raise InvalidArgument(f"offset must not be negative, and is {offset}")
+        if limit < 0:
+            raise InvalidArgument(f"limit must not be negative, and is {limit}")
+        if limit > self.max_limit:
+            raise InvalidArgument(f"limit is {limit}, over max_limit ({self.max_limit})")
+
+    def check_batch(self, name: str, size: int) -> None:
+        if size > self.max_batch:
+            raise InvalidArgument(f"there are {size} {name}, over max_batch ({self.max_batch})")
+
+
+def reply_too_large(max_bytes: int) -> InvalidArgument:
+    return InvalidArgument(f"the reply would be over max_message ({max_bytes} bytes): ask for less")
+
+
+@dataclass(frozen=True, slots=True)
+class ConnectionLimits:
+    max_connections: int = 10_000
+    max_buffered: int = 256 * MIB
+    stall_timeout_s: float = 30.0
+    max_waiting: int = 128  # Connections beyond `max_connections`.

@@ -1,0 +1,42 @@
+"""Facts about a write: its slot, its keys and its types."""
+
+from collections.abc import Iterable, Iterator
+
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
+from tao.model.errors import TaoError
+from tao.model.keys import OBJECTS, list_key, object_key
+from tao.model.slots import slot_of
+
+Write = EdgeWrite | ObjectWrite
+
+
+_RECOUNT = EdgeAction.RECOUNT  # Looking it up is slow.
+
+
+def slot_of_write(write: Write) -> int:
+    return slot_of(write.from_id if isinstance(write, EdgeWrite) else write.id or 0)
+
+
+def keys_of_write(write: Write) -> tuple[bytes, ...]:
+    if isinstance(write, ObjectWrite):
+        return (object_key(write.id or 0),)
+    key = list_key(write.assoc_type, write.from_id)
+    if write.new_type is not None and write.action == EdgeAction.CHANGE_TYPE:
+        return key, list_key(write.new_type, write.from_id)
+    return (key,)
+
+
+def types_of_writes(writes: Iterable[Write]) -> Iterator[int]:
+    """OBJECTS stands for any object."""
+    for write in writes:
+        yield write.assoc_type if isinstance(write, EdgeWrite) else OBJECTS
+        if isinstance(write, EdgeWrite) and write.new_type is not None:
+            yield write.new_type
+
+
+def failed(error: TaoError) -> WriteResult:
+    return WriteResult(False, 0, 0, error.as_failure())
+
+
+def is_recount(write: Write) -> bool:
+    return isinstance(write, EdgeWrite) and write.action == _RECOUNT

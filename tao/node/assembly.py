@@ -1,0 +1,182 @@
+"""Puts one node together from its two roles, its catalog and its listener; starts it and stops it."""
+
+import asyncio
+import ipaddress
+import socket
+from collections import Counter
+
+from follower.role import Follower
+from leader.election.elector import Elector
+from leader.peer_calls import LeaderCalls
+from leader.reads.replicas import Replicas
+from leader.region.elector import RegionalElector
+from leader.region.relay import Relay
+from leader.term import Term
+from tao.admin.nodes import node_stats
+from tao.cache.snapshots import PendingFill
+from tao.cache.store import Cache
+from tao.catalog.databases import Databases
+from tao.catalog.heartbeat import Heartbeat
+from tao.catalog.setup import FIRST_DATABASE
+from tao.catalog.standby import first_view, follow_promotion
+from tao.catalog.view import NodeRecord
+from tao.catalog.watcher import CatalogWatcher
+from tao.concurrency.background import Tasks
+from tao.messages.peer import Fetch
+from tao.model.errors import Denied, SetupError, TaoError
+from tao.net.addresses import format_address, parse_address
+from tao.net.tls import peer_tls
+from tao.node.listener_setup import make_listener
+from tao.node.monitoring.routes import Monitor
+from tao.routing.remote import RemoteLeader
+from tao.routing.router import Router
+from tao.settings import Settings
+from tao.storage.connections.database import Database
+from tao.storage.connections.server_checks import refuse, server_problems
+
+# A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
+_SUCCESSOR_WAIT_S = 0.5
+
+
+class Node:
+    """Making one blocks on the catalog. `start` and `stop` run on the event loop."""
+
+    follower: Follower
+    elector: Elector | RegionalElector
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        catalog = Database(FIRST_DATABASE, settings.catalog_url)
+        view = first_view(catalog, settings.catalog_replica)
+        if settings.region is None:  # A remote region's nodes store nothing.
+            refuse(server_problems(catalog, view.layout.database_urls, settings.limits))
+        catalog.follows_promotion, catalog.cluster_id = True, view.layout.cluster_id
+        self.databases = Databases(catalog)
+        if settings.shard not in view.leases:
+            raise SetupError(
+                f"there is no shard {settings.shard!r}: run `tao shard add {settings.shard}` first"
+            )
+        self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
+        self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
+        self.replicas = Replicas(settings, self.watcher)
+        self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
+        self.listener = make_listener(settings, self.watcher, self.cache)
+        self.monitor = Monitor(settings, self.listener, self.watcher, lambda: self.follower.stats())
+        self.listening = self.address = ""
+        self.stopping = asyncio.Event()
+        self.crashed = False
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        settings = self.settings
+        host, port = parse_address(settings.listen)
+        await self._require_own_address()
+        try:
+            port = await self.listener.start(host, port)
+        except OSError as error:
+            raise SetupError(f"cannot listen on {settings.listen}: {error.strerror or error}") from None
+        # Nothing is awaited from here until the roles exist, so no call can come before them.
+        self.listening = format_address(host, port)
+        self.address = settings.advertise or format_address(_reachable(host), port)
+        router = Router(settings.shard, self.address, self.watcher, self.connect)
+        leader_calls = LeaderCalls(self.cache, self._start_fill, router, settings.limits)
+        self.follower = Follower(
+            settings, self.cache, router, leader_calls, self.counters, self.replicas.fetch
+        )
+        self.listener.handlers = self.follower.handlers
+        self.listener.hits.is_current = lambda: self.follower.subscription.current
+        self._to_primaries = Router(settings.shard, self.address, self.watcher, self.connect)
+        record = NodeRecord(
+            self.address, settings.shard, socket.gethostname(), settings.zone, settings.region
+        )
+        self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
+        if settings.region is None:
+            self.elector = Elector(settings, router, self._start_term, self.follower.lead)
+        else:
+            self.elector = RegionalElector(settings, router, self._start_relay, self.follower.lead)
+        self.monitor.start()
+        await self._heartbeat.beat()
+        self.watcher.poll_soon()
+        self._beating = self._tasks.keep_running(self._heartbeat.run)
+        self._electing = self._tasks.spawn(self.elector.run())
+        # Either may have died half-way through a change, so only a new process is sure to be right.
+        for vital in (self._electing, self._tasks.spawn(self.watcher.run())):
+            vital.add_done_callback(self._stop_if_crashed)
+        self._tasks.keep_running(self.follower.subscription.run)
+        if settings.catalog_replica is not None:
+            self._tasks.spawn(
+                follow_promotion(
+                    self.databases.catalog, settings.catalog_replica, self.watcher.view, settings.lease_s / 3
+                )
+            )
+
+    async def stop(self) -> None:
+        self.monitor.draining = True
+        led = isinstance(self.elector.term, Term)
+        self._beating.cancel()
+        self.elector.resign()
+        await asyncio.gather(self._electing, self._heartbeat.leave(), return_exceptions=True)
+        if led and any(
+            node.address != self.address for node in self.watcher.view.nodes_of(self.settings.shard)
+        ):
+            await self.watcher.polled.until(lambda: self.follower.subscription.current, _SUCCESSOR_WAIT_S)
+        await self.listener.stop(self.settings.request_timeout_s)
+        self.monitor.close()
+        self._tasks.cancel()
+        self.follower.router.close()
+        self._to_primaries.close()
+        self.replicas.close()
+        self.databases.close()
+
+    def counters(self) -> Counter[str]:
+        counters = Counter(
+            calls=self.listener.calls,
+            connections=self.listener.connections,
+            sql_statements=self.databases.statements,
+            elections_won=self.elector.elections_won,
+            database_fills=0,
+            commits=0,
+            replica_fills=self.replicas.fills,
+        )
+        if isinstance(self.elector.term, Term):
+            counters.update(self.elector.term.counters())
+        return counters
+
+    async def _require_own_address(self) -> None:
+        """This node does not listen yet, so any node that answers at its advertised address is another."""
+        if (address := self.settings.advertise) is None:
+            return
+        try:
+            stats = await node_stats(address, self.watcher.view.layout.secret, peer_tls(self.settings))
+            other = f"another node of shard {stats.shard}"
+        except Denied:
+            other = "a node of another cluster"
+        except TaoError:
+            return
+        raise SetupError(f"--advertise {address} leads to {other}: give each node an address of its own")
+
+    def _stop_if_crashed(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and task.exception() is not None:
+            self.crashed = True
+            self.stopping.set()
+
+    def connect(self, address: str, epoch: int) -> RemoteLeader:
+        """Makes the link to another node. A subclass may put another transport in its place."""
+        return RemoteLeader(address, epoch, self.watcher, self.settings.max_message, peer_tls(self.settings))
+
+    def _start_fill(self, fetch: Fetch) -> PendingFill:
+        return self.follower.fills.start(fetch)
+
+    def _start_term(self, epoch: int) -> Term:
+        return Term(self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router)
+
+    def _start_relay(self) -> Relay:
+        return Relay(self.settings, self._to_primaries, self.cache, self.replicas)
+
+
+def _reachable(host: str) -> str:
+    """Other machines cannot dial 0.0.0.0."""
+    try:
+        return socket.getfqdn() if ipaddress.ip_address(host).is_unspecified else host
+    except ValueError:
+        return host

@@ -1,0 +1,100 @@
+"""A node's plain counters as Prometheus metrics. All of the work is done when they are scraped."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from follower.api.call_stats import BOUNDS_S
+from follower.server.listener import Listener
+from tao.catalog.watcher import CatalogWatcher
+from tao.messages.public import NodeStats
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# Of NodeStats' counters, those that can fall. Every other one is exported as a total.
+_GAUGES = {
+    "cache_bytes": "Bytes that the cache holds.",
+    "cache_entries": "Lists and objects in the cache.",
+    "connections": "Open connections, of clients and of other nodes.",
+    "map_version": "The version of the layout that this node has.",
+    "queued_reads": "Misses that wait for a leader or a database.",
+    "queued_writes": "Writes that wait for the database, on a leader.",
+}
+_IN_DETAIL = ("calls", "stream_lag_ms")
+
+
+class Metrics(Collector):
+    def __init__(
+        self, listener: Listener, watcher: CatalogWatcher, stats: Callable[[], NodeStats], cache_size: int
+    ) -> None:
+        self._listener = listener
+        self._watcher = watcher
+        self._stats = stats
+        self._cache_size = cache_size
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+
+    def render(self) -> str:
+        return generate_latest(self._registry).decode()
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._calls()
+        yield from self._node(self._stats())
+
+    def _calls(self) -> Iterator[Metric]:
+        stats, limiter = self._listener.stats, self._listener.limiter
+        calls = CounterMetricFamily("tao_calls", "Calls answered.", labels=["call"])
+        for name, count in sorted((Counter(stats.calls) + Counter(self._listener.hits.calls())).items()):
+            calls.add_metric([name], count)
+        errors = CounterMetricFamily("tao_call_errors", "Calls that failed whole.", labels=["call", "code"])
+        for labels, count in sorted(stats.errors.items()):
+            errors.add_metric(labels, count)
+        seconds = HistogramMetricFamily(
+            "tao_call_seconds", "From a whole request to its reply. Hits are sampled.", labels=["call"]
+        )
+        for name, latency in sorted(stats.latency.items()):
+            buckets = list(zip([*map(repr, BOUNDS_S), "+Inf"], accumulate(latency.counts), strict=True))
+            seconds.add_metric([name], buckets, latency.sum_s)
+        dropped = CounterMetricFamily("tao_connections_dropped", "Closed by the node.", labels=["reason"])
+        for reason, count in limiter.dropped.items():
+            dropped.add_metric([reason], count)
+        yield from (calls, errors, seconds, dropped)
+        yield CounterMetricFamily("tao_slow_requests", "Calls that took over slow_request_s.", stats.slow)
+        yield GaugeMetricFamily(
+            "tao_buffered_bytes", "Half-sent requests and unread replies.", limiter.buffered
+        )
+
+    def _node(self, stats: NodeStats) -> Iterator[Metric]:
+        counters, view = stats.counters, self._watcher.view
+        for name, count in sorted(counters.items()):
+            if name not in _GAUGES and name not in _IN_DETAIL:
+                yield CounterMetricFamily(f"tao_{name}", f"{name.replace('_', ' ').capitalize()}.", count)
+        lease = view.leases.get(stats.shard)
+        gauges = [(name, meaning, float(counters.get(name, 0))) for name, meaning in _GAUGES.items()]
+        gauges += [
+            ("cache_capacity_bytes", "The cache_size setting.", self._cache_size),
+            (
+                "catalog_up",
+                "1 if the last read of the catalog worked.",
+                self._watcher.failures.reason is None,
+            ),
+            ("degraded", "1 while the node cannot confirm that its cache is current.", stats.degraded),
+            ("leader", "1 if this node leads its shard.", stats.leader),
+            ("lease_epoch", "Rises with each election in this node's shard.", lease.epoch if lease else 0),
+            ("moves", "Moves in the cluster that have not finished.", len(view.layout.moves)),
+            (
+                "stream_lag_seconds",
+                "Since the leader last confirmed this node.",
+                counters["stream_lag_ms"] / 1000,
+            ),
+        ]
+        for name, meaning, value in gauges:
+            yield GaugeMetricFamily(f"tao_{name}", meaning, value)
+        info = GaugeMetricFamily("tao_node_info", "Which node this is.", labels=["address", "shard"])
+        info.add_metric([stats.address, stats.shard], 1)
+        yield info

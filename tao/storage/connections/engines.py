@@ -1,0 +1,113 @@
+"""SQLAlchemy engines, each set up for one purpose, with a bound on every wait."""
+
+from time import monotonic
+from typing import Any
+
+from pymysql import OperationalError
+from pymysql.cursors import Cursor
+from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, event
+from sqlalchemy.exc import DisconnectionError
+
+from tao.storage.connections.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server
+from tao.storage.connections.mysql_tls import secure, without_tls_options
+from tao.storage.connections.purposes import (
+    AUTOCOMMITTED,
+    CONNECT_TIMEOUT_S,
+    RECYCLE_S,
+    TIMEOUT_S,
+    WRITER_REUSE_S,
+    Purpose,
+)
+from tao.storage.connections.urls import is_sqlite
+
+__all__ = ["Purpose", "make_engine"]
+
+
+def make_engine(url: URL, purpose: Purpose) -> Engine:
+    # The threads that use an engine bound its connections, so the pool need not.
+    options = {"poolclass": QueuePool, "pool_size": 0, "pool_use_lifo": True, "hide_parameters": True}
+    # A connection ends its own transaction on closing. The pool's ROLLBACK would be one more round trip.
+    options["pool_reset_on_return"] = None
+    # On SQLite a single read is several statements, and a transaction costs little.
+    if purpose in AUTOCOMMITTED or (purpose is Purpose.SINGLE_READ and not is_sqlite(url)):
+        options |= {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True}
+    return (_sqlite_engine if is_sqlite(url) else _mysql_engine)(url, purpose, options)
+
+
+def _sqlite_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine:
+    arguments = {"timeout": min(TIMEOUT_S[purpose], 30), "check_same_thread": False, "isolation_level": None}
+    engine = create_engine(url, connect_args=arguments, **options)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: Any) -> None:
+        if purpose is Purpose.ADMIN:
+            connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")
+
+    if purpose not in AUTOCOMMITTED:
+        # SQLite has no row locks: a writer takes the whole file, before it reads anything.
+        statement = "BEGIN IMMEDIATE" if purpose in (Purpose.WRITE, Purpose.ADMIN) else "BEGIN"
+
+        @event.listens_for(engine, "begin")
+        def begin(connection: Connection) -> None:
+            connection.exec_driver_sql(statement)
+
+    return engine
+
+
+def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine:
+    arguments: dict[str, Any] = {
+        "connect_timeout": CONNECT_TIMEOUT_S,
+        "read_timeout": TIMEOUT_S[purpose],
+        "write_timeout": TIMEOUT_S[purpose],
+        "charset": "utf8mb4",
+        "autocommit": None,  # The driver goes by the handshake, in which MySQL always says that it is on.
+        "cursorclass": _BoundedCursor,
+    }
+    if url.password:
+        arguments["password"] = url.password.encode()  # PyMySQL would encode a str as Latin-1.
+    options["pool_recycle"] = -1 if purpose is Purpose.LEASE else RECYCLE_S  # Its end would say "dead".
+    engine = create_engine(without_tls_options(url), connect_args=arguments, paramstyle="format", **options)
+    secure(engine, url)
+
+    # Ahead of SQLAlchemy's own set-up, which quotes names to suit the sql_mode that it first sees.
+    @event.listens_for(engine, "connect", insert=True)
+    def configure(connection: Any, _record: Any) -> None:
+        with connection.cursor(Cursor) as cursor:
+            cursor.execute(FIRST_STATEMENT)
+            cursor.execute(READ_VARIABLES)
+            connection.tao_server = server = Server(cursor.fetchall())
+            for statement in server.session_statements(purpose):
+                cursor.execute(statement)
+
+    if purpose is Purpose.WRITE:
+        _renew_idle_connections(engine)
+    return engine
+
+
+class _BoundedCursor(Cursor):
+    """Refuses a statement that the server would drop the connection for."""
+
+    def execute(self, query: Any, args: Any = None) -> int:
+        statement = self.mogrify(query, args)
+        # The driver's own statements come before the set-up.
+        server: Server | None = getattr(self.connection, "tao_server", None)
+        size = len(statement if statement.isascii() else _encoded(statement))
+        if server is not None and size > server.max_statement_bytes:
+            raise OperationalError(*server.too_large(size))
+        return super().execute(statement)
+
+
+def _encoded(statement: str | bytes) -> bytes:
+    return statement.encode(errors="surrogateescape") if isinstance(statement, str) else statement
+
+
+def _renew_idle_connections(engine: Engine) -> None:
+    @event.listens_for(engine, "checkin")
+    def note_last_use(_connection: Any, record: Any) -> None:
+        record.info["last_used"] = monotonic()
+
+    @event.listens_for(engine, "checkout")
+    def refuse_if_idle(_connection: Any, record: Any, _proxy: Any) -> None:
+        if monotonic() - record.info.pop("last_used", monotonic()) > WRITER_REUSE_S:
+            raise DisconnectionError("the server is about to end this connection")

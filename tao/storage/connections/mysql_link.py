@@ -1,0 +1,194 @@
+"""One connection to MySQL on the event loop, by asyncmy."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from time import monotonic
+from typing import Any, Self, cast
+
+import asyncmy
+from asyncmy.constants.CLIENT import SSL
+from asyncmy.errors import MySQLError
+from sqlalchemy import URL
+
+from tao.model.errors import SetupError
+from tao.storage.connections.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server, explain_plain_login
+from tao.storage.connections.mysql_tls import tls_context, tls_mode, without_tls_options
+from tao.storage.connections.purposes import CONNECT_TIMEOUT_S, TIMEOUT_S, Purpose
+from tao.storage.statements.steps import Prepared, RoundTrip, Rows
+
+_PASSED_OPTIONS = {"unix_socket", "init_command", "program_name"}
+_OVERRIDDEN_OPTIONS = {"charset", "connect_timeout", "read_timeout", "write_timeout", "autocommit"}
+_QUERY_BYTES = 1_000_000  # Statements are joined up to this size. One alone may be larger.
+_CLIENT_ERRORS = range(2000, 3000)
+# A proxy's unknown command, a statement that cannot be prepared, and max_prepared_stmt_count.
+_CANNOT_PREPARE = {1047, 1235, 1295, 1461}
+_SERVER_LOST = 2013
+_TLS_FAILED = 2026
+
+
+class LinkError(Exception):
+    """`failed_at` is the index of the statement that the server refused; it ran none after that.
+
+    If it is None, the connection is broken, and any statement before `sent` may have run.
+    """
+
+    def __init__(self, number: int | None, reason: str, failed_at: int | None = None, sent: int = 0) -> None:
+        super().__init__(reason)
+        self.number, self.reason, self.failed_at, self.sent = number, reason, failed_at, sent
+
+
+def can_link(url: URL) -> bool:
+    """False if the URL has an option that only PyMySQL knows."""
+    return without_tls_options(url).query.keys() <= _PASSED_OPTIONS | _OVERRIDDEN_OPTIONS
+
+
+class Link:
+    def __init__(self, connection: Any, purpose: Purpose) -> None:
+        self.opened_at = self.used_at = monotonic()
+        self._connection = connection
+        self._cursor = connection.cursor()
+        self._timeout_s = TIMEOUT_S[purpose]
+        self._server: Server | None = None
+        self._prepared: dict[str, Any] = {}  # None: the server would not prepare it.
+        self._loop = asyncio.get_running_loop()
+        self._has_timed_out = False
+
+    @classmethod
+    async def open(cls, url: URL, purpose: Purpose) -> Self:
+        link = cls(await _log_in(url), purpose)
+        try:
+            _, variables = await link.run([FIRST_STATEMENT, READ_VARIABLES])
+            link._server = Server(variables)
+            await link.run(link._server.session_statements(purpose))
+        except BaseException:
+            link.close()
+            raise
+        return link
+
+    def close(self) -> None:
+        """The server rolls back whatever is open."""
+        self._connection.close()
+
+    async def quit(self) -> None:
+        """For one that works, so that the server does not count it as aborted."""
+        try:
+            with suppress(Exception):
+                await asyncio.wait_for(self._connection.ensure_closed(), CONNECT_TIMEOUT_S)
+        finally:
+            self.close()
+
+    @property
+    def is_open(self) -> bool:
+        """As far as is known. The driver has no public way to ask."""
+        return not self._connection._stream_broken
+
+    async def run(self, statements: RoundTrip) -> list[Rows]:
+        """Each statement's rows. They travel together, unless they are large."""
+        results: list[Rows] = []
+        cursor, task = self._cursor, asyncio.current_task()
+        assert task is not None
+        queries = [(statements.statement, 1)] if isinstance(statements, Prepared) else _queries(statements)
+        for query, sent in queries:
+            if self._server is not None and len(query) > self._server.max_statement_bytes:
+                raise LinkError(*self._server.too_large(len(query)), len(results))
+            timer = self._loop.call_later(self._timeout_s, self._time_out, task)
+            try:
+                if isinstance(statements, Prepared):
+                    results.append(await self._run_prepared(statements))
+                    break
+                await cursor.execute(query)
+                results.append(await cursor.fetchall())
+                while len(results) < sent:
+                    if not await cursor.nextset():
+                        raise OSError("the server answered only some of the statements")
+                    results.append(await cursor.fetchall())
+            except asyncio.CancelledError:
+                if not self._has_timed_out or task.uncancel():
+                    raise
+                raise LinkError(*_describe(TimeoutError()), None, sent) from None
+            except Exception as error:
+                number, reason = _describe(error)
+                is_refusal = number is not None and number not in _CLIENT_ERRORS
+                raise LinkError(number, reason, len(results) if is_refusal else None, sent) from None
+            finally:
+                timer.cancel()
+        self.used_at = monotonic()
+        return results
+
+    async def _run_prepared(self, prepared: Prepared) -> Rows:
+        if prepared.statement not in self._prepared:
+            try:
+                self._prepared[prepared.statement] = await self._connection.prepare(prepared.statement)
+            except MySQLError as error:
+                if _describe(error)[0] not in _CANNOT_PREPARE:
+                    raise
+                self._prepared[prepared.statement] = None
+        if (statement := self._prepared[prepared.statement]) is None:
+            await self._cursor.execute(prepared.as_text())
+            return cast(Rows, await self._cursor.fetchall())
+        return cast(Rows, (await statement.execute(prepared.arguments)).rows)
+
+    def _time_out(self, task: asyncio.Task[Any]) -> None:
+        """As `asyncio.timeout` does, at a third of the cost."""
+        self._has_timed_out = True
+        task.cancel()
+
+
+def _queries(statements: Sequence[str]) -> Iterator[tuple[str, int]]:
+    """Each with the number of statements that have been sent once it has."""
+    start = size = 0
+    for index, statement in enumerate(statements):
+        if size and size + len(statement) > _QUERY_BYTES:
+            yield ";".join(statements[start:index]), index
+            start, size = index, 0
+        size += len(statement) + 1
+    yield ";".join(statements[start:]), len(statements)
+
+
+def _describe(error: BaseException) -> tuple[int | None, str]:
+    if isinstance(error, TimeoutError):
+        return _SERVER_LOST, "it did not answer in time"
+    if not isinstance(error, MySQLError):  # On a connection that was reset, the driver raises all sorts.
+        return _SERVER_LOST, str(error) or "connection lost"
+    number = error.args[0] if error.args and isinstance(error.args[0], int) else None
+    return number or None, " ".join(str(error.args[-1] if error.args else "").split()) or "connection lost"
+
+
+async def _log_in(url: URL) -> Any:
+    mode = tls_mode(url)
+    try:
+        async with asyncio.timeout(2 * CONNECT_TIMEOUT_S):
+            connection = _connection_to(url, mode)
+            try:
+                await connection.connect()
+            except (MySQLError, OSError):
+                # The driver asks for TLS whether or not the server has offered it.
+                if mode != "preferred" or getattr(connection, "server_capabilities", SSL) & SSL:
+                    raise
+                connection = _connection_to(url, "disabled")
+                await connection.connect()
+            return connection
+    except SetupError as error:  # On a running node, this is one more database out of reach.
+        raise LinkError(_TLS_FAILED, str(error)) from None
+    except Exception as error:
+        number, reason = _describe(error)
+        explained = explain_plain_login(number, reason) if number and mode == "disabled" else reason
+        raise LinkError(number, explained) from None
+
+
+def _connection_to(url: URL, mode: str) -> Any:
+    options: dict[str, Any] = {name: url.query[name] for name in _PASSED_OPTIONS & url.query.keys()}
+    return asyncmy.Connection(  # type: ignore[no-untyped-call]
+        host=url.host,
+        port=url.port or 0,
+        user=url.username,
+        password=(url.password or "").encode(),  # The driver would encode a str as Latin-1.
+        database=url.database,
+        charset="utf8mb4",
+        autocommit=None,  # The session's own statements set it.
+        connect_timeout=CONNECT_TIMEOUT_S,
+        ssl=None if mode == "disabled" or "unix_socket" in options else tls_context(url, mode),
+        allow_public_key_retrieval=True,  # As PyMySQL does, for a first login without TLS.
+        **options,
+    )

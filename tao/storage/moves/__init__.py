@@ -1,0 +1,1 @@
+"""The SQL that copies and compares whole slots."""

@@ -1,0 +1,1 @@
+"""The SQL that answers misses and scans."""

@@ -1,0 +1,1 @@
+"""The tables, and helpers that write SQL for each back end."""

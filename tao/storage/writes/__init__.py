@@ -1,0 +1,1 @@
+"""The SQL that locks or checks the rows of a write transaction."""

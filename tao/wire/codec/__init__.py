@@ -1,0 +1,1 @@
+"""Thrift's binary and compact protocols."""

@@ -1,0 +1,106 @@
+"""Single writes of different callers share a delivery, and each still gets what is its own."""
+
+import asyncio
+from time import monotonic
+
+import pytest
+
+from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite
+from tao.model.slots import SLOT_COUNT, slot_of
+from tao.model.tickets import decode_tickets
+from tests.support import run_tao
+from tests.support.lab import TIMEOUT_S, until
+
+
+def submit(node, write):
+    written = asyncio.Future()
+    assert node.follower.handlers.writes.submit(write, monotonic() + TIMEOUT_S, written.set_result)
+    return written
+
+
+def watch(leader, name):
+    """The writes of each call of this kind that the leader gets."""
+    calls, call = [], getattr(leader.term, name)
+
+    async def watched(writes, deadline):
+        calls.append(writes)
+        return await call(writes, deadline)
+
+    setattr(leader.term, name, watched)
+    return calls
+
+
+async def test_edges_and_objects_share_a_request_and_find_their_own_results(lab):
+    leader, follower = await lab.nodes(2)
+    commits = watch(leader, "commit")
+    writes = [
+        ObjectWrite(ObjectAction.PUT, 1, 1),
+        EdgeWrite(EdgeAction.PUT, 1, 2, 3),
+        EdgeWrite(EdgeAction.REMOVE, 1, 4, 5),
+    ]
+    written = await asyncio.gather(*(submit(follower, write) for write in writes))
+    assert [len(each) for each in commits] == [3]
+    assert [each.only_result().applied for each in written] == [True, True, False]
+    assert [set(each.sequences) for each in written] == [{slot_of(id_)} for id_ in (1, 2, 4)]
+
+
+async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_batch(lab):
+    leader = await lab.node()
+    away, here = 1, 2
+    await leader.term.withhold(range(slot_of(away), slot_of(away) + 1))
+    commits = watch(leader, "commit")
+    calls = [submit(leader, EdgeWrite(EdgeAction.PUT, 1, away if n % 2 else here, n)) for n in range(20)]
+    replies = await asyncio.wait_for(asyncio.gather(*calls[::2]), TIMEOUT_S / 2)
+    assert len(commits[0]) == 20 and not any(call.done() for call in calls[1::2])
+    assert all(set(decode_tickets([written.ticket()])) == {slot_of(here)} for written in replies)
+    await leader.term.withhold(range(0))
+    assert all(written.only_result().applied for written in await asyncio.gather(*calls))
+    assert [await leader.client.get_assoc_count(1, id_) for id_ in (away, here)] == [10, 10]
+
+
+@pytest.mark.parametrize("assoc_type", [1, 2], ids=["primary", "other direction"])
+async def test_an_inverse_whose_slot_is_away_does_not_hold_up_its_batch(lab, assoc_type):
+    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", lab.url)
+    leader, follower = await lab.nodes(2)
+    await leader.term.withhold(range(slot_of(9), slot_of(9) + 1))
+    ends = [(1, 8), (2, 9)] if assoc_type == 1 else [(8, 1), (9, 2)]
+    free, held = (submit(follower, EdgeWrite(EdgeAction.PUT, assoc_type, *each)) for each in ends)
+    assert set((await free).sequences) == {slot_of(1), slot_of(8)}
+    await until(lambda: lab.rows("SELECT from_id, to_id FROM tao_outbox") == [(2, 9)])
+    assert not held.done()
+    await leader.term.withhold(range(0))
+    assert set((await held).sequences) == {slot_of(2), slot_of(9)}
+    assert (await held).only_result().id == await follower.client.get_assoc(assoc_type, *ends[1])
+    assert await follower.client.list_assoc(2, 9, 0, 5) == [2]
+
+
+async def test_inverses_on_another_shard_are_batched_on_both_sides(lab):
+    for command in (("type", "set", 1, "--inverse", 2), ("shard", "add", "s1")):
+        await asyncio.to_thread(run_tao, *command, "--db", lab.url)
+    first, second = await lab.node(), await lab.node(shard="s1")
+    await asyncio.to_thread(run_tao, "shard", "rebalance", "--yes", "--db", lab.url)
+    for node in (first, second):
+        await until(
+            lambda node=node: (
+                node.watcher.poll_soon()
+                or sum(map(node.follower.router.owns, range(SLOT_COUNT))) == SLOT_COUNT // 2
+            )
+        )
+        await node.settle()
+    here, there = (
+        [id_ for id_ in range(100) if node.follower.router.owns(slot_of(id_))] for node in (first, second)
+    )
+    commits, matches = watch(first, "commit"), watch(second, "match")
+    writes = [EdgeWrite(EdgeAction.PUT, 1, *ends) for ends in zip(here[:20], there, strict=False)]
+    written = await asyncio.gather(*(submit(first, write) for write in writes))
+    assert all(each.only_result().applied for each in written)
+    assert (len(commits[0]), len(matches[0])) == (20, 20)
+    await until(lambda: lab.rows("SELECT COUNT(*) FROM tao_outbox") == [(0,)])
+    assert lab.rows("SELECT COUNT(*) FROM tao_edge") == [(40,)]
+
+
+async def test_a_crash_reaches_every_caller(lab):
+    leader = await lab.node()
+    leader.term.commit = None
+    written = await asyncio.gather(*(submit(leader, EdgeWrite(EdgeAction.PUT, 1, 2, n)) for n in range(5)))
+    assert {each.results[0].error.code for each in written} == {ErrorCode.OUTCOME_UNKNOWN}
