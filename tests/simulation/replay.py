@@ -31,6 +31,7 @@ def play(seed, faults, bug, is_logged):
 
     scheduler = network.scheduler
     logging.basicConfig(level="INFO", format="%(message)s", handlers=[_Log(scheduler, is_logged)])
+    logging.getLogger("alembic").setLevel("WARNING")
     CHANGES[bug]()
     run, found = Run(network, seed), []
     try:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from random import Random
 
-from tao import AsyncClient, Client
+from tao import AsyncClient
 from tao.admin.session import admin_session
 from tao.admin.types import fill_in_inverse, set_type
 from tao.catalog.databases import Databases
@@ -71,7 +71,7 @@ class Run:
             loop.start(self._fill_in(number)).result()
         self.history.inverses, self.clients.graph.paired = graph.INVERSES, True
         addresses = [node.address for node in cluster.nodes if node.region is None]
-        with Client(addresses) as client:
+        with _Blocking(AsyncClient(addresses), loop) as client:
             reply = client.write_batch(*graph.first_writes())
         assert all(result.applied for result in reply.edges + reply.objects), reply
         time.sleep(1)  # The steady lists are read through every node, in every region.
@@ -82,7 +82,8 @@ class Run:
             add(Caller.read_what_others_wrote, 0.3)
             if ids := [id_ for id_ in graph.STEADY_IDS if placements[slot_of(id_)].shard == node.shard]:
                 add(Caller.read_cached_lists, 0.5, ids=ids)
-        for client in (Client(addresses, spread_reads=True), _Blocking(AsyncClient(addresses), loop)):
+        for spread_reads in (False, True):
+            client = _Blocking(AsyncClient(addresses, spread_reads=spread_reads), loop)
             self.clients.add(client, Caller.write_and_read_back, 0.1)
         self.clients.go()
 
@@ -138,7 +139,7 @@ class Run:
 
 
 class _Blocking:
-    """An AsyncClient, for a caller on a thread."""
+    """An AsyncClient, for a caller on a thread. `Client` decides alike, but writes to real descriptors."""
 
     def __init__(self, client, loop):
         self._client, self._loop = client, loop

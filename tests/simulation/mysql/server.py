@@ -144,11 +144,11 @@ class Session:
             self.variables |= re.findall(r"(\w+) = '?([\w-]+)", statement)
             return Result()
         if statement.startswith("SHOW SESSION VARIABLES"):
-            return Result((("name",), ("value",)), list(self.variables.items()))
+            return Result((("name", None), ("value", None)), list(self.variables.items()))
         known = {"VERSION()": "8.4.0", "DATABASE()": "tao"}
         asked = statement.removeprefix("SELECT ").removeprefix("@@")
         value = known.get(asked) or self.variables.get(asked)
-        return value and Result((("value",),), [(value,)])
+        return value and Result((("value", None),), [(value,)])
 
     def _execute(self, statement, arguments):
         random = self._server.scheduler.random
