@@ -1,6 +1,6 @@
-"""`python -m tests.faults.soak`: every fault, in random order and over again, until the time is up.
+"""`python -m tests.faults.soak`: the simulation, then every scenario on real processes, in random order.
 
-A seed fixes the order of faults and the clients' choices, though not their timing.
+On real processes, a seed fixes the order of faults and the clients' choices, though not their timing.
 """
 
 import argparse
@@ -13,7 +13,9 @@ from random import Random
 from time import monotonic
 
 from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run
+from tests.simulation.seeds import play_many
 
+_SIMULATION = "simulation"
 # A history is judged whole after each fault, so it must not grow for ever.
 _FAULTS_PER_CLUSTER = 20
 
@@ -52,26 +54,33 @@ def soak(names, seed, seconds, keep_going):
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.faults.soak", description=__doc__)
     parser.add_argument(
-        "--minutes", type=float, default=0, help="default: as long as each scenario takes once"
+        "--minutes", type=float, default=0, help="of scenarios; default: as long as each takes once"
     )
+    parser.add_argument("--faults", type=int, default=10_000, help="how many to simulate")
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
     parser.add_argument("--only", default="", metavar="REGEX", help="only scenarios with such a name")
     parser.add_argument("--keep-going", action="store_true", help="after a failure, on a new cluster")
     parser.add_argument("--list", action="store_true", help="print the scenarios' names")
     options = parser.parse_args()
     try:
-        names = [name for name in SCENARIOS if re.search(options.only, name)]
+        names = [name for name in (_SIMULATION, *SCENARIOS) if re.search(options.only, name)]
     except re.error as error:
         parser.error(f"--only: {error}")
     if not names:
         parser.error("--only matches no scenario: see --list")
-    if not options.minutes >= 0:
-        parser.error("--minutes must not be negative")
+    if not (options.minutes >= 0 and options.faults >= 0):
+        parser.error("--minutes and --faults must not be negative")
     if options.list:
         print(*names, sep="\n")
         return
-    print(f"{len(names)} scenarios, seed {options.seed}")
-    if failures := soak(names, options.seed, 60 * options.minutes, options.keep_going):
+    failures = 0
+    if _SIMULATION in names:
+        names.remove(_SIMULATION)
+        failures += play_many(options.seed, options.faults, options.keep_going)
+    if names and (options.keep_going or not failures):
+        print(f"{len(names)} scenarios, seed {options.seed}")
+        failures += soak(names, options.seed, 60 * options.minutes, options.keep_going)
+    if failures:
         sys.exit(f"{failures} failed, with --seed {options.seed}")
     print("Every promise held.")
 

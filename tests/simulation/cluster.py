@@ -8,7 +8,7 @@ from tao.admin.databases import add_database
 from tao.admin.replicas import add_replica
 from tao.catalog.records import read_view
 from tao.catalog.setup import init_cluster, open_catalog
-from tao.model.errors import TaoError
+from tao.model.errors import SetupError, TaoError
 from tao.node.assembly import Node
 from tao.settings import Settings
 from tao.storage.connections.database import Database
@@ -80,7 +80,7 @@ class Cluster:
                 and all(host.is_serving and not host.node.follower.degraded for host in self.nodes)
             )
 
-        wait_until(is_settled, "the cluster to settle", timeout=60, ignoring=TaoError)
+        wait_until(is_settled, "the cluster to settle", timeout=60, ignoring=(TaoError, SetupError))
 
 
 class Host:
@@ -112,7 +112,7 @@ class Host:
         try:
             node = Node(self._settings)
             loop.start(node.start()).result()
-        except TaoError:
+        except (TaoError, SetupError):
             time.sleep(_RESTART_S)
             self.process.kill()
             self.start()

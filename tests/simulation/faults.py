@@ -11,13 +11,14 @@ from tao.admin.moves import change_orders, record_moves
 from tao.admin.plans import Transfer, owner
 from tao.admin.switchover import choose_successor, switch_over
 from tao.catalog.moves import State, Tier
-from tao.model.errors import TaoError
+from tao.model.errors import SetupError, TaoError
 from tao.model.slots import SLOT_COUNT, slot_of
 from tests.faults import graph
 from tests.simulation.mysql.rows import LockHeld, Transaction
 from tests.simulation.world.scheduler import Promise
 
 _MOVED_SLOTS = 64
+_REFUSALS = TaoError, SetupError
 
 
 def _wait(run):
@@ -127,7 +128,10 @@ def cut_off_region(run):
         return False
     far = [each.host for each in cluster.nodes if each.region] + [each.host for each in cluster.replicas]
     near = [each.host for each in cluster.nodes + cluster.primaries if each.host not in far]
-    with _cut(run, [link for host in far for link in _links(host, near)]), _replication_stopped(cluster.replicas):
+    with (
+        _cut(run, [link for host in far for link in _links(host, near)]),
+        _replication_stopped(cluster.replicas),
+    ):
         _wait(run)
     return True
 
@@ -200,7 +204,9 @@ def _next_commit(run, strike):
     sprung = Promise(run.scheduler)
 
     def tap(end, message):
-        is_commit = isinstance(message, list) and isinstance(message[-1], tuple) and message[-1][0] == "COMMIT"
+        is_commit = (
+            isinstance(message, list) and isinstance(message[-1], tuple) and message[-1][0] == "COMMIT"
+        )
         if is_commit and end.host != "operator" and not sprung.is_set:
             sprung.set()
             strike(end)
@@ -229,7 +235,11 @@ def deliver_commit_late(run):
 def lock_row_from_outside(run):
     from_id, server = run.random.choice(graph.HOT), run.random.choice(run.cluster.primaries)
     table, where = run.random.choice(
-        [("tao_fence", ""), ("tao_list", f"AND from_id = {from_id}"), ("tao_edge", f"AND from_id = {from_id}")]
+        [
+            ("tao_fence", ""),
+            ("tao_list", f"AND from_id = {from_id}"),
+            ("tao_edge", f"AND from_id = {from_id}"),
+        ]
     )
     transaction = Transaction()
     with suppress(LockHeld):
@@ -245,7 +255,7 @@ def switch_leader(run):
     try:
         view, shard = run.cluster.view(), run.random.choice(run.cluster.shards)
         switch_over(run.cluster.catalog, view, shard, choose_successor(view, shard, None))
-    except TaoError:
+    except _REFUSALS:
         return False
     return True
 
@@ -261,17 +271,19 @@ def move_slots(run):
     try:
         place = cluster.view().layout.slots.placements[first]
         source = owner(place, tier)
-        transfer = Transfer(first, last, place.shard, source, random.choice([n for n in names if n != source]))
+        transfer = Transfer(
+            first, last, place.shard, source, random.choice([n for n in names if n != source])
+        )
         warm = tier is Tier.SHARD and random.random() < 0.5
         ids = cluster.catalog.write(
             partial(record_moves, tier=tier, transfers=[transfer], rows_per_s=None, warm=warm)
         )
-    except TaoError:
+    except _REFUSALS:
         return False
     run.say(f"move_slots: {transfer}")
     if random.random() < 0.25:
         time.sleep(random.random())
-        with suppress(TaoError):
+        with suppress(*_REFUSALS):
             cluster.catalog.write(partial(change_orders, ids=ids, state=State.ABORTING))
     return True
 

@@ -27,7 +27,7 @@ from tests.support.connection import Connection
 
 log = logging.getLogger("simulation")
 
-_FAULTS_PER_ROUND = 25
+_FAULTS_PER_ROUND = 100
 _ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3}
 _SURVEY_S = 15
 
@@ -104,7 +104,7 @@ class Run:
     def _strike(self, total):
         """Each round has its own pace, and leaves out some kinds so that the others meet more often."""
         kinds = self.random.sample(list(FAULTS), self.random.randint(len(FAULTS) // 2, len(FAULTS)))
-        gap_s, running = self.random.choice([0.15, 0.4, 0.8]), []
+        gap_s, running = self.random.choice([0.1, 0.2, 0.4]), []
         while self.faults.total() + len(running) < total:
             [fault] = self.random.choices(kinds, [FAULTS[each] for each in kinds])
             running.append(self.scheduler.process.spawn_daemon(self._apply, fault))
@@ -151,4 +151,6 @@ class _Blocking:
         self.close()
 
     def __getattr__(self, name):
-        return lambda *args, **options: self._loop.start(getattr(self._client, name)(*args, **options)).result()
+        return lambda *args, **options: self._loop.start(
+            getattr(self._client, name)(*args, **options)
+        ).result()

@@ -39,7 +39,9 @@ class Rows:
             db.create_function(name, -1, function)
         db.create_function("report", -1, lambda *change: self._reported.append(change))
         db.executescript(schema + "; CREATE TABLE reporting (is_on); INSERT INTO reporting VALUES (1)")
-        for (table,) in db.execute("SELECT name FROM sqlite_master WHERE name LIKE 'tao%' AND type = 'table'").fetchall():
+        for (table,) in db.execute(
+            "SELECT name FROM sqlite_master WHERE name LIKE 'tao%' AND type = 'table'"
+        ).fetchall():
             self._watch(table)
         db.execute("BEGIN")
 
@@ -104,7 +106,9 @@ class Rows:
             self._db.execute("ROLLBACK")
             self._db.execute("BEGIN")
         rows = defaultdict(dict)
-        for changes in reversed(self.commits[transaction.snapshot :] if transaction.snapshot is not None else []):
+        for changes in reversed(
+            self.commits[transaction.snapshot :] if transaction.snapshot is not None else []
+        ):
             for table, old, new in reversed(changes):
                 rows[table][self._key(table, old or new)] = old
         for table, old, new in transaction.changes:
@@ -118,8 +122,12 @@ class Rows:
         db.execute("UPDATE reporting SET is_on = 0")
         for table, by_key in rows.items():
             where = " AND ".join(f"{column} = ?" for column in self._key_columns[table])
-            db.executemany(f"DELETE FROM {table} WHERE {where}", [key for key, row in by_key.items() if not row])
-            db.executemany(f"REPLACE INTO {table} VALUES ({self._marks[table]})", filter(None, by_key.values()))
+            db.executemany(
+                f"DELETE FROM {table} WHERE {where}", [key for key, row in by_key.items() if not row]
+            )
+            db.executemany(
+                f"REPLACE INTO {table} VALUES ({self._marks[table]})", filter(None, by_key.values())
+            )
         db.execute("UPDATE reporting SET is_on = 1")
 
     def _key(self, table, row):

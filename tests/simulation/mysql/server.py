@@ -83,7 +83,9 @@ class Server:
     def _replicate(self):
         while True:
             time.sleep(self.scheduler.random.random() * 2 * _REPLICATION_POLL_S)
-            for changes in [] if self.replication_stops else self._primary.rows.commits[len(self.rows.commits) :]:
+            for changes in (
+                [] if self.replication_stops else self._primary.rows.commits[len(self.rows.commits) :]
+            ):
                 transaction = Transaction()
                 transaction.changes = changes
                 self.rows.commit(transaction)
@@ -105,7 +107,7 @@ class Server:
             "is_used_lock": self.named_locks.get,
             "get_lock": lambda name, _: self.named_locks.setdefault(name, self.session.id) == self.session.id,
             "concat": lambda *parts: "".join(map(str, parts)),
-            "concat_ws": lambda comma, *parts: comma.join(str(part) for part in parts if part is not None),
+            "concat_ws": lambda comma, *parts: comma.join([f"{part}" for part in parts if part is not None]),
         }
 
 

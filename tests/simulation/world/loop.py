@@ -137,7 +137,9 @@ class Loop(asyncio.AbstractEventLoop):
 
 class _Transport(asyncio.Transport):
     def __init__(self, loop, end, protocol):
-        super().__init__({"socket": SimpleNamespace(setsockopt=lambda *_: None, fileno=partial(descriptor_of, end))})
+        super().__init__(
+            {"socket": SimpleNamespace(setsockopt=lambda *_: None, fileno=partial(descriptor_of, end))}
+        )
         self._loop, self._end, self._protocol = loop, end, protocol
         protocol.connection_made(self)
         end.on_message = partial(loop.call_soon, self._receive)

@@ -102,7 +102,9 @@ class End:
         scheduler, in_flight = self._scheduler, self._in_flight
         while in_flight and in_flight[0][0] <= scheduler.now and not self._network.holds_back(self):
             message = in_flight.popleft()[1]
-            scheduler.trace.update(f"{scheduler.now} {self.host} {message!r}".encode())
+            scheduler.trace.update(f"{scheduler.now} {self.host}".encode())
+            if isinstance(message, bytes):
+                scheduler.trace.update(message)
             if self.is_closed:
                 continue
             if message is _SYN:

@@ -21,7 +21,7 @@ class Scheduler:
         self.random = Random(seed)
         self.process = None  # The one that is running.
         self.crashes = []  # Exceptions that nothing caught.
-        self.trace = sha256()  # Of all that was sent and committed, and when.
+        self.trace = sha256()  # Of when each message arrived, and of the bytes of all calls and replies.
         self._events = []
         self._numbers = count()
         self._hub = getcurrent()
