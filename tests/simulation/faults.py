@@ -141,9 +141,9 @@ def reset_connections(run):
     hosts = [each.host for each in run.cluster.nodes + run.cluster.primaries]
     host, share = run.random.choice(hosts), run.random.choice([0.2, 0.5, 1])
     for end in list(run.network.ends):
-        if {end.host, end.peer.host} <= set(hosts) and host in (end.host, end.peer.host):
-            if run.random.random() < share:
-                end.reset()
+        pair = {end.host, end.peer.host}
+        if pair <= set(hosts) and host in pair and run.random.random() < share:
+            end.reset()
 
 
 def slow_host(run):

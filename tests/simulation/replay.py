@@ -1,4 +1,4 @@
-"""`python -m tests.simulation.replay SEED`: plays one seed in this process, and prints the outcome as JSON."""
+"""`python -m tests.simulation.replay SEED`: plays one seed, and prints the outcome as JSON."""
 
 import argparse
 import json

@@ -33,7 +33,7 @@ class BlockingConnection:
         return _BlockingCursor(self)
 
     def execute(self, statement, arguments):
-        # These take no time, since SQLAlchemy holds a real lock while it sets up an engine's first connection.
+        # These take no time, since SQLAlchemy holds a real lock while it sets up a first connection.
         if (result := self._session.set_up(statement)) is not None:
             return result
         self._has_transaction = True

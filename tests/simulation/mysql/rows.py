@@ -1,7 +1,7 @@
 """Concurrent transactions on one SQLite connection, with row locks and snapshots as InnoDB has them.
 
-Triggers report each row that a statement changes. SQLite shows one transaction's view at a time: the committed
-rows, less what was committed after its snapshot, plus its own changes.
+Triggers report each row that a statement changes. SQLite shows one transaction's view at a time: the
+committed rows, less what was committed after its snapshot, plus its own changes.
 """
 
 import sqlite3
@@ -46,7 +46,7 @@ class Rows:
         db.execute("BEGIN")
 
     def execute(self, transaction, statement, arguments=()):
-        """The column names, the rows and the changes. After an exception, the statement has changed nothing."""
+        """The column names, the rows and the changes. After an exception, nothing has changed."""
         if statement.startswith(("SELECT", "PRAGMA")):
             self._show(transaction)
             cursor = self._db.execute(statement, arguments)
@@ -147,6 +147,7 @@ class Rows:
         for event, sides in (("INSERT", ["NEW"]), ("UPDATE", ["OLD", "NEW"]), ("DELETE", ["OLD"])):
             values = ",".join(f"{side}.{each[1]}" for side in sides for each in columns)
             self._db.execute(
-                f"CREATE TRIGGER on_{event}_{table} AFTER {event} ON {table} WHEN (SELECT is_on FROM reporting)"
+                f"CREATE TRIGGER on_{event}_{table} AFTER {event} ON {table}"
+                " WHEN (SELECT is_on FROM reporting)"
                 f" BEGIN SELECT report('{table}', '{event}', {values}); END"
             )
