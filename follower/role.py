@@ -1,6 +1,6 @@
 """Puts the follower's parts together. Every node has a follower, whether it leads or not."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
@@ -27,7 +27,7 @@ class Follower:
         cache: Cache,
         router: Router,
         leader_calls: LeaderHandlers,
-        more_counters: Callable[[], Mapping[str, int]],
+        add_to_stats: Callable[[NodeStats], None],
         replicas: FetchFromReplicas | None = None,
     ) -> None:
         limits = settings.limits
@@ -52,7 +52,7 @@ class Follower:
             CacheCalls(cache, limits),
             leader_calls,
         )
-        self._more_counters = more_counters
+        self._add_to_stats = add_to_stats
         self._layout = router.watcher.view.layout
         router.watcher.on_change(self._follow_map)
 
@@ -76,10 +76,11 @@ class Follower:
             "stream_lag_ms": int(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,
             "map_version": self.router.watcher.view.layout.version,
-            **self._more_counters(),
         }
         router = self.router
-        return NodeStats(router.address, router.shard, router.local is not None, self.degraded, counters)
+        stats = NodeStats(router.address, router.shard, router.local is not None, self.degraded, counters)
+        self._add_to_stats(stats)
+        return stats
 
     def _follow_map(self) -> None:
         old, new = self._layout, self.router.watcher.view.layout

@@ -362,6 +362,10 @@ struct NodeStats {
   4: required bool degraded,
   /** Totals since the node started, and current sizes, by name. */
   5: required map<string, i64> counters,
+  /** Random, and new each time that the node starts. */
+  6: optional string processId,
+  /** What an operator should put right, as far as this node can tell. */
+  7: optional list<string> warnings,
 }
 
 // ---------------------------------------------------------------------------------------- access

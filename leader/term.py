@@ -53,6 +53,7 @@ class Term:
     ) -> None:
         self.epoch = epoch
         self.lease_until = 0.0
+        self.is_followed = False  # Whether any node has asked for this term's stream.
         self.fenced_out = False
         self.max_fetches: int | None = settings.db_readers
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
@@ -175,6 +176,7 @@ class Term:
         return await self._store_of(span.first_slot).reader.sequences(slots, deadline)
 
     async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
+        self.is_followed = True
         wait_s = 0 if self._closed or self.fenced_out else deadline - monotonic()
         events, position = await self.stream.next(after, wait_s)
         if not events and (self._closed or self.fenced_out):

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from leader.election.decisions import Action, Candidate, decide
+from leader.election.giving_way import GivingWay
 from leader.election.lease_timer import RETRY_AFTER, LeaseTimer
 from leader.election.renewal import Renewal
 from leader.term import Term
@@ -34,6 +35,7 @@ class Elector:
         router: Router,
         start_term: Callable[[int], Term],
         announce: Callable[[Term | None], None],
+        address_fault: Callable[[], str | None],
     ) -> None:
         self.term: Term | None = None
         self.elections_won = 0
@@ -46,6 +48,8 @@ class Elector:
         self._watcher = watcher = router.watcher
         self._start_term = start_term
         self._announce = announce
+        self._address_fault = address_fault
+        self._giving_way = GivingWay(settings.lease_s)
         self._epoch_at_start = watcher.view.leases[settings.shard].epoch
         self._timer = LeaseTimer(settings.lease_s)
         self._session_seen: tuple[str | None, float] = (None, 0.0)  # A holder, and when it had a session.
@@ -81,6 +85,8 @@ class Elector:
             if term is None and lease.holder != self._holder_id and self._timer.needs_write:
                 await self._attempt(partial(self._try_writing, lease))
         action, reason = decide(await self._candidate(lease), lease)
+        if term is None and lease is not None and action is not Action.FOLLOW and self._holds_back(lease):
+            action, reason = Action.FOLLOW, "others may be unable to reach this node"
         if reason != self._last_reason:
             log.info("shard %s: %s, because %s", self._shard, action.name.lower().replace("_", " "), reason)
             self._last_reason = reason
@@ -97,6 +103,35 @@ class Elector:
             self._end(term)
         elif self._renewal is not None:
             self._renewal.loop_ran_at = monotonic()
+            if lease is not None and lease.epoch == term.epoch:
+                await self._give_way_if_unreached(term, lease)
+
+    def _holds_back(self, lease: Lease) -> bool:
+        if (
+            self._address_fault() is None
+            or lease.holder == self._holder_id
+            or lease.successor == self._address
+        ):
+            return False
+        has_rivals = any(address != lease.address for address in self._others())
+        return has_rivals and not self._giving_way.has_let_others_try(lease, monotonic())
+
+    async def _give_way_if_unreached(self, term: Term, lease: Lease) -> None:
+        successor = self._giving_way.choose_successor(
+            self._others(), monotonic(), is_followed=term.is_followed, has_fault=bool(self._address_fault())
+        )
+        if successor is not None:
+            log.warning(
+                "shard %s: giving way to %s, because no node reaches this one", self._shard, successor
+            )
+            name = partial(leases.name_successor, seen=lease, address=successor)
+            # The lease's own thread is busy renewing.
+            await asyncio.to_thread(self._watcher.catalog.run, Purpose.STATEMENT, name)
+            self._watcher.poll_soon()
+
+    def _others(self) -> list[str]:
+        nodes = self._watcher.view.nodes_of(self._shard)
+        return [node.address for node in nodes if node.address != self._address]
 
     async def _try_writing(self, lease: Lease) -> None:
         await self._run(lambda db: leases.touch(db, lease))
@@ -153,6 +188,7 @@ class Elector:
 
         if await self._run(take):
             self.elections_won += 1
+            self._giving_way.begin_term()
             self.term = term = self._start_term(lease.epoch + 1)
             self._renewed(term, began)
             renew, on_renewed = partial(self._renew, term.epoch), partial(self._renewed, term)

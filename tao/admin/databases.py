@@ -3,9 +3,10 @@
 from sqlalchemy import Connection, delete, insert, select
 
 from tao.admin.moves import require_no_moves
+from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
 from tao.catalog.records import read_layout, read_view
-from tao.catalog.setup import check_name, lock_layout
+from tao.catalog.setup import check_name
 from tao.catalog.view import Layout
 from tao.model.errors import SetupError
 from tao.model.limits import Limits
@@ -32,29 +33,38 @@ def add_database(catalog: Database, name: str, url: str, limits: Limits | None =
             database.read(lambda connection: _require_unused(connection, layout, url))
         schema.upgrade(database)
         layout = catalog.read(read_layout)
-        database.run(Purpose.ADMIN, lambda connection: _claim(connection, layout, name, url))
+        commit_change(database, lambda db: _claim(db, layout, name, url), purpose=Purpose.ADMIN)
 
     def register(connection: Connection) -> None:
         _require_new_name(lock_layout(connection), name)
         connection.execute(insert(tables.database).values(name=name, url=url))
 
-    catalog.write(register)
+    commit_change(catalog, register, lambda db, _: read_layout(db).database_urls.get(name) == url)
 
 
-def remove_empty_database(connection: Connection, name: str) -> None:
-    layout = lock_layout(connection)
-    require_no_moves(read_view(connection), Tier.DATABASE, name)
-    if layout.slots.slots_of(database=name):
-        raise SetupError(f"database {name} has been given slots meanwhile: run the command again")
-    connection.execute(delete(tables.database).where(tables.database.c.name == name))
-    connection.execute(delete(tables.replica).where(tables.replica.c.database_name == name))
+def remove_empty_database(catalog: Database, name: str) -> None:
+    def remove(connection: Connection) -> None:
+        layout = lock_layout(connection)
+        require_no_moves(read_view(connection), Tier.DATABASE, name)
+        if layout.slots.slots_of(database=name):
+            raise SetupError(f"database {name} has been given slots meanwhile: run the command again")
+        connection.execute(delete(tables.database).where(tables.database.c.name == name))
+        connection.execute(delete(tables.replica).where(tables.replica.c.database_name == name))
+
+    commit_change(catalog, remove)
 
 
-def release_database(connection: Connection, cluster_id: str, name: str) -> None:
+def release_database(layout: Layout, name: str) -> None:
     """Frees one that has been removed, for any cluster to add. Its tables stay."""
-    require_identity(connection, cluster_id, name)
-    connection.execute(delete(tables.identity))
-    connection.execute(delete(tables.fence))
+
+    def release(connection: Connection) -> None:
+        if read_identity(connection) is not None:
+            require_identity(connection, layout.cluster_id, name)
+            connection.execute(delete(tables.identity))
+            connection.execute(delete(tables.fence))
+
+    with Database(name, str(layout.database_urls[name])) as database:
+        commit_change(database, release)
 
 
 def _require_new_name(layout: Layout, name: str) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 from sqlalchemy import Connection, delete, func, insert, select
 
 from tao.admin.plans import Transfer, owner
+from tao.catalog.changes import lock_layout
 from tao.catalog.moves import UNFINISHED, Move, Phase, State, Tier, plain, read_move, update_move
 from tao.catalog.records import read_view
-from tao.catalog.setup import lock_layout
 from tao.catalog.view import ClusterView
 from tao.model.errors import SetupError
 from tao.storage.statements import tables
@@ -71,6 +71,12 @@ def record_moves(
         place = {"id": move_id, "next_slot": transfer.first_slot, "group_end": transfer.first_slot}
         connection.execute(insert(tables.move).values(plain(common | place | transfer._asdict())))
     return list(range(newest + 1, newest + 1 + len(transfers)))
+
+
+def are_recorded(connection: Connection, ids: Sequence[int], transfers: Sequence[Transfer]) -> bool:
+    columns = (tables.move.c[name] for name in Transfer._fields)
+    rows = connection.execute(select(*columns).where(tables.move.c.id.in_(ids)).order_by(tables.move.c.id))
+    return [Transfer(*row) for row in rows] == list(transfers)
 
 
 def select_moves(unfinished: Sequence[Move], ids: Collection[int]) -> list[Move]:

@@ -30,6 +30,21 @@ async def node_stats(address: str, secret: str, tls: SSLContext | None) -> NodeS
     return stats
 
 
+async def ask_for_warnings(view: ClusterView, tls: SSLContext | None) -> list[str]:
+    async def ask(address: str) -> list[str]:
+        try:
+            return warnings_in(await node_stats(address, view.layout.secret, tls))
+        except TaoError as error:
+            return [f"node {address} is running, but does not answer at that address: {error.message}"]
+
+    answers = await asyncio.gather(*(ask(node.address) for node in view.nodes))
+    return [warning for warnings in answers for warning in warnings]
+
+
+def warnings_in(stats: NodeStats) -> list[str]:
+    return [f"node {stats.address}: {warning}" for warning in stats.warnings or ()]
+
+
 async def wait_for_layout(view: ClusterView, tls: SSLContext | None, timeout_s: float) -> dict[str, str]:
     """Waits until the live nodes have this view's layout. Returns those that do not say so, and why."""
     deadline = monotonic() + timeout_s

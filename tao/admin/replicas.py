@@ -5,9 +5,9 @@ from functools import partial
 from sqlalchemy import Connection, delete, insert, update
 
 from tao.admin.moves import require_known
+from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
-from tao.catalog.records import read_view
-from tao.catalog.setup import lock_layout
+from tao.catalog.records import read_layout, read_view
 from tao.catalog.view import Layout
 from tao.model.errors import SetupError
 from tao.storage.connections.database import Database
@@ -35,7 +35,7 @@ def add_replica(catalog: Database, name: str, url: str, region: str | None) -> N
             raise SetupError(f"{name} already has a replica in {region_name(region)}: remove that first")
         connection.execute(insert(replica).values(database_name=name, region=region or "", url=url))
 
-    catalog.write(register)
+    commit_change(catalog, register, lambda db, _: read_layout(db).replica_urls.get((name, region)) == url)
 
 
 def remove_replica(connection: Connection, name: str, region: str | None) -> None:
@@ -50,7 +50,7 @@ def record_promotion(catalog: Database, layout: Layout, name: str, url: str | No
     url = portable_url(url) if url else layout.database_urls[name]
     with Database(name, url) if url else catalog as promoted:
         _require_copy(promoted, layout)
-        promoted.write(partial(take_into_use, name=name, force=True))
+        commit_change(promoted, partial(take_into_use, name=name, force=True))
         incarnation = _require_copy(promoted, layout).incarnation
         address = (promoted.url.host, promoted.url.port)
 
@@ -64,7 +64,7 @@ def record_promotion(catalog: Database, layout: Layout, name: str, url: str | No
             .values(url=url, incarnation=incarnation)
         )
 
-    catalog.write(register)
+    commit_change(catalog, register)
 
 
 def region_name(region: str | None) -> str:
@@ -73,4 +73,6 @@ def region_name(region: str | None) -> str:
 
 def _require_copy(database: Database, layout: Layout) -> Identity:
     require_current_schema(database)
-    return database.read(partial(require_identity, cluster_id=layout.cluster_id, name=database.name))
+    found = database.read(partial(require_identity, cluster_id=layout.cluster_id, name=database.name))
+    database.cluster_id = layout.cluster_id
+    return found

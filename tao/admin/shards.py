@@ -3,19 +3,25 @@
 from sqlalchemy import Connection, delete, insert, update
 
 from tao.admin.moves import require_known, require_no_moves
+from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
 from tao.catalog.records import read_view
-from tao.catalog.setup import check_name, lock_layout
+from tao.catalog.setup import check_name
 from tao.model.errors import SetupError
+from tao.storage.connections.database import Database
 from tao.storage.statements.tables import shard
 
 
-def add_shard(connection: Connection, name: str, wanted_nodes: int) -> None:
+def add_shard(catalog: Database, name: str, wanted_nodes: int) -> None:
     check_name("shard", name)
-    lock_layout(connection)
-    if name in read_view(connection).leases:
-        raise SetupError(f"there is already a shard {name}")
-    connection.execute(insert(shard).values(name=name, wanted_nodes=wanted_nodes))
+
+    def add(connection: Connection) -> None:
+        lock_layout(connection)
+        if name in read_view(connection).leases:
+            raise SetupError(f"there is already a shard {name}")
+        connection.execute(insert(shard).values(name=name, wanted_nodes=wanted_nodes))
+
+    commit_change(catalog, add, lambda db, _: name in read_view(db).leases)
 
 
 def set_wanted_nodes(connection: Connection, name: str, wanted_nodes: int) -> None:

@@ -1,13 +1,14 @@
 """Asking a shard's leader to hand over to another of its nodes."""
 
 import time
+from contextlib import suppress
 
 from tao.catalog import leases
+from tao.catalog.changes import commit_change
 from tao.catalog.records import read_view
 from tao.catalog.view import ClusterView
-from tao.model.errors import SetupError
+from tao.model.errors import SetupError, TaoError
 from tao.storage.connections.database import Database
-from tao.storage.connections.engines import Purpose
 
 _WAIT_S = 15
 _POLL_S = 0.02
@@ -30,12 +31,16 @@ def choose_successor(view: ClusterView, shard: str, wanted: str | None) -> str:
 def switch_over(catalog: Database, view: ClusterView, shard: str, successor: str) -> None:
     """Returns once the successor leads."""
     seen = view.leases[shard]
-    if not catalog.run(Purpose.STATEMENT, lambda db: leases.name_successor(db, seen, successor)):
-        raise SetupError(f"the leader of shard {shard} has changed meanwhile: see `tao status`")
+    # Whether this changes the row says nothing, since it may be a second attempt.
+    commit_change(catalog, lambda db: leases.name_successor(db, seen, successor))
     deadline = time.monotonic() + _WAIT_S
-    while (view := catalog.read(read_view)).leases[shard].epoch == seen.epoch:
+    while view.leases[shard].epoch == seen.epoch:
         if time.monotonic() > deadline:
-            raise SetupError(f"{seen.address} has not handed over in {_WAIT_S} s; it will if it recovers")
+            raise SetupError(
+                f"{seen.address} has not been seen to hand over in {_WAIT_S} s; it will if it has not yet"
+            )
         time.sleep(_POLL_S)
+        with suppress(TaoError):
+            view = catalog.read(read_view)
     if view.leader_of(shard) != successor:
         raise SetupError(f"{successor} did not take over; shard {shard} is led by {view.leader_of(shard)}")

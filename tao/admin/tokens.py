@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, select
 
-from tao.catalog.setup import check_name, lock_layout
+from tao.catalog.changes import commit_change, lock_layout
+from tao.catalog.setup import check_name
 from tao.catalog.tokens import REVOKED, TokenRecord, digest_of, read_tokens, save_token
-from tao.model.errors import SetupError
+from tao.model.errors import OutcomeUnknown, SetupError
 from tao.storage.connections.database import Database
 from tao.storage.statements.sql import NowMs
 
@@ -40,7 +41,11 @@ def create_token(
         save_token(connection, record)
         return record
 
-    return catalog.write(create), secret
+    try:
+        return commit_change(catalog, create, lambda db, record: record in read_tokens(db)), secret
+    except OutcomeUnknown as error:
+        advice = f"If `tao token list` shows {name}, revoke it and create it again"
+        raise OutcomeUnknown(f"{error.message}. {advice}") from None
 
 
 def find_token(tokens: Iterable[TokenRecord], name: str) -> TokenRecord:
@@ -57,4 +62,4 @@ def revoke_token(catalog: Database, name: str) -> None:
         lock_layout(connection)
         save_token(connection, find_token(read_tokens(connection), name)._replace(digest=REVOKED))
 
-    catalog.write(revoke)
+    commit_change(catalog, revoke)

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, func, select, update
 
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
-from tao.catalog.setup import lock_layout
+from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.types import save_type
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
 from tao.model.edge_types import InversePhase, TypeRecord
@@ -72,7 +72,7 @@ async def fill_in_inverse(session: AdminSession, number: int, advance: Callable[
     async for edges in walk_edges(session, pair):
         await _join(session, edges)
         advance(len(edges))
-    await asyncio.to_thread(session.databases.catalog.write, partial(_start_matching, pair=pair))
+    await asyncio.to_thread(commit_change, session.databases.catalog, partial(_start_matching, pair=pair))
     await _fence_out_old_leaders(session)
 
 
@@ -80,7 +80,7 @@ async def _fence_out_old_leaders(session: AdminSession) -> None:
     layout = (await session.fresh_view()).layout
     for first, last, placement in layout.slots.ranges:
         work = partial(raise_fences, first=first, last=last, owner=FenceOwner(placement.generation, 0))
-        await asyncio.to_thread(session.databases.named(placement.database, layout).write, work)
+        await asyncio.to_thread(commit_change, session.databases.named(placement.database, layout), work)
 
 
 def _level_sequences(session: AdminSession) -> None:
@@ -94,10 +94,11 @@ def _level_sequences(session: AdminSession) -> None:
         each.read(lambda db: db.execute(select(func.max(sequence))).scalar_one()) for each in databases
     )
     for each in databases:
-        each.write(
+        commit_change(
+            each,
             lambda db: db.execute(
                 update(tables.fence).where(sequence < highest).values(last_sequence=highest)
-            )
+            ),
         )
 
 

@@ -23,7 +23,7 @@ class Databases:
         if name not in self._others:
             self._others[name] = Database(name, url)
             self._others[name].follows_promotion = self.catalog.follows_promotion
-            self._others[name].cluster_id = layout.cluster_id if self.catalog.follows_promotion else None
+            self._others[name].cluster_id = layout.cluster_id
         return self._others[name]
 
     def follow(self, layout: Layout) -> None:

@@ -2,8 +2,8 @@
 
 from sqlalchemy import Connection, delete, insert, select, update
 
+from tao.catalog.changes import lock_layout
 from tao.catalog.moves import UNFINISHED, Move, Phase, State, Tier, read_move, update_move
-from tao.catalog.setup import lock_layout
 from tao.model.errors import Unavailable
 from tao.storage.statements import tables
 

@@ -3,11 +3,12 @@
 import re
 import secrets
 from collections.abc import Iterator
+from functools import partial
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, insert, select
 
+from tao.catalog.changes import commit_change
 from tao.catalog.records import read_layout
-from tao.catalog.view import Layout
 from tao.model.errors import SetupError
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT
@@ -25,9 +26,12 @@ FIRST_SHARD = "s0"
 
 
 def open_catalog(url: str) -> Database:
+    """From here on, it refuses another cluster's database at the same address."""
     catalog = Database(FIRST_DATABASE, url)
     try:
         schema.require_current_schema(catalog)
+        if (identity := catalog.read(read_identity)) is not None and identity.name == FIRST_DATABASE:
+            catalog.cluster_id = identity.cluster_id
     except BaseException:
         catalog.close()
         raise
@@ -42,23 +46,27 @@ def init_cluster(url: str, shards: int = 1, limits: Limits | None = None) -> boo
         if schema.revision_of(catalog) is None or catalog.read(read_identity) is None:
             schema.upgrade(catalog)
         schema.require_current_schema(catalog)
+        cluster_id = secrets.token_hex(16)
+        create = partial(_create, url=url, shards=shards, cluster_id=cluster_id)
         try:
-            return catalog.run(Purpose.ADMIN, lambda connection: _create(connection, url, shards))
+            return commit_change(catalog, create, purpose=Purpose.ADMIN)
         except Rejected:
-            catalog.read(read_layout)  # Another `tao init` got there first.
-            return False
+            # Another `tao init`, or an earlier attempt of this one, got there first.
+            return catalog.read(read_layout).cluster_id == cluster_id
 
 
 def migrate_cluster(url: str) -> Iterator[tuple[str, str | None]]:
     """Yields each database's name, and the revision that it was at, as it is done."""
     with Database(FIRST_DATABASE, url) as catalog:
         yield catalog.name, schema.upgrade(catalog)
+        identity = catalog.read(read_identity)
         others = catalog.read(
             lambda connection: connection.execute(select(tables.database.c.name, tables.database.c.url)).all()
         )
     for name, other_url in others:
         if other_url is not None:
             with Database(name, other_url) as database:
+                database.cluster_id = identity and identity.cluster_id
                 yield name, schema.upgrade(database)
 
 
@@ -67,20 +75,13 @@ def check_name(kind: str, name: str) -> None:
         raise SetupError(f"{name!r} cannot name a {kind}: use up to 64 lower-case letters, digits, _ . and -")
 
 
-def lock_layout(connection: Connection) -> Layout:
-    """Starts a change to the layout: raises its version, which also keeps other changes out."""
-    connection.execute(update(tables.cluster).values(version=tables.cluster.c.version + 1))
-    return read_layout(connection)
-
-
-def _create(connection: Connection, url: str, shards: int) -> bool:
+def _create(connection: Connection, url: str, shards: int, cluster_id: str) -> bool:
     if (identity := read_identity(connection)) is not None:
         if connection.execute(select(tables.cluster)).first() is None:
             raise SetupError(
                 f"{show_url(url)} is database {identity.name} of a cluster: name that cluster's catalog"
             )
-        return False
-    cluster_id = secrets.token_hex(16)
+        return identity.cluster_id == cluster_id
     claim_database(connection, cluster_id, FIRST_DATABASE)
     connection.execute(
         insert(tables.cluster).values(one=1, cluster_id=cluster_id, secret=secrets.token_hex(32), version=1)

@@ -24,11 +24,11 @@ class Tasks:
     """Holds on to tasks, as the event loop does not, and reports any that crashes."""
 
     def __init__(self) -> None:
-        self._running: set[asyncio.Task[Any]] = set()
+        self._running: dict[asyncio.Task[Any], None] = {}  # Cancelled in the order of their start.
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.get_running_loop().create_task(work)
-        self._running.add(task)
+        self._running[task] = None
         task.add_done_callback(self._finished)
         return task
 
@@ -50,7 +50,7 @@ class Tasks:
             task.cancel()
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
-        self._running.discard(task)
+        del self._running[task]
         if not task.cancelled() and task.exception() is not None:
             log.error("a background task crashed", exc_info=task.exception())
 

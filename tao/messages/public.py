@@ -306,6 +306,8 @@ class NodeStats(Record):
     leader: Annotated[bool, 3]
     degraded: Annotated[bool, 4]
     counters: Annotated[dict[str, I64], 5]
+    process_id: Annotated[str | None, 6] = None
+    warnings: Annotated[list[str] | None, 7] = None
 
 
 class AuthenticateRequest(Record):

@@ -26,6 +26,14 @@ def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def is_local_only(host: str) -> bool:
+    """Whether each machine that dials this host gets itself. It looks up no name."""
+    try:
+        return ip_address(host).is_loopback or ip_address(host).is_unspecified
+    except ValueError:
+        return host == "localhost"
+
+
 def is_loopback(host: str) -> bool:
     """Whether only this machine can reach every address that the name stands for."""
     try:

@@ -3,7 +3,7 @@
 import os
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Protocol
 
@@ -37,6 +37,28 @@ def server_tls(settings: TlsSettings) -> ssl.SSLContext | None:
     context.num_tickets = 0  # Connections are kept, so there is little to resume.
     present(context, settings.tls_cert, settings.tls_key)
     return context
+
+
+def require_acceptable(settings: TlsSettings, host: str) -> None:
+    """Refuses a certificate that a node with these same settings would not accept from this host."""
+    server, client = server_tls(settings), peer_tls(settings)
+    if server is None or client is None:
+        return
+    to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
+    ends = (
+        client.wrap_bio(to_client, to_server, server_hostname=host),
+        server.wrap_bio(to_server, to_client, server_side=True),
+    )
+    try:
+        for end in ends * 3:
+            with suppress(ssl.SSLWantReadError):
+                end.do_handshake()
+    except ssl.SSLCertVerificationError as error:
+        reason = error.verify_message.rstrip(".")
+        raise SetupError(
+            f"other nodes would not accept {settings.tls_cert} from {host}: {reason}."
+            " It must be in date, name the advertised host, and be signed by an authority in tls_ca"
+        ) from None
 
 
 def trusting(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext:

@@ -12,7 +12,6 @@ from leader.reads.replicas import Replicas
 from leader.region.elector import RegionalElector
 from leader.region.relay import Relay
 from leader.term import Term
-from tao.admin.nodes import node_stats
 from tao.cache.snapshots import PendingFill
 from tao.cache.store import Cache
 from tao.catalog.databases import Databases
@@ -23,11 +22,14 @@ from tao.catalog.view import NodeRecord
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Tasks
 from tao.messages.peer import Fetch
-from tao.model.errors import Denied, SetupError, TaoError
+from tao.messages.public import NodeStats
+from tao.model.errors import SetupError
 from tao.net.addresses import format_address, parse_address
-from tao.net.tls import peer_tls
+from tao.net.tls import peer_tls, require_acceptable
 from tao.node.listener_setup import make_listener
 from tao.node.monitoring.routes import Monitor
+from tao.node.own_address import OwnAddress
+from tao.node.tls_agreement import require_same_tls
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
@@ -65,12 +67,12 @@ class Node:
         self.listening = self.address = ""
         self.stopping = asyncio.Event()
         self.crashed = False
+        self.refusal: SetupError | None = None  # Why it stopped of its own accord.
         self._tasks = Tasks()
 
     async def start(self) -> None:
         settings = self.settings
         host, port = parse_address(settings.listen)
-        await self._require_own_address()
         try:
             port = await self.listener.start(host, port)
         except OSError as error:
@@ -81,7 +83,7 @@ class Node:
         router = Router(settings.shard, self.address, self.watcher, self.connect)
         leader_calls = LeaderCalls(self.cache, self._start_fill, router, settings.limits)
         self.follower = Follower(
-            settings, self.cache, router, leader_calls, self.counters, self.replicas.fetch
+            settings, self.cache, router, leader_calls, self._add_to_stats, self.replicas.fetch
         )
         self.listener.handlers = self.follower.handlers
         self.listener.hits.is_current = lambda: self.follower.subscription.current
@@ -90,19 +92,28 @@ class Node:
             self.address, settings.shard, socket.gethostname(), settings.zone, settings.region
         )
         self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
+        self._own_address = own = OwnAddress(settings, self.watcher, record)
         if settings.region is None:
-            self.elector = Elector(settings, router, self._start_term, self.follower.lead)
+            self.elector = Elector(settings, router, self._start_term, self.follower.lead, lambda: own.fault)
         else:
             self.elector = RegionalElector(settings, router, self._start_relay, self.follower.lead)
+        watching = self._tasks.spawn(self.watcher.run())
+        try:
+            await self._join()
+        except SetupError:
+            self._tasks.cancel()
+            await self.listener.stop(0)
+            raise
         self.monitor.start()
         await self._heartbeat.beat()
         self.watcher.poll_soon()
         self._beating = self._tasks.keep_running(self._heartbeat.run)
         self._electing = self._tasks.spawn(self.elector.run())
         # Either may have died half-way through a change, so only a new process is sure to be right.
-        for vital in (self._electing, self._tasks.spawn(self.watcher.run())):
+        for vital in (self._electing, watching):
             vital.add_done_callback(self._stop_if_crashed)
         self._tasks.keep_running(self.follower.subscription.run)
+        self._tasks.spawn(self._stop_if_address_is_taken())
         if settings.catalog_replica is not None:
             self._tasks.spawn(
                 follow_promotion(
@@ -142,18 +153,25 @@ class Node:
             counters.update(self.elector.term.counters())
         return counters
 
-    async def _require_own_address(self) -> None:
-        """This node does not listen yet, so any node that answers at its advertised address is another."""
-        if (address := self.settings.advertise) is None:
-            return
+    def _add_to_stats(self, stats: NodeStats) -> None:
+        stats.counters |= self.counters()
+        stats.process_id = self._own_address.process_id
+        stats.warnings = [fault] if (fault := self._own_address.fault) else []
+        lease = self.watcher.view.leases.get(self.settings.shard)
+        if lease is not None and self.follower.router.cannot_reach(lease):
+            stats.warnings.append(f"it cannot connect to its leader, {lease.address}")
+
+    async def _join(self) -> None:
+        require_acceptable(self.settings, parse_address(self.address)[0])
+        await require_same_tls(self.watcher.view, self.address, peer_tls(self.settings))
+        await self._own_address.claim()
+
+    async def _stop_if_address_is_taken(self) -> None:
         try:
-            stats = await node_stats(address, self.watcher.view.layout.secret, peer_tls(self.settings))
-            other = f"another node of shard {stats.shard}"
-        except Denied:
-            other = "a node of another cluster"
-        except TaoError:
-            return
-        raise SetupError(f"--advertise {address} leads to {other}: give each node an address of its own")
+            await self._own_address.watch()
+        except SetupError as error:
+            self.refusal = error
+            self.stopping.set()
 
     def _stop_if_crashed(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and task.exception() is not None:

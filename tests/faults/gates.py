@@ -13,7 +13,7 @@ from pkgutil import resolve_name
 
 from tests.support import wait_until
 
-_VARIABLE = "FAULT_GATES"
+VARIABLE = "FAULT_GATES"
 _POLL_S = 0.01
 
 _COPIER, _STEPS = "leader.moves.copier:Copier", "tao.catalog.move_steps"
@@ -41,7 +41,7 @@ class Gates:
     def __init__(self, parent):
         self._folder = parent / "gates"
         self._folder.mkdir()
-        self.env = {_VARIABLE: self._folder}
+        self.env = {VARIABLE: self._folder}
 
     def shut(self, phase):
         (self._folder / phase).touch()
@@ -63,7 +63,7 @@ def install():
     """The node's side."""
     for phase, (owner_name, name) in _GATES.items():
         owner = resolve_name(owner_name)
-        setattr(owner, name, _gated(getattr(owner, name), Path(os.environ[_VARIABLE], phase)))
+        setattr(owner, name, _gated(getattr(owner, name), Path(os.environ[VARIABLE], phase)))
 
 
 def _gated(step, gate):

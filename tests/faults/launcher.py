@@ -1,5 +1,7 @@
 """`python -m tests.faults.launcher CHANGE serve ...`: the `tao` command, with gates and one thing wrong."""
 
+import os
+import signal
 import sys
 import time
 from functools import partial
@@ -24,6 +26,21 @@ def _shift_clock(seconds):
     _replace("time.time_ns", lambda: now_ns() + seconds * 10**9)
 
 
+def _spin_on_signal(seconds):
+    def spin(*_details):
+        print("spinning", file=sys.stderr, flush=True)
+        ends_at = time.monotonic() + seconds
+        while time.monotonic() < ends_at:
+            pass
+        print("spun", file=sys.stderr, flush=True)
+
+    signal.signal(signal.SIGUSR1, spin)  # Handlers run on the event loop's thread.
+
+
+def _closed_port(_address):
+    return "127.0.0.1", 0
+
+
 def _disable_fence():
     _replace("tao.storage.rows.fences.Fence.admits", lambda *_: True)
     _replace(
@@ -45,6 +62,9 @@ CHANGES = {
     "none": lambda: None,
     "clock-ahead": partial(_shift_clock, HOUR_S),
     "clock-behind": partial(_shift_clock, -HOUR_S),
+    "busy-loop": partial(_spin_on_signal, 5),
+    "other-host": partial(_replace, "socket.gethostname", lambda: "elsewhere"),
+    "no-links": partial(_replace, "tao.routing.remote.parse_address", _closed_port),
     "no-fence": _disable_fence,
     "no-check-of-guesses": _disable_check_of_guesses,
     "no-distrust": _disable_distrust,
@@ -52,7 +72,8 @@ CHANGES = {
 
 if __name__ == "__main__":
     CHANGES[sys.argv.pop(1)]()
-    gates.install()
+    if gates.VARIABLE in os.environ:
+        gates.install()
 
     from tao.cli.main import main
 

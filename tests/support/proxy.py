@@ -97,7 +97,7 @@ class Proxy:
     def refuse(self):
         """Resets every connection, and each new one, until `heal`. Bytes on their way are lost."""
         self._refusing = True
-        self.call(self._break_links)
+        self.call(self.reset_connections)
 
     def delay(self, seconds):
         """In each direction."""
@@ -139,7 +139,7 @@ class Proxy:
         self._server.close()
         self._refusing = True
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
-            self._break_links()
+            self.reset_connections()
             await asyncio.wait(others, timeout=0.05)
 
     def _set(self, trap):
@@ -151,7 +151,7 @@ class Proxy:
         while self._traps:
             self._traps.pop().released.set()
 
-    def _break_links(self):
+    def reset_connections(self):
         self.broken += len(self._links)
         for link in self._links:
             link.cancel()

@@ -27,7 +27,6 @@ from tao.storage.moves import checksums
 from tao.storage.moves.move_fences import SERVING
 from tao.storage.moves.slot_rows import DATA_TABLES, Key
 from tao.storage.rows.fences import read_fences
-from tao.storage.rows.identity import require_identity
 from tao.storage.statements import tables
 
 _PAUSE_S = 0.05
@@ -42,8 +41,7 @@ async def check_replicas(session: AdminSession, options: CheckOptions, report: R
         title = f"the replica of {name} in {region_name(region)}"
         try:
             with Database(name, url) as replica:
-                identify = partial(require_identity, cluster_id=layout.cluster_id, name=name)
-                await asyncio.to_thread(replica.read, identify)
+                replica.cluster_id = layout.cluster_id
                 comparison = _Comparison(session.databases.named(name, layout), replica, options)
                 pages = comparison.pages()
                 while (rows := await asyncio.to_thread(next, pages, None)) is not None:

@@ -1,8 +1,5 @@
 """All of the checks, in the order in which their repairs help one another."""
 
-import asyncio
-from functools import partial
-
 from tao.admin.check.caches import check_caches
 from tao.admin.check.counts import check_counts, check_objects
 from tao.admin.check.findings import Report
@@ -11,7 +8,6 @@ from tao.admin.check.options import CheckOptions
 from tao.admin.check.placement import check_placement
 from tao.admin.check.replicas import check_replicas
 from tao.admin.session import AdminSession
-from tao.storage.rows.identity import require_identity
 
 
 async def run_checks(session: AdminSession, options: CheckOptions) -> Report:
@@ -19,9 +15,6 @@ async def run_checks(session: AdminSession, options: CheckOptions) -> Report:
     layout = session.layout
     for name in layout.database_urls:
         database = session.databases.named(name, layout)
-        await asyncio.to_thread(
-            database.read, partial(require_identity, cluster_id=layout.cluster_id, name=name)
-        )
         await check_placement(session, database, report)
         await check_counts(session, database, options, report)
         await check_objects(database, options, report)

@@ -28,10 +28,7 @@ class Cluster:
         return self.databases.catalog
 
     def view(self) -> ClusterView:
-        """From here on, the command refuses another cluster's database at the catalog's address."""
-        view = self.catalog.read(read_view)
-        self.catalog.cluster_id = self.catalog.cluster_id or view.layout.cluster_id
-        return view
+        return self.catalog.read(read_view)
 
     def in_session(self, work: Callable[[AdminSession], Awaitable[T]]) -> T:
         async def run() -> T:

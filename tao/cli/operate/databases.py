@@ -1,6 +1,5 @@
 """`tao db`: the storage tier."""
 
-from functools import partial
 from typing import Annotated
 
 import typer
@@ -59,15 +58,13 @@ def remove(
             raise SetupError(f"database {name} holds the catalog, and cannot be removed")
         if not Relocation(cluster, Tier.DATABASE, proposal, rows_per_s=rows_per_s).drain(name):
             return
-        cluster.catalog.write(partial(remove_empty_database, name=name))
+        remove_empty_database(cluster.catalog, name)
         try:
-            cluster.databases.named(name, layout).write(
-                partial(release_database, cluster_id=layout.cluster_id, name=name)
-            )
+            release_database(layout, name)
             proposal.done(f"Removed database {name}. Its empty tables can be dropped.")
         except (TaoError, SetupError):
             proposal.done(
-                f"Removed database {name}. It could not be reached, and is still marked as this cluster's."
+                f"Removed database {name}. It could not be reached, and may still count as this cluster's."
             )
 
 

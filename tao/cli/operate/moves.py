@@ -89,6 +89,7 @@ def abort(
 ) -> None:
     """End moves early. Slots that have switched stay at the target, and the rest at the source."""
     from tao.admin.moves import change_orders, select_moves
+    from tao.catalog.changes import commit_change
     from tao.catalog.moves import State
     from tao.cli.common.cluster import open_cluster
     from tao.cli.common.move_progress import watch_moves
@@ -101,7 +102,9 @@ def abort(
         if not moves:
             proposal.done("No move is under way.", applied=False)
         elif proposal.accepted(plan):
-            cluster.catalog.write(lambda connection: change_orders(connection, chosen, state=State.ABORTING))
+            commit_change(
+                cluster.catalog, lambda connection: change_orders(connection, chosen, state=State.ABORTING)
+            )
             ended = [] if detach else watch_moves(cluster.catalog, chosen)
             outcomes = [
                 f"Move {move.id}: {move.state}{f', but {move.note}' if move.note else ''}." for move in ended
@@ -111,11 +114,14 @@ def abort(
 
 def _steer(db: str | None, ids: list[int] | None, as_json: bool, verb: str, **changes: Any) -> None:
     from tao.admin.moves import change_orders, select_moves
+    from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
 
     with open_cluster(db) as cluster:
         chosen = [move.id for move in select_moves(cluster.view().layout.moves, ids or [])]
-        changed = cluster.catalog.write(lambda connection: change_orders(connection, chosen, **changes))
+        changed = commit_change(
+            cluster.catalog, lambda connection: change_orders(connection, chosen, **changes)
+        )
     report_done(
         as_json, {"moves": changed}, f"{verb}: {', '.join(f'move {each}' for each in changed) or 'no move'}."
     )

@@ -7,9 +7,17 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from tao.admin import plans
-from tao.admin.moves import names_in, record_moves, require_known, require_no_moves, require_possible
+from tao.admin.moves import (
+    are_recorded,
+    names_in,
+    record_moves,
+    require_known,
+    require_no_moves,
+    require_possible,
+)
 from tao.admin.placement import warnings_for
 from tao.admin.plans import Transfer
+from tao.catalog.changes import commit_change
 from tao.catalog.moves import Tier
 from tao.catalog.view import ClusterView
 from tao.cli.common.cluster import Cluster
@@ -93,8 +101,10 @@ class Relocation:
         }
         if not self.proposal.accepted([*lines, *afterwards, *(f"Warning: {text}" for text in warnings)]):
             return False
-        ids = self.cluster.catalog.write(
-            lambda db: record_moves(db, self.tier, transfers, self.rows_per_s, self.warm)
+        ids = commit_change(
+            self.cluster.catalog,
+            lambda db: record_moves(db, self.tier, transfers, self.rows_per_s, self.warm),
+            lambda db, ids: are_recorded(db, ids, transfers),
         )
         self.proposal.report["moves"] = ids
         if not self.detach:

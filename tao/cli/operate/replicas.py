@@ -49,6 +49,7 @@ def remove(
 ) -> None:
     """Stop reading from a replica."""
     from tao.admin.replicas import region_name, remove_replica
+    from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
 
     proposal.about({"database": name, "region": region})
@@ -56,7 +57,7 @@ def remove(
         if (name, region) not in cluster.view().layout.replica_urls:
             raise SetupError(f"{name} has no replica in {region_name(region)}")
         if proposal.accepted([f"Stop reading from the replica of {name} in {region_name(region)}."]):
-            cluster.catalog.write(partial(remove_replica, name=name, region=region))
+            commit_change(cluster.catalog, partial(remove_replica, name=name, region=region))
             proposal.done("Removed the replica.")
 
 

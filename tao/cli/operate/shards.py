@@ -28,7 +28,7 @@ def add(name: Name, nodes: NodesOption = 1, db: DbOption = None, as_json: JsonOp
     from tao.cli.common.cluster import open_cluster
 
     with open_cluster(db) as cluster:
-        cluster.catalog.write(lambda connection: add_shard(connection, name, nodes))
+        add_shard(cluster.catalog, name, nodes)
     hint = f"Start its nodes with `tao serve --shard {name}`, then run `tao shard rebalance`."
     report_done(as_json, {"shard": name}, f"Added shard {name}. {hint}")
 
@@ -37,10 +37,11 @@ def add(name: Name, nodes: NodesOption = 1, db: DbOption = None, as_json: JsonOp
 def set_command(name: Name, nodes: NodesOption, db: DbOption = None, as_json: JsonOption = False) -> None:
     """Change how many nodes a shard should have."""
     from tao.admin.shards import set_wanted_nodes
+    from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
 
     with open_cluster(db) as cluster:
-        cluster.catalog.write(lambda connection: set_wanted_nodes(connection, name, nodes))
+        commit_change(cluster.catalog, lambda connection: set_wanted_nodes(connection, name, nodes))
     report_done(as_json, {"shard": name, "wanted_nodes": nodes}, f"Shard {name} wants {nodes} nodes.")
 
 
@@ -55,6 +56,7 @@ def remove(
 ) -> None:
     """Move a shard's slots to the others, and take it out of the cluster."""
     from tao.admin.shards import remove_empty_shard
+    from tao.catalog.changes import commit_change
     from tao.catalog.moves import Tier
     from tao.cli.common.cluster import open_cluster
     from tao.cli.operate.relocation import Relocation
@@ -62,7 +64,7 @@ def remove(
     proposal.about({"shard": name})
     with open_cluster(db) as cluster:
         if Relocation(cluster, Tier.SHARD, proposal, warm=warm).drain(name):
-            cluster.catalog.write(lambda connection: remove_empty_shard(connection, name))
+            commit_change(cluster.catalog, lambda connection: remove_empty_shard(connection, name))
             proposal.done(f"Removed shard {name}. Its nodes forward every call until they are stopped.")
 
 
@@ -99,6 +101,10 @@ def switchover(
 
     with open_cluster(db) as cluster:
         view = cluster.view()
+        if to is not None and to == view.leader_of(name):
+            proposal.about({"shard": name, "from": to, "to": to})
+            proposal.done(f"{to} already leads shard {name}.", applied=False)
+            return
         successor = choose_successor(view, name, to)
         proposal.about({"shard": name, "from": view.leader_of(name), "to": successor})
         if proposal.accepted([f"Hand shard {name} over from {view.leader_of(name)} to {successor}."]):

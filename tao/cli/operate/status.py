@@ -5,9 +5,13 @@ from tao.cli.common.options import DbOption, JsonOption, print_json, printable
 
 def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     """Show the shards, their leaders and nodes, the databases, and what needs attention."""
+    import asyncio
+
+    from tao.admin.nodes import ask_for_warnings
     from tao.admin.status import describe
     from tao.cli.common.cluster import open_cluster
     from tao.cli.common.tables import print_table
+    from tao.net.tls import peer_tls
     from tao.storage.connections.server_checks import server_problems
 
     with open_cluster(db) as cluster:
@@ -16,6 +20,7 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
         status["warnings"] += server_problems(
             cluster.catalog, view.layout.database_urls, cluster.settings.limits
         )
+        status["warnings"] += asyncio.run(ask_for_warnings(view, peer_tls(cluster.settings)))
     if as_json:
         print_json(status)
         return

@@ -12,6 +12,7 @@ from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json, printable
 from tao.cli.common.proposals import Proposal
 from tao.cli.common.type_names import type_number
+from tao.model.errors import TaoError
 from tao.net.tls import peer_tls
 
 if TYPE_CHECKING:
@@ -114,12 +115,17 @@ def revoke(
             proposal.done(f"Token {name} is revoked.")
 
 
-def _confirm(catalog: "Database", tls: SSLContext | None) -> list[str]:
+def _confirm(catalog: "Database", tls: SSLContext | None) -> list[str] | None:
     """Waits for the change to hold on every node, so that the next command can count on it."""
     from tao.admin.nodes import wait_for_layout
     from tao.catalog.records import read_view
 
-    behind = asyncio.run(wait_for_layout(catalog.read(read_view), tls, _CONFIRM_S))
+    try:
+        view = catalog.read(read_view)
+    except TaoError as error:  # The change itself has been made.
+        print(printable(f"Warning: no node could be asked to confirm the change: {error}"), file=sys.stderr)
+        return None
+    behind = asyncio.run(wait_for_layout(view, tls, _CONFIRM_S))
     for address, reason in behind.items():
         print(printable(f"Warning: node {address} did not confirm the change: {reason}"), file=sys.stderr)
     return list(behind)

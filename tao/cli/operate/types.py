@@ -8,6 +8,7 @@ import typer
 from tao.cli.common.options import DbOption, JsonOption, print_json
 from tao.cli.common.proposals import report_done
 from tao.cli.common.type_names import type_number
+from tao.model.errors import SetupError, TaoError
 
 if TYPE_CHECKING:
     from tao.model.edge_types import TypeRecord
@@ -46,6 +47,7 @@ def set_command(
     from tao.admin.nodes import wait_for_layout
     from tao.admin.session import AdminSession
     from tao.admin.types import fill_in_inverse, set_type
+    from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
     from tao.net.tls import peer_tls
 
@@ -65,9 +67,15 @@ def set_command(
         names = _names(cluster.view().layout.types)
         number = type_number(assoc_type, lambda: names)
         other = None if inverse is None else type_number(inverse, lambda: {name: number} | names)
-        cluster.catalog.write(lambda connection: set_type(connection, number, name, other, after_target))
-        cluster.in_session(take_effect)
-        report_done(as_json, _describe(cluster.view().layout.types[number]), f"Type {number} is set.")
+        commit_change(
+            cluster.catalog, lambda connection: set_type(connection, number, name, other, after_target)
+        )
+        try:
+            cluster.in_session(take_effect)
+            record = cluster.view().layout.types[number]
+        except TaoError as error:
+            raise SetupError(f"type {number} is set, but run this again to finish: {error.message}") from None
+        report_done(as_json, _describe(record), f"Type {number} is set.")
 
 
 @app.command("list")

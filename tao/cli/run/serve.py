@@ -114,6 +114,8 @@ def run_node(
 
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.run(run())
+    if node.refusal is not None:
+        raise node.refusal
     if node.crashed:
         raise SetupError("the node stopped after an internal error, which is in its log: start it again")
 

@@ -15,13 +15,14 @@ class Files(NamedTuple):
     tls_key: str
 
 
-def issue(folder, address="127.0.0.1"):
+def issue(folder, address="127.0.0.1", days_left=1):
     """A new authority, and a certificate from it for one IP address."""
     folder.mkdir(parents=True, exist_ok=True)
     ca_key, key = ec.generate_private_key(ec.SECP256R1()), ec.generate_private_key(ec.SECP256R1())
     signing = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
     ca = _sign("test authority", ca_key, ca_key, x509.BasicConstraints(True, None), signing)
-    leaf = _sign("test node", key, ca_key, x509.SubjectAlternativeName([x509.IPAddress(ip_address(address))]))
+    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address(address))])
+    leaf = _sign("test node", key, ca_key, names, days_left=days_left)
     pem = serialization.Encoding.PEM
     contents = {
         "ca.pem": ca.public_bytes(pem),
@@ -33,15 +34,15 @@ def issue(folder, address="127.0.0.1"):
     return Files(*(str(folder / name) for name in contents))
 
 
-def _sign(name, key, ca_key, *extensions):
+def _sign(name, key, ca_key, *extensions, days_left=1):
     now = datetime.now(UTC)
     builder = x509.CertificateBuilder(
         x509.Name.from_rfc4514_string("CN=test authority"),
         x509.Name.from_rfc4514_string(f"CN={name}"),
         key.public_key(),
         x509.random_serial_number(),
-        now - timedelta(days=1),
-        now + timedelta(days=1),
+        now - timedelta(days=2),
+        now + timedelta(days=days_left),
     )
     for extension in (
         *extensions,

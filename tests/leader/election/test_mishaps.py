@@ -1,5 +1,6 @@
 """Real processes: a dead leader is replaced at once, and a healthy one stays whatever happens around it."""
 
+import signal
 from contextlib import closing
 from time import monotonic
 
@@ -9,7 +10,8 @@ from sqlalchemy import make_url
 
 from tao import Client, TaoError
 from tao.catalog.setup import init_cluster
-from tests.support import run_tao, wait_until
+from tests.faults import launcher
+from tests.support import wait_until
 from tests.support.cluster import Cluster
 from tests.support.proxy import Proxy
 from tests.support.rows import Rows
@@ -125,12 +127,10 @@ def test_a_node_leaves_alone_another_clusters_database_at_its_catalogs_address(s
             wait_until(lambda: client.add_assoc(1, 1, 2), "writes to resume", ignoring=TaoError)
 
 
-def test_a_node_does_not_start_with_another_nodes_advertised_address(cluster_url, start_node, tmp_path):
-    leader = start_node(cluster_url)
-    init_cluster(other_url := f"sqlite:///{tmp_path}/other.db")
-    for url, reason in ((cluster_url, "another node of shard s0"), (other_url, "a node of another cluster")):
-        done = run_tao(
-            "serve", "--db", url, "--listen", "127.0.0.1:0", "--advertise", leader.address, check=False
-        )
-        assert done.returncode == 1 and reason in done.stderr
-    assert leader.counters()["elections_won"] == 1 and leader.leads()
+def test_a_busy_event_loop_does_not_cost_the_lease(mysql_url):
+    with Cluster(mysql_url, nodes=2, lease_s=LEASE_S, program=launcher.program("busy-loop")) as cluster:
+        leader, before = cluster.leader(), lease(cluster)
+        leader.process.send_signal(signal.SIGUSR1)
+        leader.wait_for(lambda: "spun" in leader.log, "its loop was free again")
+        await_renewals(cluster, 2)
+        assert lease(cluster).epoch == before.epoch and cluster.client().add_assoc(1, 1, 1)

@@ -39,6 +39,7 @@ def install(seed):
     concurrent.futures.ThreadPoolExecutor = partial(Executor, scheduler)
     socket.create_server = partial(ListeningSocket, network)
     socket.create_connection = partial(BlockingSocket, network)
+    socket.getaddrinfo = lambda *_: [(None, None, None, None, ("192.0.2.1", 0))]  # Never dialled.
     socket.gethostname = lambda: scheduler.process.host
     pymysql.connect = partial(BlockingConnection, network)
     asyncmy.Connection = partial(AsyncConnection, network)

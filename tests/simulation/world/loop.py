@@ -94,7 +94,9 @@ class Loop(asyncio.AbstractEventLoop):
     async def getaddrinfo(self, host, port, **_options):
         return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (host, port))]
 
-    async def create_connection(self, protocol_factory, host, _port, **_options):
+    async def create_connection(self, protocol_factory, host, _port, ssl=None):
+        if ssl is not None:
+            raise ConnectionResetError("no simulated node speaks TLS")
         end = self._network.connect(host)
         try:
             if not await self.future_of(end.opened):
