@@ -52,7 +52,7 @@ class Connection:
         self._read_again_at = 0.0  # When the other end last took up reading its replies.
         self.at_eof = self._scheduled = self._discarding = self._stopping = self._lingering = False
         self.review_access()
-        server.open.add(self)
+        server.open[self] = None
         self.socket.set_reading(True)
         if server.stopping:
             self.stop()
@@ -78,7 +78,7 @@ class Connection:
             self.splitter.discard()  # This object may linger until the next collection.
             self._is_taking = False
             self._admission.drop()
-            self._server.open.discard(self)
+            self._server.open.pop(self, None)
             self._server.limiter.leave(self)
             self._pipeline.abandon()
             self._count_running_bytes()

@@ -119,7 +119,7 @@ class RunningJob:
     def start(self, not_before: float) -> None:
         """The calls' time counts from their arrival, or from `not_before`."""
         first, server = self._first, self._first.server
-        server.running.add(self)
+        server.running[self] = None
         try:
             deadline = first.deadline(not_before)
             if server.stopping:
@@ -145,7 +145,7 @@ class RunningJob:
 
     def cancel(self) -> None:
         if self._task is None or not self._task.cancel():
-            self._first.server.running.discard(self)
+            self._first.server.running.pop(self, None)
 
     def _go_on_reading(self, awaited: asyncio.Future[Any] | None) -> None:
         try:
@@ -188,7 +188,7 @@ class RunningJob:
 
     def _end(self, replies: list[bytearray]) -> None:
         server, self._task = self._first.server, None
-        server.running.discard(self)
+        server.running.pop(self, None)
         self._on_end(self._job, replies)
         if server.draining:
             server.ended.notify()

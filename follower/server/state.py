@@ -57,8 +57,9 @@ class ServerState:
         self.running_bytes = 0  # Of clients' requests.
         self.draining = self.stopping = False  # First clients' writes are refused, and then all but hits.
         self.refused_writes = 0
-        self.open: set[Any] = set()  # Connections.
-        self.running: set[Any] = set()  # Jobs, which may outlive their connections.
+        # Not sets, so that they end in an order that a simulation can repeat.
+        self.open: dict[Any, None] = {}  # Connections.
+        self.running: dict[Any, None] = {}  # Jobs, which may outlive their connections.
         self.ended = Signal()  # A connection has closed or, while draining, a job has ended.
         # Each connection uses these for the length of its turn.
         self.incoming = bytearray(_RECEIVE_BYTES)

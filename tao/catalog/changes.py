@@ -15,7 +15,7 @@ from tao.storage.statements import tables
 
 T = TypeVar("T")
 
-_FIND_OUT_S = 10
+FIND_OUT_S = 10
 _RETRY_S = 0.2
 
 
@@ -51,7 +51,7 @@ def commit_change(
         return database.run(purpose, attempt)
     except OutcomeUnknown as error:
         lost_reply = error.message
-    give_up_at = time.monotonic() + _FIND_OUT_S
+    give_up_at = time.monotonic() + FIND_OUT_S
     while time.monotonic() < give_up_at:
         try:
             return database.run(purpose, attempt)

@@ -49,6 +49,7 @@ def despite_loss(request, link):
     return run
 
 
+@pytest.mark.slow
 def test_changes_to_the_catalog_are_made_once_and_reported_as_made(mysql_url, mysql_host, despite_loss):
     def view():
         with open_catalog(mysql_url) as catalog:
@@ -85,7 +86,7 @@ def test_a_move_and_a_switchover_happen_once(mysql_url, despite_loss):
 
 def test_a_command_that_cannot_find_out_says_so(mysql_url, link, monkeypatch):
     init_cluster(mysql_url)
-    monkeypatch.setattr(changes, "_FIND_OUT_S", 0.5)
+    monkeypatch.setattr(changes, "FIND_OUT_S", 0.5)
     trap = link.hold(COMMIT, LAYOUT)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(lambda: (trap.wait(), link.refuse()))

@@ -122,6 +122,13 @@ def partition_node(run, node):
         _wait(run)
 
 
+@_on(_node)
+def cut_from_catalog(run, node):
+    """A leader goes on committing to the other database, unaware that it has been replaced."""
+    with _cut(run, _links(node.host, [run.cluster.primaries[0].host])):
+        time.sleep(run.random.uniform(1, 4))
+
+
 def cut_off_region(run):
     cluster = run.cluster
     if not cluster.replicas:
@@ -296,6 +303,7 @@ FAULTS = {
     pause_node: 3,
     hold_event_loop: 1,
     partition_node: 4,
+    cut_from_catalog: 1,
     cut_off_region: 1,
     reset_connections: 4,
     slow_host: 2,

@@ -23,7 +23,7 @@ class _Log(logging.Handler):
             scheduler.crashes.append(record.exc_info[1])
 
 
-def play(seed, faults, bug, is_logged):
+def play(seed, faults, only, bug, is_logged):
     network = install(seed)
     # These import tao, which must find the simulated world in place.
     from tests.faults.launcher import CHANGES
@@ -33,7 +33,7 @@ def play(seed, faults, bug, is_logged):
     logging.basicConfig(level="INFO", format="%(message)s", handlers=[_Log(scheduler, is_logged)])
     logging.getLogger("alembic").setLevel("WARNING")
     CHANGES[bug]()
-    run, found = Run(network, seed), []
+    run, found = Run(network, seed, only), []
     try:
         found = scheduler.run(lambda: run.play(faults))
     except Exception as error:
@@ -56,10 +56,11 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation.replay", description=__doc__)
     parser.add_argument("seed", type=int)
     parser.add_argument("--faults", type=int, default=100)
+    parser.add_argument("--only", default="", metavar="REGEX", help="only faults with such a name")
     parser.add_argument("--bug", default="none", help="one of those in tests/faults/launcher.py, to plant")
     parser.add_argument("--log", action="store_true", help="print the faults and the nodes' logs")
     options = parser.parse_args()
-    print(json.dumps(play(options.seed, options.faults, options.bug, options.log)), flush=True)
+    print(json.dumps(play(options.seed, options.faults, options.only, options.bug, options.log)), flush=True)
     os._exit(0)  # Or the threads that are still blocked would be unwound.
 
 

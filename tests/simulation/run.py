@@ -1,6 +1,7 @@
 """One seed: a cluster with clients at work on it, rounds of overlapping faults, and a verdict after each."""
 
 import logging
+import re
 import time
 from collections import Counter
 from contextlib import contextmanager
@@ -33,7 +34,7 @@ _SURVEY_S = 15
 
 
 class Run:
-    def __init__(self, network, seed):
+    def __init__(self, network, seed, only):
         self.network, self.scheduler = network, network.scheduler
         self.random = Random(f"{seed} faults")
         self.history = History()
@@ -43,6 +44,7 @@ class Run:
         self.stopped = set()  # The nodes and databases that a fault has to itself.
         self.faults = Counter()
         self.say = log.info
+        self._kinds = [each for each in FAULTS if re.search(only, each.__name__)]
         self._judged = 0
         self._unseated = []
 
@@ -103,7 +105,9 @@ class Run:
 
     def _strike(self, total):
         """Each round has its own pace, and leaves out some kinds so that the others meet more often."""
-        kinds = self.random.sample(list(FAULTS), self.random.randint(len(FAULTS) // 2, len(FAULTS)))
+        kinds = self.random.sample(
+            self._kinds, self.random.randint((len(self._kinds) + 1) // 2, len(self._kinds))
+        )
         gap_s, running = self.random.choice([0.1, 0.2, 0.4]), []
         while self.faults.total() + len(running) < total:
             [fault] = self.random.choices(kinds, [FAULTS[each] for each in kinds])

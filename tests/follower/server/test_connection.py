@@ -210,7 +210,7 @@ async def test_stopping_does_not_wait_past_its_grace():
         (await connect(listener)).send("invalid", 1, 1)
         await until(lambda: gate.started)
         await listener.stop(0.01)
-        assert (listener.connections, listener.running) == (0, set())
+        assert (listener.connections, listener.running) == (0, {})
 
 
 @on_both_loops

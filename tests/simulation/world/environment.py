@@ -5,6 +5,7 @@ Only public names of the standard library and the drivers are replaced, and none
 
 import concurrent.futures
 import gc
+import os
 import random
 import secrets
 import socket
@@ -52,6 +53,7 @@ def install(seed):
 
     random.seed(seed)
     random.Random = random.SystemRandom = Seeded
+    os.urandom = entropy.randbytes
     secrets.randbits, secrets.token_hex = entropy.getrandbits, lambda size: entropy.randbytes(size).hex()
     return network
 

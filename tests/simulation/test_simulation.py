@@ -1,0 +1,39 @@
+"""A few seeds of the simulation. `make soak` plays many."""
+
+import pytest
+
+from tests.faults.judging.checker import Rule
+from tests.simulation.seeds import play
+
+FAULTS = 12
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_every_promise_holds(seed):
+    outcome = play(seed, FAULTS)
+    assert outcome["violations"] == [] and sum(outcome["faults"].values()) >= FAULTS
+
+
+def test_one_seed_gives_one_history():
+    first = play(1, FAULTS)
+    assert first["violations"] == [] and first == play(1, FAULTS)
+
+
+@pytest.mark.slow
+def test_another_seed_gives_another_history():
+    assert play(1, 0)["trace"] != play(2, 0)["trace"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bug", "kinds", "broken"),
+    [
+        ("no-fence", "cut_from_catalog|move_slots", Rule.ONE_WRITER),
+        ("no-check-of-guesses", "cut_from_catalog|move_slots", Rule.ONE_WRITER),
+        ("no-distrust", "", Rule.CONVERGES),
+    ],
+)
+def test_a_planted_bug_is_caught(bug, kinds, broken):
+    """Any change to the code gives a seed another history, so no one seed is relied on."""
+    outcomes = (play(seed, 25, "--bug", bug, "--only", kinds) for seed in range(1, 13))
+    assert any(rule == broken for outcome in outcomes for rule, _ in outcome["violations"])
