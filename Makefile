@@ -71,7 +71,7 @@ format: $(VENV)/.dev ## Fix what ruff can
 generate: $(VENV)/.dev ## Regenerate the messages after a change to idl/
 	$(BIN)/python -m tao.messages.generate
 
-soak: $(VENV)/.dev mysql ## Run the fault suite for a long time
+soak: $(VENV)/.dev mysql ## Simulate 10,000 faults, and run every fault scenario
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 bench: $(VENV)/.dev mysql ## Compare with Redis 8 and Valkey; needs a C compiler

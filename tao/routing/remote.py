@@ -61,6 +61,8 @@ class RemoteLeader:
 
     def close(self) -> None:
         self._closed = True
+        if self._opening is not None:
+            self._opening.cancel()  # A frozen leader would keep its callers from the next one.
         if self._channel is not None:
             self._channel.close()
 
@@ -138,7 +140,11 @@ class RemoteLeader:
             opening = self._opening
             await wait_for_all([opening], deadline)
             if self._channel is None or self._channel.closed:
-                reason = opening.result() if opening.done() else f"{self.address} does not answer"
+                reason = (
+                    opening.result()
+                    if opening.done() and not opening.cancelled()
+                    else f"{self.address} does not answer"
+                )
                 raise NotMine(f"the leader cannot be reached: {reason}")
         return self._channel
 
