@@ -122,15 +122,19 @@ class Caller:
         freshness = self.random.choice([{}, {"strong": True}, {"ticket_of": write, "ticket": ticket}])
         (self._read_counter if write.kind is Kind.ADD else self._read_edge)(write.key, **freshness)
 
-    def read_cached_lists(self, ids):
-        """`ids` are those of the node's own shard, since it keeps no others."""
+    def read_cached_lists(self, ids, is_kept=lambda _key: True):
+        """`ids` are those of the node's own shard, since it keeps no others.
+
+        Nor does it keep a fill that a change of leader has overtaken, which only `is_kept` can tell.
+        """
         if not self.client.connected:  # The node may have restarted, with an empty cache.
             self._cached.clear()
         from_id = self.random.choice([each for each in ids if each not in self._cached] or ids)
         op = Op(Kind.HIT, (graph.STEADY, from_id))
         with self._recording(op, keep=from_id in self._cached):
             op.value = self.client.call(calls.LIST_ASSOC, *op.key, 0, 10) == graph.STEADY_EDGES
-            self._cached.add(from_id)
+            if is_kept(op.key):
+                self._cached.add(from_id)
 
     def _write(self, kind, key, write, value=None, beside=()):
         op = Op(kind, key, value=value)

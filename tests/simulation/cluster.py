@@ -9,6 +9,7 @@ from tao.admin.replicas import add_replica
 from tao.catalog.records import read_view
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.model.errors import SetupError, TaoError
+from tao.model.keys import list_key
 from tao.node.assembly import Node
 from tao.settings import Settings
 from tao.storage.connections.database import Database
@@ -96,6 +97,9 @@ class Host:
     @property
     def is_serving(self):
         return self.node is not None and self.process.is_alive
+
+    def has_cached(self, key):
+        return self.is_serving and self.node.cache.peek(list_key(*key)) is not None
 
     def start(self):
         self.node = None

@@ -83,7 +83,7 @@ class Run:
             add(Caller.write_and_read_back, 0.25)
             add(Caller.read_what_others_wrote, 0.3)
             if ids := [id_ for id_ in graph.STEADY_IDS if placements[slot_of(id_)].shard == node.shard]:
-                add(Caller.read_cached_lists, 0.5, ids=ids)
+                add(Caller.read_cached_lists, 0.5, ids=ids, is_kept=node.has_cached)
         for spread_reads in (False, True):
             client = _Blocking(AsyncClient(addresses, spread_reads=spread_reads), loop)
             self.clients.add(client, Caller.write_and_read_back, 0.1)
@@ -108,7 +108,7 @@ class Run:
         kinds = self.random.sample(
             self._kinds, self.random.randint((len(self._kinds) + 1) // 2, len(self._kinds))
         )
-        gap_s, running = self.random.choice([0.1, 0.2, 0.4]), []
+        gap_s, running = self.random.choice([0.04, 0.1, 0.25]), []
         while self.faults.total() + len(running) < total:
             [fault] = self.random.choices(kinds, [FAULTS[each] for each in kinds])
             running.append(self.scheduler.process.spawn_daemon(self._apply, fault))
