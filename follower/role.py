@@ -5,11 +5,13 @@ from collections.abc import Callable
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
-from follower.api.scans import Scans
 from follower.reads.fills import Fills
 from follower.reads.misses import Reads
+from follower.reads.scans import Scans
 from follower.reads.stale import FetchFromReplicas, StaleReads
+from follower.writes.clearing import Clearing
 from follower.writes.forwarding import Writes
+from follower.writes.popping import Pops
 from tao.cache.store import ALL_SLOTS, Cache
 from tao.messages.peer import SlotSpan
 from tao.messages.public import NodeStats
@@ -26,6 +28,7 @@ class Follower:
         settings: Settings,
         cache: Cache,
         router: Router,
+        to_primaries: Router,
         leader_calls: LeaderHandlers,
         add_to_stats: Callable[[NodeStats], None],
         replicas: FetchFromReplicas | None = None,
@@ -44,10 +47,13 @@ class Follower:
             lambda: router.watcher.view.layout.types,
             stale,
         )
+        writes, scans = Writes(cache, router, subscription, limits), Scans(router, limits)
         self.handlers = Handlers(
             self.reads,
-            Writes(cache, router, subscription, limits),
-            Scans(router, limits),
+            writes,
+            Pops(cache, self.fills, writes, to_primaries, limits),
+            Clearing(self.fills, writes, scans),
+            scans,
             NodeCalls(settings, router, cache.hot, self.stats),
             CacheCalls(cache, limits),
             leader_calls,

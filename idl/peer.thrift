@@ -242,6 +242,24 @@ struct ForgetRequest {
   1: required list<binary> keys,
 }
 
+struct PeerPopRequest {
+  1: required Envelope envelope,
+  2: required tao.PopRequest pop,
+}
+
+struct PeerPopReply {
+  1: required list<tao.Edge> edges,
+  2: required map<i32, i64> sequences,
+}
+
+struct SlotTypesRequest {
+  1: required Envelope envelope,
+  /** All in one shard and one database. */
+  2: required SlotSpan span,
+  /** The span is then this id's slot. */
+  3: optional i64 fromId,
+}
+
 service TaoPeer {
   bool peerHello(1: Hello request) throws (1: PeerError error),
 
@@ -250,6 +268,17 @@ service TaoPeer {
 
   /** Writes to slots of one shard and one database. */
   CommitReply peerCommit(1: CommitRequest request) throws (1: PeerError error),
+
+  /**
+   * Writes to one slot, all or none. If one fails, only its result has an error. This is a call of its own, and
+   * not a flag, so that a node which does not know it refuses it.
+   */
+  CommitReply peerCommitAtomic(1: CommitRequest request) throws (1: PeerError error),
+
+  /** Any node could pop for itself. At the leader, all callers share each read and commit. */
+  PeerPopReply peerPop(1: PeerPopRequest request) throws (1: PeerError error),
+
+  tao.AssocTypesReply peerTypes(1: SlotTypesRequest request) throws (1: PeerError error),
 
   /** A follower keeps one of these open. The leader answers the moment there is an event, or with a heartbeat. */
   PullReply peerPull(1: PullRequest request) throws (1: PeerError error),

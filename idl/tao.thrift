@@ -100,6 +100,8 @@ enum EdgeAction {
   CHANGE_TYPE = 7,
   /** Recounts the list and makes every node forget it. `toId` is ignored. */
   RECOUNT = 8,
+  /** Sets the data of a visible edge; its time and its place in list order stay. */
+  SET_DATA = 9,
 }
 
 struct EdgeWrite {
@@ -163,9 +165,11 @@ struct WriteResult {
   4: optional Failure error,
   /** For INCREMENT: the new values. */
   5: optional map<string, Value> fields,
+  /** The write made an edge or object that did not exist. Left out on an error, and by older nodes. */
+  6: optional bool created,
 }
 
-/** Writes to one list, or one object, are applied in the order given. A batch is not atomic. */
+/** Writes to one list, or one object, are applied in the order given. */
 struct WriteRequest {
   1: list<EdgeWrite> edges = [],
   2: list<ObjectWrite> objects = [],
@@ -176,6 +180,44 @@ struct WriteReply {
   1: required list<WriteResult> edges,
   2: required list<WriteResult> objects,
   /** Pass it to a read, on any node, to see these writes. */
+  3: required binary ticket,
+  /** For writeAtomic: the write that failed the whole, counting edges and then objects. */
+  4: optional i32 failedWrite,
+}
+
+struct PopRequest {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: i32 limit = 1,
+  /** Take the newest edges, not the oldest. */
+  4: optional bool newest,
+}
+
+struct PopReply {
+  /** As they were, from the end inwards. No other caller gets them. */
+  1: required list<Edge> edges,
+  2: required binary ticket,
+}
+
+struct ClearRequest {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  /** The most edges that this step removes. Left out, it ends after a share of the node's request timeout. */
+  3: optional i32 limit,
+}
+
+struct PurgeRequest {
+  1: required i64 id,
+  /** As in a ClearRequest. */
+  2: optional i32 limit,
+}
+
+/** What one step did. */
+struct ClearReply {
+  /** Edges, hidden ones too. Their inverses are not counted. */
+  1: required i64 removed,
+  /** If false, send the same request again. */
+  2: required bool done,
   3: required binary ticket,
 }
 
@@ -248,6 +290,23 @@ struct IntersectQuery {
   6: optional binary cursor,
 }
 
+struct ListId {
+  1: required i32 assocType,
+  2: required i64 fromId,
+}
+
+/**
+ * The toIds that are in every list of `allOf`, in one of `anyOf` if that has any, and in none of `noneOf`.
+ * One call walks at most `limit` edges, so a page may be short or empty while `cursor` says that there is more.
+ */
+struct CombineQuery {
+  1: required list<ListId> allOf,
+  2: required list<ListId> anyOf,
+  3: required list<ListId> noneOf,
+  4: required i32 limit,
+  5: optional binary cursor,
+}
+
 /** Exactly one of these. */
 union Query {
   1: CountQuery count,
@@ -255,6 +314,7 @@ union Query {
   3: PageQuery page,
   4: ObjectQuery graphObject,
   5: IntersectQuery intersect,
+  6: CombineQuery combine,
 }
 
 /** Has the fields that answer its query. */
@@ -273,7 +333,7 @@ struct QueryResult {
 struct ReadRequest {
   1: required list<Query> queries,
   2: optional Freshness freshness,
-  /** Say of each result, an intersection's aside, whether it is `hot`. */
+  /** Say of each result, but for an intersection or a combination, whether it is `hot`. */
   3: optional bool wantHot,
 }
 
@@ -313,6 +373,18 @@ struct ScanReply {
   2: list<GraphObject> objects = [],
   /** Present until the scan is over. A page may be short, or empty, before that. */
   3: optional binary cursor,
+}
+
+struct AssocTypesRequest {
+  /** Only the types of which this id has edges, hidden ones too. Left out: every type ever written. */
+  1: optional i64 fromId,
+  2: optional binary cursor,
+}
+
+struct AssocTypesReply {
+  /** Without `fromId`, a type may be on several pages. */
+  1: required list<i32> types,
+  2: optional binary cursor,
 }
 
 // --------------------------------------------------------------------------------------- cluster
@@ -466,8 +538,23 @@ service Tao {
   /** Any mix of queries, across lists and shards. If one cannot be answered, the call fails. */
   ReadReply readBatch(1: ReadRequest request) throws (1: TaoError error),
 
-  /** Any mix of writes, with a result for each. If the call itself throws, nothing was applied. */
+  /** Any mix of writes, not atomic, with a result for each. If the call itself throws, nothing was applied. */
   WriteReply writeBatch(1: WriteRequest request) throws (1: TaoError error),
+
+  /** All of the writes, or none. They must be in one slot. If one fails, every result has its error. */
+  WriteReply writeAtomic(1: WriteRequest request) throws (1: TaoError error),
+
+  /** Removes the oldest or newest visible edges of a list, and returns them. */
+  PopReply popAssocs(1: PopRequest request) throws (1: TaoError error),
+
+  /** One step of removing a list's edges, hidden ones too, with their inverses. Safe to repeat. */
+  ClearReply clearAssocs(1: ClearRequest request) throws (1: TaoError error),
+
+  /** One step of clearing an id's lists of every type, and then removing its object. Safe to repeat. */
+  ClearReply purge(1: PurgeRequest request) throws (1: TaoError error),
+
+  /** The types of edge that are stored, declared or not. It reads the database. */
+  AssocTypesReply getAssocTypes(1: AssocTypesRequest request) throws (1: TaoError error),
 
   /** Every edge of a type, a page at a time. */
   ScanReply scanAssocs(1: ScanRequest request) throws (1: TaoError error),

@@ -20,8 +20,10 @@ from tao.messages.peer import (
     SequencesRequest,
     SlotScanReply,
     SlotScanRequest,
+    SlotTypesRequest,
     Snapshot,
 )
+from tao.messages.public import AssocTypesReply
 from tao.model.errors import NotMine, TaoError, Unavailable
 from tao.model.fetches import snapshot_size
 from tao.model.keys import slot_of_key
@@ -42,12 +44,12 @@ class LeaderCalls:
         self._router = router
         self._limits = limits
 
-    async def commit(self, request: CommitRequest) -> CommitReply:
+    async def commit(self, request: CommitRequest, atomic: bool = False) -> CommitReply:
         leader, deadline = await self._leader(request.envelope)
         if request.envelope.map_version > self._router.watcher.view.layout.version:
             # The sender may have turned a write round for an inverse that this node knows nothing of.
             raise self._not_mine("has yet to read the catalog that the sender has read")
-        return await leader.commit([*request.edges, *request.objects], deadline)
+        return await leader.commit([*request.edges, *request.objects], deadline, atomic)
 
     async def match(self, request: CommitRequest) -> CommitReply:
         leader, deadline = await self._leader(request.envelope)
@@ -56,6 +58,10 @@ class LeaderCalls:
     async def scan(self, request: SlotScanRequest) -> SlotScanReply:
         leader, deadline = await self._leader(request.envelope)
         return await leader.scan(request, deadline)
+
+    async def types(self, request: SlotTypesRequest) -> AssocTypesReply:
+        leader, deadline = await self._leader(request.envelope)
+        return AssocTypesReply(await leader.types(request.span, request.from_id, deadline))
 
     async def pull(self, request: PullRequest) -> PullReply:
         leader, deadline = await self._leader(request.envelope)

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Sequence
 from functools import partial
 from time import monotonic
+from typing import TypeVar
 
 from leader.fencing.fence_monitor import FenceMonitor
 from leader.fencing.held_slots import HeldSlots
@@ -16,19 +17,23 @@ from leader.writes.recounts import Recounts
 from leader.writes.write_queue import WriteQueue
 from tao.cache.store import Cache
 from tao.concurrency.background import Tasks, Threads
-from tao.messages.peer import CommitReply, SlotScanReply, SlotScanRequest
+from tao.messages.peer import CommitReply, SlotScanReply, SlotScanRequest, SlotSpan
 from tao.messages.public import ObjectAction, ObjectWrite
 from tao.model.errors import TaoError, Unavailable
 from tao.model.limits import KIB
 from tao.model.writes import Write, is_recount
 from tao.settings import Settings
-from tao.storage.connections.database import Database
+from tao.storage.connections.database import Database, Work
 from tao.storage.connections.mysql_link import can_link
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.reads import scans
+from tao.storage.reads.types_in_use import read_types
 from tao.storage.rows import objects
+from tao.storage.rows.fences import FenceOwner
+
+T = TypeVar("T")
 
 _SWEEP_BATCH = 500
 # A page is encoded and decoded at one go, on the event loop.
@@ -87,17 +92,28 @@ class Store:
         self.writers.close()
         self.reader.close()
 
-    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
-        return await (self._recounts if any(map(is_recount, writes)) else self.writes).submit(
-            writes, deadline
-        )
+    async def commit(self, writes: Sequence[Write], deadline: float, *, atomic: bool = False) -> CommitReply:
+        if not atomic and any(map(is_recount, writes)):
+            return await self._recounts.submit(writes, deadline)
+        return await self.writes.submit(writes, deadline, atomic=atomic)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
-        owner = self.held_slots.owner(request.span.first_slot)
-        if owner is None:
-            raise self.reader.not_readable(request.span.first_slot)
-        max_bytes = min(_MAX_SCAN_BYTES, self._settings.max_message // 4)
-        work = partial(scans.scan, request=request, owner=owner, max_bytes=max_bytes)
+        owner, max_bytes = self._owner_of(request.span), min(_MAX_SCAN_BYTES, self._settings.max_message // 4)
+        return await self._read(
+            partial(scans.scan, request=request, owner=owner, max_bytes=max_bytes), deadline
+        )
+
+    async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
+        return await self._read(
+            partial(read_types, span=span, from_id=from_id, owner=self._owner_of(span)), deadline
+        )
+
+    def _owner_of(self, span: SlotSpan) -> FenceOwner:
+        if (owner := self.held_slots.owner(span.first_slot)) is None:
+            raise self.reader.not_readable(span.first_slot)
+        return owner
+
+    async def _read(self, work: Work[T], deadline: float) -> T:
         try:
             return await asyncio.wait_for(self.reader.read_long(work, deadline), deadline - monotonic())
         except TimeoutError:

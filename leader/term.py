@@ -161,15 +161,18 @@ class Term:
     async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
         return await self._store_of(slot_of_key(fetches[0].key)).reader.fetch(fetches, deadline)
 
-    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
         writes = await self._pairs.prepare(writes, deadline)
-        return await self._store_of(slot_of_write(writes[0])).commit(writes, deadline)
+        return await self._store_of(slot_of_write(writes[0])).commit(writes, deadline, atomic=atomic)
 
     async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
         return await self._pairs.match(self._store_of(slot_of_write(writes[0])), writes, deadline)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._store_of(request.span.first_slot).scan(request, deadline)
+
+    async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
+        return await self._store_of(span.first_slot).types(span, from_id, deadline)
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         slots = range(span.first_slot, span.last_slot + 1)

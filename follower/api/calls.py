@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
-from follower.api.scans import Scans
 from follower.reads.arguments import READ_CALLS
 from follower.reads.misses import Reads
+from follower.reads.scans import Scans
+from follower.writes.clearing import Clearing
 from follower.writes.forwarding import Writes
+from follower.writes.popping import Pops
 from follower.writes.results import Written
 from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
 from tao.model.keys import OBJECTS
@@ -20,6 +22,8 @@ from tao.model.writes import Write
 class Handlers(NamedTuple):
     reads: Reads
     writes: Writes
+    pops: Pops
+    clearing: Clearing
     scans: Scans
     node: NodeCalls
     cache: CacheCalls
@@ -42,6 +46,7 @@ class WriteCall:
 
     writes: Callable[[Any], list[Write]]
     reply: Callable[[Any, Written], object]
+    atomic: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +68,16 @@ class OtherCall:
     cost: int = 1
 
 
+@dataclass(frozen=True, slots=True)
+class RemovalCall(OtherCall):
+    """A call that finds for itself which edges to remove. It then pays one for each."""
+
+    writes: bool = True
+    removed: Callable[[Any], int] = lambda reply: reply.removed
+    # Whether it is one step of longer work, whose `limit` may be lowered to fit the token's rate.
+    is_step: bool = True
+
+
 CallType = ReadCall | WriteCall | SessionCall | OtherCall
 
 
@@ -76,10 +91,20 @@ def _edge_call(action: EdgeAction, field: str | None = None) -> WriteCall:
     return WriteCall(writes, lambda _args, written: written.only_result().applied)
 
 
+def _type_of_list(args: Any) -> Iterable[int]:
+    return (args.request.assoc_type,)
+
+
+def _batch_writes(args: Any) -> list[Write]:
+    return [*args.request.edges, *args.request.objects]
+
+
 def _batch_reply(args: Any, written: Written) -> WriteReply:
     written.raise_if_none_was_tried()
     edges = len(args.request.edges)
-    return WriteReply(written.results[:edges], written.results[edges:], written.ticket())
+    return WriteReply(
+        written.results[:edges], written.results[edges:], written.ticket(), written.failed_write
+    )
 
 
 def _about_the_node(handler: Callable[[NodeCalls], object]) -> OtherCall:
@@ -107,7 +132,19 @@ CALLS: dict[str, CallType] = {
     "refreshUpdateTime": _edge_call(EdgeAction.TOUCH),
     "setAssocRank": _edge_call(EdgeAction.SET_RANK, "rank"),
     "invalid": _edge_call(EdgeAction.RECOUNT),
-    "writeBatch": WriteCall(lambda args: [*args.request.edges, *args.request.objects], _batch_reply),
+    "writeBatch": WriteCall(_batch_writes, _batch_reply),
+    "writeAtomic": WriteCall(_batch_writes, _batch_reply, atomic=True),
+    "popAssocs": RemovalCall(
+        lambda on, args, deadline: on.pops.pop(args.request, deadline),
+        types=_type_of_list,
+        removed=lambda reply: len(reply.edges),
+        is_step=False,
+    ),
+    "clearAssocs": RemovalCall(
+        lambda on, args, deadline: on.clearing.clear(args.request, deadline), types=_type_of_list
+    ),
+    "purge": RemovalCall(lambda on, args, deadline: on.clearing.purge(args.request, deadline)),
+    "getAssocTypes": OtherCall(lambda on, args, deadline: on.scans.types(args.request, deadline)),
     "scanAssocs": OtherCall(
         lambda on, args, deadline: on.scans.page(args.request, deadline, objects=False),
         types=lambda args: (args.request.scan_type,),
@@ -123,6 +160,9 @@ CALLS: dict[str, CallType] = {
     "peerHello": SessionCall(lambda on, _access, session, args: on.node.hello(session, args.request.secret)),
     "peerFetch": _for_peers(lambda on, request: on.leader.fetch(request)),
     "peerCommit": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
+    "peerCommitAtomic": _for_peers(lambda on, request: on.leader.commit(request, True), writes=True),
+    "peerPop": _for_peers(lambda on, request: on.pops.pop_for_peer(request), writes=True),
+    "peerTypes": _for_peers(lambda on, request: on.leader.types(request)),
     "peerMatch": _for_peers(lambda on, request: on.leader.match(request), writes=True),
     "peerScan": _for_peers(lambda on, request: on.leader.scan(request)),
     "peerPull": _for_peers(lambda on, request: on.leader.pull(request)),

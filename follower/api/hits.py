@@ -105,7 +105,7 @@ class Hits:
             out.at = start
             return False
         if grant.has_rate:
-            grant.charge(max(1, self._read.count))
+            grant.charge(self._read.cost)
         route.hits += 1
         self.answered += 1
         self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1

@@ -18,8 +18,10 @@ from tao.messages.peer import (
     SequencesRequest,
     SlotScanReply,
     SlotScanRequest,
+    SlotTypesRequest,
     WarmRequest,
 )
+from tao.messages.public import AssocTypesReply
 from tao.model.fetches import snapshot_size
 from tao.model.limits import Limits
 
@@ -31,11 +33,13 @@ class LeaderHandlers(Protocol):
 
     async def fetch(self, request: FetchRequest) -> FetchReply: ...
 
-    async def commit(self, request: CommitRequest) -> CommitReply: ...
+    async def commit(self, request: CommitRequest, atomic: bool = False) -> CommitReply: ...
 
     async def match(self, request: CommitRequest) -> CommitReply: ...
 
     async def scan(self, request: SlotScanRequest) -> SlotScanReply: ...
+
+    async def types(self, request: SlotTypesRequest) -> AssocTypesReply: ...
 
     async def pull(self, request: PullRequest) -> PullReply: ...
 

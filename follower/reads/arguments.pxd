@@ -1,6 +1,7 @@
 cimport cython
 
 from follower.access.grants cimport Grant
+from follower.reads.combination cimport Combination
 from follower.reads.questions cimport Question
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
@@ -15,14 +16,15 @@ from tao.wire.codec.writer cimport Writer
 cdef int AS_FLAG, AS_EDGE_ID, AS_DATA, AS_ID_LIST, AS_ID_SET, AS_COUNT, AS_ASSOC_COUNT, AS_EDGES, AS_RESULT
 cdef int IS_ASSOC, GET_ASSOC, GET_ASSOC_DATA, LIST_ASSOC, LIST_ASSOC_BY_RANK, GET_ASSOC_TIME_RANGE
 cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, LIST, STRUCT
-cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, INTERSECTION_CURSOR, _TICKETS_PER_STEP
+cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, _TICKETS_PER_STEP
+cdef i64 COMBINATION_CURSOR, INTERSECTION_CURSOR
 
 
 @cython.final
 cdef class ReadArguments:
     cdef readonly Parser parser
     cdef readonly int call
-    cdef readonly i64 count, tickets_left
+    cdef readonly i64 count, cost, tickets_left
     cdef readonly bint strong
     cdef public i64 counted
     cdef object _limits
@@ -35,7 +37,7 @@ cdef class ReadArguments:
     cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets
 
     cpdef int open(self, int call, i64 args, Grant grant) except -1
-    @cython.locals(index=i64, to_ids=i64)
+    @cython.locals(index=i64, to_ids=i64, block=i64)
     cdef int _open_queries(self, i64 queries) except -1
     cdef int _open_freshness(self, i64 field_id) except -1
     @cython.locals(stop=i64)
@@ -53,7 +55,10 @@ cdef class ReadArguments:
     cdef int _load_query(self, i64 choice, Question question) except -1
     @cython.locals(by_rank=bint)
     cdef int _load_page(self, CacheQuery query, i64 block) except -1
-    cdef int _load_intersection(self, Question question, i64 block) except -1
+    cdef int _load_intersection(self, Combination combination, i64 block) except -1
+    @cython.locals(field_id=i64, index=i64, named=i64)
+    cdef int _load_combination(self, Combination combination, i64 block) except -1
+    cdef int _start(self, Combination combination, i64 block, i64 cursor_field, i64 kind) except -1
     cdef int _open_cursor(self, i64 cursor, i64 kind, i64 parts) except -1
     cdef i64 _from_cursor(self, i64 parts_from_end) except? -1
     @cython.locals(index=i64, weight=i64)

@@ -4,6 +4,7 @@ The numbers that are passed to the parser are the IDL's field ids.
 """
 
 from follower.access.grants import Grant
+from follower.reads.combination import Combination
 from follower.reads.forms import (
     AS_ASSOC_COUNT,
     AS_COUNT,
@@ -21,9 +22,9 @@ from tao.cache.format.constants import BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, N
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
-from tao.model.cursors import INTERSECTION_CURSOR, foreign_cursor
+from tao.model.cursors import COMBINATION_CURSOR, INTERSECTION_CURSOR, foreign_cursor
 from tao.model.errors import InvalidArgument
-from tao.model.keys import OBJECTS, join_key
+from tao.model.keys import OBJECTS
 from tao.model.limits import Limits
 from tao.model.tickets import read_ticket
 from tao.native import memory
@@ -83,7 +84,7 @@ class ReadArguments:
         self.call, self._args, self._grant = call, args, grant
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
-        self.tickets_left = 0
+        self.tickets_left = self.cost = 0
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -95,6 +96,7 @@ class ReadArguments:
             self._wants_hot = parser.get_or(self._args, 3, 0) != 0
             self._open_freshness(2)
             self._open_queries(parser.get(self._args, 1))
+        self.cost = max(1, self.cost + self.count)
 
     def _open_queries(self, queries: int) -> None:
         parser, to_ids = self.parser, 0
@@ -102,6 +104,12 @@ class ReadArguments:
         for index in range(self.count):
             if parser.has(parser.element(queries, index), 2):
                 to_ids += parser.count(parser.get(parser.get(parser.element(queries, index), 2), 3))
+            elif parser.has(parser.element(queries, index), 6):  # A combination costs one for each list.
+                block = parser.get(parser.element(queries, index), 6)
+                self.cost += parser.count(parser.get(block, 1)) + parser.count(parser.get(block, 2))
+                self.cost += parser.count(parser.get(block, 3)) - 1
+        if self.cost + self.count > self._max_batch:
+            self._limits.check_batch("queries and lists to combine", self.cost + self.count)
         if to_ids > self._max_batch:
             self._limits.check_batch("toIds", to_ids)
 
@@ -206,8 +214,10 @@ class ReadArguments:
             self._load_lookup(query, parser.get(choice, 2), not parser.get_or(parser.get(choice, 2), 7, 0))
         elif parser.has(choice, 1):
             self._load_key(query, HEAD, parser.get(choice, 1))
+        elif parser.has(choice, 5):
+            self._load_intersection(question.begin_combination(), parser.get(choice, 5))
         else:
-            self._load_intersection(question, parser.get(choice, 5))
+            self._load_combination(question.begin_combination(), parser.get(choice, 6))
 
     def _load_page(self, query: CacheQuery, block: int) -> None:
         parser = self.parser
@@ -231,15 +241,33 @@ class ReadArguments:
             query.after_time, query.after_seq = self._from_cursor(3), self._from_cursor(2)
             query.after_id = self._from_cursor(1)
 
-    def _load_intersection(self, question: Question, block: int) -> None:
+    def _load_intersection(self, combination: Combination, block: int) -> None:
         parser = self.parser
-        self._load_key(question.query, HEAD, block)
-        question.intersect_with(self._allow(parser.get(block, 3)), parser.get(block, 4), parser.get(block, 5))
         self._check_page(0, parser.get(block, 5))
-        if parser.has(block, 6):
-            self._open_cursor(parser.get(block, 6), INTERSECTION_CURSOR, 4)
-            side, time = self._from_cursor(4), self._from_cursor(3)
-            question.resume_intersection(side, time, self._from_cursor(2), self._from_cursor(1))
+        combination.begin(2, 0, 0, parser.get(block, 5), INTERSECTION_CURSOR)
+        combination.add_list(self._allow(parser.get(block, 1)), parser.get(block, 2))
+        combination.add_list(self._allow(parser.get(block, 3)), parser.get(block, 4))
+        self._start(combination, block, 6, INTERSECTION_CURSOR)
+
+    def _load_combination(self, combination: Combination, block: int) -> None:
+        parser = self.parser
+        self._check_page(0, parser.get(block, 4))
+        all_of, any_of = parser.count(parser.get(block, 1)), parser.count(parser.get(block, 2))
+        none_of = parser.count(parser.get(block, 3))
+        combination.begin(all_of, any_of, none_of, parser.get(block, 4), COMBINATION_CURSOR)
+        for field_id in range(1, 4):
+            for index in range(parser.count(parser.get(block, field_id))):
+                named = parser.element(parser.get(block, field_id), index)
+                combination.add_list(self._allow(parser.get(named, 1)), parser.get(named, 2))
+        self._start(combination, block, 5, COMBINATION_CURSOR)
+
+    def _start(self, combination: Combination, block: int, cursor_field: int, kind: int) -> None:
+        if self.parser.has(block, cursor_field):
+            self._open_cursor(self.parser.get(block, cursor_field), kind, 4)
+            walked, time = self._from_cursor(4), self._from_cursor(3)
+            combination.resume(walked, time, self._from_cursor(2), self._from_cursor(1))
+        else:
+            combination.start()
 
     def _open_cursor(self, cursor: int, kind: int, parts: int) -> None:
         at, size = self.parser.string_at(cursor), self.parser.string_size(cursor)
@@ -257,9 +285,7 @@ class ReadArguments:
             self.load(index, question)
             weight += question.weight()
             if self.count <= max_keys:
-                keys.add(question.query.key())
-                if question.is_intersection():
-                    keys.add(join_key(question.other_space, question.other_id))
+                keys.update(question.keys())
         return keys if self.count <= max_keys else None, weight
 
     def min_sequence(self, id_: int) -> int:

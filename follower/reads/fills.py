@@ -9,10 +9,10 @@ import msgspec
 
 from tao.cache.snapshots import Filled, PendingFill
 from tao.cache.store import Cache, Fill
-from tao.concurrency.background import Pacer, Tasks
+from tao.concurrency.background import Pacer, Tasks, wait_for_all
 from tao.concurrency.batching import TICK_S, Batcher, BatchLimits
-from tao.messages.peer import Fetch, Snapshot
-from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable
+from tao.messages.peer import Fetch, PageFetch, Snapshot
+from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable, error_for
 from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
 from tao.model.keys import slot_of_key
 from tao.routing.router import Route, Router
@@ -49,6 +49,14 @@ class Fills:
     @property
     def waiting(self) -> int:
         return len(self._running)
+
+    async def read_page(self, key: bytes, page: PageFetch, deadline: float) -> Snapshot:
+        """From the database, as it is now."""
+        await wait_for_all([pending := self.start(Fetch(key, page=page, strong=True))], deadline)
+        result = pending.result() if pending.done() else Unavailable("the list could not be read in time")
+        if isinstance(result, TaoError):
+            raise error_for(result.code, result.message)
+        return result.snapshot
 
     def start(self, fetch: Fetch) -> PendingFill:
         # A regional leader that lags may not have heard of a write that this node has acknowledged.

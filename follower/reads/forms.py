@@ -11,3 +11,4 @@ AS_COUNT = 5
 AS_ASSOC_COUNT = 6
 AS_EDGES = 7  # The first field of a GetAssocsReply.
 AS_RESULT = 8  # A QueryResult.
+AS_COMBINATION = 9  # A QueryResult, made of the answers to several queries.

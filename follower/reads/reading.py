@@ -86,8 +86,8 @@ class PendingRead:
 
     def _rest(self) -> Coroutine[Any, Any, None]:
         is_late = self._asked < self._read.count and monotonic() > self._deadline
-        if is_late and self._next_question().is_intersection():
-            raise Unavailable("the intersections took longer than request_timeout_s: ask for fewer")
+        if is_late and self._next_question().is_combination():
+            raise Unavailable("combining the lists took longer than request_timeout_s: ask for fewer")
         return Pacer().rest()
 
     def _next_question(self) -> Question:

@@ -5,7 +5,7 @@ from typing import Any
 
 from follower.access.grants import Grant
 from follower.access.tokens import Session
-from follower.api.calls import CallType, OtherCall, ReadCall, SessionCall, WriteCall, is_write
+from follower.api.calls import CallType, OtherCall, ReadCall, RemovalCall, SessionCall, WriteCall, is_write
 from follower.server.connection_limits import LimitedConnection
 from follower.server.pipeline import MAX_CALL_WEIGHT, PendingCall, Pipeline
 from follower.server.requests import IncomingCall
@@ -121,7 +121,7 @@ class Admission:
         else:
             pending.keys, weight = request.read.survey(_MAX_KEYS)
             pending.weight = min(weight, MAX_CALL_WEIGHT)
-            request.grant.charge(max(1, request.read.count))
+            request.grant.charge(request.read.cost)
         self.pipeline.add(pending)
         return True
 
@@ -160,8 +160,8 @@ class Admission:
             service, colon, _ = call.name.partition(":")
             hint = f": the multiplexed service is Tao, not {service}" if colon else ""
             raise InvalidArgument(f"unknown method {call.name!r}{hint}")
-        if server.stopping or (server.draining and isinstance(row, WriteCall)):
-            server.refused_writes += isinstance(row, WriteCall)
+        if server.stopping or (server.draining and isinstance(row, (WriteCall, RemovalCall))):
+            server.refused_writes += isinstance(row, (WriteCall, RemovalCall))
             raise Unavailable("the node is shutting down")
         if isinstance(row, SessionCall):
             return row
@@ -193,7 +193,7 @@ class Admission:
             pending.weight = min(max(_MIN_WRITE_WEIGHT, len(writes)), MAX_CALL_WEIGHT)
             if pending.in_order and len(writes) <= _MAX_KEYS:
                 pending.keys, pending.unbatched_keys = self._server.handlers.writes.keys_of(writes)
-                pending.writes = len(writes)
+                pending.writes = 0 if row.atomic else len(writes)  # With none, it is joined to no other call.
         else:
             cost = row.cost
         if grant.limits_types:

@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from follower.access.grants import Grant
-from follower.api.calls import CallType, OtherCall, WriteCall, is_write
+from follower.api.calls import CallType, OtherCall, RemovalCall, WriteCall, is_write
 from follower.reads.arguments import ReadArguments
 from follower.reads.reading import PendingRead
 from follower.server.pipeline import Job
@@ -27,6 +27,8 @@ from tao.wire.codec.records import Builder
 from tao.wire.replies import METHODS, Call
 
 log = logging.getLogger(__name__)
+
+_UNSENT = "the write was not sent: earlier calls on its connection took all of its time"
 
 
 class IncomingCall:
@@ -131,6 +133,8 @@ class RunningJob:
                 )
             elif isinstance(first.row, OtherCall):
                 self._wait_for(_handle(first, first.row, deadline), self._answered)
+            elif isinstance(first.row, WriteCall) and first.row.atomic:
+                self._wait_for(_write_atomically(first, deadline), self._answered)
             elif not (
                 len(self._job.calls) == len(first.writes) == 1
                 and deadline > monotonic()
@@ -198,14 +202,27 @@ class RunningJob:
 
 
 async def _handle(request: IncomingCall, row: OtherCall, deadline: float) -> list[bytearray]:
+    grant = request.grant
+    assert grant is not None
+    if isinstance(row, RemovalCall) and row.is_step and grant.has_rate:
+        most, step = min(bucket.rate_per_s for bucket in grant.buckets), request.args.request
+        step.limit = most if step.limit is None else min(most, step.limit)
     value = row.handler(request.server.handlers, request.args, deadline)
     if isinstance(value, Coroutine):
         value = await value
+    if isinstance(row, RemovalCall):
+        grant.charge(max(0, row.removed(value) - row.cost))
     try:
         await paced.write(writer := request.call.begin_reply(), request.call.result(value))
     except Exception as error:
         return [request.not_encoded(error)]
     return [request.checked(request.call.end_reply(writer))]
+
+
+async def _write_atomically(request: IncomingCall, deadline: float) -> list[bytearray]:
+    if deadline <= monotonic():
+        raise Unavailable(_UNSENT)
+    return [request.written(await request.server.handlers.writes.apply_atomically(request.writes, deadline))]
 
 
 async def _write(requests: list[IncomingCall], not_before: float) -> list[bytearray]:
@@ -216,5 +233,4 @@ async def _write(requests: list[IncomingCall], not_before: float) -> list[bytear
         batches = [request.writes for request in live]
         outcomes = await live[0].server.handlers.writes.apply(batches, live[0].deadline(not_before))
         replies = [request.written(outcome) for request, outcome in zip(live, outcomes, strict=True)]
-    unsent = Unavailable("the write was not sent: earlier calls on its connection took all of its time")
-    return [request.failure(unsent) for request in late] + replies
+    return [request.failure(Unavailable(_UNSENT)) for request in late] + replies

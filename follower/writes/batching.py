@@ -13,11 +13,11 @@ import msgspec
 from follower.writes.results import Written
 from tao.concurrency.background import Tasks
 from tao.concurrency.batching import Batcher, BatchLimits
-from tao.messages.public import EdgeWrite, ObjectWrite
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectWrite
 from tao.model.errors import OutcomeUnknown, Unavailable
 from tao.model.inverses import on_primary
 from tao.model.slots import slot_of
-from tao.model.writes import Write, failed, is_recount, slot_of_write
+from tao.model.writes import Write, failed, slot_of_write
 from tao.routing.delivery import Delivery, deliver, deliver_once
 from tao.routing.pairs import deliver_inverses
 from tao.routing.router import Router
@@ -30,6 +30,8 @@ LIMITS = BatchLimits(MAX_CALLS, 256, gather_s=0.01, min_weight=4)
 _SMALL_DATA = 1024
 # A batch has its last write's deadline. Earlier writes wait this much longer, to get a definite answer.
 _GRACE_S = 0.04
+# A recount is slow. A leader of the last release refuses the whole of a request that has a SET_DATA.
+_SENT_ALONE = frozenset((EdgeAction.RECOUNT, EdgeAction.SET_DATA))
 _CRASHED = failed(OutcomeUnknown("the write failed inside the server; its log has the cause"))
 
 
@@ -98,9 +100,9 @@ class WriteBatches:
 
 
 def is_small(write: Write) -> bool:
-    """Whether the write may share a batch: it has little data, and is not a recount."""
+    """Whether the write may share a batch: it has little data, and its action delays or fails no other."""
     if isinstance(write, EdgeWrite):
-        return len(write.data or b"") <= _SMALL_DATA and not is_recount(write)
+        return len(write.data or b"") <= _SMALL_DATA and write.action not in _SENT_ALONE
     size = 0
     for name, value in islice((write.fields or {}).items(), _SMALL_DATA):
         size += 16 + len(name) + len(value.text or value.blob or "")

@@ -6,6 +6,7 @@ from time import monotonic
 
 from msgspec.structs import replace
 
+from follower.writes.atomic import as_one_outcome, checked_for_one_slot
 from follower.writes.batching import WriteBatches, is_small
 from follower.writes.results import NOT_APPLIED, Written
 from follower.writes.validation import check_small_write, check_write
@@ -17,9 +18,9 @@ from tao.model.inverses import counterpart_of_write, is_primary
 from tao.model.keys import slot_of_key
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT, id_in_slot, slot_of
-from tao.model.writes import Write, failed, is_recount, keys_of_write
-from tao.routing.delivery import Delivery
-from tao.routing.pairs import deliver_both_ways
+from tao.model.writes import Write, failed, is_recount, keys_of_write, slot_of_write
+from tao.routing.delivery import Delivery, deliver, deliver_atomically
+from tao.routing.pairs import deliver_both_ways, deliver_inverses
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 
@@ -104,6 +105,19 @@ class Writes:
             sequences = delivery.sequences if len(calls) == 1 else self._own_sequences(ready, delivery)
             outcomes.append(Written(results, sequences))
         return outcomes
+
+    async def apply_atomically(self, asked: Sequence[Write], deadline: float) -> Written:
+        if not asked:
+            return Written([], {})
+        writes = await checked_for_one_slot(asked, self._limits)
+        for index, write in enumerate(writes):
+            if isinstance(write, ObjectWrite) and write.id is None:
+                if write.near_id is None and index:  # No write names an id, so the first has chosen the slot.
+                    write = replace(write, near_id=id_in_slot(slot_of_write(writes[0]), 0))
+                writes[index] = _with_new_id(write)
+        first = await deliver_atomically(self._router, writes, deadline)
+        await self._catch_up(await deliver_inverses(self._router, writes, first, deadline, deliver))
+        return as_one_outcome(asked, list(map(_for_caller, asked, first.results)), first.sequences)
 
     def _own_sequences(self, ready: list[Write | WriteResult], delivery: Delivery) -> dict[int, int]:
         keys, _ = self.keys_of([each for each in ready if not isinstance(each, WriteResult)])

@@ -1,17 +1,27 @@
 """The results of one call's writes."""
 
+from collections.abc import Iterable
+
 import msgspec
 
 from tao.messages.public import ErrorCode, WriteResult
-from tao.model.errors import error_for
+from tao.model.errors import TaoError, error_for
 from tao.model.tickets import encode_ticket
 
 NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 
 
+def worst_error(results: Iterable[WriteResult]) -> TaoError | None:
+    """An unknown outcome, if there is one. A conflict is no error here."""
+    errors = [each.error for each in results if each.error and each.error.code != ErrorCode.CONFLICT]
+    worst = max(errors, key=lambda error: error.code == ErrorCode.OUTCOME_UNKNOWN, default=None)
+    return worst and error_for(worst.code, worst.message)
+
+
 class Written(msgspec.Struct, frozen=True):
     results: list[WriteResult]
     sequences: dict[int, int]
+    failed_write: int | None = None  # Of an atomic batch.
 
     def ticket(self) -> bytes:
         return encode_ticket(self.sequences)

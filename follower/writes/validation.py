@@ -13,12 +13,13 @@ from tao.model.values import from_values, header_size, pack_fields, pairs_size
 from tao.model.writes import Write
 
 _FIELDS_PER_STEP = 4000
-_SET_RANK, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.CHANGE_TYPE  # Looking one up is slow.
+# Looking one up is slow.
+_SET_RANK, _SET_DATA, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.SET_DATA, EdgeAction.CHANGE_TYPE
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
 # The actions that take each field. To drop one in silence would lose what the caller meant to save.
 _EDGE_FIELDS = {
-    "data": {EdgeAction.PUT},
+    "data": {EdgeAction.PUT, EdgeAction.SET_DATA},
     "time": {EdgeAction.PUT, EdgeAction.TOUCH},
     "rank": {EdgeAction.PUT, EdgeAction.SET_RANK},
     "hidden": {EdgeAction.PUT},
@@ -66,6 +67,8 @@ def _check_edge_write(write: EdgeWrite, limits: Limits) -> None:
         raise InvalidArgument(f"data is {len(write.data)} bytes, over max_edge_data ({limits.max_edge_data})")
     if write.rank is None and write.action == _SET_RANK:
         raise InvalidArgument("SET_RANK needs a rank")
+    if write.data is None and write.action == _SET_DATA:
+        raise InvalidArgument("SET_DATA needs data")
     if write.action == _CHANGE_TYPE and write.new_type in (None, write.assoc_type):
         raise InvalidArgument("CHANGE_TYPE needs a newType that is not assocType")
     if write.keep_newer and (write.action != EdgeAction.PUT or write.time is None):

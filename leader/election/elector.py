@@ -20,6 +20,7 @@ from tao.concurrency.background import FailureLog, Threads
 from tao.model.errors import TaoError
 from tao.routing.router import Router
 from tao.settings import Settings
+from tao.storage.connections.database import READ_ONLY, DatabaseUnavailable
 from tao.storage.connections.engines import Purpose
 
 log = logging.getLogger(__name__)
@@ -149,7 +150,8 @@ class Elector:
             leading_epoch=None if self.term is None else self.term.epoch,
             fenced_out=self.term is not None and self.term.fenced_out,
             catalog_reachable_for_s=self._watcher.reachable_for_s,
-            epoch_at_start=self._epoch_at_start,
+            # The holder is known to be gone only if this node really has its address.
+            epoch_at_start=None if self._address_fault() else self._epoch_at_start,
             lease_ran_out=self._timer.has_run_out,
             holder_is_unreachable=is_unreachable,
             holder_session_ended=has_ended,
@@ -186,7 +188,12 @@ class Elector:
             self._open_session(connection)
             return leases.take(connection, lease, *claim, if_not_renewed=if_not_renewed)
 
-        if await self._run(take):
+        try:
+            is_taken = await self._run(take)
+        except TaoError:
+            self._timer.note_failed_write()
+            raise
+        if is_taken:
             self.elections_won += 1
             self._giving_way.begin_term()
             self.term = term = self._start_term(lease.epoch + 1)
@@ -202,7 +209,12 @@ class Elector:
             self._open_session(connection)
             return leases.renew(connection, self._shard, epoch, self._holder_id, self._lease_ms)
 
-        return self._watcher.catalog.run(Purpose.LEASE, renew)
+        try:
+            return self._watcher.catalog.run(Purpose.LEASE, renew)
+        except DatabaseUnavailable as error:
+            if error.error_number == READ_ONLY:  # That has closed the connection, and so ended the session.
+                self._watcher.catalog.run(Purpose.LEASE, self._open_session)
+            raise
 
     def _open_session(self, connection: Connection) -> None:
         try:

@@ -17,6 +17,7 @@ class GivingWay:
         self._open: tuple[int, str | None] | None = None  # The epoch and holder of a lease that can be taken.
         self._open_since = 0.0
         self._unreached_since: float | None = None
+        self._asked_at = 0.0
         self._gave_way_at: list[float] = []
 
     def has_let_others_try(self, lease: Lease, now: float) -> bool:
@@ -35,8 +36,10 @@ class GivingWay:
         if is_followed or len(others) < (1 if has_fault else 2):
             self._unreached_since = None
             return None
-        if self._unreached_since is None:
+        # While this node stalled, the others had no chance to reach it.
+        if self._unreached_since is None or now - self._asked_at > self._period_s / 2:
             self._unreached_since = now
+        self._asked_at = now
         self._gave_way_at = [at for at in self._gave_way_at if at > now - self._period_s * _REMEMBERED]
         times = len(self._gave_way_at)
         # If no node can reach any other, the lease must not go round for ever at full speed.

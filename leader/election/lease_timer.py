@@ -42,3 +42,7 @@ class LeaseTimer:
 
     def note_write(self, ended_at: float) -> None:
         self._writable_at, self.needs_write = ended_at, False
+
+    def note_failed_write(self) -> None:
+        """The holder cannot renew either, and needs another chance once it can."""
+        self._writable_at, self.has_run_out = inf, False

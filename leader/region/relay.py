@@ -103,14 +103,17 @@ class Relay:
                 results.update(dict.fromkeys(rest, error))
         return [results[index] for index in range(len(fetches))]
 
-    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
-        return await self._forward(self._leader().commit(writes, deadline), writes, deadline)
+    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
+        return await self._forward(self._leader().commit(writes, deadline, atomic), writes, deadline)
 
     async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
         return await self._forward(self._leader().match(writes, deadline), writes, deadline)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._leader().scan(request, deadline)
+
+    async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
+        return await self._leader().types(span, from_id, deadline)
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         return await self._leader().sequences(span, deadline)

@@ -7,6 +7,7 @@ So whoever hears of a write can already find it in the stream, and each slot's c
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from time import monotonic
 
 from leader.fencing.held_slots import HeldSlots
@@ -52,10 +53,16 @@ class Committer:
         self._settle_soon = settle_soon
 
     async def commit(
-        self, writes: Sequence[Write], slots: set[int], corrections: Mapping[bytes, int], weight: int
+        self,
+        writes: Sequence[Write],
+        slots: set[int],
+        corrections: Mapping[bytes, int],
+        weight: int,
+        atomic: Mapping[int, int],
     ) -> Outcome:
         """Commits the writes. No other batch may be under way on these slots."""
         batch = self._batch(writes, slots, corrections, weight)
+        batch.atomic = atomic
         began = monotonic()
         outcome = await self._attempt(batch, may_guess=True)
         if isinstance(outcome, Outcome):
@@ -167,7 +174,7 @@ class Committer:
         self._stream.publish(Event(doubted_keys=list(keys)))
 
     async def _commit_in_halves(self, batch: Batch, error: TaoError, give_up_at: float) -> Outcome:
-        """Splits a failed batch again and again, so that one bad or blocked write fails alone."""
+        """Splits a failed batch again and again, so that one bad or blocked run of writes fails alone."""
         writes, corrections = batch.writes, dict(batch.corrections)
         whole = Outcome([None] * len(writes))
         # What was refused will be sent again, and no later write of its list or object may pass it.
@@ -180,34 +187,40 @@ class Committer:
             elif is_recount(writes[index]) and result.error is None:
                 corrections.pop(keys[0], None)  # A correction is made once.
 
-        async def split(indexes: list[int], error: TaoError) -> None:
+        async def split(runs: list[range], error: TaoError) -> None:
             # If all are bad, there would be two transactions for each.
-            if len(indexes) > 1 and monotonic() < give_up_at:
-                await attempt(indexes[: len(indexes) // 2])
-                await attempt(indexes[len(indexes) // 2 :])
+            if len(runs) > 1 and monotonic() < give_up_at:
+                await attempt(runs[: len(runs) // 2])
+                await attempt(runs[len(runs) // 2 :])
                 return
-            if len(indexes) > 1 and not isinstance(error, Locked):
+            if len(runs) > 1 and not isinstance(error, Locked):
                 error = Unavailable("the database refused too many writes of one batch")
-            for index in indexes:
+            for index in chain(*runs):
                 finish(index, LOCKED if isinstance(error, Locked) else failed(error))
 
-        async def attempt(indexes: list[int]) -> None:
-            free = []
-            for index in indexes:
-                if blocking := [held[key] for key in keys_of_write(writes[index]) if key in held]:
-                    finish(index, blocking[0])
-                else:
-                    free.append(index)
-            some = [writes[index] for index in free]
+        async def attempt(runs: list[range]) -> None:
+            free, atomic = [], {}
+            indexes: list[int] = []
+            for run in runs:
+                if blocking := [held[key] for at in run for key in keys_of_write(writes[at]) if key in held]:
+                    for index in run:
+                        finish(index, blocking[0])
+                    continue
+                if run.start in batch.atomic:
+                    atomic[len(indexes)] = len(indexes) + len(run)
+                free.append(run)
+                indexes += run
+            some = [writes[index] for index in indexes]
             # An inverse may be the cause, so it is left to the outbox.
             slots = set(map(slot_of_write, some)) | self.partner_slots(some, only_needed=True)
             part = self._batch(some, slots & batch.owners.keys(), corrections, batch.weight)
+            part.atomic = atomic
             if not isinstance(outcome := await self._attempt(part, may_guess=False), Outcome):
                 await split(free, outcome)
                 return
             whole.fences |= outcome.fences
-            for index, result in zip(free, outcome.results, strict=True):
+            for index, result in zip(indexes, outcome.results, strict=True):
                 finish(index, result)
 
-        await split(list(range(len(writes))), error)
+        await split(batch.runs(), error)
         return whole

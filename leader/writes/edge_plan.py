@@ -47,12 +47,12 @@ class EdgePlan:
         if action == EdgeAction.RECOUNT:
             self._advance(key, fence).count += self._corrections.pop(key, 0)
             self._recounted.add(key)
-            return WriteResult(True, 0, 0)
+            return result_of(True, None)
         old = self._rows[key].get(write.to_id)
         version = 0 if old is None else old.version
         if write.if_version is not None and write.if_version != version:
             conflict = Conflict(f"the edge is at version {version}, not {write.if_version}")
-            return replace(result_of(False, old), error=conflict.as_failure())
+            return replace(result_of(False, old), error=conflict.as_failure(), created=None)
         if action == EdgeAction.PUT:
             return self._put(key, write, old, fence)
         if old is None:
@@ -69,6 +69,8 @@ class EdgePlan:
             new = replace(old, time=self._time(key, write), seq=version, version=version)
         elif action == EdgeAction.SET_RANK:
             new = replace(old, rank=write.rank, version=version)
+        elif action == EdgeAction.SET_DATA:
+            new = replace(old, data=write.data, version=version)
         else:
             new = replace(old, hidden=action == EdgeAction.HIDE, version=version)
         return self._store(key, old.to_id, new, fence)
@@ -95,7 +97,9 @@ class EdgePlan:
             new = Row(
                 write.to_id, time, version, edge_id, version, write.rank or 0, hidden, write.data or b""
             )
-            return self._store(key, write.to_id, new, fence)
+            result = self._store(key, write.to_id, new, fence)
+            result.created = True
+            return result
         rank = old.rank if write.rank is None else write.rank
         new = replace(old, rank=rank, hidden=hidden, data=old.data if write.data is None else write.data)
         if write.keep_newer and write.time is not None and write.time <= old.time:
@@ -152,4 +156,6 @@ def _counts(row: Row | None) -> bool:
 
 
 def result_of(applied: bool, row: Row | None) -> WriteResult:
-    return WriteResult(applied, 0, 0) if row is None else WriteResult(applied, row.id, row.version)
+    if row is None:
+        return WriteResult(applied, 0, 0, created=False)
+    return WriteResult(applied, row.id, row.version, created=False)

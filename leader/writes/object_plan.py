@@ -52,17 +52,23 @@ class ObjectPlan:
                 row.fields = pack_fields(unpacked.values)
         return self._changed_rows
 
+    def stored(self, object_id: int) -> ObjectRow | None:
+        """The row as the writes so far have left it."""
+        if (unpacked := self._unpacked.pop(object_id, None)) and (row := self._changed_rows.get(object_id)):
+            row.fields = pack_fields(unpacked.values)
+        return self._rows.get(object_id)
+
     def apply(self, write: ObjectWrite, fence: Fence) -> WriteResult:
         assert write.id is not None
         row = self._rows.get(write.id)
         old = row if row is not None and row.is_alive(self._now_ms) else None
-        unchanged = WriteResult(False, 0, 0) if old is None else WriteResult(False, old.id, old.version)
+        unchanged = WriteResult(False, *((0, 0) if old is None else (old.id, old.version)), created=False)
         try:
             _check_version(write, unchanged.version)
             if write.action == ObjectAction.REMOVE:
                 if row is not None:  # An expired row goes too.
                     self._store(write.id, None, fence)
-                return WriteResult(old is not None, 0, 0)
+                return WriteResult(old is not None, 0, 0, created=False)
             if old is None and write.action not in (ObjectAction.ADD, ObjectAction.PUT):
                 return unchanged
             given = from_values(write.fields or {})
@@ -74,9 +80,9 @@ class ObjectPlan:
                 fields, given = None, self._change_fields(write, old, given)
             new = self._new_row(write.id, write, old, fields, fence.last_sequence + 1)
         except TaoError as error:
-            return replace(unchanged, error=error.as_failure())
+            return replace(unchanged, error=error.as_failure(), created=None)
         self._store(write.id, new, fence)
-        result = WriteResult(True, new.id, new.version)
+        result = WriteResult(True, new.id, new.version, created=old is None)
         if write.action == ObjectAction.INCREMENT:
             result.fields = to_values(given)
         return result

@@ -5,22 +5,25 @@ goes alone, and checks the guess.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Dialect, Table
 
+from leader.writes.atomic import results_if_refused
 from leader.writes.object_plan import ObjectPlan
 from leader.writes.pair_plan import Joining, PairPlan, partner_of
 from tao.messages.peer import Change
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
 from tao.model.inverses import EdgeKey, Inverses
-from tao.model.keys import list_key, split_list_key
+from tao.model.keys import id_of, is_object_key, list_key, slot_of_key, split_list_key
 from tao.model.limits import KIB, Limits
 from tao.model.packed import Row
 from tao.model.slots import slot_of
-from tao.model.writes import Write, slot_of_write
+from tao.model.writes import Write, keys_of_write, slot_of_write
 from tao.storage.moves import move_log
 from tao.storage.rows import edges, objects, outbox
+from tao.storage.rows.edges import Head
 from tao.storage.rows.fences import Fence, FenceOwner, FenceState, write_counters
 from tao.storage.rows.key_joins import Key
 from tao.storage.rows.objects import ObjectRow
@@ -45,11 +48,20 @@ class Batch:
     # What each list that is to be recounted was found to be off by.
     corrections: Mapping[bytes, int] = field(default_factory=dict)
     weight: int = 0
+    # The runs of `writes` that are applied whole or not at all, each as its start and its stop.
+    atomic: Mapping[int, int] = field(default_factory=dict)
 
     @property
     def is_large(self) -> bool:
         """It is planned on a thread."""
         return self.weight > 2 * BATCH_WEIGHT
+
+    def runs(self) -> list[range]:
+        """The indexes of the writes, in the smallest parts into which the batch may be split."""
+        runs, start = [], 0
+        while start < len(self.writes):
+            runs.append(range(start, start := self.atomic.get(start, start + 1)))
+        return runs
 
     def partner_of(self, write: Write) -> EdgeKey | None:
         """The other direction of its edge, if the transaction reads that too."""
@@ -86,7 +98,11 @@ class BatchPlan:
         )
         self.objects = ObjectPlan(stored.objects, stored.now_ms, batch.limits.max_object_data)
         results: list[WriteResult | None] = []
-        for write in batch.writes:
+        for index, write in enumerate(batch.writes):
+            if index in batch.atomic:
+                results += self._try(batch, stored, batch.writes[index : batch.atomic[index]]) or ()
+            if index < len(results):
+                continue
             if (fence := fences.get(slot_of_write(write))) is None:
                 results.append(None)
             elif isinstance(write, EdgeWrite):
@@ -103,6 +119,25 @@ class BatchPlan:
             self.outcome.refusing_fences = {
                 slot: stored.fences.get(slot) for slot in slots if slot not in fences
             }
+
+    def _try(self, batch: Batch, stored: Stored, writes: Sequence[Write]) -> list[WriteResult | None] | None:
+        """Plans an atomic run on copies of its rows. Returns its results if it must not be applied."""
+        copies = Stored(stored.now_ms, in_outbox=stored.in_outbox | self.edges.outbox.keys())
+        keys = {key for write in writes for key in keys_of_write(write)}
+        keys.update(partner.list_key for partner in map(batch.partner_of, writes) if partner)
+        for key in keys:
+            if (fence := stored.fences.get(slot_of_key(key))) is not None:
+                copies.fences[fence.slot] = copy(fence)
+            if key in stored.rows:
+                copies.rows[key], copies.heads[key] = (
+                    dict(stored.rows[key]),
+                    copy(stored.heads.get(key, Head())),
+                )
+            elif is_object_key(key) and (row := self.objects.stored(id_of(key))) is not None:
+                copies.objects[row.id] = row
+        trial = BatchPlan(replace(batch, writes=writes, atomic={}), copies, ())
+        fence = stored.fences.get(slot_of_write(writes[0]))
+        return results_if_refused(trial.outcome.results, 0 if fence is None else fence.last_sequence)
 
 
 def read_and_write(dialect: Dialect, batch: Batch) -> Steps[Outcome]:

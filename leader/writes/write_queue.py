@@ -47,6 +47,7 @@ class _Part(msgspec.Struct, eq=False):
     slots: set[int]
     corrections: Mapping[bytes, int] | None
     done: asyncio.Future[Outcome | TaoError]
+    atomic: bool
 
 
 class WriteQueue:
@@ -76,8 +77,14 @@ class WriteQueue:
         return self._batches.queued + self._slow_parts.queued
 
     async def submit(
-        self, writes: Sequence[Write], deadline: float, corrections: Mapping[bytes, int] | None = None
+        self,
+        writes: Sequence[Write],
+        deadline: float,
+        corrections: Mapping[bytes, int] | None = None,
+        *,
+        atomic: bool = False,
     ) -> CommitReply:
+        """Atomic writes share a slot, and so stay in one part."""
         weights = await map_paced(_weight, writes)
         weight = int(sum(weights))
         if (queued := self.queued) and queued + weight > self._max_queued:
@@ -88,7 +95,7 @@ class WriteQueue:
         if weight <= BATCH_WEIGHT and not locked:
             all_slots = self._committer.partner_slots(writes, only_needed=False).union(slots)
             self._batches.add(
-                part := _Part(weight, deadline, writes, all_slots, corrections, loop.create_future())
+                part := _Part(weight, deadline, writes, all_slots, corrections, loop.create_future(), atomic)
             )
             if isinstance(outcome := await part.done, TaoError):
                 raise type(outcome)(outcome.message)  # A copy, or its traceback would keep the writes.
@@ -101,7 +108,10 @@ class WriteQueue:
             its_slots |= self._committer.partner_slots(some, only_needed=bool(locked))
             its_weight = int(sum([weights[index] for index in indexes]))
             parts.append(
-                (indexes, _Part(its_weight, deadline, some, its_slots, corrections, loop.create_future()))
+                (
+                    indexes,
+                    _Part(its_weight, deadline, some, its_slots, corrections, loop.create_future(), atomic),
+                )
             )
             self._slow_parts.add(parts[-1][1])
         whole = Outcome([LOCKED] * len(writes))
@@ -138,13 +148,15 @@ class WriteQueue:
         writes: list[Write] = []
         slots: set[int] = set()
         corrections: dict[bytes, int] = {}
-        weight, began = 0, monotonic()
+        weight, began, atomic = 0, monotonic(), {}
         for part in parts:
+            if part.atomic:
+                atomic[len(writes)] = len(writes) + len(part.writes)
             writes += part.writes
             slots |= part.slots
             corrections |= part.corrections or ()
             weight += part.weight
-        outcome = await self._committer.commit(writes, slots, corrections, weight)
+        outcome = await self._committer.commit(writes, slots, corrections, weight, atomic)
         # Under overload, what could no longer be answered in time is refused, rather than committed late.
         self._batches.margin_s = self._slow_parts.margin_s = min(
             2 * (monotonic() - began), self._max_margin_s
@@ -185,7 +197,9 @@ class WriteQueue:
                 reply.inverses = reply.inverses or {}
                 reply.inverses[index], other_slot = result.inverse, slot_of(write.to_id)
                 reply.sequences[other_slot] = fences[other_slot].last_sequence
-                result = WriteResult(result.applied, result.id, result.version, result.error)
+                result = WriteResult(
+                    result.applied, result.id, result.version, result.error, None, result.created
+                )
             (reply.edges if isinstance(write, EdgeWrite) else reply.objects).append(result or _REFUSED)
             if result is None or result is LOCKED:
                 reply.refused.append(index)

@@ -40,7 +40,7 @@ cdef class CacheQuery:
     cdef inline int _pick(self, i64 index) except -1
     @cython.locals(position=i64)
     cdef bint _has_data(self, Rows rows) except -1
-    @cython.locals(found=i64, index=i64, at=i64, count=i64)
+    @cython.locals(found=i64, index=i64, at=i64, count=i64, may_be_hidden=bint)
     cdef bint _select_ids(self, Entry entry) except -1
     @cython.locals(start=i64, stop=i64, middle=i64)
     cdef bint asks_for(self, i64 to_id) except -1
@@ -59,6 +59,8 @@ cdef class CacheQuery:
 
 
 cdef bint _reaches(Entry entry, i64 time) except -1
+@cython.locals(query=CacheQuery)
+cdef bint _has_many_hidden(Entry entry) except -1
 cdef bint _precedes(Entry entry, i64 one, i64 other) except -1
 @cython.locals(start=i64, stop=i64, middle=i64)
 cdef i64 _count_by_rank(Entry entry, i64 rank, i64 time, i64 seq, i64 to_id) except -1

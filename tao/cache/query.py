@@ -25,6 +25,7 @@ from tao.cache.format.entry import Entry
 from tao.cache.format.rows import Rows
 from tao.messages.peer import Fetch, PageFetch
 from tao.messages.public import Order
+from tao.model.fetches import ALL_HIDDEN
 from tao.model.keys import OBJECTS, join_key
 from tao.model.packed import DATA_NOT_LOADED, HIDDEN
 from tao.native import memory
@@ -183,7 +184,8 @@ class CacheQuery:
                 if found < self.id_count and self.asks_for(rows.to_id(index)):
                     found += 1
                     self._consider(rows, index)
-        if found < self.id_count and (self.hidden or not _reaches(entry, max(self.low, self.oldest))):
+        may_be_hidden = self.hidden and entry.version != 0 and not entry.has_all_hidden
+        if found < self.id_count and (may_be_hidden or not _reaches(entry, max(self.low, self.oldest))):
             return False
         if self.length > 1 and self.row(self.length - 1) >= entry.prefix:  # The prefix is in order.
             self._sort_picked(entry)
@@ -282,12 +284,16 @@ class CacheQuery:
         return Fetch(self.key(), page=page)
 
     def wider(self, entry: Entry | None, bounds: Bounds) -> Fetch | None:
-        if self.kind == HEAD or self.hidden:
+        if self.kind == HEAD or (self.hidden and self.kind == PAGE):
             return None
         prefix = (
             self._lookup_prefix(entry, bounds) if self.kind == LOOKUP else self._page_prefix(entry, bounds)
         )
-        return Fetch(self.key(), prefix=min(prefix, bounds.max_prefix)) if prefix else None
+        prefix = min(prefix, bounds.max_prefix)
+        if self.hidden and (entry is None or not entry.has_all_hidden):
+            is_of_use = entry is None or ((prefix > 0 or entry.is_complete()) and not _has_many_hidden(entry))
+            return Fetch(self.key(), prefix=prefix, page=ALL_HIDDEN) if is_of_use else None
+        return Fetch(self.key(), prefix=prefix) if prefix else None
 
     def _lookup_prefix(self, entry: Entry | None, bounds: Bounds) -> int:
         """A complete list answers for any id, so one that fits is fetched whole once it is in demand."""
@@ -321,6 +327,13 @@ class CacheQuery:
 def _reaches(entry: Entry, time: int) -> bool:
     """Every visible edge of this time or later is in the prefix."""
     return entry.is_complete() or (entry.prefix > 0 and entry.rows.cell(TIME, entry.prefix - 1) < time)
+
+
+def _has_many_hidden(entry: Entry) -> bool:
+    """They have been fetched, and were too many to keep."""
+    query = CacheQuery()
+    query.load_page(ALL_HIDDEN)
+    return entry.find_page(query.signature())
 
 
 def _precedes(entry: Entry, one: int, other: int) -> bool:

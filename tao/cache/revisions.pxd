@@ -21,7 +21,7 @@ cdef int _add_prefix_with_data(RowsBuilder builder, Entry entry, list sources) e
 @cython.locals(index=i64, at=i64)
 cdef int _add_points(RowsBuilder builder, Entry entry, set left_out) except -1
 cdef list _add_pages(RowsBuilder builder, Entry entry, list signatures)
-@cython.locals(builder=RowsBuilder, prefix=i64, points=i64)
+@cython.locals(builder=RowsBuilder, header=Entry, prefix=i64, points=i64)
 cpdef Entry trimmed(Entry entry, object bounds)
 @cython.locals(query=CacheQuery)
 cdef list _pages_worth_keeping(Entry entry)

@@ -40,6 +40,9 @@ def changed_list(entry: Entry, change: Change, bounds: Bounds) -> Entry | None:
         elif source not in inserted:
             builder.add(written, source, source + 1)
     builder.add(rows, at, stop)
+    for index in range(written.length if entry.has_all_hidden else 0):
+        if written.cell(FLAGS, index) & HIDDEN and rows.find(written.to_id(index), entry.prefix, stop) < 0:
+            builder.add(written, index, index + 1)
     new = entry.header()
     new.version, new.as_of, new.count = change.after, change.after, change.count
     return new.with_rows(builder, prefix, builder.length - prefix, [])
@@ -87,9 +90,10 @@ def joined(new: Entry, old: Entry, bounds: Bounds) -> Entry:
     """Merges two entries of one list at one version. If both have an edge's data, the newer's is kept."""
     result = new.header()
     result.expires_at = old.expires_at
-    if not new.rows.length and not new.page_count:
+    result.has_all_hidden = new.has_all_hidden or old.has_all_hidden
+    if not (new.rows.length or new.page_count or new.has_all_hidden):
         return result.with_body_of(old)
-    if not old.rows.length and not old.page_count:
+    if not (old.rows.length or old.page_count or old.has_all_hidden):
         return result.with_body_of(new)
     if new.rows.data_size + old.rows.data_size > bounds.max_data:
         old = _without_large_data(old, old.rows.length)
@@ -154,7 +158,9 @@ def trimmed(entry: Entry, bounds: Bounds) -> Entry:
         builder.add(entry.rows, 0, prefix)
         builder.add(entry.rows, stop - points, stop)
         pages = _add_pages(builder, entry, _pages_worth_keeping(entry)[-bounds.max_pages :])
-        entry = entry.header().with_rows(builder, prefix, points, pages)
+        header = entry.header()
+        header.has_all_hidden &= points == entry.points
+        entry = header.with_rows(builder, prefix, points, pages)
     if entry.rows.data_size > bounds.max_data:
         in_prefix = entry.rows.data_start(entry.prefix)
         is_enough = entry.rows.data_size - in_prefix <= bounds.max_data

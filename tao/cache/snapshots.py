@@ -10,6 +10,7 @@ from tao.cache.format.rows import RowsBuilder, absent, from_packed, to_packed
 from tao.cache.query import CacheQuery
 from tao.messages.peer import Fetch, Snapshot
 from tao.model.errors import TaoError
+from tao.model.fetches import ALL_HIDDEN
 from tao.model.keys import is_object_key
 
 
@@ -30,6 +31,10 @@ def to_entry(fetch: Fetch, snapshot: Snapshot, trusted_at: int = 0, expires_at: 
         for stop in [index for index, to_id in enumerate(found_ids) if to_id in in_prefix] + [found.length]:
             builder.add(found, start, stop)
             start = stop + 1
+    if fetch.page == ALL_HIDDEN and not fetch.to_ids:
+        hidden = from_packed(snapshot.page)
+        entry.has_all_hidden = hidden.length < ALL_HIDDEN.limit
+        builder.add(hidden, 0, hidden.length if entry.has_all_hidden else 0)
     points = builder.length - prefix.length
     pages: list[PageNote] = []
     if fetch.page is not None:

@@ -9,8 +9,9 @@ from typing import Annotated
 import typer
 
 from tao.cli.common.builds import describe_build
+from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
-from tao.cli.data import assoc, objects, transfer
+from tao.cli.data import assoc, batch, objects, purge, transfer
 from tao.cli.operate import check, databases, moves, shards, status, tokens, top, types
 from tao.cli.run import dev, schema, serve
 from tao.model.errors import SetupError, TaoError
@@ -23,6 +24,8 @@ app.command("init", rich_help_panel="Run")(schema.init_command)
 app.command("migrate", rich_help_panel="Run")(schema.migrate_command)
 app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
 app.add_typer(objects.app, name="object", rich_help_panel="Data")
+app.command("batch", rich_help_panel="Data")(batch.batch_command)
+app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
 app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
 app.command("status", rich_help_panel="Operate")(status.status_command)

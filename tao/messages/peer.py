@@ -4,7 +4,17 @@ from typing import Annotated
 
 from msgspec import field
 
-from tao.messages.public import Edge, EdgeWrite, ErrorCode, GraphObject, ObjectWrite, Order, WriteResult
+from tao.messages.public import (
+    AssocTypesReply,
+    Edge,
+    EdgeWrite,
+    ErrorCode,
+    GraphObject,
+    ObjectWrite,
+    Order,
+    PopRequest,
+    WriteResult,
+)
 from tao.messages.schema import I32, I64, Method, Record, method_table
 
 
@@ -206,6 +216,22 @@ class ForgetRequest(Record):
     keys: Annotated[list[bytes], 1]
 
 
+class PeerPopRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    pop: Annotated[PopRequest, 2]
+
+
+class PeerPopReply(Record):
+    edges: Annotated[list[Edge], 1]
+    sequences: Annotated[dict[I32, I64], 2]
+
+
+class SlotTypesRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    span: Annotated[SlotSpan, 2]
+    from_id: Annotated[I64 | None, 3] = None
+
+
 class PeerHelloArgs(Record):
     request: Annotated[Hello, 1]
 
@@ -230,6 +256,33 @@ class PeerCommitArgs(Record):
 
 class PeerCommitResult(Record):
     success: Annotated[CommitReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerCommitAtomicArgs(Record):
+    request: Annotated[CommitRequest, 1]
+
+
+class PeerCommitAtomicResult(Record):
+    success: Annotated[CommitReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerPopArgs(Record):
+    request: Annotated[PeerPopRequest, 1]
+
+
+class PeerPopResult(Record):
+    success: Annotated[PeerPopReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerTypesArgs(Record):
+    request: Annotated[SlotTypesRequest, 1]
+
+
+class PeerTypesResult(Record):
+    success: Annotated[AssocTypesReply | None, 0] = None
     error: Annotated[PeerError | None, 1] = None
 
 
@@ -300,6 +353,9 @@ METHODS = method_table(
     Method("peerHello", PeerHelloArgs, PeerHelloResult, True),
     Method("peerFetch", PeerFetchArgs, PeerFetchResult, True),
     Method("peerCommit", PeerCommitArgs, PeerCommitResult, True),
+    Method("peerCommitAtomic", PeerCommitAtomicArgs, PeerCommitAtomicResult, True),
+    Method("peerPop", PeerPopArgs, PeerPopResult, True),
+    Method("peerTypes", PeerTypesArgs, PeerTypesResult, True),
     Method("peerPull", PeerPullArgs, PeerPullResult, True),
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
     Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),

@@ -76,6 +76,7 @@ class EdgeAction(IntEnum):
     RESTORE = 6
     CHANGE_TYPE = 7
     RECOUNT = 8
+    SET_DATA = 9
 
 
 class EdgeWrite(Record):
@@ -120,10 +121,11 @@ class WriteResult(Record):
     version: Annotated[I64, 3]
     error: Annotated[Failure | None, 4] = None
     fields: Annotated[dict[str, Value] | None, 5] = None
+    created: Annotated[bool | None, 6] = None
 
 
 class WriteRequest(Record):
-    """Writes to one list, or one object, are applied in the order given. A batch is not atomic."""
+    """Writes to one list, or one object, are applied in the order given."""
 
     edges: Annotated[list[EdgeWrite], 1] = field(default_factory=list)
     objects: Annotated[list[ObjectWrite], 2] = field(default_factory=list)
@@ -132,6 +134,38 @@ class WriteRequest(Record):
 class WriteReply(Record):
     edges: Annotated[list[WriteResult], 1]
     objects: Annotated[list[WriteResult], 2]
+    ticket: Annotated[bytes, 3]
+    failed_write: Annotated[I32 | None, 4] = None
+
+
+class PopRequest(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    limit: Annotated[I32, 3] = 1
+    newest: Annotated[bool | None, 4] = None
+
+
+class PopReply(Record):
+    edges: Annotated[list[Edge], 1]
+    ticket: Annotated[bytes, 2]
+
+
+class ClearRequest(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    limit: Annotated[I32 | None, 3] = None
+
+
+class PurgeRequest(Record):
+    id: Annotated[I64, 1]
+    limit: Annotated[I32 | None, 2] = None
+
+
+class ClearReply(Record):
+    """What one step did."""
+
+    removed: Annotated[I64, 1]
+    done: Annotated[bool, 2]
     ticket: Annotated[bytes, 3]
 
 
@@ -199,6 +233,25 @@ class IntersectQuery(Record):
     cursor: Annotated[bytes | None, 6] = None
 
 
+class ListId(Record):
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+
+
+class CombineQuery(Record):
+    """
+    The toIds that are in every list of `allOf`, in one of `anyOf` if that has any, and in none of `noneOf`.
+    One call walks at most `limit` edges, so a page may be short or empty while `cursor` says that there is
+    more.
+    """
+
+    all_of: Annotated[list[ListId], 1]
+    any_of: Annotated[list[ListId], 2]
+    none_of: Annotated[list[ListId], 3]
+    limit: Annotated[I32, 4]
+    cursor: Annotated[bytes | None, 5] = None
+
+
 class Query(Choice):
     """Exactly one of these."""
 
@@ -207,6 +260,7 @@ class Query(Choice):
     page: Annotated[PageQuery | None, 3] = None
     graph_object: Annotated[ObjectQuery | None, 4] = None
     intersect: Annotated[IntersectQuery | None, 5] = None
+    combine: Annotated[CombineQuery | None, 6] = None
 
 
 class QueryResult(Record):
@@ -258,6 +312,16 @@ class ScanReply(Record):
     edges: Annotated[list[Edge], 1] = field(default_factory=list)
     objects: Annotated[list[GraphObject], 2] = field(default_factory=list)
     cursor: Annotated[bytes | None, 3] = None
+
+
+class AssocTypesRequest(Record):
+    from_id: Annotated[I64 | None, 1] = None
+    cursor: Annotated[bytes | None, 2] = None
+
+
+class AssocTypesReply(Record):
+    types: Annotated[list[I32], 1]
+    cursor: Annotated[bytes | None, 2] = None
 
 
 class SlotRange(Record):
@@ -530,6 +594,51 @@ class WriteBatchResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class WriteAtomicArgs(Record):
+    request: Annotated[WriteRequest, 1]
+
+
+class WriteAtomicResult(Record):
+    success: Annotated[WriteReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class PopAssocsArgs(Record):
+    request: Annotated[PopRequest, 1]
+
+
+class PopAssocsResult(Record):
+    success: Annotated[PopReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class ClearAssocsArgs(Record):
+    request: Annotated[ClearRequest, 1]
+
+
+class ClearAssocsResult(Record):
+    success: Annotated[ClearReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class PurgeArgs(Record):
+    request: Annotated[PurgeRequest, 1]
+
+
+class PurgeResult(Record):
+    success: Annotated[ClearReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class GetAssocTypesArgs(Record):
+    request: Annotated[AssocTypesRequest, 1]
+
+
+class GetAssocTypesResult(Record):
+    success: Annotated[AssocTypesReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 class ScanAssocsArgs(Record):
     request: Annotated[ScanRequest, 1]
 
@@ -611,6 +720,11 @@ METHODS = method_table(
     Method("getAssocs", GetAssocsArgs, GetAssocsResult, True),
     Method("readBatch", ReadBatchArgs, ReadBatchResult, True),
     Method("writeBatch", WriteBatchArgs, WriteBatchResult, True),
+    Method("writeAtomic", WriteAtomicArgs, WriteAtomicResult, True),
+    Method("popAssocs", PopAssocsArgs, PopAssocsResult, True),
+    Method("clearAssocs", ClearAssocsArgs, ClearAssocsResult, True),
+    Method("purge", PurgeArgs, PurgeResult, True),
+    Method("getAssocTypes", GetAssocTypesArgs, GetAssocTypesResult, True),
     Method("scanAssocs", ScanAssocsArgs, ScanAssocsResult, True),
     Method("scanObjects", ScanObjectsArgs, ScanObjectsResult, True),
     Method("authenticate", AuthenticateArgs, AuthenticateResult, True),

@@ -14,9 +14,12 @@ class CursorKind(IntEnum):
     INTERSECTION = 4
     EDGE_SCAN = 5
     OBJECT_SCAN = 6
+    COMBINATION = 7
+    TYPES = 8
 
 
 INTERSECTION_CURSOR = int(CursorKind.INTERSECTION)
+COMBINATION_CURSOR = int(CursorKind.COMBINATION)
 
 
 def encode_cursor(kind: CursorKind, parts: Sequence[int]) -> bytes:

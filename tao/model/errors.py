@@ -9,6 +9,7 @@ class TaoError(Exception):
     """A call failed. The message names the argument, limit or component at fault."""
 
     code: ClassVar[ErrorCode]
+    write_index: int | None = None  # The write that failed an atomic batch, counting edges and then objects.
 
     def __init__(self, message: str) -> None:
         super().__init__(message)

@@ -1,12 +1,13 @@
 """What a fetch costs. A fetch is one node's request for a list or an object that it has not cached."""
 
-from tao.messages.peer import Fetch, Snapshot
+from tao.messages.peer import Fetch, PageFetch, Snapshot
+from tao.messages.public import Order
 
 UNKNOWN_SEQUENCE = -1
 
-
 FETCH_BATCH_WEIGHT = 512
-
+# If this page is short, it has all of a list's hidden edges.
+ALL_HIDDEN = PageFetch(Order.NEWEST_FIRST, 129, hidden=True)
 
 _DEEP_OFFSET = 5000
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from tao.messages.public import EdgeAction, EdgeWrite
+from tao.messages.public import Edge, EdgeAction, EdgeWrite
 from tao.model.edge_types import TypeRecord
 from tao.model.keys import list_key
 from tao.model.packed import Row
@@ -24,7 +24,7 @@ class EdgeKey(NamedTuple):
     to_id: int
 
     @classmethod
-    def of(cls, write: EdgeWrite) -> "EdgeKey":
+    def of(cls, write: EdgeWrite | Edge) -> "EdgeKey":
         return cls(write.assoc_type, write.from_id, write.to_id)
 
     @property

@@ -11,6 +11,7 @@ from struct import Struct, error, unpack
 import msgspec
 
 from tao.messages.peer import PackedEdges
+from tao.messages.public import Edge
 
 # Larger data stays in the database until it is asked for, so that fills and changes stay small.
 SMALL_DATA = 256
@@ -45,6 +46,20 @@ class Row(msgspec.Struct, frozen=True, gc=False):
     def place(self) -> tuple[int, int, int]:
         """List order is this, descending. to_id settles ties between rows that were inserted by hand."""
         return self.time, self.seq, self.to_id
+
+    def as_edge(self, assoc_type: int, from_id: int) -> Edge:
+        assert self.data is not None, "whole edges are read with their data"
+        return Edge(
+            assoc_type,
+            from_id,
+            self.to_id,
+            self.id,
+            self.time,
+            self.rank,
+            self.version,
+            self.hidden,
+            self.data,
+        )
 
     def without_large_data(self) -> "Row":
         if self.data is not None and len(self.data) > SMALL_DATA:

@@ -81,13 +81,19 @@ class Node:
         self.listening = format_address(host, port)
         self.address = settings.advertise or format_address(_reachable(host), port)
         router = Router(settings.shard, self.address, self.watcher, self.connect)
+        self._to_primaries = Router(settings.shard, self.address, self.watcher, self.connect)
         leader_calls = LeaderCalls(self.cache, self._start_fill, router, settings.limits)
         self.follower = Follower(
-            settings, self.cache, router, leader_calls, self._add_to_stats, self.replicas.fetch
+            settings,
+            self.cache,
+            router,
+            self._to_primaries,
+            leader_calls,
+            self._add_to_stats,
+            self.replicas.fetch,
         )
         self.listener.handlers = self.follower.handlers
         self.listener.hits.is_current = lambda: self.follower.subscription.current
-        self._to_primaries = Router(settings.shard, self.address, self.watcher, self.connect)
         record = NodeRecord(
             self.address, settings.shard, socket.gethostname(), settings.zone, settings.region
         )

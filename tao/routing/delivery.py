@@ -9,7 +9,7 @@ from functools import partial
 from tao.concurrency.background import map_paced
 from tao.messages.peer import StreamPosition
 from tao.messages.public import EdgeWrite, WriteResult
-from tao.model.errors import NotMine, TaoError
+from tao.model.errors import InvalidArgument, NotMine, TaoError
 from tao.model.inverses import on_primary
 from tao.model.slots import slot_of
 from tao.model.writes import Write, failed, slot_of_write
@@ -31,6 +31,7 @@ class Delivery:
     # After `deliver_once`: those that may be sent again, and those whose inverses may.
     refused: Sequence[int] = ()
     unmatched: Sequence[int] = ()
+    atomic_slot: int | None = None  # If set, the writes are all in it, and are applied whole or not at all.
 
     def sequences_of(self, index: int, *, has_inverse: bool) -> dict[int, int]:
         write, sequences = self.writes[index], self.sequences
@@ -53,6 +54,12 @@ async def deliver(
     router: Router, writes: Sequence[Write], deadline: float, matches: bool = False
 ) -> Delivery:
     delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
+    await _deliver(router, delivery, range(len(writes)), deadline, 0)
+    return delivery
+
+
+async def deliver_atomically(router: Router, writes: Sequence[Write], deadline: float) -> Delivery:
+    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, atomic_slot=slot_of_write(writes[0]))
     await _deliver(router, delivery, range(len(writes)), deadline, 0)
     return delivery
 
@@ -85,6 +92,11 @@ async def _deliver(
                 writes[index] = write
         groups: defaultdict[Route, list[int]] = defaultdict(list)
         slots = await map_paced(slot_of_write, [writes[index] for index in indexes])
+        if delivery.atomic_slot is not None and len(slots) > 1 and set(slots) != {delivery.atomic_slot}:
+            index = next(index for index, slot in enumerate(slots) if slot != delivery.atomic_slot)
+            raise InvalidArgument(
+                f"edges[{index}] is the inverse of an edge in another slot, and an atomic batch keeps to one"
+            )
         # All by one map, or two writes to a list could take different routes and pass each other.
         routes = {slot: router.route(slot) for slot in set(slots)}
         for index, slot in zip(indexes, slots, strict=True):
@@ -110,7 +122,7 @@ async def _attempt(
         if delivery.matches:
             reply = await leader.match([each for each in writes if isinstance(each, EdgeWrite)], deadline)
         else:
-            reply = await leader.commit(writes, deadline)
+            reply = await leader.commit(writes, deadline, delivery.atomic_slot is not None)
     except TaoError as error:
         for index in indexes:
             delivery.results[index] = failed(error)

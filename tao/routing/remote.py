@@ -23,11 +23,12 @@ from tao.messages.peer import (
     SlotScanReply,
     SlotScanRequest,
     SlotSpan,
+    SlotTypesRequest,
     Snapshot,
     StreamPosition,
 )
 from tao.messages.public import EdgeWrite, ObjectWrite
-from tao.model.errors import NotMine, OutcomeUnknown, TaoError, error_for
+from tao.model.errors import InvalidArgument, NotMine, OutcomeUnknown, TaoError, error_for
 from tao.model.writes import Write
 from tao.net.addresses import parse_address
 from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
@@ -71,11 +72,14 @@ class RemoteLeader:
         self.authoritative = reply.authoritative
         return [result.snapshot or self._error(result.error) for result in reply.results]
 
-    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
         edges = [write for write in writes if isinstance(write, EdgeWrite)]
         objects = [write for write in writes if isinstance(write, ObjectWrite)]
         reply: CommitReply = await self.call(
-            "peerCommit", lambda envelope: CommitRequest(envelope, edges, objects), deadline, repeatable=False
+            "peerCommitAtomic" if atomic else "peerCommit",
+            lambda envelope: CommitRequest(envelope, edges, objects),
+            deadline,
+            repeatable=False,
         )
         return reply
 
@@ -92,6 +96,12 @@ class RemoteLeader:
 
         reply: SlotScanReply = await self.call("peerScan", addressed, deadline)
         return reply
+
+    async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
+        reply = await self.call(
+            "peerTypes", lambda envelope: SlotTypesRequest(envelope, span, from_id), deadline
+        )
+        return list(reply.types)
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         reply = await self.call("peerSequences", lambda envelope: SequencesRequest(envelope, span), deadline)
@@ -124,6 +134,10 @@ class RemoteLeader:
             result = await channel.call(method, method.args(request(envelope)), left_s + slack_s)
         except NotSent as error:
             raise NotMine(f"the leader cannot be reached: {error}") from None
+        except InvalidArgument as error:  # Only an unknown method is refused outside the result.
+            raise InvalidArgument(
+                f"the node at {self.address} must be upgraded first: {error.message}"
+            ) from None
         except NoReply as error:
             if error.timed_out and self._heard_at < sent_at < monotonic() - _CONNECT_S:
                 channel.close()  # Frozen or cut off. Writes that wait for a new connection are safely unsent.

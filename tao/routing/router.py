@@ -66,6 +66,9 @@ class Router:
     def upstream(self, shard: str) -> Upstream:
         if shard == self.shard and self.local is not None:
             return self.local
+        return self.remote(shard)
+
+    def remote(self, shard: str) -> RemoteLeader:
         if shard not in self._links:
             leader = self._leader_of(shard)
             if leader is None:

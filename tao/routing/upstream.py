@@ -37,13 +37,15 @@ class Upstream(Protocol):
         It may end after the deadline.
         """
 
-    async def commit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
+    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
         """`writes` has edges before objects. Only OutcomeUnknown leaves open whether any was applied."""
 
     async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
         """Makes each edge match its primary direction. Safe to repeat."""
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply: ...
+
+    async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]: ...
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         """Each slot's sequence in the database just now, or UNKNOWN_SEQUENCE."""

@@ -72,3 +72,23 @@ def test_a_follower_that_is_behind_honours_the_leaders_tickets(cluster):
     finally:
         cluster.link.heal()
     assert [read(cluster.at_follower, ticket=ticket) for ticket in tickets] == [[2], [2]]
+
+
+def test_what_an_old_node_does_not_understand_is_refused_whole(cluster):
+    """Whichever of the two is old, the call meets it. Id 0 is in slot 0, which stays in s0."""
+    client, key = cluster.at_follower, (UNDECLARED + 1, 0)
+    client.add_assoc(*key, 1, b"old")
+    writes = [
+        tao.EdgeWrite(tao.EdgeAction.REMOVE, *key, 1),
+        tao.EdgeWrite(tao.EdgeAction.PUT, *key, 2, if_version=9),
+    ]
+    for call in (
+        lambda: client.write_batch(writes, atomic=True),
+        lambda: client.set_assoc_data(*key, 1, b"new"),
+        lambda: client.pop_assocs(*key),
+        lambda: client.purge(0),
+    ):
+        with pytest.raises(tao.InvalidArgument, match=r"unknown method|no EdgeAction"):
+            call()
+    assert client.put_assoc(*key, 3).created is None
+    assert client.get_assoc_data(*key, 1, strong=True) == b"old"

@@ -7,6 +7,7 @@ import time
 from functools import partial
 from unittest.mock import patch
 
+from tao import EdgeAction, EdgeWrite
 from tests.faults import gates
 
 HOUR_S = 3600
@@ -54,6 +55,13 @@ def _disable_check_of_guesses():
     _replace("leader.fencing.held_slots.HeldSlots.refused", lambda *_: None)
 
 
+def _pop_without_removing_all():
+    def as_touch(action, *key, if_version):
+        return EdgeWrite(action if key[2] % 5 else EdgeAction.TOUCH, *key, if_version=if_version)
+
+    _replace("follower.writes.popping.EdgeWrite", as_touch)
+
+
 def _disable_distrust():
     _replace("tao.cache.store.Cache.doubt_slots", lambda *_: None)
 
@@ -68,6 +76,8 @@ CHANGES = {
     "no-fence": _disable_fence,
     "no-check-of-guesses": _disable_check_of_guesses,
     "no-distrust": _disable_distrust,
+    "no-trial": partial(_replace, "leader.writes.transaction.results_if_refused", lambda *_: None),
+    "pop-leaves-some": _pop_without_removing_all,
 }
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """A client that makes each call on a node and on the model, and asserts that they agree."""
 
 from collections import defaultdict
+from copy import deepcopy
 
-from tests.model.edges import T, now_ms
+from tests.model.edges import T, error_of, now_ms
 from tests.model.objects import Objects
-from tests.model.pairs import PairedEdges
+from tests.model.pairs import PairedEdges, primary
 
 MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
 
@@ -27,9 +28,69 @@ class CheckedClient:
         assert getattr(self.client, method)(*key, to_id, *argument.values()) is applied
         self._settle()
 
-    def write_batch(self, edges=(), objects=()):
+    def write_atomic(self, edges, objects):
+        """There is one object write at most."""
+        trial = deepcopy(self.edges)
+        errors = [trial.apply(write, now_ms())[1] for write in edges] + list(
+            map(self.objects.would_fail, objects)
+        )
+        if not any(errors):
+            self.write_batch(edges, objects, "writeAtomic")
+            return
+        reply = self.client.writeAtomic(T.WriteRequest(edges, objects))
+        assert reply.failedWrite == next(index for index, error in enumerate(errors) if error)
+        told = [(result.applied, error_of(result)) for result in reply.edges + reply.objects]
+        assert told == [(False, errors[reply.failedWrite])] * len(errors)
+        self._settle()
+
+    def pop(self, key, limit, newest):
+        expected = self.edges.select(*key, T.Order.NEWEST_FIRST if newest else T.Order.OLDEST_FIRST)[:limit]
+        reply = self.client.popAssocs(T.PopRequest(*key, limit, newest))
+        assert reply.edges == [edge.as_thrift() for edge in expected]
+        self._note_removed(expected, reply)
+
+    def clear(self, key, limit):
+        self._in_steps(
+            "clearAssocs", T.ClearRequest(*key, limit), self.edges.select(*key, hidden=(False, True))
+        )
+
+    def purge(self, id_, limit):
+        own = [edge for edge in self.edges.edges.values() if edge.from_id == id_]
+        assert self.client.getAssocTypes(T.AssocTypesRequest(id_)).types == sorted(
+            {edge.type for edge in own}
+        )
+        self._in_steps("purge", T.PurgeRequest(id_, limit), own)
+        self.objects.objects.pop(id_, None)
+        self.read_batch([T.Query(graphObject=T.ObjectQuery(id_))])
+
+    def combine(self, all_of, any_of, none_of, limit):
+        groups = all_of, any_of, none_of
+        query = T.CombineQuery(*([T.ListId(*key) for key in group] for group in groups), limit)
+        pages = _walk(query, lambda: self._read([T.Query(combine=query)])[0])
+        assert all(len(page.toIds) <= limit for page in pages)
+        every, some, none = ([set(ids(self.edges.select(*key))) for key in group] for group in groups)
+        expected = set.intersection(*every, *([set.union(*some)] if some else [])).difference(*none)
+        assert sorted(to_id for page in pages for to_id in page.toIds) == sorted(expected)
+
+    def _in_steps(self, method, request, edges):
+        steps = [getattr(self.client, method)(request)]
+        while not steps[-1].done:
+            assert len(steps) < MAX_PAGES
+            steps.append(getattr(self.client, method)(request))
+        assert all(step.removed <= (request.limit or len(edges)) for step in steps)
+        # An edge from an id to itself and its inverse are both that id's, and one removal takes both.
+        assert sum(step.removed for step in steps) == len({primary(edge.key) for edge in edges})
+        self._note_removed(edges, steps[-1])
+
+    def _note_removed(self, edges, reply):
+        for edge in edges:
+            self.edges.apply(T.EdgeWrite(T.EdgeAction.REMOVE, *edge.key), now_ms())
+        self.ticket = reply.ticket
+        self._settle()
+
+    def write_batch(self, edges=(), objects=(), method="writeBatch"):
         sent_ms = now_ms()
-        reply = self.client.writeBatch(T.WriteRequest(list(edges), list(objects)))
+        reply = getattr(self.client, method)(T.WriteRequest(list(edges), list(objects)))
         self.ticket = reply.ticket
         for write, result in zip(edges, reply.edges, strict=True):
             self.edges.check_write(write, result, sent_ms)

@@ -71,6 +71,9 @@ class Edges:
         self._highest_version = defaultdict(int)
         self._latest_now = defaultdict(int)
 
+    def stored(self, write):
+        return self.edges.get((write.assocType, write.fromId, write.toId))
+
     def visible(self, type_, from_id, to_id):
         edge = self.edges.get((type_, from_id, to_id))
         return edge if edge and not edge.hidden else None
@@ -118,7 +121,9 @@ class Edges:
         return True, None, new
 
     def check_write(self, write, result, sent_ms):
+        is_new = write.action == Action.PUT and self.stored(write) is None
         applied, error, edge = self.apply(write, sent_ms)
+        assert result.created == (None if error else is_new), (write, result)
         assert (result.applied, error_of(result)) == (applied, error), (write, result)
         if edge:
             self._adopt_version(edge, result.version)
@@ -168,6 +173,8 @@ class Edges:
                 return self._timed(old, write.time, sent_ms)
             case Action.SET_RANK if not old.hidden:
                 return replace(old, rank=write.rank)
+            case Action.SET_DATA if not old.hidden:
+                return replace(old, data=write.data)
             case Action.HIDE if not old.hidden:
                 return replace(old, hidden=True)
             case Action.RESTORE if old.hidden:

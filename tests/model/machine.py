@@ -68,6 +68,44 @@ class GraphMachine(RuleBasedStateMachine):
             self.graph.write_batch([_with_version(w, known_edges.get(key_of(w))) for w in batch], objects)
             objects = []
 
+    @rule(edges=st.lists(draw.atomic_writes, max_size=5), objects=st.lists(draw.object_writes(), max_size=1))
+    def write_atomic(self, edges, objects):
+        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
+        self.graph.write_atomic(
+            [
+                _with_version(write, known_edges.get(key_of(write)))
+                for write in without_repeated_pairs(edges)[0]
+            ],
+            [_with_version(write, known_objects.get(-1)) for write in objects if write.id == -1],
+        )
+
+    @rule(key=draw.lists, limit=st.integers(0, 3), newest=draw.flags)
+    def pop(self, key, limit, newest):
+        self.graph.pop(key, limit, newest)
+
+    @rule(
+        key=draw.lists | draw.paired_lists,
+        limit=draw.maybe(small_limits),
+        whole_id=st.booleans(),
+        refill=st.lists(draw.edge_writes([Action.PUT]), min_size=10, max_size=15),
+    )
+    def clear_or_purge(self, key, limit, whole_id, refill):
+        self._read(self.graph.list_assoc, key, 0, 100)
+        self.graph.purge(key[1], limit) if whole_id else self.graph.clear(key, limit)
+        self.recent_reads_are_still_right()
+        self.write_batch(refill, [])
+
+    @rule(
+        all_of=draw.some_lists,
+        any_of=draw.some_lists,
+        none_of=draw.some_lists,
+        limit=st.sampled_from([1, 3, 100]),
+    )
+    def combine(self, all_of, any_of, none_of, limit):
+        for groups in ((all_of, any_of, none_of[:1]), ([], any_of + all_of, none_of), (all_of, [], [])):
+            if groups[0] or groups[1]:
+                self.graph.combine(*groups, limit)
+
     @rule(writes=st.lists(draw.paired_writes, min_size=1, max_size=5))
     def write_pairs(self, writes):
         keys = [key[:2] for write in writes for key in (key_of(write), reverse(key_of(write)))]
@@ -85,7 +123,9 @@ class GraphMachine(RuleBasedStateMachine):
         self.write_batch([write], [])
 
     @rule(
-        actions=st.permutations([Action.HIDE, Action.TOUCH, Action.SET_RANK, Action.CHANGE_TYPE]),
+        actions=st.permutations(
+            [Action.HIDE, Action.TOUCH, Action.SET_RANK, Action.SET_DATA, Action.CHANGE_TYPE]
+        ),
         pick=st.integers(0, 50),
         data=st.data(),
     )

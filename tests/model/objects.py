@@ -47,6 +47,7 @@ class Objects:
         assert (result.applied, error_of(result)) == (applied, error), (write, result)
         if error:
             return
+        assert result.created == (applied and old is None), (write, result)
         if not applied or write.action == Action.REMOVE:
             assert (result.id, result.version) == (0, 0), (write, result)
             self.objects.pop(id_, None)
@@ -61,6 +62,9 @@ class Objects:
         assert result.version > self._highest_version[id_] or (new == old and result.version == old.version)
         self._highest_version[id_] = new.version = result.version
         self.objects[id_] = new
+
+    def would_fail(self, write):
+        return _error(write, self.objects.get(write.id))
 
     def check_read(self, id_, seen):
         known = self.objects.get(id_)

@@ -51,6 +51,9 @@ class PairedEdges(Edges):
         write.assocType, write.fromId, write.toId = primary(key_of(write))
         return super().apply(write, sent_ms)
 
+    def stored(self, write):
+        return self.edges.get(primary(key_of(write)))
+
     def check_id(self, write, edge, id_):
         if edge and is_mirror(key_of(write)):
             self._reported_ids[key_of(write)] = id_

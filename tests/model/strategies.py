@@ -3,7 +3,7 @@
 from hypothesis import strategies as st
 
 from tests.model.edges import T
-from tests.model.pairs import FOLLOWED_BY, FRIEND, INVERSE
+from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND, INVERSE
 
 I32_MIN, I32_MAX = -(2**31), 2**31 - 1
 I64_MIN, I64_MAX = -(2**63), 2**63 - 1
@@ -62,6 +62,8 @@ def edge_writes(draw, actions=None, lists=lists, to_ids=to_ids):
             write.time = draw(maybe(times))
         case T.EdgeAction.SET_RANK:
             write.rank = draw(ranks)
+        case T.EdgeAction.SET_DATA:
+            write.data = draw(data)
         case T.EdgeAction.CHANGE_TYPE:
             write.newType = draw(st.sampled_from([type_ for type_ in TYPES[:4] if type_ != write.assocType]))
     if action != T.EdgeAction.RECOUNT:
@@ -129,6 +131,14 @@ def pages(draw, limit=limits, offset=offsets):
         query.high, query.low = draw(rarely(bounds)), draw(rarely(bounds))
     return query
 
+
+# Writes that an atomic batch may hold: to the lists of one id, and to primary edges only.
+atomic_writes = edge_writes(
+    [action for action in T.EdgeAction._VALUES_TO_NAMES if action != T.EdgeAction.RECOUNT]
+    + [T.EdgeAction.PUT] * 3,
+    st.sampled_from([LISTS[0], LISTS[1], (FOLLOWS, -1)]),
+)
+some_lists = st.lists(lists | paired_lists, max_size=3)
 
 queries = st.one_of(
     pages().map(lambda page: T.Query(page=page)),

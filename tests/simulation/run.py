@@ -19,6 +19,7 @@ from tests.faults.clients import Caller, Clients
 from tests.faults.judging import checker
 from tests.faults.judging.history import History, Outage
 from tests.faults.judging.survey import find_miscounts, rows_of, take_survey
+from tests.simulation import atomicity
 from tests.simulation.cluster import Cluster
 from tests.simulation.commits import CommitMonitor
 from tests.simulation.faults import FAULTS, HARMLESS
@@ -45,6 +46,7 @@ class Run:
         self.faults = Counter()
         self.say = log.info
         self._kinds = [each for each in FAULTS if re.search(only, each.__name__)]
+        self._batches, self._queues = atomicity.AtomicBatches(), atomicity.Queues()
         self._judged = 0
         self._unseated = []
 
@@ -87,6 +89,10 @@ class Run:
         for spread_reads in (False, True):
             client = _Blocking(AsyncClient(addresses, spread_reads=spread_reads), loop)
             self.clients.add(client, Caller.write_and_read_back, 0.1)
+        for node in self.random.sample(cluster.nodes, 3):
+            client = _Blocking(AsyncClient(node.address, discover=False), loop)
+            self.clients.add(client, self._batches.write, 0.4)
+            self.clients.add(client, self._queues.push_and_pop, 0.3)
         self.clients.go()
 
     def _add_client(self, address, habit, pause_s, **options):
@@ -129,17 +135,23 @@ class Run:
         wait_until(lambda: not checker.check_traffic(history.ops[self._judged :], _ENOUGH), "traffic")
         self.clients.rest()
         self.say("survey")
+        stored = set()
 
         def read_rows():
-            return rows_of(cluster.databases, cluster.view().layout.slots)
+            lists, totals = rows_of(cluster.databases, cluster.view().layout.slots)
+            stored.clear()
+            for key in [key for key in lists if key[0] in atomicity.TYPES]:
+                stored.update((*key, row.to_id) for row in lists.pop(key))
+            return lists, totals
 
         addresses, lists = [node.address for node in cluster.nodes], self.clients.graph.lists()
         history.surveys.append(take_survey(history, read_rows, addresses, lists, _SURVEY_S))
         for database in cluster.databases.values():
             history.miscounts += find_miscounts(database)
         self._judged = len(history.ops)
+        found = self._batches.violations(stored) + self._queues.violations(stored)
         self.clients.go()
-        return checker.check(history) + self.commits.violations + self._unseated
+        return found + checker.check(history) + self.commits.violations + self._unseated
 
 
 class _Blocking:

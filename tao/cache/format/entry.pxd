@@ -6,13 +6,13 @@ from tao.native.memory cimport i64
 
 cdef double NEVER
 cdef int ABSENT, FLAGS, ID, RANK, SEQ, TIME, DATA_NOT_LOADED, HIDDEN, SMALL_DATA
-cdef int _SIGNATURE_BYTES, _WIDTH, _DOUBTED, _EXPIRES, _LIST, _OBJECT, _PAGE_BYTES, _OBJECT_BYTES
+cdef int _SIGNATURE_BYTES, _WIDTH, _DOUBTED, _EXPIRES, _LIST, _OBJECT, _ALL_HIDDEN, _PAGE_BYTES, _OBJECT_BYTES
 
 
 @cython.final
 cdef class Entry:
     cdef public i64 version, as_of, count, trusted_at
-    cdef public bint doubted
+    cdef public bint doubted, has_all_hidden
     cdef public double expires_at
     cdef readonly bytearray buffer
     cdef readonly Rows rows

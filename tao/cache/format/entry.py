@@ -20,6 +20,7 @@ _DOUBTED = 0x10
 _EXPIRES = 0x20
 _LIST = 0x40
 _OBJECT = 0x80
+_ALL_HIDDEN = 0x10  # Beside the width in a list's body.
 _PAGE_BYTES = _SIGNATURE_BYTES + 5
 _OBJECT_BYTES = 25
 
@@ -36,6 +37,7 @@ class Entry:
         self.as_of = 0  # The entry reflects its slot's writes up to this sequence, at least.
         self.trusted_at = 0  # The cache's trust clock when the entry was last confirmed.
         self.doubted = False
+        self.has_all_hidden = False  # Every hidden edge of the list is among the points.
         self.expires_at = NEVER  # By time.monotonic().
 
     def open(self, buffer: bytearray, at: int) -> None:
@@ -63,6 +65,7 @@ class Entry:
         self.buffer = buffer
         self._body_at = self._end = at + self._body_offset
         self.prefix = self.points = self.page_count = 0
+        self.has_all_hidden = False
         if self._body_kind == _LIST:
             self._open_list(self._body_at)
         else:
@@ -72,7 +75,8 @@ class Entry:
         self.size = self._end - at
 
     def _open_list(self, at: int) -> None:
-        width = memory.byte(self.buffer, at)
+        width = memory.byte(self.buffer, at) & _WIDTH
+        self.has_all_hidden = memory.byte(self.buffer, at) & _ALL_HIDDEN != 0
         self.prefix = memory.load(self.buffer, at + 1, width)
         self.points = memory.load(self.buffer, at + 1 + width, width)
         self.page_count = memory.load(self.buffer, at + 1 + 2 * width, width)
@@ -142,15 +146,16 @@ class Entry:
         entry = Entry()
         entry.version, entry.as_of, entry.count = self.version, self.as_of, self.count
         entry.trusted_at, entry.doubted, entry.expires_at = self.trusted_at, self.doubted, self.expires_at
+        entry.has_all_hidden = self.has_all_hidden
         return entry
 
     def with_rows(self, builder: RowsBuilder, prefix: int, points: int, pages: list[PageNote]) -> "Entry":
-        if not builder.length and not pages:
+        if not builder.length and not pages and not self.has_all_hidden:
             return self._finish(bytearray(self._header_size()), 0)
         at, width = self._header_size(), width_of(max(builder.length, len(pages)))
         ranked = prefix if prefix >= self.count else 0
         buffer = builder.write(at + 1 + 4 * width, len(pages) * _PAGE_BYTES, ranked).buffer
-        memory.store(buffer, at, 1, width)
+        memory.store(buffer, at, 1, width | (_ALL_HIDDEN if self.has_all_hidden else 0))
         memory.store(buffer, at + 1, width, prefix)
         memory.store(buffer, at + 1 + width, width, points)
         memory.store(buffer, at + 1 + 2 * width, width, len(pages))

@@ -5,13 +5,16 @@ from datetime import UTC, datetime, timedelta
 from typing import Annotated, NoReturn
 
 import typer
+from msgspec.structs import asdict
 
-from tao.cli.common.options import print_json
+from tao import Edge
+from tao.cli.common.options import print_json, printable
 
 # Lets `-5` through as an argument. A mistyped option then fails as an argument that does not fit.
 NEGATIVE_IDS = {"ignore_unknown_options": True}
 
 TypeArgument = Annotated[str, typer.Argument(metavar="TYPE", help="The type's number or name.")]
+FromArgument = Annotated[int, typer.Argument(metavar="FROM", help="The id that the edge leads from.")]
 StrongOption = Annotated[bool, typer.Option("--strong", help="Confirm the answer against the database.")]
 IfVersionOption = Annotated[
     int | None,
@@ -38,6 +41,17 @@ def fail(as_json: bool, value: object, text: str) -> NoReturn:
 
 def blob_json(blob: bytes) -> dict[str, str]:
     return {"base64": b64encode(blob).decode()}
+
+
+def edge_json(edge: Edge) -> dict[str, object]:
+    try:
+        return asdict(edge) | {"data": edge.data.decode()}
+    except UnicodeDecodeError:
+        return asdict(edge) | {"data": blob_json(edge.data)}
+
+
+def edge_line(edge: Edge) -> str:
+    return f"{edge.to_id}\t{show_time(edge.time)}\t{edge.rank}\t{printable(edge.data)}"
 
 
 def show_time(time_ms: int) -> str:

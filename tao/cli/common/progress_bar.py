@@ -42,3 +42,16 @@ def progress_bar(
     progress.poll = done
     with progress:
         yield
+
+
+@contextmanager
+def counting_bar(label: str, unit: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """For work that reports how much it has done."""
+    done = 0
+
+    def report(so_far: int) -> None:
+        nonlocal done
+        done = so_far
+
+    with progress_bar(label, unit, total, lambda: done):
+        yield report

@@ -8,26 +8,32 @@ from typing import Annotated, Any
 import typer
 from msgspec.structs import asdict
 
-from tao import Edge, Order
+from tao import Order
 from tao.cli.common.graph import (
     NEGATIVE_IDS,
+    FromArgument,
     IfVersionOption,
     StrongOption,
     TypeArgument,
-    blob_json,
+    edge_json,
+    edge_line,
     fail,
     report,
     show_time,
 )
 from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, printable, resolve_type
+from tao.cli.data import lists
 from tao.client.methods.batches import DEFAULT_PAGE_SIZE
 from tao.model.errors import InvalidArgument
 
 app = typer.Typer(help="Read and write edges.", no_args_is_help=True)
 
-FromArgument = Annotated[int, typer.Argument(metavar="FROM", help="The id that the edge leads from.")]
 ToArgument = Annotated[int, typer.Argument(metavar="TO", help="The id that the edge leads to.")]
+DataOption = Annotated[str | None, typer.Option(help="The edge's data.")]
+DataFileOption = Annotated[
+    typer.FileBinaryRead | None, typer.Option(help="Data from a file, or - for input.")
+]
 TimeOption = Annotated[
     int | None, typer.Option("--time", metavar="MS", help="Unix milliseconds. Default: now.")
 ]
@@ -60,19 +66,14 @@ class EdgeTarget:
 @with_groups
 def add(
     edge: EdgeTarget,
-    data: Annotated[str | None, typer.Option(help="The edge's data.")] = None,
-    data_file: Annotated[
-        typer.FileBinaryRead | None, typer.Option(help="Data from a file, or - for input.")
-    ] = None,
+    data: DataOption = None,
+    data_file: DataFileOption = None,
     time: TimeOption = None,
     rank: Annotated[int | None, typer.Option(help="Default: 0 for a new edge.")] = None,
 ) -> None:
     """Create an edge, or update it and set its time. Data and rank stay unless given."""
-    if data is not None and data_file is not None:
-        raise InvalidArgument("give --data or --data-file, not both")
-    raw = data_file.read() if data_file else None if data is None else os.fsencode(data)
-    result = edge.write("put_assoc", raw, time=time, rank=rank)
-    value = {"applied": result.applied, "id": result.id, "version": result.version}
+    result = edge.write("put_assoc", _data_of(data, data_file), time=time, rank=rank)
+    value = {"applied": result.applied, "id": result.id, "version": result.version, "created": result.created}
     report(edge.as_json, value, f"saved edge {result.id}, version {result.version}")
 
 
@@ -102,7 +103,7 @@ def get(
     if edge is None:
         fail(as_json, None, "no such edge")
     shown = asdict(edge) | {"time": f"{show_time(edge.time)} ({edge.time})", "data": printable(edge.data)}
-    report(as_json, _edge_json(edge), "\n".join(f"{name:<11}{value}" for name, value in shown.items()))
+    report(as_json, edge_json(edge), "\n".join(f"{name:<11}{value}" for name, value in shown.items()))
 
 
 @app.command("list", context_settings=NEGATIVE_IDS)
@@ -148,9 +149,9 @@ def list_(
             )
             for edge in page.items:
                 if as_json:
-                    found.append(_edge_json(edge))
+                    found.append(edge_json(edge))
                 else:
-                    print(edge.to_id, show_time(edge.time), edge.rank, printable(edge.data), sep="\t")
+                    print(edge_line(edge))
             shown += len(page.items)
             if (cursor := page.cursor) is None:
                 break
@@ -189,8 +190,8 @@ def intersect(
 ) -> None:
     """List the ids that two lists share, such as mutual friends."""
     with open_client(server) as client:
-        lists = resolve_type(client, type_), from_id, resolve_type(client, other_type), other_id
-        shared = islice(client.intersect(*lists, strong=strong), limit)
+        both = resolve_type(client, type_), from_id, resolve_type(client, other_type), other_id
+        shared = islice(client.intersect(*both, strong=strong), limit)
         if as_json:
             print_json(list(shared))
         else:
@@ -212,6 +213,15 @@ def set_rank(
 ) -> None:
     """Set an edge's rank."""
     edge.report(edge.write("set_assoc_rank", rank), "rank set")
+
+
+@app.command(context_settings=NEGATIVE_IDS)
+@with_groups
+def set_data(edge: EdgeTarget, data: DataOption = None, data_file: DataFileOption = None) -> None:
+    """Replace an edge's data, and leave it in its place."""
+    if (raw := _data_of(data, data_file)) is None:
+        raise InvalidArgument("give --data or --data-file")
+    edge.report(edge.write("set_assoc_data", raw), "data set")
 
 
 @app.command(context_settings=NEGATIVE_IDS)
@@ -251,8 +261,12 @@ def recount(
     report(as_json, {"count": total}, str(total))
 
 
-def _edge_json(edge: Edge) -> dict[str, object]:
-    try:
-        return asdict(edge) | {"data": edge.data.decode()}
-    except UnicodeDecodeError:
-        return asdict(edge) | {"data": blob_json(edge.data)}
+def _data_of(data: str | None, data_file: typer.FileBinaryRead | None) -> bytes | None:
+    if data is not None and data_file is not None:
+        raise InvalidArgument("give --data or --data-file, not both")
+    return data_file.read() if data_file else None if data is None else os.fsencode(data)
+
+
+app.command("combine")(lists.combine_command)
+app.command("pop", context_settings=NEGATIVE_IDS)(lists.pop_command)
+app.command("clear", context_settings=NEGATIVE_IDS)(lists.clear_command)

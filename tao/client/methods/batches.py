@@ -9,6 +9,7 @@ from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
 from tao.client.requests.steps import Steps, Work
 from tao.client.requests.writes import RoutedWrite
 from tao.messages.public import (
+    CombineQuery,
     CountQuery,
     EdgeWrite,
     IntersectQuery,
@@ -24,7 +25,9 @@ from tao.messages.public import (
 )
 from tao.model.errors import InvalidArgument, error_for
 
-AnyQuery: TypeAlias = CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | Query
+AnyQuery: TypeAlias = (
+    CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | CombineQuery | Query
+)
 
 DEFAULT_PAGE_SIZE = 1000
 
@@ -34,10 +37,21 @@ _BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda rep
 class BatchMethods(BaseClient):
     @operation
     def write_batch(
-        self, edges: Iterable[EdgeWrite] = (), objects: Iterable[ObjectWrite] = ()
+        self, edges: Iterable[EdgeWrite] = (), objects: Iterable[ObjectWrite] = (), *, atomic: bool = False
     ) -> Steps[WriteReply]:
-        """Any mix of writes. Not atomic: look at each result's `error`."""
-        return self._send_writes(WriteRequest(list(edges), list(objects)))
+        """Any mix of writes: look at each result's `error`.
+
+        With `atomic`, they must share a slot, and all are applied or none. Any failure is then raised, and
+        its `write_index` says which write caused it, if one did.
+        """
+        reply = yield from self._send_writes(WriteRequest(list(edges), list(objects)), atomic)
+        if atomic and (
+            failure := next((each.error for each in reply.edges + reply.objects if each.error), None)
+        ):
+            error = error_for(failure.code, failure.message)
+            error.write_index = reply.failed_write
+            raise error
+        return reply
 
     @operation
     def read_batch(
@@ -51,8 +65,8 @@ class BatchMethods(BaseClient):
         slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
         return RoutedRead(_BATCH, (wrapped,), slots, strong, ticket)
 
-    def _send_writes(self, batch: WriteRequest) -> Steps[WriteReply]:
-        write = RoutedWrite(batch)
+    def _send_writes(self, batch: WriteRequest, atomic: bool = False) -> Steps[WriteReply]:
+        write = RoutedWrite(batch, atomic)
         with nullcontext() if self._local is None else self._local.writing(batch.edges):
             reply: WriteReply = yield write
         return reply
@@ -87,6 +101,8 @@ def _wrap(query: AnyQuery) -> Query:
             return Query(count=query)
         case IntersectQuery():
             return Query(intersect=query)
+        case CombineQuery():
+            return Query(combine=query)
         case Query():
             return query
     raise InvalidArgument(f"a {type(query).__name__} is not a query")
@@ -95,6 +111,9 @@ def _wrap(query: AnyQuery) -> Query:
 def _ids_of(query: Query) -> Iterator[int]:
     if query.graph_object:
         yield query.graph_object.id
+    elif query.combine:
+        for named in (*query.combine.all_of, *query.combine.any_of, *query.combine.none_of):
+            yield named.from_id
     elif about := query.page or query.lookup or query.count or query.intersect:
         yield about.from_id
         if query.intersect:

@@ -5,6 +5,7 @@ from tao.client.methods.basic_reads import BasicReadMethods
 from tao.client.methods.edge_reads import EdgeReadMethods
 from tao.client.methods.edge_writes import EdgeWriteMethods
 from tao.client.methods.objects import ObjectMethods
+from tao.client.methods.removals import RemovalMethods
 from tao.client.requests.attempts import Plain
 from tao.client.requests.calls import GET_CLUSTER_MAP, GET_HOT_KEYS, GET_NODE_STATS
 from tao.client.requests.routing import KnownNode, ShardNodes
@@ -20,7 +21,7 @@ from tao.messages.public import (
 )
 
 
-class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods):
+class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods):
     @operation
     def cluster_map(self) -> Steps[ClusterMap]:
         """The slots, live nodes and named types, fetched now. The client routes by it from here on."""

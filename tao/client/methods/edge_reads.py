@@ -1,4 +1,4 @@
-"""Reads of whole edges: by id, by page, and by scan; and the intersection of two lists."""
+"""Reads of whole edges: by id, by page, and by scan; and combinations of lists."""
 
 from collections.abc import Iterable
 
@@ -10,8 +10,10 @@ from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
 from tao.client.requests.calls import SCAN_ASSOCS
 from tao.client.requests.steps import Steps, Work
 from tao.messages.public import (
+    CombineQuery,
     Edge,
     IntersectQuery,
+    ListId,
     LookupQuery,
     Order,
     PageQuery,
@@ -20,6 +22,9 @@ from tao.messages.public import (
     ScanReply,
     ScanRequest,
 )
+from tao.model.errors import InvalidArgument
+
+Lists = Iterable[tuple[int, int]]
 
 _PAGE: ReadKind[Page[Edge]] = ReadKind(
     None,
@@ -30,6 +35,13 @@ _PAGE: ReadKind[Page[Edge]] = ReadKind(
 
 def _page(query: PageQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
     return RoutedRead(_PAGE, (query,), (slot_for(query.from_id),), strong, ticket)
+
+
+def _named(lists: Lists) -> list[ListId]:
+    try:
+        return [ListId(assoc_type, from_id) for assoc_type, from_id in lists]
+    except (TypeError, ValueError):
+        raise InvalidArgument("give each list as (assoc_type, from_id), such as [(1, 42)]") from None
 
 
 class EdgeReadMethods(BatchMethods):
@@ -145,6 +157,41 @@ class EdgeReadMethods(BatchMethods):
         return lambda cursor: self._shared(replace(query, cursor=cursor), strong, ticket)
 
     @operation
+    def combine_page(
+        self,
+        all_of: Lists = (),
+        any_of: Lists = (),
+        none_of: Lists = (),
+        limit: int = DEFAULT_PAGE_SIZE,
+        *,
+        cursor: bytes | None = None,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[Page[int]]:
+        """One page of `combine`, from the next `limit` edges of the lists that it walks."""
+        return self._shared(
+            CombineQuery(_named(all_of), _named(any_of), _named(none_of), limit, cursor), strong, ticket
+        )
+
+    @iteration
+    def combine(
+        self,
+        all_of: Lists = (),
+        any_of: Lists = (),
+        none_of: Lists = (),
+        *,
+        page_size: int = DEFAULT_PAGE_SIZE,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Pager[int]:
+        """The to_ids in every list of `all_of`, in one of `any_of` if it has any, and in none of `none_of`.
+
+        A list is `(assoc_type, from_id)`.
+        """
+        query = CombineQuery(_named(all_of), _named(any_of), _named(none_of), checked_page_size(page_size))
+        return lambda cursor: self._shared(replace(query, cursor=cursor), strong, ticket)
+
+    @operation
     def scan_assocs_page(
         self, assoc_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: bytes | None = None
     ) -> Steps[Page[Edge]]:
@@ -157,7 +204,9 @@ class EdgeReadMethods(BatchMethods):
         limit = checked_page_size(page_size)
         return lambda cursor: self._scan_edges(ScanRequest(assoc_type, limit, cursor))
 
-    def _shared(self, query: IntersectQuery, strong: bool, ticket: bytes | None) -> Steps[Page[int]]:
+    def _shared(
+        self, query: IntersectQuery | CombineQuery, strong: bool, ticket: bytes | None
+    ) -> Steps[Page[int]]:
         reply: ReadReply = yield self._read([query], strong, ticket)
         return Page(reply.results[0].to_ids or [], reply.results[0].cursor, reply.degraded)
 

@@ -77,6 +77,16 @@ class EdgeWriteMethods(BatchMethods):
         return self._applied(write)
 
     @operation
+    def set_assoc_data(
+        self, assoc_type: int, from_id: int, to_id: int, data: bytes | str, *, if_version: int | None = None
+    ) -> Steps[bool]:
+        """Replaces the data; the time and the place in list order stay. False if there is no visible edge."""
+        write = EdgeWrite(
+            EdgeAction.SET_DATA, assoc_type, from_id, to_id, _as_bytes(data), if_version=if_version
+        )
+        return self._applied(write)
+
+    @operation
     def hide_assoc(
         self, assoc_type: int, from_id: int, to_id: int, *, if_version: int | None = None
     ) -> Steps[bool]:

@@ -77,6 +77,14 @@ class LocalCache:
         finally:
             self._restamp(slots)
 
+    @contextmanager
+    def writing_anywhere(self) -> Iterator[None]:
+        self.clear()
+        try:
+            yield
+        finally:
+            self.clear()
+
     def clear(self) -> None:
         self._stamps[:] = [self._new_stamp()] * SLOT_COUNT
 

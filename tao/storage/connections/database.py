@@ -23,7 +23,7 @@ _CHECKED = "checked"
 _ATTEMPTS = 3
 _RETRY_WITHIN_S = 1.0
 _RECONNECT_S = 1.0
-_READ_ONLY = 1290
+READ_ONLY = 1290
 _LOCKED = {1205, 3572}
 # No privilege, no table, a full table, the binary log's format, a read-only transaction or server.
 _NOT_ALLOWED = {1044, 1142, 1143, 1146, 1114, 1665, 1792, 1836}
@@ -118,7 +118,7 @@ class Database:
 
     def failure(self, number: int | None, reason: str, *, is_bad_row: bool = False) -> TaoError:
         """The exception for an error that came before any COMMIT."""
-        if number == _READ_ONLY:
+        if number == READ_ONLY:
             self.reconnect()
         if number in _LOCKED:
             return Locked(f"database {self.name}: another transaction holds a lock on a row", number)
@@ -209,7 +209,7 @@ def is_statements_own(number: int | None) -> bool:
 
     Any other error may be a proxy's, about a query that ran.
     """
-    return number in _LOCKED | _LOST_A_RACE | _BAD_ROW | _NOT_ALLOWED | {_READ_ONLY}
+    return number in _LOCKED | _LOST_A_RACE | _BAD_ROW | _NOT_ALLOWED | {READ_ONLY}
 
 
 def may_retry(number: int | None, is_disconnection: bool, attempt: int, began: float) -> bool:

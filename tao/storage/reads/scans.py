@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Select, select, text
 
 from tao.messages.peer import SlotScanReply, SlotScanRequest, StoredObject
 from tao.model.keys import list_key
-from tao.storage.reads.conversions import to_edge, to_graph_object
+from tao.storage.reads.conversions import to_graph_object
 from tao.storage.rows import edges, objects
 from tao.storage.rows.fences import Fenced, FenceOwner, all_admit
 from tao.storage.statements import sql
@@ -55,7 +55,7 @@ def _scan_edges(connection: Connection, request: SlotScanRequest, budget: int) -
         for row in loaded:
             budget -= _EDGE_BYTES + len(row.data or b"")
             if budget >= 0 or not reply.edges:
-                reply.edges.append(to_edge(request.scan_type, from_id, row))
+                reply.edges.append(row.as_edge(request.scan_type, from_id))
         if budget <= 0 or len(loaded) < len(rows):
             break
     if len(reply.edges) < len(found) or len(found) == request.limit:

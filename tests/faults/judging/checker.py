@@ -34,6 +34,8 @@ class Rule(StrEnum):
     NO_LOST_UPDATE = "increments and conditional writes lose no update"
     INVERSE = "an edge and its inverse agree"
     UNCHANGED = "an edge that nobody writes keeps its id, time and place"
+    ATOMIC = "an atomic batch is applied whole or not at all"
+    POPPED_ONCE = "no popped edge is given twice"
     TRAFFIC = "there was enough traffic to tell"
 
 

@@ -11,13 +11,18 @@ PUBLIC = sorted(set(m.METHODS) - INTRODUCTIONS)
 PEER = sorted(set(METHODS) - set(m.METHODS) - INTRODUCTIONS)
 # Written out, and not taken from the server, whose idea of a write is under test.
 WRITES = {"addAssoc", "deleteAssoc", "refreshUpdateTime", "setAssocRank", "invalid", "writeBatch"}
+WRITES |= {"writeAtomic", "popAssocs", "clearAssocs", "purge"}
 
 
 def arguments(name, assoc_type=1, id_=1):
     """Well-formed arguments, about this edge type if the call is about one."""
     if name == "readBatch":
         return [m.ReadRequest([m.Query(count=m.CountQuery(assoc_type, id_))])]
-    if name == "writeBatch":
+    if name in ("popAssocs", "clearAssocs"):  # Of another list, so that the last write's edge stays.
+        return [(m.PopRequest if name == "popAssocs" else m.ClearRequest)(assoc_type, -id_ - 1)]
+    if name == "purge":
+        return [m.PurgeRequest(-id_ - 1)]
+    if name in ("writeBatch", "writeAtomic"):
         return [m.WriteRequest([m.EdgeWrite(m.EdgeAction.PUT, assoc_type, id_, 1)])]
     return list(_required(METHODS[name].args, assoc_type, id_).values())
 

@@ -36,3 +36,11 @@ def test_who_gives_way(others, is_followed, has_fault, first):
 
 def test_a_lease_that_keeps_coming_back_is_offered_to_each_and_ever_more_slowly():
     assert handovers(["a", "b"], 30, is_followed=False, has_fault=True) == [(3, "a"), (10, "b"), (23, "a")]
+
+
+def test_a_leader_that_stalled_waits_again():
+    rule = GivingWay(3)
+    asked = [
+        rule.choose_successor(["a", "b"], now, is_followed=False, has_fault=False) for now in (0, 5, 6, 7, 8)
+    ]
+    assert asked == [None, None, None, None, "a"]

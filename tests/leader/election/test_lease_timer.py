@@ -38,3 +38,14 @@ def test_an_older_holder_must_also_have_expired_by_the_databases_clock():
 def test_a_holder_that_could_not_write_gets_time_to_renew():
     assert runs_out_at(renewals=[1, 2, *(each + 0.25 for each in range(10, 100))], locked=(2.5, 10)) is None
     assert runs_out_at(renewals=[1, 2], locked=(2.5, 10)) == 10.5
+
+
+def test_a_holder_gets_another_chance_after_writes_fail_again():
+    timer, lease = LeaseTimer(3), Lease("s0", "them:3000", "there:1", 5, False, None, 1)
+    timer.observe(lease, 0)
+    timer.note_write(2)
+    timer.observe(lease, 4)
+    assert timer.has_run_out
+    timer.note_failed_write()
+    timer.observe(lease, 9)
+    assert timer.needs_write and not timer.has_run_out

@@ -58,8 +58,8 @@ def _choices(rng, graph):
         return lambda: [choose() for _ in range(rng.choice([0, 1, 3, 16]))]
 
     def cursor():
-        kind = rng.choice(list(CursorKind)[:4])
-        first = {CursorKind.BY_RANK: [rank()], CursorKind.INTERSECTION: [rng.randint(0, 1)]}.get(kind, [])
+        kind = rng.choice([*list(CursorKind)[:4], CursorKind.COMBINATION])
+        first = [rank()] if kind == CursorKind.BY_RANK else [rng.randint(0, 1)] * (kind > CursorKind.BY_RANK)
         return encode_cursor(kind, [*first, time(), integer(rng), to_id()])
 
     space, id_, to_id = mostly(graph.types, 32), mostly(graph.ids, 64), mostly(graph.to_ids, 64)

@@ -1,16 +1,21 @@
 """Scans: walking all slots in order, asking each one's leader."""
 
 from bisect import bisect_right
+from collections.abc import Awaitable, Callable
 from itertools import count
 from time import monotonic
+from typing import TypeVar
 
 from tao.messages.peer import Envelope, SlotScanReply, SlotScanRequest, SlotSpan
-from tao.messages.public import ScanReply, ScanRequest
-from tao.model.cursors import CursorKind, decode_cursor, encode_cursor
+from tao.messages.public import AssocTypesReply, AssocTypesRequest, ScanReply, ScanRequest
+from tao.model.cursors import CursorKind, decode_cursor, encode_cursor, foreign_cursor
 from tao.model.errors import InvalidArgument, NotMine
 from tao.model.limits import Limits
-from tao.model.slots import SLOT_COUNT
+from tao.model.slots import SLOT_COUNT, slot_of
 from tao.routing.router import Router
+from tao.routing.upstream import Upstream
+
+T = TypeVar("T")
 
 _SLOTS_PER_STEP = 1024
 
@@ -38,19 +43,45 @@ class Scans:
             reply.cursor = encode_cursor(kind, place)
         return reply
 
+    async def types(self, request: AssocTypesRequest, deadline: float) -> AssocTypesReply:
+        if request.from_id is not None:
+            return AssocTypesReply(await self.types_of(request.from_id, deadline))
+        [first] = [0] if request.cursor is None else decode_cursor(CursorKind.TYPES, request.cursor, 1)
+        if not 0 <= first < SLOT_COUNT:
+            raise foreign_cursor()
+        types, last = await self._ask(
+            first, _SLOTS_PER_STEP, lambda leader, span: leader.types(span, None, deadline), deadline
+        )
+        return AssocTypesReply(
+            types, encode_cursor(CursorKind.TYPES, [last + 1]) if last + 1 < SLOT_COUNT else None
+        )
+
+    async def types_of(self, id_: int, deadline: float) -> list[int]:
+        types, _ = await self._ask(
+            slot_of(id_), 1, lambda leader, span: leader.types(span, id_, deadline), deadline
+        )
+        return types
+
     async def _step(
         self, request: ScanRequest, objects: bool, place: list[int], deadline: float
     ) -> tuple[SlotScanReply, int]:
-        first, after = place[0], place if len(place) > 1 else None
+        def scan(leader: Upstream, span: SlotSpan) -> Awaitable[SlotScanReply]:
+            after = place if len(place) > 1 else None
+            step = SlotScanRequest(Envelope(0, 0, 0), objects, request.scan_type, span, request.limit, after)
+            return leader.scan(step, deadline)
+
+        return await self._ask(place[0], _SLOTS_PER_STEP, scan, deadline)
+
+    async def _ask(
+        self, first: int, most: int, ask: Callable[[Upstream, SlotSpan], Awaitable[T]], deadline: float
+    ) -> tuple[T, int]:
+        """Asks about the slots from `first` that share its place. Also returns the last of them."""
         for attempt in count():
             ranges = self._router.watcher.view.layout.slots.ranges
             within = ranges[bisect_right(ranges, first, key=lambda span: span.first) - 1]
-            span = SlotSpan(first, min(within.last, first + _SLOTS_PER_STEP - 1))
-            step = SlotScanRequest(Envelope(0, 0, 0), objects, request.scan_type, span, request.limit, after)
+            span = SlotSpan(first, min(within.last, first + most - 1))
             try:
-                return await self._router.upstream(within.placement.shard).scan(
-                    step, deadline
-                ), span.last_slot
+                return await ask(self._router.upstream(within.placement.shard), span), span.last_slot
             except NotMine:
                 if not await self._router.pause(attempt, deadline):
                     raise

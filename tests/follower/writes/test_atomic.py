@@ -1,0 +1,114 @@
+"""Atomic batches, on real nodes."""
+
+import asyncio
+
+import pytest
+
+import tao
+from tao import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, to_values
+from tao.model.slots import slot_of
+from tests.support import raw
+from tests.support.commands import Commands
+from tests.support.lab import until
+
+
+def put(assoc_type, to_id, from_id=1, **options):
+    return EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, **options)
+
+
+@pytest.fixture
+def client(server):
+    with tao.Client(server.address) as opened:
+        yield opened
+
+
+def test_a_failed_condition_fails_the_whole_and_is_named(client, assoc_type):
+    version = client.put_assoc(assoc_type, 1, 1).version
+    writes = [EdgeWrite(EdgeAction.REMOVE, assoc_type, 1, 1), put(assoc_type, 2, if_version=99)]
+    with pytest.raises(tao.Conflict, match=r"edges\[1\]: the edge is at version 0, not 99") as failure:
+        client.write_batch(writes, atomic=True)
+    assert failure.value.write_index == 1
+    assert client.get_edge(assoc_type, 1, 1, strong=True).version == version
+    writes[1].if_version = 0
+    assert [result.created for result in client.write_batch(writes, atomic=True).edges] == [False, True]
+    assert client.list_assoc(assoc_type, 1, 0, 9) == [2]
+
+
+def test_an_object_that_cannot_be_changed_fails_the_edges_too(client, assoc_type):
+    id_ = client.add_object(1, {"n": 1, "text": "x"})
+    steps = [ObjectWrite(ObjectAction.INCREMENT, id_, fields=to_values({name: 1})) for name in ("n", "text")]
+    with pytest.raises(tao.InvalidArgument, match=r"objects\[1\]: field 'text'") as failure:
+        client.write_batch([put(assoc_type, 1, id_)], steps, atomic=True)
+    assert failure.value.write_index == 2 and client.get_assoc_count(assoc_type, id_, strong=True) == 0
+    assert client.get_object(id_, strong=True).fields["n"] == 1
+
+
+@pytest.mark.parametrize("edges", [0, 1])
+def test_new_objects_are_made_in_the_batchs_slot(client, assoc_type, edges):
+    reply = client.write_batch(
+        [put(assoc_type, 1)] * edges, [ObjectWrite(ObjectAction.ADD, None, 1)] * 3, atomic=True
+    )
+    assert len({slot_of(result.id) for result in reply.objects} | set([slot_of(1)] * edges)) == 1
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"),
+    [
+        ((EdgeAction.PUT, 2, 1), "ids 1 and 2 share none"),
+        ((EdgeAction.RECOUNT, 1, 1), "RECOUNT"),
+        ((EdgeAction.SET_DATA, 1, 1), "SET_DATA needs data"),
+    ],
+)
+def test_what_cannot_be_atomic_is_refused_whole(client, assoc_type, other, reason):
+    with pytest.raises(tao.InvalidArgument, match=rf"edges\[1\].*{reason}"):
+        client.write_batch([put(assoc_type, 5), EdgeWrite(other[0], assoc_type, *other[1:])], atomic=True)
+    assert client.get_assoc_count(assoc_type, 1, strong=True) == 0
+
+
+def test_inverses_follow_but_only_primaries_can_be_written_together(server, client, assoc_type):
+    Commands("--db", server.db_url)(f"type set {assoc_type} --inverse {assoc_type + 1}")
+    client.write_batch([put(assoc_type, 2), put(assoc_type, 3)], atomic=True)
+    assert [client.list_assoc(assoc_type + 1, id_, 0, 9) for id_ in (2, 3)] == [[1], [1]]
+    with pytest.raises(tao.InvalidArgument, match=r"edges\[1\] is the inverse of an edge in another slot"):
+        client.write_batch([put(assoc_type, 4), put(assoc_type + 1, 5)], atomic=True)
+    assert client.list_assoc(assoc_type, 1, 0, 9, strong=True) == [3, 2]
+
+
+def test_a_stock_client_gets_the_error_in_every_result(server, assoc_type):
+    types = raw.idl()
+    writes = [types.EdgeWrite(1, assoc_type, 1, 1), types.EdgeWrite(1, assoc_type, 1, 1, ifVersion=0)]
+    with server.thrift() as stock:
+        reply = stock.writeAtomic(types.WriteRequest(writes))
+    assert reply.failedWrite == 1
+    assert {(each.applied, each.version, each.error.code) for each in reply.edges} == {(False, 0, 5)}
+
+
+def test_a_large_batch_is_one_transaction(client, server, assoc_type):
+    writes = [put(assoc_type, to_id) for to_id in range(3000)]
+    with pytest.raises(tao.Conflict):
+        client.write_batch([*writes, put(assoc_type, 7, if_version=0)], atomic=True)
+    assert client.get_assoc_count(assoc_type, 1, strong=True) == 0
+    client.write_batch(writes, atomic=True)
+    assert client.get_assoc_count(assoc_type, 1) == 3000
+
+
+async def test_splitting_a_bad_group_commit_splits_no_atomic_batch(lab):
+    leader = await lab.node()
+    lab.rows(
+        "CREATE TRIGGER bad BEFORE INSERT ON tao_edge WHEN NEW.to_id = 13 BEGIN SELECT RAISE(ABORT, 'no'); END"
+    )
+    batches = [[10, 11], [12, 13, 14], [15, 16], [17, 10]]
+    with leader.writes_held():
+        first = asyncio.create_task(leader.client.add_assoc(1, 1, 0))
+        await until(lambda: leader.counter("calls") > 1)
+        calls = [
+            asyncio.create_task(
+                leader.client.write_batch([put(1, n, if_version=0) for n in each], atomic=True)
+            )
+            for each in batches
+        ]
+        await until(lambda: leader.counter("queued_writes") >= 9, "the batches to be queued together")
+    await first
+    outcomes = await asyncio.gather(*calls, return_exceptions=True)
+    assert list(map(type, outcomes)) == [tao.WriteReply, tao.InvalidArgument, tao.WriteReply, tao.Conflict]
+    assert await leader.client.list_assoc(1, 1, 0, 9, strong=True) == [16, 15, 11, 10, 0]
