@@ -12,7 +12,18 @@ import traceback
 from datetime import date
 from pathlib import Path
 
-from benchmarks.parts import calls, failover, imports, lone_calls, memory, mixes, moves, supernodes, writes
+from benchmarks.parts import (
+    calls,
+    failover,
+    imports,
+    lists,
+    lone_calls,
+    memory,
+    mixes,
+    moves,
+    supernodes,
+    writes,
+)
 from benchmarks.parts.large import part as large
 from benchmarks.reporting import report
 from benchmarks.systems.servers import Lab
@@ -31,6 +42,7 @@ PARTS = {
     "import-large": imports.run_large,
     "failover": failover.run,
     "moves": moves.run,
+    "lists": lists.run,
 }
 DEFAULT_PARTS = list(PARTS)[:8]  # The others take minutes each.
 PARTS_WITH_CASES = ("calls", "mixes", "memory", "large")

@@ -9,9 +9,9 @@ from follower.reads.fills import Fills
 from follower.reads.misses import Reads
 from follower.reads.scans import Scans
 from follower.reads.stale import FetchFromReplicas, StaleReads
-from follower.writes.clearing import Clearing
+from follower.removals.clearing import Clearing
+from follower.removals.popping import Pops
 from follower.writes.forwarding import Writes
-from follower.writes.popping import Pops
 from tao.cache.store import ALL_SLOTS, Cache
 from tao.messages.peer import SlotSpan
 from tao.messages.public import NodeStats

@@ -10,9 +10,9 @@ from follower.api.peers import CacheCalls, LeaderHandlers
 from follower.reads.arguments import READ_CALLS
 from follower.reads.misses import Reads
 from follower.reads.scans import Scans
-from follower.writes.clearing import Clearing
+from follower.removals.clearing import Clearing
+from follower.removals.popping import Pops
 from follower.writes.forwarding import Writes
-from follower.writes.popping import Pops
 from follower.writes.results import Written
 from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
 from tao.model.keys import OBJECTS

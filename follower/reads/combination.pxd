@@ -8,14 +8,14 @@ from tao.wire.codec.writer cimport Writer
 
 cdef int I64, LIST, STRING, SEQ, TIME
 cdef i64 HEAD, HIGHEST, LOOKUP, PAGE, _MAX_LISTS, _MAX_LOOKED_UP, _MAX_QUERIES
-cdef i64 _COUNTING, _WALKING, _MATCHING, _OUT, _IN, _NEEDS_ANY
+cdef i64 _COUNTING, _WALKING, _MATCHING, _OUT, _IN, _NEEDS_ANY, _SET_ASIDE
 
 
 @cython.final
 cdef class Combination:
     cdef i64 list_count
     cdef CacheQuery _query
-    cdef bytearray _lists, _ids, _states
+    cdef bytearray _lists, _ids, _states, _positions
     cdef i64 _any_from, _none_from, _cursor_kind, _left, _queries, _stage, _least, _asked, _walked
     cdef i64 _length, _first, _stop, _time, _seq, _to_id
     cdef bint _has_more
@@ -38,7 +38,7 @@ cdef class Combination:
     @cython.locals(index=i64, position=i64, wanted=i64)
     cdef bint _look_up_in_next(self) except -1
     cdef i64 _states_asked(self, i64 index) noexcept
-    @cython.locals(index=i64, position=i64, wanted=i64, is_found=bint)
+    @cython.locals(place=i64, found=i64, position=i64, state=i64, must_be_in=bint, is_any=bint)
     cdef int _take_matches(self, Entry entry) except -1
     @cython.locals(position=i64)
     cdef int _drop_rejected(self) except -1

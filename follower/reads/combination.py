@@ -27,6 +27,7 @@ _MATCHING = 2
 _OUT = 0
 _IN = 1
 _NEEDS_ANY = 2  # It is in only if a list of `anyOf` has it.
+_SET_ASIDE = 2  # A state that is shifted by this many bits is out.
 
 
 class Combination:
@@ -37,6 +38,7 @@ class Combination:
         self._lists = bytearray()
         self._ids = bytearray()
         self._states = bytearray()
+        self._positions = bytearray()  # Of the ids that are being looked up.
         self.list_count = 0
 
     def begin(self, all_of: int, any_of: int, none_of: int, limit: int, cursor_kind: int) -> None:
@@ -140,6 +142,7 @@ class Combination:
         self._first, self._stop = self._length, self._length + query.length
         memory.reserve(self._ids, 8 * self._stop)
         memory.reserve(self._states, 8 * self._stop)
+        memory.reserve(self._positions, 8 * query.length)
         state = _NEEDS_ANY if 0 < self._any_from < self._none_from else _IN
         for position in range(query.length):
             memory.set_word(self._ids, self._first + position, rows.to_id(query.row(position)))
@@ -160,6 +163,7 @@ class Combination:
             wanted = self._states_asked(index)
             for position in range(self._first, self._stop):
                 if memory.word(self._states, position) & wanted:
+                    memory.set_word(self._positions, query.id_count, position)
                     query.add_id(memory.word(self._ids, position))
             if query.id_count:
                 query.end_ids()
@@ -174,20 +178,16 @@ class Combination:
         return _NEEDS_ANY if self._any_from and index < self._none_from else _IN
 
     def _take_matches(self, entry: Entry) -> None:
-        query, index = self._query, self._asked
-        query.id_count = 0
-        for position in range(query.length):
-            query.add_id(entry.rows.to_id(query.row(position)))
-        query.end_ids()
-        wanted = self._states_asked(index)
-        for position in range(self._first, self._stop):
-            if memory.word(self._states, position) & wanted:
-                is_found = query.asks_for(memory.word(self._ids, position))
-                if wanted == _NEEDS_ANY:
-                    if is_found:
-                        memory.set_word(self._states, position, _IN)
-                elif is_found != (index < self._any_from):
-                    memory.set_word(self._states, position, _OUT)
+        """Gives every id that was asked for the state for a miss, and then corrects those that were found."""
+        query, states, positions = self._query, self._states, self._positions
+        must_be_in, is_any = self._asked < self._any_from, self._states_asked(self._asked) == _NEEDS_ANY
+        for place in range(query.id_count if must_be_in else 0):
+            position = memory.word(positions, place)
+            memory.set_word(states, position, memory.word(states, position) << _SET_ASIDE)
+        for found in range(query.length):
+            position = memory.word(positions, query.place_of(entry.rows.to_id(query.row(found))))
+            state = memory.word(states, position) >> _SET_ASIDE if must_be_in else _IN if is_any else _OUT
+            memory.set_word(states, position, state)
 
     def _drop_rejected(self) -> None:
         for position in range(self._first, self._stop):

@@ -16,7 +16,7 @@ cdef class IncomingCall:
     cdef readonly Call call
     cdef double arrival
     cdef str address
-    cdef Grant grant
+    cdef readonly Grant grant
     cdef ReadArguments read
     cdef i64 max_reply, block
 

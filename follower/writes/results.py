@@ -15,7 +15,7 @@ def worst_error(results: Iterable[WriteResult]) -> TaoError | None:
     """An unknown outcome, if there is one. A conflict is no error here."""
     errors = [each.error for each in results if each.error and each.error.code != ErrorCode.CONFLICT]
     worst = max(errors, key=lambda error: error.code == ErrorCode.OUTCOME_UNKNOWN, default=None)
-    return worst and error_for(worst.code, worst.message)
+    return None if worst is None else error_for(worst.code, worst.message)
 
 
 class Written(msgspec.Struct, frozen=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping
 
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
 from leader.writes.edge_plan import EdgePlan, result_of
 from tao.messages.public import EdgeAction, EdgeWrite, WriteResult
@@ -100,7 +100,9 @@ class PairPlan(EdgePlan):
             row = self._rows[edge.list_key].get(edge.to_id)
             if row is None or row.data is not None:
                 inverse = self._match(other, row, result.applied and sets_place(write), other_fence)
-                return Paired(*astuple(result), inverse=inverse)
+                return Paired(
+                    result.applied, result.id, result.version, result.error, None, result.created, inverse
+                )
         if result.applied:
             self.outbox[edge] = fence.last_sequence
         return result

@@ -6,6 +6,7 @@ from tao.native cimport memory
 from tao.native.memory cimport i64
 
 cdef i64 HEAD, LOOKUP, PAGE, NEWEST_FIRST, BY_RANK, LOWEST, HIGHEST, OBJECTS, _MEDIUM, _HEAVY, _FEW_IDS
+cdef i64 _MULTIPLIER
 cdef i64 ABSENT, DATA_NOT_LOADED, HIDDEN
 cdef int FLAGS, RANK, SEQ, TIME
 
@@ -17,11 +18,12 @@ cdef class CacheQuery:
     cdef public bint hidden, with_data, has_after
     cdef readonly i64 start, length
     cdef readonly bint is_run, cut
-    cdef bytearray _ids, picked
+    cdef bytearray _ids, _places, picked
+    cdef i64 _mask, _shift, _bucket
 
     cpdef int reset(self, i64 kind, i64 space, i64 id_) except -1
     cdef int add_id(self, i64 to_id) except -1
-    @cython.locals(index=i64, earlier=i64)
+    @cython.locals(index=i64, bucket=i64, to_id=i64)
     cdef int end_ids(self) except -1
     @cython.locals(index=i64)
     cpdef list to_ids(self)
@@ -42,8 +44,8 @@ cdef class CacheQuery:
     cdef bint _has_data(self, Rows rows) except -1
     @cython.locals(found=i64, index=i64, at=i64, count=i64, may_be_hidden=bint)
     cdef bint _select_ids(self, Entry entry) except -1
-    @cython.locals(start=i64, stop=i64, middle=i64)
-    cdef bint asks_for(self, i64 to_id) except -1
+    @cython.locals(place=i64, bucket=i64)
+    cdef i64 place_of(self, i64 to_id) except -2
     @cython.locals(shown=bint)
     cdef inline int _consider(self, Rows rows, i64 index) except -1
     @cython.locals(span=i64, start=i64, middle=i64, stop=i64, left=i64, right=i64, place=i64)

@@ -4,6 +4,7 @@
 queries too; it is tried first.
 """
 
+import secrets
 from struct import Struct
 
 from tao.cache.bounds import Bounds
@@ -32,8 +33,9 @@ from tao.native import memory
 
 _MEDIUM = 16
 _HEAVY = 256
-# More than this many are sorted, so that each row can be searched for among them.
+# More than this many get a hash table, so that each row can be looked for among them.
 _FEW_IDS = 16
+_MULTIPLIER = secrets.randbits(63) | 1  # Random, so that no caller can choose ids that collide.
 _SIGNATURE = Struct(">9q")
 
 
@@ -42,6 +44,7 @@ class CacheQuery:
 
     def __init__(self) -> None:
         self._ids = bytearray()
+        self._places = bytearray()
         self.picked = bytearray()
         self.reset(HEAD, 0, 0)
 
@@ -51,7 +54,7 @@ class CacheQuery:
         # For a lookup, hidden edges too. For a page, only those.
         self.hidden = self.with_data = self.has_after = False
         self.order = NEWEST_FIRST
-        self.limit = self.offset = self.id_count = 0
+        self.limit = self.offset = self.id_count = self._mask = 0
         self.after_rank = self.after_time = self.after_seq = self.after_id = 0
         # No edge of a lookup can be older, so a prefix that reaches back past it answers for them all.
         self.oldest = LOWEST
@@ -65,17 +68,36 @@ class CacheQuery:
     def end_ids(self) -> None:
         """Drops repeats."""
         ids, count = self._ids, self.id_count
+        self.id_count = self._mask = 0
         if count > _FEW_IDS:
-            memory.sort_words(ids, count)
-        self.id_count = 0
+            self._mask, self._shift = 63, 58
+            while self._mask < 4 * count:
+                self._mask, self._shift = 2 * self._mask + 1, self._shift - 1
+            memory.reserve(self._places, 8 * self._mask + 8)
+            for bucket in range(self._mask + 1):
+                memory.set_word(self._places, bucket, -1)
         for index in range(count):
             to_id = memory.word(ids, index)
-            earlier = max(0, self.id_count - 1) if count > _FEW_IDS else 0
-            while earlier < self.id_count and memory.word(ids, earlier) != to_id:
-                earlier += 1
-            if earlier == self.id_count:
-                memory.set_word(ids, earlier, to_id)
+            if self.place_of(to_id) < 0:
+                if self._mask:
+                    memory.set_word(self._places, self._bucket, self.id_count)
+                memory.set_word(ids, self.id_count, to_id)
                 self.id_count += 1
+
+    def place_of(self, to_id: int) -> int:
+        """Its index among the ids, or -1."""
+        if not self._mask:
+            for place in range(self.id_count):
+                if memory.word(self._ids, place) == to_id:
+                    return place
+            return -1
+        bucket = memory.multiply(to_id, _MULTIPLIER) >> self._shift & self._mask
+        place = memory.word(self._places, bucket)
+        while place >= 0 and memory.word(self._ids, place) != to_id:
+            bucket = bucket + 1 & self._mask
+            place = memory.word(self._places, bucket)
+        self._bucket = bucket
+        return place
 
     def to_ids(self) -> list[int]:
         return [memory.word(self._ids, index) for index in range(self.id_count)]
@@ -181,7 +203,7 @@ class CacheQuery:
                 self._consider(rows, index)
         else:
             for index in range(known):
-                if found < self.id_count and self.asks_for(rows.to_id(index)):
+                if found < self.id_count and self.place_of(rows.to_id(index)) >= 0:
                     found += 1
                     self._consider(rows, index)
         may_be_hidden = self.hidden and entry.version != 0 and not entry.has_all_hidden
@@ -190,20 +212,6 @@ class CacheQuery:
         if self.length > 1 and self.row(self.length - 1) >= entry.prefix:  # The prefix is in order.
             self._sort_picked(entry)
         return True
-
-    def asks_for(self, to_id: int) -> bool:
-        start, stop = 0, self.id_count
-        if stop <= _FEW_IDS:  # They are not sorted.
-            while start < stop and memory.word(self._ids, start) != to_id:
-                start += 1
-            return start < stop
-        while start < stop:
-            middle = start + stop >> 1
-            if memory.word(self._ids, middle) < to_id:
-                start = middle + 1
-            else:
-                stop = middle
-        return start < self.id_count and memory.word(self._ids, start) == to_id
 
     def _consider(self, rows: Rows, index: int) -> None:
         shown = not rows.cell(FLAGS, index) & (ABSENT if self.hidden else ABSENT | HIDDEN)

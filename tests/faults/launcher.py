@@ -59,7 +59,7 @@ def _pop_without_removing_all():
     def as_touch(action, *key, if_version):
         return EdgeWrite(action if key[2] % 5 else EdgeAction.TOUCH, *key, if_version=if_version)
 
-    _replace("follower.writes.popping.EdgeWrite", as_touch)
+    _replace("follower.removals.popping.EdgeWrite", as_touch)
 
 
 def _disable_distrust():

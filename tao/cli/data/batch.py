@@ -48,7 +48,8 @@ def _parse(line: bytes, number: int) -> EdgeWrite | ObjectWrite:
             given["data"] = data.encode()
         if isinstance(fields := given.get("fields"), dict):
             given["fields"] = to_values(fields)
-        write: EdgeWrite | ObjectWrite = kind(**given | {"action": action})
+        given["action"] = action
+        write: EdgeWrite | ObjectWrite = kind(**given)
     except (msgspec.DecodeError, TypeError, UnicodeError, InvalidArgument) as error:
         raise InvalidArgument(f"line {number}: {getattr(error, 'message', error)}") from None
     return write

@@ -21,7 +21,8 @@ def read_types(connection: Connection, span: SlotSpan, from_id: int | None, owne
     types = sorted({assoc_type for _, assoc_type in connection.exec_driver_sql(grouped)})
     if from_id is None:
         return types
-    found, rest = [], iter(types)
+    found: list[int] = []
+    rest = iter(types)
     while some := list(islice(rest, _TYPES_PER_STATEMENT)):
         found += connection.exec_driver_sql(
             f"SELECT l.assoc_type FROM tao_list l WHERE l.slot={first:d} AND l.from_id={from_id:d}"

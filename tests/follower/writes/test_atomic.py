@@ -95,7 +95,7 @@ def test_a_large_batch_is_one_transaction(client, server, assoc_type):
 async def test_splitting_a_bad_group_commit_splits_no_atomic_batch(lab):
     leader = await lab.node()
     lab.rows(
-        "CREATE TRIGGER bad BEFORE INSERT ON tao_edge WHEN NEW.to_id = 13 BEGIN SELECT RAISE(ABORT, 'no'); END"
+        "CREATE TRIGGER t BEFORE INSERT ON tao_edge WHEN NEW.to_id = 13 BEGIN SELECT RAISE(ABORT, 'no'); END"
     )
     batches = [[10, 11], [12, 13, 14], [15, 16], [17, 10]]
     with leader.writes_held():

@@ -22,9 +22,9 @@ def watch(leader, name):
     """The writes of each call of this kind that the leader gets."""
     calls, call = [], getattr(leader.term, name)
 
-    async def watched(writes, deadline):
+    async def watched(writes, *details):
         calls.append(writes)
-        return await call(writes, deadline)
+        return await call(writes, *details)
 
     setattr(leader.term, name, watched)
     return calls
