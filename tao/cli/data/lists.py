@@ -9,7 +9,6 @@ from tao import Client
 from tao.cli.common.graph import FromArgument, StrongOption, TypeArgument, edge_json, edge_line
 from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, resolve_type
-from tao.cli.common.progress_bar import counting_bar
 from tao.cli.common.proposals import Proposal
 from tao.model.errors import InvalidArgument
 
@@ -66,6 +65,8 @@ def clear_command(
     type_: TypeArgument, from_id: FromArgument, server: ServerOption = None, *, proposal: Proposal
 ) -> None:
     """Remove all of a list's edges, hidden ones too, with their inverses. Safe to repeat."""
+    from tao.cli.common.progress_bar import counting_bar
+
     with open_client(server) as client:
         assoc_type = resolve_type(client, type_)
         count = client.get_assoc_count(assoc_type, from_id, strong=True)

@@ -9,7 +9,6 @@ import typer
 from tao import Client, EdgeAction, EdgeWrite
 from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import ServerOption, open_client
-from tao.cli.common.progress_bar import counting_bar
 from tao.cli.common.proposals import Proposal
 from tao.model.errors import error_for
 
@@ -27,6 +26,8 @@ def purge_command(
     proposal: Proposal,
 ) -> None:
     """Remove an id's edges of every type, with their inverses, and its object. Safe to repeat."""
+    from tao.cli.common.progress_bar import counting_bar
+
     with open_client(server) as client:
         counts = {each: client.get_assoc_count(each, id_, strong=True) for each in client.assoc_types(id_)}
         has_object = client.get_object(id_, strong=True) is not None
@@ -62,6 +63,8 @@ def _plan(
 
 
 def _remove_incoming(client: Client, assoc_type: int, id_: int) -> int:
+    from tao.cli.common.progress_bar import counting_bar
+
     removed = 0
     with counting_bar(f"Scanning type {assoc_type}", "edges", None) as progress:
 
