@@ -7,10 +7,20 @@ from itertools import count
 from tao import EdgeAction, EdgeWrite, OutcomeUnknown, TaoError
 from tests.faults import graph
 from tests.faults.judging.checker import Rule, Violation
+from tests.faults.judging.survey import select
 
 LEFT, RIGHT, QUEUE = 201, 202, 203
-TYPES = LEFT, RIGHT, QUEUE
 _NO_SUCH_VERSION = 2**62
+
+
+def stored_edges(databases, slot_map):
+    query = f"SELECT slot, assoc_type, from_id, to_id FROM tao_edge WHERE assoc_type >= {LEFT}"
+    return {
+        tuple(edge)
+        for name, database in databases.items()
+        for slot, *edge in select(database, query)
+        if slot_map.placements[slot].database == name
+    }
 
 
 class AtomicBatches:

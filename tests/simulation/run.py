@@ -135,20 +135,16 @@ class Run:
         wait_until(lambda: not checker.check_traffic(history.ops[self._judged :], _ENOUGH), "traffic")
         self.clients.rest()
         self.say("survey")
-        stored = set()
 
         def read_rows():
-            lists, totals = rows_of(cluster.databases, cluster.view().layout.slots)
-            stored.clear()
-            for key in [key for key in lists if key[0] in atomicity.TYPES]:
-                stored.update((*key, row.to_id) for row in lists.pop(key))
-            return lists, totals
+            return rows_of(cluster.databases, cluster.view().layout.slots)
 
         addresses, lists = [node.address for node in cluster.nodes], self.clients.graph.lists()
         history.surveys.append(take_survey(history, read_rows, addresses, lists, _SURVEY_S))
         for database in cluster.databases.values():
             history.miscounts += find_miscounts(database)
         self._judged = len(history.ops)
+        stored = atomicity.stored_edges(cluster.databases, cluster.view().layout.slots)
         found = self._batches.violations(stored) + self._queues.violations(stored)
         self.clients.go()
         return found + checker.check(history) + self.commits.violations + self._unseated
