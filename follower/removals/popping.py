@@ -14,7 +14,7 @@ from follower.reads.fills import Fills
 from follower.writes.forwarding import Writes
 from follower.writes.results import worst_error
 from tao.cache.store import Cache
-from tao.concurrency.background import Tasks
+from tao.concurrency.background import Tasks, wait_for_all
 from tao.messages.peer import PageFetch, PeerPopReply, PeerPopRequest
 from tao.messages.public import (
     Edge,
@@ -34,6 +34,7 @@ from tao.model.tickets import encode_ticket
 from tao.routing.router import Router
 
 _EDGES_PER_ROUND = 256
+_EDGE_BYTES = 80  # The most that one takes on the wire, beside its data.
 # A removal that is begun at the last moment would turn a sure "no" into an unknown outcome.
 _MARGIN_S = 0.15
 
@@ -42,15 +43,27 @@ _MARGIN_S = 0.15
 class _Caller:
     limit: int
     deadline: float
+    # With edges in hand it takes no part in later rounds, since an unknown outcome would cost it them all.
+    content_at: float
     done: asyncio.Future[TaoError | None]
     room_bytes: int
+    is_removing: bool = False
     edges: list[Edge] = field(default_factory=list)
     sequences: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def wanted(self) -> int:
+        return 0 if self.done.done() else self.limit - len(self.edges)
 
     def finish(self, error: TaoError | None = None) -> None:
         """Edges that were certainly removed are worth more than the news that the next could not be."""
         if not self.done.done():
             self.done.set_result(None if self.edges and not isinstance(error, OutcomeUnknown) else error)
+
+    def expire(self) -> None:
+        self.finish(
+            (OutcomeUnknown if self.is_removing else Unavailable)("the pop could not be made in time")
+        )
 
 
 class Pops:
@@ -102,13 +115,17 @@ class Pops:
         if not request.limit:
             return PeerPopReply([], {})
         end = list_key(request.assoc_type, request.from_id), bool(request.newest)
-        done = asyncio.get_running_loop().create_future()
-        caller = _Caller(request.limit, deadline, done, self._limits.max_message // 4)
+        now, done = monotonic(), asyncio.get_running_loop().create_future()
+        caller = _Caller(
+            request.limit, deadline, now + (deadline - now) / 4, done, self._limits.max_message // 4
+        )
         if end not in self._waiting:
             self._waiting[end] = []
             self._tasks.spawn(self._serve(end))
         self._waiting[end].append(caller)
-        if (error := await done) is not None:
+        await wait_for_all([done], deadline)
+        caller.expire()
+        if (error := done.result()) is not None:
             raise error_for(error.code, error.message)
         return PeerPopReply(caller.edges, caller.sequences)
 
@@ -116,51 +133,51 @@ class Pops:
         waiting = self._waiting[end]
         try:
             while waiting:
-                for caller in waiting:
-                    if caller.deadline < monotonic() + _MARGIN_S:
-                        caller.finish(Unavailable("the list's end could not be taken in time"))
-                if callers := [each for each in waiting if not each.done.done()][:_EDGES_PER_ROUND]:
-                    await self._take_round(*end, callers)
-                waiting[:] = [each for each in waiting if not each.done.done()]
+                await self._take_round(*end, waiting[:_EDGES_PER_ROUND])
+                waiting[:] = [each for each in waiting if each.wanted]
         finally:
             del self._waiting[end]
             for caller in waiting:
                 caller.finish(OutcomeUnknown("the pop failed inside the server; its log has the cause"))
 
     async def _take_round(self, key: bytes, newest: bool, callers: list[_Caller]) -> None:
-        deadline = min(caller.deadline for caller in callers)
-        limit = min(_EDGES_PER_ROUND, sum(caller.limit - len(caller.edges) for caller in callers))
+        """It has the latest caller's time, so that one who is about to give up fails no other."""
+        deadline = max(caller.deadline for caller in callers)
+        limit = min(_EDGES_PER_ROUND, sum(caller.wanted for caller in callers))
         page = PageFetch(Order.NEWEST_FIRST if newest else Order.OLDEST_FIRST, limit, with_data=True)
         try:
-            found = await self._fills.read_page(key, page, deadline - _MARGIN_S)
+            found = await self._fills.read_page(key, page, deadline)
         except TaoError as error:
             for caller in callers:
-                if caller.deadline == deadline or monotonic() < deadline - _MARGIN_S:
-                    caller.finish(error)
+                caller.finish(error)
             return
-        edges = [row.as_edge(*split_list_key(key)) for row in packed.rows(found.page or packed.NO_EDGES)]
+        rows, now = packed.rows(found.page or packed.NO_EDGES), monotonic()
+        unshared = (row.as_edge(*split_list_key(key)) for row in rows)
+        shares: dict[_Caller, list[Edge]] = {}
+        for caller in callers:
+            if now > (caller.content_at if caller.edges else caller.deadline - _MARGIN_S):
+                caller.expire()
+            shares[caller] = list(islice(unshared, caller.wanted))
+            caller.is_removing = bool(shares[caller])
         removals = [
-            EdgeWrite(EdgeAction.REMOVE, *EdgeKey.of(edge), if_version=edge.version) for edge in edges
+            EdgeWrite(EdgeAction.REMOVE, *EdgeKey.of(edge), if_version=edge.version)
+            for share in shares.values()
+            for edge in share
         ]
         [written] = await self._writes.apply([removals], deadline)
-        outcomes = zip(edges, written.results, strict=True)
-        is_exhausted = len(edges) < limit and not found.page_cut
-        for caller in callers:
-            share = list(islice(outcomes, caller.limit - len(caller.edges)))
+        results, is_exhausted = iter(written.results), len(rows) < limit and not found.page_cut
+        for caller, share in shares.items():
             caller.sequences |= {slot_of_key(key): found.as_of} | written.sequences
-            _give(caller, share, is_exhausted)
+            _give(caller, share, list(islice(results, len(share))), is_exhausted)
 
 
-def _give(caller: _Caller, share: list[tuple[Edge, WriteResult]], is_exhausted: bool) -> None:
+def _give(caller: _Caller, share: list[Edge], results: list[WriteResult], is_exhausted: bool) -> None:
     """After a conflict the caller waits for the next round, since that edge may still be in the list."""
-    taken = [edge for edge, result in share if result.applied]
+    taken = [edge for edge, result in zip(share, results, strict=True) if result.applied]
+    caller.is_removing = False
     caller.edges += taken
-    caller.room_bytes -= sum(80 + len(edge.data) for edge in taken)
-    if (error := worst_error(result for _, result in share)) is not None:
+    caller.room_bytes -= sum(_EDGE_BYTES + len(edge.data) for edge in taken)
+    if (error := worst_error(results)) is not None:
         caller.finish(error)
-    elif (
-        len(caller.edges) == caller.limit
-        or caller.room_bytes <= 0
-        or (is_exhausted and len(taken) == len(share))
-    ):
+    elif not caller.wanted or caller.room_bytes <= 0 or (is_exhausted and len(taken) == len(share)):
         caller.finish()

@@ -1,6 +1,6 @@
 """What writes do to edges that have an inverse. Like the plan that it extends, it does no I/O."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from msgspec.structs import replace
 
@@ -106,6 +106,17 @@ class PairPlan(EdgePlan):
         if result.applied:
             self.outbox[edge] = fence.last_sequence
         return result
+
+    def join_first(self, writes: Iterable[Write]) -> None:
+        """A join raises the version. If a refused atomic run undid it, no condition could ever be met."""
+        for write in writes:
+            if isinstance(write, Joining) and (record := self._inverses.get(write.assoc_type)) is not None:
+                edge = EdgeKey.of(write)
+                is_due = (
+                    record.phase is not _MATCHING and edge not in self._joined and edge not in self.outbox
+                )
+                if is_due and edge.slot in self._fences and is_primary(self._inverses, edge):
+                    self._join(edge, write, self._fences[edge.slot])
 
     def _join(self, edge: EdgeKey, write: Joining, fence: Fence) -> None:
         # The pair shares its versions from now on, so they must pass any that the other side has had.

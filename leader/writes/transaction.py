@@ -122,6 +122,7 @@ class BatchPlan:
 
     def _try(self, batch: Batch, stored: Stored, writes: Sequence[Write]) -> list[WriteResult | None] | None:
         """Plans an atomic run on copies of its rows. Returns its results if it must not be applied."""
+        self.edges.join_first(writes)
         copies = Stored(stored.now_ms, in_outbox=stored.in_outbox | self.edges.outbox.keys())
         keys = {key for write in writes for key in keys_of_write(write)}
         keys.update(partner.list_key for partner in map(batch.partner_of, writes) if partner)
@@ -136,8 +137,15 @@ class BatchPlan:
             elif is_object_key(key) and (row := self.objects.stored(id_of(key))) is not None:
                 copies.objects[row.id] = row
         trial = BatchPlan(replace(batch, writes=writes, atomic={}), copies, ())
-        fence = stored.fences.get(slot_of_write(writes[0]))
-        return results_if_refused(trial.outcome.results, 0 if fence is None else fence.last_sequence)
+        return results_if_refused(trial.outcome.results, lambda index: _id_and_version(stored, writes[index]))
+
+
+def _id_and_version(stored: Stored, write: Write) -> tuple[int, int]:
+    if isinstance(write, EdgeWrite):
+        edge = stored.rows[list_key(write.assoc_type, write.from_id)].get(write.to_id)
+        return (0, 0) if edge is None else (edge.id, edge.version)
+    row = stored.objects.get(write.id or 0)
+    return (row.id, row.version) if row is not None and row.is_alive(stored.now_ms) else (0, 0)
 
 
 def read_and_write(dialect: Dialect, batch: Batch) -> Steps[Outcome]:

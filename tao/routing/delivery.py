@@ -31,7 +31,7 @@ class Delivery:
     # After `deliver_once`: those that may be sent again, and those whose inverses may.
     refused: Sequence[int] = ()
     unmatched: Sequence[int] = ()
-    atomic_slot: int | None = None  # If set, the writes are all in it, and are applied whole or not at all.
+    atomic: bool = False
 
     def sequences_of(self, index: int, *, has_inverse: bool) -> dict[int, int]:
         write, sequences = self.writes[index], self.sequences
@@ -59,7 +59,7 @@ async def deliver(
 
 
 async def deliver_atomically(router: Router, writes: Sequence[Write], deadline: float) -> Delivery:
-    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, atomic_slot=slot_of_write(writes[0]))
+    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, atomic=True)
     await _deliver(router, delivery, range(len(writes)), deadline, 0)
     return delivery
 
@@ -89,14 +89,13 @@ async def _deliver(
         if not delivery.matches and (inverses := router.watcher.view.layout.inverses):
             turned = await map_paced(partial(on_primary, inverses), [writes[index] for index in indexes])
             for index, write in zip(indexes, turned, strict=True):
+                if delivery.atomic and write is not writes[index] and len(writes) > 1:
+                    raise InvalidArgument(
+                        f"edges[{index}] is the inverse of another edge, which an atomic batch must name"
+                    )
                 writes[index] = write
         groups: defaultdict[Route, list[int]] = defaultdict(list)
         slots = await map_paced(slot_of_write, [writes[index] for index in indexes])
-        if delivery.atomic_slot is not None and len(slots) > 1 and set(slots) != {delivery.atomic_slot}:
-            index = next(index for index, slot in enumerate(slots) if slot != delivery.atomic_slot)
-            raise InvalidArgument(
-                f"edges[{index}] is the inverse of an edge in another slot, and an atomic batch keeps to one"
-            )
         # All by one map, or two writes to a list could take different routes and pass each other.
         routes = {slot: router.route(slot) for slot in set(slots)}
         for index, slot in zip(indexes, slots, strict=True):
@@ -122,7 +121,7 @@ async def _attempt(
         if delivery.matches:
             reply = await leader.match([each for each in writes if isinstance(each, EdgeWrite)], deadline)
         else:
-            reply = await leader.commit(writes, deadline, delivery.atomic_slot is not None)
+            reply = await leader.commit(writes, deadline, delivery.atomic)
     except TaoError as error:
         for index in indexes:
             delivery.results[index] = failed(error)

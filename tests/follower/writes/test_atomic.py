@@ -1,11 +1,13 @@
 """Atomic batches, on real nodes."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 import tao
 from tao import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, to_values
+from tao.admin.types import set_type
 from tao.model.slots import slot_of
 from tests.support import raw
 from tests.support.commands import Commands
@@ -32,6 +34,27 @@ def test_a_failed_condition_fails_the_whole_and_is_named(client, assoc_type):
     writes[1].if_version = 0
     assert [result.created for result in client.write_batch(writes, atomic=True).edges] == [False, True]
     assert client.list_assoc(assoc_type, 1, 0, 9) == [2]
+
+
+def test_a_conflict_with_an_earlier_write_of_the_batch_gives_the_stored_version(server, client, assoc_type):
+    version, types = client.put_assoc(assoc_type, 1, 1).version, raw.idl()
+    writes = [types.EdgeWrite(1, assoc_type, 1, 1, ifVersion=version)] * 2
+    with server.thrift() as stock:
+        assert stock.writeAtomic(types.WriteRequest(writes)).edges[1].version == version
+
+
+async def test_a_condition_can_be_met_while_an_inverse_is_being_filled_in(lab):
+    node = await lab.node()
+    await node.client.write_batch([put(1, 2), put(2, 1, from_id=2)])
+    node.databases.catalog.write(lambda db: set_type(db, 1, None, 2, None))
+    await node.watcher.refresh(30)
+    for _ in range(2):
+        version = (await node.client.get_edge(1, 1, 2, strong=True)).version
+        with suppress(tao.Conflict):
+            await node.client.write_batch(
+                [put(1, 2, data=b"new", if_version=version), put(1, 3)], atomic=True
+            )
+    assert await node.client.get_assoc_data(1, 1, 2) == b"new"
 
 
 def test_an_object_that_cannot_be_changed_fails_the_edges_too(client, assoc_type):
@@ -69,7 +92,7 @@ def test_inverses_follow_but_only_primaries_can_be_written_together(server, clie
     Commands("--db", server.db_url)(f"type set {assoc_type} --inverse {assoc_type + 1}")
     client.write_batch([put(assoc_type, 2), put(assoc_type, 3)], atomic=True)
     assert [client.list_assoc(assoc_type + 1, id_, 0, 9) for id_ in (2, 3)] == [[1], [1]]
-    with pytest.raises(tao.InvalidArgument, match=r"edges\[1\] is the inverse of an edge in another slot"):
+    with pytest.raises(tao.InvalidArgument, match=r"edges\[1\] is the inverse of another edge"):
         client.write_batch([put(assoc_type, 4), put(assoc_type + 1, 5)], atomic=True)
     assert client.list_assoc(assoc_type, 1, 0, 9, strong=True) == [3, 2]
 

@@ -1,13 +1,16 @@
 """Pops, clearing and purging, on a cluster of two shards."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from time import monotonic
 
 import pytest
 
 import tao
 from tao import EdgeAction, EdgeWrite
 from tao.admin.tokens import create_token
+from tao.messages.public import PopRequest
 from tests.support import raw, wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
@@ -69,6 +72,16 @@ def test_a_node_that_forwards_a_pop_then_shows_it(cluster, assoc_type):
             assert stock.listAssoc(assoc_type, 0, 0, 9) == [to_id]
             assert len(stock.popAssocs(raw.idl().PopRequest(assoc_type, 0)).edges) == 1
             assert stock.listAssoc(assoc_type, 0, 0, 9) == []
+
+
+async def test_a_pop_that_is_out_of_time_fails_no_later_one(lab):
+    node = await lab.node()
+    await node.client.add_assoc(7, 1, 5)
+    pops, request, now = node.follower.handlers.pops, PopRequest(7, 1), monotonic()
+    outcomes = await asyncio.gather(
+        pops.pop(request, now), pops.pop(request, now + 30), return_exceptions=True
+    )
+    assert isinstance(outcomes[0], tao.Unavailable) and [edge.to_id for edge in outcomes[1].edges] == [5]
 
 
 def test_a_pop_of_large_data_ends_early_and_loses_nothing(clients, assoc_type):

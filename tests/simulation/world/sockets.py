@@ -65,6 +65,8 @@ class _Bridge:
         end.process.on_exit[self.close] = None
 
     def close(self):
+        if self.close not in self._end.process.on_exit:  # If it was never accepted, its port closes it too.
+            return
         del self._end.process.on_exit[self.close]
         self._loop.remove_reader(self._outer.fileno())
         self._end.close()
