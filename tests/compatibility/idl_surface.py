@@ -1,5 +1,7 @@
 """What a folder of IDL files offers and requires."""
 
+from uuid import uuid4
+
 from thriftpy2.parser.parser import parse
 from thriftpy2.thrift import TType
 
@@ -9,7 +11,10 @@ from tests.compatibility.programs.surface import Surface
 def idl_surface(folder):
     surface = Surface()
     for path in sorted(folder.glob("*.thrift")):
-        module = parse(str(path), include_dirs=[str(folder)], enable_cache=False)
+        # thriftpy2 caches an included file whatever it is told, under a name with its parent's prefix.
+        module = parse(
+            str(path), f"{uuid4().hex}_{path.stem}_thrift", include_dirs=[str(folder)], enable_cache=False
+        )
         definitions = module.__thrift_meta__
         for enum in definitions["enums"]:
             members = enum._NAMES_TO_VALUES.items()

@@ -75,6 +75,10 @@ async def test_one_forbidden_part_refuses_a_whole_batch():
         "page": [m.PageQuery(2, 1, 5)],
         "graph_object": [m.ObjectQuery(1)],
         "intersect": [m.IntersectQuery(1, 1, 2, 1, 5), m.IntersectQuery(2, 1, 1, 1, 5)],
+        "combine": [
+            m.CombineQuery(*([m.ListId(2 if group == forbidden else 1, 1)] for group in range(3)), 5)
+            for forbidden in range(3)
+        ],
     }
     assert set(queries) == set(m.Query.__struct_fields__)
     async with guarded(Access([token("app", types=frozenset({1}))])) as listener:

@@ -17,7 +17,7 @@ from tao.model.limits import Limits
 from tao.model.slots import slot_of
 from tao.model.tickets import encode_ticket
 from tao.model.values import pack_fields
-from tao.storage.reads.conversions import to_edge, to_graph_object
+from tao.storage.reads.conversions import to_graph_object
 from tao.wire.codec.protocols import MessageKind
 from tao.wire.codec.writer import Writer
 from tao.wire.framing import FRAMED_BINARY, TRANSPORTS
@@ -125,7 +125,7 @@ def test_pages_and_lookups(transport, rows, page, to_ids, current):
     )
     query.cursor = page.after and encode_cursor(CursorKind(page.order), page.after)
     result = (
-        m.QueryResult(edges=[to_edge(TYPE, FROM_ID, row) for row in found])
+        m.QueryResult(edges=[row.as_edge(TYPE, FROM_ID) for row in found])
         if page.with_data
         else m.QueryResult(to_ids=ids(found))
     )
@@ -134,7 +134,7 @@ def test_pages_and_lookups(transport, rows, page, to_ids, current):
     queries = [m.Query(page=query), m.Query(count=m.CountQuery(TYPE, FROM_ID))]
     reply = m.ReadReply([result, m.QueryResult(len(plain.in_order()))], not current)
     check(cache, transport, "readBatch", [m.ReadRequest(queries)], reply, current=current)
-    edges = [to_edge(TYPE, FROM_ID, row) for row in plain.lookup(to_ids, False)]
+    edges = [row.as_edge(TYPE, FROM_ID) for row in plain.lookup(to_ids, False)]
     check(
         cache,
         transport,

@@ -69,7 +69,7 @@ def scripted(handlers, **options):
         calls[name] = replace(kept, handler=lambda _on, args, _deadline, handler=handler: handler(args))
     listener = Listener(hot_reads_per_s=200, call_types=calls, **options)
     reads = Reads(options["cache"], _NoGraph(), 1, lambda: True, dict)
-    listener.handlers = Handlers(reads, *[_NoGraph()] * 5)
+    listener.handlers = Handlers(reads, *[_NoGraph()] * (len(Handlers._fields) - 1))
     return listener
 
 

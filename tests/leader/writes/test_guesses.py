@@ -218,7 +218,7 @@ async def test_no_write_is_decided_while_an_earlier_commit_may_still_arrive(lab,
     node = await knowing_leader(lab, url)
     node.store.held_slots.unsettle([slot_of(ID)])
     absent = EdgeWrite(EdgeAction.REMOVE, 1, ID, 9)
-    assert (await node.store.committer.commit([absent], {slot_of(ID)}, {}, 1)).results == [None]
+    assert (await node.store.committer.commit([absent], {slot_of(ID)}, {}, 1, {})).results == [None]
     await until(lambda: not node.store.held_slots.unsettled)
     assert (await commit(node, absent))[0].refused == []
 
