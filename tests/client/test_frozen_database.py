@@ -3,8 +3,12 @@
 import asyncio
 import itertools
 
+import pytest
+
 import tao
 from tao.catalog.setup import init_cluster
+
+pytestmark = pytest.mark.slow
 
 MISSES_PER_S = 30
 

@@ -3,9 +3,13 @@
 import json
 from contextlib import ExitStack, contextmanager
 
+import pytest
+
 from tests.compatibility.builds import connect, wait_until_ready
 from tests.compatibility.programs import load
 from tests.support import Child, wait_until
+
+pytestmark = pytest.mark.slow
 
 # Enough for every size of data, both directions of the pair, and a new client.
 ROUNDS_PER_STEP = 5

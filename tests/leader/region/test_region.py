@@ -5,6 +5,8 @@ from tests.leader.region.conftest import counted
 from tests.support import wait_until
 from tests.support.proxy import Proxy
 
+pytestmark = pytest.mark.slow
+
 UNREAD = iter(range(1000, 10**6))
 
 

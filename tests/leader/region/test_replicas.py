@@ -11,6 +11,8 @@ from tests.support.commands import Commands
 from tests.support.proxy import Proxy
 from tests.support.rows import Rows
 
+pytestmark = pytest.mark.slow
+
 
 def eventually_writes(client, from_id, to_id):
     return wait_until(

@@ -6,12 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from threading import Event
 
+import pytest
+
 import tao as sdk
 from tao.model.slots import slot_of
 from tests.support import wait_until
 from tests.support.commands import Commands
 from tests.support.manual import create_account, examples, keep_only_what_nodes_need, run_sql
 from tests.support.rows import Rows
+
+pytestmark = pytest.mark.slow
 
 
 def on_the_replica_alone(pair, statement):
