@@ -1,7 +1,7 @@
 """Emptying a list, or all of an id's, in steps.
 
-A step is ordinary removals, so counts and inverses are right after each. It keeps no state: what is left in
-the database says what is still to do.
+A step is ordinary removals, which keep counts and inverses as any write does. It keeps no state: what is left
+in the database says what is still to do.
 """
 
 from dataclasses import dataclass, field
