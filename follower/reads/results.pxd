@@ -8,7 +8,7 @@ from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer
 
 cdef int DOUBLE, I32, I64, MAP, STRING, STRUCT, FLAGS, ID, RANK, TIME
-cdef i64 HIDDEN, LOW_32_BITS, _ID_BYTES, _EDGE_BYTES
+cdef i64 HIDDEN, LOW_32_BITS, _ID_BYTES, EDGE_WIRE_BYTES
 
 @cython.locals(each=i64, position=i64)
 cpdef i64 count_that_fit(CacheQuery query, Rows rows, i64 max_bytes) except -1

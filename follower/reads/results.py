@@ -4,19 +4,17 @@ from tao.cache.format.constants import FLAGS, ID, RANK, TIME
 from tao.cache.format.entry import Entry
 from tao.cache.format.rows import Rows
 from tao.cache.query import CacheQuery
-from tao.model.packed import HIDDEN
+from tao.model.packed import EDGE_WIRE_BYTES, HIDDEN
 from tao.native import memory
 from tao.wire.codec.kinds import DOUBLE, I32, I64, LOW_32_BITS, MAP, STRING, STRUCT
 from tao.wire.codec.writer import Writer
 
-# The most that each takes on the wire, in either protocol. An edge's data comes on top.
-_ID_BYTES = 10
-_EDGE_BYTES = 80
+_ID_BYTES = 10  # The most that one takes on the wire, in either protocol.
 
 
 def count_that_fit(query: CacheQuery, rows: Rows, max_bytes: int) -> int:
     """How many of the selected edges fit in the reply. It is at least one."""
-    each = _EDGE_BYTES if query.with_data else _ID_BYTES
+    each = EDGE_WIRE_BYTES if query.with_data else _ID_BYTES
     if query.length * each + (rows.data_size if query.with_data else 0) > max_bytes:
         for position in range(query.length):
             max_bytes -= each + (rows.data_length(query.row(position)) if query.with_data else 0)

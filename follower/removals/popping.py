@@ -34,7 +34,6 @@ from tao.model.tickets import encode_ticket
 from tao.routing.router import Router
 
 _EDGES_PER_ROUND = 256
-_EDGE_BYTES = 80  # The most that one takes on the wire, beside its data.
 # A removal that is begun at the last moment would turn a sure "no" into an unknown outcome.
 _MARGIN_S = 0.15
 
@@ -176,7 +175,7 @@ def _give(caller: _Caller, share: list[Edge], results: list[WriteResult], is_exh
     taken = [edge for edge, result in zip(share, results, strict=True) if result.applied]
     caller.is_removing = False
     caller.edges += taken
-    caller.room_bytes -= sum(_EDGE_BYTES + len(edge.data) for edge in taken)
+    caller.room_bytes -= sum(packed.EDGE_WIRE_BYTES + len(edge.data) for edge in taken)
     if (error := worst_error(results)) is not None:
         caller.finish(error)
     elif not caller.wanted or caller.room_bytes <= 0 or (is_exhausted and len(taken) == len(share)):

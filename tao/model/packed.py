@@ -16,6 +16,7 @@ from tao.messages.public import Edge
 # Larger data stays in the database until it is asked for, so that fills and changes stay small.
 SMALL_DATA = 256
 ID_BYTES = 8
+EDGE_WIRE_BYTES = 80  # The most that an Edge takes in either protocol, beside its data.
 
 _ID = Struct(">q")
 # time, id, seq, version, rank, flags

@@ -1,6 +1,7 @@
 """Arguments and output that `tao assoc` and `tao object` share."""
 
 from base64 import b64encode
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, NoReturn
 
@@ -16,6 +17,9 @@ NEGATIVE_IDS = {"ignore_unknown_options": True}
 TypeArgument = Annotated[str, typer.Argument(metavar="TYPE", help="The type's number or name.")]
 FromArgument = Annotated[int, typer.Argument(metavar="FROM", help="The id that the edge leads from.")]
 StrongOption = Annotated[bool, typer.Option("--strong", help="Confirm the answer against the database.")]
+IdLimitOption = Annotated[
+    int | None, typer.Option("--limit", min=0, max=2**31 - 1, metavar="N", help="Default: all.")
+]
 IfVersionOption = Annotated[
     int | None,
     typer.Option("--if-version", metavar="N", help="Only at this version; 0 means only if absent."),
@@ -29,6 +33,14 @@ def report(as_json: bool, value: object, text: str) -> None:
         print_json(value)
     else:
         print(text)
+
+
+def report_ids(as_json: bool, ids: Iterable[int]) -> None:
+    if as_json:
+        print_json(list(ids))
+    else:
+        for id_ in ids:
+            print(id_)
 
 
 def fail(as_json: bool, value: object, text: str) -> NoReturn:

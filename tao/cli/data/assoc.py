@@ -12,6 +12,7 @@ from tao import Order
 from tao.cli.common.graph import (
     NEGATIVE_IDS,
     FromArgument,
+    IdLimitOption,
     IfVersionOption,
     StrongOption,
     TypeArgument,
@@ -19,6 +20,7 @@ from tao.cli.common.graph import (
     edge_line,
     fail,
     report,
+    report_ids,
     show_time,
 )
 from tao.cli.common.option_groups import with_groups
@@ -181,9 +183,7 @@ def intersect(
     from_id: FromArgument,
     other_type: Annotated[str, typer.Argument(metavar="OTHER_TYPE", help="The other list's type.")],
     other_id: Annotated[int, typer.Argument(metavar="OTHER_FROM", help="The other list's id.")],
-    limit: Annotated[
-        int | None, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Default: all.")
-    ] = None,
+    limit: IdLimitOption = None,
     strong: StrongOption = False,
     server: ServerOption = None,
     as_json: JsonOption = False,
@@ -191,12 +191,7 @@ def intersect(
     """List the ids that two lists share, such as mutual friends."""
     with open_client(server) as client:
         both = resolve_type(client, type_), from_id, resolve_type(client, other_type), other_id
-        shared = islice(client.intersect(*both, strong=strong), limit)
-        if as_json:
-            print_json(list(shared))
-        else:
-            for to_id in shared:
-                print(to_id)
+        report_ids(as_json, islice(client.intersect(*both, strong=strong), limit))
 
 
 @app.command(context_settings=NEGATIVE_IDS)

@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from tao import Client
-from tao.cli.common.graph import FromArgument, StrongOption, TypeArgument, edge_json, edge_line
+from tao.cli.common.graph import (
+    FromArgument,
+    IdLimitOption,
+    StrongOption,
+    TypeArgument,
+    edge_json,
+    edge_line,
+    report_ids,
+)
 from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, resolve_type
 from tao.cli.common.proposals import Proposal
@@ -24,9 +32,7 @@ def combine_command(
     all_of: Annotated[list[str] | None, _lists("--all-of", "In every such list.")] = None,
     any_of: Annotated[list[str] | None, _lists("--any-of", "In at least one such list.")] = None,
     none_of: Annotated[list[str] | None, _lists("--none-of", "In no such list.")] = None,
-    limit: Annotated[
-        int | None, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Default: all.")
-    ] = None,
+    limit: IdLimitOption = None,
     strong: StrongOption = False,
     server: ServerOption = None,
     as_json: JsonOption = False,
@@ -34,12 +40,7 @@ def combine_command(
     """List the ids in an intersection, union or difference of lists."""
     with open_client(server) as client:
         groups = [[_parse_list(client, text) for text in group or ()] for group in (all_of, any_of, none_of)]
-        found = islice(client.combine(*groups, strong=strong), limit)
-        if as_json:
-            print_json(list(found))
-        else:
-            for to_id in found:
-                print(to_id)
+        report_ids(as_json, islice(client.combine(*groups, strong=strong), limit))
 
 
 def pop_command(

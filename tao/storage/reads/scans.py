@@ -8,6 +8,7 @@ from sqlalchemy import Connection, Select, select, text
 
 from tao.messages.peer import SlotScanReply, SlotScanRequest, StoredObject
 from tao.model.keys import list_key
+from tao.model.packed import EDGE_WIRE_BYTES
 from tao.storage.reads.conversions import to_graph_object
 from tao.storage.rows import edges, objects
 from tao.storage.rows.fences import Fenced, FenceOwner, all_admit
@@ -17,8 +18,7 @@ from tao.storage.statements.tables import EDGE_ORDER_INDEX, OBJECT_TYPE_INDEX, e
 
 _EDGE_KEY = (edge.c.slot, edge.c.from_id, edge.c.time_ms, edge.c.seq, edge.c.to_id)
 _OBJECT_KEY = (graph_object.c.slot, graph_object.c.id)
-# The most that each takes on the wire, beside an edge's data and an object's fields as they are stored.
-_EDGE_BYTES = 80
+# The most that each takes on the wire, beside an object's fields as they are stored.
 _OBJECT_BYTES = 64
 _FIELD_BYTES = 16
 
@@ -53,7 +53,7 @@ def _scan_edges(connection: Connection, request: SlotScanRequest, budget: int) -
             connection, edges.load_large_data(connection.dialect, [(key, row) for row in rows], budget)
         )
         for row in loaded:
-            budget -= _EDGE_BYTES + len(row.data or b"")
+            budget -= EDGE_WIRE_BYTES + len(row.data or b"")
             if budget >= 0 or not reply.edges:
                 reply.edges.append(row.as_edge(request.scan_type, from_id))
         if budget <= 0 or len(loaded) < len(rows):
