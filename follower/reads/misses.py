@@ -15,9 +15,9 @@ from tao.cache.snapshots import Filled, PendingFill
 from tao.cache.store import Cache
 from tao.concurrency.background import wait_for_all
 from tao.messages.peer import Fetch
-from tao.model.edge_types import TypeRecord
 from tao.model.errors import TaoError, Unavailable
 from tao.model.keys import list_key, object_key
+from tao.model.types.edge_types import TypeRecord
 
 # An edge and its target may get their times from different databases.
 CLOCK_SLACK_MS = 10_000

@@ -14,9 +14,9 @@ from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.batching import Batcher, BatchLimits
-from tao.model.edge_types import InversePhase
 from tao.model.errors import Overloaded, SetupError, TaoError
 from tao.model.inverses import EdgeKey
+from tao.model.types.edge_types import InversePhase
 from tao.storage.connections.database import Database
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import Purpose

@@ -14,9 +14,9 @@ from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Signal, map_paced
 from tao.messages.peer import CommitReply
 from tao.messages.public import EdgeWrite
-from tao.model.edge_types import InversePhase
 from tao.model.errors import NotMine
 from tao.model.inverses import EdgeKey, counterpart, counterpart_of_write, is_primary
+from tao.model.types.edge_types import InversePhase
 from tao.model.writes import Write, failed
 from tao.storage.rows.fences import FenceOwner
 from tao.storage.rows.outbox import EdgeState

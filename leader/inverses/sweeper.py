@@ -6,9 +6,9 @@ from functools import partial
 from time import monotonic
 
 from leader.store import Store
-from tao.model.edge_types import InversePhase
 from tao.model.errors import TaoError
 from tao.model.inverses import EdgeKey, counterpart, match_request
+from tao.model.types.edge_types import InversePhase
 from tao.routing.pairs import deliver_matches
 from tao.routing.router import Router
 from tao.storage.moves import slot_rows

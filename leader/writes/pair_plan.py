@@ -6,10 +6,10 @@ from msgspec.structs import replace
 
 from leader.writes.edge_plan import EdgePlan, result_of
 from tao.messages.public import EdgeAction, EdgeWrite, WriteResult
-from tao.model.edge_types import InversePhase
 from tao.model.errors import InvalidArgument
 from tao.model.inverses import EdgeKey, Inverses, counterpart_of_write, is_primary, sets_place, shared_by_pair
 from tao.model.packed import Row
+from tao.model.types.edge_types import InversePhase
 from tao.model.writes import Write, failed
 from tao.storage.rows.edges import Head
 from tao.storage.rows.fences import Fence, FenceOwner

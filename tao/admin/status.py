@@ -6,7 +6,7 @@ from typing import Any
 from tao.admin.moves import describe_move
 from tao.admin.placement import warnings_for
 from tao.catalog.view import ClusterView
-from tao.model.edge_types import InversePhase
+from tao.model.types.edge_types import InversePhase
 from tao.storage.connections.urls import show_url
 
 

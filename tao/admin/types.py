@@ -17,9 +17,9 @@ from tao.admin.walk import walk_edges
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.types import save_type
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
-from tao.model.edge_types import InversePhase, TypeRecord
 from tao.model.errors import SetupError, Unavailable
 from tao.model.inverses import EdgeKey, on_primary
+from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.routing.delivery import Delivery
 from tao.routing.pairs import deliver_both_ways
 from tao.storage.rows.fences import FenceOwner, raise_fences

@@ -1,7 +1,7 @@
 cimport cython
 
 from tao.cache.format.entry cimport Entry
-from tao.cache.table cimport Table
+from tao.cache.tables.table cimport Table
 from tao.native cimport memory
 from tao.native.memory cimport i64
 

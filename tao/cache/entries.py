@@ -10,8 +10,8 @@ from typing import cast
 
 from tao.cache.format.constants import NEVER
 from tao.cache.format.entry import Entry
-from tao.cache.lru import Lru
-from tao.cache.table import Table
+from tao.cache.tables.lru import Lru
+from tao.cache.tables.table import Table
 from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
 from tao.native import memory
 

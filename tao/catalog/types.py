@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, select
 
-from tao.model.edge_types import InversePhase, TypeRecord
+from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.storage.statements import sql
 from tao.storage.statements.tables import edge_type
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from tao.catalog.moves import Move
 from tao.catalog.tokens import TokenRecord
-from tao.model.edge_types import TypeRecord
 from tao.model.slot_map import SlotMap
+from tao.model.types.edge_types import TypeRecord
 
 
 @dataclass(frozen=True)

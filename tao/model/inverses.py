@@ -6,10 +6,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from tao.messages.public import Edge, EdgeAction, EdgeWrite
-from tao.model.edge_types import TypeRecord
 from tao.model.keys import list_key
 from tao.model.packed import Row
 from tao.model.slots import slot_of
+from tao.model.types.edge_types import TypeRecord
 from tao.model.writes import Write
 
 Inverses = Mapping[int, TypeRecord]  # Only the types that have one.

@@ -5,10 +5,10 @@ import pytest
 import tao as sdk
 from leader.writes.pair_plan import Matching, PairPlan
 from tao.admin.types import set_type
-from tao.model.edge_types import TypeRecord
 from tao.model.inverses import EdgeKey, match_request
 from tao.model.packed import Row
 from tao.model.slots import id_in_slot
+from tao.model.types.edge_types import TypeRecord
 from tao.routing.delivery import deliver
 from tao.routing.pairs import deliver_matches
 from tao.storage.rows.fences import Fence, FenceOwner

@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from tao.cache.lru import Lru
-from tao.cache.table import Table
+from tao.cache.tables.lru import Lru
+from tao.cache.tables.table import Table
 from tests.native.scenarios.table import SPACES, payload_of
 from tests.native.scenarios.values import integer
 

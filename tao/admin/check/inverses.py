@@ -17,8 +17,8 @@ from tao.admin.check.findings import CALL_S, Report, require_success
 from tao.admin.check.options import CheckOptions
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
-from tao.model.edge_types import InversePhase
 from tao.model.inverses import EdgeKey, counterpart, is_primary, match_request, shared_by_pair
+from tao.model.types.edge_types import InversePhase
 from tao.routing.pairs import deliver_matches
 from tao.storage.rows import outbox
 from tao.storage.rows.outbox import EdgeState

@@ -11,7 +11,7 @@ from tao.cli.common.type_names import type_number
 from tao.model.errors import SetupError, TaoError
 
 if TYPE_CHECKING:
-    from tao.model.edge_types import TypeRecord
+    from tao.model.types.edge_types import TypeRecord
 
 app = typer.Typer(no_args_is_help=True, help="Name types, and give them inverses.")
 

@@ -1,6 +1,6 @@
 """A Table under random use, against a plain model of an LRU."""
 
-from tao.cache.table import Table
+from tao.cache.tables.table import Table
 from tao.model.keys import OBJECTS
 from tests.native.scenarios.values import integer
 

@@ -1,0 +1,1 @@
+"""Where records are kept: the compact table, its uncompiled twin, and each namespace's part of them."""
