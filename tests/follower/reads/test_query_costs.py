@@ -60,17 +60,20 @@ async def test_a_batch_of_intersections_shares_its_requests(lab):
 
 
 async def test_a_huge_batch_of_cached_intersections_holds_nobody_up_and_ends_at_the_deadline(lab):
-    leader, node = await lab.node(), await lab.node(request_timeout_s=0.3)
-    await add_list(leader, 1, range(1000))
-    await add_list(leader, 2, range(1000, 2000))
+    size = 10_000  # So that on any machine the batch needs many times its deadline.
+    sizes = {"max_prefix": size, "min_fill": size, "max_limit": size}
+    leader, node = await lab.node(**sizes), await lab.node(request_timeout_s=0.3, **sizes)
+    await add_list(leader, 1, range(size))
+    await add_list(leader, 2, range(size, 2 * size))
     await node.catch_up(leader)
-    query = IntersectQuery(1, 1, 1, 2, 1000)
-    await node.client.read_batch([query])
+    query = IntersectQuery(1, 1, 1, 2, size)
+    for each in (leader, node):
+        await each.client.read_batch([query])
 
     client = RawClient(*await asyncio.open_connection(*parse_address(node.address)), FRAMED_BINARY)
     hits = node.counter("cache_hits")
     batch = asyncio.create_task(client.call("readBatch", ReadRequest([Query(intersect=query)] * 10_000)))
     await until(lambda: node.counter("cache_hits") > hits)
-    assert await node.client.get_assoc_count(1, 1) == 1000 and not batch.done()
+    assert await node.client.get_assoc_count(1, 1) == size and not batch.done()
     assert (await batch).code == ErrorCode.UNAVAILABLE and "ask for fewer" in (await batch).message
     client.writer.close()
