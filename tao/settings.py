@@ -58,6 +58,7 @@ class Settings(BaseSettings):
     http: Address | None = None
 
     cache_size: Size = ByteSize(1024 * MIB)
+    cache_file: str | None = None
     cache_ttl_s: PositiveFloat | None = None
     min_fill: PositiveInt = _BOUNDS.min_fill
     max_prefix: PositiveInt = _BOUNDS.max_prefix

@@ -6,7 +6,7 @@ from tao.native.memory cimport i64
 
 @cython.final
 cdef class Grant:
-    cdef readonly object token
+    cdef readonly object token, namespace
     cdef readonly list buckets
     cdef readonly bint has_rate, limits_types
     cdef frozenset _types

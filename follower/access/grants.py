@@ -7,6 +7,7 @@ from follower.access.rates import Bucket
 from tao.catalog.tokens import TokenRecord
 from tao.model.errors import Denied, Overloaded
 from tao.model.keys import OBJECTS
+from tao.model.types.namespaces import Namespace
 
 
 class Grant:
@@ -14,6 +15,7 @@ class Grant:
         self, token: TokenRecord, node_bucket: Bucket | None = None, clock: Callable[[], float] = monotonic
     ) -> None:
         self.token = token
+        self.namespace: Namespace | None = None
         self._own = Bucket(f"token {token.name}", token.rate_per_s, clock) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]

@@ -16,6 +16,7 @@ from follower.writes.forwarding import Writes
 from follower.writes.results import Written
 from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
 from tao.model.keys import OBJECTS
+from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
 
 
@@ -66,6 +67,8 @@ class OtherCall:
     # OBJECTS stands for whatever no list of edge types can cover.
     types: Callable[[Any], Iterable[int]] = lambda _args: (OBJECTS,)
     cost: int = 1
+    # For a token of this namespace, in place of `handler` and `types`. It makes its own checks.
+    in_namespace: Callable[[Handlers, Any, float, Namespace], object] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -207,7 +207,10 @@ async def _handle(request: IncomingCall, row: OtherCall, deadline: float) -> lis
     if isinstance(row, RemovalCall) and row.is_step and grant.has_rate:
         most, step = min(bucket.rate_per_s for bucket in grant.buckets), request.args.request
         step.limit = most if step.limit is None else min(most, step.limit)
-    value = row.handler(request.server.handlers, request.args, deadline)
+    if row.in_namespace is not None and grant.namespace is not None:
+        value = row.in_namespace(request.server.handlers, request.args, deadline, grant.namespace)
+    else:
+        value = row.handler(request.server.handlers, request.args, deadline)
     if isinstance(value, Coroutine):
         value = await value
     if isinstance(row, RemovalCall):

@@ -17,7 +17,7 @@ from tao.messages.peer import Event, SlotSpan
 from tao.model.errors import SetupError, TaoError
 from tao.storage.connections.database import Database
 from tao.storage.connections.pool import Connections
-from tao.storage.connections.schema import require_current_schema
+from tao.storage.connections.schema import require_schema
 from tao.storage.rows.fences import (
     Fence,
     FenceOwner,
@@ -82,7 +82,7 @@ class FenceMonitor:
 
     async def _probe(self) -> None:
         if self._incarnation is None:
-            await self._threads.run(require_current_schema, self._database)
+            await self._threads.run(require_schema, self._database)
         began = monotonic()
         slot = self._held_slots.any_held()
         identity, fence = await self._writers.run(partial(_look, slot=slot))

@@ -11,7 +11,7 @@ from tao.catalog.records import read_layout, read_view
 from tao.catalog.view import Layout
 from tao.model.errors import SetupError
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_current_schema
+from tao.storage.connections.schema import require_schema
 from tao.storage.connections.urls import host_and_port, is_sqlite, portable_url, show_url
 from tao.storage.rows.identity import Identity, require_identity
 from tao.storage.rows.promotion import read_server_identity, take_into_use
@@ -72,7 +72,7 @@ def region_name(region: str | None) -> str:
 
 
 def _require_copy(database: Database, layout: Layout) -> Identity:
-    require_current_schema(database)
+    require_schema(database)
     found = database.read(partial(require_identity, cluster_id=layout.cluster_id, name=database.name))
     database.cluster_id = layout.cluster_id
     return found

@@ -1,8 +1,11 @@
 """Reading the catalog, and nodes' heartbeats in it."""
 
-from sqlalchemy import Connection, delete, insert, select, true, update
+from dataclasses import replace
+
+from sqlalchemy import Connection, Table, delete, insert, inspect, select, true, update
 
 from tao.catalog.moves import read_moves
+from tao.catalog.namespaces import read_namespaces
 from tao.catalog.tokens import read_tokens
 from tao.catalog.types import read_types
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord
@@ -47,7 +50,7 @@ def read_layout(connection: Connection) -> Layout:
     replicas = {
         (name, region or None): url for name, region, url in connection.execute(select(tables.replica))
     }
-    return Layout(
+    layout = Layout(
         cluster.version,
         cluster.cluster_id,
         cluster.secret,
@@ -59,6 +62,18 @@ def read_layout(connection: Connection) -> Layout:
         read_tokens(connection),
         {row.name: row.incarnation for row in databases},
     )
+    if not inspect(connection).has_table(tables.policy.name):  # The schema is older than 0003.
+        return layout
+    return replace(
+        layout,
+        namespaces=read_namespaces(connection),
+        plugins=_read_pairs(connection, tables.plugin),
+        policies=_read_pairs(connection, tables.policy),
+    )
+
+
+def _read_pairs(connection: Connection, table: Table) -> dict[str, str]:
+    return {row[0]: row[1] for row in connection.execute(select(table).order_by("name"))}
 
 
 def read_leases(connection: Connection) -> tuple[int, dict[str, Lease]]:

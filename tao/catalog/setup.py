@@ -29,7 +29,7 @@ def open_catalog(url: str) -> Database:
     """From here on, it refuses another cluster's database at the same address."""
     catalog = Database(FIRST_DATABASE, url)
     try:
-        schema.require_current_schema(catalog)
+        schema.require_schema(catalog)
         if (identity := catalog.read(read_identity)) is not None and identity.name == FIRST_DATABASE:
             catalog.cluster_id = identity.cluster_id
     except BaseException:
@@ -45,7 +45,7 @@ def init_cluster(url: str, shards: int = 1, limits: Limits | None = None) -> boo
         # A cluster in use is migrated only on request. One without an identity is still being made.
         if schema.revision_of(catalog) is None or catalog.read(read_identity) is None:
             schema.upgrade(catalog)
-        schema.require_current_schema(catalog)
+        schema.require_schema(catalog)
         cluster_id = secrets.token_hex(16)
         create = partial(_create, url=url, shards=shards, cluster_id=cluster_id)
         try:

@@ -12,7 +12,7 @@ from tao.catalog.view import ClusterView
 from tao.concurrency.background import Threads
 from tao.model.errors import SetupError, TaoError
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_current_schema
+from tao.storage.connections.schema import require_schema
 from tao.storage.rows.identity import read_identity
 from tao.storage.rows.promotion import read_server_identity
 
@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 
 def first_view(catalog: Database, replica_url: str | None) -> ClusterView:
     try:
-        require_current_schema(catalog)
+        require_schema(catalog)
         view = catalog.read(read_view)
     except TaoError as error:
         if replica_url is None:
             raise
         log.warning("starting from the catalog's replica: %s", error.message)
         with Database(FIRST_DATABASE, replica_url) as replica:
-            require_current_schema(replica)
+            require_schema(replica)
             view = replica.read(_read_old_view)
     if replica_url is not None:
         with Database(FIRST_DATABASE, replica_url) as replica:

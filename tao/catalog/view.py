@@ -9,6 +9,7 @@ from tao.catalog.moves import Move
 from tao.catalog.tokens import TokenRecord
 from tao.model.slot_map import SlotMap
 from tao.model.types.edge_types import TypeRecord
+from tao.model.types.namespaces import Namespaces
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Layout:
     )  # By database and region.
     tokens: tuple[TokenRecord, ...] = field(default=(), repr=False)
     incarnations: Mapping[str, int | None] = field(default_factory=dict)  # Renewed by a promotion or restore.
+    namespaces: Namespaces = field(default_factory=Namespaces)
+    plugins: Mapping[str, str] = field(default_factory=dict, repr=False)  # Each one's settings, as JSON.
+    policies: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def inverses(self) -> Mapping[int, TypeRecord]:

@@ -17,7 +17,7 @@ from tao.model.errors import SetupError
 from tao.storage.connections import schema
 from tao.storage.connections.database import Database
 from tao.storage.connections.engines import Purpose
-from tao.storage.statements.tables import REVISION, VERSION_TABLE, metadata
+from tao.storage.statements.tables import REVISION, VERSION_TABLE, metadata, oldest_code
 from tests.support import ROOT, child_env, run_tao
 
 SCRIPTS = ScriptDirectory(schema.migrations_folder())
@@ -72,6 +72,7 @@ def test_a_half_run_migration_can_run_again(db_url, rows):
 
 def test_a_cluster_at_the_first_schema_keeps_its_data(db_url, rows, start_node):
     upgrade_to(db_url, "0001")
+    rows(f"ALTER TABLE {VERSION_TABLE} RENAME TO {oldest_code.name}")  # As the code of that time left it.
     fences = ",".join(f"({slot}, 1, 1, 0, 0, 9, 1)" for slot in range(16384))
     for values in [
         "tao_identity VALUES (1, 'cluster', 'db0', 1)",
@@ -99,8 +100,12 @@ def test_a_cluster_at_the_first_schema_keeps_its_data(db_url, rows, start_node):
         assert client.get_assoc_count(5, 1) == 2
 
 
-def test_a_schema_from_the_future_is_refused(cluster_url, rows):
+def test_a_later_schema_is_refused_only_if_it_needs_later_code(cluster_url, rows):
     rows(f"UPDATE {VERSION_TABLE} SET version_num = '9999'")
+    open_catalog(cluster_url).close()
+    assert run_tao("migrate", "--db", cluster_url).stdout == "db0: already at schema 9999\n"
+
+    rows(f"UPDATE {oldest_code.name} SET version_num = '9999'")
     refused = run_tao("serve", "--db", cluster_url, "--listen", "127.0.0.1:0", check=False, timeout=60)
     [line] = refused.stderr.splitlines()
     assert refused.returncode == 1 and "'9999'" in line and "upgrade tao" in line

@@ -35,8 +35,9 @@ def migrate_command(db: DbOption = None, as_json: JsonOption = False) -> None:
 
     report = []
     for name, before in migrate_cluster(catalog_url(db)):
-        report.append({"database": name, "from": before, "to": REVISION})
+        after = max(before or "", REVISION)
+        report.append({"database": name, "from": before, "to": after})
         if not as_json:
-            print(f"{name}: {'already at' if before == REVISION else 'migrated to'} schema {REVISION}")
+            print(f"{name}: {'already at' if before == after else 'migrated to'} schema {after}")
     if as_json:
         print_json(report)

@@ -37,6 +37,10 @@ def serve_command(
         typer.Option(metavar="HOST:PORT", help="Where others reach this node, if not at --listen."),
     ] = None,
     cache_size: Annotated[str | None, typer.Option(metavar="SIZE", help="Default: 1GiB.")] = None,
+    cache_file: Annotated[
+        str | None,
+        typer.Option(metavar="PATH", help="Save the cache here on a clean stop, and start from it."),
+    ] = None,
     zone: Annotated[
         str | None, typer.Option(metavar="Z", help="Clients prefer nodes of their own zone.")
     ] = None,
@@ -68,6 +72,7 @@ def serve_command(
         listen=listen,
         advertise=advertise,
         cache_size=cache_size,
+        cache_file=cache_file,
         zone=zone,
         region=region,
         http=http,

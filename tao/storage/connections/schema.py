@@ -1,4 +1,4 @@
-"""Bringing a database to the current schema, and refusing one that is at any other."""
+"""Bringing a database to the current schema, and refusing one that this code cannot use."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from tao.storage.connections.engines import Purpose, make_engine
 from tao.storage.connections.mysql_session import UNKNOWN_DATABASE
 from tao.storage.connections.server_checks import require_suitable_for_tables
 from tao.storage.connections.urls import is_sqlite, show_url
-from tao.storage.statements.tables import REVISION, VERSION_TABLE
+from tao.storage.statements.tables import OLDEST_USABLE_REVISION, REVISION, VERSION_TABLE, oldest_code
 
 
 def migrations_folder() -> Path:
@@ -21,23 +21,28 @@ def migrations_folder() -> Path:
 
 
 def revision_of(database: Database) -> str | None:
-    """None if there is no schema, or no database."""
+    """None if there is no schema, or no database. Raises SetupError if this code is too old for it."""
     if is_sqlite(database.url) and not Path(database.url.database or "").exists():
         return None  # Connecting would create the file.
     try:
-        return database.read(_read_revision)
+        revision, needed = database.read(_read_revisions)
     except DatabaseUnavailable as error:
         if error.error_number == UNKNOWN_DATABASE:
             return None
         raise
+    if needed is not None and not (needed.isdigit() and len(needed) == len(REVISION) and needed <= REVISION):
+        raise SetupError(
+            f"{show_url(database.url)} is at schema {needed!r}, which this tao (schema {REVISION}) "
+            "does not know: upgrade tao"
+        )
+    return revision
 
 
-def require_current_schema(database: Database) -> None:
+def require_schema(database: Database, at_least: str = OLDEST_USABLE_REVISION) -> None:
     revision = revision_of(database)
     if revision is None:
         raise SetupError(f"{show_url(database.url)} holds no tao schema: run `tao init`")
-    _refuse_unknown(database, revision)
-    if revision != REVISION:
+    if revision < at_least:
         raise SetupError(
             f"{show_url(database.url)} is at schema {revision}, not {REVISION}: run `tao migrate`"
         )
@@ -49,10 +54,8 @@ def upgrade(database: Database) -> str | None:
     from alembic.config import Config
 
     revision = revision_of(database)
-    if revision == REVISION:
+    if revision is not None and revision >= REVISION:
         return revision
-    if revision is not None:
-        _refuse_unknown(database, revision)
     require_suitable_for_tables(database)
     if revision is None:
         _create_database(database)
@@ -66,18 +69,16 @@ def upgrade(database: Database) -> str | None:
     return revision
 
 
-def _refuse_unknown(database: Database, revision: str) -> None:
-    if not (revision.isdigit() and len(revision) == len(REVISION) and revision <= REVISION):
-        raise SetupError(
-            f"{show_url(database.url)} is at schema {revision!r}, which this tao (schema {REVISION}) "
-            "does not know: upgrade tao"
-        )
+def _read_revisions(connection: Connection) -> tuple[str | None, str | None]:
+    """The database's own, and the oldest whose code can use it."""
 
+    def read(name: str) -> str | None:
+        if not inspect(connection).has_table(name):
+            return None
+        return connection.execute(select(column("version_num")).select_from(table(name))).scalar()
 
-def _read_revision(connection: Connection) -> str | None:
-    if not inspect(connection).has_table(VERSION_TABLE):
-        return None
-    return connection.execute(select(column("version_num")).select_from(table(VERSION_TABLE))).scalar()
+    oldest, own = read(oldest_code.name), read(VERSION_TABLE)
+    return max(oldest or "", own or "") or None, oldest or own
 
 
 def _create_database(database: Database) -> None:

@@ -21,9 +21,10 @@ from sqlalchemy import (
 from sqlalchemy.dialects.mysql import LONGBLOB
 from sqlalchemy.schema import SchemaItem
 
-REVISION = "0002"
+REVISION = "0003"
+OLDEST_USABLE_REVISION = "0002"  # All but what later ones added works on it.
 # Not alembic's default name, which the application may be using in the same database.
-VERSION_TABLE = "tao_alembic_version"
+VERSION_TABLE = "tao_schema_version"
 
 metadata = MetaData()
 
@@ -43,6 +44,10 @@ def _key(name: str, type_: Any) -> Column[Any]:
 def _value(name: str, type_: Any, default: str | None = None) -> Column[Any]:
     return Column(name, type_, nullable=False, server_default=default)
 
+
+# One row: the oldest revision whose code can run on this database. Up to 0002 it was alembic's own table, and
+# that code refuses any later number in it.
+oldest_code = _table("tao_alembic_version", _key("version_num", String(32)))
 
 # One row: which database this is.
 identity = _table(
@@ -214,4 +219,31 @@ token = _table(
     Column("types", Text),
     Column("rate_per_s", Integer),
     _value("created_ms", BigInteger),
+)
+
+# Its `tao_token` row allows no type at all, so a node that knows no namespaces refuses it everything.
+token_namespace = _table("tao_token_namespace", _key("token", _NAME), _value("namespace", _NAME))
+
+namespace = _table(
+    "tao_namespace",
+    _key("name", _NAME),
+    _value("types", Text),
+    Column("quota_bytes", BigInteger),
+    Column("quota_ppm", Integer),
+)
+
+# The plugins that are enabled. Their settings are a JSON object.
+plugin = _table("tao_plugin", _key("name", _NAME), _value("settings", Text))
+
+policy = _table("tao_policy", _key("name", _NAME), _value("choice", _NAME))
+
+# The shard that `--shard auto` last gave to each address. Unlike a row of `tao_node`, it outlives the node.
+assignment = _table(
+    "tao_assignment",
+    _key("address", _ADDRESS),
+    _value("shard", _NAME),
+    _value("host", _ADDRESS),
+    Column("zone", _NAME),
+    Column("region", _NAME),
+    _value("assigned_ms", BigInteger),
 )
