@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, func, insert, select
 
+from tao.admin.placement.policy import require_zone_safe
 from tao.admin.plans import Transfer, owner
 from tao.catalog.changes import lock_layout
 from tao.catalog.moves import UNFINISHED, Move, Phase, State, Tier, plain, read_move, update_move
@@ -39,6 +40,8 @@ def require_possible(view: ClusterView, tier: Tier, transfers: Sequence[Transfer
                 raise SetupError(
                     f"shard {shard} has no live leader: start one with `tao serve --shard {shard}`"
                 )
+        if tier is Tier.SHARD:
+            require_zone_safe(view, transfer.target)
         placements = view.layout.slots.placements[transfer.first_slot : transfer.last_slot + 1]
         if any((each.shard, owner(each, tier)) != (transfer.shard, transfer.source) for each in placements):
             raise SetupError("the slot map has changed since the plan was made: run the command again")
@@ -92,6 +95,8 @@ def change_orders(connection: Connection, ids: Collection[int], **changes: Any) 
     changed = []
     for move_id in ids:
         move = read_move(connection, move_id, lock=True)
+        if move.tier is Tier.SHARD and move.state is State.PAUSED and changes.get("state") is State.RUNNING:
+            require_zone_safe(read_view(connection), move.target, f"move {move.id}")
         if move.state in UNFINISHED and (
             move.state is not State.ABORTING or changes.get("state", move.state) is move.state
         ):

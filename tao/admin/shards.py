@@ -3,6 +3,7 @@
 from sqlalchemy import Connection, delete, insert, update
 
 from tao.admin.moves import require_known, require_no_moves
+from tao.admin.placement.choice import AUTO
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
 from tao.catalog.records import read_view
@@ -14,6 +15,8 @@ from tao.storage.statements.tables import shard
 
 def add_shard(catalog: Database, name: str, wanted_nodes: int) -> None:
     check_name("shard", name)
+    if name == AUTO:
+        raise SetupError(f"{name!r} cannot name a shard: `tao serve --shard {AUTO}` uses it to choose one")
 
     def add(connection: Connection) -> None:
         lock_layout(connection)

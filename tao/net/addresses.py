@@ -26,6 +26,27 @@ def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def reachable_host(host: str) -> str:
+    """What a node that listens on `host` advertises. Other machines cannot dial 0.0.0.0."""
+    try:
+        return socket.getfqdn() if ip_address(host).is_unspecified else host
+    except ValueError:
+        return host
+
+
+def reserve_port(host: str) -> socket.socket:
+    """A socket that keeps a free port from others until it is closed. It takes no connections."""
+    failure = OSError(f"{host} has no address")
+    for family, kind, _, _, address in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM):
+        try:
+            with socket.socket(family, kind) as reserved:
+                reserved.bind(address)
+                return reserved.dup()
+        except OSError as error:  # A name may have an address that this machine lacks, such as ::1.
+            failure = error
+    raise failure
+
+
 def is_local_only(host: str) -> bool:
     """Whether each machine that dials this host gets itself. It looks up no name."""
     try:

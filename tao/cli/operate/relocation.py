@@ -16,6 +16,7 @@ from tao.admin.moves import (
     require_possible,
 )
 from tao.admin.placement import warnings_for
+from tao.admin.placement.policy import zone_fault
 from tao.admin.plans import Transfer
 from tao.catalog.changes import commit_change
 from tao.catalog.moves import Tier
@@ -69,7 +70,9 @@ class Relocation:
             raise SetupError(f"{self.tier} {name} is the only one")
         others = [other for other in names if other != name]
         live = [other for other in others if self.tier is Tier.DATABASE or view.leader_of(other)]
-        transfers = plans.plan_drain(view.layout.slots, self.tier, name, names, live or others)
+        allowed = [other for other in live if self.tier is Tier.DATABASE or not zone_fault(view, other)]
+        # With no fit taker, the plan is refused for a reason that names one.
+        transfers = plans.plan_drain(view.layout.slots, self.tier, name, names, allowed or live or others)
         return self._carry_out(view, transfers, f"Remove {self.tier} {name}.")
 
     def _finish(self, view: ClusterView, transfers: list[Transfer]) -> None:

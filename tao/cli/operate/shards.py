@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from tao.cli.common.option_groups import with_groups
-from tao.cli.common.options import DbOption, JsonOption
+from tao.cli.common.options import DbOption, JsonOption, print_json, printable
 from tao.cli.common.proposals import Proposal, report_done
 from tao.cli.operate.move_options import MoveOptions, SlotChoice, WeightOption
 
@@ -43,6 +43,31 @@ def set_command(name: Name, nodes: NodesOption, db: DbOption = None, as_json: Js
     with open_cluster(db) as cluster:
         commit_change(cluster.catalog, lambda connection: set_wanted_nodes(connection, name, nodes))
     report_done(as_json, {"shard": name, "wanted_nodes": nodes}, f"Shard {name} wants {nodes} nodes.")
+
+
+@app.command()
+def policy(
+    choice: Annotated[
+        str | None, typer.Argument(metavar="[balance|zone-safety]", help="Default: show the policy.")
+    ] = None,
+    db: DbOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show or set whether a plan that gives slots to a shard in one zone is warned of, or refused."""
+    from tao.admin.placement.policy import policy_of, set_policy
+    from tao.admin.placement.warnings import policy_breaches
+    from tao.cli.common.cluster import open_cluster
+
+    with open_cluster(db) as cluster:
+        if choice is not None:
+            set_policy(cluster.catalog, choice)
+        view = cluster.view()
+    current, warnings = policy_of(view.layout), policy_breaches(view)
+    if as_json:
+        print_json({"policy": current, "warnings": warnings, "applied": choice is not None})
+    else:
+        for line in (f"The placement policy is {current}.", *(f"Warning: {text}" for text in warnings)):
+            print(printable(line))
 
 
 @app.command()

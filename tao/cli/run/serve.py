@@ -30,7 +30,12 @@ _SWITCH_INTERVAL_S = 0.001
 
 def serve_command(
     db: DbOption = None,
-    shard: Annotated[str | None, typer.Option(metavar="NAME", help="The shard to join. Default: s0.")] = None,
+    shard: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|auto", help="The shard to join, or the one that needs a node most. Default: s0."
+        ),
+    ] = None,
     listen: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:9090.")] = None,
     advertise: Annotated[
         str | None,
@@ -93,6 +98,7 @@ def run_node(
     tied_to_stdin: bool = False,
 ) -> None:
     """Announces its address once it listens or, with `when_ready`, once it can take writes."""
+    from tao.admin.placement.joining import Joining
     from tao.node.assembly import Node  # Slow to import, and no other command needs it.
 
     start_logging(settings.log_level, as_json=settings.log_format == "json")
@@ -100,16 +106,19 @@ def run_node(
         log.warning("tao is %s", NOT_COMPILED)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     map_large_buffers()
-    node = Node(settings)
+    joining = Joining(settings)
 
-    async def run() -> None:
+    async def run(node: Node) -> None:
         loop = asyncio.get_running_loop()
         stopping = node.stopping
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
         if tied_to_stdin:
             _on_end_of_input(lambda: loop.call_soon_threadsafe(stopping.set))
+        joining.free_port()
         await node.start()
+        if settings.shard != node.settings.shard:
+            await asyncio.to_thread(joining.finish, started=True)
         gc.freeze()  # Collections need never walk the libraries again.
         while when_ready and node.follower.degraded and not stopping.is_set():
             await asyncio.sleep(0.01)
@@ -117,8 +126,12 @@ def run_node(
         await stopping.wait()
         await node.stop()
 
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
-        runner.run(run())
+    try:
+        node = Node(joining.resolve())
+        with asyncio.Runner(loop_factory=_new_loop) as runner:
+            runner.run(run(node))
+    finally:
+        joining.finish(started=False)  # It does nothing if the node did start.
     if node.refusal is not None:
         raise node.refusal
     if node.crashed:
