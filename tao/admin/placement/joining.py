@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _SCHEMA = "0003"
 
 
-class Joining:
+class AutoJoin:
     """Does nothing for a node that names its shard. Its methods block on the catalog."""
 
     def __init__(self, settings: Settings) -> None:

@@ -48,7 +48,7 @@ def set_command(name: Name, nodes: NodesOption, db: DbOption = None, as_json: Js
 @app.command()
 def policy(
     choice: Annotated[
-        str | None, typer.Argument(metavar="[balance|zone-safety]", help="Default: show the policy.")
+        str | None, typer.Argument(metavar="balance|zone-safety", help="Default: show the policy.")
     ] = None,
     db: DbOption = None,
     as_json: JsonOption = False,

@@ -98,7 +98,7 @@ def run_node(
     tied_to_stdin: bool = False,
 ) -> None:
     """Announces its address once it listens or, with `when_ready`, once it can take writes."""
-    from tao.admin.placement.joining import Joining
+    from tao.admin.placement.joining import AutoJoin
     from tao.node.assembly import Node  # Slow to import, and no other command needs it.
 
     start_logging(settings.log_level, as_json=settings.log_format == "json")
@@ -106,7 +106,7 @@ def run_node(
         log.warning("tao is %s", NOT_COMPILED)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     map_large_buffers()
-    joining = Joining(settings)
+    joining = AutoJoin(settings)
 
     async def run(node: Node) -> None:
         loop = asyncio.get_running_loop()

@@ -11,7 +11,7 @@ import pytest
 
 from tao.admin.placement import claims
 from tao.admin.placement.claims import CLAIM_MS, claim_shard, end_claim
-from tao.admin.placement.joining import Joining
+from tao.admin.placement.joining import AutoJoin
 from tao.catalog.records import record_heartbeat, remove_node
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.catalog.view import NodeRecord
@@ -39,7 +39,7 @@ def claim(catalog, address, **place):
 
 def joining(url, listen="127.0.0.1:1", **settings):
     """Nothing listens on the address, or dials it."""
-    return Joining(Settings(db=url, shard="auto", listen=listen, **settings))
+    return AutoJoin(Settings(db=url, shard="auto", listen=listen, **settings))
 
 
 def join(url, listen="127.0.0.1:1", *, started=True, **settings):
@@ -117,6 +117,7 @@ def test_a_node_is_known_by_the_address_that_it_will_advertise(sqlite_url):
             assert catalog.read(partial(claims.find_return, node=record(address))).shard == "s0"
 
 
+@pytest.mark.slow
 def test_a_lost_reply_makes_one_claim_and_is_no_return(mysql_url, caplog):
     init_cluster(mysql_url, 2)
     with Proxy.to_database(mysql_url) as link, caplog.at_level(logging.INFO, "tao"):
