@@ -69,6 +69,8 @@ struct Fetch {
   6: i64 minSequence = 0,
   /** The answer must come from the database. */
   7: bool strong = false,
+  /** Of the token that asked. The quota of this namespace pays for an object that does not exist. */
+  8: optional string askedIn,
 }
 
 struct StoredObject {
@@ -274,6 +276,9 @@ service TaoPeer {
    * not a flag, so that a node which does not know it refuses it.
    */
   CommitReply peerCommitAtomic(1: CommitRequest request) throws (1: PeerError error),
+
+  /** For writes with `allowedTypes`, which a node that does not know this call would ignore. */
+  CommitReply peerCommitConfined(1: CommitRequest request) throws (1: PeerError error),
 
   /** Any node could pop for itself. At the leader, all callers share each read and commit. */
   PeerPopReply peerPop(1: PeerPopRequest request) throws (1: PeerError error),

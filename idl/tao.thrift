@@ -154,6 +154,11 @@ struct ObjectWrite {
   9: optional i64 ifVersion,
   /** For ADD and PUT. Now if left out. */
   10: optional i64 createdAt,
+  /**
+   * Set by nodes, for a token that is limited to a namespace: ranges of types, each as its first and the one
+   * after its last. Fails with DENIED if the object exists and its type is in none.
+   */
+  11: optional list<i64> allowedTypes,
 }
 
 struct WriteResult {
@@ -427,6 +432,13 @@ struct ClusterMap {
 
 struct NodeStatsRequest {}
 
+struct NamespaceStats {
+  1: required string name,
+  2: required map<string, i64> counters,
+  /** In bytes, on this node. */
+  3: optional i64 cacheQuota,
+}
+
 struct NodeStats {
   1: required string address,
   2: required string shard,
@@ -438,6 +450,8 @@ struct NodeStats {
   6: optional string processId,
   /** What an operator should put right, as far as this node can tell. */
   7: optional list<string> warnings,
+  /** Left out if the cluster has none. */
+  8: optional list<NamespaceStats> namespaces,
 }
 
 // ---------------------------------------------------------------------------------------- access
@@ -455,6 +469,8 @@ struct AuthenticateReply {
   3: optional list<i32> types,
   /** Operations a second, on each node. */
   4: optional i32 ratePerS,
+  /** Present if the token is limited to the edge types and object types of this namespace. */
+  5: optional string tokenNamespace,
 }
 
 struct ConnectionOptions {

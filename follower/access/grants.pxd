@@ -10,9 +10,13 @@ cdef class Grant:
     cdef readonly list buckets
     cdef readonly bint has_rate, limits_types
     cdef frozenset _types
+    cdef tuple _bounds
     cdef Bucket _own, _node
 
     @cython.locals(bucket=Bucket)
     cpdef int check_rate(self) except -1
     cpdef int charge(self, i64 cost) except -1
     cpdef int check_type(self, i64 space) except -1
+    cpdef int check_objects(self) except -1
+    cpdef int check_object(self, i64 id_, i64 object_type) except -1
+    cdef bint _namespace_has(self, i64 number) except -1

@@ -1,13 +1,16 @@
 """The permissions and rate limits of one token."""
 
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Iterable
 from time import monotonic
 
 from follower.access.rates import Bucket
 from tao.catalog.tokens import TokenRecord
+from tao.messages.public import EdgeWrite
 from tao.model.errors import Denied, Overloaded
 from tao.model.keys import OBJECTS
-from tao.model.types.namespaces import Namespace
+from tao.model.types.namespaces import Namespace, foreign_object
+from tao.model.writes import Write
 
 
 class Grant:
@@ -15,7 +18,8 @@ class Grant:
         self, token: TokenRecord, node_bucket: Bucket | None = None, clock: Callable[[], float] = monotonic
     ) -> None:
         self.token = token
-        self.namespace: Namespace | None = None
+        self.namespace = Namespace(token.namespace, token.namespace_types) if token.namespace else None
+        self._bounds = token.namespace_types.bounds
         self._own = Bucket(f"token {token.name}", token.rate_per_s, clock) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]
@@ -45,6 +49,36 @@ class Grant:
             self._own.left -= cost
 
     def check_type(self, space: int) -> None:
-        if self.limits_types and space not in self._types:
-            what = "objects" if space == OBJECTS else f"type {space}"
+        """OBJECTS stands for what no limit on types can cover."""
+        if self.limits_types and space not in self._types and not self._namespace_has(space):
+            if self.namespace is None:
+                what = "objects" if space == OBJECTS else f"type {space}"
+            else:
+                what = "what is" if space == OBJECTS else f"type {space}, which is"
+                what += f" outside namespace {self.namespace.name}"
             raise Denied(f"token {self.token.name} has no access to {what}")
+
+    def check_objects(self) -> None:
+        """Whether it may ask about objects, each of which must then pass `check_object`."""
+        if self.namespace is None:
+            self.check_type(OBJECTS)
+
+    def check_object(self, id_: int, object_type: int) -> None:
+        if self.namespace is not None and not self._namespace_has(object_type):
+            raise foreign_object(id_)
+
+    def confine(self, writes: Iterable[Write]) -> None:
+        """Checks the types that the writes name. Only the leader can check the type of a stored object."""
+        allowed = None if self.namespace is None else list(self._bounds)
+        for write in writes:
+            if isinstance(write, EdgeWrite):
+                self.check_type(write.assoc_type)
+                named = write.new_type
+            else:
+                self.check_objects()
+                write.allowed_types, named = allowed, write.object_type
+            if named is not None:
+                self.check_type(named)
+
+    def _namespace_has(self, number: int) -> bool:
+        return bisect_right(self._bounds, number) % 2 == 1

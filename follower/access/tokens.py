@@ -81,8 +81,8 @@ class Access:
         if session.digest not in self._grants:
             raise Denied("the token is unknown, or has been revoked")
         found = self._grants[session.digest].token
-        types = None if found.types is None else sorted(found.types)
-        return AuthenticateReply(found.name, found.read_only, types, found.rate_per_s)
+        types = None if found.types is None or found.namespace else sorted(found.types)
+        return AuthenticateReply(found.name, found.read_only, types, found.rate_per_s, found.namespace)
 
     def grant_of(self, session: Session) -> Grant | None:
         if session.is_peer:

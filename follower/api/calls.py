@@ -15,6 +15,7 @@ from follower.removals.popping import Pops
 from follower.writes.forwarding import Writes
 from follower.writes.results import Written
 from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
+from tao.model.errors import Denied
 from tao.model.keys import OBJECTS
 from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
@@ -110,6 +111,22 @@ def _batch_reply(args: Any, written: Written) -> WriteReply:
     )
 
 
+def _purge(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
+    return on.clearing.purge(args.request, deadline, within)
+
+
+async def _assoc_types(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
+    reply = await on.scans.types(args.request, deadline)
+    reply.types = [number for number in reply.types if within is None or number in within.types]
+    return reply
+
+
+def _scan_objects(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
+    if within is not None and args.request.scan_type not in within.types:
+        raise Denied(f"objects of type {args.request.scan_type} are outside namespace {within.name}")
+    return on.scans.page(args.request, deadline, objects=True)
+
+
 def _about_the_node(handler: Callable[[NodeCalls], object]) -> OtherCall:
     """A call that clients need for routing.
 
@@ -146,13 +163,13 @@ CALLS: dict[str, CallType] = {
     "clearAssocs": RemovalCall(
         lambda on, args, deadline: on.clearing.clear(args.request, deadline), types=_type_of_list
     ),
-    "purge": RemovalCall(lambda on, args, deadline: on.clearing.purge(args.request, deadline)),
-    "getAssocTypes": OtherCall(lambda on, args, deadline: on.scans.types(args.request, deadline)),
+    "purge": RemovalCall(_purge, in_namespace=_purge),
+    "getAssocTypes": OtherCall(_assoc_types, in_namespace=_assoc_types),
     "scanAssocs": OtherCall(
         lambda on, args, deadline: on.scans.page(args.request, deadline, objects=False),
         types=lambda args: (args.request.scan_type,),
     ),
-    "scanObjects": OtherCall(lambda on, args, deadline: on.scans.page(args.request, deadline, objects=True)),
+    "scanObjects": OtherCall(_scan_objects, in_namespace=_scan_objects),
     "authenticate": SessionCall(
         lambda _on, access, session, args: access.authenticate(session, args.request.token)
     ),
@@ -164,6 +181,7 @@ CALLS: dict[str, CallType] = {
     "peerFetch": _for_peers(lambda on, request: on.leader.fetch(request)),
     "peerCommit": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
     "peerCommitAtomic": _for_peers(lambda on, request: on.leader.commit(request, True), writes=True),
+    "peerCommitConfined": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
     "peerPop": _for_peers(lambda on, request: on.pops.pop_for_peer(request), writes=True),
     "peerTypes": _for_peers(lambda on, request: on.leader.types(request)),
     "peerMatch": _for_peers(lambda on, request: on.leader.match(request), writes=True),

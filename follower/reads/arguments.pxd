@@ -7,6 +7,7 @@ from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
 from tao.cache.query cimport CacheQuery
+from tao.cache.tables.partitions cimport Partition, Partitions
 from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.model.tickets cimport read_ticket
@@ -31,6 +32,9 @@ cdef class ReadArguments:
     cdef Grant _grant
     cdef dict _sequences
     cdef Entries _entries
+    cdef Partitions _partitions
+    cdef Partition _first_in
+    cdef list _hit_in
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
     cdef bint _wants_hot
@@ -66,6 +70,10 @@ cdef class ReadArguments:
     cpdef i64 min_sequence(self, i64 id_) except -1
     @cython.locals(min_sequence=i64)
     cpdef bint select(self, CacheQuery query, Entry entry) except -1
+    cdef object token_namespace(self)
+    cdef int accept(self, CacheQuery query, Entry entry, bint is_hit) except -1
+    @cython.locals(partition=Partition)
+    cdef int count_for_namespaces(self) except -1
     cdef bint is_basic_lookup(self) noexcept
     cpdef bint is_general(self) noexcept
     cpdef int begin_result(self, Writer writer) except -1

@@ -22,6 +22,7 @@ from tao.cache.format.constants import BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, N
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
+from tao.cache.tables.partitions import Partition
 from tao.model.cursors import COMBINATION_CURSOR, INTERSECTION_CURSOR, foreign_cursor
 from tao.model.errors import InvalidArgument
 from tao.model.keys import OBJECTS
@@ -76,6 +77,9 @@ class ReadArguments:
         self._max_limit, self._max_batch = limits.max_limit, limits.max_batch
         self._max_page_bytes = limits.max_message // 4
         self._entries = entries
+        self._partitions = entries.partitions
+        self._hit_in: list[Partition] = []
+        self._first_in: Partition | None = None
         self._hot = hot
         self._hot_reads_per_s = hot_reads_per_s
 
@@ -85,6 +89,8 @@ class ReadArguments:
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
         self.tickets_left = self.cost = 0
+        if self._first_in is not None:
+            self._hit_in, self._first_in = [], None
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -207,7 +213,9 @@ class ReadArguments:
     def _load_query(self, choice: int, question: Question) -> None:
         parser, query = self.parser, question.query
         if parser.has(choice, 4):
-            query.reset(HEAD, self._allow(OBJECTS), parser.get(parser.get(choice, 4), 1))
+            if self._grant.limits_types:
+                self._grant.check_objects()
+            query.reset(HEAD, OBJECTS, parser.get(parser.get(choice, 4), 1))
         elif parser.has(choice, 3):
             self._load_page(query, parser.get(choice, 3))
         elif parser.has(choice, 2):
@@ -301,6 +309,34 @@ class ReadArguments:
             return True
         self._entries.open_body(entry)
         return query.select(entry)
+
+    def token_namespace(self) -> str | None:
+        return self._grant.token.namespace
+
+    def accept(self, query: CacheQuery, entry: Entry, is_hit: bool) -> None:
+        """Call it before answering from an entry. Only now is an object's type known."""
+        if entry.has_object and self._grant.limits_types:
+            self._grant.check_object(query.id, entry.object_type)
+        if self._partitions.is_divided:
+            asker = (
+                self._partitions.named(self.token_namespace())
+                if query.space == OBJECTS
+                else self._partitions.default
+            )
+            partition = self._entries.partition_of(query.space, entry, asker)
+            if self._first_in is None:
+                self._first_in = partition
+            if is_hit:
+                self._hit_in.append(partition)
+            else:
+                partition.misses += 1
+
+    def count_for_namespaces(self) -> None:
+        """Call it once the call is answered, since one that the fast path gives up is begun again."""
+        if self._first_in is not None:
+            self._first_in.calls += 1
+            for partition in self._hit_in:
+                partition.hits += 1
 
     def is_basic_lookup(self) -> bool:
         return self.call <= GET_ASSOC_DATA or self.call == FILTER_ASSOC

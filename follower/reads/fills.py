@@ -11,7 +11,7 @@ from tao.cache.snapshots import Filled, PendingFill
 from tao.cache.store import Cache, Fill
 from tao.concurrency.background import Pacer, Tasks, wait_for_all
 from tao.concurrency.batching import TICK_S, Batcher, BatchLimits
-from tao.messages.peer import Fetch, PageFetch, Snapshot
+from tao.messages.peer import Fetch, Snapshot
 from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable, error_for
 from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
 from tao.model.keys import slot_of_key
@@ -50,10 +50,11 @@ class Fills:
     def waiting(self) -> int:
         return len(self._running)
 
-    async def read_page(self, key: bytes, page: PageFetch, deadline: float) -> Snapshot:
+    async def read(self, fetch: Fetch, deadline: float) -> Snapshot:
         """From the database, as it is now."""
-        await wait_for_all([pending := self.start(Fetch(key, page=page, strong=True))], deadline)
-        result = pending.result() if pending.done() else Unavailable("the list could not be read in time")
+        fetch.strong = True
+        await wait_for_all([pending := self.start(fetch)], deadline)
+        result = pending.result() if pending.done() else Unavailable("the database could not be read in time")
         if isinstance(result, TaoError):
             raise error_for(result.code, result.message)
         return result.snapshot

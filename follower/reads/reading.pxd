@@ -8,7 +8,7 @@ from tao.cache.hot cimport HotKeys
 from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 _GROUP_WEIGHT, _ROUNDS
+cdef i64 _GROUP_WEIGHT, _ROUNDS, OBJECTS
 
 
 @cython.final
@@ -46,7 +46,7 @@ cdef class PendingRead:
     @cython.locals(index=i64, asked=OpenQuestion)
     cdef int _end_group(self) except -1
     cdef bint _answer_from_cache(self, OpenQuestion asked) except -1
-    cdef bint _write(self, OpenQuestion asked, Entry entry) except -1
+    cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1
     cdef object _fetch_misses(self)
     @cython.locals(is_cached=bint)
     cdef int _start_fetch(self, OpenQuestion miss) except -1

@@ -17,6 +17,7 @@ from tao.cache.snapshots import Filled, PendingFill
 from tao.concurrency.background import TURN_S, Pacer
 from tao.messages.peer import Fetch
 from tao.model.errors import Unavailable, error_for
+from tao.model.keys import OBJECTS
 from tao.model.limits import reply_too_large
 from tao.wire.codec.writer import Writer
 
@@ -74,6 +75,7 @@ class PendingRead:
             elif self._asked == read.count:
                 is_stale = self._used_cache and not self._reads.is_current()
                 read.end_result(self._reply, self._is_unconfirmed or is_stale)
+                read.count_for_namespaces()
                 return None
             elif read.is_basic_lookup() and not self._is_dated:
                 self._is_dated = True
@@ -126,11 +128,12 @@ class PendingRead:
                 return False
             self._entries.hits += 1
             self._used_cache = True
-            if self._write(asked, self._view):
+            if self._write(asked, self._view, True):
                 return True
 
-    def _write(self, asked: OpenQuestion, entry: Entry) -> bool:
+    def _write(self, asked: OpenQuestion, entry: Entry, is_hit: bool) -> bool:
         """Writes the answer. False if the question needs another query."""
+        self._read.accept(asked.question.query, entry, is_hit)
         before = asked.writer.at
         is_done = asked.question.answer(entry, asked.writer)
         self._size += asked.writer.at - before
@@ -154,17 +157,20 @@ class PendingRead:
         miss.is_check, miss.from_replica = False, None
         if is_cached and query.select(view):
             fetch = Fetch(query.key())  # Its version alone may confirm the whole entry.
-            miss.is_check = view.as_of >= min_sequence and not read.strong
+            is_restored = view.trusted_at < self._entries.restored_before  # It may be of any age.
+            miss.is_check = view.as_of >= min_sequence and not (read.strong or is_restored)
         else:
             wider = miss.question.wider(entry, self._reads.cache.bounds) if miss.rounds < _ROUNDS else None
             fetch = wider or query.exact()
         fetch.min_sequence, fetch.strong = min_sequence, read.strong
+        if query.space == OBJECTS:
+            fetch.asked_in = read.token_namespace()
         miss.pending = self._reads.check(fetch) if miss.is_check else self._reads.fills.start(fetch)
 
     def _collect(self, miss: OpenQuestion) -> None:
         self._collected += 1
         entry = self._outcome(miss)
-        if entry is None or not (self._write(miss, entry) or self._answer_from_cache(miss)):
+        if entry is None or not (self._write(miss, entry, False) or self._answer_from_cache(miss)):
             self._misses.append(miss)
 
     def _outcome(self, miss: OpenQuestion) -> Entry | None:

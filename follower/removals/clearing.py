@@ -11,7 +11,7 @@ from follower.reads.fills import Fills
 from follower.reads.scans import Scans
 from follower.writes.forwarding import Writes
 from follower.writes.results import worst_error
-from tao.messages.peer import PageFetch
+from tao.messages.peer import Fetch, PageFetch
 from tao.messages.public import (
     ClearReply,
     ClearRequest,
@@ -23,9 +23,10 @@ from tao.messages.public import (
     PurgeRequest,
 )
 from tao.model import packed
-from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError
-from tao.model.keys import list_key, slot_of_key
+from tao.model.errors import Denied, InvalidArgument, OutcomeUnknown, TaoError
+from tao.model.keys import list_key, object_key, slot_of_key
 from tao.model.tickets import encode_ticket
+from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
 
 # Other writes to the slot wait for one such commit at most.
@@ -76,17 +77,33 @@ class Clearing:
         except TaoError as error:
             return step.after(error)
 
-    async def purge(self, request: PurgeRequest, deadline: float) -> ClearReply:
-        step = _Step.of(request.limit, deadline)
+    async def purge(self, request: PurgeRequest, deadline: float, within: Namespace | None) -> ClearReply:
+        step, removal = _Step.of(request.limit, deadline), ObjectWrite(ObjectAction.REMOVE, request.id)
         try:
-            for assoc_type in await self._scans.types_of(request.id, deadline):
+            types = await self._scans.types_of(request.id, deadline)
+            if within is not None:
+                await self._require_all_within(within, request.id, types, deadline)
+                removal.allowed_types = list(within.types.bounds)
+            for assoc_type in types:
                 if not await self._clear(step, assoc_type, request.id):
                     return step.reply(done=False)
             # Last, so that an application can go by the object to find purges that were cut short.
-            await self._apply(step, [ObjectWrite(ObjectAction.REMOVE, request.id)])
+            await self._apply(step, [removal])
         except TaoError as error:
             return step.after(error)
         return step.reply(done=True)
+
+    async def _require_all_within(
+        self, within: Namespace, id_: int, types: list[int], deadline: float
+    ) -> None:
+        """A purge that left something would not be one."""
+        stored = (
+            await self._fills.read(Fetch(object_key(id_), asked_in=within.name), deadline)
+        ).stored_object
+        if any(number not in within.types for number in [*types, *([stored.object_type] if stored else [])]):
+            raise Denied(
+                f"id {id_} has edges or an object outside namespace {within.name}: clear its lists instead"
+            )
 
     async def _clear(self, step: _Step, assoc_type: int, from_id: int) -> bool:
         """Whether the list was found empty, at one moment, before the step was over."""
@@ -94,7 +111,7 @@ class Clearing:
         while not step.is_over:
             limit = min(_EDGES_PER_COMMIT, step.limit - step.removed)
             page = PageFetch(Order.OLDEST_FIRST, limit, after=after, hidden=hidden)
-            found = await self._fills.read_page(key, page, step.deadline)
+            found = await self._fills.read(Fetch(key, page=page), step.deadline)
             step.sequences[slot_of_key(key)] = found.as_of
             rows = packed.rows(found.page or packed.NO_EDGES)
             if rows:

@@ -15,7 +15,7 @@ from follower.writes.forwarding import Writes
 from follower.writes.results import worst_error
 from tao.cache.store import Cache
 from tao.concurrency.background import Tasks, wait_for_all
-from tao.messages.peer import PageFetch, PeerPopReply, PeerPopRequest
+from tao.messages.peer import Fetch, PageFetch, PeerPopReply, PeerPopRequest
 from tao.messages.public import (
     Edge,
     EdgeAction,
@@ -145,7 +145,7 @@ class Pops:
         limit = min(_EDGES_PER_ROUND, sum(caller.wanted for caller in callers))
         page = PageFetch(Order.NEWEST_FIRST if newest else Order.OLDEST_FIRST, limit, with_data=True)
         try:
-            found = await self._fills.read_page(key, page, deadline)
+            found = await self._fills.read(Fetch(key, page=page), deadline)
         except TaoError as error:
             for caller in callers:
                 caller.finish(error)

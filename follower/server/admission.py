@@ -11,8 +11,9 @@ from follower.server.pipeline import MAX_CALL_WEIGHT, PendingCall, Pipeline
 from follower.server.requests import IncomingCall
 from follower.server.state import ServerState
 from tao.model.errors import InvalidArgument, Overloaded, Unavailable
+from tao.model.keys import OBJECTS
 from tao.model.limits import KIB
-from tao.model.writes import types_of_writes
+from tao.model.writes import type_of_write
 from tao.wire.channel import PEER_MESSAGE_FACTOR
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import UNLIMITED, Malformed, MessageKind
@@ -197,9 +198,21 @@ class Admission:
         else:
             cost = row.cost
         if grant.limits_types:
-            for space in (
-                types_of_writes(request.writes) if isinstance(row, WriteCall) else row.types(request.args)
-            ):
-                grant.check_type(space)
+            if isinstance(row, WriteCall):
+                grant.confine(request.writes)
+            elif row.in_namespace is None or grant.namespace is None:
+                for space in row.types(request.args):
+                    grant.check_type(space)
         if cost:
             grant.charge(cost)
+            if self._server.cache.entries.partitions.is_divided and not self.session.is_peer:
+                self._count_for_namespace(grant, row, request)
+
+    def _count_for_namespace(self, grant: Grant, row: WriteCall | OtherCall, request: IncomingCall) -> None:
+        """A call counts for its token's namespace, or else for that of the first type that it names."""
+        partitions = self._server.cache.entries.partitions
+        named = map(type_of_write, request.writes) if isinstance(row, WriteCall) else row.types(request.args)
+        first = next((number for number in named if number is not None and number != OBJECTS), None)
+        is_by_type = grant.namespace is None and first is not None
+        partition = partitions.of_type(first or 0) if is_by_type else partitions.named(grant.token.namespace)
+        partition.calls += 1

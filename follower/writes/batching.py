@@ -57,6 +57,8 @@ class WriteBatches:
             primary = on_primary(layout.inverses, write)
             assert isinstance(primary, EdgeWrite)
             place = placements[slot_of(primary.from_id)][:2], placements[slot_of(primary.to_id)][:2]
+        elif isinstance(write, ObjectWrite) and write.allowed_types is not None:
+            place = place, True  # A leader of the last release refuses the whole of their request.
         if (batcher := self._batchers.get(place)) is None:
             batcher = self._batchers[place] = Batcher(LIMITS, self._deliver, _expire)
         batcher.add(_Waiting(1, deadline + _GRACE_S, write, done))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from tao.messages.public import WriteResult
+from tao.messages.public import ErrorCode, WriteResult
 
 # For the writes beside the one that failed. Whoever answers the caller gives them that one's error.
 _PASSED_OVER = WriteResult(False, 0, 0)
@@ -17,6 +17,7 @@ def results_if_refused(
             return [None] * len(trial)
         if result.error is not None:
             results: list[WriteResult | None] = [_PASSED_OVER] * len(trial)
-            results[index] = WriteResult(False, *id_and_version(index), result.error)
+            is_denied = result.error.code == ErrorCode.DENIED  # Then its version is not the caller's to know.
+            results[index] = result if is_denied else WriteResult(False, *id_and_version(index), result.error)
             return results
     return None

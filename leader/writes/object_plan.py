@@ -9,6 +9,7 @@ from tao.messages.peer import Change, StoredObject
 from tao.messages.public import ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import Conflict, InvalidArgument, Overloaded, TaoError
 from tao.model.keys import object_key
+from tao.model.types.namespaces import TypeSet, foreign_object
 from tao.model.values import (
     Scalar,
     from_values,
@@ -18,6 +19,7 @@ from tao.model.values import (
     to_values,
     unpack_fields,
 )
+from tao.model.writes import failed
 from tao.storage.rows.fences import Fence
 from tao.storage.rows.objects import ObjectRow
 
@@ -62,6 +64,9 @@ class ObjectPlan:
         assert write.id is not None
         row = self._rows.get(write.id)
         old = row if row is not None and row.is_alive(self._now_ms) else None
+        allowed = write.allowed_types
+        if old is not None and allowed is not None and old.object_type not in TypeSet(tuple(allowed)):
+            return failed(foreign_object(old.id))
         unchanged = WriteResult(False, *((0, 0) if old is None else (old.id, old.version)), created=False)
         try:
             _check_version(write, unchanged.version)

@@ -30,19 +30,19 @@ async def node_stats(address: str, secret: str, tls: SSLContext | None) -> NodeS
     return stats
 
 
-async def ask_for_warnings(view: ClusterView, tls: SSLContext | None) -> list[str]:
-    async def ask(address: str) -> list[str]:
+async def survey_nodes(view: ClusterView, tls: SSLContext | None) -> tuple[list[NodeStats], list[str]]:
+    """The stats of the nodes that answer, and a warning of each one that does not."""
+
+    async def ask(address: str) -> NodeStats | str:
         try:
-            return warnings_in(await node_stats(address, view.layout.secret, tls))
+            return await node_stats(address, view.layout.secret, tls)
         except TaoError as error:
-            return [f"node {address} is running, but does not answer at that address: {error.message}"]
+            return f"node {address} is running, but does not answer at that address: {error.message}"
 
     answers = await asyncio.gather(*(ask(node.address) for node in view.nodes))
-    return [warning for warnings in answers for warning in warnings]
-
-
-def warnings_in(stats: NodeStats) -> list[str]:
-    return [f"node {stats.address}: {warning}" for warning in stats.warnings or ()]
+    return [each for each in answers if not isinstance(each, str)], [
+        each for each in answers if isinstance(each, str)
+    ]
 
 
 async def wait_for_layout(view: ClusterView, tls: SSLContext | None, timeout_s: float) -> dict[str, str]:

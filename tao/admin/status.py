@@ -1,16 +1,19 @@
 """The state of a cluster, as `tao status --json` prints it. It holds no secret."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from tao.admin.moves import describe_move
+from tao.admin.namespaces import crossing_inverses, namespace_usage
 from tao.admin.placement import warnings_for
 from tao.catalog.view import ClusterView
+from tao.messages.public import NodeStats
 from tao.model.types.edge_types import InversePhase
 from tao.storage.connections.urls import show_url
 
 
-def describe(view: ClusterView) -> dict[str, Any]:
+def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, Any]:
+    """`stats` are of the nodes that answered."""
     layout = view.layout
     return {
         "map_version": layout.version,
@@ -39,14 +42,25 @@ def describe(view: ClusterView) -> dict[str, Any]:
             for first, last, placement in layout.slots.ranges
         ],
         "moves": list(map(describe_move, layout.moves)),
-        "warnings": warnings_for(view) + list(_unfinished_work(view)),
+        "namespaces": namespace_usage(layout.namespaces, stats),
+        "plugins": list(layout.plugins),
+        "warnings": [*warnings_for(view), *_unfinished_work(view), *_of_nodes(view, stats)],
     }
+
+
+def _of_nodes(view: ClusterView, stats: Collection[NodeStats]) -> Iterator[str]:
+    for node in stats:
+        yield from (f"node {node.address}: {warning}" for warning in node.warnings or ())
+        if node.process_id is None and view.layout.namespaces.declared:
+            yield f"node {node.address} is too old for namespaces: it has no quotas, and refuses their tokens"
 
 
 def _unfinished_work(view: ClusterView) -> Iterator[str]:
     for node in view.nodes:
         if node.shard not in view.leases:
             yield f"node {node.address} is of shard {node.shard}, which has been removed: it only forwards"
+    for crossing in crossing_inverses(view.layout.namespaces, view.layout.types):  # An older `tao type set`.
+        yield f"an inverse crosses namespaces, with {crossing}: put both types in one"
     for move in view.layout.moves:
         if move.note:
             yield f"move {move.id} is held up: {move.note}"

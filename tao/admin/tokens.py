@@ -5,11 +5,13 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, select
 
+from tao.admin.namespaces import NEEDED_SCHEMA, find_namespace
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.setup import check_name
 from tao.catalog.tokens import REVOKED, TokenRecord, digest_of, read_tokens, save_token
 from tao.model.errors import OutcomeUnknown, SetupError
 from tao.storage.connections.database import Database
+from tao.storage.connections.schema import require_schema
 from tao.storage.statements.sql import NowMs
 
 # Lets a secret scanner, or a person, tell what it is.
@@ -24,6 +26,7 @@ def create_token(
     read_only: bool = False,
     types: Iterable[int] | None = None,
     rate_per_s: int | None = None,
+    namespace: str | None = None,
 ) -> tuple[TokenRecord, str]:
     """The record, and the token itself, which is kept nowhere."""
     check_name("token", name)
@@ -31,13 +34,20 @@ def create_token(
     numbers = None if types is None else frozenset(types)
     if numbers is not None and not 0 < len(numbers) <= _MAX_TYPES:
         raise SetupError(f"a token can be limited to between 1 and {_MAX_TYPES} types")
+    if namespace is not None:
+        if numbers is not None:
+            raise SetupError("a token is limited to a namespace or to some types, and not to both")
+        require_schema(catalog, NEEDED_SCHEMA)
+        numbers = frozenset()
 
     def create(connection: Connection) -> TokenRecord:
-        lock_layout(connection)
+        layout = lock_layout(connection)
+        if namespace is not None:
+            find_namespace(layout, namespace)
         if any(token.name == name and not token.revoked for token in read_tokens(connection)):
             raise SetupError(f"there is a token {name} already: choose another name, or revoke it first")
         now_ms = connection.execute(select(NowMs())).scalar_one()
-        record = TokenRecord(name, digest_of(secret), read_only, numbers, rate_per_s, now_ms)
+        record = TokenRecord(name, digest_of(secret), read_only, numbers, rate_per_s, now_ms, namespace)
         save_token(connection, record)
         return record
 

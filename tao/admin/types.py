@@ -12,6 +12,7 @@ from time import monotonic
 
 from sqlalchemy import Connection, func, select, update
 
+from tao.admin.namespaces import require_no_crossing
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
 from tao.catalog.changes import commit_change, lock_layout
@@ -35,7 +36,8 @@ def set_type(
     connection: Connection, number: int, name: str | None, inverse: int | None, after_target: bool | None
 ) -> None:
     """None leaves a fact as it is. An empty name takes the name away."""
-    types = lock_layout(connection).types
+    layout = lock_layout(connection)
+    types = layout.types
     record = types.get(number, TypeRecord(number))
     if name:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_.-]{0,63}", name):
@@ -57,6 +59,7 @@ def set_type(
                 )
         save_type(connection, other._replace(inverse=number, phase=InversePhase.FILLING))
         record = record._replace(inverse=inverse, is_primary=True, phase=InversePhase.FILLING)
+        require_no_crossing(layout.namespaces, {number: record})
         _raise_generations(connection)
     save_type(connection, record)
 

@@ -11,7 +11,9 @@ from typing import cast
 from tao.cache.format.constants import NEVER
 from tao.cache.format.entry import Entry
 from tao.cache.tables.lru import Lru
+from tao.cache.tables.partitions import Partition
 from tao.cache.tables.table import Table
+from tao.model.keys import OBJECTS
 from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
 from tao.native import memory
 
@@ -29,7 +31,9 @@ class Entries:
         self.table = (
             Table(max_bytes, secrets.randbits(63)) if memory.compiled() else cast(Table, Lru(max_bytes))
         )
+        self.partitions = self.table.partitions
         self.trust_clock = self.hits = 0
+        self.restored_before = 0  # An entry with an earlier `trusted_at` came from a file.
         self._now = clock
         self._slots = bytearray(32 * SLOT_COUNT)
 
@@ -54,10 +58,31 @@ class Entries:
             return False
         entry.open_header(self.table.buffer, self.table.at)
         self.open_body(entry)
-        if entry.trusted_at < self._word(self.slot_of(id_), _KEPT_FROM) or self._has_expired(entry):
+        if not self.is_kept(entry, id_):
             self.table.discard(space, id_)
             return False
         return True
+
+    def is_kept(self, entry: Entry, id_: int) -> bool:
+        return entry.trusted_at >= self._word(self.slot_of(id_), _KEPT_FROM) and not self._has_expired(entry)
+
+    def partition_of(self, space: int, entry: Entry, asker: Partition) -> Partition:
+        """An object that does not exist has no type, so it counts for the namespace that asked for it."""
+        if space != OBJECTS:
+            return self.partitions.of_type(space)
+        return self.partitions.of_type(entry.object_type) if entry.has_object else asker
+
+    def recent_keys(self, limit: int) -> list[tuple[int, int]]:
+        """The most recently used first. Partitions take turns."""
+        keys: list[tuple[int, int]] = []
+        for each in self.partitions.all:
+            self.table.begin_walk(each)
+        limit = min(limit, self.table.length)
+        while len(keys) < limit:
+            for each in self.partitions.all:
+                if self.table.walk_on(each):
+                    keys.append((self.table.space, self.table.id))
+        return keys[:limit]
 
     def slot_of(self, id_: int) -> int:
         return memory.multiply(id_, SIGNED_MULTIPLIER) >> 50 & SLOT_COUNT - 1

@@ -19,7 +19,9 @@ from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.revisions import changed_list, changed_object, joined, trimmed
 from tao.cache.snapshots import to_entry, to_snapshot
+from tao.cache.tables.partitions import Partition
 from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
+from tao.messages.public import NamespaceStats
 from tao.model.keys import is_object_key, join_key, slot_of_key, split_key
 from tao.model.slots import SLOT_COUNT
 
@@ -71,6 +73,10 @@ class Cache:
             "cache_bytes": self._table.bytes,
         }
 
+    def namespace_stats(self) -> list[NamespaceStats] | None:
+        partitions = self.entries.partitions
+        return [_stats_of(each) for each in partitions.all if each.name] if partitions.is_divided else None
+
     def trusted(self, key: bytes, min_sequence: int = 0, *, is_use: bool = True) -> Entry | None:
         entry, (space, id_) = Entry(), split_key(key)
         if not self.entries.open_trusted(entry, space, id_, min_sequence, is_use):
@@ -88,10 +94,10 @@ class Cache:
         return to_snapshot(trusted, fetch, as_of, self._now())
 
     def recent_keys(self, limit: int) -> Iterable[bytes]:
-        return (join_key(*key) for key in self._table.recent_keys(limit))
+        return (join_key(*key) for key in self.entries.recent_keys(limit))
 
     def sample_keys(self, count: int, among_recent: int) -> list[bytes]:
-        recent = self._table.recent_keys(among_recent)
+        recent = self.entries.recent_keys(among_recent)
         return [join_key(*key) for key in random.sample(recent, min(count, len(recent)))]
 
     def export(self, key: bytes) -> CachedEntry | None:
@@ -112,7 +118,7 @@ class Cache:
         is_recent = cached.snapshot.as_of >= self.entries.written(slot_of_key(key))
         if is_recent and not self._table.find(*split_key(key), False):
             fill = Fill(cached.fetch, slot_of_key(key), self.entries.trust_clock, self._now())
-            self._keep(key, self._entry_from(fill, cached.snapshot))
+            self._keep(key, self._entry_from(fill, cached.snapshot), None)
             self.doubt(key)
 
     def concerns(self, key: bytes) -> bool:
@@ -195,12 +201,17 @@ class Cache:
         if entry is not None:
             newer = cached and self.trusted(key)
             if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
-                self._keep(key, entry)
+                self._keep(key, entry, fill.fetch.asked_in)
         return answer
 
-    def _keep(self, key: bytes, entry: Entry) -> None:
-        space, id_ = split_key(key)
-        self._table.put(space, id_, trimmed(entry, self.bounds).buffer)
+    def _keep(self, key: bytes, entry: Entry, asker: str | None) -> None:
+        (space, id_), partitions = split_key(key), self.entries.partitions
+        partition = partitions.default
+        if partitions.is_divided:
+            is_there = asker is None and self._table.find(space, id_, False)
+            usual = partitions.all[self._table.partition_number] if is_there else partitions.named(asker)
+            partition = self.entries.partition_of(space, entry, usual)
+        self._table.put(space, id_, trimmed(entry, self.bounds).buffer, partition)
 
     def _is_sound(self, fill: Fill) -> bool:
         return not fill.spoiled and self.entries.trusts(fill.slot, fill.trusted_at)
@@ -221,7 +232,7 @@ class Cache:
             return 0
         cost = _cost(cached)
         if may_rewrite and (entry := self._changed(cached, change)) is not None:
-            self._keep(change.key, entry)
+            self._keep(change.key, entry, None)
         else:
             self._table.discard(*split_key(change.key))
         return cost
@@ -243,6 +254,18 @@ class Cache:
         # Lifetimes count from the start of the fill, so that no delay can lengthen them.
         life_s = self._ttl_s if snapshot.life_ms is None else min(self._ttl_s, snapshot.life_ms / 1000)
         return to_entry(fill.fetch, snapshot, fill.trusted_at, fill.began + life_s)
+
+
+def _stats_of(part: Partition) -> NamespaceStats:
+    counters = {
+        "cache_bytes": part.bytes,
+        "cache_entries": part.length,
+        "cache_evictions": part.evictions,
+        "cache_hits": part.hits,
+        "cache_misses": part.misses,
+        "calls": part.calls,
+    }
+    return NamespaceStats(part.name or "", counters, part.quota if part.quota >= 0 else None)
 
 
 def _cost(entry: Entry) -> int:

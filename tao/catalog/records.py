@@ -64,9 +64,15 @@ def read_layout(connection: Connection) -> Layout:
     )
     if not inspect(connection).has_table(tables.policy.name):  # The schema is older than 0003.
         return layout
+    namespaces = read_namespaces(connection)
+    types = {name: each.types for name, each in namespaces.by_name.items()}
     return replace(
         layout,
-        namespaces=read_namespaces(connection),
+        tokens=tuple(
+            each._replace(namespace_types=types[each.namespace]) if each.namespace in types else each
+            for each in layout.tokens
+        ),
+        namespaces=namespaces,
         plugins=_read_pairs(connection, tables.plugin),
         policies=_read_pairs(connection, tables.policy),
     )

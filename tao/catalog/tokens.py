@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from tao.model.types.namespaces import TypeSet
 from tao.storage.statements import sql
 from tao.storage.statements.tables import token, token_namespace
 
 # A revoked token keeps its row, so that revoking the last one does not make the cluster an open one.
 REVOKED = ""
+_NO_TYPES = TypeSet()
 
 
 class TokenRecord(NamedTuple):
@@ -20,6 +22,7 @@ class TokenRecord(NamedTuple):
     rate_per_s: int | None = None
     created_ms: int = 0
     namespace: str | None = None  # With one, `types` is empty.
+    namespace_types: TypeSet = _NO_TYPES  # Only a layout's tokens have them.
 
     @property
     def revoked(self) -> bool:

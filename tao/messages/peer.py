@@ -67,6 +67,7 @@ class Fetch(Record):
     page: Annotated[PageFetch | None, 5] = None
     min_sequence: Annotated[I64, 6] = 0
     strong: Annotated[bool, 7] = False
+    asked_in: Annotated[str | None, 8] = None
 
 
 class StoredObject(Record):
@@ -268,6 +269,15 @@ class PeerCommitAtomicResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerCommitConfinedArgs(Record):
+    request: Annotated[CommitRequest, 1]
+
+
+class PeerCommitConfinedResult(Record):
+    success: Annotated[CommitReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerPopArgs(Record):
     request: Annotated[PeerPopRequest, 1]
 
@@ -354,6 +364,7 @@ METHODS = method_table(
     Method("peerFetch", PeerFetchArgs, PeerFetchResult, True),
     Method("peerCommit", PeerCommitArgs, PeerCommitResult, True),
     Method("peerCommitAtomic", PeerCommitAtomicArgs, PeerCommitAtomicResult, True),
+    Method("peerCommitConfined", PeerCommitConfinedArgs, PeerCommitConfinedResult, True),
     Method("peerPop", PeerPopArgs, PeerPopResult, True),
     Method("peerTypes", PeerTypesArgs, PeerTypesResult, True),
     Method("peerPull", PeerPullArgs, PeerPullResult, True),

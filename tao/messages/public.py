@@ -113,6 +113,7 @@ class ObjectWrite(Record):
     expires_at: Annotated[I64 | None, 8] = None
     if_version: Annotated[I64 | None, 9] = None
     created_at: Annotated[I64 | None, 10] = None
+    allowed_types: Annotated[list[I64] | None, 11] = None
 
 
 class WriteResult(Record):
@@ -364,6 +365,12 @@ class NodeStatsRequest(Record):
     pass
 
 
+class NamespaceStats(Record):
+    name: Annotated[str, 1]
+    counters: Annotated[dict[str, I64], 2]
+    cache_quota: Annotated[I64 | None, 3] = None
+
+
 class NodeStats(Record):
     address: Annotated[str, 1]
     shard: Annotated[str, 2]
@@ -372,6 +379,7 @@ class NodeStats(Record):
     counters: Annotated[dict[str, I64], 5]
     process_id: Annotated[str | None, 6] = None
     warnings: Annotated[list[str] | None, 7] = None
+    namespaces: Annotated[list[NamespaceStats] | None, 8] = None
 
 
 class AuthenticateRequest(Record):
@@ -385,6 +393,7 @@ class AuthenticateReply(Record):
     read_only: Annotated[bool, 2]
     types: Annotated[list[I32] | None, 3] = None
     rate_per_s: Annotated[I32 | None, 4] = None
+    token_namespace: Annotated[str | None, 5] = None
 
 
 class ConnectionOptions(Record):

@@ -41,3 +41,8 @@ class ConnectionLimits:
     max_buffered: int = 256 * MIB
     stall_timeout_s: float = 30.0
     max_waiting: int = 128  # Connections beyond `max_connections`.
+
+
+def show_size(size: int) -> str:
+    power = min(3, max(0, size.bit_length() - 1) // 10)
+    return f"{size / 1024**power:,.1f}".removesuffix(".0") + " " + ("B", "KiB", "MiB", "GiB")[power]

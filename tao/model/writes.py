@@ -1,10 +1,8 @@
 """Facts about a write: its slot, its keys and its types."""
 
-from collections.abc import Iterable, Iterator
-
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
 from tao.model.errors import TaoError
-from tao.model.keys import OBJECTS, list_key, object_key
+from tao.model.keys import list_key, object_key
 from tao.model.slots import slot_of
 
 Write = EdgeWrite | ObjectWrite
@@ -26,12 +24,9 @@ def keys_of_write(write: Write) -> tuple[bytes, ...]:
     return (key,)
 
 
-def types_of_writes(writes: Iterable[Write]) -> Iterator[int]:
-    """OBJECTS stands for any object."""
-    for write in writes:
-        yield write.assoc_type if isinstance(write, EdgeWrite) else OBJECTS
-        if isinstance(write, EdgeWrite) and write.new_type is not None:
-            yield write.new_type
+def type_of_write(write: Write) -> int | None:
+    """None for a write to an object that does not name its type."""
+    return write.assoc_type if isinstance(write, EdgeWrite) else write.object_type
 
 
 def failed(error: TaoError) -> WriteResult:

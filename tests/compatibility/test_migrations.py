@@ -1,7 +1,13 @@
 """`tao migrate` comes first in an upgrade, so the release must go on working on this build's schema."""
 
+from contextlib import ExitStack
+
+import pytest
+
+import tao
 from tests.compatibility import sample_graph as sample
 from tests.compatibility.builds import connect
+from tests.support.commands import Commands
 
 
 def test_the_release_runs_on_a_database_that_this_build_has_migrated(release, current, mysql_url):
@@ -25,3 +31,36 @@ def test_the_release_runs_on_a_database_that_this_build_has_migrated(release, cu
         assert release.tao("check", db=mysql_url)["problems"] == []
         with connect(node, release.tao("token create app", db=mysql_url)["token"]) as known:
             assert known.is_assoc(sample.FOLLOWS, 5, 6)
+
+
+def test_this_build_runs_on_the_releases_schema_and_says_what_needs_a_migration(release, current, sqlite_url):
+    release.tao("init", db=sqlite_url)
+    with current.serve(sqlite_url) as node, connect(node) as client:
+        assert client.add_assoc(1, 2, 3)
+        admin = Commands("--db", sqlite_url)
+        assert "run `tao migrate`" in admin.error("namespace set feed --types 1")
+        admin("migrate")
+        admin("namespace set feed --types 1")
+        assert [each.name for each in client.node_stats().namespaces] == ["default", "feed"]
+
+
+def test_no_node_of_the_release_lets_a_namespaces_token_out(release, current, sqlite_url):
+    current.tao("init", db=sqlite_url)
+    current.tao("namespace set feed --types 1", db=sqlite_url)
+    with release.serve(sqlite_url) as old, ExitStack() as stack:
+        [new] = current.serve_shards(stack, sqlite_url, "s0")
+        admin = stack.enter_context(connect(old, current.tao("token create admin", db=sqlite_url)["token"]))
+        token = current.tao("token create app --namespace feed", db=sqlite_url)["token"]
+        admin.put_object(7, 2, {"n": 1})
+        with connect(old, token) as client:
+            for call in (lambda: client.get_object(7), lambda: client.get_assoc_count(2, 1)):
+                with pytest.raises(tao.Denied):
+                    call()
+        with connect(new, token) as client:
+            assert client.add_assoc(1, 2, 3) and client.get_object(8) is None
+            with pytest.raises(tao.InvalidArgument, match="must be upgraded first"):
+                client.put_object(7, 1, {})
+        assert admin.get_object(7, strong=True).fields == {"n": 1}
+        assert any(
+            "too old for namespaces" in each for each in current.tao("status", db=sqlite_url)["warnings"]
+        )

@@ -173,9 +173,11 @@ class Lab:
         self.rows = Rows(url)
         self._nodes = []
 
-    async def node(self, **settings):
+    async def node(self, *, hold_fetches=False, **settings):
         """Returns once it is current. A shard's first node leads it."""
         node = LabNode(Settings(listen="127.0.0.1:0", **{"db": self.url} | LONG_TIMEOUTS | settings))
+        if hold_fetches:
+            node.fetched.hold()
         await node.start()
         self._nodes.append(node)
         await node.settle()

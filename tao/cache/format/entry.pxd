@@ -25,7 +25,7 @@ cdef class Entry:
     cdef i64 _header_at, _body_offset, _body_at, _end
     cdef int _body_kind
 
-    cdef int open(self, bytearray buffer, i64 at) except -1
+    cpdef int open(self, bytearray buffer, i64 at) except -1
     @cython.locals(width=int)
     cdef int open_header(self, bytearray buffer, i64 at) except -1
     cdef int open_body(self, bytearray buffer, i64 at) except -1
@@ -33,6 +33,7 @@ cdef class Entry:
     cdef int _open_object(self, i64 at) except -1
     cpdef bint is_complete(self) noexcept
     cpdef int doubt(self) except -1
+    cdef int restore(self, double clock_shift_s) except -1
     @cython.locals(number=i64, at=i64)
     cdef bint find_page(self, bytes signature) except -1
     @cython.locals(number=i64)

@@ -96,10 +96,20 @@ class Entry:
         return self.prefix >= self.count
 
     def doubt(self) -> None:
-        """Marks the entry as distrusted. This is the only change that is made in place."""
+        """Marks the entry as distrusted. Only this and `restore` change a record in place."""
         buffer, at = self._header_buffer, self._header_at
         memory.store(buffer, at, 1, memory.byte(buffer, at) | _DOUBTED)
         self.doubted = True
+
+    def restore(self, clock_shift_s: float) -> None:
+        """Fits a record from another process to this one's two clocks."""
+        buffer, at = self._header_buffer, self._header_at
+        width = memory.byte(buffer, at) & _WIDTH
+        memory.store(buffer, at + 1, width, 0)
+        self.trusted_at = 0
+        if self.expires_at != NEVER:
+            self.expires_at += clock_shift_s
+            memory.store(buffer, at + 1 + 4 * width, 8, memory.double_to_bits(self.expires_at))
 
     def find_page(self, signature: bytes) -> bool:
         """Sets `page_start`, `page_length` and `page_cut`."""

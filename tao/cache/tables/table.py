@@ -1,4 +1,4 @@
-"""A hash table of byte records in LRU order, with no Python object for a small record.
+"""A hash table of byte records, in LRU order within each partition. A small record is no Python object.
 
 - Small records of one size share pages, with no gaps: the last of a size moves into a freed place. So any
   `put` or `discard` may move any record.
@@ -8,6 +8,7 @@
 - The table grows by splitting one bucket at a time (linear hashing), so it never pauses.
 """
 
+from tao.cache.tables.partitions import Partition, Partitions
 from tao.native import memory
 
 _LINK = 5  # Bytes in a reference.
@@ -15,7 +16,7 @@ _LINK = 5  # Bytes in a reference.
 _NEWER = 0
 _OLDER = 5
 _NEXT_IN_BUCKET = 10
-_SPACE = 15
+_SPACE = 15  # Its low bits are the number of the record's partition.
 _ID = 20
 _PAYLOAD = 28
 # A page: the size of its records, the previous page of that size, records.
@@ -27,17 +28,21 @@ _START_BYTES = 41  # An entry's longest header.
 _LARGE_RECORD = _PAYLOAD + _START_BYTES + _LINK  # Even, and unlike the others no multiple of 8.
 # The bytearray, the allocator's header and rounding, and the page's place in the list.
 _PAGE_OVERHEAD = 96
+_PARTITION_BITS = 7
+_PARTITION_MASK = 0x7F
+_BUCKET_BYTES = 2 * _LINK  # For each key.
+_KEYS_PER_STEP = 256
 _MIXER = 0x2545F4914F6CDD1D
 
 
 class Table:
-    """A key is a `space` of up to 40 bits and an i64. After `find`, the payload is in `buffer` from `at`."""
+    """A key is a `space` of up to 33 bits and an i64. After `find`, the payload is in `buffer` from `at`."""
 
     def __init__(self, max_bytes: int, seed: int) -> None:
         """`seed` must be secret, since callers choose the keys."""
-        self.max_bytes = max_bytes
-        self.length = self.evictions = self.at = self._found = 0
-        self.bytes = _LINK
+        self.partitions = Partitions(max_bytes)
+        self.length = self.evictions = self.at = self._found = self.space = self.id = 0
+        self.partition_number = 0  # Of the record that was last found.
         self.buffer = self._no_page = bytearray()
         self._seed = seed
         self._pages: list[bytearray] = []
@@ -46,7 +51,10 @@ class Table:
         self._last_by_size = bytearray(4 * _MAX_SMALL + 8)  # A word for each even size.
         self._buckets = bytearray(_LINK)
         self._bucket_count = self._round_size = 1
-        self._newest = self._oldest = 0
+
+    @property
+    def bytes(self) -> int:
+        return sum([each.bytes for each in self.partitions.all])
 
     def find(self, space: int, id_: int, is_use: bool) -> bool:
         is_found = self.find_start(space, id_, is_use)
@@ -59,8 +67,10 @@ class Table:
         self._found = record = self._search(space, id_)
         if record == 0:
             return False
-        if is_use and record != self._newest:
-            self._promote(record)
+        if is_use:
+            partition = self._partition(self.partition_number)
+            if record != partition.newest:
+                self._promote(record, partition)
         self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
         return True
 
@@ -70,23 +80,35 @@ class Table:
             number = memory.load(self.buffer, self.at + _START_BYTES, 5)
             self.buffer, self.at, self._found = self._pages[number], 0, 0
 
-    def put(self, space: int, id_: int, payload: bytearray) -> None:
-        """One that is larger than the whole table is not kept, and neither is the one that it replaces."""
+    def put(self, space: int, id_: int, payload: bytearray, partition: Partition) -> None:
+        """One that is larger than its partition may be is not kept, and nor is the one that it replaces."""
+        ceiling = self.partitions.ceiling(partition)
         self.discard(space, id_)
         size = _PAYLOAD + len(payload) + 7 & ~7
         cost = _share(size) if size <= _MAX_SMALL else _share(_LARGE_RECORD) + _PAGE_OVERHEAD + len(payload)
-        if cost + _LINK * (self._bucket_count + 2) <= self.max_bytes:
-            self._insert(space, id_, payload, size if size <= _MAX_SMALL else _LARGE_RECORD, cost)
+        if self._make_room(partition, cost, ceiling):
+            self._insert(space, id_, payload, size if size <= _MAX_SMALL else _LARGE_RECORD, cost, partition)
 
-    def _insert(self, space: int, id_: int, payload: bytearray, size: int, cost: int) -> None:
-        while self.bytes + cost + 2 * _LINK > self.max_bytes:
-            self._remove(self._oldest)
-            self.evictions += 1
+    def _make_room(self, partition: Partition, cost: int, ceiling: int) -> bool:
+        if cost + _BUCKET_BYTES * max(1, partition.indexed) > self.partitions.limit(partition):
+            return False
+        while True:
+            buckets = _BUCKET_BYTES if partition.length == partition.indexed else 0
+            if self.partitions.used(partition) + cost + buckets <= ceiling:
+                return True
+            victim = self.partitions.victim(partition)
+            if victim is None:
+                return False
+            self._evict(victim)
+
+    def _insert(
+        self, space: int, id_: int, payload: bytearray, size: int, cost: int, partition: Partition
+    ) -> None:
         while 2 * self.length >= self._bucket_count:  # Each record that a search passes is a cache miss.
             self._split_bucket()
         record = self._allocate(size)
         page, at = self._page(record), _offset(record)
-        memory.store(page, at + _SPACE, 5, space)
+        memory.store(page, at + _SPACE, 5, space * (_PARTITION_MASK + 1) + partition.number)
         memory.store(page, at + _ID, 8, id_)
         if record & 1:
             memory.copy(page, at + _PAYLOAD, payload, 0, _START_BYTES)
@@ -94,23 +116,67 @@ class Table:
         else:
             memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
         self._add_to_bucket(record)
-        self._make_newest(record)
+        self._join(partition, record, partition.newest)
+        self._join(partition, 0, record)
         self.length += 1
-        self.bytes += cost
+        self.partitions.count(partition, cost, 1)
+        if partition.length > partition.indexed:
+            self._count_buckets(partition)
+
+    def _count_buckets(self, partition: Partition) -> None:
+        """Buckets are never freed, so a partition goes on paying for as many as it has needed."""
+        self.partitions.count(partition, _BUCKET_BYTES * (partition.length - partition.indexed), 0)
+        partition.indexed = partition.length
+
+    def _evict(self, partition: Partition) -> None:
+        self._remove(partition.oldest)
+        self.evictions += 1
+        partition.evictions += 1
+
+    def evict_excess(self, most: int) -> bool:
+        """Evicts towards limits that have been lowered. True while there is more to do."""
+        for _ in range(most):
+            for each in self.partitions.all:
+                if self.partitions.used(each) > self.partitions.limit(each):
+                    self._count_buckets(each)  # Its spare ones are for those that now have more room.
+            victim = self.partitions.over_limit()
+            if victim is None:
+                return False
+            self._evict(victim)
+        return True
 
     def discard(self, space: int, id_: int) -> None:
         record = self._search(space, id_)
         if record:
             self._remove(record)
 
-    def recent_keys(self, limit: int) -> list[tuple[int, int]]:
-        """The keys, most recently used first."""
+    def begin_walk(self, partition: Partition) -> None:
+        """A walk goes from the most recently used. The table must not change until it ends."""
+        partition.walked = partition.newest
+
+    def walk_on(self, partition: Partition) -> bool:
+        """Finds the next record, and sets `space` and `id`. False at the end."""
+        self._found = record = partition.walked
+        if record == 0:
+            return False
+        partition.walked = self._link(record, _OLDER)
+        self.space, self.id = self._space(record), self._id(record)
+        self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
+        return True
+
+    def keys_from(self, place: int) -> tuple[list[tuple[int, int]], int]:
+        """Some keys, and the place to go on from, which is 0 at the start and after the end.
+
+        The table may change between calls. A key that stays is given at least once.
+        """
         keys: list[tuple[int, int]] = []
-        record = self._newest
-        while record and len(keys) < limit:
-            keys.append((self._link(record, _SPACE), self._id(record)))
-            record = self._link(record, _OLDER)
-        return keys
+        stop = min(place + 2 * _KEYS_PER_STEP, self._bucket_count)
+        for bucket in range(place, stop):
+            record = memory.load(self._buckets, _LINK * bucket, 5)
+            while record:
+                keys.append((self._space(record), self._id(record)))
+                record = self._link(record, _NEXT_IN_BUCKET)
+        return keys, stop if stop < self._bucket_count else 0
 
     def _page(self, record: int) -> bytearray:
         return self._pages[record >> 12]
@@ -120,6 +186,15 @@ class Table:
 
     def _set_link(self, record: int, field: int, other: int) -> None:
         memory.store(self._page(record), _offset(record) + field, 5, other)
+
+    def _space(self, record: int) -> int:
+        return self._link(record, _SPACE) >> _PARTITION_BITS
+
+    def _partition(self, number: int) -> Partition:
+        return self.partitions.all[number] if number else self.partitions.default
+
+    def _partition_of(self, record: int) -> Partition:
+        return self._partition(self._link(record, _SPACE) & _PARTITION_MASK)
 
     def _id(self, record: int) -> int:
         return memory.load(self._page(record), _offset(record) + _ID, 8)
@@ -133,14 +208,17 @@ class Table:
         return _LINK * (number if number < self._bucket_count else number - self._round_size)
 
     def _bucket_of(self, record: int) -> int:
-        return self._bucket(self._link(record, _SPACE), self._id(record))
+        return self._bucket(self._space(record), self._id(record))
 
     def _search(self, space: int, id_: int) -> int:
         record = memory.load(self._buckets, self._bucket(space, id_), 5)
         while record:
             page, at = self._page(record), _offset(record)
-            if memory.load(page, at + _ID, 8) == id_ and memory.load(page, at + _SPACE, 5) == space:
-                break
+            if memory.load(page, at + _ID, 8) == id_:
+                both = memory.load(page, at + _SPACE, 5)
+                if both >> _PARTITION_BITS == space:
+                    self.partition_number = both & _PARTITION_MASK
+                    break
             record = memory.load(page, at + _NEXT_IN_BUCKET, 5)
         return record
 
@@ -166,7 +244,6 @@ class Table:
         memory.reserve(self._buckets, new + _LINK)
         memory.store(self._buckets, old, 5, 0)
         memory.store(self._buckets, new, 5, 0)
-        self.bytes += _LINK
         self._bucket_count += 1
         if self._bucket_count == 2 * self._round_size:
             self._round_size *= 2
@@ -175,29 +252,25 @@ class Table:
             self._add_to_bucket(record)
             record = following
 
-    def _join(self, newer: int, older: int) -> None:
+    def _join(self, partition: Partition, newer: int, older: int) -> None:
         """Makes the two neighbours in LRU order. 0 stands for either end."""
         if newer:
             self._set_link(newer, _OLDER, older)
         else:
-            self._newest = older
+            partition.newest = older
         if older:
             self._set_link(older, _NEWER, newer)
         else:
-            self._oldest = newer
+            partition.oldest = newer
 
-    def _make_newest(self, record: int) -> None:
-        self._join(record, self._newest)
-        self._join(0, record)
-
-    def _promote(self, record: int) -> None:
-        """`_join` and `_make_newest` at one go, for a record that is not the newest."""
+    def _promote(self, record: int, partition: Partition) -> None:
+        """For a record that is not the newest."""
         page, at = self._page(record), _offset(record)
-        self._join(memory.load(page, at + _NEWER, 5), memory.load(page, at + _OLDER, 5))
+        self._join(partition, memory.load(page, at + _NEWER, 5), memory.load(page, at + _OLDER, 5))
         memory.store(page, at + _NEWER, 5, 0)
-        memory.store(page, at + _OLDER, 5, self._newest)
-        self._set_link(self._newest, _NEWER, record)
-        self._newest = record
+        memory.store(page, at + _OLDER, 5, partition.newest)
+        self._set_link(partition.newest, _NEWER, record)
+        partition.newest = record
 
     def _allocate(self, size: int) -> int:
         last = memory.word(self._last_by_size, size >> 1)
@@ -227,15 +300,16 @@ class Table:
         self._free_count += 1
 
     def _remove(self, record: int) -> None:
-        self._join(self._link(record, _NEWER), self._link(record, _OLDER))
+        partition = self._partition_of(record)
+        self._join(partition, self._link(record, _NEWER), self._link(record, _OLDER))
         self._replace_in_bucket(record, self._link(record, _NEXT_IN_BUCKET))
         self.length -= 1
         if record & 1:
             number = self._link(record, _PAYLOAD + _START_BYTES)
-            self.bytes -= _PAGE_OVERHEAD + len(self._pages[number])
+            self.partitions.count(partition, -_PAGE_OVERHEAD - len(self._pages[number]), 0)
             self._free_page(number)
         size = memory.load(self._page(record), 0, 2)
-        self.bytes -= _share(size)
+        self.partitions.count(partition, -_share(size), -1)
         self._close_gap(record, size)
 
     def _close_gap(self, gap: int, size: int) -> None:
@@ -243,8 +317,9 @@ class Table:
         if last != gap:
             memory.copy(self._page(gap), _offset(gap), self._page(last), _offset(last), size)
             self._replace_in_bucket(last, gap)
-            self._join(self._link(gap, _NEWER), gap)
-            self._join(gap, self._link(gap, _OLDER))
+            partition = self._partition_of(gap)
+            self._join(partition, self._link(gap, _NEWER), gap)
+            self._join(partition, gap, self._link(gap, _OLDER))
         if _offset(last) < _FIRST_RECORD + size:
             memory.set_word(self._last_by_size, size >> 1, memory.load(self._page(last), _PREVIOUS_PAGE, 5))
             self._free_page(last >> 12)

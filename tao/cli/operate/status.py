@@ -7,7 +7,8 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     """Show the shards, their leaders and nodes, the databases, and what needs attention."""
     import asyncio
 
-    from tao.admin.nodes import ask_for_warnings
+    from tao.admin.namespaces import USAGE_HEADINGS, usage_row
+    from tao.admin.nodes import survey_nodes
     from tao.admin.status import describe
     from tao.cli.common.cluster import open_cluster
     from tao.cli.common.tables import print_table
@@ -16,11 +17,12 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
 
     with open_cluster(db) as cluster:
         view = cluster.view()
-        status = describe(view)
+        stats, silent = asyncio.run(survey_nodes(view, peer_tls(cluster.settings)))
+        status = describe(view, stats)
         status["warnings"] += server_problems(
             cluster.catalog, view.layout.database_urls, cluster.settings.limits
         )
-        status["warnings"] += asyncio.run(ask_for_warnings(view, peer_tls(cluster.settings)))
+        status["warnings"] += silent
     if as_json:
         print_json(status)
         return
@@ -46,6 +48,11 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     for replica in status["replicas"]:
         region = replica["region"] or "the primary region"
         print(printable(f"Replica of {replica['database']} in {region}: {replica['url']}"))
+    if status["namespaces"]:
+        print()
+        print_table(USAGE_HEADINGS, map(usage_row, status["namespaces"]))
+    if status["plugins"]:
+        print(printable(f"Plugins: {', '.join(status['plugins'])}"))
     if status["moves"]:
         print(f"Moves under way: {len(status['moves'])}. See `tao moves`.")
     for warning in status["warnings"]:

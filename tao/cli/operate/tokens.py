@@ -1,29 +1,24 @@
 """`tao token`: who may call the cluster."""
 
-import asyncio
 import sys
-from ssl import SSLContext
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tao.cli.common.confirmation import confirm_change
 from tao.cli.common.graph import show_time
 from tao.cli.common.option_groups import with_groups
-from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json, printable
+from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json
 from tao.cli.common.proposals import Proposal
 from tao.cli.common.type_names import type_number
-from tao.model.errors import TaoError
 from tao.net.tls import peer_tls
 
 if TYPE_CHECKING:
     from tao.catalog.tokens import TokenRecord
-    from tao.storage.connections.database import Database
 
 app = typer.Typer(no_args_is_help=True, help="Make, list and revoke the tokens that clients present.")
 
 NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="Such as the application that uses it.")]
-
-_CONFIRM_S = 5.0
 
 
 @app.command()
@@ -33,6 +28,9 @@ def create(
     types: Annotated[
         list[str] | None,
         typer.Option("--type", metavar="T", help="Only this edge type, and no objects. May be repeated."),
+    ] = None,
+    namespace: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this namespace's edge types and object types.")
     ] = None,
     rate: Annotated[
         int | None, typer.Option(min=1, max=2**31 - 1, metavar="N", help="Operations a second, on each node.")
@@ -51,13 +49,15 @@ def create(
     with open_catalog(settings.catalog_url) as catalog:
         names = {known.name: known.assoc_type for known in catalog.read(read_types).values()}
         numbers = [type_number(text, lambda: names) for text in types] if types else None
-        record, secret = create_token(catalog, name, read_only=read_only, types=numbers, rate_per_s=rate)
+        record, secret = create_token(
+            catalog, name, read_only=read_only, types=numbers, rate_per_s=rate, namespace=namespace
+        )
         if as_json:
             print_json(_describe(record) | {"token": secret})
         else:
             print(secret)
             print("Keep it: it cannot be shown again. Clients without a token are refused.", file=sys.stderr)
-        _confirm(catalog, tls)
+        confirm_change(catalog, tls)
 
 
 @app.command("list")
@@ -78,7 +78,7 @@ def list_tokens(db: DbOption = None, as_json: JsonOption = False) -> None:
             (
                 token.name,
                 "revoked" if token.revoked else "read-only" if token.read_only else "read-write",
-                "all" if token.types is None else " ".join(map(str, sorted(token.types))),
+                _show_types(token),
                 f"{token.rate_per_s}/s" if token.rate_per_s else "any",
                 show_time(token.created_ms),
             )
@@ -111,24 +111,14 @@ def revoke(
         proposal.about({"name": name})
         if proposal.accepted(plan):
             revoke_token(catalog, name)
-            proposal.report["unconfirmed_nodes"] = _confirm(catalog, tls)
+            proposal.report["unconfirmed_nodes"] = confirm_change(catalog, tls)
             proposal.done(f"Token {name} is revoked.")
 
 
-def _confirm(catalog: "Database", tls: SSLContext | None) -> list[str] | None:
-    """Waits for the change to hold on every node, so that the next command can count on it."""
-    from tao.admin.nodes import wait_for_layout
-    from tao.catalog.records import read_view
-
-    try:
-        view = catalog.read(read_view)
-    except TaoError as error:  # The change itself has been made.
-        print(printable(f"Warning: no node could be asked to confirm the change: {error}"), file=sys.stderr)
-        return None
-    behind = asyncio.run(wait_for_layout(view, tls, _CONFIRM_S))
-    for address, reason in behind.items():
-        print(printable(f"Warning: node {address} did not confirm the change: {reason}"), file=sys.stderr)
-    return list(behind)
+def _show_types(token: "TokenRecord") -> str:
+    if token.namespace is not None:
+        return f"namespace {token.namespace}"
+    return "all" if token.types is None else " ".join(map(str, sorted(token.types)))
 
 
 def _describe(token: "TokenRecord") -> dict[str, Any]:
@@ -136,6 +126,7 @@ def _describe(token: "TokenRecord") -> dict[str, Any]:
         "name": token.name,
         "read_only": token.read_only,
         "types": None if token.types is None else sorted(token.types),
+        "namespace": token.namespace,
         "rate_per_s": token.rate_per_s,
         "created_ms": token.created_ms,
         "revoked": token.revoked,

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
+from tao.model.errors import Denied
+from tao.model.limits import show_size
+
 DEFAULT = "default"
 MAX_NAMESPACES = 100
 MILLION = 1_000_000
@@ -55,6 +58,9 @@ class Quota(NamedTuple):
     def bytes_of(self, cache_size: int) -> int:
         return self.size or cache_size * (self.ppm or 0) // MILLION
 
+    def __str__(self) -> str:
+        return show_size(self.size) if self.size else f"{100 * (self.ppm or 0) / MILLION:g}%"
+
 
 class Namespace(NamedTuple):
     name: str
@@ -76,3 +82,7 @@ class Namespaces:
 
     def name_of(self, number: int) -> str:
         return next(name for name, each in self.by_name.items() if number in each.types)
+
+
+def foreign_object(id_: int) -> Denied:
+    return Denied(f"object {id_} is in another namespace than the token's")

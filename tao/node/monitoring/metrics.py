@@ -11,13 +11,14 @@ from prometheus_client.registry import Collector
 from follower.api.call_stats import BOUNDS_S
 from follower.server.listener import Listener
 from tao.catalog.watcher import CatalogWatcher
-from tao.messages.public import NodeStats
+from tao.messages.public import NamespaceStats, NodeStats
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # Of NodeStats' counters, those that can fall. Every other one is exported as a total.
 _GAUGES = {
     "cache_bytes": "Bytes that the cache holds.",
+    "cache_confirming": "1 while the versions of entries from the cache file are being checked.",
     "cache_entries": "Lists and objects in the cache.",
     "connections": "Open connections, of clients and of other nodes.",
     "map_version": "The version of the layout that this node has.",
@@ -44,7 +45,8 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._calls()
-        yield from self._node(self._stats())
+        yield from self._node(stats := self._stats())
+        yield from _namespaces(stats.namespaces or [])
 
     def _calls(self) -> Iterator[Metric]:
         stats, limiter = self._listener.stats, self._listener.limiter
@@ -98,3 +100,18 @@ class Metrics(Collector):
         info = GaugeMetricFamily("tao_node_info", "Which node this is.", labels=["address", "shard"])
         info.add_metric([stats.address, stats.shard], 1)
         yield info
+
+
+def _namespaces(stats: list[NamespaceStats]) -> Iterator[Metric]:
+    for name in stats[0].counters if stats else ():
+        kind = GaugeMetricFamily if name in _GAUGES else CounterMetricFamily
+        family = kind(f"tao_namespace_{name}", f"As tao_{name}, for each namespace.", labels=["namespace"])
+        for each in stats:
+            family.add_metric([each.name], each.counters[name])
+        yield family
+    quotas = GaugeMetricFamily("tao_namespace_cache_quota_bytes", "On this node.", labels=["namespace"])
+    for each in stats:
+        if each.cache_quota is not None:
+            quotas.add_metric([each.name], each.cache_quota)
+    if quotas.samples:
+        yield quotas

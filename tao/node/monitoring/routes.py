@@ -8,7 +8,7 @@ from math import inf
 from time import monotonic
 
 from follower.server.listener import Listener
-from tao.admin.nodes import node_stats, warnings_in
+from tao.admin.nodes import node_stats
 from tao.admin.status import describe
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Tasks, wait_for_all
@@ -109,8 +109,7 @@ class Monitor:
         asked = self._asked
         await wait_for_all(asked.values(), self._asked_at + _SURVEY_WAIT_S)
         stats = {address: task.result() for address, task in asked.items() if task.done()}
-        status = describe(view)
-        status["warnings"] += [text for each in (own, *stats.values()) if each for text in warnings_in(each)]
+        status = describe(view, [each for each in (own, *stats.values()) if each])
         if self._watcher.failures.reason is not None:  # The reason itself may name an account.
             status["warnings"].insert(0, "this node cannot read the catalog, and shows what it last saw")
         return render_page(status, view.layout, own, stats | {own.address: own})

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from tao.admin.namespaces import USAGE_HEADINGS, usage_row
 from tao.catalog.moves import Move
 from tao.catalog.view import Layout
 from tao.messages.public import NodeStats
+from tao.model.limits import show_size
 from tao.model.slot_map import Range
 from tao.model.slots import SLOT_COUNT
 
@@ -50,6 +52,9 @@ def render_page(
         _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes"], shards),
         _section("Nodes", ["Node", "Shard", "Region", "Zone", "State", "Hit rate", "Cache", "Calls"], nodes),
         _tag("p", "Hit rates and calls are since each node started."),
+        _section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))
+        if status["namespaces"]
+        else "",
         _tag("h2", "Slot map"),
         _tag("p", f"Slots 0 to {SLOT_COUNT - 1:,}, by shard and by database."),
         _bar(layout.slots.ranges, "shard", first_hue=210),
@@ -77,7 +82,7 @@ def _node_row(node: Mapping[str, Any], stats: NodeStats | None) -> Sequence[obje
         *where,
         ("leader" if stats.leader else "follower") + (", degraded" if stats.degraded else ""),
         f"{hits / reads:.1%}" if reads else "no reads",
-        f"{counters['cache_bytes'] / 2**20:,.1f} MiB",
+        show_size(counters["cache_bytes"]),
         counters["calls"],
     )
 

@@ -16,6 +16,12 @@ def payload_of(table, size):
     return bytes(table.buffer[table.at : table.at + size])
 
 
+def walk(table, partition=None):
+    """The partition's keys, from the most recently used."""
+    table.begin_walk(partition := partition or table.partitions.default)
+    return [(table.space, table.id) for _ in iter(lambda: table.walk_on(partition), False)]
+
+
 def run(rng):
     max_bytes = rng.choice([0, 100, 3000, 20_000, 100_000, 2**40])
     table = Table(max_bytes, integer(rng))
@@ -32,10 +38,10 @@ def run(rng):
             model.pop(key, None)
         else:
             _find(table, model, key, is_use=rng.random() < 0.7)
-        assert table.recent_keys(len(model) + 1) == list(reversed(model))
+        assert walk(table) == list(reversed(model))
         assert table.length == len(model)
-        assert sum(map(len, model.values())) < table.bytes <= max(max_bytes, _BUCKET_BYTES)
-    yield "evicted" if table.evictions else "kept", table.bytes, table.evictions, table.recent_keys(20)
+        assert sum(map(len, model.values())) + len(model) <= table.bytes <= max_bytes
+    yield "evicted" if table.evictions else "kept", table.bytes, table.evictions, walk(table)[:20]
     for key in list(model):
         _find(table, model, key, is_use=False)
         table.discard(*key)
@@ -45,9 +51,9 @@ def run(rng):
 def _put(table, model, key, payload, most_keys):
     """The table decides how many to evict. They must be the oldest, and not have had ample room."""
     evictions = table.evictions
-    table.put(*key, bytearray(payload))
+    table.put(*key, bytearray(payload), table.partitions.default)
     model.pop(key, None)
-    room = table.max_bytes - _BUCKET_BYTES * most_keys - _most_bytes([payload])
+    room = table.partitions.max_bytes - _BUCKET_BYTES * most_keys - _most_bytes([payload])
     for _ in range(table.evictions - evictions):
         assert _most_bytes(model.values()) > room
         del model[next(iter(model))]

@@ -1,0 +1,1 @@
+"""A cache that outlives its process: the file, its blocks of entries, and confirming them."""

@@ -1,0 +1,23 @@
+cimport cython
+
+from tao.cache.entries cimport Entries
+from tao.cache.format.entry cimport Entry
+from tao.cache.tables.partitions cimport Partition
+from tao.cache.tables.table cimport Table
+from tao.native cimport memory
+from tao.native.memory cimport i64
+
+cdef i64 _TRAILER
+
+
+@cython.final
+cdef class Blocks:
+    cdef readonly i64 count
+    cdef Entries _entries
+    cdef Table _table
+    cdef Entry _entry
+
+    @cython.locals(at=i64)
+    cpdef i64 take(self, Partition partition, bytearray block, i64 enough) except -1
+    @cython.locals(at=i64, end=i64, payload=bytearray, asker=Partition)
+    cpdef int put(self, bytearray block, bytearray slots, list partitions, double clock_shift_s) except -1
