@@ -21,6 +21,7 @@ from benchmarks.parts import (
     memory,
     mixes,
     moves,
+    restart,
     supernodes,
     writes,
 )
@@ -39,19 +40,20 @@ PARTS = {
     "memory": memory.run,
     "large": large.run,
     "import": imports.run,
+    "restart": restart.run,
     "import-large": imports.run_large,
     "failover": failover.run,
     "moves": moves.run,
     "lists": lists.run,
 }
-DEFAULT_PARTS = list(PARTS)[:8]  # The others take minutes each.
+DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
 PARTS_WITH_CASES = ("calls", "mixes", "memory", "large")
 ROUNDS = 5
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first eight)")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: the first nine)")
     parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"for each side (default: {ROUNDS})")
     parser.add_argument("--scale", type=float, default=1.0, help="of the data and the rounds (default: 1)")
     parser.add_argument(

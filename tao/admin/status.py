@@ -6,6 +6,7 @@ from typing import Any
 from tao.admin.moves import describe_move
 from tao.admin.namespaces import crossing_inverses, namespace_usage
 from tao.admin.placement import warnings_for
+from tao.admin.placement.policy import policy_of
 from tao.catalog.view import ClusterView
 from tao.messages.public import NodeStats
 from tao.model.types.edge_types import InversePhase
@@ -43,6 +44,7 @@ def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, 
         ],
         "moves": list(map(describe_move, layout.moves)),
         "namespaces": namespace_usage(layout.namespaces, stats),
+        "placement_policy": policy_of(layout),
         "plugins": list(layout.plugins),
         "warnings": [*warnings_for(view), *_unfinished_work(view), *_of_nodes(view, stats)],
     }

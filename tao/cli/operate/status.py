@@ -51,6 +51,8 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     if status["namespaces"]:
         print()
         print_table(USAGE_HEADINGS, map(usage_row, status["namespaces"]))
+    if status["placement_policy"] != "balance":
+        print(printable(f"Placement policy: {status['placement_policy']}"))
     if status["plugins"]:
         print(printable(f"Plugins: {', '.join(status['plugins'])}"))
     if status["moves"]:
