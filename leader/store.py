@@ -11,7 +11,7 @@ from leader.fencing.fence_monitor import FenceMonitor
 from leader.fencing.held_slots import HeldSlots
 from leader.reads.reader import SlotReader
 from leader.stream import ChangeStream
-from leader.writes.committer import Committer
+from leader.writes.committer import CommitObserver, Committer
 from leader.writes.guesses import Guesser
 from leader.writes.recounts import Recounts
 from leader.writes.write_queue import WriteQueue
@@ -49,6 +49,7 @@ class Store:
         held_slots: HeldSlots,
         stream: ChangeStream,
         cache: Cache,
+        observer: CommitObserver,
     ) -> None:
         self.database = database
         self.held_slots = held_slots
@@ -70,7 +71,9 @@ class Store:
             guesser.note_raised if guesser else None,
             settings.lease_s,
         )
-        self.committer = Committer(self.writers, held_slots, stream, guesser, limits, self.fence_monitor.wake)
+        self.committer = Committer(
+            self.writers, held_slots, stream, guesser, limits, self.fence_monitor.wake, observer
+        )
         self.writes = WriteQueue(
             database.name,
             self.committer,

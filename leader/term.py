@@ -12,6 +12,7 @@ from leader.inverses.sweeper import sweep_outbox
 from leader.moves.runner import MoveRunner
 from leader.store import Store
 from leader.stream import ChangeStream
+from leader.writes.committer import CommitObserver
 from tao.cache.store import Cache
 from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
@@ -50,6 +51,7 @@ class Term:
         databases: Databases,
         cache: Cache,
         router: Router,
+        observer: CommitObserver,
     ) -> None:
         self.epoch = epoch
         self.lease_until = 0.0
@@ -67,6 +69,7 @@ class Term:
         self._closed = False
         self._router = router
         self._cache = cache
+        self._observer = observer
         self.counterparts = Counterparts(watcher, databases, settings.max_message)
         self._pairs = Pairs(watcher, self.counterparts)
         self._withheld = range(0)
@@ -191,7 +194,7 @@ class Term:
         database = self._databases.named(name, layout)
         held_slots = HeldSlots(self.epoch, self._fence_out, self._watcher.poll_soon)
         self.stores[name] = store = Store(
-            self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache
+            self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache, self._observer
         )
         store.tasks.keep_running(lambda: sweep_outbox(store, self._router))
 

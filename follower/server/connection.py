@@ -65,7 +65,9 @@ class Connection:
             admission.max_values,
         )
         self._in_order = not admission.session.out_of_order
-        self._grant_for_hits = admission.grant if admission.is_admitted else None
+        # A plugin that hooks reads must see hits too. Deciding that here costs a hit nothing.
+        may_hit = admission.is_admitted and not self._server.hooks.sees_reads
+        self._grant_for_hits = admission.grant if may_hit else None
 
     def stop(self) -> None:
         """Closes once the calls that have come are answered."""

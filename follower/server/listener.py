@@ -28,7 +28,7 @@ _MAX_DRAIN_S = 1.0
 class Listener(ServerState):
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.access.on_change = self._review_access
+        self.access.on_change = self.hooks.on_change = self._review_access
         self._listening: list[socket.socket] = []
         self.handshakes: set[Handshake] = set()
 

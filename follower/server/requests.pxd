@@ -13,8 +13,10 @@ from tao.wire.codec.writer cimport Writer
 cdef class IncomingCall:
     cdef readonly object server, args, writes
     cdef object row
+    cdef readonly object hooked, error, results
+    cdef bint is_peer
     cdef readonly Call call
-    cdef double arrival
+    cdef readonly double arrival
     cdef str address
     cdef readonly Grant grant
     cdef ReadArguments read
@@ -24,6 +26,8 @@ cdef class IncomingCall:
     cdef bytearray success(self, object value)
     cpdef bytearray written(self, object outcome)
     cpdef bytearray checked(self, bytearray reply)
+    cpdef object show_to_plugins(self, i64 size)
+    cdef object _arguments(self)
     cdef bint _is_write(self) except -1
     cdef int _record(self, object error) except -1
 
@@ -35,8 +39,12 @@ cdef class RunningJob:
     cdef PendingRead _reading
     cdef Writer _reply
     cdef object _on_end, _task
+    cdef dict _stopped
 
     cdef object start(self, double not_before)
+    @cython.locals(request=IncomingCall)
+    cdef bint _is_hooked(self) except -1
+    cdef object _run(self, double not_before)
     cdef int _wait_for(self, object work, object then) except -1
     cdef object _fail(self, object error)
     cdef int _end(self, list replies) except -1

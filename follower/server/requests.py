@@ -11,14 +11,18 @@ from typing import Any
 
 from follower.access.grants import Grant
 from follower.api.calls import CallType, OtherCall, RemovalCall, WriteCall, is_write
+from follower.plugins.calls import HookedCall
 from follower.reads.arguments import ReadArguments
 from follower.reads.reading import PendingRead
 from follower.server.pipeline import Job
 from follower.server.state import ServerState
 from follower.writes.results import Written
+from tao.concurrency.background import Pacer
+from tao.messages.public import Failure, WriteResult
 from tao.model.errors import OutcomeUnknown, TaoError, Unavailable
 from tao.model.limits import reply_too_large
 from tao.model.writes import Write
+from tao.plugins import CallOutcome
 from tao.wire import paced
 from tao.wire.channel import PEER_MESSAGE_FACTOR
 from tao.wire.codec.parser import plan_of
@@ -29,6 +33,7 @@ from tao.wire.replies import METHODS, Call
 log = logging.getLogger(__name__)
 
 _UNSENT = "the write was not sent: earlier calls on its connection took all of its time"
+_UNASKED = "the call was not run: earlier calls on its connection took all of its time"
 
 
 class IncomingCall:
@@ -46,6 +51,7 @@ class IncomingCall:
         self.arrival = arrival
         self.address = address
         self.grant = grant
+        self.is_peer = is_peer
         self.max_reply = server.limits.max_message * (PEER_MESSAGE_FACTOR if is_peer else 1)
         self.row: CallType | None = None
         self.args: Any = None
@@ -53,6 +59,10 @@ class IncomingCall:
         # A read's arguments stay as the parser's words.
         self.read: ReadArguments | None = None
         self.block = 0
+        # Only for a call that plugins see.
+        self.hooked: HookedCall | None = None
+        self.error: Failure | None = None
+        self.results: Sequence[WriteResult] = ()
 
     def deadline(self, not_before: float) -> float:
         return max(self.arrival, not_before) + self.server.limits.request_timeout_s
@@ -66,6 +76,8 @@ class IncomingCall:
 
     def written(self, outcome: Written) -> bytearray:
         assert isinstance(self.row, WriteCall)
+        if self.hooked is not None:
+            self.results = outcome.results
         try:
             return self.success(self.row.reply(self.args, outcome))
         except Exception as error:
@@ -88,11 +100,26 @@ class IncomingCall:
 
     def failure(self, error: BaseException) -> bytearray:
         self._record(error)
-        if isinstance(error, TaoError):
-            return self.call.failure(error)
-        log.error("%s failed unexpectedly", self.call.name, exc_info=error)
-        text = f"{self.call.name} failed inside the server; its log has the cause"
-        return self.call.failure(OutcomeUnknown(text) if self._is_write() else Unavailable(text))
+        if not isinstance(error, TaoError):
+            log.error("%s failed unexpectedly", self.call.name, exc_info=error)
+            text = f"{self.call.name} failed inside the server; its log has the cause"
+            error = OutcomeUnknown(text) if self._is_write() else Unavailable(text)
+        if self.hooked is not None:
+            self.error = error.as_failure()
+        return self.call.failure(error)
+
+    def show_to_plugins(self, size: int) -> HookedCall:
+        assert self.grant is not None
+        writes = self.writes if isinstance(self.row, WriteCall) else None
+        self.hooked = HookedCall(
+            self.call.name, self._arguments(), self.grant.token.name, self.address, size, writes
+        )
+        return self.hooked
+
+    def _arguments(self) -> Any:
+        if self.read is None:
+            return self.args
+        return Builder(self.read.parser, UNLIMITED).build(plan_of(METHODS[self.call.name].args), self.block)
 
     def _is_write(self) -> bool:
         return self.row is not None and is_write(self.row)
@@ -102,11 +129,8 @@ class IncomingCall:
         method = self.call.name if self.call.name in METHODS else "unknown"
         stats, took_s = self.server.stats, monotonic() - self.arrival
         if stats.record(method, took_s, error):
-            args = self.args
-            if self.read is not None:
-                args = Builder(self.read.parser, UNLIMITED).build(plan_of(METHODS[method].args), self.block)
             token = self.grant.token.name if self.grant else "(none)"
-            stats.log_slow(method, args, took_s, error, client=self.address, token=token)
+            stats.log_slow(method, self._arguments(), took_s, error, client=self.address, token=token)
 
 
 class RunningJob:
@@ -117,11 +141,40 @@ class RunningJob:
         self._on_end = on_end
         self._first: IncomingCall = job.calls[0].request
         self._task: asyncio.Task[Any] | None = None  # The loop holds it only weakly.
+        # If plugins see the job: the replies of the calls that they have stopped, by their places in it.
+        self._stopped: dict[int, bytearray] | None = None
 
     def start(self, not_before: float) -> None:
         """The calls' time counts from their arrival, or from `not_before`."""
-        first, server = self._first, self._first.server
+        server = self._first.server
         server.running[self] = None
+        if server.hooks.calls and self._is_hooked():
+            self._stopped = {}
+            self._wait_for(_ask_plugins(self._job, self._stopped, not_before), self._asked)
+        else:
+            self._run(not_before)
+
+    def _is_hooked(self) -> bool:
+        if not self._first.is_peer:
+            for request in self._requests():
+                if request.call.name in request.server.hooks.calls:
+                    return True
+        return False
+
+    def _asked(self, task: asyncio.Future[float]) -> None:
+        try:
+            not_before = task.result()
+        except (Exception, asyncio.CancelledError) as error:
+            self._fail(error)
+            return
+        if requests := self._requests():
+            self._first = requests[0]
+            self._run(not_before)
+        else:
+            self._end([])
+
+    def _run(self, not_before: float) -> None:
+        first, server = self._first, self._first.server
         try:
             deadline = first.deadline(not_before)
             if server.stopping:
@@ -185,7 +238,7 @@ class RunningJob:
 
     def _fail(self, error: BaseException) -> None:
         if isinstance(error, asyncio.CancelledError) and self._first.server.stopping:
-            self._end([bytearray()] * len(self._job.calls))  # Their connection is gone.
+            self._end([bytearray()] * len(self._requests()))  # Their connection is gone.
             return
         self._end([request.failure(error) for request in self._requests()])
         error.__traceback__ = None  # Or it would keep the request until a full collection.
@@ -193,12 +246,43 @@ class RunningJob:
     def _end(self, replies: list[bytearray]) -> None:
         server, self._task = self._first.server, None
         server.running.pop(self, None)
+        if self._stopped is not None:
+            for index, reply in self._stopped.items():
+                replies.insert(index, reply)
+            _tell_plugins(self._job)
         self._on_end(self._job, replies)
         if server.draining:
             server.ended.notify()
 
     def _requests(self) -> list[IncomingCall]:
+        """Those that are still to be answered."""
+        if self._stopped:
+            return [call.request for index, call in enumerate(self._job.calls) if index not in self._stopped]
         return [call.request for call in self._job.calls]
+
+
+async def _ask_plugins(job: Job, stopped: dict[int, bytearray], not_before: float) -> float:
+    """Asks about each call in turn. Returns a later `not_before`, so that the wait costs them no time."""
+    began, pacer = monotonic(), Pacer()
+    first: IncomingCall = job.calls[0].request
+    for index, call in enumerate(job.calls):
+        if pacer.is_due():
+            await pacer.rest()
+        request: IncomingCall = call.request
+        hooked = request.show_to_plugins(call.size)
+        if request.deadline(not_before) <= monotonic():
+            stopped[index] = request.failure(Unavailable(_UNASKED))
+        elif (error := await request.server.hooks.before_call(hooked)) is not None:
+            stopped[index] = request.failure(error)
+    return max(first.arrival, not_before) + monotonic() - began
+
+
+def _tell_plugins(job: Job) -> None:
+    for call in job.calls:
+        request: IncomingCall = call.request
+        if request.hooked is not None:
+            outcome = CallOutcome(request.error, request.results, monotonic() - request.arrival)
+            request.server.hooks.after_call(request.hooked, outcome)
 
 
 async def _handle(request: IncomingCall, row: OtherCall, deadline: float) -> list[bytearray]:

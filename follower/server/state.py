@@ -11,6 +11,7 @@ from follower.access.tokens import Access
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS, CallType, Handlers
 from follower.api.hits import Hits
+from follower.plugins.hooks import Hooks
 from follower.server.connection_limits import ConnectionLimiter
 from follower.server.sockets.poller import Poller
 from tao.cache.store import Cache
@@ -52,6 +53,7 @@ class ServerState:
 
     def __post_init__(self) -> None:
         self.hits = Hits(self.cache, self.call_types, self.limits, self.hot_reads_per_s, self.stats)
+        self.hooks = Hooks(self.limits)
         self.refusals = RefusalLog()
         self.general_calls = 0  # Those that were not hits.
         self.running_bytes = 0  # Of clients' requests.

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from time import monotonic
+from typing import Protocol
 
 from leader.fencing.held_slots import HeldSlots
 from leader.stream import ChangeStream
@@ -34,6 +35,15 @@ LOCKED = failed(NotMine("another transaction in the database holds a lock that t
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
 
 
+class CommitObserver(Protocol):
+    """The node's plugins."""
+
+    sees_commits: bool
+
+    def after_commit(self, applied: Sequence[tuple[Write, WriteResult]], weight: int) -> None:
+        """Must not wait."""
+
+
 class Committer:
     def __init__(
         self,
@@ -43,6 +53,7 @@ class Committer:
         guesser: Guesser | None,
         limits: Limits,
         settle_soon: Callable[[], None],
+        observer: CommitObserver,
     ) -> None:
         self.commits = self.commits_without_read = 0
         self._connections = connections
@@ -51,6 +62,7 @@ class Committer:
         self._guesser = guesser
         self._limits = limits
         self._settle_soon = settle_soon
+        self._observer = observer
 
     async def commit(
         self,
@@ -126,6 +138,8 @@ class Committer:
             except Exception:  # It is committed all the same: its writers and every node must hear so.
                 log.exception("a commit's changes could not be published")
                 self._doubt(batch)
+            if self._observer.sees_commits:
+                self._report(batch, outcome)
         for slot, fence in outcome.refusing_fences.items():
             self._held_slots.refused(slot, fence)
         return outcome
@@ -165,6 +179,16 @@ class Committer:
             await Pacer().rest()
         sequences = {slot: fence.last_sequence for slot, fence in outcome.fences.items()}
         self._stream.publish(Event(changes[start:], sequences))
+
+    def _report(self, batch: Batch, outcome: Outcome) -> None:
+        """A pair is reported once, as the write to its primary edge."""
+        applied = [
+            (write, result)
+            for write, result in zip(batch.writes, outcome.results, strict=True)
+            if result is not None and result.applied and not isinstance(write, Matching)
+        ]
+        if applied:
+            self._observer.after_commit(applied, batch.weight)
 
     def _doubt(self, batch: Batch) -> None:
         if self._guesser is not None:

@@ -5,6 +5,7 @@ import ipaddress
 import socket
 from collections import Counter
 
+from follower.plugins.graph import NodeGraph
 from follower.role import Follower
 from leader.election.elector import Elector
 from leader.peer_calls import LeaderCalls
@@ -38,6 +39,9 @@ from tao.storage.connections.server_checks import refuse, server_problems
 
 # A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
 _SUCCESSOR_WAIT_S = 0.5
+# For plugins to load before the first call, and to take their queued events after the last.
+_PLUGINS_LOAD_S = 5.0
+_PLUGINS_DRAIN_S = 1.0
 
 
 class Node:
@@ -63,6 +67,7 @@ class Node:
         self.replicas = Replicas(settings, self.watcher)
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
         self.listener = make_listener(settings, self.watcher, self.cache)
+        self.hooks = self.listener.hooks
         self.monitor = Monitor(settings, self.listener, self.watcher, lambda: self.follower.stats())
         self.listening = self.address = ""
         self.stopping = asyncio.Event()
@@ -73,6 +78,9 @@ class Node:
     async def start(self) -> None:
         settings = self.settings
         host, port = parse_address(settings.listen)
+        self.hooks.follow(self.watcher.view.layout)
+        self.watcher.on_change(lambda: self.hooks.follow(self.watcher.view.layout))
+        await self.hooks.wait_until_loaded(_PLUGINS_LOAD_S)
         try:
             port = await self.listener.start(host, port)
         except OSError as error:
@@ -93,6 +101,7 @@ class Node:
             self.replicas.fetch,
         )
         self.listener.handlers = self.follower.handlers
+        self.hooks.graph = NodeGraph(self.cache, self.follower.fills)
         self.listener.hits.is_current = lambda: self.follower.subscription.current
         record = NodeRecord(
             self.address, settings.shard, socket.gethostname(), settings.zone, settings.region
@@ -138,6 +147,7 @@ class Node:
         ):
             await self.watcher.polled.until(lambda: self.follower.subscription.current, _SUCCESSOR_WAIT_S)
         await self.listener.stop(self.settings.request_timeout_s)
+        await self.hooks.close(_PLUGINS_DRAIN_S)
         self.monitor.close()
         self._tasks.cancel()
         self.follower.router.close()
@@ -155,6 +165,7 @@ class Node:
             commits=0,
             replica_fills=self.replicas.fills,
         )
+        counters.update(self.hooks.counters)
         if isinstance(self.elector.term, Term):
             counters.update(self.elector.term.counters())
         return counters
@@ -166,6 +177,7 @@ class Node:
         lease = self.watcher.view.leases.get(self.settings.shard)
         if lease is not None and self.follower.router.cannot_reach(lease):
             stats.warnings.append(f"it cannot connect to its leader, {lease.address}")
+        stats.warnings += self.hooks.warnings()
 
     async def _join(self) -> None:
         require_acceptable(self.settings, parse_address(self.address)[0])
@@ -192,7 +204,9 @@ class Node:
         return self.follower.fills.start(fetch)
 
     def _start_term(self, epoch: int) -> Term:
-        return Term(self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router)
+        return Term(
+            self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router, self.hooks
+        )
 
     def _start_relay(self) -> Relay:
         return Relay(self.settings, self._to_primaries, self.cache, self.replicas)

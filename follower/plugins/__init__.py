@@ -1,0 +1,1 @@
+"""Running the enabled plugins, apart from the node's event loop."""
