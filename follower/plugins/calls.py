@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 from msgspec.structs import astuple, replace
@@ -12,6 +13,8 @@ from tao.model.keys import split_list_key
 from tao.model.writes import Write, keys_of_write
 from tao.plugins import ClientCall, ListKey
 from tao.plugins.loading import PluginScope
+
+Ahead = dict[ListKey, tuple[tuple[EdgeWrite, ...], ...]]
 
 
 class _ReadOnlyWrite(EdgeWrite, frozen=True):  # type: ignore[misc]
@@ -28,7 +31,6 @@ class HookedCall:
     writes: Sequence[Write] | None  # None: it is not a call that names its writes.
     edges: list[EdgeWrite] = field(default_factory=list)
     by_list: dict[ListKey, list[EdgeWrite]] = field(default_factory=dict)
-    ahead: dict[ListKey, tuple[tuple[EdgeWrite, ...], ...]] = field(default_factory=dict)
 
     def add_edge(self, write: EdgeWrite, inverses: Inverses) -> None:
         for edge in _both_directions(write, inverses):
@@ -43,10 +45,8 @@ class HookedCall:
             scope.types is None or self.writes is None or any(key[0] in scope.types for key in self.by_list)
         )
 
-    def for_plugin(self) -> ClientCall:
-        return ClientCall(
-            self.name, self.arguments, self.token, self.address, tuple(self.edges), dict(self.ahead)
-        )
+    def for_plugin(self, ahead: Ahead) -> ClientCall:
+        return ClientCall(self.name, self.arguments, self.token, self.address, tuple(self.edges), ahead)
 
 
 class WritesUnderWay:
@@ -57,9 +57,14 @@ class WritesUnderWay:
 
     def add(self, call: HookedCall) -> None:
         for key, writes in call.by_list.items():
-            calls = self._lists.setdefault(key, {})
-            call.ahead[key] = tuple(calls.values())
-            calls[call] = tuple(writes)
+            self._lists.setdefault(key, {})[call] = tuple(writes)
+
+    def ahead_of(self, call: HookedCall) -> Ahead:
+        ahead = {}
+        for key in call.by_list:
+            calls = self._lists[key]
+            ahead[key] = tuple(calls[each] for each in takewhile(lambda each: each is not call, calls))
+        return ahead
 
     def discard(self, call: HookedCall) -> None:
         for key in call.by_list:

@@ -36,8 +36,7 @@ class NodeGraph:
         snapshot = await self._on_node(
             self._fetch(Fetch(list_key(*key), to_ids=sorted(wanted) or None, strong=True))
         )
-        # A fill that it shares may have asked for more.
-        rows = [row for row in packed.rows(snapshot.found or packed.NO_EDGES) if row.to_id in wanted]
+        rows = packed.rows(snapshot.found or packed.NO_EDGES)
         hidden = frozenset(row.to_id for row in rows if row.hidden)
         return ListState(snapshot.count, frozenset(row.to_id for row in rows) - hidden, hidden)
 

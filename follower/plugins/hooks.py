@@ -10,7 +10,7 @@ from typing import TypeVar
 from msgspec.structs import astuple
 
 from follower.plugins.calls import HookedCall, WritesUnderWay
-from follower.plugins.running import RunningPlugin
+from follower.plugins.running import MakeArguments, RunningPlugin
 from follower.writes.validation import check_small_write
 from tao.catalog.view import Layout
 from tao.concurrency.background import Pacer, Signal, Tasks
@@ -73,7 +73,7 @@ class Hooks:
             *(text for each in self._running.values() for text in each.warnings()),
         ]
 
-    async def before_call(self, call: HookedCall) -> TaoError | None:
+    async def before_call(self, call: HookedCall, deadline: float) -> TaoError | None:
         """Returns the error for the caller, if the call must not go on. `after_call` must follow."""
         pacer = Pacer()
         for write in call.writes or ():
@@ -87,7 +87,7 @@ class Hooks:
         for name in sorted(self._running):
             plugin = self._running.get(name)  # It may have been disabled while an earlier one was asked.
             if plugin is not None and "before_call" in plugin.scope.hooks and call.is_in(plugin.scope):
-                error = await plugin.ask(lambda: (call.for_plugin(), self.graph))
+                error = await plugin.ask(partial(self._for_check, call), len(call.writes or ()), deadline)
                 if error is not None:
                     self._under_way.discard(call)
                     return error
@@ -98,12 +98,18 @@ class Hooks:
         weight = max(1, len(call.writes or ())) + call.size // KIB
         for plugin in self._running.values():
             if "after_call" in plugin.scope.hooks and call.is_in(plugin.scope):
-                plugin.tell("after_call", lambda: (call.for_plugin(), deepcopy(outcome)), weight)
+                plugin.tell("after_call", lambda: (call.for_plugin({}), deepcopy(outcome)), weight)
 
     def after_commit(self, applied: Sequence[tuple[Write, WriteResult]], weight: int) -> None:
         for plugin in self._running.values():
             if "after_commit" in plugin.scope.hooks:
                 plugin.tell("after_commit", partial(_copy_of_commit, applied), max(weight, len(applied)))
+
+    def _for_check(self, call: HookedCall) -> MakeArguments:
+        ahead = self._under_way.ahead_of(
+            call
+        )  # Before the hook reads, so that no write falls between the two.
+        return lambda: (call.for_plugin(ahead), self.graph)
 
     def _replace(self, name: str, row: str | None) -> None:
         self._damaged.pop(name, None)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from follower.plugins.health import MAX_PAUSE_S, PluginHealth
 from follower.plugins.thread import PluginThread
 from tao.concurrency.background import Signal, Tasks
-from tao.model.errors import Denied, SetupError, TaoError, Unavailable
+from tao.model.errors import Denied, Overloaded, SetupError, TaoError, Unavailable
 from tao.plugins import Plugin, Refuse
 from tao.plugins.loading import PluginMissing, PluginScope, load_plugin
 from tao.plugins.records import STILL_LOADING, PluginRecord
@@ -25,7 +25,9 @@ log = logging.getLogger(__name__)
 
 # An event weighs one for each write, and more for their data.
 MAX_QUEUED_WEIGHT = 20_000
+MAX_CHECKS_AT_ONCE = 32
 
+_WRITES_PER_TIMEOUT = 2500  # A larger batch gets more time, in proportion.
 _MAX_REASON = 500
 
 # Makes a hook's arguments. It runs on the plugin's thread, which thus pays for the copies.
@@ -57,7 +59,9 @@ class RunningPlugin:
         self._loop = asyncio.get_running_loop()
         self._thread = PluginThread(name)
         self._tasks = Tasks()
-        self._asked = 0  # Calls that wait for `before_call`.
+        self._turns = asyncio.Semaphore(MAX_CHECKS_AT_ONCE)
+        self._asked = 0  # Calls that have their turn.
+        self._is_closing = False
         self._idle = Signal()
         self._events: deque[_Event] = deque()
         # Each of these has one thread that writes it.
@@ -66,21 +70,39 @@ class RunningPlugin:
         self._delivering: asyncio.Future[None] | None = None
         self._tasks.spawn(self._keep_loading(self._thread.run(self._load()), on_load))
 
-    async def ask(self, arguments: MakeArguments) -> TaoError | None:
-        """Runs `before_call`. Returns the error for the caller, if the call must not go on."""
-        if self._health.is_suspended or self.unloaded not in (None, STILL_LOADING):
-            return self._unchecked()
-        self._asked += 1
-        answer = self._thread.run(self._call("before_call", arguments))
+    async def ask(
+        self, prepare: Callable[[], MakeArguments], writes: int, deadline: float
+    ) -> TaoError | None:
+        """Runs `before_call`. Returns the error for the caller, if the call must not go on.
+
+        Calls take turns, and a hook's time counts from its turn. Otherwise a burst would make a sound plugin
+        late, and so get past it.
+        """
         try:
-            await asyncio.wait([answer], timeout=self._record.timeout_s)
+            async with asyncio.timeout(deadline - monotonic()):
+                await self._turns.acquire()
+        except TimeoutError:
+            self._health.failed("could not keep up, and a call was shed")
+            return Overloaded(f"too many calls are waiting for plugin {self.name}")
+        self._asked += 1
+        try:
+            if self._health.is_suspended or self._is_closing or self.unloaded not in (None, STILL_LOADING):
+                return self._unchecked()
+            return await self._ask(prepare(), self._record.timeout_s * max(1, writes / _WRITES_PER_TIMEOUT))
         finally:
-            is_late = answer.cancel() or answer.cancelled()
+            self._turns.release()
             self._asked -= 1
             self._idle.notify()
+
+    async def _ask(self, arguments: MakeArguments, timeout_s: float) -> TaoError | None:
+        answer = self._thread.run(self._call("before_call", arguments))
+        try:
+            await asyncio.wait([answer], timeout=timeout_s)
+        finally:
+            is_late = answer.cancel() or answer.cancelled()
         if is_late:
             self._health.failed(*self._slow("before_call"))
-            if (pause_s := self._health.timed_out()) is not None:
+            if (pause_s := self._health.timed_out()) is not None and not self._is_closing:
                 self._tasks.spawn(self._resume_after(pause_s))
             return self._unchecked()
         self._health.answered()
@@ -116,13 +138,13 @@ class RunningPlugin:
 
     async def close(self, grace_s: float | None = None) -> None:
         """First gives the hooks under way and the queued events a while, by default a hook's time limit."""
+        self._is_closing = True
         try:
             await self._idle.until(
                 lambda: not self._asked and self._delivering is None,
                 self._record.timeout_s if grace_s is None else grace_s,
             )
         finally:
-            self.unloaded = "is disabled"
             self._counters["plugin_events_dropped"] += len(self._events)
             self._events.clear()
             self._tasks.cancel()

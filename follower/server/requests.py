@@ -270,9 +270,10 @@ async def _ask_plugins(job: Job, stopped: dict[int, bytearray], not_before: floa
             await pacer.rest()
         request: IncomingCall = call.request
         hooked = request.show_to_plugins(call.size)
-        if request.deadline(not_before) <= monotonic():
+        deadline = request.deadline(not_before)
+        if deadline <= monotonic():
             stopped[index] = request.failure(Unavailable(_UNASKED))
-        elif (error := await request.server.hooks.before_call(hooked)) is not None:
+        elif (error := await request.server.hooks.before_call(hooked, deadline)) is not None:
             stopped[index] = request.failure(error)
     return max(first.arrival, not_before) + monotonic() - began
 

@@ -37,7 +37,7 @@ class ClientCall:
     # The valid edge writes that it names, in order and read-only. Each is followed by its inverse's, if any.
     edges: Sequence[EdgeWrite]
     # For each list that `edges` touch, the writes to it of each earlier call that this node has neither
-    # refused nor answered, oldest first. A read may or may not show them yet.
+    # refused nor answered, oldest first. A read may or may not show them yet. Empty in `after_call`.
     ahead: Mapping[ListKey, Sequence[Sequence[EdgeWrite]]]
 
     @cached_property

@@ -13,6 +13,7 @@ from tests.support import ROOT, wait_until
 from tests.support.commands import Commands
 
 WRITERS = 3
+ON_MYSQL = [pytest.mark.mysql, pytest.mark.slow]
 
 
 @pytest.fixture
@@ -21,6 +22,7 @@ def tao(sqlite_url, package):
     return Commands("--db", sqlite_url)
 
 
+@pytest.mark.parametrize("db_url", ["sqlite", pytest.param("mysql", marks=ON_MYSQL)], indirect=True)
 def test_a_plugin_is_enabled_refuses_a_write_and_is_disabled_under_load(cluster_url, start_node):
     tao, stop = Commands("--db", cluster_url), threading.Event()
     settings = {"request_timeout_s": 30, "lease_s": 6}

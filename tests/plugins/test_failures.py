@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from follower.plugins.running import MAX_QUEUED_WEIGHT
-from tao import Denied, EdgeAction, EdgeWrite, Unavailable
+from follower.plugins.running import MAX_CHECKS_AT_ONCE, MAX_QUEUED_WEIGHT
+from tao import Denied, EdgeAction, EdgeWrite, Overloaded, Unavailable
 from tao.plugins import Plugin, Refuse
 from tests.plugins.calling import add, kinds, pipeline, warnings_of
 from tests.support.lab import until
@@ -66,11 +66,25 @@ async def test_waiting_for_a_plugin_does_not_use_up_a_writes_time(lab, operator,
         def before_call(self, call, graph):
             gate.wait()
 
-    node = await lab.node(request_timeout_s=1.5)
-    await operator.script(Stuck, node, timeout_s=1.6)
+    node = await lab.node(request_timeout_s=1)
+    await operator.script(Stuck, node, timeout_s=1.1)
     assert await pipeline(node, add(1)) == [True]
     await operator.script(Stuck, node, timeout_s=0.05, required=True)
     assert kinds(await pipeline(node, add(2), COUNT)) == [Unavailable, 1]
+
+
+async def test_a_burst_waits_its_turn_or_is_shed_and_never_gets_past_a_check(lab, operator, gate):
+    class Busy(Plugin):
+        async def before_call(self, call, graph):
+            await until(gate.is_set)
+            raise Refuse("no")
+
+    node = await lab.node(request_timeout_s=0.5)
+    await operator.script(Busy, node)
+    burst = asyncio.ensure_future(pipeline(node, *(add(1, from_id=n) for n in range(MAX_CHECKS_AT_ONCE + 3))))
+    await until(lambda: "could not keep up, and a call was shed (3 so far" in warnings_of(node))
+    gate.set()
+    assert kinds(await burst) == [Denied] * MAX_CHECKS_AT_ONCE + [Overloaded] * 3
 
 
 async def test_failures_after_a_write_do_not_change_its_reply(lab, operator):

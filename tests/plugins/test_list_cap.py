@@ -119,3 +119,11 @@ async def test_a_write_to_the_inverse_counts_too(lab, operator):
     with pytest.raises(Denied, match="type 1 from 1"):
         await node.client.add_assoc(2, 12, 1)
     assert await node.client.get_assoc_count(1, 1) == 2
+
+
+async def test_lists_of_another_shard_are_capped_too(lab, operator):
+    tao = Commands("--db", lab.url)
+    await asyncio.to_thread(tao, "shard add s1")
+    owner, node = await lab.node(), await lab.node(shard="s1")  # The new shard has no slots.
+    await operator.enable("list-cap", {"1": "2"}, owner, node)
+    assert kinds(await pipeline(node, *map(add, (1, 2, 3, 1)))) == [True, True, Denied, True]
