@@ -10,6 +10,7 @@ from tao.admin.placement.policy import policy_of
 from tao.catalog.view import ClusterView
 from tao.messages.public import NodeStats
 from tao.model.types.edge_types import InversePhase
+from tao.plugins.records import ignored_plugins
 from tao.storage.connections.urls import show_url
 
 
@@ -52,7 +53,8 @@ def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, 
 
 def _of_nodes(view: ClusterView, stats: Collection[NodeStats]) -> Iterator[str]:
     for node in stats:
-        yield from (f"node {node.address}: {warning}" for warning in node.warnings or ())
+        for warning in (*(node.warnings or ()), *ignored_plugins(node, view.layout.plugins)):
+            yield f"node {node.address}: {warning}"
         if node.process_id is None and view.layout.namespaces.declared:
             yield f"node {node.address} is too old for namespaces: it has no quotas, and refuses their tokens"
 

@@ -12,7 +12,7 @@ from tao.cli.common.builds import describe_build
 from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
 from tao.cli.data import assoc, batch, objects, purge, transfer
-from tao.cli.operate import check, databases, moves, namespaces, shards, status, tokens, top, types
+from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
 from tao.cli.run import dev, schema, serve
 from tao.model.errors import SetupError, TaoError
 
@@ -36,6 +36,7 @@ app.add_typer(moves.app, name="moves", rich_help_panel="Operate")
 app.add_typer(types.app, name="type", rich_help_panel="Operate")
 app.add_typer(tokens.app, name="token", rich_help_panel="Operate")
 app.add_typer(namespaces.app, name="namespace", rich_help_panel="Operate")
+app.add_typer(plugins.app, name="plugin", rich_help_panel="Operate")
 app.command("check", rich_help_panel="Operate")(check.check_command)
 
 

@@ -1,9 +1,9 @@
 """Puts one node together from its two roles, its catalog and its listener; starts it and stops it."""
 
 import asyncio
-import ipaddress
 import socket
 from collections import Counter
+from time import monotonic
 
 from follower.plugins.graph import NodeGraph
 from follower.role import Follower
@@ -14,7 +14,6 @@ from leader.region.elector import RegionalElector
 from leader.region.relay import Relay
 from leader.term import Term
 from tao.cache.snapshots import PendingFill
-from tao.cache.store import Cache
 from tao.catalog.databases import Databases
 from tao.catalog.heartbeat import Heartbeat
 from tao.catalog.setup import FIRST_DATABASE
@@ -25,8 +24,9 @@ from tao.concurrency.background import Tasks
 from tao.messages.peer import Fetch
 from tao.messages.public import NodeStats
 from tao.model.errors import SetupError
-from tao.net.addresses import format_address, parse_address
+from tao.net.addresses import format_address, parse_address, reachable_host
 from tao.net.tls import peer_tls, require_acceptable
+from tao.node.cache_setup import CacheSetup
 from tao.node.listener_setup import make_listener
 from tao.node.monitoring.routes import Monitor
 from tao.node.own_address import OwnAddress
@@ -42,6 +42,7 @@ _SUCCESSOR_WAIT_S = 0.5
 # For plugins to load before the first call, and to take their queued events after the last.
 _PLUGINS_LOAD_S = 5.0
 _PLUGINS_DRAIN_S = 1.0
+_SAVE_UNTIL_S = 8.0  # A stop is allowed ten seconds.
 
 
 class Node:
@@ -65,7 +66,9 @@ class Node:
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
         self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
         self.replicas = Replicas(settings, self.watcher)
-        self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
+        self._tasks = Tasks()
+        self._cache_setup = CacheSetup(settings, self.watcher, self._tasks)
+        self.cache = self._cache_setup.cache
         self.listener = make_listener(settings, self.watcher, self.cache)
         self.hooks = self.listener.hooks
         self.monitor = Monitor(settings, self.listener, self.watcher, lambda: self.follower.stats())
@@ -73,7 +76,6 @@ class Node:
         self.stopping = asyncio.Event()
         self.crashed = False
         self.refusal: SetupError | None = None  # Why it stopped of its own accord.
-        self._tasks = Tasks()
 
     async def start(self) -> None:
         settings = self.settings
@@ -87,7 +89,7 @@ class Node:
             raise SetupError(f"cannot listen on {settings.listen}: {error.strerror or error}") from None
         # Nothing is awaited from here until the roles exist, so no call can come before them.
         self.listening = format_address(host, port)
-        self.address = settings.advertise or format_address(_reachable(host), port)
+        self.address = settings.advertise or format_address(reachable_host(host), port)
         router = Router(settings.shard, self.address, self.watcher, self.connect)
         self._to_primaries = Router(settings.shard, self.address, self.watcher, self.connect)
         leader_calls = LeaderCalls(self.cache, self._start_fill, router, settings.limits)
@@ -120,6 +122,7 @@ class Node:
             await self.listener.stop(0)
             raise
         self.monitor.start()
+        self._cache_setup.start(self._start_fill, self.listener.hits.is_current)
         await self._heartbeat.beat()
         self.watcher.poll_soon()
         self._beating = self._tasks.keep_running(self._heartbeat.run)
@@ -137,7 +140,7 @@ class Node:
             )
 
     async def stop(self) -> None:
-        self.monitor.draining = True
+        self.monitor.draining, began = True, monotonic()
         led = isinstance(self.elector.term, Term)
         self._beating.cancel()
         self.elector.resign()
@@ -154,6 +157,8 @@ class Node:
         self._to_primaries.close()
         self.replicas.close()
         self.databases.close()
+        if not self.crashed:
+            self._cache_setup.save(began + _SAVE_UNTIL_S)
 
     def counters(self) -> Counter[str]:
         counters = Counter(
@@ -178,6 +183,7 @@ class Node:
         if lease is not None and self.follower.router.cannot_reach(lease):
             stats.warnings.append(f"it cannot connect to its leader, {lease.address}")
         stats.warnings += self.hooks.warnings()
+        self._cache_setup.add_to(stats)
 
     async def _join(self) -> None:
         require_acceptable(self.settings, parse_address(self.address)[0])
@@ -210,11 +216,3 @@ class Node:
 
     def _start_relay(self) -> Relay:
         return Relay(self.settings, self._to_primaries, self.cache, self.replicas)
-
-
-def _reachable(host: str) -> str:
-    """Other machines cannot dial 0.0.0.0."""
-    try:
-        return socket.getfqdn() if ipaddress.ip_address(host).is_unspecified else host
-    except ValueError:
-        return host

@@ -23,11 +23,11 @@ log = logging.getLogger(__name__)
 
 
 class CacheSetup:
-    def __init__(self, settings: Settings, watcher: CatalogWatcher) -> None:
+    def __init__(self, settings: Settings, watcher: CatalogWatcher, tasks: Tasks) -> None:
         self.cache = Cache(settings.cache_size, settings.bounds, settings.cache_ttl_s)
         self._settings = settings
         self._watcher = watcher
-        self._tasks = Tasks()
+        self._tasks = tasks
         self._namespaces = watcher.view.layout.namespaces
         self._repartitioning: asyncio.Task[None] | None = None
         self._has_misplaced = False
@@ -44,9 +44,6 @@ class CacheSetup:
                 self._path.unlink()
             self._is_confirming = True
             self._tasks.spawn(self._confirm(Confirming(self.cache.entries, start_fill, is_current)))
-
-    def close(self) -> None:
-        self._tasks.cancel()
 
     def save(self, deadline: float) -> None:
         """It blocks, so the node must have stopped serving."""

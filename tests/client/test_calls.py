@@ -57,3 +57,14 @@ def test_a_call_that_is_encoded_during_another_does_not_disturb_it():
 @given(st.integers(-(2**64), 2**64) | st.sampled_from([-(2**63), -1, 0, 2**63 - 1, 2**63]))
 def test_the_client_puts_an_id_in_the_slot_that_nodes_do(id_):
     assert slot_for(id_) == slot_of(id_)
+
+
+def test_a_write_in_the_wrong_list_of_a_batch_is_named(server):
+    edge, graph_object = (
+        tao.EdgeWrite(tao.EdgeAction.PUT, 1, 1, 1),
+        tao.ObjectWrite(tao.ObjectAction.PUT, 1, 1),
+    )
+    with tao.Client(server.address) as client:
+        for batch, named in [(([graph_object], []), "edges"), (([], [edge]), "objects")]:
+            with pytest.raises(tao.InvalidArgument, match=rf"{named}\[0\] must be"):
+                client.write_batch(*batch)

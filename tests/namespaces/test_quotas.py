@@ -20,7 +20,7 @@ def test_a_flood_in_a_namespace_with_a_quota_causes_no_miss_in_another(teams, as
     for name, type_, ids in [("blue", BLUE, range(-50, 0)), ("default", 1, range(-100, -50))]:
         writes = [EdgeWrite(EdgeAction.PUT, type_, id_, 1) for id_ in ids]
         teams.at(teams.leader, name).write_batch(
-            writes + [ObjectWrite(ObjectAction.PUT, id_, type_) for id_ in ids]
+            writes, [ObjectWrite(ObjectAction.PUT, id_, type_) for id_ in ids]
         )
         kept[name] += [query for id_ in ids for query in (PageQuery(type_, id_, 9), ObjectQuery(id_))]
 

@@ -51,10 +51,11 @@ def test_anothers_object_can_be_neither_read_nor_changed_by_its_id(teams):
         for strong in (False, False, True):
             with pytest.raises(Denied, match="object 7 is in another namespace"):
                 red.read_batch([ObjectQuery(8), ObjectQuery(7)], strong=strong)
-        results = red.write_batch(writes).objects + [red.write_batch([each]).objects[0] for each in writes]
+        results = red.write_batch((), writes).objects
+        results += [red.write_batch((), [each]).objects[0] for each in writes]
         assert {(each.error.code, each.id, each.version) for each in results} == {(ErrorCode.DENIED, 0, 0)}
         with pytest.raises(Denied):
-            red.write_batch([EdgeWrite(EdgeAction.PUT, RED, 7, 1), writes[3]], atomic=True)
+            red.write_batch([EdgeWrite(EdgeAction.PUT, RED, 7, 1)], [writes[3]], atomic=True)
         assert red.get_assoc_count(RED, 7, strong=True) == 0
     assert owner.get_object(7, strong=True) == before
 
@@ -70,7 +71,7 @@ def test_its_own_objects_and_edges_cannot_be_sent_across(teams):
         EdgeWrite(EdgeAction.CHANGE_TYPE, RED, 1, 2, new_type=BLUE),
     ):
         with pytest.raises(Denied, match="type 200, which is outside namespace red"):
-            red.write_batch([write])
+            red.write_batch(*([[write]] if isinstance(write, EdgeWrite) else [[], [write]]))
     assert [each.object_type for each in red.scan_objects(RED + 99)] == [RED + 99]
     assert red.get_object(1).fields == {"n": 2} and red.get_object(2) is None
 

@@ -42,6 +42,8 @@ def test_writes_made_while_it_was_down_are_seen_and_the_rest_are_hits(cluster_ur
 
     node.start(leader=False)
     assert read(node) == after and not path.exists()  # At once, before it leads or has checked anything.
+    node.wait_for(node.leads, "it led its shard")
+    assert read(node) == after
     node.terminate()
     node.start()
     wait_until(lambda: not node.counters()["cache_confirming"], "the entries to be checked")

@@ -44,7 +44,10 @@ class BatchMethods(BaseClient):
         With `atomic`, they must share a slot, and all are applied or none. Any failure is then raised, and
         its `write_index` says which write caused it, if one did.
         """
-        reply = yield from self._send_writes(WriteRequest(list(edges), list(objects)), atomic)
+        batch = WriteRequest(list(edges), list(objects))
+        _require_each("edges", batch.edges, EdgeWrite)
+        _require_each("objects", batch.objects, ObjectWrite)
+        reply = yield from self._send_writes(batch, atomic)
         if atomic and (
             failure := next((each.error for each in reply.edges + reply.objects if each.error), None)
         ):
@@ -87,6 +90,14 @@ def checked_page_size(page_size: int) -> int:
     if page_size < 1:  # Empty pages would never reach the end.
         raise InvalidArgument(f"page_size must be at least 1, not {page_size}")
     return page_size
+
+
+def _require_each(name: str, writes: Iterable[object], kind: type) -> None:
+    for index, write in enumerate(writes):
+        if not isinstance(write, kind):
+            raise InvalidArgument(
+                f"request.{name}[{index}] must be {kind.__name__}, not {type(write).__name__}"
+            )
 
 
 def _wrap(query: AnyQuery) -> Query:

@@ -48,6 +48,11 @@ def require_schema(database: Database, at_least: str = OLDEST_USABLE_REVISION) -
         )
 
 
+def require_latest_schema(database: Database) -> None:
+    """For what uses the newest tables."""
+    require_schema(database, REVISION)
+
+
 def upgrade(database: Database) -> str | None:
     """Creates the database if need be. Returns the revision that it was at."""
     from alembic import command  # Slow to import, and a serving node never needs it.
