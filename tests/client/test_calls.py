@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tao import InvalidArgument
+from tao import Client, InvalidArgument
 from tao.client.requests import calls
 from tao.client.requests.attempts import slot_for
 from tao.messages import public
@@ -61,10 +61,10 @@ def test_the_client_puts_an_id_in_the_slot_that_nodes_do(id_):
 
 def test_a_write_in_the_wrong_list_of_a_batch_is_named(server):
     edge, graph_object = (
-        tao.EdgeWrite(tao.EdgeAction.PUT, 1, 1, 1),
-        tao.ObjectWrite(tao.ObjectAction.PUT, 1, 1),
+        public.EdgeWrite(public.EdgeAction.PUT, 1, 1, 1),
+        public.ObjectWrite(public.ObjectAction.PUT, 1, 1),
     )
-    with tao.Client(server.address) as client:
+    with Client(server.address) as client:
         for batch, named in [(([graph_object], []), "edges"), (([], [edge]), "objects")]:
-            with pytest.raises(tao.InvalidArgument, match=rf"{named}\[0\] must be"):
+            with pytest.raises(InvalidArgument, match=rf"{named}\[0\] must be"):
                 client.write_batch(*batch)
