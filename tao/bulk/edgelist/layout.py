@@ -18,7 +18,7 @@ from tao.bulk.edgelist.fields import (
     is_filler,
     separator_named,
 )
-from tao.bulk.edgelist.names import Role, role_named
+from tao.bulk.edgelist.roles import Role, role_named
 from tao.bulk.edgelist.numbers import is_number
 from tao.bulk.edgelist.options import Dialect, ReadOptions
 
