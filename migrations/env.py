@@ -17,17 +17,19 @@ def create_version_table(dialect: str) -> str:
     )
 
 
-# Up to schema 0002, the revision was kept in the other table.
+# Up to schema 0002, the revision was kept in the other table. Only a restore of that time leaves 0001 in it.
 TAKE_OVER_REVISION = (
+    f"DELETE FROM {VERSION_TABLE} WHERE EXISTS (SELECT 1 FROM {oldest_code.name} WHERE version_num = '0001')",
     f"INSERT INTO {VERSION_TABLE} SELECT version_num FROM {oldest_code.name}"
-    f" WHERE NOT EXISTS (SELECT 1 FROM {VERSION_TABLE})"
+    f" WHERE NOT EXISTS (SELECT 1 FROM {VERSION_TABLE})",
 )
 
 
 def migrate(connection: Connection) -> None:
     connection.exec_driver_sql(create_version_table(connection.dialect.name))
     if inspect(connection).has_table(oldest_code.name):
-        connection.exec_driver_sql(TAKE_OVER_REVISION)
+        for statement in TAKE_OVER_REVISION:
+            connection.exec_driver_sql(statement)
     connection.commit()
     context.configure(connection=connection, target_metadata=metadata, version_table=VERSION_TABLE)
     with context.begin_transaction():
@@ -42,8 +44,8 @@ else:
     if context.is_offline_mode():
         context.configure(url=url, version_table=VERSION_TABLE, literal_binds=True)
         if context.get_starting_revision_argument() in ("0001", "0002"):
-            context.execute(create_version_table(url.get_backend_name()))
-            context.execute(TAKE_OVER_REVISION)
+            for statement in (create_version_table(url.get_backend_name()), *TAKE_OVER_REVISION):
+                context.execute(statement)
         context.run_migrations()
     else:
         with make_engine(url, Purpose.ADMIN).connect() as own:

@@ -1,5 +1,6 @@
 """A node's enabled plugins: keeps them in step with the catalog, and passes calls and commits to them."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -64,8 +65,7 @@ class Hooks:
         running, self._running = self._running, {}
         self._review()
         self._closing.cancel()
-        for plugin in running.values():
-            await plugin.close(grace_s)
+        await asyncio.gather(*(plugin.close(grace_s) for plugin in running.values()))
 
     def warnings(self) -> list[str]:
         return [

@@ -130,14 +130,14 @@ class Reads:
         entry = self.cache.peek(list_key(query.space, query.id))
         return entry is not None and entry.count > self.cache.bounds.max_prefix and not query.select(entry)
 
-    async def date_targets(self, query: CacheQuery, deadline: float) -> None:
+    async def date_targets(self, query: CacheQuery, namespace: str | None, deadline: float) -> None:
         """Bounds the lookup by its targets' creation times, since no edge of this type is older than its
         target.
         """
         dates, fills = [], []
         for key in map(object_key, query.to_ids()):
             if (entry := self.cache.trusted(key)) is None:
-                fills.append(self.fills.start(Fetch(key)))
+                fills.append(self.fills.start(Fetch(key, asked_in=namespace)))
             elif entry.has_object:
                 dates.append(entry.created_at)
         # The bound only saves work: the list's own shard can answer while a target's is away.

@@ -80,7 +80,8 @@ class PendingRead:
             elif read.is_basic_lookup() and not self._is_dated:
                 self._is_dated = True
                 if self._reads.has_dates(self._next_question().query):
-                    return self._reads.date_targets(self._next_question().query, self._deadline)
+                    query = self._next_question().query
+                    return self._reads.date_targets(query, read.token_namespace(), self._deadline)
             else:
                 self._ask()
             if turn_ends and monotonic() > turn_ends:

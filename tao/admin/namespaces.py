@@ -108,12 +108,10 @@ def usage_row(usage: Mapping[str, Any]) -> tuple[object, ...]:
 
 
 def crossing_inverses(namespaces: Namespaces, types: Mapping[int, TypeRecord]) -> Iterator[str]:
-    """Through such a pair, a token could write to another namespace."""
-    for number, record in types.items():
-        if record.inverse is not None and record.is_primary:
-            own, other = namespaces.name_of(number), namespaces.name_of(record.inverse)
-            if own != other:
-                yield f"type {number} in namespace {own}, and its inverse {record.inverse} in {other}"
+    for number, _, inverse, is_primary, *_ in namespaces.crossing(types):
+        if is_primary and inverse is not None:
+            own, other = namespaces.name_of(number), namespaces.name_of(inverse)
+            yield f"type {number} in namespace {own}, and its inverse {inverse} in {other}"
 
 
 def require_no_crossing(namespaces: Namespaces, types: Mapping[int, TypeRecord]) -> None:

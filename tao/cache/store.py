@@ -208,9 +208,11 @@ class Cache:
         (space, id_), partitions = split_key(key), self.entries.partitions
         partition = partitions.default
         if partitions.is_divided:
-            is_there = asker is None and self._table.find(space, id_, False)
+            is_there = self._table.find(space, id_, False)
             usual = partitions.all[self._table.partition_number] if is_there else partitions.named(asker)
             partition = self.entries.partition_of(space, entry, usual)
+            if asker is not None and not is_there and partition is not usual:
+                return  # Asking for another namespace's objects must not evict that one's entries.
         self._table.put(space, id_, trimmed(entry, self.bounds).buffer, partition)
 
     def _is_sound(self, fill: Fill) -> bool:

@@ -65,7 +65,9 @@ def read_layout(connection: Connection) -> Layout:
     if not inspect(connection).has_table(tables.policy.name):  # The schema is older than 0003.
         return layout
     namespaces = read_namespaces(connection)
-    types = {name: each.types for name, each in namespaces.by_name.items()}
+    # An older `tao type set` can declare such a pair.
+    crossing = [each.assoc_type for each in namespaces.crossing(layout.types)]
+    types = {name: each.types.without(crossing) for name, each in namespaces.by_name.items()}
     return replace(
         layout,
         tokens=tuple(

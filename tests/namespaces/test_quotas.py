@@ -52,6 +52,7 @@ def test_a_running_node_follows_new_namespaces_and_quotas_and_stays_warm(teams):
         0,
     )
 
+    wait_until(lambda: usage(teams, node)["default"]["cache_bytes"] == 0, "its buckets to be released")
     teams.admin("namespace set green --cache-quota 4KiB")
     wait_until(lambda: 0 < usage(teams, node)["green"]["cache_bytes"] <= 4096, "the namespace to shrink")
     left = usage(teams, node)["green"]["cache_entries"]

@@ -5,7 +5,10 @@ import asyncio
 import pytest
 
 from tao import Denied, EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectQuery, ObjectWrite
+from tao.catalog.setup import open_catalog
+from tao.catalog.types import save_type
 from tao.messages import public as m
+from tao.model.types.edge_types import TypeRecord
 from tao.net.addresses import parse_address
 from tao.wire.framing import FRAMED_BINARY
 from tests.follower.access.examples import PEER, PUBLIC, arguments, code_of
@@ -57,7 +60,8 @@ def test_anothers_object_can_be_neither_read_nor_changed_by_its_id(teams):
         with pytest.raises(Denied):
             red.write_batch([EdgeWrite(EdgeAction.PUT, RED, 7, 1)], [writes[3]], atomic=True)
         assert red.get_assoc_count(RED, 7, strong=True) == 0
-    assert owner.get_object(7, strong=True) == before
+    held = {each.name: each.counters["cache_entries"] for each in red.node_stats().namespaces}
+    assert held["blue"] == 0 and owner.get_object(7, strong=True) == before
 
 
 def test_its_own_objects_and_edges_cannot_be_sent_across(teams):
@@ -99,3 +103,15 @@ def test_an_open_connection_follows_a_change_of_types(teams):
     for client, lost in [(red, RED), (rest, 5)]:
         with pytest.raises(Denied):
             client.get_assoc_count(lost, 1)
+
+
+def test_a_pair_that_an_older_command_declared_across_namespaces_is_closed_to_both(teams):
+    with open_catalog(teams.leader.db_url) as catalog:
+        for record in (TypeRecord(RED, None, BLUE, True), TypeRecord(BLUE, None, RED)):
+            catalog.write(lambda db, record=record: save_type(db, record))
+    teams.admin("token create another")  # So that the nodes read the catalog.
+    for name, assoc_type in [("red", RED), ("blue", BLUE)]:
+        with pytest.raises(Denied):
+            teams.at(teams.leader, name).add_assoc(assoc_type, 1, 2)
+        assert teams.at(teams.leader, name).add_assoc(assoc_type + 1, 1, 2)
+    assert any("an inverse crosses namespaces" in each for each in teams.admin.json("status")["warnings"])

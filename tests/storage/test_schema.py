@@ -100,6 +100,13 @@ def test_a_cluster_at_the_first_schema_keeps_its_data(db_url, rows, start_node):
         assert client.get_assoc_count(5, 1) == 2
 
 
+def test_a_backup_of_the_first_schema_over_a_migrated_database_is_migrated_again(cluster_url, rows):
+    rows(f"UPDATE {oldest_code.name} SET version_num = '0001'")
+    rows("ALTER TABLE tao_identity DROP COLUMN server_id")
+    assert run_tao("migrate", "--db", cluster_url).stdout == f"db0: migrated to schema {REVISION}\n"
+    assert_current(cluster_url)
+
+
 def test_a_later_schema_is_refused_only_if_it_needs_later_code(cluster_url, rows):
     rows(f"UPDATE {VERSION_TABLE} SET version_num = '9999'")
     open_catalog(cluster_url).close()

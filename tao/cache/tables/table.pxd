@@ -29,6 +29,7 @@ cdef class Table:
     cdef int _count_buckets(self, Partition partition) except -1
     cdef int _evict(self, Partition partition) except -1
     @cython.locals(each=Partition)
+    cdef int _release_buckets(self) except -1
     cpdef bint evict_excess(self, i64 most) except -1
     cpdef int discard(self, i64 space, i64 id_) except -1
     cpdef int begin_walk(self, Partition partition) except -1

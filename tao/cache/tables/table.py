@@ -133,12 +133,15 @@ class Table:
         self.evictions += 1
         partition.evictions += 1
 
+    def _release_buckets(self) -> None:
+        """After a change of namespaces, one partition's spare buckets are for those that have grown."""
+        for each in self.partitions.all:
+            self._count_buckets(each)
+
     def evict_excess(self, most: int) -> bool:
         """Evicts towards limits that have been lowered. True while there is more to do."""
         for _ in range(most):
-            for each in self.partitions.all:
-                if self.partitions.used(each) > self.partitions.limit(each):
-                    self._count_buckets(each)  # Its spare ones are for those that now have more room.
+            self._release_buckets()
             victim = self.partitions.over_limit()
             if victim is None:
                 return False

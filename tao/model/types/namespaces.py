@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from tao.model.errors import Denied
 from tao.model.limits import show_size
+from tao.model.types.edge_types import TypeRecord
 
 DEFAULT = "default"
 MAX_NAMESPACES = 100
@@ -43,6 +44,9 @@ class TypeSet:
 
     def complement(self) -> "TypeSet":
         return TypeSet(tuple(sorted(set(self.bounds) ^ {_FIRST_TYPE, _END_OF_TYPES})))
+
+    def without(self, numbers: Iterable[int]) -> "TypeSet":
+        return TypeSet.of([*self.complement().ranges, *((each, each) for each in numbers)]).complement()
 
     def first_shared(self, other: "TypeSet") -> int | None:
         starts = sorted(self.bounds[::2] + other.bounds[::2])
@@ -82,6 +86,14 @@ class Namespaces:
 
     def name_of(self, number: int) -> str:
         return next(name for name, each in self.by_name.items() if number in each.types)
+
+    def crossing(self, types: Mapping[int, TypeRecord]) -> list[TypeRecord]:
+        """The types whose inverse is in another namespace. Through one, a token could write there."""
+        return [
+            each
+            for number, each in types.items()
+            if each.inverse is not None and self.name_of(number) != self.name_of(each.inverse)
+        ]
 
 
 def foreign_object(id_: int) -> Denied:

@@ -83,7 +83,9 @@ def _read_revisions(connection: Connection) -> tuple[str | None, str | None]:
         return connection.execute(select(column("version_num")).select_from(table(name))).scalar()
 
     oldest, own = read(oldest_code.name), read(VERSION_TABLE)
-    return max(oldest or "", own or "") or None, oldest or own
+    if oldest is not None and (own is None or oldest < OLDEST_USABLE_REVISION):
+        own = oldest  # A backup from before the second table leaves that one as it was.
+    return own, oldest or own
 
 
 def _create_database(database: Database) -> None:
