@@ -5,16 +5,17 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
 
 from tao.bulk.edgelist.objects import format_object
 from tao.bulk.edgelist.writer import HEADER, format_edge
 from tao.bulk.progress import ShowProgress
-from tao.bulk.retry_budget import TRANSIENT, RetryBudget
+from tao.bulk.retry_budget import RetryBudget
 from tao.client.blocking import Client
 from tao.client.methods.base import Page
-from tao.model.errors import InvalidArgument, SetupError, TaoError
+from tao.model.errors import InvalidArgument, SetupError
 
 Item = TypeVar("Item")
 
@@ -57,16 +58,12 @@ def pages(scan: Callable[[int, bytes | None], Page[Item]], retry_for_s: float) -
     limit, cursor = _PAGE_SIZE, None
     while True:
         try:
-            page = scan(limit, cursor)
+            page = retries.run(partial(scan, limit, cursor))
         except InvalidArgument:
             if limit == 1:
                 raise
             limit //= 2  # The server's limit may be lower than usual.
-        except TaoError as error:
-            if error.code not in TRANSIENT or not retries.pause():
-                raise
         else:
-            retries.progressed()
             yield page.items
             if (cursor := page.cursor) is None:
                 return
@@ -93,11 +90,11 @@ def _opened(path: str) -> Iterator[_Output]:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[_Output]:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("xb") as stream:
+        with unfinished.open("xb") as stream:
             if path.exists():
-                partial.chmod(path.stat().st_mode)
+                unfinished.chmod(path.stat().st_mode)
             if path.suffix.lower() == ".gz":
                 with gzip.GzipFile(path.name, "wb", compresslevel=6, fileobj=stream) as compressed:
                     yield compressed
@@ -105,6 +102,6 @@ def _replacing(path: Path) -> Iterator[_Output]:
                 yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)

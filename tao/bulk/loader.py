@@ -56,6 +56,7 @@ class Loader(Generic[Write]):
         self._stop = threading.Event()
         self._senders = [_Sender(kind, retry_for_s, self._stop) for _ in range(_SENDERS)]
         self._window: defaultdict[int, list[Write]] = defaultdict(list)
+        self._window_bytes = _FIRST_WINDOW_BYTES
 
     @property
     def written(self) -> int:
@@ -63,7 +64,11 @@ class Loader(Generic[Write]):
         return sum(sender.written for sender in self._senders)
 
     def load(self, writes: Iterable[Write]) -> None:
-        """If `writes` raises an error, all that came before it is written first."""
+        """If `writes` raises an error, all that came before it is written first.
+
+        After a success it may be called again, and keeps the sizes that it has found.
+        """
+        self._stop.clear()
         for sender in self._senders:
             sender.start()
         try:
@@ -78,7 +83,7 @@ class Loader(Generic[Write]):
 
     def _gather(self, writes: Iterable[Write]) -> None:
         window, owner, size = self._window, self._kind.owner, self._kind.size
-        room = window_bytes = _FIRST_WINDOW_BYTES
+        room = self._window_bytes
         for write in writes:
             window[owner(write)].append(write)
             room -= size(write)
@@ -86,7 +91,7 @@ class Loader(Generic[Write]):
                 self._hand_out()
                 if self._stop.is_set():
                     return
-                room = window_bytes = min(_WINDOW_GROWTH * window_bytes, _MAX_WINDOW_BYTES)
+                room = self._window_bytes = min(_WINDOW_GROWTH * self._window_bytes, _MAX_WINDOW_BYTES)
 
     def _hand_out(self) -> None:
         shares: list[list[Write]] = [[] for _ in self._senders]
@@ -115,9 +120,9 @@ class _Sender(Generic[Write]):
         self._batch_size = _FIRST_BATCH
         self._ceiling = _MAX_BATCH
         self._queue: queue.Queue[list[Write] | None] = queue.Queue(maxsize=1)
-        self._thread = threading.Thread(target=self._run, name="import-sender", daemon=True)
 
     def start(self) -> None:
+        self._thread = threading.Thread(target=self._run, name="import-sender", daemon=True)
         self._thread.start()
 
     def take(self, writes: list[Write]) -> None:

@@ -2,8 +2,13 @@
 
 import threading
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 from tao.messages.public import ErrorCode
+from tao.model.errors import TaoError
+
+T = TypeVar("T")
 
 TRANSIENT = frozenset({ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED, ErrorCode.OUTCOME_UNKNOWN})
 
@@ -19,6 +24,18 @@ class RetryBudget:
         self._stop = stop or threading.Event()
         self._deadline: float | None = None
         self._pause_s = _FIRST_PAUSE_S
+
+    def run(self, call: Callable[[], T]) -> T:
+        """For a call that is safe to repeat."""
+        while True:
+            try:
+                result = call()
+            except TaoError as error:
+                if error.code not in TRANSIENT or not self.pause():
+                    raise
+            else:
+                self.progressed()
+                return result
 
     def progressed(self) -> None:
         self._deadline, self._pause_s = None, _FIRST_PAUSE_S

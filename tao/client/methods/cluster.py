@@ -22,6 +22,11 @@ from tao.messages.public import (
 
 
 class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods):
+    @property
+    def cluster_id(self) -> str | None:
+        """None before the first connection, and if the nodes are too old to say."""
+        return self._credentials.cluster_id
+
     @operation
     def cluster_map(self) -> Steps[ClusterMap]:
         """The slots, live nodes and named types, fetched now. The client routes by it from here on."""

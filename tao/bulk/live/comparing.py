@@ -1,0 +1,167 @@
+"""The work of `tao compare`.
+
+Each side is read once, and the two are matched in a temporary SQLite file, so that memory stays flat and
+the application's database sees no lookup for each edge. The sides were read at different times, so what
+differs is only a suspect. It is reported once it has been seen to differ, with neither side changing, for a
+grace period.
+"""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from functools import partial
+from hashlib import blake2b
+from typing import Any
+
+from msgspec.structs import replace
+
+from tao.bulk.exporter import pages
+from tao.bulk.live.agreement import PAIRS_PER_CALL, Agreement, Difference, Sighting, precedence
+from tao.bulk.live.edges import Pair, TableEdge
+from tao.bulk.progress import ShowProgress
+from tao.messages.public import Edge
+
+EXAMPLES = 10  # Of each kind.
+
+_LOOKS_PER_GRACE = 10
+# A pair that differs at every look for this many grace periods is reported, though it keeps changing.
+_MAX_GRACES = 6
+
+_TABLES = """
+PRAGMA journal_mode = OFF;
+CREATE TABLE source (one, other, precedence, time, rank, hidden, data);
+CREATE TABLE stored (one, other, time, rank, hidden, data);
+CREATE TABLE suspect (one, other, seen, since, kind, PRIMARY KEY (one, other)) WITHOUT ROWID;
+"""
+_INDEXES = (
+    "CREATE INDEX by_row ON source (one, other, precedence); CREATE INDEX by_edge ON stored (one, other)"
+)
+_ROWS_WITH_EDGES = """
+SELECT r.one, r.other, r.time, r.rank, r.hidden, r.data, e.time, e.rank, e.hidden, e.data
+FROM source r INDEXED BY by_row LEFT JOIN stored e ON e.one = r.one AND e.other = r.other
+WHERE r.rowid = (
+    SELECT rowid FROM source WHERE one = r.one AND other = r.other
+    ORDER BY precedence DESC, rowid DESC LIMIT 1
+)"""
+_EDGES_WITHOUT_ROWS = """
+SELECT one, other, time, rank, hidden, data FROM stored e INDEXED BY by_edge
+WHERE NOT EXISTS (SELECT 1 FROM source WHERE one = e.one AND other = e.other)"""
+
+
+class Comparison:
+    def __init__(self, agreement: Agreement, progress: ShowProgress) -> None:
+        self.rows = self.edges = 0
+        self._agreement = agreement
+        self._progress = progress
+        self._file = sqlite3.connect("")  # SQLite removes it, even after a crash.
+        self._file.executescript(_TABLES)
+        self._blank = Edge(agreement.assoc_type, 0, 0, 0, 0, 0, 0, False, b"")
+        self._examples: dict[Difference, list[dict[str, Any]]] = {kind: [] for kind in Difference}
+
+    def close(self) -> None:
+        self._file.close()
+
+    def run(self, rows_per_s: int | None, grace_s: float) -> None:
+        self._read_table(rows_per_s)
+        self._read_type()
+        self._file.executescript(_INDEXES)
+        self._file.executemany("INSERT OR IGNORE INTO suspect (one, other) VALUES (?, ?)", self._suspects())
+        self._confirm(grace_s)
+
+    def counts(self) -> dict[str, int]:
+        found = dict(self._file.execute("SELECT kind, count(*) FROM suspect GROUP BY kind"))
+        return {kind.value: found.get(kind.value, 0) for kind in Difference}
+
+    def examples(self) -> list[dict[str, Any]]:
+        return [each for some in self._examples.values() for each in some]
+
+    def repair(self) -> int:
+        """Returns how many pairs still differ."""
+        done = unsettled = 0
+        with self._progress("Repairing", "edges", sum(self.counts().values()), lambda: done):
+            for batch in self._batches("kind IS NOT NULL"):
+                unsettled += self._agreement.settle(batch)
+                done += len(batch)
+        return unsettled
+
+    def _read_table(self, rows_per_s: int | None) -> None:
+        source, pair_of = self._agreement.source, self._agreement.pair_of
+        with self._progress("Reading the table", "rows", source.table.estimated_rows(), lambda: self.rows):
+            for span in source.ranges(None, rows_per_s):
+                rows = ((*pair_of(row), precedence(row), *_values(row)) for row in span.edges)
+                self._file.executemany("INSERT INTO source VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+                self.rows += len(span.edges)
+
+    def _read_type(self) -> None:
+        agreement = self._agreement
+        scan = partial(agreement.client.scan_assocs_page, agreement.assoc_type)
+        with self._progress("Reading the type", "edges", None, lambda: self.edges):
+            for edges in pages(scan, agreement.retry_for_s):
+                rows = ((*agreement.pair_of(edge), *_values(edge)) for edge in edges)
+                self._file.executemany("INSERT INTO stored VALUES (?, ?, ?, ?, ?, ?)", rows)
+                self.edges += len(edges)
+
+    def _suspects(self) -> Iterator[Pair]:
+        judge = self._agreement.judge
+        for both in self._file.execute(_ROWS_WITH_EDGES):
+            if judge(TableEdge._make((*both[:6], ())), None if both[6] is None else self._edge(*both[6:])):
+                yield both[:2]
+        for stored in self._file.execute(_EDGES_WITHOUT_ROWS):
+            if judge(None, self._edge(*stored[2:])):
+                yield stored[:2]
+
+    def _edge(self, time_ms: int, rank: int, hidden: int, data: bytes) -> Edge:
+        return replace(self._blank, time=time_ms, rank=rank, hidden=bool(hidden), data=data)
+
+    def _confirm(self, grace_s: float) -> None:
+        looks, looked, give_up_at = 0, 0, time.monotonic() + _MAX_GRACES * grace_s
+        with self._progress("Checking differences", "looks", None, lambda: looked):
+            while self._file.execute("SELECT 1 FROM suspect WHERE kind IS NULL LIMIT 1").fetchone():
+                time.sleep(grace_s / _LOOKS_PER_GRACE if looks else 0)
+                looks += 1
+                is_last = looks > _LOOKS_PER_GRACE and time.monotonic() > give_up_at
+                for batch in self._batches("kind IS NULL"):
+                    began = time.monotonic()
+                    for sighting in self._agreement.look(batch):
+                        self._note(sighting, began - grace_s, is_last)
+                    looked += len(batch)
+
+    def _note(self, sighting: Sighting, old_enough: float, is_last: bool) -> None:
+        (pair, row, edge), where = sighting, "WHERE one = ? AND other = ?"
+        if (kind := self._agreement.judge(row, edge)) is None:
+            self._file.execute(f"DELETE FROM suspect {where}", pair)
+            return
+        seen = _digest(ascii((row, edge and edge.version)).encode())
+        before, since = self._file.execute(f"SELECT seen, since FROM suspect {where}", pair).fetchone()
+        if is_last or (seen == before and since <= old_enough):
+            self._file.execute(f"UPDATE suspect SET kind = ? {where}", (kind.value, *pair))
+            if len(self._examples[kind]) < EXAMPLES:
+                fields = self._agreement.differing_fields(row, edge) if row and edge else []
+                values = {name: [_shown(getattr(side, name)) for side in (row, edge)] for name in fields}
+                self._examples[kind].append(
+                    {"kind": kind.value, "from": pair[0], "to": pair[1], "fields": values}
+                )
+        elif seen != before:
+            self._file.execute(
+                f"UPDATE suspect SET seen = ?, since = ? {where}", (seen, time.monotonic(), *pair)
+            )
+
+    def _batches(self, condition: str) -> Iterator[list[Pair]]:
+        """The suspects may change between batches."""
+        query = f"SELECT one, other FROM suspect WHERE {condition} {{}} ORDER BY 1, 2 LIMIT {PAIRS_PER_CALL}"
+        batch = self._file.execute(query.format("")).fetchall()
+        while batch:
+            yield batch
+            batch = self._file.execute(query.format("AND (one, other) > (?, ?)"), batch[-1]).fetchall()
+
+
+def _values(edge: TableEdge | Edge) -> tuple[object, ...]:
+    return edge.time, edge.rank, edge.hidden, edge.data and _digest(edge.data)
+
+
+def _digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=12).digest()
+
+
+def _shown(value: object) -> object:
+    return value[:80].decode(errors="backslashreplace") if isinstance(value, bytes) else value

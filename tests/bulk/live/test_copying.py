@@ -1,0 +1,188 @@
+"""`tao import --from-db`."""
+
+from time import monotonic
+
+import pytest
+
+from tao import Denied, EdgeAction, EdgeWrite
+from tao.bulk.live.checkpoint import Checkpoint, Position
+from tao.bulk.live.copying import copy_table
+from tao.model.errors import SetupError
+from tests.bulk.live.conftest import application
+from tests.bulk.live.tables import NEW_YEAR_MS, Intercepted, agreement_of, create_follows, follow, no_progress
+from tests.support.commands import Commands
+from tests.support.server_settings import defaults
+
+LIVE = "deleted_at IS NULL"
+
+
+def copy(app, client, rate=None, on_resume=print, **reading):
+    with agreement_of(app, client, **reading) as agreement:
+        return copy_table(agreement, Checkpoint("test"), rate, no_progress, on_resume)
+
+
+def test_a_frameworks_table_needs_no_flag_but_for_its_deleted_rows(app):
+    create_follows(app, [(10, 20), (10, 21), (11, None), (12, 20)])
+    app.sql("UPDATE follows SET deleted_at = '2024-03-01 10:00:00' WHERE followed_id = 21")
+    assert "--where leaves out" in app.tao.run("import --dry-run").err and app.edges() == {}
+
+    report = app.tao.json("import --where", f"{LIVE} OR deleted_at LIKE '%:99' -- never")
+    assert app.edges() == {(10, 20): NEW_YEAR_MS, (12, 20): NEW_YEAR_MS}
+    assert (report["rows"], report["columns"]) == (2, "from=follower_id,to=followed_id,time=created_at")
+    assert report["warnings"] == ["1 rows were left out, because their from or to is NULL"]
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "PRIMARY KEY (a, b)",
+        "PRIMARY KEY (stamp, name)",
+        "PRIMARY KEY (kind, name)",
+        "UNIQUE (raw)",
+        "UNIQUE (maybe)",
+        "INDEX (b)",
+    ],
+)
+def test_every_row_is_copied_once_whatever_the_key_and_across_interruptions(mysql_app, key):
+    app = mysql_app
+    app.sql(
+        "CREATE TABLE follows (a BIGINT, b VARCHAR(20), stamp DATETIME(6), name VARCHAR(9),"
+        f" kind ENUM('z', 'a'), raw BINARY(2) NOT NULL, maybe INT, {key})"
+    )
+    pairs = [(a, 2**62 + b) for a in (-1, 5) for b in range(6)]
+    for n, (a, b) in enumerate(pairs):
+        stamp = f"2024-01-01 00:00:00.00000{n % 2}"
+        values = {"a": a, "b": b, "stamp": stamp, "name": "aB'é"[n % 4] + str(n), "kind": "az"[n % 2]}
+        app.sql(
+            "INSERT INTO follows VALUES (:a, :b, :stamp, :name, :kind, :raw, NULL)",
+            raw=bytes([255 - n, 0]),
+            **values,
+        )
+    reading = {"where": None, "columns": "from=a,to=b"}
+
+    for _ in range(2):  # Each copies one range of five rows.
+        with agreement_of(app, app.graph, **reading) as agreement:
+            checkpoint = Checkpoint("test")
+            span = next(agreement.source.ranges(checkpoint.load().after, 20))
+            app.graph.write_batch(EdgeWrite(EdgeAction.PUT, app.type, *each[:2]) for each in span.edges)
+            checkpoint.save(Position(span.last, checkpoint.load().rows + len(span.edges)))
+    assert copy(app, app.graph, **reading)["rows"] == len(pairs)
+    assert sorted(app.edges()) == pairs
+    assert app.tao.json("compare --columns from=a,to=b")["agree"]
+
+
+def test_an_unfollow_between_the_read_and_the_write_does_not_come_back(app):
+    create_follows(app, [(1, 2), (1, 3), (1, 4), (1, 5)])
+
+    def meanwhile():
+        app.sql("DELETE FROM follows WHERE followed_id IN (2, 4)")
+        app.sql("UPDATE follows SET deleted_at = '2024-05-05' WHERE followed_id = 3")
+        follow(app, 9, 1, 4, "2023-01-01 00:00:00")
+        app.graph.put_assoc(app.type, 1, 4, time=1_672_531_200_000)
+
+    assert copy(app, Intercepted(app.graph, write_batch=[meanwhile]))["changed_meanwhile"] == 3
+    assert app.edges() == {(1, 4): 1_672_531_200_000, (1, 5): NEW_YEAR_MS}
+
+
+def test_a_follow_during_the_correction_is_not_undone(sqlite_app):
+    app = sqlite_app
+    create_follows(app, [(1, 2)])
+
+    def follow_again():
+        follow(app, 9, 1, 2)
+        app.graph.put_assoc(app.type, 1, 2, time=NEW_YEAR_MS, keep_newer=True)  # It changes no version.
+
+    client = Intercepted(app.graph, write_batch=[lambda: app.sql("DELETE FROM follows"), follow_again])
+    copy(app, client)
+    assert app.edges() == {(1, 2): NEW_YEAR_MS} and not client.steps["write_batch"]
+
+
+def test_it_resumes_at_its_rate_and_takes_back_what_it_had_not_checked(sqlite_app):
+    app = sqlite_app
+    create_follows(app, [(1, to_id) for to_id in range(30)])
+
+    def cut_off():
+        app.sql("DELETE FROM follows WHERE followed_id = 12")
+        app.graph.put_assoc(app.type, 1, 12)  # As if that much of the batch had been written.
+        raise Denied("cut off")
+
+    with pytest.raises(SetupError, match=r"cut off\. 10 rows were imported\. Run the same command again"):
+        copy(app, Intercepted(app.graph, write_batch=[int, cut_off]), rate=40)
+    resumed, began = [], monotonic()
+    report = copy(app, app.graph, 40, resumed.append)
+    assert (resumed, report["rows"]) == ([10], 29) and monotonic() - began >= 19 / 40
+    assert sorted(app.edges()) == [(1, to_id) for to_id in range(30) if to_id != 12]
+    assert copy(app, app.graph)["resumed_after"] == 0
+
+
+def test_times_are_right_on_a_server_in_another_zone_with_an_account_that_only_reads(
+    start_mysql, server, assoc_type
+):
+    mysql = start_mysql()
+    url = mysql.create_database()
+    name = url.rpartition("/")[2]
+    mysql.execute(f"CREATE TABLE {name}.follows (src INT, dst INT, ts TIMESTAMP(3) NULL, dt DATETIME, n INT)")
+    mysql.execute(
+        f"INSERT INTO {name}.follows VALUES (1, 2, FROM_UNIXTIME(1704067200.25), '2024-01-01 08:00',"
+        " 1704067200)"
+    )
+    mysql.execute("CREATE USER reader")
+    mysql.execute(f"GRANT SELECT ON {name}.follows TO reader")
+    with defaults(mysql, time_zone="+08:00"):
+        for app in application(url.replace("root", "reader"), server, assoc_type):
+            for column, flags, late_ms in [
+                ("dt", "--timezone +08:00", 0),
+                ("n", "", 0),
+                ("ts", "--timezone +08:00", 250),
+                ("dt", "", 8 * 3600_000),
+            ]:
+                report = app.tao.json(f"import --columns from=src,to=dst,time={column} {flags}")
+                assert app.edges() == {(1, 2): NEW_YEAR_MS + late_ms}
+                assert any("+8 hours" in each for each in report["warnings"]) == (late_ms > 250)
+
+
+def test_a_condition_cannot_write(mysql_app):
+    create_follows(mysql_app, [(1, 2)])
+    mysql_app.sql("CREATE TABLE marks (n INT)")
+    mysql_app.sql(
+        "CREATE FUNCTION mark() RETURNS INT DETERMINISTIC BEGIN INSERT INTO marks VALUES (1); RETURN 1; END"
+    )
+    assert "READ ONLY" in mysql_app.tao.error("import --where mark()")
+    assert mysql_app.sql("SELECT * FROM marks") == []
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "reason"),
+    [
+        ("", "--where typo=1", "--where was refused: no such column: typo"),
+        ("", "--where=", "--where is empty"),
+        ("", "--columns from=follower_id,to=nobody", "0 columns are named 'nobody'"),
+        ("", "--timezone Mars", "--timezone 'Mars' is not known"),
+        ("", "file.csv", "not both"),
+        ("", "--objects", "--objects"),
+        ("ALTER TABLE follows RENAME TO other", "", "there is no table 'follows'"),
+        (
+            "UPDATE follows SET followed_id = 'ab-12'",
+            "",
+            "the row where id = 0: to is 'ab-12', which is not a whole",
+        ),
+        (
+            "ALTER TABLE follows ADD COLUMN type TEXT; UPDATE follows SET type = id",
+            "",
+            "choose one with --where",
+        ),
+    ],
+)
+def test_bad_input_is_named_and_imports_nothing(sqlite_app, change, flags, reason):
+    create_follows(sqlite_app, [(1, 2), (1, 3)])
+    for statement in filter(None, change.split(";")):
+        sqlite_app.sql(statement)
+    assert reason in sqlite_app.tao.error(f"import {flags}")
+    assert sqlite_app.edges() == {}
+
+
+def test_a_database_that_is_not_there_is_not_created(tmp_path):
+    tao = Commands("--from-db", f"sqlite:///{tmp_path / 'app.db'}")
+    assert "there is no database" in tao.error("import --table follows --dry-run")
+    assert "--table NAME" in tao.error("compare --type 1") and not list(tmp_path.iterdir())
+    assert "--from-db" in Commands().error("import --where x edges.csv --type 1")
