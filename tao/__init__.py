@@ -1,51 +1,74 @@
-"""The client for tao, a graph association cache. Only what is exported here is public."""
+"""The client for tao, a graph association cache. Only what is exported here is public.
 
-from tao.client.asynchronous import AsyncClient
-from tao.client.blocking import Client
-from tao.client.methods.base import Page
-from tao.client.methods.objects import Object
-from tao.messages.public import (
-    AssocCount,
-    ClusterMap,
-    CombineQuery,
-    CountQuery,
-    Edge,
-    EdgeAction,
-    EdgeWrite,
-    ErrorCode,
-    Failure,
-    GraphObject,
-    HotKey,
-    IntersectQuery,
-    ListId,
-    LookupQuery,
-    NodeInfo,
-    NodeStats,
-    ObjectAction,
-    ObjectQuery,
-    ObjectWrite,
-    Order,
-    PageQuery,
-    Query,
-    QueryResult,
-    ReadReply,
-    SlotRange,
-    TypeInfo,
-    Value,
-    WriteReply,
-    WriteResult,
-)
-from tao.model.errors import (
-    Conflict,
-    Denied,
-    InvalidArgument,
-    OutcomeUnknown,
-    Overloaded,
-    TaoError,
-    Unavailable,
-)
-from tao.model.tickets import merge_tickets
-from tao.model.values import Scalar, from_values, to_values
+Each export is loaded on first use. The `tao` command and the pytest plugin both start by importing this
+package, so it imports nothing that Python has not loaded already.
+"""
+
+import _signal  # type: ignore[import-not-found]  # `signal` itself takes milliseconds to import.
+import os
+import sys
+
+
+def _is_the_command() -> bool:
+    if sys.argv[:1] == ["-m"]:  # While Python looks for the module, only the original arguments name it.
+        return sys.orig_argv[-len(sys.argv) :][:1] in (["tao"], ["-mtao"])
+    return bool(sys.argv) and os.path.basename(sys.argv[0]) == "tao" and sys.argv[0] in sys.orig_argv
+
+
+# The command has no earlier line of its own, so its Ctrl-C is made quiet here. Other programs keep theirs.
+if _is_the_command() and _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
+    _signal.signal(_signal.SIGINT, lambda *_: os._exit(130))
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from tao.client.asynchronous import AsyncClient
+    from tao.client.blocking import Client
+    from tao.client.methods.base import Page
+    from tao.client.methods.objects import Object
+    from tao.messages.public import (
+        AssocCount,
+        ClusterMap,
+        CombineQuery,
+        CountQuery,
+        Edge,
+        EdgeAction,
+        EdgeWrite,
+        ErrorCode,
+        Failure,
+        GraphObject,
+        HotKey,
+        IntersectQuery,
+        ListId,
+        LookupQuery,
+        NodeInfo,
+        NodeStats,
+        ObjectAction,
+        ObjectQuery,
+        ObjectWrite,
+        Order,
+        PageQuery,
+        Query,
+        QueryResult,
+        ReadReply,
+        SlotRange,
+        TypeInfo,
+        Value,
+        WriteReply,
+        WriteResult,
+    )
+    from tao.model.errors import (
+        Conflict,
+        Denied,
+        InvalidArgument,
+        OutcomeUnknown,
+        Overloaded,
+        TaoError,
+        Unavailable,
+    )
+    from tao.model.tickets import merge_tickets
+    from tao.model.values import Scalar, from_values, to_values
 
 __all__ = [
     "AssocCount",
@@ -90,6 +113,43 @@ __all__ = [
     "WriteReply",
     "WriteResult",
     "from_values",
+    "idl_path",
     "merge_tickets",
     "to_values",
 ]
+
+# Searched in order. The errors come first, since the IDL has a TaoError too.
+_EXPORTING_MODULES = (
+    "tao.model.errors",
+    "tao.model.tickets",
+    "tao.model.values",
+    "tao.messages.public",
+    "tao.client.methods.base",
+    "tao.client.methods.objects",
+    "tao.client.blocking",
+    "tao.client.asynchronous",
+)
+
+
+def idl_path() -> "Path":
+    """Where tao.thrift is, for a Thrift library to load or a generator to read."""
+    from pathlib import Path
+
+    package = Path(__file__).resolve().parent
+    installed = package / "idl" / "tao.thrift"
+    return installed if installed.is_file() else package.parent / "idl" / "tao.thrift"
+
+
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+    def __getattr__(name: str) -> object:
+        from importlib import import_module
+
+        if name in __all__:
+            for module in map(import_module, _EXPORTING_MODULES):
+                if hasattr(module, name):
+                    return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module 'tao' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

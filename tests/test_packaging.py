@@ -175,6 +175,17 @@ def test_an_installed_tao_serves_the_readme_example(scripts, tmp_path):
         assert node.counters()["fills"] > 0, "the example did not read from this node"
 
 
+def test_an_installed_tao_gives_pytest_its_fixtures_and_thrift_its_idl(scripts, tmp_path):
+    (tmp_path / "test_application.py").write_text(
+        "import sys, tao\n"
+        "def test_it(tao_client):\n"
+        "    assert tao_client.add_assoc(1, 2, 3)\n"
+        "    assert tao.idl_path().is_relative_to(sys.prefix)\n"
+        "    assert 'service Tao' in tao.idl_path().read_text()\n"
+    )
+    assert "1 passed" in run(scripts / "python", "-m", "pytest", cwd=tmp_path)
+
+
 def test_importing_the_client_loads_no_sql_or_command_line_library(scripts, tmp_path):
     loaded = run(scripts / "python", "-c", "import sys, tao; tao.Client; print(*sys.modules)", cwd=tmp_path)
     assert not {"sqlalchemy", "pymysql", "alembic", "typer", "rich", "pydantic"} & set(loaded.split())

@@ -20,9 +20,24 @@ class Action(Enum):
     STEP_DOWN = auto()
 
 
+_DOING = {
+    Action.FOLLOW: "is a follower",
+    Action.TAKE: "is becoming the leader",
+    Action.TAKE_IF_NOT_RENEWED: "is trying to become the leader",
+    Action.RENEW: "is the leader",
+    Action.HAND_OVER: "is handing over to another leader",
+    Action.STEP_DOWN: "is no longer the leader",
+}
+
+
 class Decision(NamedTuple):
     action: Action
     reason: str
+
+    @property
+    def sentence(self) -> str:
+        """For the log, whose reader may know nothing of leases and fences."""
+        return f"this node {_DOING[self.action]}, because {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -43,36 +58,38 @@ def decide(me: Candidate, lease: Lease | None) -> Decision:
     if me.leading_epoch is not None:
         return _as_leader(me, me.leading_epoch, lease)
     if lease is None:
-        return Decision(Action.FOLLOW, "the shard has been removed")
+        return Decision(Action.FOLLOW, "the shard has been removed from the cluster")
     if lease.holder is None:
         if lease.successor in (None, me.address) or me.lease_ran_out:
-            return Decision(Action.TAKE, "the lease is free")
-        return Decision(Action.FOLLOW, f"the lease is kept for {lease.successor}")
+            return Decision(Action.TAKE, "the shard has none")
+        return Decision(Action.FOLLOW, f"{lease.successor} is about to become the leader")
     if lease.holder == me.holder_id:
-        return Decision(Action.TAKE, "the lease is still in this node's name")
+        return Decision(Action.TAKE, "the database still names it as the leader")
     if lease.address == me.address and lease.epoch == me.epoch_at_start:
-        return Decision(Action.TAKE, "the holder listened on this node's address, so it is gone")
+        return Decision(Action.TAKE, "the last one had this node's address, and so must be gone")
     if me.holder_is_unreachable and me.holder_session_ended:
         return Decision(
             Action.TAKE_IF_NOT_RENEWED,
-            f"{lease.address} takes no connections, and its database session has ended",
+            f"the last one, {lease.address}, does not answer and has left the database",
         )
     if not me.lease_ran_out:
-        return Decision(Action.FOLLOW, f"{lease.address} holds the lease")
+        return Decision(Action.FOLLOW, f"{lease.address} is the leader")
     if me.catalog_reachable_for_s < me.lease_s:
         return Decision(
-            Action.FOLLOW, f"the lease ran out, but {lease.address} may have had no chance to renew"
+            Action.FOLLOW, f"the leader, {lease.address}, may just have been unable to reach the database"
         )
-    return Decision(Action.TAKE_IF_NOT_RENEWED, f"{lease.address} let the lease run out")
+    return Decision(
+        Action.TAKE_IF_NOT_RENEWED, f"the last one, {lease.address}, has been silent for too long"
+    )
 
 
 def _as_leader(me: Candidate, epoch: int, lease: Lease | None) -> Decision:
     if lease is None:
-        return Decision(Action.STEP_DOWN, "the shard has been removed")
+        return Decision(Action.STEP_DOWN, "the shard has been removed from the cluster")
     if me.fenced_out:
-        return Decision(Action.STEP_DOWN, "another node has raised the fences")
+        return Decision(Action.STEP_DOWN, "another node has taken over the shard's data")
     if lease.epoch > epoch:
-        return Decision(Action.STEP_DOWN, f"{lease.address} has taken the lease")
+        return Decision(Action.STEP_DOWN, f"{lease.address or 'another node'} has been elected")
     if lease.epoch == epoch and lease.successor not in (None, me.address):
         return Decision(Action.HAND_OVER, f"a switchover to {lease.successor} was asked for")
-    return Decision(Action.RENEW, "this node leads")
+    return Decision(Action.RENEW, "it won the election")

@@ -9,7 +9,7 @@ from time import monotonic
 from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
-from leader.election.decisions import Action, Candidate, decide
+from leader.election.decisions import Action, Candidate, Decision, decide
 from leader.election.giving_way import GivingWay
 from leader.election.lease_timer import RETRY_AFTER, LeaseTimer
 from leader.election.renewal import Renewal
@@ -57,9 +57,9 @@ class Elector:
         self._renewal: Renewal | None = None
         self._renewing: asyncio.Future[None] | None = None
         self._resigning = False
-        self._last_reason = ""
+        self._last_decision: Decision | None = None
         self._threads = Threads("lease")
-        self._failures = FailureLog(log, f"the lease of shard {settings.shard}")
+        self._failures = FailureLog(log, f"electing the leader of shard {settings.shard}")
         watcher.on_change(self._view_changed)
 
     async def run(self) -> None:
@@ -69,7 +69,9 @@ class Elector:
                 await self._attempt(self.step)
                 await self._watcher.polled.wait(self._lease_s * RETRY_AFTER)
             if self.term is not None:
-                log.info("shard %s: handing over, because this node is stopping", self._shard)
+                self._report(
+                    Decision(Action.HAND_OVER if self._others() else Action.STEP_DOWN, "it is stopping")
+                )
                 await self._attempt(partial(self._hand_over, self.term))
         finally:
             self._stop_renewing()
@@ -87,10 +89,8 @@ class Elector:
                 await self._attempt(partial(self._try_writing, lease))
         action, reason = decide(await self._candidate(lease), lease)
         if term is None and lease is not None and action is not Action.FOLLOW and self._holds_back(lease):
-            action, reason = Action.FOLLOW, "others may be unable to reach this node"
-        if reason != self._last_reason:
-            log.info("shard %s: %s, because %s", self._shard, action.name.lower().replace("_", " "), reason)
-            self._last_reason = reason
+            action, reason = Action.FOLLOW, "other nodes may be unable to reach it"
+        self._report(Decision(action, reason))
         if term is None:
             if lease is not None and action is not Action.FOLLOW:
                 await self._take(lease, if_not_renewed=action is Action.TAKE_IF_NOT_RENEWED)
@@ -100,12 +100,19 @@ class Elector:
             await self._hand_over(term)
         elif self._renewing is not None and self._renewing.done():
             self._renewing.result()
-            log.warning("shard %s: step down, because the lease is no longer this node's", self._shard)
+            self._report(
+                Decision(Action.STEP_DOWN, "the database no longer names it as such"), logging.WARNING
+            )
             self._end(term)
         elif self._renewal is not None:
             self._renewal.loop_ran_at = monotonic()
             if lease is not None and lease.epoch == term.epoch:
                 await self._give_way_if_unreached(term, lease)
+
+    def _report(self, decision: Decision, level: int = logging.INFO) -> None:
+        if decision != self._last_decision:
+            log.log(level, "shard %s: %s", self._shard, decision.sentence)
+            self._last_decision = decision
 
     def _holds_back(self, lease: Lease) -> bool:
         if (
@@ -123,7 +130,9 @@ class Elector:
         )
         if successor is not None:
             log.warning(
-                "shard %s: giving way to %s, because no node reaches this one", self._shard, successor
+                "shard %s: this node is giving way to %s as the leader, because no other node can reach it",
+                self._shard,
+                successor,
             )
             name = partial(leases.name_successor, seen=lease, address=successor)
             # The lease's own thread is busy renewing.

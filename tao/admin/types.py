@@ -17,6 +17,7 @@ from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.types import save_type
+from tao.catalog.view import Layout
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
 from tao.model.errors import SetupError, Unavailable
 from tao.model.inverses import EdgeKey, on_primary
@@ -32,11 +33,13 @@ _RETRY_FOR_S = 30
 _RETRY_S = 0.1
 
 
-def set_type(
-    connection: Connection, number: int, name: str | None, inverse: int | None, after_target: bool | None
-) -> None:
-    """None leaves a fact as it is. An empty name takes the name away."""
-    layout = lock_layout(connection)
+def plan_type(
+    layout: Layout, number: int, name: str | None, inverse: int | None, after_target: bool | None
+) -> TypeRecord:
+    """The type as it would be, or else why it cannot be.
+
+    None leaves a fact as it is. An empty name takes the name away.
+    """
     types = layout.types
     record = types.get(number, TypeRecord(number))
     if name:
@@ -57,9 +60,23 @@ def set_type(
                 raise SetupError(
                     f"type {each.assoc_type} already has the inverse {each.inverse}, which is for good"
                 )
-        save_type(connection, other._replace(inverse=number, phase=InversePhase.FILLING))
         record = record._replace(inverse=inverse, is_primary=True, phase=InversePhase.FILLING)
         require_no_crossing(layout.namespaces, {number: record})
+    return record
+
+
+def is_new_inverse(layout: Layout, record: TypeRecord) -> bool:
+    return record.inverse is not None and record.assoc_type not in layout.inverses
+
+
+def set_type(
+    connection: Connection, number: int, name: str | None, inverse: int | None, after_target: bool | None
+) -> None:
+    layout = lock_layout(connection)
+    record = plan_type(layout, number, name, inverse, after_target)
+    if inverse is not None and is_new_inverse(layout, record):
+        other = layout.types.get(inverse, TypeRecord(inverse))
+        save_type(connection, other._replace(inverse=number, phase=InversePhase.FILLING))
         _raise_generations(connection)
     save_type(connection, record)
 

@@ -1,79 +1,18 @@
-"""The `tao` command. Modules that load SQL libraries are imported by the commands that need them."""
+"""The `tao` command's entry point. It prepares the process, and only then loads the commands."""
 
-import os
+import io
 import sys
-from importlib.metadata import version
-from pathlib import Path
-from typing import Annotated
 
-import typer
-
-from tao.cli.common.builds import describe_build
-from tao.cli.common.graph import NEGATIVE_IDS
-from tao.cli.common.options import printable
-from tao.cli.data import assoc, batch, objects, purge, transfer
-from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
-from tao.cli.run import dev, schema, serve
-from tao.model.errors import SetupError, TaoError
-
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-app.command("dev", rich_help_panel="Run")(dev.dev_command)
-app.command("serve", rich_help_panel="Run")(serve.serve_command)
-app.command("init", rich_help_panel="Run")(schema.init_command)
-app.command("migrate", rich_help_panel="Run")(schema.migrate_command)
-app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
-app.add_typer(objects.app, name="object", rich_help_panel="Data")
-app.command("batch", rich_help_panel="Data")(batch.batch_command)
-app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
-app.command("import", rich_help_panel="Data")(transfer.import_command)
-app.command("export", rich_help_panel="Data")(transfer.export_command)
-app.command("status", rich_help_panel="Operate")(status.status_command)
-app.command("top", rich_help_panel="Operate")(top.top_command)
-app.add_typer(shards.app, name="shard", rich_help_panel="Operate")
-app.add_typer(databases.app, name="db", rich_help_panel="Operate")
-app.add_typer(moves.app, name="moves", rich_help_panel="Operate")
-app.add_typer(types.app, name="type", rich_help_panel="Operate")
-app.add_typer(tokens.app, name="token", rich_help_panel="Operate")
-app.add_typer(namespaces.app, name="namespace", rich_help_panel="Operate")
-app.add_typer(plugins.app, name="plugin", rich_help_panel="Operate")
-app.command("check", rich_help_panel="Operate")(check.check_command)
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"tao {version('tao')} ({describe_build()})")
-        raise typer.Exit
-
-
-@app.callback()
-def options(
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A TOML file of settings. Or TAO_CONFIG.")
-    ] = None,
-    _version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and build."),
-    ] = False,
-) -> None:
-    """A graph association cache in front of MySQL."""
-    if config is not None:
-        os.environ["TAO_CONFIG"] = str(config)  # So that the nodes of `tao dev` read it too.
+from tao.cli.common.interrupts import QuietInterrupts
 
 
 def main() -> None:
-    try:
-        code = app(prog_name="tao", standalone_mode=False)
-    except typer.Abort:
-        code = _fail("stopped", 130)
-    except (TaoError, SetupError, OSError) as error:
-        code = _fail(str(error), 1)
-    except typer.TyperException as error:
-        message = error.format_message() if hasattr(error, "format_message") else str(error)
-        code = _fail(message, 2) if message else 2  # With no arguments, the help has been printed.
-    sys.exit(code if isinstance(code, int) else 0)
+    with QuietInterrupts():
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # Exports go to its buffer, so their bytes stay.
+                stream.reconfigure(errors="backslashreplace")
 
+        from tao.cli.commands import run_command
 
-def _fail(message: str, code: int) -> int:
-    print(f"tao: {printable(message)}", file=sys.stderr)
-    return code
+        status = run_command()
+    sys.exit(status)

@@ -24,7 +24,10 @@ def dev():
         yield node
 
 
-@pytest.mark.parametrize("example", blocks("python"), ids=lambda _: "example")
+# tests/testing runs those that are for pytest.
+@pytest.mark.parametrize(
+    "example", [block for block in blocks("python") if "def test_" not in block], ids=lambda _: "example"
+)
 def test_an_example_runs(dev, example):
     assert "assert " in example
     exec(example.replace("127.0.0.1:9090", dev.address), {})

@@ -12,7 +12,8 @@ from tao.catalog.databases import Databases
 from tao.catalog.records import read_view
 from tao.catalog.setup import open_catalog
 from tao.catalog.view import ClusterView
-from tao.settings import Settings, load_settings
+from tao.cli.common.options import cluster_settings
+from tao.settings import Settings
 from tao.storage.connections.database import Database
 
 T = TypeVar("T")
@@ -43,6 +44,6 @@ class Cluster:
 
 @contextmanager
 def open_cluster(db: str | None) -> Iterator[Cluster]:
-    settings = load_settings(db=db)
+    settings = cluster_settings(db)
     with closing(Databases(open_catalog(settings.catalog_url))) as databases:
         yield Cluster(settings, databases)

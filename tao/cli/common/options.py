@@ -3,15 +3,17 @@
 import json
 import os
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tao import Client
+from tao.cli.common.local_cluster import DEFAULT_SERVER, local_database, local_server
 from tao.cli.common.type_names import type_number
 from tao.net.tls import peer_tls
 
-DEFAULT_SERVER = "127.0.0.1:9090"
+if TYPE_CHECKING:
+    from tao.settings import Settings
 
 ServerOption = Annotated[
     str | None,
@@ -19,10 +21,18 @@ ServerOption = Annotated[
         "--server",
         envvar="TAO_SERVER",
         metavar="HOST:PORT",
-        help=f"Any node, or several with commas. Default: {DEFAULT_SERVER}.",
+        help=f"Any node, or several with commas. Default: {DEFAULT_SERVER}, or this folder's `tao dev`.",
     ),
 ]
 DbOption = Annotated[
+    str | None,
+    typer.Option(
+        "--db",
+        metavar="URL",
+        help="The catalog database. Or TAO_DB. Default: that of this folder's `tao dev`.",
+    ),
+]
+NamedDbOption = Annotated[
     str | None,
     typer.Option(
         "--db", metavar="URL", help="The catalog database, such as mysql://user@host/tao. Or TAO_DB."
@@ -32,13 +42,13 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def open_client(server: str | None) -> Client:
-    if server is not None and not any(name.upper().startswith("TAO_") for name in os.environ):
-        return Client(server)
+    if not any(name.upper().startswith("TAO_") for name in os.environ):
+        return Client(local_server(None) if server is None else server)
     from tao.settings import load_settings  # Slow to import, and needed only if something is set.
 
     settings = load_settings(server=server)
     return Client(
-        settings.server,
+        settings.server if "server" in settings.model_fields_set else local_server(settings),
         token=settings.token,
         tls=peer_tls(settings),
         zone=settings.zone,
@@ -63,7 +73,15 @@ def printable(text: str | bytes) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def catalog_url(db: str | None) -> str:
+def cluster_settings(db: str | None) -> "Settings":
+    """For a command that operates on a cluster: the local one, unless a database is named."""
     from tao.settings import load_settings
 
-    return load_settings(db=db).catalog_url
+    settings = load_settings(db=db)
+    return (
+        settings if settings.db is not None else settings.model_copy(update={"db": local_database(settings)})
+    )
+
+
+def catalog_url(db: str | None) -> str:
+    return cluster_settings(db).catalog_url

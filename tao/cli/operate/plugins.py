@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from tao.cli.common.confirmation import confirm_change
-from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json, printable
+from tao.cli.common.options import DbOption, JsonOption, catalog_url, cluster_settings, print_json, printable
 from tao.cli.common.proposals import report_done
 from tao.model.errors import SetupError, TaoError
 from tao.net.tls import peer_tls
@@ -73,9 +73,8 @@ def enable(
     from tao.admin.plugins import enable_plugin, plugin_trouble
     from tao.catalog.records import read_view
     from tao.catalog.setup import open_catalog
-    from tao.settings import load_settings
 
-    settings = load_settings(db=db)
+    settings = cluster_settings(db)
     tls = peer_tls(settings)
     with open_catalog(settings.catalog_url) as catalog:
         record = enable_plugin(catalog, name, _settings(pairs or []), required=required, timeout_s=timeout_s)
@@ -96,9 +95,8 @@ def disable(name: NameArgument, db: DbOption = None, as_json: JsonOption = False
     """Stop running a plugin, and forget its settings."""
     from tao.admin.plugins import disable_plugin
     from tao.catalog.setup import open_catalog
-    from tao.settings import load_settings
 
-    settings = load_settings(db=db)
+    settings = cluster_settings(db)
     tls = peer_tls(settings)
     with open_catalog(settings.catalog_url) as catalog:
         disable_plugin(catalog, name)

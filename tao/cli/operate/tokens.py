@@ -8,7 +8,7 @@ import typer
 from tao.cli.common.confirmation import confirm_change
 from tao.cli.common.graph import show_time
 from tao.cli.common.option_groups import with_groups
-from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json
+from tao.cli.common.options import DbOption, JsonOption, catalog_url, cluster_settings, print_json
 from tao.cli.common.proposals import Proposal
 from tao.cli.common.type_names import type_number
 from tao.net.tls import peer_tls
@@ -42,9 +42,8 @@ def create(
     from tao.admin.tokens import create_token
     from tao.catalog.setup import open_catalog
     from tao.catalog.types import read_types
-    from tao.settings import load_settings
 
-    settings = load_settings(db=db)
+    settings = cluster_settings(db)
     tls = peer_tls(settings)
     with open_catalog(settings.catalog_url) as catalog:
         names = {known.name: known.assoc_type for known in catalog.read(read_types).values()}
@@ -99,9 +98,8 @@ def revoke(
     from tao.admin.tokens import find_token, revoke_token
     from tao.catalog.setup import open_catalog
     from tao.catalog.tokens import read_tokens
-    from tao.settings import load_settings
 
-    settings = load_settings(db=db)
+    settings = cluster_settings(db)
     tls = peer_tls(settings)
     with open_catalog(settings.catalog_url) as catalog:
         tokens = catalog.read(read_tokens)

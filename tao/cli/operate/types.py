@@ -1,12 +1,14 @@
 """`tao type`: optional facts about edge types."""
 
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import DbOption, JsonOption, print_json
-from tao.cli.common.proposals import report_done
+from tao.cli.common.proposals import Proposal
 from tao.cli.common.type_names import type_number
 from tao.model.errors import SetupError, TaoError
 
@@ -19,10 +21,11 @@ _NODES_WAIT_S = 2.0
 
 
 @app.command("set")
+@with_groups
 def set_command(
     assoc_type: Annotated[str, typer.Argument(metavar="TYPE", help="Its number, or its name.")],
     name: Annotated[
-        str | None, typer.Option(metavar="N", help="Works wherever a command takes a type.")
+        str | None, typer.Option(metavar="NAME", help="Works wherever a command takes a type.")
     ] = None,
     inverse: Annotated[
         str | None,
@@ -38,15 +41,16 @@ def set_command(
         ),
     ] = None,
     db: DbOption = None,
-    as_json: JsonOption = False,
+    *,
+    proposal: Proposal,
 ) -> None:
-    """Set facts about a type. Safe to repeat."""
+    """Set facts about a type. Safe to repeat. On a terminal, it asks before it declares an inverse."""
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn
 
     from tao.admin.nodes import wait_for_layout
     from tao.admin.session import AdminSession
-    from tao.admin.types import fill_in_inverse, set_type
+    from tao.admin.types import fill_in_inverse, is_new_inverse, plan_type, set_type
     from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
     from tao.net.tls import peer_tls
@@ -54,7 +58,7 @@ def set_command(
     async def take_effect(session: AdminSession) -> None:
         if inverse is not None:
             console = Console(stderr=True)
-            columns = (SpinnerColumn(), TextColumn("Filling in the inverse: {task.completed:,} edges"))
+            columns = (SpinnerColumn("line"), TextColumn("Filling in the inverse: {task.completed:,} edges"))
             with Progress(
                 *columns, console=console, transient=True, disable=not console.is_terminal
             ) as progress:
@@ -64,9 +68,16 @@ def set_command(
         await wait_for_layout(await session.fresh_view(), peer_tls(cluster.settings), _NODES_WAIT_S)
 
     with open_cluster(db) as cluster:
-        names = _names(cluster.view().layout.types)
+        layout = cluster.view().layout
+        names = _names(layout.types)
         number = type_number(assoc_type, lambda: names)
         other = None if inverse is None else type_number(inverse, lambda: {name: number} | names)
+        planned = plan_type(layout, number, name, other, after_target)
+        is_for_good = is_new_inverse(layout, planned)
+        if proposal.dry_run or (is_for_good and not proposal.yes and _is_on_terminal()):
+            plan = _plan(layout.types.get(number), planned, is_for_good)
+            if not proposal.about(_describe(planned)).accepted(plan):
+                return
         commit_change(
             cluster.catalog, lambda connection: set_type(connection, number, name, other, after_target)
         )
@@ -75,7 +86,7 @@ def set_command(
             record = cluster.view().layout.types[number]
         except TaoError as error:
             raise SetupError(f"type {number} is set, but run this again to finish: {error.message}") from None
-        report_done(as_json, _describe(record), f"Type {number} is set.")
+        proposal.about(_describe(record)).done(f"Type {number} is set.")
 
 
 @app.command("list")
@@ -100,6 +111,30 @@ def list_command(db: DbOption = None, as_json: JsonOption = False) -> None:
         for each in types
     ]
     print_table(["Type", "Name", "Inverse", "Facts"], rows)
+
+
+def _is_on_terminal() -> bool:
+    """A script that captures all output may still pass its terminal on as input, and cannot be asked."""
+    reads, *writes = (
+        stream is not None and stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr)
+    )
+    return reads and any(writes)
+
+
+def _plan(old: "TypeRecord | None", new: "TypeRecord", is_for_good: bool) -> Iterator[str]:
+    number, inverse = new.assoc_type, new.inverse
+    if new.name != (old.name if old else None):
+        yield f"Type {number} will be named {new.name}." if new.name else f"Type {number} will have no name."
+    if new.after_target != bool(old and old.after_target):
+        yield f"Type {number} will {'' if new.after_target else 'no longer '}be after-target."
+    if is_for_good:
+        pair = "its own inverse" if inverse == number else f"the inverse of type {inverse}"
+        yield f"Type {number} will be {pair}: ({number}, a, b) implies ({inverse}, b, a), and the reverse."
+        yield "Existing edges will be filled in, in both directions. This cannot be undone."
+    elif new.phase == "filling":
+        yield f"Type {number} has the inverse {inverse} already. With --inverse, filling it in will go on."
+    elif new == old:
+        yield f"Type {number} is set that way already."
 
 
 def _names(types: Mapping[int, "TypeRecord"]) -> dict[str | None, int]:

@@ -1,41 +1,43 @@
 """`tao dev`: sets up a local cluster and runs it."""
 
 import asyncio
-import contextlib
-import signal
-import subprocess
 import sys
-import time
-from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from os import environ
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tao.cli.common.options import DEFAULT_SERVER, DbOption
-from tao.cli.run.serve import SERVING, run_node
+from tao.cli.common.local_cluster import DATA_FOLDER, DEFAULT_SERVER, leave_note, sqlite_url
+from tao.cli.run.node_processes import run_processes
+from tao.cli.run.serve import SERVING, STATUS_PAGE, run_node
 from tao.model.errors import SetupError
-
-_POLL_S = 0.05
-_STOP_S = 10
 
 
 def dev_command(
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="The first node's port; others take free ones.")
+        int,
+        typer.Option(min=0, max=65535, metavar="PORT", help="The first node's port; others take free ones."),
     ] = 9090,
-    data: Annotated[Path, typer.Option(metavar="DIR", help="Where the SQLite file is kept.")] = Path(
-        "tao-data"
-    ),
-    db: DbOption = None,
+    data: Annotated[Path, typer.Option(metavar="DIR", help="Where the SQLite file is kept.")] = DATA_FOLDER,
+    db: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="Use this database, such as mysql://user@host/tao. TAO_DB is ignored."
+        ),
+    ] = None,
     shards: Annotated[int | None, typer.Option(min=1, max=64, help="For a new cluster. Default: 1.")] = None,
     nodes: Annotated[int, typer.Option(min=1, max=16, help="For each shard.")] = 1,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Serve metrics, health checks and a status page. Nodes after the first take free ports.",
+        ),
+    ] = None,
 ) -> None:
     """Set up and run a local cluster. Its data survives a restart."""
-    from sqlalchemy import URL
-
     from tao.admin.nodes import node_stats
     from tao.catalog.records import read_view
     from tao.catalog.setup import init_cluster, open_catalog
@@ -43,7 +45,8 @@ def dev_command(
     from tao.settings import load_settings
 
     # Only the flag counts: TAO_DB may well name a cluster in production.
-    url = db or URL.create("sqlite", database=str(data.resolve() / "tao.db")).render_as_string()
+    url = db or sqlite_url(data)
+    settings = load_settings(db=url, listen=f"127.0.0.1:{port}", http=http)
     init_cluster(url, shards or 1)
     with open_catalog(url) as catalog:
         view = catalog.read(read_view)
@@ -53,77 +56,22 @@ def dev_command(
             f"this cluster has {len(names)} shards, not {shards}: "
             "use `tao shard add`, or another --data or --db"
         )
-    listen = f"127.0.0.1:{port}"
-    if len(names) * nodes == 1:
-        run_node(load_settings(db=url, shard=names[0], listen=listen), _announce, when_ready=True)
-    else:
-        ask = partial(node_stats, secret=view.layout.secret, tls=peer_tls(load_settings()))
-        each_node = [name for name in names for _ in range(nodes)]
-        _run_processes(url, each_node, listen, lambda address: not asyncio.run(ask(address)).degraded)
+    with ExitStack() as stack:
+
+        def announce(address: str, page: str | None) -> None:
+            stack.enter_context(leave_note(url, address))
+            print(_greeting(address, page), flush=True)
+
+        if len(names) * nodes == 1:
+            run_node(settings.model_copy(update={"shard": names[0]}), announce, when_ready=True)
+        else:
+            ask = partial(node_stats, secret=view.layout.secret, tls=peer_tls(settings))
+            each_node = [name for name in names for _ in range(nodes)]
+            run_processes(settings, each_node, lambda node: not asyncio.run(ask(node)).degraded, announce)
 
 
-def _announce(address: str) -> None:
+def _greeting(address: str, page: str | None) -> str:
     server = "" if address == DEFAULT_SERVER else f" --server {address}"
     program = "python -m tao" if sys.argv[0].endswith("__main__.py") else sys.argv[0]
-    print(SERVING + address)
-    print(f"Try: {program} assoc add 1 10 20{server} && {program} assoc list 1 10{server}", flush=True)
-
-
-def _run_processes(url: str, shards: list[str], first_listen: str, is_ready: Callable[[str], bool]) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    children: list[subprocess.Popen[str]] = []
-    try:
-        for shard in shards:
-            children.append(_start(url, shard, "127.0.0.1:0" if children else first_listen))
-        addresses = [_address_of(child) for child in children]
-        for child, shard, address in zip(children, shards, addresses, strict=True):
-            _wait(partial(is_ready, address))
-            print(f"tao: shard {shard} has a node on {address}, process {child.pid}")
-        _announce(addresses[0])
-        # Killing some is how one tries out a failover, so the rest go on.
-        _wait(lambda: all(child.poll() is not None for child in children))
-        raise SetupError("every node has stopped")
-    except KeyboardInterrupt:
-        pass
-    finally:
-        _stop(children)
-
-
-def _start(url: str, shard: str, listen: str) -> subprocess.Popen[str]:
-    command = [
-        sys.executable,
-        "-m",
-        "tao",
-        "serve",
-        "--shard",
-        shard,
-        "--listen",
-        listen,
-        "--until-stdin-closes",
-    ]
-    # The URL stays off the command line, where anyone could read its password.
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env={**environ, "TAO_DB": url}
-    )
-
-
-def _address_of(child: subprocess.Popen[str]) -> str:
-    line = child.stdout.readline() if child.stdout else ""
-    if not line.startswith(SERVING):
-        raise SetupError("a node could not start")
-    return line.removeprefix(SERVING).strip()
-
-
-def _wait(condition: Callable[[], bool]) -> None:
-    while not condition():
-        time.sleep(_POLL_S)
-
-
-def _stop(children: list[subprocess.Popen[str]]) -> None:
-    for child in children:
-        child.terminate()
-    deadline = time.monotonic() + _STOP_S
-    for child in children:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            child.wait(max(0, deadline - time.monotonic()))
-        child.kill()
+    hint = f"Try: {program} assoc add 1 10 20{server} && {program} assoc list 1 10{server}"
+    return "\n".join([SERVING + address, hint, *([STATUS_PAGE + page] if page else [])])

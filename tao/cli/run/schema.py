@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
-from tao.cli.common.options import DbOption, JsonOption, catalog_url, print_json
+from tao.cli.common.options import DbOption, JsonOption, NamedDbOption, catalog_url, print_json
 
 
 def init_command(
-    db: DbOption = None,
+    db: NamedDbOption = None,
     shards: Annotated[int, typer.Option(min=1, max=1024, help="Start with this many: s0, s1 and so on.")] = 1,
     as_json: JsonOption = False,
 ) -> None:

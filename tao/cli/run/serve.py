@@ -8,12 +8,13 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tao.cli.common.builds import NOT_COMPILED, is_compiled
-from tao.cli.common.options import DbOption
+from tao.cli.common.options import NamedDbOption
 from tao.model.errors import SetupError
 from tao.node.allocator import map_large_buffers
 from tao.node.monitoring.logs import start_logging
@@ -24,12 +25,13 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 SERVING = "tao: serving on "
+STATUS_PAGE = "tao: the status page is at "
 # A thread running SQL gives the interpreter back to the event loop at least this often.
 _SWITCH_INTERVAL_S = 0.001
 
 
 def serve_command(
-    db: DbOption = None,
+    db: NamedDbOption = None,
     shard: Annotated[
         str | None,
         typer.Option(
@@ -87,17 +89,23 @@ def serve_command(
         allow_anonymous=allow_anonymous or None,
         log_format=log_format,
     )
-    run_node(settings, lambda address: print(SERVING + address, flush=True), tied_to_stdin=until_stdin_closes)
+
+    def announce(address: str, page: str | None) -> None:
+        print(SERVING + address, flush=True)
+        if page and until_stdin_closes:  # For `tao dev`. Anyone else has it in the log.
+            print(STATUS_PAGE + page, flush=True)
+
+    run_node(settings, announce, tied_to_stdin=until_stdin_closes)
 
 
 def run_node(
     settings: "Settings",
-    announce: Callable[[str], None],
+    announce: Callable[[str, str | None], None],
     *,
     when_ready: bool = False,
     tied_to_stdin: bool = False,
 ) -> None:
-    """Announces its address once it listens or, with `when_ready`, once it can take writes."""
+    """Announces its address and status page once it listens or, with `when_ready`, can take writes."""
     from tao.admin.placement.joining import AutoJoin
     from tao.node.assembly import Node  # Slow to import, and no other command needs it.
 
@@ -113,6 +121,7 @@ def run_node(
         stopping = node.stopping
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])  # `tao dev` starts nodes with it held.
         if tied_to_stdin:
             _on_end_of_input(lambda: loop.call_soon_threadsafe(stopping.set))
         joining.free_port()
@@ -122,7 +131,8 @@ def run_node(
         gc.freeze()  # Collections need never walk the libraries again.
         while when_ready and node.follower.degraded and not stopping.is_set():
             await asyncio.sleep(0.01)
-        announce(node.listening)
+        if not stopping.is_set():
+            announce(node.listening, node.monitor.url if settings.http else None)
         await stopping.wait()
         await node.stop()
 
@@ -144,7 +154,8 @@ def _on_end_of_input(callback: Callable[[], object]) -> None:
     def wait() -> None:
         while os.read(0, 4096):
             pass
-        callback()
+        with suppress(RuntimeError):  # The loop has closed already.
+            callback()
 
     threading.Thread(target=wait, name="parent", daemon=True).start()
 

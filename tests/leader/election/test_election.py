@@ -1,5 +1,6 @@
 """The election's decisions, and the lease row under them."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -49,6 +50,14 @@ RULES = {
 def test_decision(rule):
     me, lease, action = RULES[rule]
     assert decide(replace(ME, **me), None if lease is None else THEIRS._replace(**lease)).action is action
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_decision_is_logged_as_a_plain_sentence(rule):
+    me, lease, _ = RULES[rule]
+    sentence = decide(replace(ME, **me), None if lease is None else THEIRS._replace(**lease)).sentence
+    assert re.fullmatch(r"this node is .+, because .+", sentence)
+    assert not re.search("lease|fence|holder|epoch|renew|None", sentence)
 
 
 def test_each_change_to_a_lease_is_a_compare_and_swap(cluster_url):
