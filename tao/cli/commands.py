@@ -65,6 +65,9 @@ def run_command() -> int:
         code = _fail("stopped", INTERRUPTED)
     except (TaoError, SetupError, OSError) as error:
         code = _fail(str(error), 1)
+    except UnicodeEncodeError as error:  # Only the part at fault is shown: the text may be a URL.
+        part = error.object[error.start : error.end]
+        code = _fail(f"a name or path has {part!a}, which is not {error.encoding} text: check the locale", 1)
     except typer.TyperException as error:
         message = error.format_message() if hasattr(error, "format_message") else str(error)
         code = _fail(message, 2) if message else 2  # With no arguments, the help has been printed.

@@ -1,16 +1,15 @@
 """The `tao` command's entry point. It prepares the process, and only then loads the commands."""
 
-import io
 import sys
 
+from tao.cli.common.encodings import make_output_lenient, restart_if_ascii_will_not_do
 from tao.cli.common.interrupts import QuietInterrupts
 
 
 def main() -> None:
     with QuietInterrupts():
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):  # Exports go to its buffer, so their bytes stay.
-                stream.reconfigure(errors="backslashreplace")
+        restart_if_ascii_will_not_do()
+        make_output_lenient()
 
         from tao.cli.commands import run_command
 

@@ -118,12 +118,7 @@ def update(
             )
         else:
             applied = client.update_object(
-                id_,
-                values,
-                remove=list(map(_as_text, remove or ())),
-                ttl_ms=ttl_ms,
-                expires_at=expires_at,
-                if_version=if_version,
+                id_, values, remove=remove or (), ttl_ms=ttl_ms, expires_at=expires_at, if_version=if_version
             )
     if not applied:
         fail(as_json, {"applied": False}, "no such object")
@@ -174,14 +169,9 @@ def scan(
             print(json.dumps(_object_json(found)) if as_json else _object_text(found))
 
 
-def _as_text(argument: str) -> str:
-    """Reads as UTF-8 the bytes that the locale could not decode, as an ASCII one cannot."""
-    return argument.encode(errors="surrogateescape").decode(errors="surrogateescape")
-
-
 def _parse_fields(arguments: list[str] | None) -> dict[str, Scalar]:
     fields: dict[str, Scalar] = {}
-    for argument in map(_as_text, arguments or ()):
+    for argument in arguments or ():
         if argument.startswith("--"):
             raise InvalidArgument(f"no such option: {argument!r}")
         name, equals, text = argument.partition("=")
