@@ -9,8 +9,8 @@ import typer
 from tao.cli.common.builds import describe_build
 from tao.cli.common.command_classes import use_command_classes
 from tao.cli.common.graph import NEGATIVE_IDS
-from tao.cli.common.interrupts import INTERRUPTED
 from tao.cli.common.options import printable
+from tao.cli.common.process.interrupts import INTERRUPTED
 from tao.cli.data import assoc, batch, objects, purge, transfer
 from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
 from tao.cli.run import dev, schema, serve

@@ -2,8 +2,8 @@
 
 import sys
 
-from tao.cli.common.encodings import make_output_lenient, restart_if_ascii_will_not_do
-from tao.cli.common.interrupts import QuietInterrupts
+from tao.cli.common.process.encodings import make_output_lenient, restart_if_ascii_will_not_do
+from tao.cli.common.process.interrupts import QuietInterrupts
 
 
 def main() -> None:

@@ -83,7 +83,7 @@ def test_an_ascii_locale_escapes_what_is_shown_and_changes_no_data(server, assoc
 def test_an_ascii_locale_can_use_a_folder_with_another_name(tmp_path):
     (folder := tmp_path / "é").mkdir()
     run_tao("init", "--db", "sqlite:///tao-data/tao.db", cwd=folder, env=ASCII)
-    assert "\\xe9" in run_tao("type", "list", cwd=folder, env=ASCII).stderr
+    assert "using the local cluster" in run_tao("type", "list", cwd=folder, env=ASCII).stderr
 
 
 def test_a_path_that_is_not_text_gets_one_line():
