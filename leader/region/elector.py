@@ -101,9 +101,9 @@ class RegionalElector:
         if leading == (self.term is not None):
             return
         log.info(
-            "shard %s: %s region %s",
+            "shard %s: this node is %s the leader in region %s",
             self._router.shard,
-            "leading" if leading else "no longer leading",
+            "now" if leading else "no longer",
             self._region,
         )
         if self.term is not None:

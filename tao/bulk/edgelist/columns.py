@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_null
-from tao.bulk.edgelist.numbers import is_number
 from tao.bulk.edgelist.roles import DATA_ROLES, Role, may_be_an_end, plain_name, role_named
+from tao.bulk.edgelist.numbers import is_number
 from tao.bulk.edgelist.times import looks_like_time
 
 Columns = dict[Role, int]

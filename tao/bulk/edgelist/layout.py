@@ -18,9 +18,9 @@ from tao.bulk.edgelist.fields import (
     is_filler,
     separator_named,
 )
+from tao.bulk.edgelist.roles import Role, role_named
 from tao.bulk.edgelist.numbers import is_number
 from tao.bulk.edgelist.options import Dialect, ReadOptions
-from tao.bulk.edgelist.roles import Role, role_named
 
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _OUTER_SEPARATORS = ",;\t"

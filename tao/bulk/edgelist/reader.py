@@ -8,9 +8,9 @@ from tao.bulk.edgelist.columns import Columns, spelled
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_comment, is_filler, is_null, name_of_separator
 from tao.bulk.edgelist.layout import find_layout
+from tao.bulk.edgelist.roles import DATA_ROLES, Role, unit_named
 from tao.bulk.edgelist.numbers import is_number, parse_integer
 from tao.bulk.edgelist.options import ReadOptions
-from tao.bulk.edgelist.roles import DATA_ROLES, Role, unit_named
 from tao.bulk.edgelist.source import BINARY, Source
 from tao.bulk.edgelist.times import TimeParser
 from tao.messages.public import EdgeAction, EdgeWrite

@@ -36,6 +36,7 @@ class Monitor:
         self, settings: Settings, listener: Listener, watcher: CatalogWatcher, stats: Callable[[], NodeStats]
     ) -> None:
         self.draining = False
+        self.url: str | None = None  # Of the status page, once it is served.
         self._settings = settings
         self._listener = listener
         self._watcher = watcher
@@ -66,7 +67,8 @@ class Monitor:
         except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded.
             raise SetupError(f"cannot listen on {address}: {getattr(error, 'strerror', error)}") from None
         scheme = "https" if self._listener.tls else "http"
-        log.info("the status page is at %s://%s/", scheme, format_address(host, self._server.port))
+        self.url = f"{scheme}://{format_address(host, self._server.port)}/"
+        log.info("the status page is at %s", self.url)
         self._tasks.spawn(self._wait_to_catch_up())
 
     def close(self) -> None:

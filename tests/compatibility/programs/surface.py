@@ -119,7 +119,7 @@ def add_commands(surface):
 
 
 def add_settings(surface):
-    run(["status"], {})  # It names no database, so it ends once it has loaded the settings.
+    run(["init"], {})  # It names no database, so it ends once it has loaded the settings.
     (settings,) = (cls for cls in BaseSettings.__subclasses__() if cls.__module__.startswith("tao."))
     prefix, schema = settings.model_config["env_prefix"], settings.model_json_schema()
     surface.offer("settings")
