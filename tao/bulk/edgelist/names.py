@@ -109,17 +109,19 @@ def _ends(
         return twins
     pair = free if len(free) == 2 else ids
     if len(pair) > 2:
-        pair = [column for column in pair if _looks_like_an_end(names[column])]
+        suffixed = [column for column in pair if names_an_id(names[column])]
+        pair = suffixed if len(suffixed) >= 2 else [n for n in pair if _looks_like_an_end(names[n])]
         if any(column not in pair for column in (*froms, *tos) if is_integer[column]):
             return None
     if len(pair) > 2 and len(related) == 1:
         pair = list(related[0])
     if len(pair) != 2:
         return None
-    if any(_ROW_KEY.fullmatch(plain_name(names[n])) for n in pair):
-        # The row's key must not stand in for an end whose ids are not numbers.
-        rest = [names[n] for n in free if n not in pair]
-        if any(names_an_id(name) or _lean(name) for name in rest if plain_name(name) != "source"):
+    # No other id, least of all the row's key, may stand in for an end whose ids are not numbers.
+    has_key = any(_ROW_KEY.fullmatch(plain_name(names[n])) for n in pair)
+    for name in (names[n] for n in free if n not in pair and not is_integer[n]):
+        is_an_end = names_an_id(name) and (has_key or any(_are_related(name, names[n]) for n in pair))
+        if is_an_end or (has_key and _looks_like_an_end(name)):
             return None
     # Twins that do not lead the row have been rearranged, and nothing says how.
     if names[pair[0]] == names[pair[1]] and any(role_named(name) for name in names[: pair[0]]):
