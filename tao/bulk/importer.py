@@ -1,16 +1,18 @@
-"""The work of `tao import`: check the whole file where it can be read twice, then write it."""
+"""The work of `tao import`: check every file that can be read twice, then write them all."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Generic, Protocol, TypeVar
 
-from tao.bulk.edgelist.errors import Refused
+from tao.bulk.edgelist.errors import EmptyInput, Refused
+from tao.bulk.edgelist.findings import Findings
 from tao.bulk.edgelist.objects import ObjectReader
 from tao.bulk.edgelist.options import ReadOptions
+from tao.bulk.edgelist.parts import InputFiles
 from tao.bulk.edgelist.reader import EdgeReader
-from tao.bulk.edgelist.source import Source, open_source
+from tao.bulk.edgelist.source import Source
 from tao.bulk.loader import Loader, Write, WriteKind
 from tao.bulk.progress import ShowProgress
 from tao.client.blocking import Client
@@ -38,22 +40,25 @@ class RowReader(Protocol[_Read]):
 class Content(Generic[Write]):
     """What a file holds: edges or objects."""
 
-    reader: Callable[[Source, int, ReadOptions], RowReader[Write]]
+    reader: Callable[[Source, int, ReadOptions, Findings], RowReader[Write]]
     kind: Callable[[Client], WriteKind[Write]]
     preview: Callable[[Write], Report]
 
 
-def check_file(path: str, content: Content[Write], options: ReadOptions, progress: ShowProgress) -> Report:
-    try:
-        with open_source(path, options.encoding) as source:
-            return _check(source, content, options, progress)
-    except Refused as refusal:
-        raise SetupError(_located(path, refusal)) from None
+def check_file(
+    paths: str | Sequence[str], content: Content[Write], options: ReadOptions, progress: ShowProgress
+) -> Report:
+    """`paths` are files or folders, or "-" for standard input."""
+    with InputFiles(paths, options.encoding) as files:
+        try:
+            return _check(files, content, options, progress)
+        except Refused as refusal:
+            raise SetupError(files.located(refusal)) from None
 
 
 def import_file(
     client: Client,
-    path: str,
+    paths: str | Sequence[str],
     type_: int,
     content: Content[Write],
     options: ReadOptions,
@@ -62,45 +67,76 @@ def import_file(
 ) -> Report:
     started = time.monotonic()
     loader = Loader(content.kind(client), retry_for_s)
-    try:
-        with open_source(path, options.encoding) as source:
-            total = _check(source, content, options, progress)["rows"] if source.repeatable else None
-            reader = content.reader(source, type_, options)
+    with InputFiles(paths, options.encoding) as files:
+        reading = _Pass(files, content, type_, options)
+        try:
+            symmetric = any(one.assoc_type == one.inverse == type_ for one in client.cluster_map().types)
+            total = _check(files, content, options, progress)["rows"] if files.repeatable else None
             with progress("Importing", "rows", total, lambda: loader.written):
-                loader.load(reader)
-    except Refused as refusal:
-        outcome = "Nothing was imported"
-        if loader.written:
-            outcome = f"The {loader.written:,} rows before it were imported; {_SAFE_TO_REPEAT}"
-        raise SetupError(f"{_located(path, refusal)}. {outcome}.") from None
-    except (TaoError, KeyboardInterrupt) as error:
-        cause = str(error) or "interrupted"
-        raise SetupError(
-            f"{cause}. At least {loader.written:,} rows were imported; {_SAFE_TO_REPEAT}."
-        ) from None
+                loader.load(reading.rows())
+        except Refused as refusal:
+            outcome = "Nothing was imported"
+            if loader.written:
+                outcome = f"The {loader.written:,} rows before it were imported; {_SAFE_TO_REPEAT}"
+            raise SetupError(f"{files.located(refusal)}. {outcome}.") from None
+        except (TaoError, KeyboardInterrupt) as error:
+            cause = str(error) or "interrupted"
+            raise SetupError(
+                f"{cause}. At least {loader.written:,} rows were imported; {_SAFE_TO_REPEAT}."
+            ) from None
     seconds = round(time.monotonic() - started, 3)
-    return {"type": type_, "rows": loader.written, "seconds": seconds, **_understanding(source, reader)}
+    return {"type": type_, "rows": loader.written, "seconds": seconds, **reading.report(symmetric)}
 
 
-def _check(source: Source, content: Content[Write], options: ReadOptions, progress: ShowProgress) -> Report:
-    reader = content.reader(source, 0, options)
-    with progress("Checking", "bytes", source.size, lambda: source.position):
-        writes = iter(reader)
+def _check(
+    files: InputFiles, content: Content[Write], options: ReadOptions, progress: ShowProgress
+) -> Report:
+    reading = _Pass(files, content, 0, options)
+    with progress("Checking", "bytes", files.size, lambda: files.position):
+        writes = reading.rows()
         first = [content.preview(write) for write in islice(writes, _PREVIEW_ROWS)]
         rows = len(first) + sum(1 for _ in writes)
-    return {**_understanding(source, reader), "rows": rows, "first_rows": first}
+    return {**reading.report(symmetric=None), "rows": rows, "first_rows": first}
 
 
-def _understanding(source: Source, reader: RowReader[object]) -> Report:
-    return {"compression": source.compression, "encoding": source.encoding, **reader.describe()}
+class _Pass(Generic[Write]):
+    """One reading of all the files."""
 
+    def __init__(self, files: InputFiles, content: Content[Write], type_: int, options: ReadOptions) -> None:
+        self._files = files
+        self._findings = Findings(several_parts=len(files.paths) > 1)
+        self._content = content
+        self._type = type_
+        self._options = options
+        self._understood: Report = {}
 
-def name_of(path: str) -> str:
-    return "standard input" if path == "-" else path
+    def rows(self) -> Iterator[Write]:
+        return chain.from_iterable(self._readers())  # No Python frame for each row.
 
+    def report(self, symmetric: bool | None) -> Report:
+        """The layout is the first file's, and the counts are of all."""
+        warnings = self._findings.warnings(int(time.time() * 1000), symmetric)
+        return {"files": self._files.paths, **self._understood, "warnings": warnings}
 
-def _located(path: str, refusal: Refused) -> str:
-    return f"{name_of(path)}{', ' if refusal.line else ': '}{refusal}"
+    def _readers(self) -> Iterator[RowReader[Write]]:
+        for source in self._files.sources():
+            try:
+                reader = self._content.reader(source, self._type, self._options, self._findings)
+            except EmptyInput:
+                if self._understood or self._files.current != self._files.paths[-1]:
+                    continue
+                raise
+            yield reader
+            self._add({"compression": source.compression, "encoding": source.encoding, **reader.describe()})
+
+    def _add(self, part: Report) -> None:
+        total = self._understood
+        if not total:
+            total.update(part)
+        elif "columns" in part:
+            total["rows_without_time"] += part["rows_without_time"]
+            total["times"] = total["times"] or part["times"]
+            total["ignored_columns"] = list(dict.fromkeys(total["ignored_columns"] + part["ignored_columns"]))
 
 
 def _edge_kind(client: Client) -> WriteKind[EdgeWrite]:
@@ -121,6 +157,10 @@ def _edge_preview(edge: EdgeWrite) -> Report:
         "hidden": edge.hidden,
         "data": None if edge.data is None else edge.data.decode(errors="backslashreplace"),
     }
+
+
+def _object_reader(source: Source, object_type: int, options: ReadOptions, _: Findings) -> ObjectReader:
+    return ObjectReader(source, object_type, options)
 
 
 def _object_kind(client: Client) -> WriteKind[ObjectWrite]:
@@ -145,4 +185,4 @@ def _object_preview(write: ObjectWrite) -> Report:
 
 
 EDGES = Content(EdgeReader, _edge_kind, _edge_preview)
-OBJECTS = Content(ObjectReader, _object_kind, _object_preview)
+OBJECTS = Content(_object_reader, _object_kind, _object_preview)

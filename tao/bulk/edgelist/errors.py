@@ -17,6 +17,10 @@ class Refused(SetupError):
         return self if self.line else Refused(self.reason, line)
 
 
+class EmptyInput(Refused):
+    """A fault in a lone file, but usual among the parts that a batch job writes."""
+
+
 def shown(text: str) -> str:
     """A piece of the input, short and harmless enough to put in a message."""
     text = text.strip()

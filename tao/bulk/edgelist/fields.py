@@ -14,7 +14,7 @@ from tao.bulk.edgelist.source import MAX_LINE_CHARS
 
 SPACE = " "
 # In order of preference, where several would do.
-SEPARATORS = {"tab": "\t", "comma": ",", "semicolon": ";", "bar": "|", "space": SPACE}
+SEPARATORS = {"tab": "\t", "comma": ",", "semicolon": ";", "bar": "|", "::": "::", "space": SPACE}
 MAX_FIELDS = 1000
 
 _MYSQL = Dialect.MYSQL  # Looking up an enum member for each row is slow.
@@ -27,6 +27,12 @@ _FILLER = re.compile(
     r'[-\s,;|"+=:\x1a\ufeff]*+$|\s*```|(\(\d+ rows?( affected)?\)|\d+ rows? in set \([\d.,]+ sec\))\s*$'
 )
 _CLOCK_PART = re.compile(r"\d\d?:\d\d[\d:.,+Z-]*|[AP]M|UTC")
+_ZONE_OFFSET = re.compile(r"[+-]\d\d:\d\d|(\+[01]|-0)\d[034][05]")
+_NAMED_MONTH = re.compile(
+    r"(?i)(?<!\S)(\d\d? MONTH|MONTH \d\d?,?) (19|20)\d\d(?!\S)".replace(
+        "MONTH", r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+    )
+)
 _BLANKS = re.compile(r"[ \t]*")
 _WORD = re.compile(r"[^ \t]*")
 
@@ -51,8 +57,8 @@ def is_filler(line: str) -> bool:
 
 def separator_named(text: str) -> str:
     separator = SEPARATORS.get(text.lower(), "\t" if text == "\\t" else text)
-    if len(separator) != 1 or separator.isalnum() or separator in '"\r\n':
-        raise Refused(f"--separator takes one punctuation character, or one of {', '.join(SEPARATORS)}")
+    if not 1 <= len(separator) <= 3 or any(char.isalnum() or char in '"\r\n' for char in separator):
+        raise Refused(f"--separator takes up to three punctuation marks, or one of {', '.join(SEPARATORS)}")
     return separator
 
 
@@ -112,7 +118,7 @@ class FieldSplitter:
                 fields.append(field.rstrip("\r\n"))
             if end == len(line):
                 break
-            at = _skip(_BLANKS, line, end) if self.separator == SPACE else end + 1
+            at = _skip(_BLANKS, line, end) if self.separator == SPACE else end + len(self.separator)
         if self.separator == SPACE:
             return _join_clocks([field for field in fields if field or isinstance(field, Quoted)])
         return fields
@@ -124,7 +130,51 @@ class FieldSplitter:
     @property
     def _quote_advice(self) -> str:
         advice = "write a quote inside quotes twice"
-        return f"{advice}, or give --dialect mysql" if self.dialect is None else advice
+        return (
+            f"{advice}, or, if mysql wrote the file, say so with --dialect"
+            if self.dialect is None
+            else advice
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class PhraseSplitter(FieldSplitter):
+    """For rows with a field that has the separator in it unquoted: `{'weight': 4}` or `31 Jan 2024`.
+
+    It is a class of its own so that other files do not pay for the search.
+    """
+
+    def split(self, line: str, more: Iterator[str]) -> list[str]:
+        start = _braces_at(line, self.separator)
+        if start:
+            before = FieldSplitter.split(self, line[:start].rstrip().removesuffix(self.separator), more)
+            return [*before, Quoted(line[start:].rstrip())]
+        if self.separator == SPACE and '"' not in line and (date := _NAMED_MONTH.search(line)):
+            return _join_clocks(
+                [*line[: date.start()].split(), date[0], *line[date.end() :].split()], date[0]
+            )
+        return FieldSplitter.split(self, line, more)
+
+
+def has_phrase(line: str, separator: str) -> bool:
+    return bool(_braces_at(line, separator) or (separator == SPACE and _NAMED_MONTH.search(line)))
+
+
+def _braces_at(line: str, separator: str) -> int:
+    """Where a last field in braces starts, or 0."""
+    start = line.find("{")
+    if start <= 0 or not line.rstrip().endswith("}") or line.count('"', 0, start) % 2:
+        return 0
+    before = line[:start]
+    if not (before[-1].isspace() if separator == SPACE else before.rstrip(" ").endswith(separator)):
+        return 0
+    depth = 0
+    # The braces of `{a},{b}` are two fields.
+    for brace in re.finditer(r"""[{}]|"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'""", line[start:].rstrip()[:-1]):
+        depth += {"{": 1, "}": -1}.get(brace[0], 0)
+        if depth == 0:
+            return 0
+    return start
 
 
 def _skip(pattern: re.Pattern[str], line: str, at: int) -> int:
@@ -147,14 +197,16 @@ def _read_quoted(line: str, at: int, more: Iterator[str]) -> tuple[str, str, int
         size += len(line)
         line, at = next(more, ""), 0
         if not line or size > MAX_LINE_CHARS:
-            raise Refused("a quote is never closed: close it, or give --dialect mysql if quotes are data")
+            raise Refused("a quote is never closed: close it, or write a quote that is data twice, in quotes")
 
 
-def _join_clocks(words: list[str]) -> list[str]:
+def _join_clocks(words: list[str], date: str = "") -> list[str]:
     """Keeps `2024-01-31 09:30` together where spaces separate the fields."""
     fields = words[:1]
     for word in words[1:]:
-        if _CLOCK_PART.fullmatch(word) and fields[-1][:1].isdigit() and not fields[-1].isdigit():
+        last = fields[-1]
+        is_part = _CLOCK_PART.fullmatch(word) or (":" in last and _ZONE_OFFSET.fullmatch(word))
+        if is_part and ((last[:1].isdigit() and not last.isdigit()) or (date and last.startswith(date))):
             fields[-1] += " " + word
         else:
             fields.append(word)

@@ -10,11 +10,11 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from tao.bulk.edgelist.data import FORMULA_START
 from tao.bulk.edgelist.errors import Refused
 from tao.bulk.edgelist.fields import is_comment, is_filler
 from tao.bulk.edgelist.options import ReadOptions
 from tao.bulk.edgelist.source import Source
+from tao.bulk.edgelist.values.data import FORMULA_START
 from tao.messages.public import ObjectAction, ObjectWrite
 from tao.model.values import Scalar, pack_fields, to_values
 

@@ -1,18 +1,21 @@
 """An edge list as a stream of writes, in flat memory."""
 
+import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
 
-from tao.bulk.edgelist import data
-from tao.bulk.edgelist.columns import Columns, spelled
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_comment, is_filler, is_null, name_of_separator
-from tao.bulk.edgelist.layout import find_layout
-from tao.bulk.edgelist.roles import DATA_ROLES, Role, unit_named
-from tao.bulk.edgelist.numbers import is_number, parse_integer
+from tao.bulk.edgelist.findings import Findings
 from tao.bulk.edgelist.options import ReadOptions
+from tao.bulk.edgelist.roles import DATA_ROLES, Role, marks_deletion, plain_name, unit_named
 from tao.bulk.edgelist.source import BINARY, Source
-from tao.bulk.edgelist.times import TimeParser
+from tao.bulk.edgelist.table.layout import JSON_LINES, TABLE, find_layout
+from tao.bulk.edgelist.table.sample import Columns, spelled
+from tao.bulk.edgelist.values import data
+from tao.bulk.edgelist.values.numbers import is_number, parse_integer
+from tao.bulk.edgelist.values.times import TimeParser
 from tao.messages.public import EdgeAction, EdgeWrite
 
 _SAMPLE_LINES = 1000
@@ -21,6 +24,8 @@ _FLAGS = {
     **dict.fromkeys(("1", "true", "t", "yes", "y"), True),
     **dict.fromkeys(("0", "false", "f", "no", "n"), False),
 }
+# What tables that allow no NULL have instead.
+_NEVER_DELETED = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31", "none", "nan", "nat")
 # So many digits always fit.
 _SAFE_ID_DIGITS, _SAFE_RANK_DIGITS = 18, 9
 _PUT = EdgeAction.PUT  # Looking up an enum member for each row is slow.
@@ -29,17 +34,23 @@ _PUT = EdgeAction.PUT  # Looking up an enum member for each row is slow.
 class EdgeReader:
     """One pass over a source. Raises Refused, at once or while iterating."""
 
-    def __init__(self, source: Source, assoc_type: int, options: ReadOptions) -> None:
+    def __init__(
+        self, source: Source, assoc_type: int, options: ReadOptions, findings: Findings | None = None
+    ) -> None:
+        self.findings = findings = findings or Findings()
         self._source = source
         self._assoc_type = assoc_type
         self._options = options
         self._rest = islice(source.lines(), options.skip, None)
         self._sample = _take_sample(self._rest)
-        layout = self._layout = find_layout(self._sample, options.skip + 1, options)
+        layout = self._layout = find_layout(self._sample, options.skip + 1, options, findings.layout)
+        if layout.table.header or not (findings.layout and findings.layout.table.header):
+            findings.layout = layout
+        findings.undirected |= layout.undirected
         columns, table = layout.columns, layout.table
         self._from, self._to = columns[Role.FROM], columns[Role.TO]
         self._time, self._rank = columns.get(Role.TIME), columns.get(Role.RANK)
-        self._hidden, self._type = columns.get(Role.HIDDEN), columns.get(Role.TYPE)
+        self._hidden = columns.get(Role.HIDDEN)
         self._data, self._parse_data = self._data_column()
         self._times = TimeParser(
             options,
@@ -47,11 +58,9 @@ class EdgeReader:
             [] if self._time is None else [field for _, field in table.values(self._time)],
         )
         self._width = max(table.width, max(columns.values()) + 1)
-        # With nothing to name them, columns can be passed over only while they are empty.
-        unnamed = range(0 if table.header or options.columns else table.width)
-        self._blank = [column for column in unnamed if column not in columns.values()]
+        self._watched = list(self._watched_columns())
         self._max_data = options.max_edge_data
-        self._only_type: str | None = None
+        self._entries = 0
         self._rows_without_time = 0
         self._sample_line = layout.first_line - 1
 
@@ -68,22 +77,60 @@ class EdgeReader:
                 yield self._edge(fields if len(fields) == width else self._fitted(fields))
             except Refused as refusal:
                 if not is_filler(line):  # A footer may start with a digit, as rows do.
-                    raise self._explained(refusal, number) from None
+                    raise self._explained(refusal, number, line) from None
+        self._add_findings()
 
     def describe(self) -> dict[str, object]:
         """How the file was understood, as far as it has been read."""
         layout, table = self._layout, self._layout.table
         unused = [n for n in range(table.width) if n not in layout.columns.values() and table.values(n)]
         return {
-            "separator": name_of_separator(layout.splitter.separator),
+            "format": layout.format,
+            "separator": None
+            if layout.format == JSON_LINES
+            else name_of_separator(layout.splitter.separator),
             "dialect": layout.splitter.dialect or "csv",
-            "header_line": table.header.line if table.header else None,
+            "header_line": (table.header.line or None) if table.header else None,
             "first_row_line": layout.first_line,
             "columns": spelled(layout.columns, self._width),
             "ignored_columns": [table.name(n) or f"column {n + 1}" for n in unused],
             "times": self._times.describe(),
             "rows_without_time": self._rows_without_time,
         }
+
+    def _watched_columns(self) -> Iterator[tuple[int, Callable[[str], None]]]:
+        """Columns that are not imported, but whose values matter, each with what to do with a value."""
+        table, columns = self._layout.table, self._layout.columns
+        if Role.TYPE in columns:
+            yield columns[Role.TYPE], self._require_one_type
+        if self._layout.declared_rows is not None:
+            yield self._from, self._count_entry
+        ends = [plain_name(table.name(column)).removesuffix("id") for column in (self._from, self._to)]
+        for column in range(table.width):
+            name = table.name(column)
+            if column in columns.values():
+                continue
+            if marks_deletion(name):
+                yield column, partial(self._count_deleted, name)
+            elif plain_name(name) in [f"{end}type" for end in ends if end]:
+                yield column, partial(_note_kind, self.findings.kinds.setdefault(name, set()))
+            elif not (table.header or self._options.columns or table.values(column)):
+                yield column, partial(_require_empty, column)
+
+    def _count_entry(self, _: str) -> None:
+        self._entries += 1
+
+    def _count_deleted(self, name: str, field: str) -> None:
+        text = field.strip().lower()
+        if not is_null(text) and _FLAGS.get(text, True) and not text.startswith(_NEVER_DELETED):
+            self.findings.deleted_rows[name] += 1
+
+    def _add_findings(self) -> None:
+        findings, declared = self.findings, self._layout.declared_rows
+        findings.future_rows += self._times.future_rows
+        findings.latest_future = max(findings.latest_future, self._times.latest_future)
+        if declared not in (None, self._entries):
+            findings.miscounts.append((declared or 0, self._entries))
 
     def _replay_sample(self) -> Iterator[str]:
         for line in self._sample[self._sample_line - self._options.skip :]:
@@ -105,6 +152,8 @@ class EdgeReader:
     def _holds_no_row(self, line: str) -> bool:
         if is_filler(line):
             return True
+        if self._layout.format == JSON_LINES:
+            return is_comment(line)
         header = self._layout.table.header
         try:
             fields = self._layout.splitter.split(line.lstrip("\ufeff"), iter(()))
@@ -151,14 +200,8 @@ class EdgeReader:
                     f"the data is {len(edge.data):,} bytes, over the limit of {self._max_data:,}: "
                     "if the server allows more, give --max-data"
                 )
-        for column in self._blank:
-            if not is_null(fields[column]):
-                raise Refused(
-                    f"column {column + 1} was empty until {shown(fields[column])}: "
-                    "say what it is, as in --columns from,to,time"
-                )
-        if self._type is not None:
-            self._require_one_type(fields[self._type].strip())
+        for column, watch in self._watched:
+            watch(fields[column])
         if self._time is not None and (time := self._times.parse(fields[self._time])) is not None:
             edge.time, edge.keep_newer = time, True
         else:
@@ -178,20 +221,29 @@ class EdgeReader:
             return int(field)
         return None if is_null(field) else parse_integer(field, "rank", 32, self._options.thousands)
 
-    def _require_one_type(self, name: str) -> None:
-        if self._only_type is None:
-            self._only_type = name
-        elif name != self._only_type:
+    def _require_one_type(self, field: str) -> None:
+        name, findings = field.strip(), self.findings
+        if findings.only_type is None:
+            findings.only_type = name
+            findings.undirected |= name.lower() == "undirected"  # As Gephi has it.
+        elif name != findings.only_type:
             others: Columns = {role: n for role, n in self._layout.columns.items() if role is not Role.TYPE}
             raise Refused(
-                f"the type is {shown(name)} here but {shown(self._only_type)} above: import one type at "
+                f"the type is {shown(name)} here but {shown(findings.only_type)} before: import one type at "
                 f"a time, or merge them with --columns {spelled(others, self._width)}"
             )
 
-    def _explained(self, refusal: Refused, line: int) -> Refused:
-        if line == self._layout.first_line and self._layout.table.header is None and not refusal.line:
-            return Refused(f"{refusal.reason} (if the line is a title, give --skip {line})", line)
-        return refusal.at(line)
+    def _explained(self, refusal: Refused, number: int, line: str) -> Refused:
+        layout = self._layout
+        if number != layout.first_line or layout.table.header or refusal.line or "--" in refusal.reason:
+            return refusal.at(number)
+        # Leaving out a damaged row would lose an edge, and --skip would take a line from every part.
+        is_title = re.fullmatch(r"\s*\d+(( [^\W\d_]+){3,})?\s*", line) and layout.format == TABLE
+        if is_title and len(line.split()) != self._width and not self.findings.several_parts:
+            return Refused(
+                f"{refusal.reason} (it looks like a title or a count: give --skip {number})", number
+            )
+        return Refused(f"{refusal.reason} (if the line is a title, leave it out with --skip)", number)
 
 
 def _take_sample(lines: Iterator[str]) -> list[str]:
@@ -204,6 +256,17 @@ def _take_sample(lines: Iterator[str]) -> list[str]:
         if rows == _SAMPLE_LINES or size > _SAMPLE_CHARS:
             break
     return sample
+
+
+def _note_kind(kinds: set[str], field: str) -> None:
+    if len(kinds) < 2:
+        kinds.add(field.strip())
+
+
+def _require_empty(column: int, field: str) -> None:
+    """With nothing to name them, columns can be passed over only while they are empty."""
+    if not is_null(field):
+        raise Refused(f"column {column + 1} was empty until {shown(field)}: say what it is with --columns")
 
 
 def _parse_flag(field: str) -> bool | None:

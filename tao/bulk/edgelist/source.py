@@ -33,6 +33,7 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: pipe it through `zstd -dc` into `tao import -`",
+    b"PGDMP": "a PostgreSQL dump: restore it, and save the table as CSV",
     b"PAR1": "a Parquet file: convert it to CSV",
     b"SQLite format 3": "an SQLite database: select the edges as CSV",
 }

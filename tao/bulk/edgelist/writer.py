@@ -1,6 +1,6 @@
 """Edges as CSV that the reader turns back into the same edges."""
 
-from tao.bulk.edgelist.data import escape
+from tao.bulk.edgelist.values.data import escape
 from tao.messages.public import Edge
 
 # The names give the unit and the escaping, so that reading the file back needs no flag.

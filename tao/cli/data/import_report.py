@@ -1,16 +1,39 @@
 """What `tao import` prints about a file."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
+from typing import TextIO
 
-from tao.bulk.importer import PREVIEW_CHARS, Report, name_of
-from tao.cli.common.options import printable
+from tao.bulk.edgelist.parts import name_of
+from tao.bulk.importer import PREVIEW_CHARS, Report
+from tao.cli.common.options import print_json, printable
 
 
-def summary_lines(report: Report, path: str) -> Iterator[str]:
+def print_report(report: Report, *, dry_run: bool, as_json: bool) -> None:
+    if as_json:
+        print_json(report)
+        return
+    _print(_dry_run_lines(report) if dry_run else _summary_lines(report), sys.stdout)
+    _print((f"Warning: {printable(warning)}" for warning in report["warnings"]), sys.stderr)
+
+
+def _print(lines: Iterable[str], stream: TextIO) -> None:
+    """What the locale cannot show is written as an escape."""
+    encoding = stream.encoding or "utf-8"
+    for line in lines:
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def _origin(files: list[str]) -> str:
+    return name_of(files[0]) if len(files) == 1 else f"{len(files):,} files"
+
+
+def _summary_lines(report: Report) -> Iterator[str]:
     """What an import did, and whatever about it might surprise."""
+    origin = printable(_origin(report["files"]))
     yield (
-        f"Imported {report['rows']:,} rows from {printable(name_of(path))} into type {report['type']} "
+        f"Imported {report['rows']:,} rows from {origin} into type {report['type']} "
         f"in {report['seconds']:.1f} s."
     )
     if report.get("times"):
@@ -21,9 +44,11 @@ def summary_lines(report: Report, path: str) -> Iterator[str]:
         yield f"Ignored: {printable(', '.join(report['ignored_columns']))} (see --columns)."
 
 
-def dry_run_lines(report: Report) -> Iterator[str]:
+def _dry_run_lines(report: Report) -> Iterator[str]:
     for key, value in report.items():
-        if key != "first_rows":
+        if key == "files":
+            yield f"{'input':<19}{printable(_origin(value))}"
+        elif key not in ("first_rows", "warnings"):
             text = ", ".join(value) if isinstance(value, list) else value
             yield f"{key.replace('_', ' '):<19}{printable(str('none' if text in (None, '') else text))}"
     for row in report["first_rows"]:

@@ -29,7 +29,10 @@ def _reading(description: str, metavar: str | None = None, **more: Any) -> Any:
 
 
 def import_command(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="An edge list, or - for standard input.")],
+    paths: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="FILE...", help="Edge lists, a folder of parts, or - for standard input."),
+    ] = None,
     type_: Annotated[str | None, typer.Option("--type", metavar="TYPE", help=_TYPE_HELP)] = None,
     objects: ObjectsOption = False,
     dry_run: Annotated[
@@ -38,7 +41,7 @@ def import_command(
     columns: Annotated[
         str | None, _reading("Such as from,to,-,time (- ignores one), or from=user,to=friend.", "LIST")
     ] = None,
-    separator: Annotated[str | None, _reading("space, tab, or a character.", "CHAR")] = None,
+    separator: Annotated[str | None, _reading("space, tab, or punctuation such as ::.", "CHAR")] = None,
     dialect: Annotated[Dialect | None, _reading("Quotes, or the backslashes of mysql --batch.")] = None,
     encoding: Annotated[
         str | None, _reading("Such as cp1252 or gbk; binary keeps the bytes.", "NAME")
@@ -59,7 +62,7 @@ def import_command(
     """Load an edge list: from, to and optionally time, rank and data. Safe to repeat."""
     from tao.bulk import importer
     from tao.cli.common.progress_bar import progress_bar
-    from tao.cli.data.import_report import dry_run_lines, summary_lines
+    from tao.cli.data.import_report import print_report
 
     if thousands not in (None, ",", ".", "none"):
         raise SetupError("--thousands takes ',' or '.' or none")
@@ -76,22 +79,19 @@ def import_command(
         max_data=max_data,
     )
     content: importer.Content[Any] = importer.OBJECTS if objects else importer.EDGES
+    if not paths:
+        raise SetupError("name a file or a folder to import, or - for standard input")
     if dry_run:
-        report = importer.check_file(file, content, options, progress_bar)
-        lines = dry_run_lines(report)
+        report = importer.check_file(paths, content, options, progress_bar)
     elif type_ is None:
         raise SetupError("say which type to import into, as in --type 1")
     else:
         with open_client(server) as client:
             client.cluster_map()  # A wrong address fails now, not after a long check and a long wait.
             report = importer.import_file(
-                client, file, resolve_type(client, type_), content, options, retry_for, progress_bar
+                client, paths, resolve_type(client, type_), content, options, retry_for, progress_bar
             )
-        lines = summary_lines(report, file)
-    if as_json:
-        print_json(report)
-    else:
-        print(*lines, sep="\n")
+    print_report(report, dry_run=dry_run, as_json=as_json)
 
 
 def export_command(

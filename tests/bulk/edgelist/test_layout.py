@@ -117,6 +117,9 @@ def test_a_decimal_comma_is_not_the_separator(separator):
         "tag,from,to,time\n#fun,1,2,1100000000\n",
         "src dst time,Remarks\n1 2 1100000000,checked\n",
         "1 2 1100000000\n",
+        "# id user_id follower_id created_at\n9 2 1 1100000000\n",
+        "1::2::5::1100000000\n",
+        "% asym positive\n1 2 7 1100000000\n",
         "1\t2\t1100000000\tNULL",
     ],
 )
@@ -154,13 +157,13 @@ def test_ignored_columns_are_reported():
 @pytest.mark.parametrize(
     ("text", "line", "advice", "options", "edges"),
     [
-        ("#\n1 2 5\n", 2, "from,to,rank", {"columns": "from,to,rank"}, [(1, 2, None)]),
+        ("#\n1 2 5\n", 2, "--columns ?,?,? ", {"columns": "from,to,rank"}, [(1, 2, None)]),
         ("1,2,5,1100000000\n", 1, "--columns", {"columns": "from,to,-,time"}, [(1, 2, 1100000000000)]),
         ("a,b,c\n1,2,3\n", 1, "--columns", {"columns": "-,from,to"}, [(2, 3, None)]),
-        ("user_id,follower_id\n1,2\n", 1, "--columns", {"columns": "from,to"}, [(1, 2, None)]),
-        ("date|P.id|P.id\n2024-01-01|1|2\n", 1, "time,to,from", {"columns": "-,to,from"}, [(2, 1, None)]),
-        ("from,to,created_at,updated_at\n1,2,0,0\n", 1, "both", {"columns": "from,to,time"}, [(1, 2, 0)]),
-        ("from,to,Zeit\n1,2,1100000000\n", 1, "from,to,time", {"columns": "from,to,-"}, [(1, 2, None)]),
+        ("user_id,source_id\n1,2\n", 1, "--columns", {"columns": "from,to"}, [(1, 2, None)]),
+        ("date|P.id|P.id\n2024-01-01|1|2\n", 1, "time,?,? ", {"columns": "-,to,from"}, [(2, 1, None)]),
+        ("from,to,sent_at,read_at\n1,2,0,0\n", 1, "to,?,? ", {"columns": "from,to,time"}, [(1, 2, 0)]),
+        ("from,to,Zeit\n1,2,1100000000\n", 1, "from,to,? ", {"columns": "from,to,-"}, [(1, 2, None)]),
         (
             "id1,atype,id2\n1,5,2\n1,6,3\n",
             3,
@@ -201,7 +204,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(text, line, advice, op
         ('from,to,data\n1,2,"a"b\n', 2, "closing quote"),
         ("from to data\n1 2 a #tag\n", 2, "4 fields where 3"),
         ("1,2,\n" * 1500 + "1,3,1100000000\n", 1501, "--columns"),
-        ("start,end,user_id,friend_id\n1100000000,1100000001,1,2\n", 1, "may hold times"),
+        ("start,end,user_id,friend_id\n1100000000,1100000001,1,2\n", 1, "which is to"),
         ("1 2\n" * 2500 + "3 x\n", 2501, "not a number"),
     ],
     ids=lambda value: repr(value)[:30],

@@ -46,7 +46,7 @@ def test_ids_that_kept_their_digits(text, value):
         ("9007199254740992.0", "floating-point"),
         ("9223372036854775808", "does not fit"),
         ("1.5", "whole number"),
-        ("2.000", "--thousands '.'"),
+        ("2.000", "--thousands ('.'"),
         ("1_000", "not a number"),
         ("NaN", "not a number"),
         ("9" * 5000, "not a number"),
@@ -122,11 +122,16 @@ def test_the_zone_applies_only_to_dates_without_one():
         (["3/25/24"], "--dates", {"dates": DateOrder.MONTH_FIRST}, MARCH_25),
         (["20240325"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25),
         (["2024032501"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25 + HOUR),
-        (["202403250100"], "--time-unit ms", {"time_unit": TimeUnit.MILLISECONDS}, 202403250100),
+        (["202403250100"], "ms if not", {"time_unit": TimeUnit.MILLISECONDS}, 202403250100),
         (["20240325010002"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25 + HOUR + 2000),
         (["17"], "--time-unit", {"time_unit": TimeUnit.SECONDS}, 17_000),
         (["45376.25"], "--time-unit", {"time_unit": TimeUnit.SPREADSHEET}, MARCH_25 + 6 * HOUR),
-        (["1711324800000", "1711324800"], "--time-unit ms", {"time_unit": TimeUnit.MILLISECONDS}, 1711324800),
+        (
+            ["1711324800000", "1711324800"],
+            "--time-unit (ms)",
+            {"time_unit": TimeUnit.MILLISECONDS},
+            1711324800,
+        ),
     ],
 )
 def test_an_ambiguous_time_names_its_flag(fields, advice, options, last):

@@ -72,12 +72,12 @@ def _require_one_reading(field: str) -> None:
         if not _NEEDS_QUOTES.search(field):
             raise Refused(
                 f"the quotes around {shown(field)} may be part of the data: "
-                "give --dialect mysql if they are, or --dialect csv"
+                "say with --dialect (mysql if they are, csv if not)"
             )
     elif "\\" in field and field != "\\N" and could_be_mysql(field):
         raise Refused(
             f"the backslashes in {shown(field)} may be escapes: "
-            "give --dialect mysql if `mysql --batch` wrote the file, or --dialect csv"
+            "say with --dialect (mysql if `mysql --batch` wrote the file, csv if not)"
         )
 
 
@@ -102,8 +102,8 @@ def _utf8(text: str, keep_bytes: bool) -> bytes:
         return text.encode(errors="surrogateescape" if keep_bytes else "strict")
     except UnicodeEncodeError:
         raise Refused(
-            f"data {shown(text)} has bytes that are not text in this encoding: name the file's own, "
-            "as in --encoding cp1252 or gbk, or keep the bytes with --encoding binary"
+            f"data {shown(text)} has bytes that are not text in this encoding: name the file's own "
+            "with --encoding (such as cp1252 or gbk; binary keeps the bytes)"
         ) from None
 
 

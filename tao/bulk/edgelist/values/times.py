@@ -5,16 +5,17 @@ thousand. Any other number needs --time-unit, and so does a column that changes 
 """
 
 import math
+import time
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from tao.bulk.edgelist.dates import date_from_digits, is_date, order_shown_by, parse_date
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_null
-from tao.bulk.edgelist.numbers import is_number, parse_number
 from tao.bulk.edgelist.options import ReadOptions, TimeUnit
+from tao.bulk.edgelist.values.dates import date_from_digits, is_date, order_shown_by, parse_date
+from tao.bulk.edgelist.values.numbers import is_number, parse_number
 
 _PER_SECOND = {
     TimeUnit.SECONDS: 1,
@@ -23,6 +24,8 @@ _PER_SECOND = {
     TimeUnit.NANOSECONDS: 10**9,
 }
 _EARLIEST_S, _LATEST_S = 100_000_000, 4_102_444_800
+# Clocks differ a little. A wrong zone is off by more.
+_CLOCK_SLACK_S = 300
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _MILLISECOND = timedelta(milliseconds=1)
@@ -48,6 +51,9 @@ class TimeParser:
         self._unit: TimeUnit | None = None
         self._per_second = 1
         self._usual = range(0)  # Whole numbers in here need no second look.
+        self._future_s = int(time.time()) + _CLOCK_SLACK_S
+        self.future_rows = 0
+        self.latest_future = 0
         self._unit_given = options.time_unit or named_unit
         if self._unit_given:
             self._settle(self._unit_given)
@@ -59,9 +65,14 @@ class TimeParser:
         if is_null(text) or text.startswith("0000-00-00"):  # MySQL's way to say that there is no date.
             return None
         if is_number(text):
-            return self._from_number(text)
-        self._saw_dates = True
-        return self._from_datetime(parse_date(text, self._order, self._options.dates is not None))
+            moment = self._from_number(text)
+        else:
+            self._saw_dates = True
+            moment = self._from_datetime(parse_date(text, self._order, self._options.dates is not None))
+        if moment >= self._future_s * 1000:
+            self.future_rows += 1
+            self.latest_future = max(self.latest_future, moment)
+        return moment
 
     def describe(self) -> str | None:
         """How the times so far were read."""
@@ -79,7 +90,7 @@ class TimeParser:
         self._unit = unit
         if unit in _PER_SECOND:
             self._per_second = _PER_SECOND[unit]
-            self._usual = range(_EARLIEST_S * self._per_second, _LATEST_S * self._per_second)
+            self._usual = range(_EARLIEST_S * self._per_second, self._future_s * self._per_second)
 
     def _from_number(self, text: str) -> int:
         number = parse_number(text, "time", self._options.thousands)
@@ -93,26 +104,26 @@ class TimeParser:
             if not 0 <= number < 1_000_000:
                 raise Refused(f"time {shown(text)} is not a spreadsheet's day number: check --time-unit")
             return self._from_datetime(_SPREADSHEET_EPOCH + round(number * 86_400_000) * _MILLISECOND)
-        time = math.floor(number * 1000 / self._per_second)
-        if not -(2**63) <= time < 2**63:
+        time_ms = math.floor(number * 1000 / self._per_second)
+        if not -(2**63) <= time_ms < 2**63:
             raise Refused(f"time {shown(text)} does not fit in 64 bits as milliseconds")
-        return time
+        return time_ms
 
     def _check_unit(self, text: str, unit: TimeUnit | None) -> None:
         if self._may_be_dates:
             raise Refused(
-                f"time {shown(text)} may be a date: give --time-unit yyyymmdd if it is, "
-                f"or --time-unit {unit or TimeUnit.SECONDS}"
+                f"time {shown(text)} may be a date: say with --time-unit "
+                f"(yyyymmdd if it is, {unit or TimeUnit.SECONDS} if not)"
             )
         if self._unit and unit is not self._unit:
             raise Refused(
                 f"time {shown(text)} does not look like {self._unit.name.lower()}, as those before it do: "
-                f"correct it, or give --time-unit {self._unit}"
+                f"correct it, or, if it is right, confirm the unit with --time-unit ({self._unit})"
             )
         if unit is None:
             raise Refused(
-                f"time {shown(text)} does not show its unit: give --time-unit s, ms or spreadsheet "
-                "(days since 1900), or leave the column out with --columns"
+                f"time {shown(text)} does not show its unit: name it with --time-unit (s, ms, us, ns, or "
+                "spreadsheet for days since 1900), or leave the column out with --columns"
             )
         self._settle(unit)
 

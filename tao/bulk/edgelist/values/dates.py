@@ -73,7 +73,7 @@ def parse_date(text: str, order: DateOrder | None, order_given: bool) -> datetim
         if (order is None and int(first) != int(other)) or (len(parts["year"]) == 2 and not order_given):
             raise Refused(
                 f"time {shown(text)} does not show which is the day and which the month: "
-                "give --dates day-first or --dates month-first"
+                "say with --dates (day-first or month-first)"
             )
         parts["day"], parts["month"] = (first, other) if order is DateOrder.DAY_FIRST else (other, first)
     try:

@@ -32,7 +32,7 @@ def parse_number(field: str, what: str, thousands: str | None = None) -> Decimal
         elif thousands is None:
             raise Refused(
                 f"{what} {shown(text)} may be in thousands or have decimals: "
-                f"give --thousands '{mark}' or --thousands none"
+                f"say with --thousands ('{mark}' if it is in thousands, none if not)"
             )
     number = Decimal(text.replace(",", "."))
     if int(number.as_tuple().exponent) > 0 and number and not _ROUND.fullmatch(text):

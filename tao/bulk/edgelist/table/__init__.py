@@ -1,0 +1,1 @@
+"""How a file's table is laid out, worked out from its first lines."""

@@ -1,0 +1,1 @@
+"""From one field to an id, a time or data."""
