@@ -7,6 +7,7 @@ quoted, which decides whether spaces around it count and whether NULL is a word.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.options import Dialect
@@ -14,7 +15,15 @@ from tao.bulk.edgelist.source import MAX_LINE_CHARS
 
 SPACE = " "
 # In order of preference, where several would do.
-SEPARATORS = {"tab": "\t", "comma": ",", "semicolon": ";", "bar": "|", "::": "::", "space": SPACE}
+SEPARATORS = {
+    "tab": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "bar": "|",
+    **{mark: mark for mark in ("::", "->", "~", "^")},
+    "ctrl-a": "\x01",
+    "space": SPACE,
+}
 MAX_FIELDS = 1000
 
 _MYSQL = Dialect.MYSQL  # Looking up an enum member for each row is slow.
@@ -33,6 +42,7 @@ _NAMED_MONTH = re.compile(
         "MONTH", r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
     )
 )
+_DATE_OR_WORD = re.compile(rf"{_NAMED_MONTH.pattern}|\S+")
 _BLANKS = re.compile(r"[ \t]*")
 _WORD = re.compile(r"[^ \t]*")
 
@@ -149,10 +159,8 @@ class PhraseSplitter(FieldSplitter):
         if start:
             before = FieldSplitter.split(self, line[:start].rstrip().removesuffix(self.separator), more)
             return [*before, Quoted(line[start:].rstrip())]
-        if self.separator == SPACE and '"' not in line and (date := _NAMED_MONTH.search(line)):
-            return _join_clocks(
-                [*line[: date.start()].split(), date[0], *line[date.end() :].split()], date[0]
-            )
+        if self.separator == SPACE and '"' not in line:
+            return _join_clocks([found[0] for found in islice(_DATE_OR_WORD.finditer(line), MAX_FIELDS + 1)])
         return FieldSplitter.split(self, line, more)
 
 
@@ -200,13 +208,13 @@ def _read_quoted(line: str, at: int, more: Iterator[str]) -> tuple[str, str, int
             raise Refused("a quote is never closed: close it, or write a quote that is data twice, in quotes")
 
 
-def _join_clocks(words: list[str], date: str = "") -> list[str]:
+def _join_clocks(words: list[str]) -> list[str]:
     """Keeps `2024-01-31 09:30` together where spaces separate the fields."""
     fields = words[:1]
     for word in words[1:]:
         last = fields[-1]
         is_part = _CLOCK_PART.fullmatch(word) or (":" in last and _ZONE_OFFSET.fullmatch(word))
-        if is_part and ((last[:1].isdigit() and not last.isdigit()) or (date and last.startswith(date))):
+        if is_part and ((last[:1].isdigit() and not last.isdigit()) or _NAMED_MONTH.match(last)):
             fields[-1] += " " + word
         else:
             fields.append(word)

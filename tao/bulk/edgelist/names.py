@@ -8,17 +8,21 @@ from itertools import combinations
 from tao.bulk.edgelist.roles import DATA_ROLES, Role, may_be_an_end, plain_name, role_named, words_of
 
 _ENDS = (Role.FROM, Role.TO)
+_MAX_IDS = 50  # Every pair of them is compared.
 _ROW_KEY = re.compile(r"(row|edge|record)?(id|uuid|guid|pk|key)")
 _PERSON = re.compile(r"(user|account|profile|member|person|customer|owner)s?")
 _ACTOR = re.compile(
-    r"follower|subscriber|fan|watcher|liker|blocker|muter|requester|requestor|inviter|initiator|actor|sender"
+    r"follower|subscriber|fan|watcher|liker|blocker|muter|requester|requestor|inviter|initiator|sender"
 )
 _ACTED_ON = re.compile(
     r"followed|followee|following|followable|follows|leader|subscribed|watched|liked|likeable|blocked|blockee"
     r"|muted|requested|requestee|addressee|invited|invitee|receiver|recipient"
-    r"|friend|contact|buddy|peer|other|related"
+    r"|friend"
 )
-_DIRECTIONS = {"from": 1, "src": 1, "source": 1, "to": -1, "dst": -1, "dest": -1, "target": -1}
+_DIRECTIONS = {
+    **dict.fromkeys(("from", "src", "source"), 1),
+    **dict.fromkeys(("to", "dst", "dest", "target", "other", "related"), -1),
+}
 # These name an end in one table, and a channel, a span of time or a mere second copy in the next.
 _VAGUE = re.compile(r"(source|origin|start|end)(id)?|u|v|.*1(id)?")
 _CREATED = re.compile(r"(date|time)?(created?|creation|inserted)(at|on|date|time|timestamp|ts)?(utc|ms)?")
@@ -71,8 +75,11 @@ def read_names(names: Sequence[str], is_integer: Sequence[bool], is_time: Sequen
 
 def names_an_id(name: str) -> bool:
     """True of user_id, but not of a bare id."""
-    plain = plain_name(name)
-    return plain.endswith("id") and not _ROW_KEY.fullmatch(plain)
+    return plain_name(name).endswith("id") and not _is_row_key(name)
+
+
+def _is_row_key(name: str) -> bool:
+    return bool(_ROW_KEY.fullmatch(plain_name(name)))
 
 
 def _best_times(names: Sequence[str], is_time: Sequence[bool], columns: list[int]) -> list[int]:
@@ -94,7 +101,8 @@ def _ends(
 ) -> tuple[int, int] | None:
     froms, tos = ([n for n in named.get(end, []) if is_integer[n]] or named.get(end, []) for end in _ENDS)
     ids = [column for column in free if is_integer[column]]
-    related = [pair for pair in combinations(ids, 2) if _are_related(names[pair[0]], names[pair[1]])]
+    pairs = combinations([n for n in ids if not _is_row_key(names[n])][:_MAX_IDS], 2)
+    related = [pair for pair in pairs if _are_related(names[pair[0]], names[pair[1]])]
     if len(froms) == len(tos) == 1:
         ends = froms[0], tos[0]
         others = [n for n in ids if n not in ends and names_an_id(names[n])]
@@ -110,7 +118,9 @@ def _ends(
     pair = free if len(free) == 2 else ids
     if len(pair) > 2:
         suffixed = [column for column in pair if names_an_id(names[column])]
-        pair = suffixed if len(suffixed) >= 2 else [n for n in pair if _looks_like_an_end(names[n])]
+        pair = suffixed if len(suffixed) >= 2 else [n for n in pair if not _is_row_key(names[n])]
+        if not all(_looks_like_an_end(names[column]) for column in pair):
+            return None
         if any(column not in pair for column in (*froms, *tos) if is_integer[column]):
             return None
     if len(pair) > 2 and len(related) == 1:
@@ -118,7 +128,7 @@ def _ends(
     if len(pair) != 2:
         return None
     # No other id, least of all the row's key, may stand in for an end whose ids are not numbers.
-    has_key = any(_ROW_KEY.fullmatch(plain_name(names[n])) for n in pair)
+    has_key = any(_is_row_key(names[n]) for n in pair)
     for name in (names[n] for n in free if n not in pair and not is_integer[n]):
         is_an_end = names_an_id(name) and (has_key or any(_are_related(name, names[n]) for n in pair))
         if is_an_end or (has_key and _looks_like_an_end(name)):
@@ -143,10 +153,18 @@ def _directed(names: Sequence[str], left: int, right: int) -> tuple[int, int] | 
         return None
     if _lean(one) >= _lean(other):
         return left, right
-    plain = [plain_name(one), plain_name(other)]
-    if any(_VAGUE.fullmatch(name) or _ROW_KEY.fullmatch(name) for name in plain):
-        return None if role_named(one) or role_named(other) else (left, right)
-    return right, left
+    if role_named(one) or role_named(other):
+        is_vague = any(_VAGUE.fullmatch(plain_name(name)) or _is_row_key(name) for name in (one, other))
+        return None if is_vague else (right, left)
+    # A lesser hint counts only beside its counterpart: blocked_id,user_id but not blocked_id,reason_id.
+    by_person = any(_PERSON.fullmatch(_stem(a)) and _has_a_part(b) for a, b in ((one, other), (other, one)))
+    return (right, left) if by_person or _are_related(one, other) else (left, right)
+
+
+def _has_a_part(name: str) -> bool:
+    """True if the name says who acts, or who is acted on."""
+    words = [word.removesuffix("id").removesuffix("by") for word in words_of(name)]
+    return any(_ACTOR.fullmatch(word) or _ACTED_ON.fullmatch(word) for word in words)
 
 
 def _lean(name: str) -> int:
@@ -179,9 +197,10 @@ def _are_related(one: str, other: str) -> bool:
     """True of names that make a pair, whatever other ids the table has."""
     if _lean(one) == _lean(other):
         return False
-    stems = _stem(one), _stem(other)
-    if stems[0] == stems[1] or any(
-        _ACTOR.fullmatch(a) and _ACTED_ON.fullmatch(b) for a, b in (stems, stems[::-1])
-    ):
-        return True
-    return any(_PERSON.fullmatch(a) and re.match(r"follow(?!$)|friend$", b) for a, b in (stems, stems[::-1]))
+    if _stem(one) == _stem(other):
+        return not _is_row_key(one) and not _is_row_key(other)
+    return any(
+        (_ACTOR.fullmatch(_stem(a)) and _ACTED_ON.fullmatch(_stem(b)))
+        or (_PERSON.fullmatch(_stem(a)) and not _lean(a) and re.match(r"follow(?!$)|friend$", _stem(b)))
+        for a, b in ((one, other), (other, one))
+    )

@@ -11,6 +11,7 @@ from tao.bulk.edgelist.findings import Findings
 from tao.bulk.edgelist.options import ReadOptions
 from tao.bulk.edgelist.roles import DATA_ROLES, Role, marks_deletion, plain_name, unit_named
 from tao.bulk.edgelist.source import BINARY, Source
+from tao.bulk.edgelist.table.json_lines import is_json_comment
 from tao.bulk.edgelist.table.layout import JSON_LINES, TABLE, find_layout
 from tao.bulk.edgelist.table.sample import Columns, spelled
 from tao.bulk.edgelist.values import data
@@ -153,7 +154,7 @@ class EdgeReader:
         if is_filler(line):
             return True
         if self._layout.format == JSON_LINES:
-            return is_comment(line)
+            return is_json_comment(line)
         header = self._layout.table.header
         try:
             fields = self._layout.splitter.split(line.lstrip("\ufeff"), iter(()))

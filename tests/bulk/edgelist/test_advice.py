@@ -63,7 +63,7 @@ def saved(names, rows, separator):
 def random_case(rng):
     count, top = rng.choice([1, 3, 40]), rng.choice([9, 30, 5000, 10**7])
     form, answers = rng.choice(TIMES)
-    separator = rng.choice([",", ",", "\t", ";", "|", " ", "::", ", ", "json", "~"])
+    separator = rng.choice([",", ",", "\t", ";", "|", " ", "::", ", ", "json", "~", "@"])
     has_header = rng.random() < 0.6
     ends = rng.choice(ENDS + PLAIN_ENDS)
     graph = [(rng.randint(1, top), rng.randint(1, top), rng.randint(10**9, 17 * 10**8)) for _ in range(count)]
@@ -124,7 +124,7 @@ def test_following_the_advice_never_gives_a_wrong_graph(seed):
     results = [follow(case) for case in cases]
     for case, edges in zip(cases, results, strict=True):
         assert edges in (case.edges, None), case.text[:300]
-    assert results.count(None) < len(cases) / 8
+    assert results.count(None) < len(cases) / 20
 
 
 @pytest.mark.parametrize("separator", [",", "\t", " ", "json"])
@@ -142,12 +142,13 @@ def test_a_frameworks_table_needs_no_flag(table, separator):
     ("text", "flag"),
     [
         ("1,2,0.5\n", "--columns from,to,- "),
+        ("1,2,45523.5769\n", "--columns from,to,? "),
         ("c0ffee,1,2,2024-01-01\n", "--columns -,from,to,time "),
         ("".join(f"{n % 11},{n % 13},{n % 3},1100000000\n" for n in range(30)), "--columns from,to,-,time "),
         ("1,10,20,2024-01-01\n2,10,30,2024-01-01\n", "--columns ?,?,?,time "),
         ("1,2,2024-01-01,2024-01-02\n", "--columns from,to,?,? "),
         ("id,user_id,post_id,group_id,Zeit\n1,2,3,4,2024-01-01\n", "--columns ?,?,?,?,? "),
-        ("1->2\n", "--separator '->'"),
+        ("1=>2\n", "--separator '=>'"),
     ],
     ids=lambda value: value[:30],
 )
@@ -159,6 +160,8 @@ def test_the_advice_fits_the_file(text, flag):
     "content",
     [
         "n/a,2\n3,4\n",
+        "02/18/2013\n",
+        "07:17:47 alice bob\n",
         "1;2\n3,4\n5,6\n",
         'from,to\n1,"2\n',
         "1,2,01/02/2024\n",

@@ -118,7 +118,7 @@ def test_a_decimal_comma_is_not_the_separator(separator):
         "src dst time,Remarks\n1 2 1100000000,checked\n",
         "1 2 1100000000\n",
         "# id user_id follower_id created_at\n9 2 1 1100000000\n",
-        "1::2::5::1100000000\n",
+        "1\x012\x011100000000\n",
         "% asym positive\n1 2 7 1100000000\n",
         "1\t2\t1100000000\tNULL",
     ],

@@ -101,9 +101,6 @@ def _no_edges(rows: list[SampleRow]) -> Refused:
     if not rows:
         return EmptyInput("it is empty, or has only comments")
     text = " ".join(rows[0].fields)
-    if found := re.fullmatch(r"\d+\s*([~^:@!&*=<>/]{1,3}|->)\s*\d+(\s*\1.*)?", text.strip()):
-        flag = f"--separator '{found[1]}'"
-        return Refused(f"{shown(text)} has an unusual separator: give {flag}", rows[0].line)
     return Refused(
         f"{shown(text)} is not two whole-number ids, and no line near it is: "
         "check that this is an edge list, or see --separator and --skip",

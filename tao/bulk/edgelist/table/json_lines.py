@@ -12,6 +12,7 @@ from tao.bulk.edgelist.roles import marks_deletion, role_named
 from tao.bulk.edgelist.table.sample import Sample, SampleRow
 
 _START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|\[|$)|\[.*,.*\],?\s*$)')
+_WHOLE_OBJECT = re.compile(r'\s*\{\s*"[^"]*"\s*:.*\}\s*')
 _OBJECT = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 _TEXT = msgspec.json.Decoder(str)
@@ -45,11 +46,16 @@ def json_table(lines: list[str], first_line: int, columns_given: bool) -> tuple[
     numbered = [
         (number, line)
         for number, line in enumerate(lines, first_line)
-        if not is_comment(line) and not is_filler(line)
+        if not is_json_comment(line) and not is_filler(line)
     ]
-    if not numbered or not _START.match(numbered[0][1]):
+    if not numbered:
         return None
     start, first = numbered[0]
+    if not _START.match(first):
+        # As a table, such lines would pass for titles and a header, and give an empty graph.
+        if _WHOLE_OBJECT.fullmatch(numbered[-1][1]):
+            raise Refused(f"{shown(first)} is not JSON, as the later lines are: remove it", start)
+        return None
     is_array = first.lstrip().startswith("[")
     if first.rstrip()[-1] not in "]}" or re.match(r"\s*\[\s*[{\[]", first):
         raise _one_document(start)
@@ -75,6 +81,10 @@ def json_table(lines: list[str], first_line: int, columns_given: bool) -> tuple[
     rows = [SampleRow(number, [row.get(key, _NULL) for key in keys]) for number, row in objects]
     splitter = JsonSplitter(",", keys=keys, columns_given=columns_given)
     return splitter, Sample(SampleRow(start, list(keys)), rows, len(keys))
+
+
+def is_json_comment(line: str) -> bool:
+    return is_comment(line) or line.lstrip().startswith("//")
 
 
 def _one_document(line: int) -> Refused:

@@ -14,7 +14,7 @@ from tao.bulk.edgelist.table.header import find_table
 from tao.bulk.edgelist.table.json_lines import json_table
 from tao.bulk.edgelist.table.positions import placed_columns
 from tao.bulk.edgelist.table.sample import Columns, Sample, SampleRow
-from tao.bulk.edgelist.table.separators import choose_splitter, rows_of
+from tao.bulk.edgelist.table.separators import choose_splitter, has_two_numbers, rows_of, unusual_separator
 from tao.bulk.edgelist.values.dates import is_date
 from tao.bulk.edgelist.values.numbers import is_number
 
@@ -57,7 +57,10 @@ def find_layout(
     else:
         format_ = TABLE if entries is None else MATRIX_MARKET
         splitter = choose_splitter(lines, separator, options)
-        table, start = find_table(rows_of(lines, first_line, splitter), lines, first_line, splitter)
+        rows = rows_of(lines, first_line, splitter)
+        if not separator:
+            _require_usual_separator(lines, rows, splitter)
+        table, start = find_table(rows, lines, first_line, splitter)
     if splitter.dialect is None and any(isinstance(field, Quoted) for field in _telling_fields(table)):
         splitter = replace(splitter, dialect=Dialect.CSV)
     if options.columns:
@@ -79,6 +82,17 @@ def find_layout(
         columns = placed_columns(table, splitter.separator)
     undirected = formats.says_undirected(lines[: start - first_line])
     return FileLayout(splitter, table, columns, start, format_, undirected, entries)
+
+
+def _require_usual_separator(lines: list[str], rows: list[SampleRow], splitter: FieldSplitter) -> None:
+    """Spaces, the last resort, may cut two numbers out of the dates in rows that another mark separates."""
+    fits = splitter.separator != SPACE and any(has_two_numbers(row.fields) for row in rows)
+    if (
+        not fits
+        and not any(has_two_numbers(row.fields[:2]) for row in rows)
+        and (mark := unusual_separator(lines))
+    ):
+        raise Refused(f"the rows have an unusual separator: give --separator '{mark}'", rows[0].line)
 
 
 def _continued(table: Sample, separator: str, earlier: FileLayout) -> tuple[Sample, Columns]:

@@ -26,9 +26,17 @@ def placed_columns(table: Sample, separator: str) -> Columns:
         return ends | {Role.DATA: third}  # networkx's attributes.
     if not rest and _holds_dates(table, one) and _holds_ids(table, other) and _holds_ids(table, third):
         return {Role.TIME: one, Role.FROM: other, Role.TO: third}
-    if separator == "::" and len(rest) == 1 and _holds_ratings(table, third) and table.holds_times(rest[0]):
-        return ends | {Role.TIME: rest[0]}  # MovieLens's user, film, rating and time.
+    if separator == "::" and _is_movielens(table, used):
+        return ends | {Role.TIME: rest[0]}
     raise Refused(_question(table, used), table.rows[0].line)
+
+
+def _is_movielens(table: Sample, used: list[int]) -> bool:
+    """A user, a film, a rating and Unix seconds."""
+    if len(used) != 4 or not all(map(table.holds_numbers, used)) or not table.holds_times(used[3]):
+        return False
+    may_be_keyed = _holds_ratings(table, used[1]) and _distinct(table, used[0]) == len(table.rows)
+    return _holds_ratings(table, used[2]) and not may_be_keyed
 
 
 def _question(table: Sample, used: list[int]) -> str:
@@ -40,7 +48,9 @@ def _question(table: Sample, used: list[int]) -> str:
     adjacent = len(ids) >= 2 and used.index(ids[1]) == used.index(ids[0]) + 1
     if len(ids) >= 2 and not spare and (leads or adjacent) and not _may_be_a_key(table, ids, times):
         columns: Columns = {Role.FROM: ids[0], Role.TO: ids[1]}
-        unknown = times if len(times) > 1 else []
+        # A number too large for a rating may be a time in a unit that its size does not show.
+        large = [n for n in used if n not in ids and table.holds_numbers(n) and not _holds_ratings(table, n)]
+        unknown = times if len(times) > 1 else [] if times else large
         words = "time"
     else:
         columns = {}
@@ -84,7 +94,7 @@ def _holds_ratings(table: Sample, column: int) -> bool:
 
 
 def _is_small(field: str) -> bool:
-    whole = field.removeprefix("-").partition(".")[0]
+    whole = field.removeprefix("-").replace(",", ".").partition(".")[0]
     return whole.isdecimal() and int(whole) <= _MAX_RATING
 
 

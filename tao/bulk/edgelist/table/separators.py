@@ -1,10 +1,12 @@
 """Which separator and dialect split a file's rows, found by trying each on its first lines."""
 
+import re
 from collections import Counter
 from itertools import dropwhile
 
 from tao.bulk.edgelist.errors import Refused
 from tao.bulk.edgelist.fields import (
+    MAX_FIELDS,
     SEPARATORS,
     SPACE,
     FieldSplitter,
@@ -18,8 +20,11 @@ from tao.bulk.edgelist.options import Dialect, ReadOptions
 from tao.bulk.edgelist.roles import Role, role_named
 from tao.bulk.edgelist.table.sample import SampleRow
 from tao.bulk.edgelist.values.data import could_be_mysql
+from tao.bulk.edgelist.values.dates import is_date
 from tao.bulk.edgelist.values.numbers import is_number
 
+_ALWAYS_TRIED = ("\t", ",", SPACE)
+_UNUSUAL_MARK = re.compile(r"[@!&*=<>$]{1,3}|[:/]")
 _OUTER_SEPARATORS = ",;\t"
 # A few lines settle the separator, and each candidate costs a pass over them.
 _TRIAL_LINES = 100
@@ -57,9 +62,9 @@ def usual_width(rows: list[SampleRow]) -> tuple[int, int]:
 def choose_splitter(lines: list[str], separator: str | None, options: ReadOptions) -> FieldSplitter:
     if options.dialect is Dialect.MYSQL:
         separator = separator or "\t"
-    candidates = [
-        _splitter(one, lines, options) for one in ([separator] if separator else SEPARATORS.values())
-    ]
+    text = "".join(lines)
+    present = [one for one in SEPARATORS.values() if one in _ALWAYS_TRIED or one in text]
+    candidates = [_splitter(one, lines, options) for one in ([separator] if separator else present)]
     trial = list(dropwhile(lambda line: is_comment(line) or is_filler(line), lines))[:_TRIAL_LINES]
 
     def fit(splitter: FieldSplitter) -> tuple[bool, int, bool, int]:
@@ -129,4 +134,19 @@ def _as_wrapped(lines: list[str], between_cells: str) -> FieldSplitter | None:
     for separator in SEPARATORS.values():
         if separator in cells[-1] and usual_width(rows_of(cells, 1, FieldSplitter(separator)))[1]:
             return FieldSplitter(separator, outer=outer)
+    return None
+
+
+def unusual_separator(lines: list[str]) -> str | None:
+    """Punctuation that cuts the rows evenly and leaves two numbers in each, such as the => of `1=>2`."""
+    rows = [line.strip() for line in lines if not is_comment(line) and not is_filler(line)][:_TRIAL_LINES]
+    rows = rows[1:] or rows  # The first may be a header.
+    marks: dict[str, None] = dict.fromkeys(_UNUSUAL_MARK.findall(rows[0][:1000]) if rows else ())
+    for mark in marks:
+        split = [row.split(mark, MAX_FIELDS) for row in rows]
+        if len(set(map(len, split))) == 1 and all(map(has_two_numbers, split)):
+            # Clocks and dates have these marks in them too.
+            in_a_date = any(is_date(row) or not all(map(is_number, row.split(mark))) for row in rows)
+            if mark not in (":", "/") or not in_a_date:
+                return mark
     return None
