@@ -11,7 +11,7 @@ from tao.cli.common.command_classes import use_command_classes
 from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
 from tao.cli.common.process.interrupts import INTERRUPTED
-from tao.cli.data import assoc, batch, objects, purge, transfer
+from tao.cli.data import assoc, batch, from_db, objects, purge, transfer
 from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
 from tao.cli.run import dev, schema, serve
 from tao.model.errors import SetupError, TaoError
@@ -28,6 +28,7 @@ app.command("batch", rich_help_panel="Data")(batch.batch_command)
 app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
 app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
+app.command("compare", rich_help_panel="Data")(from_db.compare_command)
 app.command("status", rich_help_panel="Operate")(status.status_command)
 app.command("top", rich_help_panel="Operate")(top.top_command)
 app.add_typer(shards.app, name="shard", rich_help_panel="Operate")

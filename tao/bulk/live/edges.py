@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import types
 
-from tao.bulk.edgelist.columns import Sample, SampleRow, given_columns
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.names import roles_of_names
 from tao.bulk.edgelist.options import ReadOptions
-from tao.bulk.edgelist.roles import Role, marks_deletion, unit_named
-from tao.bulk.edgelist.times import TimeParser
+from tao.bulk.edgelist.roles import Role, marks_deletion, role_named, unit_named
+from tao.bulk.edgelist.table.columns import given_columns
+from tao.bulk.edgelist.table.sample import Sample, SampleRow
+from tao.bulk.edgelist.values.times import TimeParser
 from tao.bulk.live.table import Key, SourceTable
 from tao.model.errors import SetupError
 
@@ -186,19 +187,34 @@ def _roles(table: SourceTable, given: str | None) -> dict[Role, int]:
     if given is not None:
         found = given_columns(given, Sample(SampleRow(0, names), [SampleRow(0, names)], len(names)))
     else:
-        is_integer = [isinstance(each.type, types.Integer | types.Numeric) for each in columns]
-        is_time = [isinstance(each.type, types.DateTime | types.Date) for each in columns]
-        found = {Role(role): at for role, at in (roles_of_names(names, is_integer, is_time) or {}).items()}
-    if not found:
-        raise SetupError(
-            f"the names of {table.name}'s columns ({', '.join(names)}) do not show which is which: "
-            "give --columns from=NAME,to=NAME, and time=NAME if there is one"
-        )
+        found = _roles_by_name(table)
     if unknown := found.keys() - set(_ROLES):
         raise SetupError(
             f"a table's data is read as it is stored: --columns takes data, and not {min(unknown)}"
         )
     return {role: found[role] for role in _ROLES if role in found}
+
+
+def _roles_by_name(table: SourceTable) -> dict[Role, int]:
+    names = [each.name for each in table.schema.columns]
+    is_integer = [isinstance(each.type, types.Integer | types.Numeric) for each in table.schema.columns]
+    is_time = [
+        isinstance(each.type, types.DateTime | types.Date) or role_named(each.name) is Role.TIME
+        for each in table.schema.columns
+    ]
+    found = {Role(role): at for role, at in (roles_of_names(names, is_integer, is_time) or {}).items()}
+    if not found:
+        raise SetupError(
+            f"the names of {table.name}'s columns ({', '.join(names)}) do not show which is which: "
+            "give --columns from=NAME,to=NAME, and time=NAME if there is one"
+        )
+    times = [name for name, is_one in zip(names, is_time, strict=True) if is_one and not marks_deletion(name)]
+    if times and Role.TIME not in found:  # Or every edge would get the present time, in silence.
+        settled = ",".join(f"{role}={names[at]}" for role, at in found.items())
+        raise SetupError(
+            f"{' or '.join(times)} may be the edges' time: give --columns {settled},time=NAME, or no time"
+        )
+    return found
 
 
 def _whole(value: object, name: str, bits: int) -> int:

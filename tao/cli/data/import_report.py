@@ -1,9 +1,8 @@
 """What `tao import` prints about a file."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
-from typing import TextIO
 
 from tao.bulk.edgelist.parts import name_of
 from tao.bulk.importer import PREVIEW_CHARS, Report
@@ -14,31 +13,34 @@ def print_report(report: Report, *, dry_run: bool, as_json: bool) -> None:
     if as_json:
         print_json(report)
         return
-    _print(_dry_run_lines(report) if dry_run else _summary_lines(report), sys.stdout)
-    _print((f"Warning: {printable(warning)}" for warning in report["warnings"]), sys.stderr)
+    print(*(_dry_run_lines(report) if dry_run else _summary_lines(report)), sep="\n", flush=True)
+    for warning in report["warnings"]:
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
 
 
-def _print(lines: Iterable[str], stream: TextIO) -> None:
-    """What the locale cannot show is written as an escape."""
-    encoding = stream.encoding or "utf-8"
-    for line in lines:
-        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-
-
-def _origin(files: list[str]) -> str:
+def _origin(report: Report) -> str:
+    if "table" in report:
+        return f"table {report['table']}"
+    files = report["files"]
     return name_of(files[0]) if len(files) == 1 else f"{len(files):,} files"
 
 
 def _summary_lines(report: Report) -> Iterator[str]:
     """What an import did, and whatever about it might surprise."""
-    origin = printable(_origin(report["files"]))
+    origin = printable(_origin(report))
     yield (
         f"Imported {report['rows']:,} rows from {origin} into type {report['type']} "
         f"in {report['seconds']:.1f} s."
     )
+    if "table" in report:
+        yield f"Columns: {printable(report['columns'])}."
+        if report["changed_meanwhile"]:
+            yield f"{report['changed_meanwhile']:,} rows changed while they were copied, and were read again."
+        if report["unsettled"]:
+            yield f"{report['unsettled']:,} of them kept changing: run `tao compare`."
     if report.get("times"):
         yield f"Times were read as {report['times']}."
-        if report["rows_without_time"]:
+        if report.get("rows_without_time"):
             yield f"{report['rows_without_time']:,} rows had no time, so new edges got the present one."
     if report.get("ignored_columns"):
         yield f"Ignored: {printable(', '.join(report['ignored_columns']))} (see --columns)."
@@ -47,7 +49,7 @@ def _summary_lines(report: Report) -> Iterator[str]:
 def _dry_run_lines(report: Report) -> Iterator[str]:
     for key, value in report.items():
         if key == "files":
-            yield f"{'input':<19}{printable(_origin(value))}"
+            yield f"{'input':<19}{printable(_origin(report))}"
         elif key not in ("first_rows", "warnings"):
             text = ", ".join(value) if isinstance(value, list) else value
             yield f"{key.replace('_', ' '):<19}{printable(str('none' if text in (None, '') else text))}"

@@ -7,19 +7,21 @@ from typing import Annotated, Any
 import typer
 
 from tao.bulk.edgelist.options import DateOrder, Dialect, ReadOptions, TimeUnit
+from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, printable, resolve_type
+from tao.cli.data.from_db import (
+    RETRY_FOR_S,
+    RetryOption,
+    TableOptions,
+    import_table,
+    preview_table,
+    table_option,
+)
 from tao.model.errors import SetupError
 
-_RETRY_FOR_S = 60.0
 _TYPE_HELP = "The type, by number or name."
 
 ObjectsOption = Annotated[bool, typer.Option("--objects", help="Objects, as JSON lines, instead of edges.")]
-RetryOption = Annotated[
-    float,
-    typer.Option(
-        "--retry-for", min=0, metavar="SECONDS", help="How long to wait out a failover or an overload."
-    ),
-]
 
 
 def _reading(description: str, metavar: str | None = None, **more: Any) -> Any:
@@ -28,6 +30,7 @@ def _reading(description: str, metavar: str | None = None, **more: Any) -> Any:
     )
 
 
+@with_groups
 def import_command(
     paths: Annotated[
         list[str] | None,
@@ -55,11 +58,16 @@ def import_command(
         int | None,
         typer.Option(min=1, metavar="BYTES", help="The server's limit on data, if it was changed."),
     ] = None,
-    retry_for: RetryOption = _RETRY_FOR_S,
+    retry_for: RetryOption = RETRY_FOR_S,
     server: ServerOption = None,
     as_json: JsonOption = False,
+    *,
+    source: TableOptions,
+    restart: Annotated[
+        bool, table_option("--restart", "Do not go on from where an earlier run stopped.")
+    ] = False,
 ) -> None:
-    """Load an edge list: from, to and optionally time, rank and data. Safe to repeat."""
+    """Load an edge list or a live table: from, to and optionally time, rank and data. Safe to repeat."""
     from tao.bulk import importer
     from tao.cli.common.progress_bar import progress_bar
     from tao.cli.data.import_report import print_report
@@ -79,12 +87,27 @@ def import_command(
         max_data=max_data,
     )
     content: importer.Content[Any] = importer.OBJECTS if objects else importer.EDGES
-    if not paths:
-        raise SetupError("name a file or a folder to import, or - for standard input")
+    if source.from_db is None:
+        if restart or source != TableOptions():
+            raise SetupError("--table, --where, --rate and --restart need --from-db URL")
+        if not paths:
+            raise SetupError("name a file or a folder to import, - for standard input, or --from-db URL")
+    elif paths:
+        raise SetupError("import files or --from-db, not both")
+    elif objects or skip or any(each is not None for each in (separator, dialect, encoding, thousands)):
+        raise SetupError(
+            "--objects, --separator, --dialect, --encoding, --skip and --thousands are for files"
+        )
     if dry_run:
-        report = importer.check_file(paths, content, options, progress_bar)
+        report = (
+            importer.check_file(paths, content, options, progress_bar)
+            if paths
+            else preview_table(source, options)
+        )
     elif type_ is None:
         raise SetupError("say which type to import into, as in --type 1")
+    elif not paths:
+        report = import_table(source, options, type_, server, retry_for, restart)
     else:
         with open_client(server) as client:
             client.cluster_map()  # A wrong address fails now, not after a long check and a long wait.
@@ -103,7 +126,7 @@ def export_command(
         ),
     ] = "-",
     objects: ObjectsOption = False,
-    retry_for: RetryOption = _RETRY_FOR_S,
+    retry_for: RetryOption = RETRY_FOR_S,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:

@@ -160,6 +160,11 @@ def test_a_condition_cannot_write(mysql_app):
         ("", "--timezone Mars", "--timezone 'Mars' is not known"),
         ("", "file.csv", "not both"),
         ("", "--objects", "--objects"),
+        (
+            "ALTER TABLE follows RENAME created_at TO began; ALTER TABLE follows RENAME updated_at TO seen",
+            "",
+            "began or seen may be the edges' time: give --columns from=follower_id,to=followed_id,time=NAME",
+        ),
         ("ALTER TABLE follows RENAME TO other", "", "there is no table 'follows'"),
         (
             "UPDATE follows SET followed_id = 'ab-12'",
