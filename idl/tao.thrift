@@ -439,6 +439,18 @@ struct NamespaceStats {
   3: optional i64 cacheQuota,
 }
 
+/** A database or a replica, as a node last found it. */
+struct DatabaseHealth {
+  1: required string database,
+  2: required bool replica,
+  /** "up", or a word for what is wrong. More words may be added. */
+  3: required string state,
+  /** Of a replica outside the primary region. */
+  4: optional string region,
+  /** How far a replica is behind. Left out if that cannot be told. */
+  5: optional i64 lagMs,
+}
+
 struct NodeStats {
   1: required string address,
   2: required string shard,
@@ -452,6 +464,8 @@ struct NodeStats {
   7: optional list<string> warnings,
   /** Left out if the cluster has none. */
   8: optional list<NamespaceStats> namespaces,
+  /** The databases and replicas that this node watches. */
+  9: optional list<DatabaseHealth> databases,
 }
 
 // ---------------------------------------------------------------------------------------- access

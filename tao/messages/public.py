@@ -371,6 +371,16 @@ class NamespaceStats(Record):
     cache_quota: Annotated[I64 | None, 3] = None
 
 
+class DatabaseHealth(Record):
+    """A database or a replica, as a node last found it."""
+
+    database: Annotated[str, 1]
+    replica: Annotated[bool, 2]
+    state: Annotated[str, 3]
+    region: Annotated[str | None, 4] = None
+    lag_ms: Annotated[I64 | None, 5] = None
+
+
 class NodeStats(Record):
     address: Annotated[str, 1]
     shard: Annotated[str, 2]
@@ -380,6 +390,7 @@ class NodeStats(Record):
     process_id: Annotated[str | None, 6] = None
     warnings: Annotated[list[str] | None, 7] = None
     namespaces: Annotated[list[NamespaceStats] | None, 8] = None
+    databases: Annotated[list[DatabaseHealth] | None, 9] = None
 
 
 class AuthenticateRequest(Record):

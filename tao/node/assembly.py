@@ -28,6 +28,7 @@ from tao.net.addresses import format_address, parse_address, reachable_host
 from tao.net.tls import peer_tls, require_acceptable
 from tao.node.cache_setup import CacheSetup
 from tao.node.listener_setup import make_listener
+from tao.node.monitoring.database_watch import DatabaseWatch
 from tao.node.monitoring.routes import Monitor
 from tao.node.own_address import OwnAddress
 from tao.node.tls_agreement import require_same_tls
@@ -66,6 +67,7 @@ class Node:
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
         self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
         self.replicas = Replicas(settings, self.watcher)
+        self._database_watch = DatabaseWatch(self.watcher, settings.region)
         self._tasks = Tasks()
         self._cache_setup = CacheSetup(settings, self.watcher, self._tasks)
         self.cache = self._cache_setup.cache
@@ -131,6 +133,7 @@ class Node:
         for vital in (self._electing, watching):
             vital.add_done_callback(self._stop_if_crashed)
         self._tasks.keep_running(self.follower.subscription.run)
+        self._tasks.keep_running(self._database_watch.run)
         self._tasks.spawn(self._stop_if_address_is_taken())
         if settings.catalog_replica is not None:
             self._tasks.spawn(
@@ -177,6 +180,7 @@ class Node:
 
     def _add_to_stats(self, stats: NodeStats) -> None:
         stats.counters |= self.counters()
+        stats.databases = self._database_watch.health
         stats.process_id = self._own_address.process_id
         stats.warnings = [fault] if (fault := self._own_address.fault) else []
         lease = self.watcher.view.leases.get(self.settings.shard)

@@ -4,25 +4,17 @@ from tao.cli.common.options import DbOption, JsonOption, print_json, printable
 
 
 def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
-    """Show the shards, their leaders and nodes, the databases, and what needs attention."""
-    import asyncio
+    """Show the shards, their leaders and nodes, the databases and replicas, and what needs attention."""
+    import logging
 
+    from tao.admin.health.verdicts import show_lag
     from tao.admin.namespaces import USAGE_HEADINGS, usage_row
-    from tao.admin.nodes import survey_nodes
-    from tao.admin.status import describe
-    from tao.cli.common.cluster import open_cluster
+    from tao.admin.status.inspection import inspect_cluster
     from tao.cli.common.tables import print_table
-    from tao.net.tls import peer_tls
-    from tao.storage.connections.server_checks import server_problems
+    from tao.settings import load_settings
 
-    with open_cluster(db) as cluster:
-        view = cluster.view()
-        stats, silent = asyncio.run(survey_nodes(view, peer_tls(cluster.settings)))
-        status = describe(view, stats)
-        status["warnings"] += server_problems(
-            cluster.catalog, view.layout.database_urls, cluster.settings.limits
-        )
-        status["warnings"] += silent
+    logging.getLogger("tao").addHandler(logging.NullHandler())  # What matters is among the warnings.
+    status = inspect_cluster(load_settings(db=db))
     if as_json:
         print_json(status)
         return
@@ -41,13 +33,14 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     )
     print()
     rows = [
-        (database["name"], database["slots"], database["url"] or "the catalog")
+        (database["name"], database["slots"], database["url"] or "the catalog", database["state"])
         for database in status["databases"]
     ]
-    print_table(["Database", "Slots", "URL"], rows)
+    print_table(["Database", "Slots", "URL", "State"], rows)
     for replica in status["replicas"]:
         region = replica["region"] or "the primary region"
-        print(printable(f"Replica of {replica['database']} in {region}: {replica['url']}"))
+        health = f"{replica['state']}, lag {show_lag(replica['lag_s'])}"
+        print(printable(f"Replica of {replica['database']} in {region}: {replica['url']} ({health})"))
     if status["namespaces"]:
         print()
         print_table(USAGE_HEADINGS, map(usage_row, status["namespaces"]))

@@ -10,8 +10,10 @@ from prometheus_client.registry import Collector
 
 from follower.api.call_stats import BOUNDS_S
 from follower.server.listener import Listener
+from tao.admin.health.states import HealthState, is_impaired
 from tao.catalog.watcher import CatalogWatcher
-from tao.messages.public import NamespaceStats, NodeStats
+from tao.messages.public import DatabaseHealth, NamespaceStats, NodeStats
+from tao.settings import Settings
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -30,12 +32,12 @@ _IN_DETAIL = ("calls", "stream_lag_ms")
 
 class Metrics(Collector):
     def __init__(
-        self, listener: Listener, watcher: CatalogWatcher, stats: Callable[[], NodeStats], cache_size: int
+        self, listener: Listener, watcher: CatalogWatcher, stats: Callable[[], NodeStats], settings: Settings
     ) -> None:
         self._listener = listener
         self._watcher = watcher
         self._stats = stats
-        self._cache_size = cache_size
+        self._settings = settings
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -46,6 +48,8 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._calls()
         yield from self._node(stats := self._stats())
+        yield self._shards(stats)
+        yield from _databases(stats.databases or [])
         yield from _namespaces(stats.namespaces or [])
 
     def _calls(self) -> Iterator[Metric]:
@@ -79,13 +83,18 @@ class Metrics(Collector):
         lease = view.leases.get(stats.shard)
         gauges = [(name, meaning, float(counters.get(name, 0))) for name, meaning in _GAUGES.items()]
         gauges += [
-            ("cache_capacity_bytes", "The cache_size setting.", self._cache_size),
+            ("cache_capacity_bytes", "The cache_size setting.", self._settings.cache_size),
             (
                 "catalog_up",
                 "1 if the last read of the catalog worked.",
                 self._watcher.failures.reason is None,
             ),
-            ("degraded", "1 while the node cannot confirm that its cache is current.", stats.degraded),
+            (
+                "cache_unconfirmed",
+                "1 while the node cannot confirm that its cache is current.",
+                stats.degraded,
+            ),
+            ("degraded", "1 while the cache is unconfirmed, or a database is not up.", is_impaired(stats)),
             ("leader", "1 if this node leads its shard.", stats.leader),
             ("lease_epoch", "Rises with each election in this node's shard.", lease.epoch if lease else 0),
             ("moves", "Moves in the cluster that have not finished.", len(view.layout.moves)),
@@ -100,6 +109,44 @@ class Metrics(Collector):
         info = GaugeMetricFamily("tao_node_info", "Which node this is.", labels=["address", "shard"])
         info.add_metric([stats.address, stats.shard], 1)
         yield info
+
+    def _shards(self, stats: NodeStats) -> Metric:
+        """Every node speaks of every shard, since a shard whose nodes are all dead has none to speak."""
+        view, is_current = self._watcher.view, self._watcher.failures.reason is None
+        leads = stats.leader and self._settings.region is None
+        family = GaugeMetricFamily(
+            "tao_shard_has_leader",
+            "1 if this node leads the shard, or sees its lease running.",
+            labels=["shard"],
+        )
+        for name in sorted(view.leases):
+            is_leased = is_current and view.leader_of(name) is not None
+            family.add_metric([name], is_leased or (leads and name == stats.shard))
+        return family
+
+
+def _databases(found: list[DatabaseHealth]) -> Iterator[Metric]:
+    of_replica = ["database", "region"]
+    up = GaugeMetricFamily(
+        "tao_database_up", "1 if it answers, is ours and is writable.", labels=["database"]
+    )
+    states = GaugeMetricFamily("tao_database_state", "Its state, as a label.", labels=["database", "state"])
+    replica_up = GaugeMetricFamily("tao_replica_up", "1 if it answers as a replica.", labels=of_replica)
+    replica_states = GaugeMetricFamily(
+        "tao_replica_state", "Its state, as a label.", labels=[*of_replica, "state"]
+    )
+    lag = GaugeMetricFamily("tao_replica_lag_seconds", "Left out while it is unknown.", labels=of_replica)
+    for each in found:
+        if not each.replica:
+            up.add_metric([each.database], each.state == HealthState.UP)
+            states.add_metric([each.database, each.state], 1)
+            continue
+        labels = [each.database, each.region or ""]
+        replica_up.add_metric(labels, each.state in (HealthState.UP, HealthState.BEHIND))
+        replica_states.add_metric([*labels, each.state], 1)
+        if each.lag_ms is not None:
+            lag.add_metric(labels, each.lag_ms / 1000)
+    yield from (up, states, replica_up, replica_states, lag)
 
 
 def _namespaces(stats: list[NamespaceStats]) -> Iterator[Metric]:

@@ -16,6 +16,7 @@ from tao.messages.public import NodeStats
 from tao.model.errors import SetupError, TaoError
 from tao.net.addresses import format_address, is_loopback, parse_address
 from tao.net.tls import peer_tls
+from tao.node.monitoring.history import RecentHistory
 from tao.node.monitoring.http_server import Response, WebServer
 from tao.node.monitoring.metrics import CONTENT_TYPE, Metrics
 from tao.node.monitoring.status_page import render_page
@@ -43,6 +44,7 @@ class Monitor:
         self._stats = stats
         self._server: WebServer | None = None
         self._tasks = Tasks()
+        self._history = RecentHistory(settings.cache_size)
         self._has_caught_up = settings.replica_reads  # Such a node is of use even while it is cut off.
         self._asked: dict[str, asyncio.Task[NodeStats | None]] = {}
         self._asked_at = -inf
@@ -60,7 +62,7 @@ class Monitor:
     def start(self) -> None:
         if (address := self._settings.http) is None:
             return
-        self._metrics = Metrics(self._listener, self._watcher, self._stats, self._settings.cache_size)
+        self._metrics = Metrics(self._listener, self._watcher, self._stats, self._settings)
         host, port = parse_address(address)
         try:
             self._server = WebServer(host, port, self.respond, self._listener.tls)
@@ -70,6 +72,7 @@ class Monitor:
         self.url = f"{scheme}://{format_address(host, self._server.port)}/"
         log.info("the status page is at %s", self.url)
         self._tasks.spawn(self._wait_to_catch_up())
+        self._tasks.keep_running(lambda: self._history.run(self._listener, self._stats))
 
     def close(self) -> None:
         self._tasks.cancel()
@@ -114,7 +117,7 @@ class Monitor:
         status = describe(view, [each for each in (own, *stats.values()) if each])
         if self._watcher.failures.reason is not None:  # The reason itself may name an account.
             status["warnings"].insert(0, "this node cannot read the catalog, and shows what it last saw")
-        return render_page(status, view.layout, own, stats | {own.address: own})
+        return render_page(status, view.layout, own, stats | {own.address: own}, self._history.moments)
 
     async def _ask(self, address: str) -> NodeStats | None:
         try:

@@ -1,9 +1,11 @@
 """The status page: one document, with no script and nothing to fetch."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from html import escape
 from typing import Any
 
+from tao.admin.health.states import HealthState, is_impaired
+from tao.admin.health.verdicts import UNKNOWN, show_lag
 from tao.admin.namespaces import USAGE_HEADINGS, usage_row
 from tao.catalog.moves import Move
 from tao.catalog.view import Layout
@@ -11,10 +13,19 @@ from tao.messages.public import NodeStats
 from tao.model.limits import show_size
 from tao.model.slot_map import Range
 from tao.model.slots import SLOT_COUNT
+from tao.node.monitoring import charts
+from tao.node.monitoring.history import Moment
+from tao.node.monitoring.markup import Html, tag
 
 _REFRESH_S = 5
+# In a URL, and in what MySQL says as it refuses one, which a move's note may quote.
+_ACCOUNT = re.compile(r"(?<=://)[^/\s]*@|(?<=user )'.*?'(@'[^']*')? ?", re.IGNORECASE)
 _STYLE = """
-:root { color-scheme: light dark; --line: #8884; --dim: #777; }
+:root { color-scheme: light dark; --line: #8884; --dim: #666;
+  --first: #1668c7; --second: #b45a00; --bad: #c62828; }
+@media (prefers-color-scheme: dark) {
+  :root { --dim: #9a9a9a; --first: #6cb2ff; --second: #ffb057; --bad: #ff7b72; }
+}
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { margin: 0; font-size: 1.6rem; }
 h2 { margin: 1.8rem 0 .4rem; font-size: 1.1rem; }
@@ -24,63 +35,88 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { text-align: left; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid var(--line); }
 th { color: var(--dim); font-weight: 500; }
 .warning { color: inherit; background: #f5a62326; border-left: 4px solid #e08a00; padding: .4rem .7rem; }
-.warning, td { overflow-wrap: break-word; }
+.warning { overflow-wrap: break-word; }
+td, th { white-space: nowrap; }
+.bad { color: var(--bad); }
 .bar { display: flex; height: 1.7rem; margin-bottom: .5rem; border-radius: 4px; overflow: hidden; }
 .bar span { min-width: 0; overflow: hidden; color: #fff; text-align: center; line-height: 1.7rem; }
 """
 
 
-class _Html(str):
-    """Markup. Any other value is text, and is escaped on its way into the page."""
-
-
 def render_page(
-    status: Mapping[str, Any], layout: Layout, own: NodeStats, stats: Mapping[str, NodeStats | None]
+    status: Mapping[str, Any],
+    layout: Layout,
+    own: NodeStats,
+    stats: Mapping[str, NodeStats | None],
+    moments: Sequence[Moment] = (),
 ) -> str:
     """`stats` is by address. A node that is missing from it, or None, did not answer."""
     shards = [
         (each["name"], each["slots"], each["leader"] or "none", each["epoch"], len(each["nodes"]))
         for each in status["shards"]
     ]
-    databases = [(each["name"], each["slots"], each["url"] or "the catalog") for each in status["databases"]]
+    databases = [
+        (each["name"], _state(each["state"]), each["slots"], _without_accounts(each["url"] or "the catalog"))
+        for each in status["databases"]
+    ]
+    replicas = [
+        (
+            each["database"],
+            each["region"] or "primary",
+            _state(each["state"]),
+            show_lag(each["lag_s"]),
+            _without_accounts(each["url"]),
+        )
+        for each in status["replicas"]
+    ]
     nodes = [_node_row(node, stats.get(node["address"])) for node in status["nodes"]]
-    body = _tag(
+    body = tag(
         "body",
-        _tag("h1", "tao"),
-        _tag("p", f"As node {own.address} of shard {own.shard} sees it, at map version {layout.version}."),
-        *(_tag("p", f"Warning: {warning}", class_="warning") for warning in status["warnings"]),
+        tag("h1", "tao"),
+        tag("p", f"As node {own.address} of shard {own.shard} sees it, at map version {layout.version}."),
+        *(tag("p", f"Warning: {_without_accounts(each)}", class_="warning") for each in status["warnings"]),
+        tag("section", tag("h2", "This node's last minutes"), charts.render_charts(moments)),
+        _section("Databases", ["Database", "State", "Slots", "URL"], databases),
+        _section("Replicas", ["Replica of", "Region", "State", "Lag", "URL"], replicas) if replicas else "",
         _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes"], shards),
         _section("Nodes", ["Node", "Shard", "Region", "Zone", "State", "Hit rate", "Cache", "Calls"], nodes),
-        _tag("p", "Hit rates and calls are since each node started."),
+        tag("p", "Hit rates and calls are since each node started."),
         _section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))
         if status["namespaces"]
         else "",
-        _tag("h2", "Slot map"),
-        _tag("p", f"Slots 0 to {SLOT_COUNT - 1:,}, by shard and by database."),
+        tag("h2", "Slot map"),
+        tag("p", f"Slots 0 to {SLOT_COUNT - 1:,}, by shard and by database."),
         _bar(layout.slots.ranges, "shard", first_hue=210),
         _bar(layout.slots.ranges, "database", first_hue=160),
         _section(
             "Moves", ["Move", "Slots", "From", "To", "State", "Moved", "Rows"], map(_move_row, layout.moves)
         ),
-        _section("Databases", ["Database", "Slots", "URL"], databases),
     )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="refresh" content="{_REFRESH_S}">'
-        f"{_tag('title', f'tao: {own.address}')}<style>{_STYLE}</style></head>{body}</html>"
+        f"{tag('title', f'tao: {own.address}')}<style>{_STYLE}{charts.STYLE}</style></head>{body}</html>"
     )
+
+
+def _without_accounts(text: str) -> str:
+    return _ACCOUNT.sub("", text)
+
+
+def _state(state: str) -> object:
+    return state if state in (HealthState.UP, UNKNOWN) else tag("b", state, class_="bad")
 
 
 def _node_row(node: Mapping[str, Any], stats: NodeStats | None) -> Sequence[object]:
     where = (node["address"], node["shard"], node["region"] or "primary", node["zone"] or "")
     if stats is None:
-        return (*where, "does not answer", "", "", "")
-    counters = stats.counters
+        return (*where, _state("does not answer"), "", "", "")
+    counters, role = stats.counters, "leader" if stats.leader else "follower"
     hits, reads = counters["cache_hits"], counters["cache_hits"] + counters["cache_misses"]
     return (
         *where,
-        ("leader" if stats.leader else "follower") + (", degraded" if stats.degraded else ""),
+        _state(f"{role}, degraded") if is_impaired(stats) else role,
         f"{hits / reads:.1%}" if reads else "no reads",
         show_size(counters["cache_bytes"]),
         counters["calls"],
@@ -92,7 +128,7 @@ def _move_row(move: Move) -> Sequence[object]:
     return move.id, slots, move.source, move.target, move.state.value, moved, move.rows_copied
 
 
-def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> _Html:
+def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> Html:
     runs: list[tuple[str, int, int]] = []
     for span in ranges:
         name = getattr(span.placement, owner)
@@ -101,7 +137,7 @@ def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> _Html:
     # Steps of the golden angle keep neighbours apart, however many there are.
     hues = {name: first_hue + 137.5 * at for at, name in enumerate(sorted({run[0] for run in runs}))}
     parts = (
-        _tag(
+        tag(
             "span",
             name,
             title=f"{name}: {first} to {last}",
@@ -109,22 +145,11 @@ def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> _Html:
         )
         for name, first, last in runs
     )
-    return _tag("div", *parts, class_="bar")
+    return tag("div", *parts, class_="bar")
 
 
-def _section(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> _Html:
-    lines = [_tag("tr", *(_tag("td", cell) for cell in row)) for row in rows]
-    head = _tag("tr", *(_tag("th", heading) for heading in headings))
-    content = _tag("div", _tag("table", head, *lines), class_="table") if lines else _tag("p", "None.")
-    return _tag("section", _tag("h2", title), content)
-
-
-def _tag(name: str, *children: object, **attributes: str) -> _Html:
-    listed = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
-    return _Html(f"<{name}{listed}>{''.join(map(_markup, children))}</{name}>")
-
-
-def _markup(value: object) -> str:
-    if isinstance(value, _Html):
-        return value
-    return f"{value:,}" if isinstance(value, int) else escape(str(value))
+def _section(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
+    lines = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    head = tag("tr", *(tag("th", heading) for heading in headings))
+    content = tag("div", tag("table", head, *lines), class_="table") if lines else tag("p", "None.")
+    return tag("section", tag("h2", title), content)

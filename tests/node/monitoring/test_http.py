@@ -3,44 +3,18 @@
 import json
 import re
 import socket
-from collections import namedtuple
 from contextlib import ExitStack
-from http.client import HTTPConnection
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from follower.api.call_stats import SAMPLE_EVERY
 from tao import Client, InvalidArgument
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.node.monitoring.http_server import MAX_CONNECTIONS
 from tao.storage.statements import tables
+from tests.node.monitoring.scraping import exported, get, http_port, metrics
 from tests.support import ROOT, free_port, wait_until
 from tests.support.cluster import Cluster
-
-Answer = namedtuple("Answer", "status text headers")
-
-
-def http_port(node):
-    return int(re.findall(r"status page is at http://127.0.0.1:(\d+)", node.log)[-1])
-
-
-def get(node, path, method="GET"):
-    connection = HTTPConnection("127.0.0.1", http_port(node), timeout=30)
-    try:
-        connection.request(method, path)
-        response = connection.getresponse()
-        return Answer(response.status, response.read().decode(), response.headers)
-    finally:
-        connection.close()
-
-
-def metrics(node):
-    return {
-        (sample.name, *sample.labels.values()) if sample.labels else sample.name: sample.value
-        for family in text_string_to_metric_families(get(node, "/metrics").text)
-        for sample in family.samples
-    }
 
 
 @pytest.fixture(scope="module")
@@ -69,11 +43,23 @@ def test_metrics_count_calls_on_both_paths(cluster):
     assert 0 <= seen["tao_stream_lag_seconds"] < 30
 
 
-def test_the_manual_names_only_metrics_that_exist(cluster):
-    manual = (ROOT / "docs" / "operations.md").read_text()
-    named = set(re.findall(r"\btao_[a-z_]+", manual[manual.index("## Metrics") : manual.index("## Logs")]))
-    exported = set(re.findall(r"^# TYPE (\S+)", get(cluster.leader(), "/metrics").text, re.MULTILINE))
-    assert named and {name.removesuffix("_bucket") for name in named} <= exported
+@pytest.mark.parametrize("path", ["docs/monitoring.md", "tao/node/monitoring/alerts.yml"])
+def test_the_manual_and_the_alerts_name_only_metrics_that_exist(cluster, path):
+    named = set(re.findall(r"\btao_[a-z_]+\b(?!…)", (ROOT / path).read_text()))
+    assert len(named) > 10 and named <= exported(cluster.leader())
+
+
+def test_the_charts_follow_real_calls(cluster):
+    node = cluster.leader()
+
+    def captions():
+        with node.thrift() as stock:
+            assert [stock.listAssoc(8, 9, 0, 9) for _ in range(SAMPLE_EVERY)] == [[]] * SAMPLE_EVERY
+        found = dict(re.findall(r"<figcaption><b>(.*?)</b><span.*?>(.*?)<", get(node, "/").text))
+        return found["Hit rate"] == "100%" and found["Latency"].endswith("s") and found
+
+    found = wait_until(captions)
+    assert float(found["Calls a second"].replace(",", "")) > 0 and found["Errors a second"] == "0"
 
 
 def test_the_page_shows_every_node_and_no_secret(cluster):

@@ -33,7 +33,7 @@ SLOTS = SlotMap([Range(0, SLOT_COUNT - 1, Placement(ODD, ODD, 1))])
 MOVE = Move(
     1, Tier.DATABASE, 100, 199, ODD, ODD, ODD, State.PAUSED, Phase.IDLE, 1, 140, 149, None, False, 9, 0, None
 )
-URLS = {ODD: "mysql://u:the-password@db/tao?passwd=the-password"}
+URLS = {ODD: "mysql://the-account:the-password@db/tao?passwd=the-password"}
 LAYOUT = Layout(1, "id", "the-secret", SLOTS, URLS, moves=(MOVE,))
 VIEW = ClusterView(
     LAYOUT, {ODD: Lease(ODD, "h", ODD, 1, False, None, 2)}, (NodeRecord(ODD, ODD, ODD, ODD, None),)
@@ -59,8 +59,18 @@ def test_the_page_keeps_text_as_text_and_loads_nothing():
     assert not parsed.names & {"img", "src", "href", "script", "link", "form"} and "url(" not in page
     assert {ODD, "75.0%", "100 to 199", "paused", "40%"} <= set(parsed.texts)
     assert any(text.startswith(f"Warning: shard {ODD} is short") for text in parsed.texts)
-    assert "the-secret" not in page and "the-password" not in page
+    assert "mysql://db/tao" in parsed.texts
+    assert not any(secret in page for secret in ("the-secret", "the-password", "the-account"))
     assert "does not answer" in render_page(describe(VIEW), LAYOUT, OWN, {})
+
+
+def test_the_page_leaves_out_an_account_that_a_warning_quotes():
+    notes = [
+        "Access denied for user 'the-account'@'host' (using password: YES)",
+        "mysql://the-account:***@db/a",
+    ]
+    page = render_page(describe(VIEW) | {"warnings": notes}, LAYOUT, OWN, {})
+    assert "Access denied for user (using" in page and "the-account" not in page
 
 
 def test_a_message_cannot_forge_a_log_line():

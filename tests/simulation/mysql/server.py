@@ -91,7 +91,7 @@ class Server:
                 self.rows.commit(transaction)
 
     def _variable(self, name):
-        return {"server_id": self._id, "read_only": int(self.read_only)}[name]
+        return {"server_id": self._id, "read_only": int(self.read_only), "innodb_read_only": 0}[name]
 
     def _functions(self):
         def overflow_if(condition):

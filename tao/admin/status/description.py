@@ -3,20 +3,29 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from tao.admin.health.verdicts import Verdicts
 from tao.admin.moves import describe_move
 from tao.admin.namespaces import crossing_inverses, namespace_usage
 from tao.admin.placement import warnings_for
 from tao.admin.placement.policy import policy_of
 from tao.catalog.view import ClusterView
-from tao.messages.public import NodeStats
+from tao.messages.public import DatabaseHealth, NodeStats
 from tao.model.types.edge_types import InversePhase
 from tao.plugins.records import ignored_plugins
 from tao.storage.connections.urls import show_url
 
 
-def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, Any]:
-    """`stats` are of the nodes that answered."""
+def describe(
+    view: ClusterView, stats: Collection[NodeStats] = (), probed: Collection[DatabaseHealth] = ()
+) -> dict[str, Any]:
+    """`stats` are of the nodes that answered, and `probed` is what a command found by itself."""
     layout = view.layout
+    verdicts = Verdicts(
+        {"this command": probed} | {f"node {each.address}": each.databases or () for each in stats}
+    )
+    databases = {name: verdicts.of_database(name) for name in layout.database_urls}
+    replicas = {key: verdicts.of_replica(*key) for key in layout.replica_urls}
+    outages = [each.warning for each in (*databases.values(), *replicas.values()) if each.warning]
     return {
         "map_version": layout.version,
         "shards": [
@@ -31,12 +40,23 @@ def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, 
             for name, lease in sorted(view.leases.items())
         ],
         "databases": [
-            {"name": name, "slots": len(layout.slots.slots_of(database=name)), "url": url and show_url(url)}
+            {
+                "name": name,
+                "slots": len(layout.slots.slots_of(database=name)),
+                "url": url and show_url(url),
+                "state": databases[name].state,
+            }
             for name, url in layout.database_urls.items()
         ],
         "nodes": [node._asdict() for node in view.nodes],
         "replicas": [
-            {"database": name, "region": region, "url": show_url(url)}
+            {
+                "database": name,
+                "region": region,
+                "url": show_url(url),
+                "state": replicas[name, region].state,
+                "lag_s": replicas[name, region].lag_s,
+            }
             for (name, region), url in layout.replica_urls.items()
         ],
         "slot_map": [
@@ -47,7 +67,7 @@ def describe(view: ClusterView, stats: Collection[NodeStats] = ()) -> dict[str, 
         "namespaces": namespace_usage(layout.namespaces, stats),
         "placement_policy": policy_of(layout),
         "plugins": list(layout.plugins),
-        "warnings": [*warnings_for(view), *_unfinished_work(view), *_of_nodes(view, stats)],
+        "warnings": [*outages, *warnings_for(view), *_unfinished_work(view), *_of_nodes(view, stats)],
     }
 
 
