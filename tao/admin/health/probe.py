@@ -1,4 +1,4 @@
-"""One look at one database or replica: a single SELECT, on a connection and a thread of its own."""
+"""One look at one database or replica: two small SELECTs at most, on a connection and a thread of its own."""
 
 import asyncio
 import logging
@@ -10,19 +10,19 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, literal_column, select
+from sqlalchemy import Connection, literal_column, select, text
 
 from tao.admin.health import pulse
 from tao.admin.health.pulse import Pulse
 from tao.admin.health.states import HealthState
 from tao.concurrency.background import wait_for_all
 from tao.model.errors import SetupError, TaoError
-from tao.storage.connections.database import Database, DatabaseUnavailable
+from tao.storage.connections.database import Database, DatabaseUnavailable, Locked
 from tao.storage.connections.mysql_session import UNKNOWN_DATABASE
 from tao.storage.connections.purposes import TIMEOUT_S, Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.statements.sql import NowMs
-from tao.storage.statements.tables import identity
+from tao.storage.statements.tables import fence, identity
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +31,8 @@ _NO_TABLE = 1146
 # No privilege, a wrong or expired password, a host that is not allowed, a locked account.
 _DENIED = {1044, 1045, 1130, 1142, 1143, 1698, 1820, 1862, 3118, 4151}
 _VARIABLES = ("@@server_id", "@@read_only", "@@innodb_read_only")
+# It waits for a table's or the server's lock as a write would, but locks no row and logs nothing.
+_AS_A_WRITE = select(fence.c.slot).where(text("0 = 1")).with_for_update()
 
 
 class Target(NamedTuple):
@@ -102,6 +104,8 @@ class Probe:
             if is_sqlite(database.url) and not Path(database.url.database or "").exists():
                 return Sighting(HealthState.DOWN, "its file is missing")  # Connecting would create it.
             found = self._judge(database.run(Purpose.STATEMENT, _select))
+            if found.state is HealthState.UP and not self._target.is_replica and _is_locked(database):
+                return Sighting(HealthState.LOCKED, pulse=found.pulse)
         except SetupError as error:
             return Sighting(HealthState.BAD_URL, str(error))
         except TaoError as error:
@@ -140,6 +144,19 @@ def _select(connection: Connection) -> Sequence[Any] | None:
     variables = _VARIABLES if connection.dialect.name == "mysql" else ("0",)
     own = (identity.c.cluster_id, identity.c.name, identity.c.server_id)
     return connection.execute(select(*own, NowMs(), *pulse.COLUMNS, *map(literal_column, variables))).first()
+
+
+def _is_locked(database: Database) -> bool:
+    if is_sqlite(database.url):
+        return False
+    try:
+        database.run(Purpose.STATEMENT, lambda connection: connection.execute(_AS_A_WRITE).all())
+    except Locked:
+        return True
+    except DatabaseUnavailable as error:
+        if error.error_number not in _DENIED:  # An operator's account may have only SELECT.
+            raise
+    return False
 
 
 def _state_of(error: TaoError) -> HealthState:

@@ -14,6 +14,7 @@ class HealthState(StrEnum):
     UP = "up"
     BEHIND = "behind"
     PROMOTED = "promoted"
+    LOCKED = "locked"
     READ_ONLY = "read-only"
     BAD_URL = "bad-url"
     DENIED = "denied"
@@ -22,9 +23,12 @@ class HealthState(StrEnum):
     DOWN = "down"
 
 
+READABLE = (HealthState.UP, HealthState.LOCKED, HealthState.READ_ONLY)
+
 _FAULTS: dict[str, str] = {
     HealthState.BEHIND: "is behind: its replication is slow or has stopped",
     HealthState.PROMOTED: "is now a primary, and no longer a replica",
+    HealthState.LOCKED: "is locked against writes, such as by a backup",
     HealthState.READ_ONLY: "is read-only",
     HealthState.BAD_URL: "has a URL that cannot be used, such as for want of its password_env",
     HealthState.DENIED: "refuses tao's account",

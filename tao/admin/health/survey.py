@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable
 
 from tao.admin.health.probe import Probe, Sighting, Target
-from tao.admin.health.pulse import lag_ms
+from tao.admin.health.pulse import Pulse, lag_ms
 from tao.admin.health.states import BEHIND_MS, HealthState
 from tao.catalog.view import Layout
 from tao.messages.public import DatabaseHealth
@@ -26,6 +26,7 @@ class DatabaseSurvey:
         self.sightings: dict[Target, Sighting] = {}
         self._cluster_id = cluster_id
         self._probes: dict[Target, Probe] = {}
+        self._pulses: dict[str, Pulse | None] = {}  # The last that each primary showed.
 
     async def look(self, targets: Iterable[Target]) -> dict[Target, DatabaseHealth]:
         old = self._probes
@@ -35,11 +36,15 @@ class DatabaseSurvey:
                 probe.close()
         found = await asyncio.gather(*(probe.look() for probe in self._probes.values()))
         self.sightings = dict(zip(self._probes, found, strict=True))
-        pulses = {each.database: seen.pulse for each, seen in self.sightings.items() if not each.is_replica}
+        current = {each.database: seen.pulse for each, seen in self.sightings.items() if not each.is_replica}
+        self._pulses = {name: pulse or self._pulses.get(name) for name, pulse in current.items()}
         health = {}
         for target, seen in self.sightings.items():
-            primary = pulses.get(target.database) if target.is_replica else None
+            primary = self._pulses.get(target.database) if target.is_replica else None
             lag = lag_ms(primary, seen.pulse) if primary and seen.pulse else None
+            # Losing the primary must not make a replica look well. It is at least as far behind as it was.
+            if current.get(target.database) is None and (lag or 0) < BEHIND_MS:
+                lag = None
             state = HealthState.BEHIND if lag is not None and lag >= BEHIND_MS else seen.state
             health[target] = DatabaseHealth(
                 target.database, target.is_replica, state.value, target.region, lag

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import closing
 from typing import Any
 
-from tao.admin.health.states import HealthState
+from tao.admin.health.states import READABLE, HealthState
 from tao.admin.health.survey import DatabaseSurvey, targets_of
 from tao.admin.nodes import survey_nodes
 from tao.admin.status.description import describe
@@ -16,8 +16,6 @@ from tao.net.tls import peer_tls
 from tao.settings import Settings
 from tao.storage.connections.database import Database
 from tao.storage.connections.server_checks import server_problems
-
-_READABLE = (HealthState.UP, HealthState.READ_ONLY)
 
 
 def inspect_cluster(settings: Settings) -> dict[str, Any]:
@@ -47,7 +45,7 @@ async def _inspect(settings: Settings, catalog: Database, view: ClusterView) -> 
     readable = {
         each.database: layout.database_urls[each.database]
         for each in probed
-        if not each.replica and each.state in _READABLE
+        if not each.replica and each.state in READABLE
     }
     if FIRST_DATABASE not in readable and settings.catalog_replica is not None:
         status["warnings"].insert(0, "the catalog cannot be read, so leaders and nodes may be out of date")

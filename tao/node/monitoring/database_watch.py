@@ -6,7 +6,7 @@ from contextlib import closing
 from time import monotonic
 
 from tao.admin.health.probe import Target
-from tao.admin.health.states import HealthState, fault_of, title_of
+from tao.admin.health.states import READABLE, HealthState, fault_of, title_of
 from tao.admin.health.survey import DatabaseSurvey, targets_of
 from tao.catalog.watcher import CatalogWatcher
 from tao.messages.public import DatabaseHealth
@@ -57,9 +57,7 @@ class DatabaseWatch:
         is_needed = self._region is None or target.is_replica
         is_catalog = self._watcher.view.layout.database_urls.get(target.database, "") is None
         was_reached = any(not each.is_replica and each.database == target.database for each in self._found)
-        return (
-            is_needed or is_catalog or was_reached or found.state in (HealthState.UP, HealthState.READ_ONLY)
-        )
+        return is_needed or is_catalog or was_reached or found.state in READABLE
 
     def _log_change(self, target: Target, state: str, reason: str) -> None:
         before = self._found[target].state if target in self._found else HealthState.UP

@@ -21,7 +21,7 @@ _REFRESH_S = 5
 # In a URL, and in what MySQL says as it refuses one, which a move's note may quote.
 _ACCOUNT = re.compile(r"(?<=://)[^/\s]*@|(?<=user )'.*?'(@'[^']*')? ?", re.IGNORECASE)
 _STYLE = """
-:root { color-scheme: light dark; --line: #8884; --dim: #666;
+:root { color-scheme: light dark; background: Canvas; --line: #8884; --dim: #666;
   --first: #1668c7; --second: #b45a00; --bad: #c62828; }
 @media (prefers-color-scheme: dark) {
   :root { --dim: #9a9a9a; --first: #6cb2ff; --second: #ffb057; --bad: #ff7b72; }

@@ -3,6 +3,7 @@
 import time
 from contextlib import closing
 
+import pymysql
 import pytest
 from sqlalchemy import make_url
 
@@ -52,7 +53,7 @@ def wait_for_database(tao, nodes, state, warning=None):
     assert outages(status) == ([f"database db1 {warning}"] if warning else [])
 
 
-def test_a_database_without_slots_or_traffic_is_missed_and_readiness_stays(tmp_path, start_node):
+def test_losing_a_database_without_slots_or_traffic_shows_and_readiness_stays(tmp_path, start_node):
     init_cluster(url := f"sqlite:///{tmp_path / 'tao.db'}")
     tao, file = Commands("--db", url), tmp_path / "db1.db"
     tao("db add db1", f"sqlite:///{file}")
@@ -75,8 +76,8 @@ def test_status_looks_for_itself_when_no_node_runs(sqlite_url, mysql_url, monkey
         return tao.json("status")["databases"][1]["state"]
 
     monkeypatch.setenv("DB1_PASSWORD", make_url(mysql_url).password or "")
-    with Proxy(make_url(mysql_url).port) as link:
-        url = make_url(mysql_url).set(port=link.port, query={"password_env": "DB1_PASSWORD"})
+    with Proxy.to_database(mysql_url) as link:
+        url = make_url(link.url).update_query_dict({"password_env": "DB1_PASSWORD"})
         tao("db add db1", url.render_as_string(hide_password=False))
         assert state() == "up"
         link.cut()
@@ -119,6 +120,10 @@ def test_each_fault_of_a_second_database_shows_on_every_node(sqlite_url, start_m
         server.execute("SET GLOBAL read_only = 1")
         wait_for_database(tao, nodes, "read-only", "is read-only")
         server.execute("SET GLOBAL read_only = 0")
+
+        with pymysql.connect(unix_socket=str(server.socket), user="root", ssl_disabled=True) as backup:
+            backup.query("FLUSH TABLES WITH READ LOCK")
+            wait_for_database(tao, nodes, "locked", "is locked against writes, such as by a backup")
 
         server.execute(f"UPDATE {name}.tao_identity SET cluster_id = REVERSE(cluster_id)")
         wrong = "is not at its address, which leads to an empty database or another one"
@@ -178,13 +183,18 @@ def test_a_replica_of_an_idle_database_shows_its_lag_with_only_select(
     assert state == "behind" and 5 <= lag_s < time.monotonic() - began + 5
     assert "is behind" in get(node, "/").text and "(behind, lag " in tao("status")
     assert metric("up") == 1 and tells_no_account(node)
+    pair.primary.freeze()
+    wait_until(lambda: metrics(node)["tao_database_up", "db1"] == 0)
+    assert replica()[0] == "behind" and metric("lag_seconds") >= 5
+    pair.primary.thaw()
     pair.resume()
     wait_until(lambda: replica() == ("up", 0))
 
     pair.replica.kill()
     wait_until(lambda: metric("up") == 0)
     assert replica() == ("down", None) and metric("lag_seconds") is None
-    assert "Warning: the replica of db1" in get(node, "/").text and metrics(node)["tao_degraded"] == 0
+    assert "Warning: the replica of db1" in get(node, "/").text
+    wait_until(lambda: metrics(node)["tao_degraded"] == 0)
 
 
 @pytest.mark.slow
