@@ -277,7 +277,7 @@ service TaoPeer {
    */
   CommitReply peerCommitAtomic(1: CommitRequest request) throws (1: PeerError error),
 
-  /** For writes with `allowedTypes`, which a node that does not know this call would ignore. */
+  /** For writes with `inNamespace`, which a node that does not know this call would ignore. */
   CommitReply peerCommitConfined(1: CommitRequest request) throws (1: PeerError error),
 
   /** Any node could pop for itself. At the leader, all callers share each read and commit. */

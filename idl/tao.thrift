@@ -154,11 +154,8 @@ struct ObjectWrite {
   9: optional i64 ifVersion,
   /** For ADD and PUT. Now if left out. */
   10: optional i64 createdAt,
-  /**
-   * Set by nodes, for a token that is limited to a namespace: ranges of types, each as its first and the one
-   * after its last. Fails with DENIED if the object exists and its type is in none.
-   */
-  11: optional list<i64> allowedTypes,
+  /** Fails with DENIED if the object exists outside this namespace. A node sets it for a token that has one. */
+  11: optional string inNamespace,
 }
 
 struct WriteResult {

@@ -143,6 +143,7 @@ class Term:
             ranges = layout.slots.of(shard=self._settings.shard, database=name)
             store.held_slots.want(part for span in ranges for part in span.without(self._withheld))
             store.held_slots.inverses, store.held_slots.map_version = layout.inverses, layout.version
+            store.held_slots.namespaces = layout.namespaces
             store.fence_monitor.wake()
 
     async def drain(self, timeout_s: float) -> None:

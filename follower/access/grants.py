@@ -69,14 +69,13 @@ class Grant:
 
     def confine(self, writes: Iterable[Write]) -> None:
         """Checks the types that the writes name. Only the leader can check the type of a stored object."""
-        allowed = None if self.namespace is None else list(self._bounds)
         for write in writes:
             if isinstance(write, EdgeWrite):
                 self.check_type(write.assoc_type)
                 named = write.new_type
             else:
                 self.check_objects()
-                write.allowed_types, named = allowed, write.object_type
+                write.in_namespace, named = self.token.namespace, write.object_type
             if named is not None:
                 self.check_type(named)
 

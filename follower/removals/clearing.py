@@ -83,7 +83,7 @@ class Clearing:
             types = await self._scans.types_of(request.id, deadline)
             if within is not None:
                 await self._require_all_within(within, request.id, types, deadline)
-                removal.allowed_types = list(within.types.bounds)
+                removal.in_namespace = within.name
             for assoc_type in types:
                 if not await self._clear(step, assoc_type, request.id):
                     return step.reply(done=False)

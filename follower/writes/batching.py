@@ -57,7 +57,7 @@ class WriteBatches:
             primary = on_primary(layout.inverses, write)
             assert isinstance(primary, EdgeWrite)
             place = placements[slot_of(primary.from_id)][:2], placements[slot_of(primary.to_id)][:2]
-        elif isinstance(write, ObjectWrite) and write.allowed_types is not None:
+        elif isinstance(write, ObjectWrite) and write.in_namespace is not None:
             place = place, True  # A leader of the last release refuses the whole of their request.
         if (batcher := self._batchers.get(place)) is None:
             batcher = self._batchers[place] = Batcher(LIMITS, self._deliver, _expire)

@@ -15,6 +15,7 @@ from tao.model.writes import Write
 _FIELDS_PER_STEP = 4000
 # Looking one up is slow.
 _SET_RANK, _SET_DATA, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.SET_DATA, EdgeAction.CHANGE_TYPE
+_MAX_NAME = 64
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
 # The actions that take each field. To drop one in silence would lose what the caller meant to save.
@@ -85,6 +86,8 @@ def _check_object_write(write: ObjectWrite) -> None:
         raise InvalidArgument("nearId is only for an ADD without an id")
     if write.object_type is None and action in (ObjectAction.ADD, ObjectAction.PUT):
         raise InvalidArgument(f"{action.name} needs an objectType")
+    if write.in_namespace is not None and len(write.in_namespace) > _MAX_NAME:
+        raise InvalidArgument("inNamespace is too long to name a namespace")
     if write.ttl_ms is not None and write.expires_at is not None:
         raise InvalidArgument("give ttlMs or expiresAt, not both")
     if write.ttl_ms is not None and not 0 < write.ttl_ms <= _MAX_TTL_MS:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from tao.model.inverses import Inverses
 from tao.model.slot_map import Range
 from tao.model.slots import SLOT_COUNT, spans_of
+from tao.model.types.namespaces import Namespaces
 from tao.storage.rows.fences import Fence, FenceOwner
 
 Span = tuple[int, int, FenceOwner]
@@ -15,6 +16,7 @@ class HeldSlots:
         # For each slot, the last commit whose outcome is unknown. Its calls wait until that cannot change.
         self.unsettled: dict[int, object] = {}
         # They change only with the generation, so they always go with the fences' owners.
+        self.namespaces = Namespaces()
         self.inverses: Inverses = {}
         self.map_version = 0
         self._epoch = epoch

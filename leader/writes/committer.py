@@ -106,6 +106,7 @@ class Committer:
             held_slots.map_version,
             corrections,
             weight,
+            namespaces=held_slots.namespaces,
         )
 
     async def _attempt(self, batch: Batch, *, may_guess: bool) -> Outcome | TaoError:

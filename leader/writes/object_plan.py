@@ -9,7 +9,7 @@ from tao.messages.peer import Change, StoredObject
 from tao.messages.public import ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import Conflict, InvalidArgument, Overloaded, TaoError
 from tao.model.keys import object_key
-from tao.model.types.namespaces import TypeSet, foreign_object
+from tao.model.types.namespaces import Namespaces, foreign_object
 from tao.model.values import (
     Scalar,
     from_values,
@@ -38,7 +38,10 @@ class _Unpacked:
 class ObjectPlan:
     """Applies writes, in order, to `rows`, drawing versions from the fences."""
 
-    def __init__(self, rows: dict[int, ObjectRow], now_ms: int, max_bytes: int) -> None:
+    def __init__(
+        self, rows: dict[int, ObjectRow], now_ms: int, max_bytes: int, namespaces: Namespaces
+    ) -> None:
+        self._namespaces = namespaces
         self._changed_rows: dict[int, ObjectRow | None] = {}
         self._unpacked: dict[int, _Unpacked] = {}
         self._rows = rows
@@ -64,8 +67,11 @@ class ObjectPlan:
         assert write.id is not None
         row = self._rows.get(write.id)
         old = row if row is not None and row.is_alive(self._now_ms) else None
-        allowed = write.allowed_types
-        if old is not None and allowed is not None and old.object_type not in TypeSet(tuple(allowed)):
+        if (
+            old
+            and write.in_namespace is not None
+            and write.in_namespace != self._namespaces.name_of(old.object_type)
+        ):
             return failed(foreign_object(old.id))
         unchanged = WriteResult(False, *((0, 0) if old is None else (old.id, old.version)), created=False)
         try:

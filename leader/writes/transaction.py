@@ -20,6 +20,7 @@ from tao.model.keys import id_of, is_object_key, list_key, slot_of_key, split_li
 from tao.model.limits import KIB, Limits
 from tao.model.packed import Row
 from tao.model.slots import slot_of
+from tao.model.types.namespaces import Namespaces
 from tao.model.writes import Write, keys_of_write, slot_of_write
 from tao.storage.moves import move_log
 from tao.storage.rows import edges, objects, outbox
@@ -50,6 +51,7 @@ class Batch:
     weight: int = 0
     # The runs of `writes` that are applied whole or not at all, each as its start and its stop.
     atomic: Mapping[int, int] = field(default_factory=dict)
+    namespaces: Namespaces = field(default_factory=Namespaces)
 
     @property
     def is_large(self) -> bool:
@@ -96,7 +98,9 @@ class BatchPlan:
             fences,
             batch.map_version,
         )
-        self.objects = ObjectPlan(stored.objects, stored.now_ms, batch.limits.max_object_data)
+        self.objects = ObjectPlan(
+            stored.objects, stored.now_ms, batch.limits.max_object_data, batch.namespaces
+        )
         results: list[WriteResult | None] = []
         for index, write in enumerate(batch.writes):
             if index in batch.atomic:

@@ -1,4 +1,4 @@
-"""Tables for namespaces, plugins and placement. Code for schema 0002 can run on the result."""
+"""Tables for namespaces, plugins, placement and replicas' lag. Code for schema 0002 can run on the result."""
 
 from typing import Any
 
@@ -52,6 +52,12 @@ def upgrade() -> None:
         sa.Column("zone", NAME),
         sa.Column("region", NAME),
         value("assigned_ms", sa.BigInteger),
+    )
+    table(
+        "tao_pulse",
+        key("one", sa.SmallInteger),
+        value("first_ms", sa.BigInteger),
+        value("last_ms", sa.BigInteger),
     )
     table("tao_alembic_version", key("version_num", sa.String(32)))
     op.execute("UPDATE tao_alembic_version SET version_num = '0002'")

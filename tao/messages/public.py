@@ -113,7 +113,7 @@ class ObjectWrite(Record):
     expires_at: Annotated[I64 | None, 8] = None
     if_version: Annotated[I64 | None, 9] = None
     created_at: Annotated[I64 | None, 10] = None
-    allowed_types: Annotated[list[I64] | None, 11] = None
+    in_namespace: Annotated[str | None, 11] = None
 
 
 class WriteResult(Record):

@@ -75,7 +75,7 @@ class RemoteLeader:
     async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
         edges = [write for write in writes if isinstance(write, EdgeWrite)]
         objects = [write for write in writes if isinstance(write, ObjectWrite)]
-        is_confined = any(write.allowed_types is not None for write in objects)
+        is_confined = any(write.in_namespace is not None for write in objects)
         reply: CommitReply = await self.call(
             "peerCommitAtomic" if atomic else "peerCommitConfined" if is_confined else "peerCommit",
             lambda envelope: CommitRequest(envelope, edges, objects),

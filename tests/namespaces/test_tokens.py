@@ -47,7 +47,7 @@ def test_anothers_object_can_be_neither_read_nor_changed_by_its_id(teams):
     writes = [
         ObjectWrite(action, 7, RED if action in (ObjectAction.ADD, ObjectAction.PUT) else None, **more)
         for action in ObjectAction
-        for more in ({}, {"if_version": 1}, {"allowed_types": [BLUE, BLUE + 1]})
+        for more in ({}, {"if_version": 1}, {"in_namespace": "blue"})
     ]
     for node in teams.nodes:
         red = teams.at(node, "red")

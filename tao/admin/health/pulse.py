@@ -1,27 +1,22 @@
 """The pulse: a time that nodes keep writing on a primary, and that a replica shows its lag by.
 
 Reading it needs only SELECT, it shows a replica that has stopped even while nothing else is written, and
-every time in it is by the primary's clock. Its two rows are in the move log, under a slot that does not
-exist: every schema has that table in every database, and moves only touch it by slot.
+every time in it is by the primary's clock.
 """
 
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, null, select
 
 from tao.storage.statements import sql
-from tao.storage.statements.tables import move_log
+from tao.storage.statements.tables import pulse
 
-_SLOT = -1
-_FIRST, _LAST = 0, 1
 _DUE_MS = 1000  # However many nodes there are, the others find that one has just written it.
 _BREAK_MS = 10_000
 
 # `Pulse.first_ms` and `Pulse.last_ms`.
-COLUMNS = [
-    select(pick(move_log.c.version)).where(move_log.c.slot == _SLOT).scalar_subquery()
-    for pick in (func.min, func.max)
-]
+COLUMNS = [select(each).scalar_subquery() for each in (pulse.c.first_ms, pulse.c.last_ms)]
+NO_COLUMNS = [null().label("first_ms"), null().label("last_ms")]  # On a schema without the table.
 
 
 class Pulse(NamedTuple):
@@ -39,8 +34,7 @@ class Pulse(NamedTuple):
 
 
 def write_pulse(connection: Connection, found: Pulse) -> None:
-    kinds = [_LAST] if found.is_running else [_FIRST, _LAST]
-    sql.upsert(connection, move_log, [(_SLOT, kind, 0, 0, 0, found.now_ms) for kind in kinds])
+    sql.upsert(connection, pulse, [(1, found.first_ms if found.is_running else found.now_ms, found.now_ms)])
 
 
 def lag_ms(primary: Pulse, replica: Pulse) -> int | None:

@@ -134,6 +134,11 @@ move_log = _table(
     _value("version", BigInteger),
 )
 
+# One row, on a database with a replica: the last time that a node wrote here, and since when without a break.
+pulse = _table(
+    "tao_pulse", _key("one", SmallInteger), _value("first_ms", BigInteger), _value("last_ms", BigInteger)
+)
+
 # The catalog. One row; `version` rises with each change that nodes must hear of.
 cluster = _table(
     "tao_cluster",
