@@ -34,7 +34,8 @@ class Pulse(NamedTuple):
 
 
 def write_pulse(connection: Connection, found: Pulse) -> None:
-    sql.upsert(connection, pulse, [(1, found.first_ms if found.is_running else found.now_ms, found.now_ms)])
+    now_ms = connection.execute(select(sql.NowMs())).scalar_one()  # `found` may have waited for a slow probe.
+    sql.upsert(connection, pulse, [(1, found.first_ms if found.is_running else now_ms, now_ms)])
 
 
 def lag_ms(primary: Pulse, replica: Pulse) -> int | None:

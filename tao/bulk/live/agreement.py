@@ -80,9 +80,10 @@ class Agreement:
         """Of up to PAIRS_PER_CALL."""
         queries = [LookupQuery(self.assoc_type, one, [other], include_hidden=True) for one, other in pairs]
         reply = RetryBudget(self.retry_for_s).run(partial(self.client.read_batch, queries, strong=True))
-        turned = [(other, one) for one, other in pairs if self._is_symmetric and one != other]
+        # Side by side, so that one statement reads both directions, and so gives them in the table's order.
+        asked = [each for pair in pairs for each in (pair, pair[::-1])] if self._is_symmetric else pairs
         rows: dict[Pair, TableEdge] = {}
-        for row in sorted(self.source.edges_of([*pairs, *turned]), key=precedence):
+        for row in sorted(self.source.edges_of(asked), key=precedence):
             rows[self.pair_of(row)] = row
         return [
             Sighting(pair, rows.get(pair), result.edges[0] if result.edges else None)

@@ -43,9 +43,10 @@ def copy_table(
                 rows, changed = rows + len(span.edges), changed + len(pairs)
                 checkpoint.save(Position(span.last, rows))
     except (TaoError, SetupError, KeyboardInterrupt) as error:
-        advice = "Run the same command again to go on from there"
+        advice = "Run the same command again to go on from there. After any other"
         if checkpoint.failure is not None:
-            advice = f"{checkpoint.failure}, so importing again starts over, which is safe"
+            advice = f"{checkpoint.failure}, so importing again starts over. After that"
+        advice += ", run `tao compare`: the last range may have brought back a deleted row"
         raise SetupError(f"{str(error) or 'interrupted'}. {rows:,} rows were imported. {advice}.") from None
     checkpoint.remove()
     return {

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
+from itertools import product
 from typing import Any, NamedTuple
 
 from sqlalchemy import types
@@ -60,7 +61,7 @@ class TableEdges:
         self._only_type: tuple[object] | None = None
         self._without_ends = self._in_future = 0
         self._has_zone_option = options.timezone is not None
-        self._has_text_ids = [isinstance(self._columns[end].type, types.String) for end in _ROLES[:2]]
+        self._id_forms = list(product(*(_forms_of(self._columns[end].type) for end in _ROLES[:2])))
         dated = self._columns.get(Role.TIME)
         # The session is in UTC, so MySQL gives a TIMESTAMP in UTC, whatever zone it was written in.
         self._is_utc = dated is not None and isinstance(dated.type, types.TIMESTAMP) and not table.is_sqlite
@@ -83,6 +84,10 @@ class TableEdges:
             began = time.monotonic()
             if not (rows := self._rows(after, self._end, size)):
                 return
+            if (
+                not self.table.schema.key
+            ):  # The last pair may have more rows, which the next range would pass.
+                rows = self._rows(after, self._key_of(rows[-1]), None) or rows
             edges, soon_ms = self._edges(rows), 1000 * time.time() + _CLOCK_SLACK_MS
             self._without_ends += sum(row[len(self._names)] for row in rows) - len(edges)
             self._in_future += sum(edge.time is not None and edge.time > soon_ms for edge in edges)
@@ -95,9 +100,7 @@ class TableEdges:
         return self._edges(row for row in span.rows if row not in still)
 
     def edges_of(self, pairs: Iterable[Pair]) -> list[TableEdge]:
-        # A number that is compared with text would be rounded, and would not use the index.
-        forms = [str if is_text else int for is_text in self._has_text_ids]
-        values = [(forms[0](from_id), forms[1](to_id)) for from_id, to_id in pairs]
+        values = [(one(from_id), other(to_id)) for from_id, to_id in pairs for one, other in self._id_forms]
         return self._edges(self.table.rows_of(self._names, self._key, values))
 
     def describe(self) -> dict[str, object]:
@@ -178,6 +181,13 @@ class TableEdges:
         if isinstance(when, datetime):
             return when.isoformat() + ("Z" if self._is_utc else "")
         return str(when)
+
+
+def _forms_of(column_type: object) -> list[type]:
+    """How an id is given to SQL. A number that is compared with text would be rounded, and use no index."""
+    if isinstance(column_type, types.NullType):  # In SQLite such a column may hold either.
+        return [int, str]
+    return [str if isinstance(column_type, types.String) else int]
 
 
 def _roles(table: SourceTable, given: str | None) -> dict[Role, int]:

@@ -38,7 +38,7 @@ Key = tuple[Any, ...]
 _PASSING_ERRORS = (1040, 1053, 1205, 1927, 2003, 2006, 2013, 4031)
 # For these, `>` does not agree with ORDER BY, or a value does not survive the round trip.
 _NOT_PAGEABLE = (types.Enum, types.Float, mysql.SET, mysql.BIT, types.Time)
-_PAIRS_PER_STATEMENT = 100
+_PAIRS_PER_STATEMENT = 96  # So that a pair's directions and forms are never parted.
 
 
 class TableColumn(NamedTuple):
@@ -69,6 +69,13 @@ class SourceTable:
         self.schema = self._run(self._inspect)
         self._run(self._try_condition, "--where was refused: ")
         self._retry_for_s = retry_for_s
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """The same from any folder, and without a password."""
+        url = self._database.url
+        place = os.path.realpath(url.database or "") if self.is_sqlite else url.database
+        return url.host, url.port, url.query.get("unix_socket"), place, self.name, self.where
 
     def close(self) -> None:
         self._database.close()
@@ -152,11 +159,18 @@ class SourceTable:
         primary = inspector.get_pk_constraint(self.name)["constrained_columns"]
         indexes = [each for each in inspector.get_indexes(self.name) if None not in each["column_names"]]
         pageable = {each["name"] for each in columns if not isinstance(each["type"], _NOT_PAGEABLE)}
-        never_null = {each["name"] for each in columns if not each["nullable"]}.union(primary)
-        keys = [
-            primary,
-            *([str(name) for name in each["column_names"]] for each in indexes if each["unique"]),
+        never_null = {
+            each["name"]
+            for each in columns
+            # SQLite lets a primary key be NULL, unless it is one integer.
+            if not each["nullable"] or (primary == [each["name"]] and isinstance(each["type"], types.Integer))
+        }
+        unique = [
+            each
+            for each in indexes
+            if each["unique"] and "sqlite_where" not in each.get("dialect_options", ())
         ]
+        keys = [primary, *([str(name) for name in each["column_names"]] for each in unique)]
         key = next((each for each in keys if each and pageable & never_null >= set(each)), [])
         indexed = {*primary[:1], *(str(each["column_names"][0]) for each in indexes)}
         offset = "SELECT TIMESTAMPDIFF(SECOND, NOW(), CONVERT_TZ(NOW(), '+00:00', @@GLOBAL.time_zone))"

@@ -82,7 +82,7 @@ def import_table(
     with source.open(options, retry_for_s) as edges, open_client(server) as client:
         agreement = Agreement(edges, client, number := resolve_type(client, type_), retry_for_s)
         cluster, understood = client.cluster_id or server, edges.describe()
-        identity = edges.table.shown_url, source.table, source.where, understood["key"], understood["columns"]
+        identity = *edges.table.identity, understood["key"], understood["columns"]
         checkpoint = Checkpoint(
             cluster, number, *identity, options.timezone, options.time_unit, options.dates
         )

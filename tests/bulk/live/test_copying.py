@@ -71,6 +71,39 @@ def test_every_row_is_copied_once_whatever_the_key_and_across_interruptions(mysq
     assert app.tao.json("compare --columns from=a,to=b")["agree"]
 
 
+def test_a_range_does_not_end_among_the_rows_of_one_pair(sqlite_app):
+    app = sqlite_app
+    app.sql("CREATE TABLE follows (src INT NOT NULL, dst INT NOT NULL, deleted_at INT)")
+    app.sql("CREATE UNIQUE INDEX live ON follows (src, dst) WHERE deleted_at IS NULL")
+    app.sql("INSERT INTO follows VALUES (1, 2, 5), (1, 2, NULL), (1, 2, 6), (1, 3, NULL)")
+    copy(app, app.graph, rate=7)  # One row at a time.
+    assert sorted(app.edges()) == [(1, 2), (1, 3)]
+
+
+def test_ids_stored_as_text_in_a_column_without_a_type_are_found_again(sqlite_app):
+    sqlite_app.sql("CREATE TABLE follows (id INTEGER PRIMARY KEY, a, b)")
+    sqlite_app.sql("INSERT INTO follows (a, b) VALUES ('1', '2'), (1, '3'), (1, 4)")
+    assert sqlite_app.tao.json("compare --columns from=a,to=b --grace 0 --repair --yes")["missing"] == 3
+    assert sorted(sqlite_app.edges()) == [(1, 2), (1, 3), (1, 4)]
+
+
+def test_odd_names_and_mysqls_own_kinds_of_value(mysql_app):
+    app = mysql_app
+    app.sql(
+        "CREATE TABLE follows (`key %s` DECIMAL(30) PRIMARY KEY, `from` BIGINT UNSIGNED, `t o` DECIMAL(20),"
+        " `time` DATETIME, hidden BIT(1), `rank` TINYINT(1), data JSON)"
+    )
+    app.sql(
+        "INSERT IGNORE INTO follows VALUES (1e25, 1, -2, '0000-00-00', 1, 7, '[1]'),"
+        " (1e25 + 1e20, 18446744073709551615, 3, NULL, 0, NULL, NULL)"
+    )
+    assert "from is 18446744073709551615, which does not fit" in app.tao.error("import")
+    app.tao("import --where", "`t o` < 0")
+    [edge] = app.graph.scan_assocs(app.type)
+    assert (edge.from_id, edge.to_id, edge.hidden, edge.rank, edge.data) == (1, -2, True, 7, b"[1]")
+    assert app.tao.json("compare --where", "`t o` < 0")["agree"]
+
+
 def test_an_unfollow_between_the_read_and_the_write_does_not_come_back(app):
     create_follows(app, [(1, 2), (1, 3), (1, 4), (1, 5)])
 
