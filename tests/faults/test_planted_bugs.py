@@ -6,7 +6,7 @@ from tests.faults import faults, launcher
 from tests.faults.judging.checker import Rule
 from tests.faults.run import Run
 
-pytestmark = pytest.mark.mysql
+pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ def test_a_leader_whose_lists_outgrow_its_cache(cluster_url, start_node, rows):
     assert run_histories(node, rows, 0.2)["cache_evictions"] > 0
 
 
+@pytest.mark.slow
 def test_a_leader_on_a_server_with_awkward_defaults(start_mysql, start_node):
     mysql = start_mysql("--log-bin=binlog")
     url = create_account(mysql)

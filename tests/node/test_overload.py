@@ -82,6 +82,7 @@ class Load:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads memory from /proc")
+@pytest.mark.slow
 def test_memory_stays_bounded_the_lease_holds_and_hits_are_served(mysql_host, mysql_url, start_node):
     init_cluster(mysql_url)
     name = make_url(mysql_url).database

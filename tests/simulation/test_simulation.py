@@ -14,6 +14,7 @@ def test_every_promise_holds(seed):
     assert outcome["violations"] == [] and sum(outcome["faults"].values()) >= FAULTS
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_history():
     first = play(1, FAULTS)
     assert first["violations"] == [] and first == play(1, FAULTS)

@@ -56,6 +56,7 @@ def test_a_session_is_the_same_under_awkward_defaults(mysql, account_url, purpos
     assert "init_connect" in differing and differing <= of_the_moment | not_relied_on
 
 
+@pytest.mark.slow
 def test_the_commands_work_under_awkward_defaults(mysql, account_url, start_node):
     mysql.execute("GRANT SELECT, INSERT, UPDATE, DELETE, CREATE, ALTER, INDEX ON tao2.* TO tao")
     tao = Commands("--db", account_url)

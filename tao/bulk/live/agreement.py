@@ -32,7 +32,7 @@ class Difference(StrEnum):
     DIFFERENT = "different"
 
 
-class Sighting(NamedTuple):
+class BothSides(NamedTuple):
     """One pair on both sides. The edge was read first."""
 
     pair: Pair
@@ -76,7 +76,7 @@ class Agreement:
             return Difference.MISSING
         return Difference.DIFFERENT if self.differing_fields(row, edge) else None
 
-    def look(self, pairs: Sequence[Pair]) -> list[Sighting]:
+    def look(self, pairs: Sequence[Pair]) -> list[BothSides]:
         """Of up to PAIRS_PER_CALL."""
         queries = [LookupQuery(self.assoc_type, one, [other], include_hidden=True) for one, other in pairs]
         reply = RetryBudget(self.retry_for_s).run(partial(self.client.read_batch, queries, strong=True))
@@ -86,7 +86,7 @@ class Agreement:
         for row in sorted(self.source.edges_of(asked), key=precedence):
             rows[self.pair_of(row)] = row
         return [
-            Sighting(pair, rows.get(pair), result.edges[0] if result.edges else None)
+            BothSides(pair, rows.get(pair), result.edges[0] if result.edges else None)
             for pair, result in zip(pairs, reply.results, strict=True)
         ]
 
@@ -103,7 +103,7 @@ class Agreement:
             unsettled += len(left)
         return unsettled
 
-    def _correction(self, seen: Sighting) -> EdgeWrite:
+    def _correction(self, seen: BothSides) -> EdgeWrite:
         """It is conditional, so that it cannot undo what the application has written since."""
         row, edge = seen.row, seen.edge
         write = EdgeWrite(

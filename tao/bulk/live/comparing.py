@@ -16,7 +16,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from tao.bulk.exporter import pages
-from tao.bulk.live.agreement import PAIRS_PER_CALL, Agreement, Difference, Sighting, precedence
+from tao.bulk.live.agreement import PAIRS_PER_CALL, Agreement, BothSides, Difference, precedence
 from tao.bulk.live.edges import Pair, TableEdge
 from tao.bulk.progress import ShowProgress
 from tao.messages.public import Edge
@@ -122,12 +122,12 @@ class Comparison:
                 is_last = looks > _LOOKS_PER_GRACE and time.monotonic() > give_up_at
                 for batch in self._batches("kind IS NULL"):
                     began = time.monotonic()
-                    for sighting in self._agreement.look(batch):
-                        self._note(sighting, began - grace_s, is_last)
+                    for sides in self._agreement.look(batch):
+                        self._note(sides, began - grace_s, is_last)
                     looked += len(batch)
 
-    def _note(self, sighting: Sighting, old_enough: float, is_last: bool) -> None:
-        (pair, row, edge), where = sighting, "WHERE one = ? AND other = ?"
+    def _note(self, sides: BothSides, old_enough: float, is_last: bool) -> None:
+        (pair, row, edge), where = sides, "WHERE one = ? AND other = ?"
         if (kind := self._agreement.judge(row, edge)) is None:
             self._file.execute(f"DELETE FROM suspect {where}", pair)
             return

@@ -1,6 +1,6 @@
 """`tao status`."""
 
-from tao.cli.common.options import DbOption, JsonOption, print_json, printable
+from tao.cli.common.options import DbOption, JsonOption, cluster_settings, print_json, printable
 
 
 def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
@@ -11,10 +11,9 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     from tao.admin.namespaces import USAGE_HEADINGS, usage_row
     from tao.admin.status.inspection import inspect_cluster
     from tao.cli.common.tables import print_table
-    from tao.settings import load_settings
 
     logging.getLogger("tao").addHandler(logging.NullHandler())  # What matters is among the warnings.
-    status = inspect_cluster(load_settings(db=db))
+    status = inspect_cluster(cluster_settings(db))
     if as_json:
         print_json(status)
         return
