@@ -26,6 +26,7 @@ def test_another_seed_gives_another_history():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)  # It may take all of its seeds.
 @pytest.mark.parametrize(
     ("bug", "kinds", "broken"),
     [

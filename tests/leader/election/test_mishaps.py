@@ -45,7 +45,7 @@ def test_a_killed_leader_is_replaced_long_before_its_lease_ends(mysql_url):
             leader.kill()
             wait_until(lambda: follower.stats().degraded or follower.leads(), "the follower to notice")
             assert client.add_assoc(1, 1, 2) and client.list_assoc(1, 1, 0, 9) == [2, 1]
-        assert "its database session has ended" in follower.log and "run out" not in follower.log
+        assert "has left the database" in follower.log and "run out" not in follower.log
 
 
 def test_a_leader_that_its_follower_cannot_reach_stays(mysql_url):
