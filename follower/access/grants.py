@@ -1,6 +1,6 @@
 """The permissions and rate limits of one token."""
 
-from bisect import bisect_right
+from array import array
 from collections.abc import Callable, Iterable
 from time import monotonic
 
@@ -11,6 +11,7 @@ from tao.model.errors import Denied, Overloaded
 from tao.model.keys import OBJECTS
 from tao.model.types.namespaces import Namespace, foreign_object
 from tao.model.writes import Write
+from tao.native import memory
 
 
 class Grant:
@@ -19,7 +20,7 @@ class Grant:
     ) -> None:
         self.token = token
         self.namespace = Namespace(token.namespace, token.namespace_types) if token.namespace else None
-        self._bounds = token.namespace_types.bounds
+        self._bounds = bytearray(array("q", token.namespace_types.bounds))
         self._own = Bucket(f"token {token.name}", token.rate_per_s, clock) if token.rate_per_s else None
         self._node = node_bucket
         self.buckets = [bucket for bucket in (self._own, node_bucket) if bucket]
@@ -50,7 +51,7 @@ class Grant:
 
     def check_type(self, space: int) -> None:
         """OBJECTS stands for what no limit on types can cover."""
-        if self.limits_types and space not in self._types and not self._namespace_has(space):
+        if self.limits_types and not self._namespace_has(space) and space not in self._types:
             if self.namespace is None:
                 what = "objects" if space == OBJECTS else f"type {space}"
             else:
@@ -80,4 +81,12 @@ class Grant:
                 self.check_type(named)
 
     def _namespace_has(self, number: int) -> bool:
-        return bisect_right(self._bounds, number) % 2 == 1
+        """As `number in TypeSet`, in C integers."""
+        low, high = 0, len(self._bounds) >> 3
+        while low < high:
+            middle = low + high >> 1
+            if number < memory.word(self._bounds, middle):
+                high = middle
+            else:
+                low = middle + 1
+        return low & 1 == 1

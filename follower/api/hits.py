@@ -160,7 +160,8 @@ class Hits:
                     return False
                 if entry.has_object and entry.fields_size > _MAX_FIELDS_BYTES:
                     return False
-                read.accept(query, entry, True)
+                if read.has_namespaces:
+                    read.accept(query, entry, True)
                 self.work += _WORK_OF_QUERY + _WORK_OF_ID * query.id_count
                 self._hot.count(query.space, query.id)
                 self.counted = index + 1
@@ -172,7 +173,8 @@ class Hits:
         if out.at - message_at > self._max_message:
             return False
         self._entries.hits += hits
-        read.count_for_namespaces()
+        if read.has_namespaces:
+            read.count_for_namespaces()
         return True
 
     def _is_current(self) -> bool:

@@ -34,7 +34,9 @@ cdef class ReadArguments:
     cdef Entries _entries
     cdef Partitions _partitions
     cdef Partition _first_in
-    cdef list _hit_in
+    cdef list _other_hits
+    cdef i64 _hits_in_first
+    cdef bint has_namespaces
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
     cdef bint _wants_hot
@@ -71,6 +73,7 @@ cdef class ReadArguments:
     @cython.locals(min_sequence=i64)
     cpdef bint select(self, CacheQuery query, Entry entry) except -1
     cdef object token_namespace(self)
+    @cython.locals(partition=Partition)
     cdef int accept(self, CacheQuery query, Entry entry, bint is_hit) except -1
     @cython.locals(partition=Partition)
     cdef int count_for_namespaces(self) except -1

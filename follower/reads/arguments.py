@@ -78,7 +78,8 @@ class ReadArguments:
         self._max_page_bytes = limits.max_message // 4
         self._entries = entries
         self._partitions = entries.partitions
-        self._hit_in: list[Partition] = []
+        self._other_hits: list[Partition] = []
+        self._hits_in_first = 0
         self._first_in: Partition | None = None
         self._hot = hot
         self._hot_reads_per_s = hot_reads_per_s
@@ -89,8 +90,11 @@ class ReadArguments:
         self.count, self.strong, self._wants_hot = 1, False, False
         self._sequences: dict[int, int] | None = None
         self.tickets_left = self.cost = 0
+        self.has_namespaces = self._partitions.is_divided or grant.namespace is not None
         if self._first_in is not None:
-            self._hit_in, self._first_in = [], None
+            self._first_in, self._hits_in_first = None, 0
+            if self._other_hits:
+                self._other_hits = []
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -314,28 +318,32 @@ class ReadArguments:
         return self._grant.token.namespace
 
     def accept(self, query: CacheQuery, entry: Entry, is_hit: bool) -> None:
-        """Call it before answering from an entry. Only now is an object's type known."""
+        """Call it before answering from an entry, if `has_namespaces`, and for a hit straight after `select`.
+
+        Only now is an object's type known.
+        """
         if entry.has_object and self._grant.limits_types:
             self._grant.check_object(query.id, entry.object_type)
-        if self._partitions.is_divided:
-            asker = (
-                self._partitions.named(self.token_namespace())
-                if query.space == OBJECTS
-                else self._partitions.default
+        if is_hit:
+            partition = self._partitions.all[self._entries.table.partition_number]
+        else:
+            partition = self._entries.partition_of(
+                query.space, entry, self._partitions.named(self.token_namespace())
             )
-            partition = self._entries.partition_of(query.space, entry, asker)
-            if self._first_in is None:
-                self._first_in = partition
-            if is_hit:
-                self._hit_in.append(partition)
-            else:
-                partition.misses += 1
+            partition.misses += 1
+        if self._first_in is None:
+            self._first_in = partition
+        if is_hit and partition is self._first_in:
+            self._hits_in_first += 1
+        elif is_hit:
+            self._other_hits.append(partition)
 
     def count_for_namespaces(self) -> None:
         """Call it once the call is answered, since one that the fast path gives up is begun again."""
         if self._first_in is not None:
             self._first_in.calls += 1
-            for partition in self._hit_in:
+            self._first_in.hits += self._hits_in_first
+            for partition in self._other_hits:
                 partition.hits += 1
 
     def is_basic_lookup(self) -> bool:

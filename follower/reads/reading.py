@@ -134,7 +134,8 @@ class PendingRead:
 
     def _write(self, asked: OpenQuestion, entry: Entry, is_hit: bool) -> bool:
         """Writes the answer. False if the question needs another query."""
-        self._read.accept(asked.question.query, entry, is_hit)
+        if self._read.has_namespaces:
+            self._read.accept(asked.question.query, entry, is_hit)
         before = asked.writer.at
         is_done = asked.question.answer(entry, asked.writer)
         self._size += asked.writer.at - before

@@ -135,3 +135,11 @@ def test_under_changing_namespaces_every_key_has_its_last_payload_or_none(large,
         more, place = large.keys_from(place)
         keys += more
     assert sorted(keys) == sorted(key for each in walks for key in each) and len(keys) == large.length
+
+
+@pytest.mark.parametrize("expected", [0, 1, 3, 64, 700])
+def test_a_table_that_expects_some_keys_finds_any_number(large, expected):
+    large.expect(expected)
+    for id_ in range(300):
+        large.put_new(1, id_, bytearray([id_ % 256]), large.partitions.default)
+    assert all(large.find(1, id_, True) and large.buffer[large.at] == id_ % 256 for id_ in range(300))

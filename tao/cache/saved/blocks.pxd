@@ -19,5 +19,5 @@ cdef class Blocks:
 
     @cython.locals(at=i64)
     cpdef i64 take(self, Partition partition, bytearray block, i64 enough) except -1
-    @cython.locals(at=i64, end=i64, payload=bytearray, asker=Partition)
-    cpdef int put(self, bytearray block, bytearray slots, list partitions, double clock_shift_s) except -1
+    @cython.locals(at=i64, payload=bytearray, asker=Partition)
+    cpdef int put(self, bytearray block, i64 end, bytearray slots, list partitions, double clock_shift_s) except -1

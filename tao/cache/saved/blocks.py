@@ -38,10 +38,10 @@ class Blocks:
         return at
 
     def put(
-        self, block: bytearray, slots: bytearray, partitions: list[Partition], clock_shift_s: float
+        self, block: bytearray, end: int, slots: bytearray, partitions: list[Partition], clock_shift_s: float
     ) -> None:
         """Keeps the entries of each slot whose byte is set. `partitions` go by the block's numbers."""
-        entry, end = self._entry, len(block)
+        entry = self._entry
         while end:
             at = end - _TRAILER
             space, id_ = memory.load(block, at, 5), memory.load(block, at + 5, 8)
@@ -52,5 +52,5 @@ class Blocks:
                 entry.open(payload, 0)
                 entry.restore(clock_shift_s)
                 asker = partitions[memory.byte(block, at + 13)]
-                self._table.put(space, id_, payload, self._entries.partition_of(space, entry, asker))
+                self._table.put_new(space, id_, payload, self._entries.partition_of(space, entry, asker))
                 self.count += 1

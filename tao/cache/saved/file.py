@@ -9,6 +9,7 @@ import time
 import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from io import BufferedReader
 from pathlib import Path
 from struct import Struct
 from typing import BinaryIO
@@ -20,6 +21,7 @@ from tao.cache.saved.blocks import Blocks
 from tao.model.errors import SetupError
 from tao.model.limits import MIB
 from tao.model.slots import SLOT_COUNT
+from tao.native import memory
 
 FORMAT = 1  # It must rise with any change to the bytes of an entry or a block.
 
@@ -40,6 +42,8 @@ class Origin(msgspec.Struct, frozen=True):
 class _Header(msgspec.Struct):
     origin: Origin
     namespaces: list[str | None]  # By the partition's number.
+    length: int  # Of the table, as is the next.
+    bytes: int
     saved_at: float
     saved_at_monotonic: float
 
@@ -63,7 +67,14 @@ def checked_path(text: str) -> Path:
 def save_cache(entries: Entries, path: Path, origin: Origin, deadline: float) -> int:
     """Saves the most recently used first, until the deadline. Returns how many entries it saved."""
     partitions, blocks, block = entries.partitions.all, Blocks(entries), bytearray()
-    header = _Header(origin, [each.name for each in partitions], time.time(), time.monotonic())
+    header = _Header(
+        origin,
+        [each.name for each in partitions],
+        entries.table.length,
+        entries.table.bytes,
+        time.time(),
+        time.monotonic(),
+    )
     unfinished = path.with_name(path.name + ".new")
     unfinished.unlink(missing_ok=True)
     try:
@@ -87,26 +98,28 @@ def save_cache(entries: Entries, path: Path, origin: Origin, deadline: float) ->
 
 
 def load_cache(entries: Entries, path: Path, origin: Origin, slots: Iterable[int]) -> None:
-    """Loads the entries of these slots, as restored ones. Raises UnusableFile before it has loaded any."""
+    """Fills an empty cache with these slots' entries. Raises UnusableFile before it has loaded any."""
     wanted = bytearray(SLOT_COUNT)
     for slot in slots:
         wanted[slot] = 1
     with path.open("rb") as file:
         header = _read_header(file)
         _require_same(header.origin, origin)
-        starts = [file.tell()]
-        while _read_block(file):
+        starts, block = [file.tell()], bytearray()
+        while _read_block(file, block):
             starts.append(file.tell())
         if file.read(1):
             raise UnusableFile(_DAMAGED)
         away_s = max(0, time.time() - header.saved_at)
         clock_shift_s = time.monotonic() - away_s - header.saved_at_monotonic
         partitions, blocks = [entries.partitions.named(name) for name in header.namespaces], Blocks(entries)
+        room = min(1, entries.partitions.max_bytes / max(1, header.bytes))
+        entries.table.expect(int(header.length * room))
         entries.distrust(0, SLOT_COUNT - 1, False)
         entries.restored_before = entries.trust_clock
         for start in reversed(starts):
             file.seek(start)
-            blocks.put(_read_block(file), wanted, partitions, clock_shift_s)
+            blocks.put(block, _read_block(file, block), wanted, partitions, clock_shift_s)
 
 
 def _make_way(path: Path) -> None:
@@ -126,23 +139,26 @@ def _write_block(file: BinaryIO, block: bytes | memoryview) -> None:
     file.write(block)
 
 
-def _read_block(file: BinaryIO) -> bytearray:
+def _read_block(file: BufferedReader, block: bytearray) -> int:
+    """Returns its size. The buffer is used again, since fresh memory costs more than the read."""
     length, checksum = file.read(_WORD.size), file.read(_WORD.size)
     if len(checksum) < _WORD.size or int.from_bytes(length) > os.fstat(file.fileno()).st_size - file.tell():
         raise UnusableFile(_DAMAGED)
-    block = bytearray(file.read(int.from_bytes(length)))
-    if zlib.crc32(block, zlib.crc32(length)) != int.from_bytes(checksum):
-        raise UnusableFile(_DAMAGED)
-    return block
+    memory.reserve(block, size := int.from_bytes(length))
+    with memoryview(block) as whole, whole[:size] as view:
+        if file.readinto(view) < size or zlib.crc32(view, zlib.crc32(length)) != int.from_bytes(checksum):
+            raise UnusableFile(_DAMAGED)
+    return size
 
 
-def _read_header(file: BinaryIO) -> _Header:
+def _read_header(file: BufferedReader) -> _Header:
     if file.read(len(_MARK)) != _MARK:
         raise UnusableFile(f"{_DAMAGED}, or is not a saved cache")
     if (found := int.from_bytes(file.read(_WORD.size))) != FORMAT:
         raise UnusableFile(f"it is in format {found}, and this tao reads format {FORMAT}")
+    size = _read_block(file, block := bytearray())
     try:
-        return msgspec.json.decode(_read_block(file), type=_Header)
+        return msgspec.json.decode(block[:size], type=_Header)
     except msgspec.DecodeError:
         raise UnusableFile(_DAMAGED) from None
 

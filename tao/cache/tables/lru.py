@@ -74,6 +74,11 @@ class Lru:
         segment[partition.number][key] = payload.copy()
         partitions.count(partition, size, 1)
 
+    put_new = put
+
+    def expect(self, count: int) -> None:
+        pass
+
     def discard(self, space: int, id_: int) -> None:
         segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
         for number, lru in segment.items():

@@ -10,7 +10,7 @@ cdef class Partition:
     cdef readonly object name
     cdef readonly i64 number, quota, bytes, length
     cdef public i64 evictions, hits, misses, calls
-    cdef i64 newest, oldest, walked, indexed
+    cdef i64 walked, indexed
 
 
 @cython.final

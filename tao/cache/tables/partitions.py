@@ -19,8 +19,8 @@ class Partition:
         self.name = name  # None once its namespace is removed.
         self.quota = _NO_QUOTA
         self.bytes = self.length = self.evictions = self.hits = self.misses = self.calls = 0
-        # For the table: the ends of its LRU order, where a walk has got to, and the keys it has buckets for.
-        self.newest = self.oldest = self.walked = self.indexed = 0
+        # For the table: where a walk has got to, and the keys it has buckets for.
+        self.walked = self.indexed = 0
 
 
 class Partitions:

@@ -15,14 +15,17 @@ cdef class Table:
     cdef readonly i64 length, evictions, at, space, id, partition_number
     cdef readonly bytearray buffer
     cdef list _pages
-    cdef bytearray _no_page, _free_numbers, _last_by_size, _buckets
+    cdef bytearray _no_page, _free_numbers, _last_by_size, _buckets, _ends
     cdef i64 _seed, _found, _free_count, _bucket_count, _round_size
 
     cpdef bint find(self, i64 space, i64 id_, bint is_use) except -1
     cpdef bint find_start(self, i64 space, i64 id_, bint is_use) except -1
     cpdef int open_whole(self) except -1
-    @cython.locals(size=i64, cost=i64)
     cpdef int put(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
+    cpdef int expect(self, i64 count) except -1
+    cpdef int put_new(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
+    @cython.locals(size=i64, cost=i64)
+    cdef int _put(self, i64 space, i64 id_, bytearray payload, Partition partition, i64 ceiling) except -1
     @cython.locals(buckets=i64)
     cdef bint _make_room(self, Partition partition, i64 cost, i64 ceiling) except -1
     cdef int _insert(self, i64 space, i64 id_, bytearray payload, i64 size, i64 cost, Partition partition) except -1
@@ -40,8 +43,6 @@ cdef class Table:
     cdef inline i64 _link(self, i64 record, i64 field) except? -1
     cdef inline int _set_link(self, i64 record, i64 field, i64 other) except -1
     cdef inline i64 _space(self, i64 record) except? -1
-    cdef inline Partition _partition(self, i64 number)
-    cdef Partition _partition_of(self, i64 record)
     cdef inline i64 _id(self, i64 record) except? -1
     @cython.locals(mixed=i64, number=i64)
     cdef inline i64 _bucket(self, i64 space, i64 id_) noexcept
@@ -50,14 +51,16 @@ cdef class Table:
     cdef int _add_to_bucket(self, i64 record) except -1
     cdef int _replace_in_bucket(self, i64 record, i64 other) except -1
     cdef int _split_bucket(self) except -1
-    cdef inline int _join(self, Partition partition, i64 newer, i64 older) except -1
-    cdef inline int _promote(self, i64 record, Partition partition) except -1
+    cdef inline int _join(self, i64 partition, i64 newer, i64 older) except -1
+    cdef inline int _promote(self, i64 record, i64 partition) except -1
     @cython.locals(record=i64)
     cdef i64 _allocate(self, i64 size) except -1
     @cython.locals(number=i64)
     cdef i64 _add_page(self, bytearray page) except -1
     cdef int _free_page(self, i64 number) except -1
+    @cython.locals(partition=Partition)
     cdef int _remove(self, i64 record) except -1
+    @cython.locals(number=i64)
     cdef int _close_gap(self, i64 gap, i64 size) except -1
 
 

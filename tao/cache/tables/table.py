@@ -51,6 +51,9 @@ class Table:
         self._last_by_size = bytearray(4 * _MAX_SMALL + 8)  # A word for each even size.
         self._buckets = bytearray(_LINK)
         self._bucket_count = self._round_size = 1
+        self._ends = bytearray(
+            16 * (_PARTITION_MASK + 1)
+        )  # Of each partition's order: its newest, then oldest.
 
     @property
     def bytes(self) -> int:
@@ -68,9 +71,7 @@ class Table:
         if record == 0:
             return False
         if is_use:
-            partition = self._partition(self.partition_number)
-            if record != partition.newest:
-                self._promote(record, partition)
+            self._promote(record, self.partition_number)
         self.buffer, self.at = self._page(record), _offset(record) + _PAYLOAD
         return True
 
@@ -84,6 +85,20 @@ class Table:
         """One that is larger than its partition may be is not kept, and nor is the one that it replaces."""
         ceiling = self.partitions.ceiling(partition)
         self.discard(space, id_)
+        self._put(space, id_, payload, partition, ceiling)
+
+    def expect(self, count: int) -> None:
+        """Makes an empty table's buckets at one go, which spares a large load nearly all of its time."""
+        if not self.length and 2 * count > self._bucket_count:
+            self._bucket_count, self._buckets = 2 * count, bytearray(_BUCKET_BYTES * count)
+            while 2 * self._round_size <= self._bucket_count:
+                self._round_size *= 2
+
+    def put_new(self, space: int, id_: int, payload: bytearray, partition: Partition) -> None:
+        """As `put`, for a key that is not there."""
+        self._put(space, id_, payload, partition, self.partitions.ceiling(partition))
+
+    def _put(self, space: int, id_: int, payload: bytearray, partition: Partition, ceiling: int) -> None:
         size = _PAYLOAD + len(payload) + 7 & ~7
         cost = _share(size) if size <= _MAX_SMALL else _share(_LARGE_RECORD) + _PAGE_OVERHEAD + len(payload)
         if self._make_room(partition, cost, ceiling):
@@ -116,8 +131,8 @@ class Table:
         else:
             memory.copy(page, at + _PAYLOAD, payload, 0, len(payload))
         self._add_to_bucket(record)
-        self._join(partition, record, partition.newest)
-        self._join(partition, 0, record)
+        self._join(partition.number, record, memory.word(self._ends, 2 * partition.number))
+        self._join(partition.number, 0, record)
         self.length += 1
         self.partitions.count(partition, cost, 1)
         if partition.length > partition.indexed:
@@ -129,7 +144,7 @@ class Table:
         partition.indexed = partition.length
 
     def _evict(self, partition: Partition) -> None:
-        self._remove(partition.oldest)
+        self._remove(memory.word(self._ends, 2 * partition.number + 1))
         self.evictions += 1
         partition.evictions += 1
 
@@ -155,7 +170,7 @@ class Table:
 
     def begin_walk(self, partition: Partition) -> None:
         """A walk goes from the most recently used. The table must not change until it ends."""
-        partition.walked = partition.newest
+        partition.walked = memory.word(self._ends, 2 * partition.number)
 
     def walk_on(self, partition: Partition) -> bool:
         """Finds the next record, and sets `space` and `id`. False at the end."""
@@ -192,12 +207,6 @@ class Table:
 
     def _space(self, record: int) -> int:
         return self._link(record, _SPACE) >> _PARTITION_BITS
-
-    def _partition(self, number: int) -> Partition:
-        return self.partitions.all[number] if number else self.partitions.default
-
-    def _partition_of(self, record: int) -> Partition:
-        return self._partition(self._link(record, _SPACE) & _PARTITION_MASK)
 
     def _id(self, record: int) -> int:
         return memory.load(self._page(record), _offset(record) + _ID, 8)
@@ -255,25 +264,26 @@ class Table:
             self._add_to_bucket(record)
             record = following
 
-    def _join(self, partition: Partition, newer: int, older: int) -> None:
-        """Makes the two neighbours in LRU order. 0 stands for either end."""
+    def _join(self, partition: int, newer: int, older: int) -> None:
+        """Makes the two neighbours in that partition's LRU order. 0 stands for either end."""
         if newer:
             self._set_link(newer, _OLDER, older)
         else:
-            partition.newest = older
+            memory.set_word(self._ends, 2 * partition, older)
         if older:
             self._set_link(older, _NEWER, newer)
         else:
-            partition.oldest = newer
+            memory.set_word(self._ends, 2 * partition + 1, newer)
 
-    def _promote(self, record: int, partition: Partition) -> None:
-        """For a record that is not the newest."""
-        page, at = self._page(record), _offset(record)
-        self._join(partition, memory.load(page, at + _NEWER, 5), memory.load(page, at + _OLDER, 5))
-        memory.store(page, at + _NEWER, 5, 0)
-        memory.store(page, at + _OLDER, 5, partition.newest)
-        self._set_link(partition.newest, _NEWER, record)
-        partition.newest = record
+    def _promote(self, record: int, partition: int) -> None:
+        newest = memory.word(self._ends, 2 * partition)
+        if record != newest:
+            page, at = self._page(record), _offset(record)
+            self._join(partition, memory.load(page, at + _NEWER, 5), memory.load(page, at + _OLDER, 5))
+            memory.store(page, at + _NEWER, 5, 0)
+            memory.store(page, at + _OLDER, 5, newest)
+            self._set_link(newest, _NEWER, record)
+            memory.set_word(self._ends, 2 * partition, record)
 
     def _allocate(self, size: int) -> int:
         last = memory.word(self._last_by_size, size >> 1)
@@ -303,8 +313,8 @@ class Table:
         self._free_count += 1
 
     def _remove(self, record: int) -> None:
-        partition = self._partition_of(record)
-        self._join(partition, self._link(record, _NEWER), self._link(record, _OLDER))
+        partition = self.partitions.all[self._link(record, _SPACE) & _PARTITION_MASK]
+        self._join(partition.number, self._link(record, _NEWER), self._link(record, _OLDER))
         self._replace_in_bucket(record, self._link(record, _NEXT_IN_BUCKET))
         self.length -= 1
         if record & 1:
@@ -320,9 +330,9 @@ class Table:
         if last != gap:
             memory.copy(self._page(gap), _offset(gap), self._page(last), _offset(last), size)
             self._replace_in_bucket(last, gap)
-            partition = self._partition_of(gap)
-            self._join(partition, self._link(gap, _NEWER), gap)
-            self._join(partition, gap, self._link(gap, _OLDER))
+            number = self._link(gap, _SPACE) & _PARTITION_MASK
+            self._join(number, self._link(gap, _NEWER), gap)
+            self._join(number, gap, self._link(gap, _OLDER))
         if _offset(last) < _FIRST_RECORD + size:
             memory.set_word(self._last_by_size, size >> 1, memory.load(self._page(last), _PREVIOUS_PAGE, 5))
             self._free_page(last >> 12)
