@@ -157,6 +157,13 @@ cdef inline u8 *_words_at(bytearray buffer, i64 at, i64 count) except NULL:
 cdef inline int _compare_words(const void *one, const void *other) noexcept nogil:
     return ((<i64 *>one)[0] > (<i64 *>other)[0]) - ((<i64 *>one)[0] < (<i64 *>other)[0])
 
+cdef extern from *:
+    void __builtin_prefetch(const void *address)
+
+cdef inline int prefetch(bytearray buffer, i64 at) except -1:
+    __builtin_prefetch(_at(buffer, at, 1))
+    return 0
+
 cdef inline int sort_words(bytearray buffer, i64 count) except -1:
     qsort(_words_at(buffer, 0, count), count, 8, _compare_words)
     return 0

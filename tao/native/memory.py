@@ -69,6 +69,11 @@ def set_word(buffer: bytearray, index: int, value: int) -> None:
     _WORD.pack_into(buffer, index * 8, value)
 
 
+def prefetch(buffer: bytearray, at: int) -> None:
+    """Has the processor fetch this place from memory, without waiting for it."""
+    byte(buffer, at)
+
+
 def sort_words(buffer: bytearray, count: int) -> None:
     end = _end(buffer, 0, 8 * count)
     buffer[:end] = array("q", sorted(array("q", buffer[:end]))).tobytes()

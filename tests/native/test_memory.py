@@ -62,6 +62,7 @@ SIGNATURES = {
     "append": [buffer, short_place, width, integer],
     "word": [buffer, place],
     "set_word": [buffer, place, integer],
+    "prefetch": [buffer, place],
     "sort_words": [buffer, place],
     "copy": [buffer, place, buffer, place, place],
     "copy_bytes": [buffer, place, short_bytes],
@@ -89,7 +90,7 @@ ARITIES = {name: len(makers) for name, makers in SIGNATURES.items()} | {
     "compiled": 0,
 }
 # Compiled, these return the 0 that says that they did not raise.
-NO_RESULT = {"store", "set_word", "sort_words", "copy", "copy_bytes", "gather"}
+NO_RESULT = {"prefetch", "store", "set_word", "sort_words", "copy", "copy_bytes", "gather"}
 # These may write anything in the room after the end that they return.
 VARINT_WRITERS = {"store_zigzag", "copy_as_zigzags"}
 

@@ -7,7 +7,7 @@ from tao.cache.tables.table cimport Table
 from tao.native cimport memory
 from tao.native.memory cimport i64
 
-cdef i64 _TRAILER
+cdef i64 _TRAILER, _LOOK_AHEAD
 
 
 @cython.final
@@ -19,5 +19,5 @@ cdef class Blocks:
 
     @cython.locals(at=i64)
     cpdef i64 take(self, Partition partition, bytearray block, i64 enough) except -1
-    @cython.locals(at=i64, payload=bytearray, asker=Partition)
+    @cython.locals(at=i64, ahead=i64, payload=bytearray, asker=Partition)
     cpdef int put(self, bytearray block, i64 end, bytearray slots, list partitions, double clock_shift_s) except -1

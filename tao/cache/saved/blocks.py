@@ -10,6 +10,7 @@ from tao.cache.tables.partitions import Partition
 from tao.native import memory
 
 _TRAILER = 18
+_LOOK_AHEAD = 512
 
 
 class Blocks:
@@ -41,8 +42,12 @@ class Blocks:
         self, block: bytearray, end: int, slots: bytearray, partitions: list[Partition], clock_shift_s: float
     ) -> None:
         """Keeps the entries of each slot whose byte is set. `partitions` go by the block's numbers."""
-        entry = self._entry
+        entry, ahead = self._entry, end
         while end:
+            while ahead and end - ahead < _LOOK_AHEAD:  # Waiting for each bucket was over half of a load.
+                at = ahead - _TRAILER
+                self._table.prefetch(memory.load(block, at, 5), memory.load(block, at + 5, 8))
+                ahead = at - memory.load(block, at + 14, 4)
             at = end - _TRAILER
             space, id_ = memory.load(block, at, 5), memory.load(block, at + 5, 8)
             size = memory.load(block, at + 14, 4)

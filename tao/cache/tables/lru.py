@@ -79,6 +79,9 @@ class Lru:
     def expect(self, count: int) -> None:
         pass
 
+    def prefetch(self, space: int, id_: int) -> None:
+        pass
+
     def discard(self, space: int, id_: int) -> None:
         segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
         for number, lru in segment.items():

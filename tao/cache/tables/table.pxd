@@ -23,6 +23,7 @@ cdef class Table:
     cpdef int open_whole(self) except -1
     cpdef int put(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
     cpdef int expect(self, i64 count) except -1
+    cpdef int prefetch(self, i64 space, i64 id_) except -1
     cpdef int put_new(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
     @cython.locals(size=i64, cost=i64)
     cdef int _put(self, i64 space, i64 id_, bytearray payload, Partition partition, i64 ceiling) except -1

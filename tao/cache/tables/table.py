@@ -94,6 +94,9 @@ class Table:
             while 2 * self._round_size <= self._bucket_count:
                 self._round_size *= 2
 
+    def prefetch(self, space: int, id_: int) -> None:
+        memory.prefetch(self._buckets, self._bucket(space, id_))
+
     def put_new(self, space: int, id_: int, payload: bytearray, partition: Partition) -> None:
         """As `put`, for a key that is not there."""
         self._put(space, id_, payload, partition, self.partitions.ceiling(partition))
