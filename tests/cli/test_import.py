@@ -39,6 +39,11 @@ def test_a_repeated_edge_keeps_its_latest_time(run_import, client, assoc_type):
     ]
 
 
+def test_the_report_says_which_way_a_header_was_read(run_import, client, assoc_type):
+    assert "Edges lead from user_id to friend_id." in run_import("friend_id,user_id\n1,2\n").stdout
+    assert client.is_assoc(assoc_type, 2, 1)
+
+
 def test_rows_without_times_keep_file_order_and_importing_again_changes_nothing(
     run_import, client, assoc_type
 ):

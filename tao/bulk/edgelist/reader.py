@@ -85,6 +85,7 @@ class EdgeReader:
         """How the file was understood, as far as it has been read."""
         layout, table = self._layout, self._layout.table
         unused = [n for n in range(table.width) if n not in layout.columns.values() and table.values(n)]
+        ends = [table.name(layout.columns[end]) for end in (Role.FROM, Role.TO)]
         return {
             "format": layout.format,
             "separator": None
@@ -94,6 +95,7 @@ class EdgeReader:
             "header_line": (table.header.line or None) if table.header else None,
             "first_row_line": layout.first_line,
             "columns": spelled(layout.columns, self._width),
+            "direction": "from {} to {}".format(*ends) if all(ends) and ends != ["from", "to"] else None,
             "ignored_columns": [table.name(n) or f"column {n + 1}" for n in unused],
             "times": self._times.describe(),
             "rows_without_time": self._rows_without_time,

@@ -153,6 +153,8 @@ def compare_command(
                 "repaired": 0,
                 "agree": not left,
             }
+            for warning in report["warnings"]:
+                print(f"Warning: {printable(warning)}", file=sys.stderr)
             for line in _comparison_lines(report):
                 print(printable(line), file=sys.stderr if proposal.as_json else sys.stdout, flush=True)
             if found and repair:
@@ -169,7 +171,6 @@ def compare_command(
 
 
 def _comparison_lines(report: dict[str, Any]) -> Iterator[str]:
-    yield from (f"Warning: {warning}." for warning in report["warnings"])
     for each in report["examples"]:
         fields = (
             f", {name} {row!r} in the table and {edge!r} in tao"

@@ -38,6 +38,8 @@ def _summary_lines(report: Report) -> Iterator[str]:
             yield f"{report['changed_meanwhile']:,} rows changed while they were copied, and were read again."
         if report["unsettled"]:
             yield f"{report['unsettled']:,} of them kept changing: run `tao compare`."
+    if report.get("direction"):
+        yield f"Edges lead {printable(report['direction'])}."
     if report.get("times"):
         yield f"Times were read as {report['times']}."
         if report.get("rows_without_time"):
