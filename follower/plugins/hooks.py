@@ -106,9 +106,8 @@ class Hooks:
                 plugin.tell("after_commit", partial(_copy_of_commit, applied), max(weight, len(applied)))
 
     def _for_check(self, call: HookedCall) -> MakeArguments:
-        ahead = self._under_way.ahead_of(
-            call
-        )  # Before the hook reads, so that no write falls between the two.
+        # Before the hook reads, so that no write falls between the two.
+        ahead = self._under_way.ahead_of(call)
         return lambda: (call.for_plugin(ahead), self.graph)
 
     def _replace(self, name: str, row: str | None) -> None:

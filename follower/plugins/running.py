@@ -176,9 +176,8 @@ class RunningPlugin:
 
     async def _resume_after(self, pause_s: float) -> None:
         await asyncio.sleep(pause_s)
-        await self._thread.run(
-            asyncio.sleep(0)
-        )  # While its thread is blocked, no call need wait to find out.
+        # While its thread is blocked, no call need wait to find out.
+        await self._thread.run(asyncio.sleep(0))
         self._health.is_suspended = False
 
     def _deliver_more(self, _done: object = None) -> None:

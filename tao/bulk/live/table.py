@@ -130,9 +130,7 @@ class SourceTable:
             if self.is_sqlite:
                 connection.exec_driver_sql("PRAGMA query_only = ON")
             else:
-                connection.exec_driver_sql(
-                    "SET SESSION sql_mode = ''"
-                )  # So that a condition may name zero dates.
+                connection.exec_driver_sql("SET SESSION sql_mode = ''")  # A condition may name zero dates.
                 connection.exec_driver_sql("START TRANSACTION READ ONLY")
             return work(connection)
 

@@ -51,9 +51,7 @@ class Table:
         self._last_by_size = bytearray(4 * _MAX_SMALL + 8)  # A word for each even size.
         self._buckets = bytearray(_LINK)
         self._bucket_count = self._round_size = 1
-        self._ends = bytearray(
-            16 * (_PARTITION_MASK + 1)
-        )  # Of each partition's order: its newest, then oldest.
+        self._ends = bytearray(16 * (_PARTITION_MASK + 1))  # Each partition's newest record, then its oldest.
 
     @property
     def bytes(self) -> int:
@@ -88,7 +86,7 @@ class Table:
         self._put(space, id_, payload, partition, ceiling)
 
     def expect(self, count: int) -> None:
-        """Makes an empty table's buckets at one go, which spares a large load nearly all of its time."""
+        """Makes an empty table's buckets at one go, so that a large load splits none."""
         if not self.length and 2 * count > self._bucket_count:
             self._bucket_count, self._buckets = 2 * count, bytearray(_BUCKET_BYTES * count)
             while 2 * self._round_size <= self._bucket_count:
