@@ -40,9 +40,8 @@ async def survey_nodes(view: ClusterView, tls: SSLContext | None) -> tuple[list[
             return f"node {address} is running, but does not answer at that address: {error.message}"
 
     answers = await asyncio.gather(*(ask(node.address) for node in view.nodes))
-    return [each for each in answers if not isinstance(each, str)], [
-        each for each in answers if isinstance(each, str)
-    ]
+    stats = [each for each in answers if isinstance(each, NodeStats)]
+    return stats, [each for each in answers if isinstance(each, str)]
 
 
 async def wait_for_layout(view: ClusterView, tls: SSLContext | None, timeout_s: float) -> dict[str, str]:

@@ -23,7 +23,7 @@ from tao.model.values import from_values
 Report = dict[str, Any]
 _Read = TypeVar("_Read", covariant=True)
 
-_PREVIEW_ROWS = 10
+PREVIEW_ROWS = 10
 PREVIEW_CHARS = 80
 _OVERHEAD_BYTES = 64
 _IDS_BYTES = 16
@@ -94,7 +94,7 @@ def _check(
     reading = _Pass(files, content, 0, options)
     with progress("Checking", "bytes", files.size, lambda: files.position):
         writes = reading.rows()
-        first = [content.preview(write) for write in islice(writes, _PREVIEW_ROWS)]
+        first = [content.preview(write) for write in islice(writes, PREVIEW_ROWS)]
         rows = len(first) + sum(1 for _ in writes)
     return {**reading.report(symmetric=None), "rows": rows, "first_rows": first}
 

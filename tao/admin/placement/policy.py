@@ -2,14 +2,14 @@
 
 from enum import StrEnum
 
-from sqlalchemy import Connection, delete, insert
+from sqlalchemy import Connection
 
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.view import ClusterView, Layout
 from tao.model.errors import SetupError
 from tao.storage.connections.database import Database
 from tao.storage.connections.schema import require_latest_schema
-from tao.storage.statements import tables
+from tao.storage.statements import sql, tables
 
 _NAME = "placement"
 
@@ -30,8 +30,7 @@ def set_policy(catalog: Database, choice: str) -> None:
 
     def save(connection: Connection) -> None:
         lock_layout(connection)
-        connection.execute(delete(tables.policy).where(tables.policy.c.name == _NAME))
-        connection.execute(insert(tables.policy).values(name=_NAME, choice=choice))
+        sql.upsert(connection, tables.policy, [(_NAME, choice)])
 
     commit_change(catalog, save)
 

@@ -40,14 +40,14 @@ class NamedColumns:
 
 def roles_of_names(
     names: Sequence[str], is_integer: Sequence[bool], is_time: Sequence[bool]
-) -> dict[str, int] | None:
+) -> dict[Role, int] | None:
     """Each role's column, or None if the ends are unclear. Any other role that is unclear is left out."""
     settled = read_names(names, is_integer, is_time).settled
     if not all(end in settled and is_integer[settled[end]] for end in _ENDS):
         return None
     fits = {Role.RANK: is_integer, Role.TIME: [a or b for a, b in zip(is_integer, is_time, strict=True)]}
     return {
-        role.value: column
+        role: column
         for role, column in settled.items()
         if role not in DATA_ROLES[1:] and (role not in fits or fits[role][column])
     }

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from tao.bulk.importer import EDGES, Report
+from tao.bulk.importer import EDGES, PREVIEW_ROWS, Report
 from tao.bulk.live.agreement import Agreement
 from tao.bulk.live.checkpoint import Checkpoint, Position
 from tao.bulk.live.edges import TableEdge, TableEdges
@@ -12,11 +12,9 @@ from tao.bulk.progress import ShowProgress
 from tao.messages.public import EdgeAction, EdgeWrite
 from tao.model.errors import SetupError, TaoError
 
-_PREVIEW_ROWS = 10
-
 
 def preview(source: TableEdges) -> Report:
-    first = [EDGES.preview(_write_of(0, edge)) for edge in source.first_edges[:_PREVIEW_ROWS]]
+    first = [EDGES.preview(_write_of(0, edge)) for edge in source.first_edges[:PREVIEW_ROWS]]
     return {**source.describe(), "first_rows": first}
 
 

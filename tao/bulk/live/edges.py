@@ -15,7 +15,7 @@ from tao.bulk.edgelist.options import ReadOptions
 from tao.bulk.edgelist.roles import Role, marks_deletion, role_named, unit_named
 from tao.bulk.edgelist.table.columns import given_columns
 from tao.bulk.edgelist.table.sample import Sample, SampleRow
-from tao.bulk.edgelist.values.times import TimeParser
+from tao.bulk.edgelist.values.times import CLOCK_SLACK_S, TimeParser
 from tao.bulk.live.table import Key, SourceTable
 from tao.model.errors import SetupError
 
@@ -26,7 +26,6 @@ _SAMPLE_ROWS = 200
 _ROWS_PER_RANGE = 20_000
 _ROWS_WITH_DATA_PER_RANGE = 1000
 _RANGES_PER_S = 4  # With a rate, so that the load is even.
-_CLOCK_SLACK_MS = 300_000
 
 
 class TableEdge(NamedTuple):
@@ -88,7 +87,7 @@ class TableEdges:
                 not self.table.schema.key
             ):  # The last pair may have more rows, which the next range would pass.
                 rows = self._rows(after, self._key_of(rows[-1]), None) or rows
-            edges, soon_ms = self._edges(rows), 1000 * time.time() + _CLOCK_SLACK_MS
+            edges, soon_ms = self._edges(rows), 1000 * (time.time() + CLOCK_SLACK_S)
             self._without_ends += sum(row[len(self._names)] for row in rows) - len(edges)
             self._in_future += sum(edge.time is not None and edge.time > soon_ms for edge in edges)
             yield KeyRange(after, after := self._key_of(rows[-1]), edges, rows)
@@ -212,7 +211,7 @@ def _roles_by_name(table: SourceTable) -> dict[Role, int]:
         isinstance(each.type, types.DateTime | types.Date) or role_named(each.name) is Role.TIME
         for each in table.schema.columns
     ]
-    found = {Role(role): at for role, at in (roles_of_names(names, is_integer, is_time) or {}).items()}
+    found = roles_of_names(names, is_integer, is_time)
     if not found:
         raise SetupError(
             f"the names of {table.name}'s columns ({', '.join(names)}) do not show which is which: "

@@ -25,7 +25,7 @@ _PER_SECOND = {
 }
 _EARLIEST_S, _LATEST_S = 100_000_000, 4_102_444_800
 # Clocks differ a little. A wrong zone is off by more.
-_CLOCK_SLACK_S = 300
+CLOCK_SLACK_S = 300
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _MILLISECOND = timedelta(milliseconds=1)
@@ -51,7 +51,7 @@ class TimeParser:
         self._unit: TimeUnit | None = None
         self._per_second = 1
         self._usual = range(0)  # Whole numbers in here need no second look.
-        self._future_s = int(time.time()) + _CLOCK_SLACK_S
+        self._future_s = int(time.time()) + CLOCK_SLACK_S
         self.future_rows = 0
         self.latest_future = 0
         self._unit_given = options.time_unit or named_unit
