@@ -174,7 +174,7 @@ class Hits:
             return False
         self._entries.hits += hits
         if read.has_namespaces:
-            read.count_for_namespaces()
+            read.tally.commit()
         return True
 
     def _is_current(self) -> bool:

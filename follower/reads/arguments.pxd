@@ -1,13 +1,14 @@
 cimport cython
 
 from follower.access.grants cimport Grant
+from follower.access.tally cimport NamespaceTally
 from follower.reads.combination cimport Combination
 from follower.reads.questions cimport Question
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
 from tao.cache.query cimport CacheQuery
-from tao.cache.tables.partitions cimport Partition, Partitions
+from tao.cache.tables.partitions cimport Partitions
 from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.model.tickets cimport read_ticket
@@ -33,9 +34,7 @@ cdef class ReadArguments:
     cdef dict _sequences
     cdef Entries _entries
     cdef Partitions _partitions
-    cdef Partition _first_in
-    cdef list _other_hits
-    cdef i64 _hits_in_first
+    cdef NamespaceTally tally
     cdef bint has_namespaces
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
@@ -73,10 +72,7 @@ cdef class ReadArguments:
     @cython.locals(min_sequence=i64)
     cpdef bint select(self, CacheQuery query, Entry entry) except -1
     cdef object token_namespace(self)
-    @cython.locals(partition=Partition)
     cdef int accept(self, CacheQuery query, Entry entry, bint is_hit) except -1
-    @cython.locals(partition=Partition)
-    cdef int count_for_namespaces(self) except -1
     cdef bint is_basic_lookup(self) noexcept
     cpdef bint is_general(self) noexcept
     cpdef int begin_result(self, Writer writer) except -1

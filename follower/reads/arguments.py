@@ -4,6 +4,7 @@ The numbers that are passed to the parser are the IDL's field ids.
 """
 
 from follower.access.grants import Grant
+from follower.access.tally import NamespaceTally
 from follower.reads.combination import Combination
 from follower.reads.forms import (
     AS_ASSOC_COUNT,
@@ -22,7 +23,6 @@ from tao.cache.format.constants import BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, N
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
-from tao.cache.tables.partitions import Partition
 from tao.model.cursors import COMBINATION_CURSOR, INTERSECTION_CURSOR, foreign_cursor
 from tao.model.errors import InvalidArgument
 from tao.model.keys import OBJECTS
@@ -78,9 +78,7 @@ class ReadArguments:
         self._max_page_bytes = limits.max_message // 4
         self._entries = entries
         self._partitions = entries.partitions
-        self._other_hits: list[Partition] = []
-        self._hits_in_first = 0
-        self._first_in: Partition | None = None
+        self.tally = NamespaceTally(entries)
         self._hot = hot
         self._hot_reads_per_s = hot_reads_per_s
 
@@ -91,10 +89,8 @@ class ReadArguments:
         self._sequences: dict[int, int] | None = None
         self.tickets_left = self.cost = 0
         self.has_namespaces = self._partitions.is_divided or grant.namespace is not None
-        if self._first_in is not None:
-            self._first_in, self._hits_in_first = None, 0
-            if self._other_hits:
-                self._other_hits = []
+        if self.has_namespaces:
+            self.tally.reset()
         if call == MULTI_GET_COUNT:
             self.count = self._size_of("fromIds", parser.get(args, 2))
             self._allow(parser.get(args, 1))
@@ -325,26 +321,9 @@ class ReadArguments:
         if entry.has_object and self._grant.limits_types:
             self._grant.check_object(query.id, entry.object_type)
         if is_hit:
-            partition = self._partitions.all[self._entries.table.partition_number]
+            self.tally.add_hit()
         else:
-            partition = self._entries.partition_of(
-                query.space, entry, self._partitions.named(self.token_namespace())
-            )
-            partition.misses += 1
-        if self._first_in is None:
-            self._first_in = partition
-        if is_hit and partition is self._first_in:
-            self._hits_in_first += 1
-        elif is_hit:
-            self._other_hits.append(partition)
-
-    def count_for_namespaces(self) -> None:
-        """Call it once the call is answered, since one that the fast path gives up is begun again."""
-        if self._first_in is not None:
-            self._first_in.calls += 1
-            self._first_in.hits += self._hits_in_first
-            for partition in self._other_hits:
-                partition.hits += 1
+            self.tally.add_miss(query.space, entry, self.token_namespace())
 
     def is_basic_lookup(self) -> bool:
         return self.call <= GET_ASSOC_DATA or self.call == FILTER_ASSOC

@@ -75,7 +75,8 @@ class PendingRead:
             elif self._asked == read.count:
                 is_stale = self._used_cache and not self._reads.is_current()
                 read.end_result(self._reply, self._is_unconfirmed or is_stale)
-                read.count_for_namespaces()
+                if read.has_namespaces:
+                    read.tally.commit()
                 return None
             elif read.is_basic_lookup() and not self._is_dated:
                 self._is_dated = True
@@ -159,8 +160,8 @@ class PendingRead:
         miss.is_check, miss.from_replica = False, None
         if is_cached and query.select(view):
             fetch = Fetch(query.key())  # Its version alone may confirm the whole entry.
-            is_restored = view.trusted_at < self._entries.restored_before  # It may be of any age.
-            miss.is_check = view.as_of >= min_sequence and not (read.strong or is_restored)
+            may_be_stale = not (read.strong or self._entries.is_restored(view))
+            miss.is_check = may_be_stale and view.as_of >= min_sequence
         else:
             wider = miss.question.wider(entry, self._reads.cache.bounds) if miss.rounds < _ROUNDS else None
             fetch = wider or query.exact()

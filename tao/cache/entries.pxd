@@ -23,6 +23,7 @@ cdef class Entries:
     cpdef int open_body(self, Entry entry) except -1
     cpdef bint open_kept(self, Entry entry, i64 space, i64 id_) except -1
     cpdef bint is_kept(self, Entry entry, i64 id_) except -1
+    cpdef bint is_restored(self, Entry entry) except -1
     cpdef Partition partition_of(self, i64 space, Entry entry, Partition asker)
     @cython.locals(each=Partition)
     cpdef list recent_keys(self, i64 limit)

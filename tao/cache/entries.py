@@ -66,6 +66,10 @@ class Entries:
     def is_kept(self, entry: Entry, id_: int) -> bool:
         return entry.trusted_at >= self._word(self.slot_of(id_), _KEPT_FROM) and not self._has_expired(entry)
 
+    def is_restored(self, entry: Entry) -> bool:
+        """Whether it came from a file and has not been confirmed since, so that it may be of any age."""
+        return entry.trusted_at < self.restored_before
+
     def partition_of(self, space: int, entry: Entry, asker: Partition) -> Partition:
         """An object that does not exist has no type, so it counts for the namespace that asked for it."""
         if space != OBJECTS:

@@ -52,4 +52,4 @@ class Confirming:
         if not table.find(space, id_, False):
             return False
         self._entry.open(table.buffer, table.at)
-        return self._entry.trusted_at < self._entries.restored_before
+        return self._entries.is_restored(self._entry)
