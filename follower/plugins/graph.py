@@ -5,12 +5,11 @@ from collections.abc import Coroutine, Iterable
 from typing import Any, TypeVar
 
 from follower.reads.fills import Fills
-from tao.cache.snapshots import PendingFill
+from tao.cache.snapshots import PendingFill, snapshot_of
 from tao.cache.store import Cache
 from tao.concurrency.background import Pacer
 from tao.messages.peer import Fetch, Snapshot
 from tao.model import packed
-from tao.model.errors import TaoError, error_for
 from tao.model.fetches import FETCH_BATCH_WEIGHT
 from tao.model.keys import list_key
 from tao.plugins import ListKey, ListState
@@ -49,7 +48,7 @@ class NodeGraph:
             if pacer.is_due():
                 await pacer.rest()
             for each in [self._count(key) for key in keys[start : start + FETCH_BATCH_WEIGHT]]:
-                counts.append(each if isinstance(each, int) else (await _snapshot_of(each)).count)
+                counts.append(each if isinstance(each, int) else (await _wait_for(each)).count)
         return counts
 
     def _count(self, key: bytes) -> int | PendingFill:
@@ -57,11 +56,9 @@ class NodeGraph:
         return self._fills.start(Fetch(key)) if entry is None else entry.count
 
     async def _fetch(self, fetch: Fetch) -> Snapshot:
-        return await _snapshot_of(self._fills.start(fetch))
+        return await _wait_for(self._fills.start(fetch))
 
 
-async def _snapshot_of(pending: PendingFill) -> Snapshot:
-    result = await asyncio.shield(pending)  # Other reads may share it, and a late hook is cancelled.
-    if isinstance(result, TaoError):
-        raise error_for(result.code, result.message)
-    return result.snapshot
+async def _wait_for(pending: PendingFill) -> Snapshot:
+    # Other reads may share it, and a late hook is cancelled.
+    return snapshot_of(await asyncio.shield(pending))

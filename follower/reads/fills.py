@@ -7,12 +7,12 @@ from time import monotonic
 
 import msgspec
 
-from tao.cache.snapshots import Filled, PendingFill
+from tao.cache.snapshots import Filled, PendingFill, snapshot_of
 from tao.cache.store import Cache, Fill
 from tao.concurrency.background import Pacer, Tasks, wait_for_all
 from tao.concurrency.batching import TICK_S, Batcher, BatchLimits
 from tao.messages.peer import Fetch, Snapshot
-from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable, error_for
+from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable
 from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
 from tao.model.keys import slot_of_key
 from tao.routing.router import Route, Router
@@ -54,10 +54,9 @@ class Fills:
         """From the database, as it is now."""
         fetch.strong = True
         await wait_for_all([pending := self.start(fetch)], deadline)
-        result = pending.result() if pending.done() else Unavailable("the database could not be read in time")
-        if isinstance(result, TaoError):
-            raise error_for(result.code, result.message)
-        return result.snapshot
+        if not pending.done():
+            raise Unavailable("the database could not be read in time")
+        return snapshot_of(pending.result())
 
     def start(self, fetch: Fetch) -> PendingFill:
         # A regional leader that lags may not have heard of a write that this node has acknowledged.

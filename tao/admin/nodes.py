@@ -1,6 +1,7 @@
 """Asking running nodes about themselves, with the cluster's secret in place of a token."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import closing
 from ssl import SSLContext
 from time import monotonic
@@ -30,35 +31,45 @@ async def node_stats(address: str, secret: str, tls: SSLContext | None) -> NodeS
     return stats
 
 
+async def poll_nodes(
+    view: ClusterView, tls: SSLContext | None, is_final: Callable[[NodeStats], bool], timeout_s: float
+) -> dict[str, NodeStats | TaoError]:
+    """Each live node's stats by address, asked for again until they are final or the time is over."""
+    deadline = monotonic() + timeout_s
+
+    async def poll(address: str) -> NodeStats | TaoError:
+        try:
+            while True:
+                stats = await node_stats(address, view.layout.secret, tls)
+                if is_final(stats) or monotonic() > deadline:
+                    return stats
+                await asyncio.sleep(_POLL_S)
+        except TaoError as error:
+            return error
+
+    addresses = [node.address for node in view.nodes]
+    return dict(zip(addresses, await asyncio.gather(*map(poll, addresses)), strict=True))
+
+
 async def survey_nodes(view: ClusterView, tls: SSLContext | None) -> tuple[list[NodeStats], list[str]]:
     """The stats of the nodes that answer, and a warning of each one that does not."""
-
-    async def ask(address: str) -> NodeStats | str:
-        try:
-            return await node_stats(address, view.layout.secret, tls)
-        except TaoError as error:
-            return f"node {address} is running, but does not answer at that address: {error.message}"
-
-    answers = await asyncio.gather(*(ask(node.address) for node in view.nodes))
-    stats = [each for each in answers if isinstance(each, NodeStats)]
-    return stats, [each for each in answers if isinstance(each, str)]
+    answers = await poll_nodes(view, tls, lambda _: True, 0)
+    warnings = [
+        f"node {address} is running, but does not answer at that address: {each.message}"
+        for address, each in answers.items()
+        if isinstance(each, TaoError)
+    ]
+    return [each for each in answers.values() if isinstance(each, NodeStats)], warnings
 
 
 async def wait_for_layout(view: ClusterView, tls: SSLContext | None, timeout_s: float) -> dict[str, str]:
     """Waits until the live nodes have this view's layout. Returns those that do not say so, and why."""
-    deadline = monotonic() + timeout_s
 
-    async def wait(address: str) -> str | None:
-        try:
-            while True:
-                stats = await node_stats(address, view.layout.secret, tls)
-                if stats.counters["map_version"] >= view.layout.version:
-                    return None
-                if monotonic() > deadline:
-                    return "it has not read the catalog yet"
-                await asyncio.sleep(_POLL_S)
-        except TaoError as error:
-            return error.message
+    def has_layout(stats: NodeStats) -> bool:
+        return stats.counters["map_version"] >= view.layout.version
 
-    reasons = await asyncio.gather(*(wait(node.address) for node in view.nodes))
-    return {node.address: reason for node, reason in zip(view.nodes, reasons, strict=True) if reason}
+    return {
+        address: answer.message if isinstance(answer, TaoError) else "it has not read the catalog yet"
+        for address, answer in (await poll_nodes(view, tls, has_layout, timeout_s)).items()
+        if isinstance(answer, TaoError) or not has_layout(answer)
+    }

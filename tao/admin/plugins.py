@@ -1,16 +1,15 @@
 """Enabling and disabling plugins, and asking nodes how they fare with them."""
 
-import asyncio
 from collections.abc import Mapping
 from ssl import SSLContext
-from time import monotonic
 
 from sqlalchemy import Connection, delete
 
-from tao.admin.nodes import node_stats
+from tao.admin.nodes import poll_nodes
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.setup import check_name
 from tao.catalog.view import ClusterView
+from tao.messages.public import NodeStats
 from tao.model.errors import SetupError, TaoError
 from tao.plugins.loading import installed_plugins, load_plugin
 from tao.plugins.records import STILL_LOADING, PluginRecord, ignored_plugins
@@ -20,7 +19,6 @@ from tao.storage.statements import sql, tables
 
 _MAX_ROW_BYTES = 60_000  # Within a TEXT column.
 _MIN_TIMEOUT_S, _MAX_TIMEOUT_S = 0.01, 60
-_POLL_S = 0.05
 
 
 def enable_plugin(
@@ -62,22 +60,17 @@ def disable_plugin(catalog: Database, name: str) -> None:
 
 async def plugin_trouble(view: ClusterView, tls: SSLContext | None, name: str, wait_s: float) -> list[str]:
     """What the live nodes say is wrong with the plugin, once they have loaded it or `wait_s` is over."""
-    deadline, prefix = monotonic() + wait_s, f"plugin {name} "
 
-    async def ask(address: str) -> list[str]:
-        while True:
-            try:
-                stats = await node_stats(address, view.layout.secret, tls)
-            except TaoError as error:
-                return [f"it cannot be asked about plugin {name}: {error.message}"]
-            texts = [text for text in stats.warnings or () if text.startswith(prefix)]
-            if monotonic() > deadline or not any(STILL_LOADING in text for text in texts):
-                return ignored_plugins(stats, [name]) + texts
-            await asyncio.sleep(_POLL_S)
+    def warnings_in(stats: NodeStats) -> list[str]:
+        return [text for text in stats.warnings or () if text.startswith(f"plugin {name} ")]
 
-    answers = await asyncio.gather(*(ask(node.address) for node in view.nodes))
-    return [
-        f"node {node.address}: {text}"
-        for node, texts in zip(view.nodes, answers, strict=True)
-        for text in texts
-    ]
+    def has_loaded(stats: NodeStats) -> bool:
+        return not any(STILL_LOADING in text for text in warnings_in(stats))
+
+    def trouble_in(answer: NodeStats | TaoError) -> list[str]:
+        if isinstance(answer, TaoError):
+            return [f"it cannot be asked about plugin {name}: {answer.message}"]
+        return ignored_plugins(answer, [name]) + warnings_in(answer)
+
+    answers = await poll_nodes(view, tls, has_loaded, wait_s)
+    return [f"node {address}: {text}" for address, answer in answers.items() for text in trouble_in(answer)]

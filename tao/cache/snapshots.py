@@ -9,7 +9,7 @@ from tao.cache.format.entry import Entry, PageNote
 from tao.cache.format.rows import RowsBuilder, absent, from_packed, to_packed
 from tao.cache.query import CacheQuery
 from tao.messages.peer import Fetch, Snapshot
-from tao.model.errors import TaoError
+from tao.model.errors import TaoError, error_for
 from tao.model.fetches import ALL_HIDDEN
 from tao.model.keys import is_object_key
 
@@ -92,3 +92,10 @@ class Filled(msgspec.Struct, frozen=True):
 
 # A failure is a value, since nobody may be waiting for it any more.
 PendingFill = asyncio.Future[Filled | TaoError]
+
+
+def snapshot_of(result: Filled | TaoError) -> Snapshot:
+    """A failure is raised as a copy, since every read that shares the fill has the same one."""
+    if isinstance(result, TaoError):
+        raise error_for(result.code, result.message)
+    return result.snapshot
