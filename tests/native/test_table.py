@@ -6,19 +6,14 @@ import pytest
 
 from tao.cache.tables.lru import Lru
 from tao.cache.tables.table import Table
-from tao.model.types.namespaces import Namespace, Namespaces, Quota, TypeSet
+from tao.model.types.namespaces import Quota
+from tests.native.scenarios.partitions import divide
 from tests.native.scenarios.table import SPACES, payload_of, walk
 from tests.native.scenarios.values import integer
 
 
 def put(table, space, id_, payload):
     table.put(space, id_, payload, table.partitions.of_type(space))
-
-
-def divide(table, **quotas):
-    """Namespace `t1` has type 1, and so on."""
-    types = {name: TypeSet.of([(int(name[1:]),) * 2]) for name in quotas}
-    table.partitions.divide(Namespaces({name: Namespace(name, types[name], quotas[name]) for name in quotas}))
 
 
 @pytest.mark.parametrize("seed", range(5))

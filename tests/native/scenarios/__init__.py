@@ -4,6 +4,12 @@ A scenario takes a `Random` and yields what it sees, each time as a tuple that s
 seed must give the same in either build. It raises if a rule is broken, or an exception is not documented.
 """
 
-from tests.native.scenarios import codec, reads, streams, table
+from tests.native.scenarios import codec, partitions, reads, streams, table
 
-SCENARIOS = {"codec": codec.run, "streams": streams.run, "reads": reads.run, "table": table.run}
+SCENARIOS = {
+    "codec": codec.run,
+    "streams": streams.run,
+    "reads": reads.run,
+    "table": table.run,
+    "partitions": partitions.run,
+}

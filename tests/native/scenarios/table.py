@@ -6,7 +6,7 @@ from tests.native.scenarios.values import integer
 
 SPACES = [0, 1, -1, -(2**31), 2**31 - 1, OBJECTS]
 # Either side of the rounding to eight bytes, and of the size that takes a page to itself.
-_SIZES = [0, 1, 4, 5, 12, 100, 476, 477, 484, 485, 1000, 4060, 5000]
+SIZES = [0, 1, 4, 5, 12, 100, 476, 477, 484, 485, 1000, 4060, 5000]
 # More than a record can cost: a share of the waste in its page, and its header, rounding and bucket.
 _WASTE, _OVERHEAD = 1.2, 150
 _BUCKET_BYTES = 10  # There are two for each key.
@@ -26,7 +26,7 @@ def run(rng):
     max_bytes = rng.choice([0, 100, 3000, 20_000, 100_000, 2**40])
     table = Table(max_bytes, integer(rng))
     keys = [(rng.choice(SPACES), integer(rng)) for _ in range(rng.choice([3, 40, 400]))]
-    sizes = rng.sample(_SIZES, rng.choice([1, 2, 6]))
+    sizes = rng.sample(SIZES, rng.choice([1, 2, 6]))
     model, most_keys = {}, 1  # From the least recently used.
     for _ in range(600):
         key, action = rng.choice(keys), rng.random()
