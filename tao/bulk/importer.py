@@ -43,6 +43,8 @@ class Content(Generic[Write]):
     reader: Callable[[Source, int, ReadOptions, Findings], RowReader[Write]]
     kind: Callable[[Client], WriteKind[Write]]
     preview: Callable[[Write], Report]
+    orient: Callable[[Write], Write] | None = None
+    """For a type that is its own inverse."""
 
 
 def check_file(
@@ -73,7 +75,8 @@ def import_file(
             symmetric = any(one.assoc_type == one.inverse == type_ for one in client.cluster_map().types)
             total = _check(files, content, options, progress)["rows"] if files.repeatable else None
             with progress("Importing", "rows", total, lambda: loader.written):
-                loader.load(reading.rows())
+                rows = reading.rows()
+                loader.load(map(content.orient, rows) if symmetric and content.orient else rows)
         except Refused as refusal:
             outcome = "Nothing was imported"
             if loader.written:
@@ -148,6 +151,13 @@ def _edge_kind(client: Client) -> WriteKind[EdgeWrite]:
     )
 
 
+def from_lower_id(edge: EdgeWrite) -> EdgeWrite:
+    """Puts both directions of a symmetric pair in one list, so that the later row is written later."""
+    if edge.from_id > edge.to_id:
+        edge.from_id, edge.to_id = edge.to_id, edge.from_id
+    return edge
+
+
 def _edge_preview(edge: EdgeWrite) -> Report:
     return {
         "from": edge.from_id,
@@ -184,5 +194,5 @@ def _object_preview(write: ObjectWrite) -> Report:
     return {"id": write.id, "created_at": write.created_at, "expires_at": write.expires_at, "fields": fields}
 
 
-EDGES = Content(EdgeReader, _edge_kind, _edge_preview)
+EDGES = Content(EdgeReader, _edge_kind, _edge_preview, from_lower_id)
 OBJECTS = Content(_object_reader, _object_kind, _object_preview)

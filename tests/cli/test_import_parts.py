@@ -88,6 +88,16 @@ def test_warnings_are_printed_and_reported_until_the_type_is_symmetric(tao, serv
     wait_until(lambda: tao.json("import", path)["warnings"] == [])
 
 
+@pytest.mark.parametrize("when", ["1700000000", ""])
+def test_of_a_symmetric_pairs_two_rows_the_later_counts(tao, server, assoc_type, folder, when):
+    Commands("--db", server.db_url)("type set", assoc_type, "--inverse", assoc_type)
+    pairs = [pair for n in range(1, 20) for pair in ((n, 100 + n), (300 + n, 200 + n))]
+    rows = [f"{one},{other},{when},early\n{other},{one},{when},late\n" for one, other in pairs]
+    tao("import", folder({"a": "from,to,time,data\n" + "".join(rows)}))
+    with Client(server.address) as client:
+        assert [edge.data for edge in client.scan_assocs(assoc_type)] == [b"late"] * 2 * len(pairs)
+
+
 def test_a_dry_run_escapes_what_the_locale_cannot_show(folder):
     path = folder({"a": "from,to,data,größe\n1,2,朋友,3\n"})
     env = {**child_env(), "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

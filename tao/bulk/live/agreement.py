@@ -50,12 +50,12 @@ class Agreement:
         self.retry_for_s = retry_for_s
         self._time_slack_ms = time_slack_ms
         inverses = {each.assoc_type: each.inverse for each in client.cluster_map().types}
-        self._is_symmetric = inverses.get(assoc_type) == assoc_type
+        self.is_symmetric = inverses.get(assoc_type) == assoc_type
 
     def pair_of(self, edge: TableEdge | Edge) -> Pair:
         """In a symmetric type, a row in either direction stands for both."""
         pair = edge.from_id, edge.to_id
-        return (min(pair), max(pair)) if self._is_symmetric else pair
+        return (min(pair), max(pair)) if self.is_symmetric else pair
 
     def differing_fields(self, row: TableEdge, edge: Edge) -> list[str]:
         """What is NULL is not compared. A time may be off by the rounding of its column."""
@@ -81,7 +81,7 @@ class Agreement:
         queries = [LookupQuery(self.assoc_type, one, [other], include_hidden=True) for one, other in pairs]
         reply = RetryBudget(self.retry_for_s).run(partial(self.client.read_batch, queries, strong=True))
         # Side by side, so that one statement reads both directions, and so gives them in the table's order.
-        asked = [each for pair in pairs for each in (pair, pair[::-1])] if self._is_symmetric else pairs
+        asked = [each for pair in pairs for each in (pair, pair[::-1])] if self.is_symmetric else pairs
         rows: dict[Pair, TableEdge] = {}
         for row in sorted(self.source.edges_of(asked), key=precedence):
             rows[self.pair_of(row)] = row

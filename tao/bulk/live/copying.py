@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from tao.bulk.importer import EDGES, PREVIEW_ROWS, Report
+from tao.bulk.importer import EDGES, PREVIEW_ROWS, Report, from_lower_id
 from tao.bulk.live.agreement import Agreement
 from tao.bulk.live.checkpoint import Checkpoint, Position
 from tao.bulk.live.edges import TableEdge, TableEdges
@@ -35,7 +35,8 @@ def copy_table(
         with progress("Copying", "rows", source.table.estimated_rows(), lambda: rows):
             for span in source.ranges(position.after, rows_per_s):
                 checkpoint.save(Position(span.after, rows, list(map(agreement.pair_of, span.edges))))
-                loader.load(_write_of(agreement.assoc_type, edge) for edge in span.edges)
+                writes = (_write_of(agreement.assoc_type, edge) for edge in span.edges)
+                loader.load(map(from_lower_id, writes) if agreement.is_symmetric else writes)
                 pairs = sorted(set(map(agreement.pair_of, source.outdated(span))))
                 unsettled += agreement.settle(pairs)
                 rows, changed = rows + len(span.edges), changed + len(pairs)
