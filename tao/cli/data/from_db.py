@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 
 RETRY_FOR_S = 60.0
 
+# An unattended repair must not copy a truncated table, or a wrong --where, into tao.
+_NO_ROWS = (
+    "{table} gave no rows, so --repair would empty type {type}. Nothing was changed:"
+    " check --from-db, --table and --where, or leave out --yes and confirm it"
+)
+
 RetryOption = Annotated[
     float,
     typer.Option(
@@ -158,6 +164,8 @@ def compare_command(
             for line in _comparison_lines(report):
                 print(printable(line), file=sys.stderr if proposal.as_json else sys.stdout, flush=True)
             if found and repair:
+                if not comparison.rows and proposal.yes and not proposal.dry_run:
+                    raise SetupError(_NO_ROWS.format(**report))
                 plan = "Add {missing:,} edges to type {type}, remove {extra:,} and change {different:,}."
                 if not proposal.about(report).accepted([plan.format(**report)]):
                     raise typer.Exit(1)

@@ -67,3 +67,31 @@ def test_in_a_symmetric_type_one_row_stands_for_both_directions(sqlite_app, serv
     app.graph.add_assoc(app.type, 9, 8)
     assert app.tao.json("compare --grace 0 --repair --yes")["repaired"] == 2
     assert sorted(app.edges()) == [(1, 2), (2, 1), (3, 4), (4, 3), (5, 6), (6, 5), (7, 7)]
+
+
+def test_an_unattended_repair_does_not_empty_a_type(sqlite_app, monkeypatch):
+    app = sqlite_app
+    create_follows(app, [(1, 2), (3, 4)])
+    app.tao("import")
+    repair = "compare --grace 0 --repair"
+    assert "gave no rows" in app.tao.run(f"{repair} --yes --where", "id < 0").err
+    app.sql("DELETE FROM follows")
+    done = app.tao.run(f"{repair} --yes")
+    assert done.status == 1 and "follows gave no rows" in done.err and len(app.edges()) == 2
+    monkeypatch.setattr("sys.stdin", io.StringIO("y\n"))
+    assert "Repaired 2 edges" in app.tao(repair) and app.edges() == {}
+
+
+def test_of_a_symmetric_pairs_two_rows_at_one_time_the_last_counts_everywhere(sqlite_app, server):
+    app = sqlite_app
+    Commands("--db", server.db_url)(f"type set {app.type} --inverse {app.type}")
+    create_follows(app, [(1, 2), (2, 1), (4, 3), (3, 4)])
+    app.sql("ALTER TABLE follows ADD COLUMN data TEXT")
+    app.sql("UPDATE follows SET data = id")
+    app.tao("import")
+    assert app.tao.json("compare --grace 0")["agree"]
+    for pair in ((1, 2), (3, 4)):
+        app.graph.set_assoc_data(app.type, *pair, "other")
+    assert app.tao.json("compare --grace 0 --repair --yes")["repaired"] == 2
+    assert [app.graph.get_assoc_data(app.type, *pair) for pair in ((1, 2), (3, 4))] == [b"1", b"3"]
+    assert app.tao.json("compare --grace 0")["agree"]
