@@ -5,10 +5,11 @@ from follower.reads.questions cimport Question
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
+from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 _GROUP_WEIGHT, _ROUNDS, OBJECTS
+cdef i64 _GROUP_WEIGHT, _ROUNDS, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP, OBJECTS
 
 
 @cython.final
@@ -33,7 +34,7 @@ cdef class PendingRead:
     cdef Entry _view
     cdef Question _question
     cdef double _deadline
-    cdef i64 _max_bytes, _size, _asked, _group_weight, _collected
+    cdef i64 _max_bytes, _size, _asked, _group_weight, _collected, _joined
     cdef bint _used_cache, _is_unconfirmed, _is_dated
     cdef list _group, _misses, _awaited
 
@@ -43,8 +44,8 @@ cdef class PendingRead:
     cdef Question _next_question(self)
     cdef bint _is_group_full(self) except -1
     cdef int _ask(self) except -1
-    @cython.locals(index=i64, asked=OpenQuestion)
-    cdef int _end_group(self) except -1
+    @cython.locals(stop_at=i64, asked=OpenQuestion)
+    cdef int _join_group(self) except -1
     cdef bint _answer_from_cache(self, OpenQuestion asked) except -1
     cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1
     cdef object _fetch_misses(self)

@@ -18,12 +18,18 @@ from tao.concurrency.background import TURN_S, Pacer
 from tao.messages.peer import Fetch
 from tao.model.errors import Unavailable, error_for
 from tao.model.keys import OBJECTS
-from tao.model.limits import reply_too_large
+from tao.model.limits import MIB, reply_too_large
+from tao.native import memory
 from tao.wire.codec.writer import Writer
 
 # A call's misses are fetched in groups of this much weight, which bounds the bytes on their way.
 _GROUP_WEIGHT = 1024
 _ROUNDS = 4
+# Growing a buffer may copy it, so a reply that passes the first size gets room for the second at once.
+# Memory that is never written costs nothing.
+_LARGE_REPLY_BYTES = MIB
+_RESERVED_BYTES = 32 * MIB
+_JOINED_BYTES_PER_STEP = MIB // 4
 
 
 class OpenQuestion:
@@ -54,6 +60,7 @@ class PendingRead:
         self._deadline = deadline
         self._view = Entry()
         self._size = self._asked = self._group_weight = self._collected = 0
+        self._joined = 1  # The first of a group writes to the reply itself.
         self._used_cache = self._is_unconfirmed = self._is_dated = False
         self._question: Question | None = None  # The next, if it is loaded.
         self._group: list[OpenQuestion] = []
@@ -71,7 +78,7 @@ class PendingRead:
             elif self._misses and (self._asked == read.count or self._is_group_full()):
                 return self._fetch_misses()
             elif self._group and not self._misses:
-                self._end_group()
+                self._join_group()
             elif self._asked == read.count:
                 is_stale = self._used_cache and not self._reads.is_current()
                 read.end_result(self._reply, self._is_unconfirmed or is_stale)
@@ -114,11 +121,15 @@ class PendingRead:
             self._group.append(asked)
             self._group_weight += asked.question.weight()
 
-    def _end_group(self) -> None:
-        for index in range(1, len(self._group)):  # The first has written to the reply itself.
-            asked = self._group[index]
+    def _join_group(self) -> None:
+        """Copies some of the group's answers to the reply, and ends the group after the last."""
+        stop_at = self._reply.at + _JOINED_BYTES_PER_STEP
+        while self._joined < len(self._group) and self._reply.at < stop_at:
+            asked = self._group[self._joined]
             self._reply.copy(asked.writer.buffer, 0, asked.writer.at)
-        self._group, self._awaited, self._group_weight, self._collected = [], [], 0, 0
+            self._joined += 1
+        if self._joined == len(self._group):
+            self._group, self._awaited, self._group_weight, self._collected, self._joined = [], [], 0, 0, 1
 
     def _answer_from_cache(self, asked: OpenQuestion) -> bool:
         query = asked.question.query
@@ -142,6 +153,8 @@ class PendingRead:
         self._size += asked.writer.at - before
         if self._size > self._max_bytes:
             raise reply_too_large(self._max_bytes)
+        if self._size > _LARGE_REPLY_BYTES:
+            memory.reserve(self._reply.buffer, min(self._max_bytes, _RESERVED_BYTES))
         asked.rounds, asked.filled = 0, None
         return is_done
 

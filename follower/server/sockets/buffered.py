@@ -11,7 +11,7 @@ from tao.model.limits import KIB
 from tao.native import memory
 
 _TLS_RECORD_BYTES = 16 * KIB
-_MAX_SEND = 1024 * KIB  # At one go, however fast the other end reads.
+_MAX_SEND = 256 * KIB  # At one go, however fast the other end reads.
 
 
 class Socket:

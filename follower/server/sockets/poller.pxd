@@ -3,7 +3,7 @@ cimport cython
 from tao.native cimport memory
 from tao.native.memory cimport i64
 
-cdef i64 _MAX_EVENTS
+cdef i64 _MAX_EVENTS, WRITABLE
 
 
 @cython.final
@@ -13,6 +13,6 @@ cdef class Poller:
     cdef dict _handlers
     cdef bytearray _ready
 
-    @cython.locals(index=i64, left=i64, count=i64, word=i64)
+    @cython.locals(index=i64, left=i64, count=i64, word=i64, seen=i64)
     cpdef object _serve(self)
     cdef int _dispatch(self, int descriptor, int events) except -1

@@ -6,7 +6,7 @@ That spares each hit the loop's transports, which cost about as much as the rest
 import asyncio
 import select
 
-from follower.server.sockets.readiness import Handler, PortableSet
+from follower.server.sockets.readiness import WRITABLE, Handler, PortableSet
 from tao.native import memory
 
 # Few enough that their turns together are short. The kernel puts those that were served last in line.
@@ -46,10 +46,13 @@ class Poller:
         # Asking again costs less than a turn of the loop, and more have often come meanwhile.
         while left and self._epoll >= 0:
             count = memory.poll(self._epoll, self._ready, left)
+            seen = 0
             for index in range(count):
                 word = memory.word(self._ready, index)
+                seen |= word
                 self._dispatch(word >> 32, word & 0xFFFF)
-            left = left - count if count else 0
+            # A large reply to a fast reader is always ready, and would take every remaining event.
+            left = left - count if count and not seen & WRITABLE else 0
 
     def _dispatch(self, descriptor: int, events: int) -> None:
         handler = self._handlers.get(descriptor)

@@ -77,3 +77,12 @@ async def test_a_huge_batch_of_cached_intersections_holds_nobody_up_and_ends_at_
     assert await node.client.get_assoc_count(1, 1) == size and not batch.done()
     assert (await batch).code == ErrorCode.UNAVAILABLE and "ask for fewer" in (await batch).message
     client.writer.close()
+
+
+async def test_a_reply_of_megabytes_keeps_its_order_whatever_is_cached(lab):
+    _, follower = await lab.nodes(2)
+    data = [bytes([id_]) * 60_000 for id_ in range(40)]
+    await follower.client.write_batch(EdgeWrite(EdgeAction.PUT, 1, id_, 7, data[id_]) for id_ in range(40))
+    for ids in (range(0, 40, 3), range(40), range(40)):
+        reply = await follower.client.read_batch(PageQuery(1, id_, 10) for id_ in ids)
+        assert [result.edges[0].data for result in reply.results] == [data[id_] for id_ in ids]
