@@ -40,6 +40,16 @@ def test_a_flood_in_a_namespace_with_a_quota_causes_no_miss_in_another(teams, as
         assert 0.9 * QUOTA < red["cache_bytes"] <= QUOTA and red["cache_evictions"] > 5000
 
 
+def test_absent_targets_of_a_dated_lookup_count_for_the_namespace_that_asked(teams):
+    teams.admin(f"type set {RED} --after-target")
+    red = teams.at(teams.leader, "red")
+    red.write_batch(EdgeWrite(EdgeAction.PUT, RED, 1, to_id) for to_id in range(1100))
+    assert red.get_assoc_count(RED, 1) == 1100
+    assert not any(red.is_assoc(RED, 1, to_id) for to_id in range(-20, 0))
+    held = {name: each["cache_entries"] for name, each in usage(teams, teams.leader).items()}
+    assert held == {"default": 0, "blue": 0, "red": 21}
+
+
 def test_a_running_node_follows_new_namespaces_and_quotas_and_stays_warm(teams):
     node, queries = teams.leader, [CountQuery(5, id_) for id_ in range(300)]
     client = teams.at(node, "all")

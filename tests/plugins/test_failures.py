@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import threading
 
 import pytest
 
@@ -129,6 +130,33 @@ async def test_a_stuck_plugin_loses_events_past_a_bound_and_no_write(lab, operat
     assert "an event was dropped (2 so far" in warnings_of(node)
     gate.set()
     await until(lambda: seen == [0, 1])
+
+
+async def test_plugins_that_close_share_one_grace(lab, operator, gate):
+    began, finish = threading.Barrier(3), threading.Event()
+
+    class Draining(Plugin):
+        def after_call(self, call, outcome):
+            began.wait(30)
+            finish.wait(30)
+
+    class Stuck(Plugin):
+        def after_call(self, call, outcome):
+            began.wait(30)
+            gate.wait()
+
+    node = await lab.node()
+    await operator.script(Stuck, node, name="first")
+    await operator.script(Draining, node, name="second")
+    await node.client.add_assoc(1, 1, 2)
+    await asyncio.to_thread(began.wait, 30)
+    threads = set(threading.enumerate())
+    closing = asyncio.create_task(node.hooks.close(60))
+    finish.set()
+    await until(lambda: any("second" in each.name and not each.is_alive() for each in threads))
+    assert not closing.done()
+    gate.set()
+    await closing
 
 
 async def test_a_missing_plugin_is_reported_and_loaded_once_it_is_installed(lab, operator, package):

@@ -1,12 +1,14 @@
 """`tao import --from-db`."""
 
 from time import monotonic
+from unittest.mock import Mock
 
 import pytest
 
 from tao import Denied, EdgeAction, EdgeWrite
 from tao.bulk.live.checkpoint import Checkpoint, Position
 from tao.bulk.live.copying import copy_table
+from tao.bulk.loader import Loader
 from tao.model.errors import SetupError
 from tests.bulk.live.conftest import application
 from tests.bulk.live.tables import NEW_YEAR_MS, Intercepted, agreement_of, create_follows, follow, no_progress
@@ -172,6 +174,17 @@ def test_times_are_right_on_a_server_in_another_zone_with_an_account_that_only_r
                 report = app.tao.json(f"import --columns from=src,to=dst,time={column} {flags}")
                 assert app.edges() == {(1, 2): NEW_YEAR_MS + late_ms}
                 assert any("+8 hours" in each for each in report["warnings"]) == (late_ms > 250)
+
+
+def test_only_the_same_copy_goes_on_from_an_interruption(sqlite_app, monkeypatch):
+    app = sqlite_app
+    create_follows(app, [(1, to_id) for to_id in range(30)])
+    with monkeypatch.context() as patch:
+        patch.setattr(Loader, "load", Mock(side_effect=[None, None, KeyboardInterrupt]))
+        assert "20 rows were imported" in app.tao.error("import --rate 40")
+    others = ["--columns from=followed_id,to=follower_id", "--timezone Asia/Tokyo", "--where id>=0"]
+    assert [app.tao.json(f"import {flags}")["resumed_after"] for flags in others] == [0, 0, 0]
+    assert app.tao.json("import")["resumed_after"] == 20
 
 
 def test_a_condition_cannot_write(mysql_app):

@@ -2,12 +2,16 @@
 
 import time
 from contextlib import closing
+from functools import partial
 
 import pymysql
 import pytest
-from sqlalchemy import make_url
+from sqlalchemy import make_url, select
 
+from tao.admin.health.pulse import COLUMNS, Pulse, write_pulse
 from tao.catalog.setup import init_cluster
+from tao.storage.connections.database import Database
+from tao.storage.connections.purposes import Purpose
 from tests.leader.region.conftest import Replicated
 from tests.node.monitoring.scraping import get, metrics
 from tests.support import wait_until
@@ -195,6 +199,33 @@ def test_a_replica_of_an_idle_database_shows_its_lag_with_only_select(
     assert replica() == ("down", None) and metric("lag_seconds") is None
     assert "Warning: the replica of db1" in get(node, "/").text
     wait_until(lambda: metrics(node)["tao_degraded"] == 0)
+
+
+@pytest.mark.slow
+@pytest.mark.mysql
+def test_a_registered_replica_that_was_taken_into_use_shows_as_promoted(sqlite_url, start_mysql):
+    pair, tao = Replicated(start_mysql), Commands("--db", sqlite_url)
+    init_cluster(sqlite_url)
+    tao("db add db1", pair.url)
+    pair.catch_up()
+    tao("db replica add db1", pair.replica_url)
+    pair.promote()
+    assert tao.json("status")["replicas"][0]["state"] == "up"
+    with Database("db1", pair.replica_url) as copy:
+        copy.take_into_use()  # As a node does once the primary's address leads there.
+    status = tao.json("status")
+    assert status["replicas"][0]["state"] == "promoted"
+    assert outages(status)[-1].endswith("is now a primary, and no longer a replica")
+
+
+def test_a_pulse_has_the_time_of_its_writing_and_not_that_of_a_slow_look(sqlite_url):
+    init_cluster(sqlite_url)
+    began_ms = int(1000 * time.time())
+    looked = Pulse(began_ms - 8000, 5, began_ms - 9000)
+    with Database("db0", sqlite_url) as database:
+        database.run(Purpose.STATEMENT, partial(write_pulse, found=looked))
+        first_ms, last_ms = database.read(lambda connection: connection.execute(select(*COLUMNS)).one())
+    assert first_ms == 5 and last_ms >= began_ms - 1
 
 
 @pytest.mark.slow
