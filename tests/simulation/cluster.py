@@ -99,7 +99,9 @@ class Host:
         return self.node is not None and self.process.is_alive
 
     def has_cached(self, key):
-        return self.is_serving and self.node.cache.peek(list_key(*key)) is not None
+        """Its edges, since another read may have left an entry that has only the count."""
+        entry = self.node.cache.peek(list_key(*key)) if self.is_serving else None
+        return entry is not None and entry.is_complete()
 
     def start(self):
         self.node = None
