@@ -7,7 +7,7 @@ import pytest
 from tao.cache.tables.lru import Lru
 from tao.cache.tables.table import Table
 from tao.model.types.namespaces import Quota
-from tests.native.scenarios.partitions import divide
+from tests.native.scenarios.partitions import all_keys, divide
 from tests.native.scenarios.table import SPACES, payload_of, walk
 from tests.native.scenarios.values import integer
 
@@ -125,10 +125,7 @@ def test_under_changing_namespaces_every_key_has_its_last_payload_or_none(large,
         assert not large.find(*key, True) or payload_of(large, len(model[key])) == model[key]
     walks = [walk(large, each) for each in large.partitions.all]
     assert list(map(len, walks)) == [each.length for each in large.partitions.all]
-    keys, place = large.keys_from(0)
-    while place:
-        more, place = large.keys_from(place)
-        keys += more
+    keys = all_keys(large)
     assert sorted(keys) == sorted(key for each in walks for key in each) and len(keys) == large.length
 
 

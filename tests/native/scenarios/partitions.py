@@ -42,12 +42,12 @@ def run(rng):
     walks = [walk(table, each) for each in partitions.all]
     assert list(map(len, walks)) == [each.length for each in partitions.all]
     assert all(partitions.used(each) <= partitions.limit(each) for each in partitions.all if each.length)
-    assert sorted(_all_keys(table)) == sorted(key for each in walks for key in each)
+    assert sorted(all_keys(table)) == sorted(key for each in walks for key in each)
     assert sum(map(len, walks)) == table.length
     yield "divided" if partitions.is_divided else "whole", table.bytes, table.evictions, walks
 
 
-def _all_keys(table):
+def all_keys(table):
     keys, place = table.keys_from(0)
     while place:
         more, place = table.keys_from(place)
