@@ -171,10 +171,33 @@ struct WriteResult {
   6: optional bool created,
 }
 
+/**
+ * One sending of a call that writes. A client that fills this in may send the call again, to any node, and
+ * decides when its time is up. Send it only on a connection whose ConnectionOptions came back with `clockMs`.
+ */
+struct WriteAttempt {
+  /**
+   * 16 random bytes, the same in each attempt: the call then takes effect once, and gives its first result.
+   * No attempt may expire more than 25 s after the first was sent. While a leader is too old to keep a log,
+   * a call with an id is UNAVAILABLE, with the message "a leader keeps no log of writes".
+   */
+  1: optional binary callId,
+  /** An earlier attempt may have been applied. */
+  2: optional bool isResend,
+  /** Nothing is committed after this time, which is by the `clockMs` of the node that gets the call. */
+  3: required i64 expiresMs,
+}
+
 /** Writes to one list, or one object, are applied in the order given. */
 struct WriteRequest {
   1: list<EdgeWrite> edges = [],
   2: list<ObjectWrite> objects = [],
+  /**
+   * 1 to 64 bytes, chosen by the caller. For a day, the same id with the same writes changes nothing more
+   * and gives the first result. With other writes it is INVALID_ARGUMENT. Each namespace has its own ids.
+   */
+  3: optional binary requestId,
+  4: optional WriteAttempt attempt,
 }
 
 struct WriteReply {
@@ -193,6 +216,9 @@ struct PopRequest {
   3: i32 limit = 1,
   /** Take the newest edges, not the oldest. */
   4: optional bool newest,
+  /** As in a WriteRequest. */
+  5: optional binary requestId,
+  6: optional WriteAttempt attempt,
 }
 
 struct PopReply {
@@ -206,12 +232,21 @@ struct ClearRequest {
   2: required i64 fromId,
   /** The most edges that this step removes. Left out, it ends after a share of the node's request timeout. */
   3: optional i32 limit,
+  /** As in a WriteRequest, and the same in every step. Once a step is `done`, the id removes nothing more. */
+  4: optional binary requestId,
+  /** With `requestId`: what the earlier steps removed. */
+  5: optional i64 removedBefore,
+  /** Only its expiry counts, since a step is safe to repeat. */
+  6: optional WriteAttempt attempt,
 }
 
 struct PurgeRequest {
   1: required i64 id,
-  /** As in a ClearRequest. */
+  /** These are as in a ClearRequest. */
   2: optional i32 limit,
+  3: optional binary requestId,
+  4: optional i64 removedBefore,
+  5: optional WriteAttempt attempt,
 }
 
 /** What one step did. */
@@ -221,6 +256,8 @@ struct ClearReply {
   /** If false, send the same request again. */
   2: required bool done,
   3: required binary ticket,
+  /** With `requestId`, once done: what all steps removed, the first time that the id was used. */
+  4: optional i64 total,
 }
 
 // ----------------------------------------------------------------------------------------- reads
@@ -492,6 +529,8 @@ struct ConnectionOptions {
   1: optional bool outOfOrder,
   /** Only in the reply. Compare it on each new connection: an address may come to lead to another cluster. */
   2: optional string clusterId,
+  /** Only in the reply: the node's steady clock, whose zero means nothing. Older nodes leave it out. */
+  3: optional i64 clockMs,
 }
 
 struct HotKeysRequest {

@@ -73,6 +73,7 @@ class Settings(BaseSettings):
     db_writers: PositiveInt = 4
     max_queued_reads: PositiveInt = 20_000
     max_queued_writes: PositiveInt = 50_000
+    request_id_ttl_s: Annotated[float, Field(gt=0, le=366 * 86_400)] = 86_400.0
 
     rate_per_s: PositiveInt | None = None
     max_connections: PositiveInt = _PORT.max_connections

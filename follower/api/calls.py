@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any, NamedTuple
 
 from follower.access.tokens import Access, Session
@@ -142,7 +143,7 @@ def _for_peers(handler: Callable[[Handlers, Any], object], *, writes: bool = Fal
 def _set_options(on: Handlers, _access: Access, session: Session, args: Any) -> ConnectionOptions:
     if args.request.out_of_order is not None:
         session.out_of_order = args.request.out_of_order or session.is_peer
-    return ConnectionOptions(session.out_of_order, on.node.cluster_id)
+    return ConnectionOptions(session.out_of_order, on.node.cluster_id, int(1000 * monotonic()))
 
 
 CALLS: dict[str, CallType] = {

@@ -125,11 +125,25 @@ class WriteResult(Record):
     created: Annotated[bool | None, 6] = None
 
 
+class WriteAttempt(Record, kw_only=True):
+    """
+    One sending of a call that writes. A client that fills this in may send the call again, to any node, and
+    decides when its time is up. Send it only on a connection whose ConnectionOptions came back with
+    `clockMs`.
+    """
+
+    call_id: Annotated[bytes | None, 1] = None
+    is_resend: Annotated[bool | None, 2] = None
+    expires_ms: Annotated[I64, 3]
+
+
 class WriteRequest(Record):
     """Writes to one list, or one object, are applied in the order given."""
 
     edges: Annotated[list[EdgeWrite], 1] = field(default_factory=list)
     objects: Annotated[list[ObjectWrite], 2] = field(default_factory=list)
+    request_id: Annotated[bytes | None, 3] = None
+    attempt: Annotated[WriteAttempt | None, 4] = None
 
 
 class WriteReply(Record):
@@ -144,6 +158,8 @@ class PopRequest(Record):
     from_id: Annotated[I64, 2]
     limit: Annotated[I32, 3] = 1
     newest: Annotated[bool | None, 4] = None
+    request_id: Annotated[bytes | None, 5] = None
+    attempt: Annotated[WriteAttempt | None, 6] = None
 
 
 class PopReply(Record):
@@ -155,11 +171,17 @@ class ClearRequest(Record):
     assoc_type: Annotated[I32, 1]
     from_id: Annotated[I64, 2]
     limit: Annotated[I32 | None, 3] = None
+    request_id: Annotated[bytes | None, 4] = None
+    removed_before: Annotated[I64 | None, 5] = None
+    attempt: Annotated[WriteAttempt | None, 6] = None
 
 
 class PurgeRequest(Record):
     id: Annotated[I64, 1]
     limit: Annotated[I32 | None, 2] = None
+    request_id: Annotated[bytes | None, 3] = None
+    removed_before: Annotated[I64 | None, 4] = None
+    attempt: Annotated[WriteAttempt | None, 5] = None
 
 
 class ClearReply(Record):
@@ -168,6 +190,7 @@ class ClearReply(Record):
     removed: Annotated[I64, 1]
     done: Annotated[bool, 2]
     ticket: Annotated[bytes, 3]
+    total: Annotated[I64 | None, 4] = None
 
 
 class Freshness(Record):
@@ -410,6 +433,7 @@ class AuthenticateReply(Record):
 class ConnectionOptions(Record):
     out_of_order: Annotated[bool | None, 1] = None
     cluster_id: Annotated[str | None, 2] = None
+    clock_ms: Annotated[I64 | None, 3] = None
 
 
 class HotKeysRequest(Record):

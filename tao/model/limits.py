@@ -16,7 +16,7 @@ class Limits:
     max_object_data: int = MIB
     max_message: int = 16 * MIB
     max_nesting: int = 32
-    request_timeout_s: float = 2.5
+    request_timeout_s: float = 6.0  # Long enough to outlast the lease of a frozen leader.
 
     def check_page(self, offset: int, limit: int) -> None:
         if offset < 0:
