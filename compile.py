@@ -114,7 +114,7 @@ def _compile_in_processes(sources: list[Path]) -> bool:
     count = min(len(sources), os.cpu_count() or 1, MAX_PROCESSES)
     commands = [[sys.executable, __file__, *map(str, sources[start::count])] for start in range(count)]
     processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
-    return not any([process.wait() for process in processes])  # noqa: C419 (it waits for them all)
+    return not any([process.wait() for process in processes])  # A list, so that it waits for them all.
 
 
 def _compile_one(source: Path) -> None:

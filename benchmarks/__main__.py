@@ -25,6 +25,7 @@ from benchmarks.parts import (
     supernodes,
     writes,
 )
+from benchmarks.parts.cost import part as cost
 from benchmarks.parts.large import part as large
 from benchmarks.reporting import report
 from benchmarks.systems.servers import Lab
@@ -41,13 +42,14 @@ PARTS = {
     "large": large.run,
     "import": imports.run,
     "restart": restart.run,
+    "cost": cost.run,
     "import-large": imports.run_large,
     "failover": failover.run,
     "moves": moves.run,
     "lists": lists.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
-PARTS_WITH_CASES = ("calls", "mixes", "memory", "large")
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost")
 ROUNDS = 5
 
 

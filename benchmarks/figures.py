@@ -13,6 +13,10 @@ HEADINGS = {
     "p50_us": ("p50, µs", ",.0f"),
     "p99_us": ("p99, µs", ",.0f"),
     "client_us": ("Client CPU, µs", ",.1f"),
+    "follower_us": ("Follower CPU, µs", ",.1f"),
+    "leader_us": ("Leader CPU, µs", ",.1f"),
+    "mysql_us": ("MySQL CPU, µs", ",.1f"),
+    "commits": ("Commits per 1,000", ",.0f"),
     "server_busy": ("Server busy", ".0%"),
     "client_busy": ("Generator busy", ".0%"),
     "hit_rate": ("Hit rate", ".1%"),
@@ -57,6 +61,10 @@ class Findings:
 
     def at_most(self, measure: str, values: list[float], target: float, style: str = ".2f") -> None:
         self._judge(measure, values, f"at most {target:,g}", style, lambda value: target / max(value, 1e-9))
+
+    def none(self, measure: str, count: int) -> None:
+        """A target of zero has no ratio, so the chart shows a count of n as 1 / (n + 1)."""
+        self._judge(measure, [count], "none", ",", lambda value: 1 / (value + 1))
 
     def _judge(
         self, measure: str, values: list[float], target: str, style: str, margin: Callable[[float], float]

@@ -10,12 +10,14 @@ from follower.reads.misses import Reads
 from follower.reads.scans import Scans
 from follower.reads.stale import FetchFromReplicas, StaleReads
 from follower.removals.clearing import Clearing
-from follower.removals.popping import Pops
 from follower.writes.forwarding import Writes
+from follower.writes.request_ids import RequestIds
 from tao.cache.store import ALL_SLOTS, Cache
+from tao.catalog.upgrade import UpgradeGate
 from tao.messages.peer import SlotSpan
 from tao.messages.public import NodeStats
 from tao.model.slots import SLOT_COUNT, spans_of
+from tao.routing.forwarder import Forwarder
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 from tao.routing.upstream import LocalLeader
@@ -28,7 +30,7 @@ class Follower:
         settings: Settings,
         cache: Cache,
         router: Router,
-        to_primaries: Router,
+        gate: UpgradeGate,
         leader_calls: LeaderHandlers,
         add_to_stats: Callable[[NodeStats], None],
         replicas: FetchFromReplicas | None = None,
@@ -47,12 +49,13 @@ class Follower:
             lambda: router.watcher.view.layout.types,
             stale,
         )
-        writes, scans = Writes(cache, router, subscription, limits), Scans(router, limits)
+        self.forwarder = Forwarder(router, cache, subscription)
+        request_ids = RequestIds(self.forwarder, gate, settings.request_id_ttl_s)
+        writes, scans = Writes(self.forwarder, request_ids, limits), Scans(router, limits)
         self.handlers = Handlers(
             self.reads,
             writes,
-            Pops(cache, self.fills, writes, to_primaries, limits),
-            Clearing(self.fills, writes, scans),
+            Clearing(self.fills, writes, request_ids, scans),
             scans,
             NodeCalls(settings, router, cache.hot, self.stats),
             CacheCalls(cache, limits),
@@ -78,6 +81,7 @@ class Follower:
             "unconfirmed_answers": self.reads.unconfirmed,
             "fills": self.fills.started,
             "queued_reads": self.fills.waiting,
+            "resent_writes": self.forwarder.resent,
             "stream_events": self.subscription.events,
             "stream_lag_ms": int(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,

@@ -115,6 +115,7 @@ struct FetchReply {
   2: required bool authoritative,
 }
 
+/** As the last release sends writes. */
 struct CommitRequest {
   1: required Envelope envelope,
   2: required list<tao.EdgeWrite> edges,
@@ -177,6 +178,8 @@ struct PullRequest {
   1: required Envelope envelope,
   /** How far the follower has got. Left out at first. */
   2: optional StreamPosition after,
+  /** Random, and the same in the sender's peerWrite calls. */
+  3: optional i64 followerId,
 }
 
 struct PullReply {
@@ -190,6 +193,28 @@ struct PullReply {
   4: required bool authoritative,
   5: required i64 mapVersion,
 }
+
+struct OperationsRequest {
+  /** Its budget is not used: each operation has an expiry, by the receiver's clock. */
+  1: required Envelope envelope,
+  /** Runs of operations, in order, packed as tao/routing/operations.py says. */
+  2: required list<binary> operations,
+  /** How far the sender has followed the receiver's stream, if it does. */
+  3: optional StreamPosition after,
+  4: optional i64 followerId,
+}
+
+struct OperationsReply {
+  /** A MessagePack array, with an outcome for each operation. tao/routing/outcomes.py has their form. */
+  1: required binary outcomes,
+  /** A follower that has applied the stream this far has seen these writes. */
+  2: required StreamPosition position,
+  3: required i64 clockMs,
+  /** All events from `after` to `position`, if they are few. The sender's open pull will not repeat them. */
+  4: optional list<binary> events,
+}
+
+struct ClockRequest {}
 
 struct SlotScanRequest {
   1: required Envelope envelope,
@@ -268,20 +293,26 @@ service TaoPeer {
   /** Misses: answered from the leader's cache, or from the database. */
   FetchReply peerFetch(1: FetchRequest request) throws (1: PeerError error),
 
-  /** Writes to slots of one shard and one database. */
+  /** Writes, pops and matches of inverse edges, in slots of one shard and one database. */
+  OperationsReply peerWrite(1: OperationsRequest request) throws (1: PeerError error),
+
+  /** The receiver's steady clock, in milliseconds. A node that does not know this call keeps no log. */
+  i64 peerClock(1: ClockRequest request) throws (1: PeerError error),
+
+  // These five are for nodes of the last release, which do not know peerWrite.
+
   CommitReply peerCommit(1: CommitRequest request) throws (1: PeerError error),
 
-  /**
-   * Writes to one slot, all or none. If one fails, only its result has an error. This is a call of its own, and
-   * not a flag, so that a node which does not know it refuses it.
-   */
+  /** Writes to one slot, all or none. If one fails, only its result has an error. */
   CommitReply peerCommitAtomic(1: CommitRequest request) throws (1: PeerError error),
 
-  /** For writes with `inNamespace`, which a node that does not know this call would ignore. */
+  /** As peerCommit, for writes with `inNamespace`. */
   CommitReply peerCommitConfined(1: CommitRequest request) throws (1: PeerError error),
 
-  /** Any node could pop for itself. At the leader, all callers share each read and commit. */
   PeerPopReply peerPop(1: PeerPopRequest request) throws (1: PeerError error),
+
+  /** Makes each of these edges match its primary direction. Only their keys count. Safe to repeat. */
+  CommitReply peerMatch(1: CommitRequest request) throws (1: PeerError error),
 
   tao.AssocTypesReply peerTypes(1: SlotTypesRequest request) throws (1: PeerError error),
 
@@ -289,9 +320,6 @@ service TaoPeer {
   PullReply peerPull(1: PullRequest request) throws (1: PeerError error),
 
   SlotScanReply peerScan(1: SlotScanRequest request) throws (1: PeerError error),
-
-  /** Makes each of these edges match its primary direction. Only their keys count. Safe to repeat. */
-  CommitReply peerMatch(1: CommitRequest request) throws (1: PeerError error),
 
   /** Entries of slots that are about to move to the receiver's shard. */
   bool peerWarm(1: WarmRequest request) throws (1: PeerError error),

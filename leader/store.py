@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
 from functools import partial
 from time import monotonic
 from typing import TypeVar
@@ -14,14 +13,19 @@ from leader.stream import ChangeStream
 from leader.writes.committer import CommitObserver, Committer
 from leader.writes.guesses import Guesser
 from leader.writes.recounts import Recounts
+from leader.writes.results_log import RecentResults
+from leader.writes.trimming import keep_trimming
 from leader.writes.write_queue import WriteQueue
 from tao.cache.store import Cache
-from tao.concurrency.background import Tasks, Threads
-from tao.messages.peer import CommitReply, SlotScanReply, SlotScanRequest, SlotSpan
-from tao.messages.public import ObjectAction, ObjectWrite
+from tao.concurrency.background import Pacer, Tasks, Threads, result_of
+from tao.concurrency.promises import Promise
+from tao.messages.peer import SlotScanReply, SlotScanRequest, SlotSpan
 from tao.model.errors import TaoError, Unavailable
+from tao.model.keys import OBJECTS
 from tao.model.limits import KIB
-from tao.model.writes import Write, is_recount
+from tao.routing.actions import RECOUNT, REMOVE_OBJECT
+from tao.routing.operations import Operation, Options, has_action
+from tao.routing.outcomes import decide_later
 from tao.settings import Settings
 from tao.storage.connections.database import Database, Work
 from tao.storage.connections.mysql_link import can_link
@@ -30,12 +34,15 @@ from tao.storage.connections.purposes import Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.reads import scans
 from tao.storage.reads.types_in_use import read_types
-from tao.storage.rows import objects
-from tao.storage.rows.fences import FenceOwner
+from tao.storage.rows import objects, write_log
+from tao.storage.rows.fences import FenceOwner, read_counters
 
 T = TypeVar("T")
 
 _SWEEP_BATCH = 500
+_IF_ABSENT = Options(if_version=0)  # An expired object counts as absent.
+_FORGET_EVERY_S = 5.0
+_COUNTERS_PER_READ = 2048
 # A page is encoded and decoded at one go, on the event loop.
 _MAX_SCAN_BYTES = 512 * KIB
 
@@ -58,26 +65,20 @@ class Store:
         # SQLite has one writer at a time, and no round trip to save.
         transactions = 1 if is_local else settings.db_writers
         # A blocking connection waits for a lock for longer than a call may take.
-        guesser = Guesser(cache) if not is_local and can_link(database.url) else None
+        self._guesser = Guesser(cache) if not is_local and can_link(database.url) else None
         self._threads = Threads(f"fences-{database.name}")
         self.writers = Connections(database, Purpose.COMMIT, transactions)
         self.fence_monitor = FenceMonitor(
-            database,
-            cluster_id,
-            self._threads,
-            self.writers,
-            held_slots,
-            stream,
-            guesser.note_raised if guesser else None,
-            settings.lease_s,
+            database, cluster_id, self._threads, self.writers, held_slots, stream, self, settings.lease_s
         )
+        self.results = RecentResults()
         self.committer = Committer(
-            self.writers, held_slots, stream, guesser, limits, self.fence_monitor.wake, observer
+            database, self.writers, held_slots, stream, self.results, self._guesser, limits, observer
         )
         self.writes = WriteQueue(
             database.name,
             self.committer,
-            stream,
+            held_slots,
             transactions,
             settings.max_queued_writes,
             limits.request_timeout_s,
@@ -87,18 +88,49 @@ class Store:
         self.tasks = Tasks()
         self.tasks.keep_running(self.fence_monitor.run)
         self.tasks.keep_running(self._sweep_expired_objects)
+        self.tasks.keep_running(self._forget_old_results)
+        self.tasks.keep_running(partial(keep_trimming, database))
 
     def close(self) -> None:
         self.held_slots.want([])
         self.tasks.cancel()
         self._threads.close()
+        self.committer.close()
+        self.writes.close()
         self.writers.close()
         self.reader.close()
 
-    async def commit(self, writes: Sequence[Write], deadline: float, *, atomic: bool = False) -> CommitReply:
-        if not atomic and any(map(is_recount, writes)):
-            return await self._recounts.submit(writes, deadline)
-        return await self.writes.submit(writes, deadline, atomic=atomic)
+    def write(self, operations: list[Operation]) -> Promise:
+        """The promise is of their outcomes."""
+        if has_action(operations, RECOUNT):
+            return decide_later(self._recounts.submit(operations), len(operations))
+        return self.writes.submit(operations)
+
+    async def on_raising(self, first: int, last: int) -> None:
+        """Loads what other leaders have lately done in these slots, which callers may send again."""
+        results = self.results
+        keys = await self.writers.run(partial(write_log.read_keys, first_slot=first, last_slot=last))
+        unknown = {
+            key: size for key, size in keys.items() if key[0] != results.term and key not in results.loaded
+        }
+        results.loaded.intersection_update(keys)
+        for page in write_log.in_pages(unknown):
+            read = partial(write_log.read_rows, keys=page)
+            pacer = Pacer()
+            for row in await self.writers.run(read):
+                results.load([row])
+                if pacer.is_due():
+                    await pacer.rest()
+
+    async def on_raised(self, first: int, last: int) -> None:
+        """Reads the fences' counters, so that even a slot's first write can skip its read."""
+        for start in range(first, last + 1, _COUNTERS_PER_READ):
+            if self._guesser is not None and self.held_slots.owner(start) is not None:
+                read = partial(read_counters, first=start, last=min(last, start + _COUNTERS_PER_READ - 1))
+                self._guesser.note_raised(await self.writers.run(read))
+
+    def on_lost_writes(self) -> None:
+        self.results.clear()
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         owner, max_bytes = self._owner_of(request.span), min(_MAX_SCAN_BYTES, self._settings.max_message // 4)
@@ -131,9 +163,18 @@ class Store:
                 while spans := self.held_slots.wanted_spans():
                     find = partial(objects.find_expired, spans=spans, limit=_SWEEP_BATCH)
                     ids = await self.reader.read_long(find, monotonic() + interval_s)
-                    removals = [ObjectWrite(ObjectAction.REMOVE, id=each, if_version=0) for each in ids]
-                    if not removals:
+                    if not ids:
                         break
-                    reply = await self.writes.submit(removals, monotonic() + interval_s)
-                    if len(ids) < _SWEEP_BATCH or any(result.error for result in reply.objects):
+                    removals = [Operation(REMOVE_OBJECT, OBJECTS, id_, 0, None, _IF_ABSENT) for id_ in ids]
+                    for each in removals:
+                        each.deadline = monotonic() + interval_s
+                    outcomes = await result_of(self.writes.submit(removals))
+                    if len(ids) < _SWEEP_BATCH or any(outcome.code for outcome in outcomes):
                         break
+
+    async def _forget_old_results(self) -> None:
+        """Each commit forgets some too. This frees the rest once writes have stopped."""
+        while True:
+            await asyncio.sleep(_FORGET_EVERY_S)
+            while self.results.forget_old(monotonic()):
+                await Pacer().rest()

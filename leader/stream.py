@@ -1,7 +1,7 @@
 """One leader's numbered stream of events, with a backlog bounded in bytes.
 
-The leader keeps nothing for each follower. One that falls behind the backlog is told of the gap, and
-is never waited for.
+The leader keeps nothing for a follower but its open pull. One that falls behind the backlog is told of the
+gap, and is never waited for.
 """
 
 import secrets
@@ -11,29 +11,46 @@ from itertools import islice
 
 from tao.concurrency.background import Signal
 from tao.messages.peer import Event, StreamPosition
-from tao.model.limits import MIB
+from tao.model.limits import KIB, MIB
 from tao.wire.codec.protocols import BINARY
 
 _EVENT_OVERHEAD = 48
 _REPLY_BYTES = MIB
+# A follower applies the events that come with the answer to its writes at one go.
+_CARRIED_BYTES = 64 * KIB
+_CARRIED_EVENTS = 64
+
+
+class _OpenPull:
+    __slots__ = ("number", "woken")
+
+    def __init__(self, number: int) -> None:
+        self.number = number  # How far its follower has been sent the stream.
+        self.woken = Signal()
 
 
 class ChangeStream:
     def __init__(self, max_bytes: int, apply_locally: Callable[[Event], None]) -> None:
         self.id = secrets.randbits(63)
-        self.grew = Signal()
         self._max_bytes = max_bytes
         self._apply_locally = apply_locally
         self._backlog: deque[bytes] = deque()
         self._bytes = 0
         self._published = 0
         self._has_followers = False
+        self._pulls: dict[_OpenPull, None] = {}
+        self._by_follower: dict[int | None, _OpenPull] = {}
 
     @property
     def position(self) -> StreamPosition:
         return StreamPosition(self.id, self._published)
 
     def publish(self, event: Event) -> None:
+        self.add(event)
+        self.wake_readers()
+
+    def add(self, event: Event) -> None:
+        """Publishes an event, but leaves it to the caller to wake the readers."""
         self._apply_locally(event)
         self._published += 1
         if not self._has_followers:
@@ -42,7 +59,30 @@ class ChangeStream:
         self._bytes += len(self._backlog[-1]) + _EVENT_OVERHEAD
         while self._bytes > self._max_bytes:
             self._bytes -= len(self._backlog.popleft()) + _EVENT_OVERHEAD
-        self.grew.notify()
+
+    def wake_readers(self) -> None:
+        for pull in self._pulls:
+            if pull.number < self._published:
+                pull.woken.notify()
+
+    def interrupt(self) -> None:
+        """Has every open pull answered now, with or without events."""
+        for pull in self._pulls:
+            pull.woken.notify()
+
+    def carry(self, after: StreamPosition | None, follower_id: int | None) -> list[bytes] | None:
+        """All events after a position, if they are few, to go with another reply to that follower."""
+        if after is None or after.stream_id != self.id:
+            return None
+        behind = self._published - after.number
+        if not 0 <= behind <= min(len(self._backlog), _CARRIED_EVENTS):
+            return None
+        events = [self._backlog[index] for index in range(-behind, 0)]
+        if sum(map(len, events)) > _CARRIED_BYTES:
+            return None
+        if follower_id is not None and (pull := self._by_follower.get(follower_id)) is not None:
+            pull.number = self._published
+        return events
 
     def read(self, after: StreamPosition | None) -> tuple[list[bytes] | None, StreamPosition]:
         """The next events and the position after them. None, and the latest position, if any was missed."""
@@ -62,11 +102,18 @@ class ChangeStream:
         return events, StreamPosition(self.id, after.number + len(events))
 
     async def next(
-        self, after: StreamPosition | None, wait_s: float
+        self, after: StreamPosition | None, wait_s: float, follower_id: int | None = None
     ) -> tuple[list[bytes] | None, StreamPosition]:
-        """Like `read`, but waits a while if there is no new event."""
+        """Like `read`, but waits a while if there is no new event. It leaves out those carried meanwhile."""
         events, position = self.read(after)
-        if events == [] and wait_s > 0:
-            await self.grew.wait(wait_s)
-            return self.read(after)
-        return events, position
+        if events != [] or wait_s <= 0:
+            return events, position
+        pull = self._by_follower[follower_id] = _OpenPull(position.number)
+        self._pulls[pull] = None
+        try:
+            await pull.woken.wait(wait_s)
+        finally:
+            del self._pulls[pull]
+            if self._by_follower.get(follower_id) is pull:
+                del self._by_follower[follower_id]
+        return self.read(StreamPosition(self.id, pull.number))

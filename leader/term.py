@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
 from time import monotonic
 
 from leader.fencing.held_slots import HeldSlots
@@ -17,22 +16,22 @@ from tao.cache.store import Cache
 from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
+from tao.concurrency.promises import Promise, resolved
 from tao.messages.peer import (
-    CommitReply,
     Event,
     Fetch,
     PullReply,
     SlotScanReply,
     SlotScanRequest,
     SlotSpan,
-    Snapshot,
     StreamPosition,
 )
-from tao.messages.public import EdgeWrite
-from tao.model.errors import NotMine, SetupError, TaoError
+from tao.model.errors import NotMine, SetupError
 from tao.model.keys import slot_of_key
-from tao.model.writes import Write, slot_of_write
-from tao.routing.router import Router
+from tao.routing.actions import MATCH, REORDER
+from tao.routing.forwarder import Forwarder
+from tao.routing.operations import Operation
+from tao.routing.outcomes import decide_later, failed_with
 from tao.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -50,7 +49,7 @@ class Term:
         watcher: CatalogWatcher,
         databases: Databases,
         cache: Cache,
-        router: Router,
+        forwarder: Forwarder,
         observer: CommitObserver,
     ) -> None:
         self.epoch = epoch
@@ -59,7 +58,6 @@ class Term:
         self.fenced_out = False
         self.max_fetches: int | None = settings.db_readers
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
-        self.stream_id = self.stream.id
         self.stores: dict[str, Store] = {}
         self._settings = settings
         self._watcher = watcher
@@ -67,15 +65,19 @@ class Term:
         self._layout: Layout | None = None
         self._accepting = True
         self._closed = False
-        self._router = router
+        self._forwarder = forwarder
         self._cache = cache
         self._observer = observer
         self.counterparts = Counterparts(watcher, databases, settings.max_message)
         self._pairs = Pairs(watcher, self.counterparts)
         self._withheld = range(0)
         self._unusable: dict[str, str] = {}  # Why a database cannot be opened.
-        self._moves = MoveRunner(epoch, router, databases, cache, self.serves, self.withhold)
+        self._moves = MoveRunner(epoch, forwarder.router, databases, cache, self.serves, self.withhold)
         self.follow_layout()
+
+    @property
+    def position(self) -> StreamPosition:
+        return self.stream.position
 
     @property
     def authoritative(self) -> bool:
@@ -95,8 +97,10 @@ class Term:
         )
 
     def serves(self, slot: int) -> bool:
-        store = self.stores.get(self._database_of(slot))
-        return store is not None and store.held_slots.owner(slot) is not None
+        for store in self.stores.values():  # noqa: SIM110 (a loop is faster, and each miss asks)
+            if store.held_slots.owner(slot) is not None:
+                return True
+        return False
 
     def counters(self) -> Counter[str]:
         counters: Counter[str] = Counter()
@@ -105,7 +109,8 @@ class Term:
                 database_fills=store.reader.fills,
                 commits=store.committer.commits,
                 commits_without_read=store.committer.commits_without_read,
-                queued_writes=store.writes.queued,
+                repeated_writes=store.committer.repeats,
+                queued_writes=store.writes.waiting(),
             )
         return counters
 
@@ -126,7 +131,7 @@ class Term:
                 self._unusable[name] = str(error)
         self._request_slots(layout)
         self._moves.follow_layout()
-        self.stream.grew.notify()  # Followers learn of the new map from their next heartbeat.
+        self.stream.interrupt()  # Followers learn of the new map from their next heartbeat.
 
     async def withhold(self, slots: range) -> None:
         """Stops serving these slots, and has every node of the shard stop trusting its entries for them."""
@@ -160,17 +165,27 @@ class Term:
         self._moves.close()
         for store in self.stores.values():
             store.close()
-        self.stream.grew.notify()
+        self.stream.interrupt()
 
-    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
-        return await self._store_of(slot_of_key(fetches[0].key)).reader.fetch(fetches, deadline)
+    def fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
+        try:
+            return self._store_of(slot_of_key(fetches[0].key)).reader.start_fetch(fetches, deadline)
+        except NotMine as error:
+            return resolved([error] * len(fetches))
 
-    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
-        writes = await self._pairs.prepare(writes, deadline)
-        return await self._store_of(slot_of_write(writes[0])).commit(writes, deadline, atomic=atomic)
+    def write(self, operations: list[Operation]) -> Promise:
+        try:
+            store = self._store_of(operations[0].slot)
+        except NotMine as error:
+            return resolved([failed_with(error)] * len(operations))
+        if operations[0].action in (MATCH, REORDER):
+            return decide_later(self._pairs.match(store, operations), len(operations))
+        if self._watcher.view.layout.filling:
+            return decide_later(self._pairs.join(store, operations), len(operations))
+        return store.write(operations)
 
-    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
-        return await self._pairs.match(self._store_of(slot_of_write(writes[0])), writes, deadline)
+    def carry(self, after: StreamPosition | None, follower_id: int | None) -> list[bytes] | None:
+        return self.stream.carry(after, follower_id)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._store_of(request.span.first_slot).scan(request, deadline)
@@ -182,10 +197,10 @@ class Term:
         slots = range(span.first_slot, span.last_slot + 1)
         return await self._store_of(span.first_slot).reader.sequences(slots, deadline)
 
-    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
+    async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
         self.is_followed = True
         wait_s = 0 if self._closed or self.fenced_out else deadline - monotonic()
-        events, position = await self.stream.next(after, wait_s)
+        events, position = await self.stream.next(after, wait_s, follower_id)
         if not events and (self._closed or self.fenced_out):
             raise self._not_mine("has stopped leading")
         version = self._watcher.view.layout.version
@@ -197,14 +212,14 @@ class Term:
         self.stores[name] = store = Store(
             self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache, self._observer
         )
-        store.tasks.keep_running(lambda: sweep_outbox(store, self._router))
+        store.tasks.keep_running(lambda: sweep_outbox(store, self._forwarder))
 
     def _database_of(self, slot: int) -> str:
         return self._watcher.view.layout.slots.placements[slot].database
 
     def _store_of(self, slot: int) -> Store:
-        store = self.stores.get(self._database_of(slot))
-        if reason := self._unusable.get(self._database_of(slot)):
+        store = self.stores.get(name := self._database_of(slot))
+        if self._unusable and (reason := self._unusable.get(name)):
             raise self._not_mine(f"cannot open a database: {reason}")
         if store is None or not self._accepting:
             raise self._not_mine(f"is not serving slot {slot}")
@@ -224,5 +239,5 @@ class Term:
     def _fence_out(self) -> None:
         self.fenced_out = True
         self._stop_accepting()
-        self.stream.grew.notify()
+        self.stream.interrupt()
         self._watcher.poll_soon()

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from tao.cache.bounds import Bounds
+from tao.cache.contents.bounds import Bounds
 from tao.model.errors import SetupError
 from tao.model.limits import MIB, ConnectionLimits, Limits
 from tao.net.addresses import parse_address

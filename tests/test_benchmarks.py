@@ -12,16 +12,22 @@ import pytest
 
 from benchmarks import __main__ as command
 from benchmarks.figures import Findings
+from benchmarks.measuring.encoding import FRAMED_BINARY
 from benchmarks.measuring.holds import WATCHED, longest_hold
 from benchmarks.measuring.load import Target, run_round
 from benchmarks.measuring.meters import WrongReply
 from benchmarks.measuring.workers import run_scripts
+from benchmarks.parts.cost import part as cost
+from benchmarks.parts.cost.sides import LOG_TABLE
 from benchmarks.reporting import report
 from benchmarks.systems.baselines import find_baselines
+from benchmarks.systems.builds import Build
 from benchmarks.systems.servers import Lab, RedisServer
 from benchmarks.systems.workloads import Graph
+from tao.storage.statements import tables
 from tests.support import ROOT, DevProcess, child_env
 from tests.support.mysql import find_server
+from tests.support.raw import idl
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux"
@@ -64,6 +70,44 @@ def test_each_default_part_runs_and_writes_its_figures(docs):
             assert verdict["measure"] in (docs / report.CHART).read_text()
 
 
+@pytest.mark.mysql
+@pytest.mark.slow
+def test_the_cost_part_measures_two_builds():
+    """This build stands in for the release, which would take a minute to compile."""
+    lab = Lab(1, 0.001, ["lone miss", "object"])
+    with lab.stack:
+        findings = cost.compare(lab, Build("the same", ROOT))
+    assert [
+        (each.measure.removesuffix(", the same over ours"), each.target) for each in findings.verdicts
+    ] == [
+        ("An object, 64 connections: CPU of the nodes", "at least 2.5"),
+        ("An object, 64 connections: CPU of MySQL", "at least 1.3"),
+        ("A lone miss: CPU of the nodes", "at least 2.5"),
+    ]
+
+
+def test_the_cost_part_refuses_a_build_that_is_uncompiled_or_not_its_own(tmp_path):
+    build = Build("the copy", tmp_path)
+    with pytest.raises(RuntimeError, match="the copy would import"):
+        cost.compare(Lab(1, 0.001), build)
+    for package in ("tao", "follower", "leader"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("*.so"))
+    with pytest.raises(RuntimeError, match=r"the copy is .*not compiled"):
+        cost.compare(Lab(1, 0.001), build)
+
+
+def test_the_cost_part_knows_the_name_of_the_log():
+    """Under another name, the log would be trimmed at the expense of whichever build was being measured."""
+    assert LOG_TABLE in tables.fence.metadata.tables
+
+
+def test_a_target_of_none_is_missed_by_one():
+    findings = Findings()
+    for count in (0, 1):
+        findings.none("failures", count)
+    assert [each.met for each in findings.verdicts] == [True, False]
+
+
 def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
     def finding(name, value):
         findings = Findings([f"{name} found {value}"])
@@ -102,6 +146,22 @@ def test_the_generator_notices_one_wrong_reply_among_right_ones(redis, depth):
     exchanges = [(b"PING\r\n", b"+PONG\r\n")] * 47 + [(b"PING\r\n", b"+PING\r\n")]
     with pytest.raises(WrongReply, match=r"Redis sent .*PONG.*, not .*PING"):
         run_round(Target("Redis", redis.port, [redis.pid], exchanges), 2, depth=depth)
+
+
+def test_the_generator_can_compare_only_the_start_of_each_frame(server, assoc_type):
+    def run(reply):
+        target = Target("tao", server.port, [server.pid], [(request, reply)] * 8, only_reply_starts=True)
+        return run_round(target, 2)["requests"]
+
+    # The reply is too long for one read, so its end must not be taken for the next reply's start.
+    with server.thrift() as client:
+        client.addAssoc(assoc_type, 1, 2, "x" * 60_000)
+    query = idl().Query(lookup=idl().LookupQuery(assoc_type, 1, [2]))
+    request = FRAMED_BINARY.request("readBatch", (idl().ReadRequest([query] * 10),))
+    start = bytes(4) + b"\x80\x01\x00\x02\x00\x00\x00\x09readBatch"
+    assert run(start) == 8
+    with pytest.raises(WrongReply, match=r"tao sent .*readBatch.*, not .*readBotch"):
+        run(start.replace(b"Batch", b"Botch"))
 
 
 def test_a_python_client_notices_a_wrong_reply(redis):

@@ -1,11 +1,14 @@
 /* A closed-loop load generator that knows no protocol. load.py builds and runs it.
  *
- *     generator SECONDS spin|sleep SOCKET...
+ *     generator SECONDS spin|sleep whole|start SOCKET...
  *
  * The sockets are inherited descriptors, already connected. Standard input has the exchanges: their
  * number, then each one's request and right reply, as a length and bytes. Numbers are native uint32.
  * A socket sends a request in one write, and the next once the whole reply has come. Every exchange
  * is made once, and then again in a cycle until SECONDS have passed.
+ *
+ * With "start", a reply is a frame: a big-endian length of four bytes, and then that many bytes. The
+ * right reply is then only the start of a frame, and its length is not compared.
  *
  * Standard output gets native doubles, in seconds: the time taken, the part of it spent working, and
  * each exchange's latency.
@@ -22,12 +25,13 @@
 #include <time.h>
 
 enum { FAILED = 1, WRONG_REPLY = 2 }; /* Exit statuses. */
-enum { REPLY_TIMEOUT_S = 10, SHOWN_BEFORE = 16, SHOWN_BYTES = 120 };
+enum { REPLY_TIMEOUT_S = 10, SHOWN_BEFORE = 16, SHOWN_BYTES = 120, LENGTH_BYTES = 4 };
 
 typedef struct { const char *at; size_t length; } Bytes;
 typedef struct { Bytes request, reply; } Exchange;
-typedef struct { int socket; Bytes awaited; double sent_s; } Connection;
+typedef struct { int socket; Bytes awaited; double sent_s; size_t length_seen, frame_left; } Connection;
 
+static bool only_starts;
 static Exchange *exchanges;
 static double *latencies_s;
 static size_t exchange_count, sent, answered, latency_room;
@@ -100,10 +104,35 @@ static void reject(Bytes received, Bytes awaited) {
 static void send_next(Connection *connection, double now_s) {
     Exchange *next = &exchanges[sent++ % exchange_count];
     connection->awaited = next->reply;
+    connection->length_seen = connection->frame_left = 0;
     connection->sent_s = now_s;
     ssize_t taken = send(connection->socket, next->request.at, next->request.length, MSG_NOSIGNAL);
     if (taken != (ssize_t)next->request.length)
         give_up("closed the connection");
+}
+
+static void drop(Bytes *bytes, size_t count) {
+    bytes->at += count;
+    bytes->length -= count;
+}
+
+/* Compares as much of a frame as is known, and says whether the frame is complete. */
+static bool receive_frame(Connection *connection, Bytes received) {
+    Bytes *awaited = &connection->awaited;
+    for (; connection->length_seen < LENGTH_BYTES && received.length > 0; connection->length_seen++) {
+        connection->frame_left = connection->frame_left << 8 | (unsigned char)*received.at;
+        drop(&received, 1);
+        drop(awaited, 1);
+    }
+    if (connection->length_seen < LENGTH_BYTES)
+        return false;
+    size_t known = received.length < awaited->length ? received.length : awaited->length;
+    bool fits = received.length <= connection->frame_left && awaited->length <= connection->frame_left;
+    if (!fits || memcmp(received.at, awaited->at, known) != 0)
+        reject(received, *awaited);
+    drop(awaited, known);
+    connection->frame_left -= received.length;
+    return connection->frame_left == 0;
 }
 
 /* Checks what has come, and says whether it completes the reply. */
@@ -113,10 +142,11 @@ static bool receive(Connection *connection) {
     if (length <= 0)
         give_up("closed the connection");
     Bytes received = {buffer, length}, *awaited = &connection->awaited;
+    if (only_starts)
+        return receive_frame(connection, received);
     if (received.length > awaited->length || memcmp(buffer, awaited->at, received.length) != 0)
         reject(received, *awaited);
-    awaited->at += received.length;
-    awaited->length -= received.length;
+    drop(awaited, received.length);
     return awaited->length == 0;
 }
 
@@ -164,15 +194,16 @@ static double drive(Connection *connections, int count, double end_s, bool spin)
 }
 
 int main(int argc, char **argv) {
-    if (argc < 4) {
-        fputs("usage: generator SECONDS spin|sleep SOCKET...\n", stderr);
+    if (argc < 5) {
+        fputs("usage: generator SECONDS spin|sleep whole|start SOCKET...\n", stderr);
         return FAILED;
     }
     bool spin = strcmp(argv[2], "spin") == 0;
-    int count = argc - 3;
+    only_starts = strcmp(argv[3], "start") == 0;
+    int count = argc - 4;
     Connection *connections = resize(NULL, count * sizeof *connections);
     for (int i = 0; i < count; i++)
-        connections[i] = (Connection){.socket = atoi(argv[3 + i])};
+        connections[i] = (Connection){.socket = atoi(argv[4 + i])};
     read_exchanges();
 
     double began_s = seconds_on(CLOCK_MONOTONIC), cpu_s = seconds_on(CLOCK_PROCESS_CPUTIME_ID);

@@ -13,7 +13,7 @@ import struct
 import subprocess
 from array import array
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import chain, cycle, islice
 from pathlib import Path
@@ -36,13 +36,24 @@ class Target:
     pids: Sequence[int]  # Every process that works on the server's side.
     exchanges: Sequence[Exchange]
     authenticate_call: Exchange | None = None  # Made on each connection before the round is timed.
+    # Each reply is a frame, and its exchange holds only how it starts. The frame's length is not compared.
+    only_reply_starts: bool = False
 
 
-def run_round(target: Target, connections: int, seconds: float = 0, depth: int = 1) -> Round:
+def run_round(
+    target: Target,
+    connections: int,
+    seconds: float = 0,
+    depth: int = 1,
+    around: AbstractContextManager | None = None,
+) -> Round:
     """Sends each of the target's requests, and goes on in a cycle until `seconds` have passed.
 
     A connection sends `depth` requests in one write. A latency runs until the last of their replies.
+    The load runs inside `around`, which is entered once the connections are open.
     """
+    if target.only_reply_starts and depth > 1:
+        raise ValueError("replies that are only partly known cannot be pipelined")
     program, batches = _generator(), _batches(target.exchanges, depth)
     script = _NUMBER.pack(len(batches)) + b"".join(_NUMBER.pack(len(part)) + part for part in chain(*batches))
     cores = sorted(os.sched_getaffinity(0))
@@ -54,10 +65,12 @@ def run_round(target: Target, connections: int, seconds: float = 0, depth: int =
         if spin:
             stack.enter_context(_pinned(target.pids[0], cores[-1]))
             stack.enter_context(_pinned(0, cores[0]))  # The generator inherits it.
-        command = [program, str(seconds), "spin" if spin else "sleep", *map(str, sockets)]
-        before_s = cpu_seconds(target.pids)
-        done = subprocess.run(command, input=script, capture_output=True, pass_fds=sockets)
-        server_s = cpu_seconds(target.pids) - before_s
+        compared = "start" if target.only_reply_starts else "whole"
+        command = [program, str(seconds), "spin" if spin else "sleep", compared, *map(str, sockets)]
+        with around or nullcontext():
+            before_s = cpu_seconds(target.pids)
+            done = subprocess.run(command, input=script, capture_output=True, pass_fds=sockets)
+            server_s = cpu_seconds(target.pids) - before_s
     if done.returncode == _WRONG_REPLY:
         raise WrongReply(f"{target.name} {done.stderr.decode()}")
     if done.returncode:

@@ -7,7 +7,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import pairwise
+from itertools import chain, pairwise
+from typing import NamedTuple
 
 from benchmarks.figures import Findings, spread
 from benchmarks.measuring.encoding import FRAMED_BINARY
@@ -24,6 +25,14 @@ STAMPEDE = 1000
 
 # When a call began and ended, and whether it succeeded.
 Timing = tuple[float, float, bool]
+
+
+class Outage(NamedTuple):
+    longest_s: float  # Without an acknowledged write, through either follower.
+    writes: int
+    failed_writes: int
+    reads: int
+    failed_reads: int
 
 
 @contextmanager
@@ -55,8 +64,8 @@ def percentile(values: list[float], percent: int) -> float:
     return sorted(values)[len(values) * percent // 100]
 
 
-def change_leader(cluster: Cluster, depose: Callable[[Member], object]) -> tuple[float, int, int]:
-    """The longest time without a write through either follower, and their cached reads: all, and failed."""
+def change_leader(cluster: Cluster, depose: Callable[[Member], object]) -> Outage:
+    """Writes and reads through both followers meanwhile, from clients that never retry."""
     leader, followers = cluster.leader(), cluster.followers()
     writes, reads = [], []
     with ExitStack() as stack:
@@ -76,7 +85,11 @@ def change_leader(cluster: Cluster, depose: Callable[[Member], object]) -> tuple
     cluster.settle()
     acknowledged = [[ended for _, ended, succeeded in each if succeeded] for each in writes]
     longest_s = max(later - earlier for each in acknowledged for earlier, later in pairwise(each))
-    return longest_s, sum(map(len, reads)), sum(not succeeded for each in reads for *_, succeeded in each)
+    return Outage(longest_s, *_all_and_failed(writes), *_all_and_failed(reads))
+
+
+def _all_and_failed(timings: list[list[Timing]]) -> tuple[int, int]:
+    return sum(map(len, timings)), sum(not succeeded for *_, succeeded in chain(*timings))
 
 
 def _write(node: Connection) -> bool:
@@ -148,14 +161,22 @@ def run(lab: Lab) -> Findings:
             "SIGTERM": (Member.terminate, 0.5),
             "a switchover": (lambda _: cluster.tao("shard", "switchover", "s0", "--yes"), 0.5),
         }
-        rows, answered = [], []
+        rows, answered, all_failed_writes = [], [], 0
         for name, (depose, target_s) in ways.items():
             rounds = [change_leader(cluster, depose) for _ in range(2 * lab.rounds)]
-            waits, reads, failed = map(list, zip(*rounds, strict=True))
-            rows.append([name, spread(waits, ".2f"), f"{sum(reads):,}", sum(failed)])
+            waits, *counts = map(list, zip(*rounds, strict=True))
+            writes, failed_writes, reads, failed_reads = map(sum, counts)
+            rows.append(
+                [name, spread(waits, ".2f"), f"{writes:,}", failed_writes, f"{reads:,}", failed_reads]
+            )
             findings.at_most(f"Seconds without writes after {name}, at worst", [max(waits)], target_s)
-            answered.append(1 - sum(failed) / sum(reads))
-        findings.table(["Leader changed by", "Seconds without writes", "Cached reads", "Failed"], rows)
+            answered.append(1 - failed_reads / reads)
+            all_failed_writes += failed_writes
+        findings.table(
+            ["Leader changed by", "Seconds without writes", "Writes", "Failed", "Cached reads", "Failed"],
+            rows,
+        )
+        findings.none("Writes that failed as the leader changed", all_failed_writes)
         findings.at_least("Share of cached reads answered as the leader changes", [min(answered)], 1, ".6g")
 
         rounds = [time_to_see(cluster, lab.sized(1000, 20)) for _ in range(lab.rounds)]

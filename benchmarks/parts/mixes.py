@@ -27,13 +27,7 @@ MEASURES = (
 )
 # Calls in a round when the cache is warm, and when it is not.
 MIXES = {"TAO's mix": (TAO_MIX, 32_000, 8_000), "Write-heavy": (WRITE_HEAVY_MIX, 4_000, 4_000)}
-# By mix, and whether the cache is warm.
-_TARGETS = {
-    ("TAO's mix", True): 1.5,
-    ("TAO's mix", False): 1.3,
-    ("Write-heavy", True): 1,
-    ("Write-heavy", False): 1,
-}
+_TARGETS = {"TAO's mix": 1.5, "Write-heavy": 1.25}
 CACHES = ("warm", "cold", "a tenth")
 # Many short rounds, because a machine's speed drifts from one second to the next.
 _WARM_ROUNDS_FACTOR = 3
@@ -151,8 +145,7 @@ def run(lab: Lab) -> Findings:
             else:
                 cases[title] = sides.compare(mix, calls, lab.rounds, cold=cache == "cold")
     for title, measured in cases.items():
-        name, cache = titles[title]
-        target = _TARGETS[name, cache == "warm"]
+        target = _TARGETS[titles[title][0]]
         findings.at_least(f"{title}, times the look-aside", ratios(*measured.values(), "per_second"), target)
     findings.blocks.append(
         f"{len(sides.graph.ids):,} objects with a list each, {edges:,} edges, {CLIENTS} client processes."

@@ -21,13 +21,11 @@ _UNTIMED = "peerPull"
 
 
 class Latency:
-    __slots__ = ("counts", "sum_s")
-
     def __init__(self) -> None:
         self.counts = [0] * (len(BOUNDS_S) + 1)
         self.sum_s = 0.0
 
-    def add(self, took_s: float, weight: int = 1) -> None:
+    def add(self, took_s: float, weight: int) -> None:
         self.counts[bisect_left(BOUNDS_S, took_s)] += weight
         self.sum_s += took_s * weight
 
@@ -50,7 +48,8 @@ class CallStats:
             self.errors[method, _outcome(error)] += 1
         if method == _UNTIMED:
             return False
-        self.latency[method].add(took_s)
+        latency = self.latency[method]
+        latency.add(took_s, 1)
         if took_s < self._slow_s:
             return False
         self.slow += 1

@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
 from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
-from follower.reads.arguments import READ_CALLS
+from follower.questions.arguments import READ_CALLS
 from follower.reads.misses import Reads
 from follower.reads.scans import Scans
 from follower.removals.clearing import Clearing
-from follower.removals.popping import Pops
 from follower.writes.forwarding import Writes
-from follower.writes.results import Written
-from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, WriteReply
+from follower.writes.pending import PendingWrites
+from follower.writes.pops import PendingPop
+from tao.messages.peer import PeerPopReply
+from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, PopReply, WriteReply
 from tao.model.errors import Denied
-from tao.model.keys import OBJECTS
 from tao.model.types.namespaces import Namespace
-from tao.model.writes import Write
+
+_PUT = EdgeAction.PUT  # Looking it up is slow.
 
 
 class Handlers(NamedTuple):
     reads: Reads
     writes: Writes
-    pops: Pops
     clearing: Clearing
     scans: Scans
     node: NodeCalls
@@ -45,11 +46,10 @@ class ReadCall:
 
 @dataclass(frozen=True, slots=True)
 class WriteCall:
-    """A call that writes edges or objects. It costs one for each write."""
+    """A call that writes edges or objects, or pops edges. It costs one for each."""
 
-    writes: Callable[[Any], list[Write]]
-    reply: Callable[[Any, Written], object]
-    atomic: bool = False
+    writes: Callable[[Any], PendingWrites]
+    reply: Callable[[Any, Any], object]  # Takes the arguments, and what `writes` made of them.
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,55 +61,58 @@ class SessionCall:
 
 @dataclass(frozen=True, slots=True)
 class OtherCall:
-    """Any other call. It runs after all earlier calls of its connection, and before all later ones."""
+    """Any other call. On its connection, it is ordered as if it touched every key."""
 
-    # Takes the arguments and a deadline. Returns the result, or a coroutine for it.
+    # Takes the arguments and a deadline. Returns the result, or a coroutine or a promise for it.
     handler: Callable[[Handlers, Any, float], object]
     writes: bool = False
-    # OBJECTS stands for whatever no list of edge types can cover.
-    types: Callable[[Any], Iterable[int]] = lambda _args: (OBJECTS,)
+    # Without these, only a token for all types may make the call, or one that `in_namespace` serves.
+    types: Callable[[Any], Iterable[int]] | None = None
     cost: int = 1
-    # For a token of this namespace, in place of `handler` and `types`. It makes its own checks.
+    # For a token of this namespace, in place of `handler`.
     in_namespace: Callable[[Handlers, Any, float, Namespace], object] | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class RemovalCall(OtherCall):
-    """A call that finds for itself which edges to remove. It then pays one for each."""
+    """One step of emptying lists. It pays for each edge, and its `limit` is lowered to the token's rate."""
 
     writes: bool = True
-    removed: Callable[[Any], int] = lambda reply: reply.removed
-    # Whether it is one step of longer work, whose `limit` may be lowered to fit the token's rate.
-    is_step: bool = True
 
 
 CallType = ReadCall | WriteCall | SessionCall | OtherCall
 
 
-def _edge_call(action: EdgeAction, field: str | None = None) -> WriteCall:
-    def writes(args: Any) -> list[Write]:
-        write = EdgeWrite(action, args.assoc_type, args.from_id, getattr(args, "to_id", 0))
-        if field is not None:
-            setattr(write, field, getattr(args, field))
-        return [write]
-
-    return WriteCall(writes, lambda _args, written: written.only_result().applied)
-
-
-def _type_of_list(args: Any) -> Iterable[int]:
-    return (args.request.assoc_type,)
-
-
-def _batch_writes(args: Any) -> list[Write]:
-    return [*args.request.edges, *args.request.objects]
-
-
-def _batch_reply(args: Any, written: Written) -> WriteReply:
-    written.raise_if_none_was_tried()
-    edges = len(args.request.edges)
-    return WriteReply(
-        written.results[:edges], written.results[edges:], written.ticket(), written.failed_write
+def _edge_call(make_write: Callable[[Any], EdgeWrite]) -> WriteCall:
+    return WriteCall(
+        lambda args: PendingWrites([make_write(args)], False, None, None),
+        lambda _args, call: call.was_applied(),
     )
+
+
+def _edge_write(action: EdgeAction, args: Any) -> EdgeWrite:
+    return EdgeWrite(action, args.assoc_type, args.from_id, args.to_id)
+
+
+def _batch_writes(is_atomic: bool, args: Any) -> PendingWrites:
+    request = args.request
+    return PendingWrites(request.edges + request.objects, is_atomic, request.request_id, request.attempt)
+
+
+def _batch_reply(args: Any, call: PendingWrites) -> WriteReply:
+    results, edges = call.results(), len(args.request.edges)
+    failed_write = call.fail_together(results)
+    return WriteReply(results[:edges], results[edges:], call.ticket(), failed_write)
+
+
+async def _pop_for_older_node(on: Handlers, args: Any, deadline: float) -> PeerPopReply:
+    pop = PendingPop(args.request.pop)
+    await on.writes.commit(pop, on.leader.deadline_of(args.request.envelope, deadline))
+    return PeerPopReply(pop.edges(), pop.sequences())
+
+
+def _clear(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
+    return on.clearing.clear(args.request, deadline, within)
 
 
 def _purge(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
@@ -140,6 +143,10 @@ def _for_peers(handler: Callable[[Handlers, Any], object], *, writes: bool = Fal
     return OtherCall(lambda on, args, _deadline: handler(on, args.request), writes)
 
 
+def _older_commit(is_atomic: bool) -> OtherCall:
+    return OtherCall(lambda on, args, deadline: on.leader.commit(args.request, deadline, is_atomic), True)
+
+
 def _set_options(on: Handlers, _access: Access, session: Session, args: Any) -> ConnectionOptions:
     if args.request.out_of_order is not None:
         session.out_of_order = args.request.out_of_order or session.is_peer
@@ -148,22 +155,21 @@ def _set_options(on: Handlers, _access: Access, session: Session, args: Any) -> 
 
 CALLS: dict[str, CallType] = {
     **{name: ReadCall(call) for name, call in READ_CALLS.items()},
-    "addAssoc": _edge_call(EdgeAction.PUT, "data"),
-    "deleteAssoc": _edge_call(EdgeAction.REMOVE),
-    "refreshUpdateTime": _edge_call(EdgeAction.TOUCH),
-    "setAssocRank": _edge_call(EdgeAction.SET_RANK, "rank"),
-    "invalid": _edge_call(EdgeAction.RECOUNT),
-    "writeBatch": WriteCall(_batch_writes, _batch_reply),
-    "writeAtomic": WriteCall(_batch_writes, _batch_reply, atomic=True),
-    "popAssocs": RemovalCall(
-        lambda on, args, deadline: on.pops.pop(args.request, deadline),
-        types=_type_of_list,
-        removed=lambda reply: len(reply.edges),
-        is_step=False,
+    "addAssoc": _edge_call(
+        lambda args: EdgeWrite(_PUT, args.assoc_type, args.from_id, args.to_id, args.data)
     ),
-    "clearAssocs": RemovalCall(
-        lambda on, args, deadline: on.clearing.clear(args.request, deadline), types=_type_of_list
+    "deleteAssoc": _edge_call(partial(_edge_write, EdgeAction.REMOVE)),
+    "refreshUpdateTime": _edge_call(partial(_edge_write, EdgeAction.TOUCH)),
+    "setAssocRank": _edge_call(
+        lambda args: EdgeWrite(EdgeAction.SET_RANK, args.assoc_type, args.from_id, args.to_id, rank=args.rank)
     ),
+    "invalid": _edge_call(lambda args: EdgeWrite(EdgeAction.RECOUNT, args.assoc_type, args.from_id, 0)),
+    "writeBatch": WriteCall(partial(_batch_writes, False), _batch_reply),
+    "writeAtomic": WriteCall(partial(_batch_writes, True), _batch_reply),
+    "popAssocs": WriteCall(
+        lambda args: PendingPop(args.request), lambda _args, pop: PopReply(pop.edges(), pop.ticket())
+    ),
+    "clearAssocs": RemovalCall(_clear, types=lambda args: (args.request.assoc_type,), in_namespace=_clear),
     "purge": RemovalCall(_purge, in_namespace=_purge),
     "getAssocTypes": OtherCall(_assoc_types, in_namespace=_assoc_types),
     "scanAssocs": OtherCall(
@@ -180,12 +186,14 @@ CALLS: dict[str, CallType] = {
     "getHotKeys": OtherCall(lambda on, args, _deadline: on.node.hot_keys(args.request)),
     "peerHello": SessionCall(lambda on, _access, session, args: on.node.hello(session, args.request.secret)),
     "peerFetch": _for_peers(lambda on, request: on.leader.fetch(request)),
-    "peerCommit": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
-    "peerCommitAtomic": _for_peers(lambda on, request: on.leader.commit(request, True), writes=True),
-    "peerCommitConfined": _for_peers(lambda on, request: on.leader.commit(request), writes=True),
-    "peerPop": _for_peers(lambda on, request: on.pops.pop_for_peer(request), writes=True),
+    "peerWrite": _for_peers(lambda on, request: on.leader.write(request), writes=True),
+    "peerClock": _for_peers(lambda _on, _request: int(1000 * monotonic())),
+    "peerCommit": _older_commit(False),
+    "peerCommitAtomic": _older_commit(True),
+    "peerCommitConfined": _older_commit(False),
+    "peerPop": OtherCall(_pop_for_older_node, True),
+    "peerMatch": OtherCall(lambda on, args, deadline: on.leader.match(args.request, deadline), True),
     "peerTypes": _for_peers(lambda on, request: on.leader.types(request)),
-    "peerMatch": _for_peers(lambda on, request: on.leader.match(request), writes=True),
     "peerScan": _for_peers(lambda on, request: on.leader.scan(request)),
     "peerPull": _for_peers(lambda on, request: on.leader.pull(request)),
     "peerSequences": _for_peers(lambda on, request: on.leader.sequences(request)),

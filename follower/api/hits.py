@@ -9,38 +9,29 @@ from typing import Any
 
 from follower.access.grants import Grant
 from follower.api.call_stats import SAMPLE_EVERY, CallStats
-from follower.api.calls import CallType, ReadCall
-from follower.reads.arguments import ReadArguments
+from follower.api.call_table import CallTable, KnownCall
+from follower.api.calls import CallType
+from follower.questions.arguments import ReadArguments
 from tao.cache.format.entry import Entry
 from tao.cache.store import Cache
 from tao.model.keys import join_key
 from tao.model.limits import KIB, Limits
-from tao.native import memory
-from tao.wire.codec.parser import Parser, Plan, plan_of
+from tao.wire.codec.parser import Parser
 from tao.wire.codec.protocols import UNLIMITED, MessageKind
 from tao.wire.codec.writer import Writer
-from tao.wire.replies import METHODS, SERVICE_PREFIX
 from tao.wire.splitter import Splitter
 
 _MAX_REQUEST = 16 * KIB
 # In bytes of reply, or what takes as long. A call that needs more is answered in steps.
 _MAX_WORK = 1024 * KIB
 _MAX_FIELDS_BYTES = 256 * KIB  # Short fields are up to four times as large on the wire.
+_MAX_SPARE = 128
 _WORK_OF_QUERY = 128
 _WORK_OF_ID = 256
 # Finding out whether the node is current costs more than a hit. It takes far longer than this to notice.
 _CURRENT_FOR_S = 0.001
 _CALL = int(MessageKind.CALL)
 _REPLY = int(MessageKind.REPLY)
-
-
-class NamedRead:
-    def __init__(self, name: str, call: int) -> None:
-        self.name = name.encode()
-        self.call = call
-        self.plan: Plan = plan_of(METHODS[name].args)
-        self.hits = 0
-        self.of_same_size: NamedRead | None = None
 
 
 class Hits:
@@ -56,36 +47,38 @@ class Hits:
         self.answered = 0
         self.work = 0  # That the last call took.
         self.counted = 0  # How many of the last call's questions were counted among the hot keys.
-        self._routes = [NamedRead(name, row.call) for name, row in calls.items() if isinstance(row, ReadCall)]
-        self._by_name_size: list[NamedRead | None] = [None] * (1 + max(map(len, calls)))
-        for route in self._routes:
-            self._add_route(route)
+        self.table = CallTable(calls)
         self._entries = cache.entries
         self._hot = cache.hot
         self._limits = limits
         self._max_message = limits.max_message
         self._hot_reads_per_s = hot_reads_per_s
         self._stats = stats
-        self._read = self.new_read(Parser(limits.max_nesting, UNLIMITED))
-        self._question = self._read.new_question()
+        self._spare: list[ReadArguments] = []
+        self._read = self.borrow()
         self._entry = Entry()
         self._until_sample = 1
         self._current_until = 0.0
         self._is_current_this_turn = False
 
-    def _add_route(self, route: NamedRead) -> None:
-        route.of_same_size = self._by_name_size[len(route.name)]
-        self._by_name_size[len(route.name)] = route
-
-    def new_read(self, parser: Parser) -> ReadArguments:
+    def borrow(self) -> ReadArguments:
+        """For a call that is no hit. Making these, with their parser, would cost more than using them."""
+        if self._spare:
+            return self._spare.pop()
+        parser = Parser(self._limits.max_nesting, UNLIMITED)
         return ReadArguments(parser, self._limits, self._entries, self._hot, self._hot_reads_per_s)
+
+    def give_back(self, read: ReadArguments) -> None:
+        """Only after a small call, since its buffers never shrink."""
+        if len(self._spare) < _MAX_SPARE:
+            self._spare.append(read)
 
     def begin_turn(self) -> None:
         """Call this before each run of calls to `answer`."""
         self._is_current_this_turn = False
 
     def calls(self) -> dict[str, int]:
-        return {route.name.decode(): route.hits for route in self._routes}
+        return {each.name: each.hits for each in self.table.calls if each.read >= 0}
 
     def answer(self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None) -> bool:
         """Writes the reply to the splitter's message, or nothing.
@@ -93,60 +86,47 @@ class Hits:
         `busy` has the keys of unfinished earlier calls.
         """
         self.work, self.counted = splitter.end - splitter.start, 0
-        route = None
+        call = None
         start, is_sample = out.at, self._until_sample == 1
         began = monotonic() if is_sample else 0.0
         try:
-            route = self._open(splitter, grant) if self.work <= _MAX_REQUEST else None
-            is_answered = route is not None and self._write_reply(route, splitter, out, busy)
+            call = self._open(splitter, grant) if self.work <= _MAX_REQUEST else None
+            is_answered = call is not None and self._write_reply(call, splitter, out, busy)
         except Exception:
             is_answered = False
-        if route is None or not is_answered:
+        if call is None or not is_answered:
             out.at = start
             return False
         if grant.has_rate:
             grant.charge(self._read.cost)
-        route.hits += 1
+        call.hits += 1
         self.answered += 1
         self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
         if is_sample:
-            self._stats.latency[route.name.decode()].add(monotonic() - began, SAMPLE_EVERY)
+            self._stats.latency[call.name].add(monotonic() - began, SAMPLE_EVERY)
         return True
 
-    def _open(self, splitter: Splitter, grant: Grant) -> NamedRead | None:
+    def _open(self, splitter: Splitter, grant: Grant) -> KnownCall | None:
         parser = self._read.parser
         reader = parser.reader
         reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
         reader.message_header()
-        route = self._route(reader.buffer, reader.name_at, reader.name_size)
-        skipped = len(SERVICE_PREFIX)
-        if (
-            route is None
-            and reader.name_size > skipped
-            and memory.matches(reader.buffer, reader.name_at, SERVICE_PREFIX)
-        ):
-            route = self._route(reader.buffer, reader.name_at + skipped, reader.name_size - skipped)
-        if route is None or reader.message_kind != _CALL:
+        call = self.table.find(reader.buffer, reader.name_at, reader.name_size)
+        if call is None or call.read < 0 or reader.message_kind != _CALL:
             return None
         if grant.has_rate:
             grant.check_rate()
-        self._read.open(route.call, parser.parse_without_paths(route.plan), grant)
-        return None if self._read.tickets_left and self._read.take_tickets() else route
-
-    def _route(self, buffer: bytearray, at: int, size: int) -> NamedRead | None:
-        route = self._by_name_size[size] if size < len(self._by_name_size) else None
-        while route is not None and not memory.matches(buffer, at, route.name):
-            route = route.of_same_size
-        return route
+        self._read.open(call.read, parser.parse_without_paths(call.arguments), grant)
+        return None if self._read.tickets_left and self._read.take_tickets() else call
 
     def _write_reply(
-        self, route: NamedRead, splitter: Splitter, out: Writer, busy: dict[bytes, Any] | None
+        self, call: KnownCall, splitter: Splitter, out: Writer, busy: dict[bytes, Any] | None
     ) -> bool:
-        read, question, entry, query = self._read, self._question, self._entry, self._question.query
+        read, question, entry, query = self._read, self._read.question, self._entry, self._read.question.query
         out.compact = splitter.compact
         frame_at = out.begin_frame(splitter.framing, splitter.frame_id)
         message_at, hits = out.at, 0
-        out.message_header(route.name, _REPLY, read.parser.reader.seqid)
+        out.message_header(call.encoded_name, _REPLY, read.parser.reader.seqid)
         read.begin_result(out)
         for index in range(read.count):
             read.load(index, question)

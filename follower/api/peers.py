@@ -7,9 +7,10 @@ from tao.concurrency.background import Pacer
 from tao.messages.peer import (
     CommitReply,
     CommitRequest,
-    FetchReply,
+    Envelope,
     FetchRequest,
     ForgetRequest,
+    OperationsRequest,
     PullReply,
     PullRequest,
     SampleReply,
@@ -31,11 +32,17 @@ _SAMPLE_AMONG_RECENT = 200_000
 class LeaderHandlers(Protocol):
     """The calls that only a leader answers. The leader role implements them."""
 
-    async def fetch(self, request: FetchRequest) -> FetchReply: ...
+    def fetch(self, request: FetchRequest) -> object:
+        """A promise or a coroutine for the reply, as for `write`."""
 
-    async def commit(self, request: CommitRequest, atomic: bool = False) -> CommitReply: ...
+    def write(self, request: OperationsRequest) -> object: ...
 
-    async def match(self, request: CommitRequest) -> CommitReply: ...
+    def deadline_of(self, envelope: Envelope, own_deadline: float) -> float:
+        """When a call's sender gives up. `own_deadline` is the one that this node gave the call."""
+
+    async def commit(self, request: CommitRequest, own_deadline: float, is_atomic: bool) -> CommitReply: ...
+
+    async def match(self, request: CommitRequest, own_deadline: float) -> CommitReply: ...
 
     async def scan(self, request: SlotScanRequest) -> SlotScanReply: ...
 

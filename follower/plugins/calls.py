@@ -8,8 +8,8 @@ from typing import Any
 from msgspec.structs import astuple, replace
 
 from tao.messages.public import EdgeWrite
-from tao.model.inverses import Inverses, counterpart_of_write
 from tao.model.keys import split_list_key
+from tao.model.types.inverses import Inverses, counterpart_of_write
 from tao.model.writes import Write, keys_of_write
 from tao.plugins import ClientCall, ListKey
 from tao.plugins.loading import PluginScope

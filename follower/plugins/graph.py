@@ -5,9 +5,10 @@ from collections.abc import Coroutine, Iterable
 from typing import Any, TypeVar
 
 from follower.reads.fills import Fills
-from tao.cache.snapshots import PendingFill, snapshot_of
+from tao.cache.fill import snapshot_of
 from tao.cache.store import Cache
-from tao.concurrency.background import Pacer
+from tao.concurrency.background import Pacer, result_of
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch, Snapshot
 from tao.model import packed
 from tao.model.fetches import FETCH_BATCH_WEIGHT
@@ -51,7 +52,7 @@ class NodeGraph:
                 counts.append(each if isinstance(each, int) else (await _wait_for(each)).count)
         return counts
 
-    def _count(self, key: bytes) -> int | PendingFill:
+    def _count(self, key: bytes) -> int | Promise:
         entry = self._cache.trusted(key)
         return self._fills.start(Fetch(key)) if entry is None else entry.count
 
@@ -59,6 +60,5 @@ class NodeGraph:
         return await _wait_for(self._fills.start(fetch))
 
 
-async def _wait_for(pending: PendingFill) -> Snapshot:
-    # Other reads may share it, and a late hook is cancelled.
-    return snapshot_of(await asyncio.shield(pending))
+async def _wait_for(pending: Promise) -> Snapshot:
+    return snapshot_of(await result_of(pending))

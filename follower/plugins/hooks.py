@@ -12,14 +12,14 @@ from msgspec.structs import astuple
 
 from follower.plugins.calls import HookedCall, WritesUnderWay
 from follower.plugins.running import MakeArguments, RunningPlugin
-from follower.writes.validation import check_small_write
+from follower.writes.validation import check_edge_write
 from tao.catalog.view import Layout
 from tao.concurrency.background import Pacer, Signal, Tasks
 from tao.messages.public import EdgeWrite, WriteResult
 from tao.messages.schema import Record
 from tao.model.errors import InvalidArgument, SetupError, TaoError
-from tao.model.inverses import Inverses
 from tao.model.limits import KIB, Limits
+from tao.model.types.inverses import Inverses
 from tao.model.writes import Write
 from tao.plugins import READ_CALLS, CallOutcome, CommittedWrite, GraphReader
 from tao.plugins.records import FAILURES_COUNTER, STILL_LOADING, PluginRecord
@@ -81,7 +81,7 @@ class Hooks:
                 await pacer.rest()
             if isinstance(write, EdgeWrite):
                 with suppress(InvalidArgument):  # It will not be applied, so no hook should count on it.
-                    check_small_write(write, self._limits)
+                    check_edge_write(write, self._limits)
                     call.add_edge(write, self._inverses)
         self._under_way.add(call)
         for name in sorted(self._running):

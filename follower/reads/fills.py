@@ -1,54 +1,84 @@
 """Fetching what the cache lacks. Misses on one key share a fetch, and waiting fetches share a request."""
 
-import asyncio
-from collections.abc import Sequence
+import logging
 from functools import partial
 from time import monotonic
+from typing import Any
 
-import msgspec
-
-from tao.cache.snapshots import Filled, PendingFill, snapshot_of
-from tao.cache.store import Cache, Fill
-from tao.concurrency.background import Pacer, Tasks, wait_for_all
-from tao.concurrency.batching import TICK_S, Batcher, BatchLimits
+from tao.cache.fill import Fill, Filled, snapshot_of
+from tao.cache.store import Cache
+from tao.concurrency.background import TICK_S, TURN_S, Tasks, resume_later, wait_for_all
+from tao.concurrency.batching import Batch, Batcher, BatchLimits
+from tao.concurrency.promises import Promise, resolved
 from tao.messages.peer import Fetch, Snapshot
 from tao.model.errors import NotMine, Overloaded, TaoError, Unavailable
-from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
+from tao.model.fetches import FETCH_BATCH_WEIGHT, FILL_CRASHED, fetch_weight, is_long
 from tao.model.keys import slot_of_key
-from tao.routing.router import Route, Router
+from tao.model.slot_map import Placement
+from tao.routing.router import Router
+from tao.routing.upstream import Upstream
 from tao.wire.channel import MAX_CALLS
+
+log = logging.getLogger(__name__)
 
 # While a database is read, misses gather for its next statement, unless it proves slow.
 _GATHER_S = 0.003
 # Another node may answer from its cache, so a fetch to it never waits for an earlier request.
 _TO_ANOTHER_NODE = BatchLimits(MAX_CALLS, FETCH_BATCH_WEIGHT)
 _ALONE = BatchLimits(MAX_CALLS, 0)
-_CRASHED = Unavailable("the fill failed inside the server; its log has the cause")
 
 
-class _Running(msgspec.Struct, eq=False):
-    weight: int
-    deadline: float
-    fill: Fill
-    pending: PendingFill
-    attempt: int = 0
+class FetchLane(Batcher):
+    """The fetches for one shard and one database."""
+
+    def __init__(self, fills: "Fills", router: Router, shard: str, limits: BatchLimits) -> None:
+        super().__init__(limits)
+        self._fills = fills
+        self._router = router
+        self._shard, self.is_own = shard, shard == router.shard
+        self._local = router.local
+
+    def start(self, batch: Batch) -> None:
+        if self._local is not self._router.local:  # They were batched for another leader's limits.
+            self.end(batch)
+            for fill in batch.items:
+                self._fills.send(fill)
+            return
+        fetches, deadline = [], 0.0
+        for fill in batch.items:
+            fetches.append(fill.fetch)
+            deadline = max(deadline, fill.deadline)
+        try:
+            leader = self._router.upstream(self._shard)
+        except NotMine as error:
+            self._fetched(batch, None, resolved([error] * len(fetches)))
+        else:
+            leader.fetch(fetches, deadline).add_done_callback(partial(self._fetched, batch, leader))
+
+    def expire(self, item: Any, has_started: bool) -> None:
+        is_late = item.deadline <= monotonic()
+        self._fills.fail(
+            item,
+            Unavailable("the leader or its database did not answer in time") if is_late else FILL_CRASHED,
+        )
+
+    def _fetched(self, batch: Batch, leader: Upstream | None, promise: Promise) -> None:
+        self.end(batch)
+        self._fills.take(batch.items, promise.result(), 0, leader is not None and leader.authoritative)
 
 
 class Fills:
     def __init__(self, cache: Cache, router: Router, timeout_s: float, max_running: int) -> None:
-        self.started = 0
+        self.started = self.waiting = 0
         self._cache = cache
         self._router = router
         self._timeout_s = timeout_s
         self._max_running = max_running
-        self._running: dict[Fill, _Running] = {}
-        self._batchers: dict[tuple[Route, bool], Batcher[_Running]] = {}
-        self._batchers_for = router.local
+        self._lanes: dict[tuple[str, str, bool], FetchLane] = {}
+        self._lanes_for = router.local
+        self._by_slot: list[FetchLane] = []
+        self._view: Any = None
         self._tasks = Tasks()
-
-    @property
-    def waiting(self) -> int:
-        return len(self._running)
 
     async def read(self, fetch: Fetch, deadline: float) -> Snapshot:
         """From the database, as it is now."""
@@ -58,97 +88,101 @@ class Fills:
             raise Unavailable("the database could not be read in time")
         return snapshot_of(pending.result())
 
-    def start(self, fetch: Fetch) -> PendingFill:
+    def start(self, fetch: Fetch) -> Promise:
+        """Promises a Filled, or a TaoError."""
         # A regional leader that lags may not have heard of a write that this node has acknowledged.
-        fetch.min_sequence = max(fetch.min_sequence, self._cache.entries.written(slot_of_key(fetch.key)))
-        if (shared := self._cache.joinable_fill(fetch)) is not None:
-            return self._running[shared].pending
-        pending: PendingFill = asyncio.get_running_loop().create_future()
-        if len(self._running) >= self._max_running:
-            pending.set_result(Overloaded("too many misses are waiting on this node"))
-            return pending
+        written = self._cache.entries.written(slot_of_key(fetch.key))
+        if written > fetch.min_sequence:
+            fetch.min_sequence = written
+        fill = self._cache.joinable_fill(fetch)
+        if fill is not None:
+            return fill.ended
+        if self.waiting >= self._max_running:
+            return resolved(Overloaded("too many misses are waiting on this node"))
         fill = self._cache.begin_fill(fetch)
+        fill.weight, fill.deadline = fetch_weight(fetch), fill.began + self._timeout_s
         self.started += 1
-        running = self._running[fill] = _Running(
-            fetch_weight(fetch), monotonic() + self._timeout_s, fill, pending
-        )
+        self.waiting += 1
         # This node hears of no changes to another shard's keys, so it must not keep them.
-        fill.spoiled = self._send(running).shard != self._router.shard
-        return pending
+        fill.spoiled = not self.send(fill)
+        return fill.ended
 
     def all_end_by(self, deadline: float) -> bool:
         """Whether every fill that has started will end by about this deadline."""
         return monotonic() + self._timeout_s < deadline + TICK_S
 
-    def _send(self, running: _Running) -> Route:
-        if self._batchers_for is not self._router.local:
-            self._batchers, self._batchers_for = {}, self._router.local
-        route, goes_alone = self._router.route(running.fill.slot), is_long(running.fill.fetch)
-        if (batcher := self._batchers.get((route, goes_alone))) is None:
-            limits = _ALONE if goes_alone else self._limits_for(route)
-            batcher = Batcher(limits, partial(self._fetch, route, self._router.local), self._expire)
-            self._batchers[route, goes_alone] = batcher
-        batcher.add(running)
-        return route
+    def send(self, fill: Fill) -> bool:
+        """Whether it goes to this node's own shard."""
+        router = self._router
+        view, local = router.watcher.view, router.local
+        if view is not self._view or local is not self._lanes_for:
+            if local is not self._lanes_for:
+                self._lanes, self._lanes_for = {}, local
+            if self._view is None or view.layout is not self._view.layout or not self._lanes:
+                self._by_slot = view.layout.slots.spread(partial(self._lane_for, False))
+            self._view = view
+        lane = self._by_slot[fill.slot]
+        if is_long(fill.fetch):
+            lane = self._lane_for(True, view.layout.slots.placements[fill.slot])
+        lane.add(fill)
+        return lane.is_own
 
-    def _limits_for(self, route: Route) -> BatchLimits:
-        local = self._router.local
-        if local is None or local.max_fetches is None or route.shard != self._router.shard:
-            return _TO_ANOTHER_NODE
-        return BatchLimits(local.max_fetches, FETCH_BATCH_WEIGHT, _GATHER_S, FETCH_BATCH_WEIGHT)
+    def _lane_for(self, goes_alone: bool, placement: Placement) -> FetchLane:
+        shard, key = placement.shard, (placement.shard, placement.database, goes_alone)
+        if key not in self._lanes:
+            limits = _ALONE if goes_alone else self._limits_for(shard)
+            self._lanes[key] = FetchLane(self, self._router, shard, limits)
+        return self._lanes[key]
 
-    async def _fetch(self, route: Route, local: object, batch: list[_Running]) -> None:
-        if local is not self._router.local:  # They were batched for another leader's limits.
-            for running in batch:
-                self._send(running)
-            return
-        results: Sequence[Snapshot | TaoError]
-        authoritative = False
-        try:
-            leader = self._router.upstream(route.shard)
-            deadline = max([running.deadline for running in batch])
-            results = await leader.fetch([running.fill.fetch for running in batch], deadline)
-            authoritative = leader.authoritative
-        except TaoError as error:
-            results = [error] * len(batch)
-        refused, pacer = [], Pacer()
-        for running, result in zip(batch, results, strict=True):
-            if pacer.is_due():
-                await pacer.rest()
-            if isinstance(result, NotMine):
-                refused.append((running, result))
-            elif not isinstance(result, Snapshot):
-                self._fail(running, result)
-            elif self._running.pop(running.fill, None) is not None:
-                self._finish(running, result, authoritative)
+    def take(
+        self, fills: list[Fill], results: list[Snapshot | TaoError], start: int, authoritative: bool
+    ) -> None:
+        """Ends the fills from `start` on, over as many turns as that takes."""
+        refused, turn_ends = [], monotonic() + TURN_S if len(fills) > 1 else 0.0
+        for index in range(start, len(fills)):
+            if index > start and monotonic() > turn_ends:
+                resume_later(partial(self.take, fills, results, index, authoritative))
+                break
+            fill, result = fills[index], results[index]
+            if isinstance(result, Snapshot):
+                self._finish(fill, result, authoritative)
+            elif isinstance(result, NotMine):
+                refused.append((fill, result))
+            else:
+                self.fail(fill, result)
         if refused:
             self._tasks.spawn(self._send_again(refused))
 
-    def _finish(self, running: _Running, snapshot: Snapshot, authoritative: bool) -> None:
-        outcome: Filled | TaoError = _CRASHED
+    def fail(self, fill: Fill, error: TaoError) -> None:
+        if not fill.ended.done():
+            self.waiting -= 1
+            self._cache.abandon_fill(fill)
+            fill.ended.set_result(error)
+
+    def _finish(self, fill: Fill, snapshot: Snapshot, authoritative: bool) -> None:
+        if fill.ended.done():
+            return
+        self.waiting -= 1
         try:
-            entry = self._cache.finish_fill(running.fill, snapshot)
-            outcome = Filled(entry, running.fill.fetch, snapshot, authoritative)
-        finally:
-            running.pending.set_result(outcome)
+            entry = self._cache.finish_fill(fill, snapshot)
+        except Exception:
+            log.exception("the result of a fill could not be kept")
+            fill.ended.set_result(FILL_CRASHED)
+        else:
+            fill.ended.set_result(Filled(entry, fill.fetch, snapshot, authoritative))
 
-    async def _send_again(self, refused: list[tuple[_Running, NotMine]]) -> None:
-        attempt = min([running.attempt for running, _ in refused])
-        await self._router.pause(attempt, max([running.deadline for running, _ in refused]))
-        for running, error in refused:
-            running.attempt += 1
-            if not self._router.has_time_to_retry(attempt, running.deadline):
-                self._fail(running, Unavailable(error.message))
-            elif running.fill in self._running:
-                self._send(running)
+    def _limits_for(self, shard: str) -> BatchLimits:
+        local = self._router.local
+        if local is None or local.max_fetches is None or shard != self._router.shard:
+            return _TO_ANOTHER_NODE
+        return BatchLimits(local.max_fetches, FETCH_BATCH_WEIGHT, _GATHER_S, FETCH_BATCH_WEIGHT)
 
-    def _expire(self, running: _Running, _was_sent: bool) -> None:
-        is_late = running.deadline <= monotonic()
-        self._fail(
-            running, Unavailable("the leader or its database did not answer in time") if is_late else _CRASHED
-        )
-
-    def _fail(self, running: _Running, error: TaoError) -> None:
-        if self._running.pop(running.fill, None) is not None:
-            self._cache.abandon_fill(running.fill)
-            running.pending.set_result(error)
+    async def _send_again(self, refused: list[tuple[Fill, NotMine]]) -> None:
+        attempt = min([fill.attempt for fill, _ in refused])
+        await self._router.pause(attempt, max([fill.deadline for fill, _ in refused]))
+        for fill, error in refused:
+            fill.attempt += 1
+            if not self._router.has_time_to_retry(attempt, fill.deadline):
+                self.fail(fill, Unavailable(error.message))
+            elif not fill.ended.done():
+                self.send(fill)

@@ -1,19 +1,19 @@
 """What reads that miss have in common: version checks, the fallback to a replica, and their time limits."""
 
-from asyncio import Future
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from time import monotonic
 from typing import Any, Protocol
 
-from follower.reads.arguments import ReadArguments
+from follower.questions.arguments import ReadArguments
+from follower.questions.question import Question
 from follower.reads.fills import Fills
-from follower.reads.questions import Question
 from follower.reads.stale import StaleReads
+from tao.cache.fill import Filled
 from tao.cache.format.entry import Entry
 from tao.cache.query import CacheQuery
-from tao.cache.snapshots import Filled, PendingFill
 from tao.cache.store import Cache
 from tao.concurrency.background import wait_for_all
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.model.errors import TaoError, Unavailable
 from tao.model.keys import list_key, object_key
@@ -30,7 +30,7 @@ _MAX_DATED_TARGETS = 64
 
 class Miss(Protocol):
     question: Question
-    pending: PendingFill | None
+    pending: Promise | None
     is_check: bool
     from_replica: Entry | None
 
@@ -53,7 +53,7 @@ class Reads:
         self.is_current = is_current
         self._types = types
         self._stale = stale
-        self._checks: dict[PendingFill, float] = {}  # Oldest first.
+        self._checks: dict[Promise, float] = {}  # Oldest first.
         self._check_failed_at = -_SKIP_WAITING_S
 
     @property
@@ -64,7 +64,7 @@ class Reads:
 
     def wait(
         self, misses: Sequence[Miss], read: ReadArguments, deadline: float
-    ) -> Future[Any] | Coroutine[Any, Any, None]:
+    ) -> Promise | Coroutine[Any, Any, None]:
         """Waits until each miss has its fill or its fallback, or until the deadline."""
         pending, is_plain = (
             misses[0].pending,
@@ -74,7 +74,7 @@ class Reads:
             return pending
         return self._wait(misses, read, deadline, not self.checks_failing)
 
-    def check(self, fetch: Fetch) -> PendingFill | None:
+    def check(self, fetch: Fetch) -> Promise | None:
         if len(self._checks) >= _MAX_UNAWAITED_CHECKS and self.checks_failing:
             return None
         pending = self.fills.start(fetch)
@@ -83,7 +83,7 @@ class Reads:
             pending.add_done_callback(self._checked)
         return pending
 
-    def _checked(self, pending: PendingFill) -> None:
+    def _checked(self, pending: Promise) -> None:
         del self._checks[pending]
         if isinstance(pending.result(), TaoError):
             self._check_failed_at = monotonic()

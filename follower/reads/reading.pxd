@@ -1,8 +1,11 @@
 cimport cython
 
-from follower.reads.arguments cimport ReadArguments
-from follower.reads.questions cimport Question
+from follower.questions.arguments cimport ReadArguments
+from follower.reads.misses cimport Reads
+from follower.questions.question cimport Question
 from tao.cache.entries cimport Entries
+from tao.cache.fill cimport Filled
+from tao.concurrency.promises cimport Promise
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
 from tao.native cimport memory
@@ -15,7 +18,7 @@ cdef i64 _GROUP_WEIGHT, _ROUNDS, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BY
 @cython.final
 cdef class OpenQuestion:
     cdef readonly Question question
-    cdef readonly object pending
+    cdef readonly Promise pending
     cdef readonly bint is_check
     cdef public Entry from_replica
     cdef Writer writer
@@ -26,7 +29,7 @@ cdef class OpenQuestion:
 
 @cython.final
 cdef class PendingRead:
-    cdef object _reads
+    cdef Reads _reads
     cdef Entries _entries
     cdef HotKeys _hot
     cdef ReadArguments _read
@@ -52,4 +55,5 @@ cdef class PendingRead:
     @cython.locals(is_cached=bint)
     cdef int _start_fetch(self, OpenQuestion miss) except -1
     cdef int _collect(self, OpenQuestion miss) except -1
+    @cython.locals(filled=Filled)
     cdef Entry _outcome(self, OpenQuestion miss)

@@ -4,17 +4,17 @@ Its questions are answered from the cache, by a version check, or by fills. It w
 nothing itself, so that the usual miss needs no task.
 """
 
-from asyncio import Future
 from collections.abc import Coroutine
 from time import monotonic
 from typing import Any
 
-from follower.reads.arguments import ReadArguments
+from follower.questions.arguments import ReadArguments
+from follower.questions.question import Question
 from follower.reads.misses import Reads
-from follower.reads.questions import Question
+from tao.cache.fill import Filled
 from tao.cache.format.entry import Entry
-from tao.cache.snapshots import Filled, PendingFill
 from tao.concurrency.background import TURN_S, Pacer
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.model.errors import Unavailable, error_for
 from tao.model.keys import OBJECTS
@@ -40,7 +40,7 @@ class OpenQuestion:
         self.writer = writer
         self.is_counted = is_counted  # Among the hot keys.
         self.rounds = 0
-        self.pending: PendingFill | None = None
+        self.pending: Promise | None = None
         self.filled: Entry | None = None  # What the last round gave.
         self.is_check = False  # The cached entry may be used if its check fails.
         self.from_replica: Entry | None = None
@@ -53,7 +53,7 @@ class PendingRead:
         self, reads: Reads, read: ReadArguments, reply: Writer, max_bytes: int, deadline: float
     ) -> None:
         self._reads = reads
-        self._entries, self._hot = reads.cache.entries, reads.cache.hot
+        self._entries, self._hot = self._reads.cache.entries, self._reads.cache.hot
         self._read = read
         self._reply = reply
         self._max_bytes = max_bytes
@@ -66,9 +66,9 @@ class PendingRead:
         self._group: list[OpenQuestion] = []
         self._misses: list[OpenQuestion] = []
         self._awaited: list[OpenQuestion] = []
-        read.begin_result(reply)
+        self._read.begin_result(self._reply)
 
-    def advance(self) -> Future[Any] | Coroutine[Any, Any, None] | None:
+    def advance(self) -> Promise | Coroutine[Any, Any, None] | None:
         """Does what it can now, and returns what to wait for. None once the result is written."""
         read = self._read
         turn_ends = monotonic() + TURN_S if read.count > 1 else 0.0
@@ -103,7 +103,7 @@ class PendingRead:
 
     def _next_question(self) -> Question:
         if self._question is None:
-            self._question = self._read.new_question()
+            self._question = self._read.new_question() if self._asked else self._read.question
             self._read.load(self._asked, self._question)
         return self._question
 
@@ -158,7 +158,7 @@ class PendingRead:
         asked.rounds, asked.filled = 0, None
         return is_done
 
-    def _fetch_misses(self) -> Future[Any] | Coroutine[Any, Any, None]:
+    def _fetch_misses(self) -> Promise | Coroutine[Any, Any, None]:
         self._awaited, self._misses, self._collected = self._misses, [], 0
         for miss in self._awaited:
             self._start_fetch(miss)
@@ -194,9 +194,10 @@ class PendingRead:
         query, read = miss.question.query, self._read
         result = miss.pending.result() if miss.pending is not None and miss.pending.done() else None
         if isinstance(result, Filled):
-            self._is_unconfirmed |= not (result.authoritative or read.strong)
-            miss.filled = result.entry
-            return miss.filled if query.select(miss.filled) else result.entry_alone(query)
+            filled = result
+            self._is_unconfirmed |= not (filled.authoritative or read.strong)
+            miss.filled = filled.entry
+            return miss.filled if query.select(miss.filled) else filled.entry_alone(query)
         entry = miss.from_replica
         # It is looked up again, since a view does not last through a wait.
         if miss.is_check and self._entries.open_kept(self._view, query.space, query.id):

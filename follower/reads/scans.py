@@ -6,9 +6,9 @@ from itertools import count
 from time import monotonic
 from typing import TypeVar
 
+from follower.questions.cursors import CursorKind, decode_cursor, encode_cursor, foreign_cursor
 from tao.messages.peer import Envelope, SlotScanReply, SlotScanRequest, SlotSpan
 from tao.messages.public import AssocTypesReply, AssocTypesRequest, ScanReply, ScanRequest
-from tao.model.cursors import CursorKind, decode_cursor, encode_cursor, foreign_cursor
 from tao.model.errors import InvalidArgument, NotMine
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT, slot_of

@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
 
+from tao.cache.contents.snapshots import to_entry
 from tao.cache.format.entry import Entry
 from tao.cache.query import CacheQuery
-from tao.cache.snapshots import to_entry
 from tao.cache.store import Cache
 from tao.messages.peer import CachedEntry, Fetch, Snapshot
 

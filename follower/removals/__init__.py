@@ -1,1 +1,1 @@
-"""Calls that read a list to find what to remove: pops, clearing and purging."""
+"""Calls that read a list to find what to remove: clearing and purging."""

@@ -4,27 +4,34 @@ A step is ordinary removals, which keep counts and inverses as any write does. I
 in the database says what is still to do.
 """
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
+
+from msgspec.structs import replace
 
 from follower.reads.fills import Fills
 from follower.reads.scans import Scans
 from follower.writes.forwarding import Writes
-from follower.writes.results import worst_error
+from follower.writes.pending import PendingWrites, expiry_of
+from follower.writes.request_ids import Claim, RequestIds, check_request_id, fingerprint_of
 from tao.messages.peer import Fetch, PageFetch
 from tao.messages.public import (
     ClearReply,
     ClearRequest,
     EdgeAction,
     EdgeWrite,
+    ErrorCode,
     ObjectAction,
     ObjectWrite,
     Order,
     PurgeRequest,
 )
 from tao.model import packed
-from tao.model.errors import Denied, InvalidArgument, OutcomeUnknown, TaoError
+from tao.model.errors import Denied, InvalidArgument, OutcomeUnknown, TaoError, Unavailable, error_for
 from tao.model.keys import list_key, object_key, slot_of_key
+from tao.model.resending import EXPIRED
 from tao.model.tickets import encode_ticket
 from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
@@ -40,13 +47,16 @@ class _Step:
     ends_at: float
     limit: int
     removed: int = 0
+    has_written: bool = False
     sequences: dict[int, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, limit: int | None, deadline: float) -> "_Step":
+    def of(cls, request: ClearRequest | PurgeRequest, deadline: float) -> "_Step":
+        limit, now = request.limit, monotonic()
         if limit is not None and limit < 1:
             raise InvalidArgument(f"limit must be at least 1, and is {limit}")
-        now = monotonic()
+        if (deadline := min(deadline, expiry_of(request.attempt))) <= now:
+            raise Unavailable(EXPIRED)
         return cls(deadline, now + _SHARE_OF_TIME * (deadline - now), limit or 2**31)
 
     @property
@@ -59,44 +69,81 @@ class _Step:
 
     def after(self, error: TaoError) -> ClearReply:
         """Any error but OutcomeUnknown would say that nothing was removed."""
-        if isinstance(error, OutcomeUnknown) or not self.removed:
+        if isinstance(error, OutcomeUnknown) or not self.has_written:
             raise error
         return self.reply(done=False)
 
 
 class Clearing:
-    def __init__(self, fills: Fills, writes: Writes, scans: Scans) -> None:
+    def __init__(self, fills: Fills, writes: Writes, request_ids: RequestIds, scans: Scans) -> None:
         self._fills = fills
         self._writes = writes
+        self._request_ids = request_ids
         self._scans = scans
 
-    async def clear(self, request: ClearRequest, deadline: float) -> ClearReply:
-        step = _Step.of(request.limit, deadline)
+    async def clear(self, request: ClearRequest, deadline: float, within: Namespace | None) -> ClearReply:
+        work = partial(self._clear, assoc_type=request.assoc_type, from_id=request.from_id)
+        return await self._take_step(request, work, deadline, within)
+
+    async def purge(self, request: PurgeRequest, deadline: float, within: Namespace | None) -> ClearReply:
+        return await self._take_step(
+            request, partial(self._purge, id_=request.id, within=within), deadline, within
+        )
+
+    async def _take_step(
+        self,
+        request: ClearRequest | PurgeRequest,
+        work: Callable[[_Step], Awaitable[bool]],
+        deadline: float,
+        within: Namespace | None,
+    ) -> ClearReply:
+        step, ids = _Step.of(request, deadline), self._request_ids
         try:
-            return step.reply(done=await self._clear(step, request.assoc_type, request.from_id))
+            if request.request_id is None:
+                return step.reply(done=await work(step))
+            call_id = await self._claim(request, request.request_id, within, step.deadline)
+            if (total := await ids.total(call_id, None, step.deadline)) is not None:
+                return ClearReply(0, True, encode_ticket(None), total)
+            reply = step.reply(done=await work(step))
+            if reply.done:
+                total = min(max(0, request.removed_before or 0) + step.removed, 2**63 - 1)
+                reply.total = await ids.total(call_id, total, step.deadline)
+            return reply
         except TaoError as error:
             return step.after(error)
 
-    async def purge(self, request: PurgeRequest, deadline: float, within: Namespace | None) -> ClearReply:
-        step, removal = _Step.of(request.limit, deadline), ObjectWrite(ObjectAction.REMOVE, request.id)
-        try:
-            types = await self._scans.types_of(request.id, deadline)
-            if within is not None:
-                await self._require_all_within(within, request.id, types, deadline)
-                removal.in_namespace = within.name
-            for assoc_type in types:
-                if not await self._clear(step, assoc_type, request.id):
-                    return step.reply(done=False)
-            # Last, so that an application can go by the object to find purges that were cut short.
-            await self._apply(step, [removal])
-        except TaoError as error:
-            return step.after(error)
-        return step.reply(done=True)
+    async def _claim(
+        self,
+        request: ClearRequest | PurgeRequest,
+        request_id: bytes,
+        within: Namespace | None,
+        deadline: float,
+    ) -> bytes:
+        check_request_id(request_id)
+        fingerprint = await fingerprint_of([replace(request, limit=None)])
+        claim = Claim(within.name if within else None, request_id, fingerprint, self._writes.new_call_id())
+        [call_id] = await self._request_ids.claim([claim], deadline)
+        if isinstance(call_id, TaoError):
+            raise call_id
+        return call_id
+
+    async def _purge(self, step: _Step, id_: int, within: Namespace | None) -> bool:
+        removal = ObjectWrite(ObjectAction.REMOVE, id_)
+        types = await self._scans.types_of(id_, step.deadline)
+        if within is not None:
+            await self._require_all_within(within, id_, types, step.deadline)
+            removal.in_namespace = within.name
+        for assoc_type in types:
+            if not await self._clear(step, assoc_type, id_):
+                return False
+        # Last, so that an application can go by the object to find purges that were cut short.
+        await self._apply(step, [removal])
+        return True
 
     async def _require_all_within(
         self, within: Namespace, id_: int, types: list[int], deadline: float
     ) -> None:
-        """A purge that left something would not be one."""
+        """Refuses the purge if the id has data outside the namespace, because it could not be complete."""
         stored = (
             await self._fills.read(Fetch(object_key(id_), asked_in=within.name), deadline)
         ).stored_object
@@ -127,9 +174,13 @@ class Clearing:
         return False
 
     async def _apply(self, step: _Step, removals: list[Write]) -> None:
-        [written] = await self._writes.apply([removals], step.deadline)
-        step.sequences |= written.sequences
+        call = PendingWrites(removals, False, None, None)
+        await self._writes.commit(call, step.deadline)
+        results = call.results()
+        step.sequences |= call.sequences()
+        step.has_written |= any(result.applied for result in results)
         if isinstance(removals[0], EdgeWrite):
-            step.removed += sum(result.applied for result in written.results)
-        if (error := worst_error(written.results)) is not None:
-            raise error
+            step.removed += sum(result.applied for result in results)
+        if errors := [result.error for result in results if result.error]:
+            worst = max(errors, key=lambda error: error.code == ErrorCode.OUTCOME_UNKNOWN)
+            raise error_for(worst.code, worst.message)

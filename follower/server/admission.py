@@ -1,35 +1,43 @@
 """Parses each call of one connection, checks its token and limits, and adds it to the pipeline."""
 
-from time import monotonic
+from collections.abc import Iterable
 from typing import Any
 
 from follower.access.grants import Grant
 from follower.access.tokens import Session
-from follower.api.calls import CallType, OtherCall, ReadCall, RemovalCall, SessionCall, WriteCall, is_write
+from follower.api.call_table import KnownCall
+from follower.api.calls import OtherCall, WriteCall
+from follower.questions.arguments import ReadArguments
 from follower.server.connection_limits import LimitedConnection
 from follower.server.pipeline import MAX_CALL_WEIGHT, PendingCall, Pipeline
 from follower.server.requests import IncomingCall
 from follower.server.state import ServerState
-from tao.model.errors import InvalidArgument, Overloaded, Unavailable
-from tao.model.keys import OBJECTS
+from follower.writes.pending import PendingWrites
+from tao.messages.public import ClearRequest
+from tao.model.errors import InvalidArgument, Overloaded
+from tao.model.keys import OBJECTS, list_key
 from tao.model.limits import KIB
 from tao.model.writes import type_of_write
 from tao.wire.channel import PEER_MESSAGE_FACTOR
-from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.parser import Parser
 from tao.wire.codec.protocols import UNLIMITED, Malformed, MessageKind
 from tao.wire.codec.records import Builder
 from tao.wire.paced import VALUES_PER_STEP
-from tao.wire.replies import METHODS, read_call
+from tao.wire.replies import Call, name_in, read_call
+from tao.wire.splitter import Splitter
 
 MAX_UNAUTHENTICATED_MESSAGE = 256 * KIB
 
 _MIN_VALUES = 1_000_000
+_SMALL_MESSAGE = 4 * KIB
 _LARGE_MESSAGE = 256 * KIB
-# A request takes several times its size once decoded, so those under way get this part of max_buffered.
-_RUNNING_SHARE = 4
 # A call with more keys than this is taken to touch them all.
 _MAX_KEYS = 256
 _MIN_WRITE_WEIGHT = 16
+_REMOVAL_WEIGHT = 512
+_ANY_WRITES = "writes"
+_NO_MESSAGE = bytearray()
+_MAX_CALL_WEIGHT = MAX_CALL_WEIGHT
 _CALL = int(MessageKind.CALL)
 
 
@@ -37,11 +45,12 @@ class Admission:
     def __init__(self, server: ServerState, connection: LimitedConnection, address: str) -> None:
         self.address = address
         self.session = Session()
-        self.pipeline = Pipeline(server.limits.request_timeout_s / 4)
+        self.pipeline = Pipeline()
         self._server = server
         self._connection = connection
         self._taking: PendingCall | None = None
-        self._parser: Parser | None = None
+        self.message = _NO_MESSAGE  # That of the call that is being taken.
+        self._arguments: ReadArguments | None = None
         self._builder: Builder | None = None
         self.is_admitted = server.limiter.admit(connection)
 
@@ -52,6 +61,7 @@ class Admission:
         """
         server, limits = self._server, self._server.limits
         self.grant = server.access.grant_of(self.session)
+        self.is_peer, self.in_order = self.session.is_peer, not self.session.out_of_order
         self.max_message = limits.max_message
         self.max_values = max(_MIN_VALUES, 100 * limits.max_batch)
         if self.session.is_peer:
@@ -61,83 +71,105 @@ class Admission:
         elif self.grant is None:
             self.max_message = min(self.max_message, MAX_UNAUTHENTICATED_MESSAGE)
 
-    def take(self, message: bytearray, compact: bool, framing: int, frame_id: int, counted: int) -> bool:
-        """Adds the call, or its reply, to the pipeline. False if it is large, and needs `go_on` until then.
+    def take(self, splitter: Splitter, arrival: float, waiting_since: float, counted: int) -> bool:
+        """Adds the splitter's call, or its reply, to the pipeline. False if it is large, and needs `go_on`.
 
-        Both raise only Malformed. `counted` is for `Read`.
+        Both raise only Malformed. A write's time runs from `waiting_since`. `counted` says how many of a
+        read's questions have been counted among the hot keys.
         """
-        server, arrival = self._server, monotonic()
+        server, self._waiting_since = self._server, waiting_since
         server.general_calls += 1
-        self._parser, self._counted = Parser(server.limits.max_nesting, self.max_values), counted
-        reader = self._parser.reader
-        reader.open(message, 0, len(message), compact)
-        call = read_call(reader, framing, frame_id)
+        self.message, arguments = splitter.take(), server.hits.borrow()
+        self._arguments, arguments.counted, reader = arguments, counted, arguments.parser.reader
+        reader.max_values = self.max_values
+        reader.open(self.message, 0, len(self.message), splitter.compact)
+        reader.message_header()
         if reader.message_kind != _CALL:
             raise Malformed(f"message is of kind {MessageKind(reader.message_kind).name}, not CALL")
-        request = IncomingCall(server, call, arrival, self.address, self.grant, self.session.is_peer)
-        self._taking = PendingCall(request, len(message), arrival, not self.session.out_of_order)
+        known = server.hits.table.find(self.message, reader.name_at, reader.name_size)
+        name = name_in(reader) if known is None else known.name
+        call = Call(name, reader.seqid, splitter.compact, splitter.framing, splitter.frame_id)
+        request = IncomingCall(server, call, known, arrival, self.address, self.grant, self.is_peer)
+        self._taking, self._has_passed = (
+            PendingCall(request, len(self.message), arrival, self.in_order),
+            False,
+        )
         return self.go_on()
 
     def go_on(self) -> bool:
         pending = self._taking
         assert pending is not None
-        request, is_done = pending.request, True
+        request = pending.request
         try:
-            is_done = self._step(request, pending)
+            if not self._step(request, pending):
+                return False
         except Malformed:
             raise
         except Exception as error:
             self.pipeline.add_reply(request.failure(error), pending.in_order)
-        finally:
-            if is_done:
-                self.drop()
-        return is_done
+        if request.read is None and pending.size <= _SMALL_MESSAGE and self._arguments is not None:
+            self._server.hits.give_back(self._arguments)
+        self.drop()
+        return True
 
     def drop(self) -> None:
         """Abandons the call that is half parsed."""
-        self._taking = self._builder = self._parser = None
+        self._taking = self._builder = self._arguments = None
+        self.message = _NO_MESSAGE
+
+    def find_keys(self) -> None:
+        """Call it before another call is taken, if the pipeline has a job `without_keys`."""
+        job = self.pipeline.without_keys
+        assert job is not None
+        pending = job.calls[0]
+        self._describe(pending.request, pending)
+        self.pipeline.note_keys(pending, job)
 
     def _step(self, request: IncomingCall, pending: PendingCall) -> bool:
-        if request.row is None:
-            request.row = self._admit(request)
+        known = request.known
+        if known is None:
+            raise _unknown_method(request.call.name)
+        if not self._has_passed:
+            self._admit(request, known)
+            self._has_passed = True
             if pending.size > _LARGE_MESSAGE:
                 return False
         if self._builder is not None:
             self._builder.resume()
         elif request.read is None:
-            self._parse(request)
+            self._parse(request, known)
         if self._builder is not None and self._builder.unfinished:
             return False
-        row = request.row
-        if isinstance(row, SessionCall):
+        if known.is_session:
             self.pipeline.add_reply(
-                request.success(self._change_session(row, request.args)), pending.in_order
+                request.success(self._change_session(known.row, request.args)), pending.in_order
             )
             return True
         assert request.grant is not None
         if request.read is None:
-            self._check_and_charge(request.grant, row, request, pending)
-        elif request.read.take_tickets():
+            self._check_and_charge(request.grant, known, request, pending)
+        elif request.read.tickets_left and request.read.take_tickets():
             return False
         else:
-            pending.keys, weight = request.read.survey(_MAX_KEYS)
-            pending.weight = min(weight, MAX_CALL_WEIGHT)
+            pending.weight = min(request.read.weigh(), _MAX_CALL_WEIGHT)
             request.grant.charge(request.read.cost)
+        pending.has_keys = pending.in_order and self.pipeline.calls > 0
+        if pending.has_keys:
+            self._describe(request, pending)
         self.pipeline.add(pending)
         return True
 
-    def _parse(self, request: IncomingCall) -> None:
-        parser, plan = self._parser, plan_of(METHODS[request.call.name].args)
-        assert parser is not None
-        request.block = parser.parse(plan)
-        if isinstance(request.row, ReadCall):
+    def _parse(self, request: IncomingCall, known: KnownCall) -> None:
+        arguments = self._arguments
+        assert arguments is not None
+        request.block = arguments.parser.parse(known.arguments)
+        if known.read >= 0:
             assert request.grant is not None
-            request.read = read = self._server.hits.new_read(parser)
-            read.counted = self._counted
-            read.open(request.row.call, request.block, request.grant)
+            request.read = arguments
+            arguments.open(known.read, request.block, request.grant)
         else:
-            self._builder = Builder(parser, VALUES_PER_STEP)
-            request.args = self._builder.build(plan, request.block)
+            self._builder = Builder(arguments.parser, VALUES_PER_STEP)
+            request.args = self._builder.build(known.arguments, request.block)
 
     def send_last_error(
         self, start: bytes, compact: bool, framing: int, frame_id: int, error: Malformed
@@ -148,71 +180,113 @@ class Admission:
         reason = InvalidArgument(str(error)) if self.grant else self._server.access.refusal(self.session)
         self.pipeline.add_last_reply(read_call(parser.reader, framing, frame_id).failure(reason))
 
-    def _change_session(self, row: SessionCall, args: Any) -> object:
+    def _change_session(self, row: Any, args: Any) -> object:
         try:
             return row.handler(self._server.handlers, self._server.access, self.session, args)
         finally:
             self._connection.review_access()
 
-    def _admit(self, request: IncomingCall) -> CallType:
-        """Makes the checks that need no arguments, and returns the call's row of the table."""
-        server, bounds, call = self._server, self._server.limiter.limits, request.call
-        if (row := server.call_types.get(call.name)) is None:
-            service, colon, _ = call.name.partition(":")
-            hint = f": the multiplexed service is Tao, not {service}" if colon else ""
-            raise InvalidArgument(f"unknown method {call.name!r}{hint}")
-        if server.stopping or (server.draining and isinstance(row, (WriteCall, RemovalCall))):
-            server.refused_writes += isinstance(row, (WriteCall, RemovalCall))
-            raise Unavailable("the node is shutting down")
-        if isinstance(row, SessionCall):
-            return row
+    def _admit(self, request: IncomingCall, known: KnownCall) -> None:
+        """Makes the checks that need no arguments."""
+        server, is_clients_write = self._server, known.names_writes or known.is_removal
+        if server.stopping or (server.draining and is_clients_write):
+            server.refused_writes += is_clients_write
+            raise request.shutting_down()
+        if known.is_session:
+            return
         grant = request.grant
-        if grant is None or isinstance(row, OtherCall):
-            grant = request.grant = server.access.require(self.session, call.name)
+        if grant is None or (known.is_other and not self.is_peer):
+            grant = request.grant = server.access.require(self.session, known.name)
         if not self.is_admitted:
             self.is_admitted = server.limiter.admit(self._connection)
             if not self.is_admitted:
-                raise Overloaded(f"the node has max_connections ({bounds.max_connections}) clients already")
+                most = server.limiter.limits.max_connections
+                raise Overloaded(f"the node has max_connections ({most}) clients already")
             self._connection.review_access()
-        if server.running_bytes > bounds.max_buffered // _RUNNING_SHARE and not self.session.is_peer:
+        if server.running_bytes > server.max_running_bytes and not self.is_peer:
             raise Overloaded("the node has too many bytes of requests under way (max_buffered)")
-        if not isinstance(row, ReadCall) and is_write(row):
+        if known.is_write:
             grant.check_write()
-        if not isinstance(row, OtherCall) or row.cost:
+        if grant.has_rate and not known.is_free:
             grant.check_rate()
-        return row
 
     def _check_and_charge(
-        self, grant: Grant, row: CallType, request: IncomingCall, pending: PendingCall
+        self, grant: Grant, known: KnownCall, request: IncomingCall, pending: PendingCall
     ) -> None:
         """A batch is allowed, and paid for, as a whole."""
-        assert isinstance(row, (WriteCall, OtherCall))
-        if isinstance(row, WriteCall):
+        row: Any = known.row
+        if known.is_write:
+            pending.is_write = True
+            request.arrival = pending.arrival = self._waiting_since
+        if known.names_writes:
             request.writes = writes = row.writes(request.args)
-            self._server.limits.check_batch("writes", len(writes))
-            cost = max(1, len(writes))
-            pending.weight = min(max(_MIN_WRITE_WEIGHT, len(writes)), MAX_CALL_WEIGHT)
-            if pending.in_order and len(writes) <= _MAX_KEYS:
-                pending.keys, pending.unbatched_keys = self._server.handlers.writes.keys_of(writes)
-                pending.writes = 0 if row.atomic else len(writes)  # With none, it is joined to no other call.
+            self._check_writes(grant, writes, pending)
+            cost = max(1, len(writes.writes))
         else:
-            cost = row.cost
-        if grant.limits_types:
-            if isinstance(row, WriteCall):
-                grant.confine(request.writes)
-            elif row.in_namespace is None or grant.namespace is None:
-                for space in row.types(request.args):
-                    grant.check_type(space)
+            self._check_types(grant, row, request)
+            cost, pending.weight = row.cost, _REMOVAL_WEIGHT if known.is_removal else 0
         if cost:
             grant.charge(cost)
-            if self._server.cache.entries.partitions.is_divided and not self.session.is_peer:
+            if self._server.cache.entries.partitions.is_divided and not self.is_peer:
                 self._count_for_namespace(grant, row, request)
+
+    def _check_writes(self, grant: Grant, writes: PendingWrites, pending: PendingCall) -> None:
+        pending.writes = len(writes.writes)
+        if writes.request_id is not None:
+            writes.namespace = grant.token.namespace
+        if writes.pop is not None:
+            grant.check_type(writes.pop.assoc_type)
+            self._server.limits.check_page(0, writes.pop.limit)
+            pending.writes = writes.pop.limit
+        elif pending.writes > 1:
+            self._server.limits.check_batch("writes", pending.writes)
+        if grant.limits_types:
+            grant.confine(writes.writes)
+        pending.weight = min(max(_MIN_WRITE_WEIGHT, pending.writes), _MAX_CALL_WEIGHT)
+
+    def _check_types(self, grant: Grant, row: OtherCall, request: IncomingCall) -> None:
+        if not grant.limits_types:
+            return
+        if row.types is not None:
+            for space in row.types(request.args):
+                grant.check_type(space)
+        elif row.in_namespace is None or grant.namespace is None:
+            grant.check_type(OBJECTS)
+
+    def _describe(self, request: IncomingCall, pending: PendingCall) -> None:
+        """Tells the pipeline what the call touches, and which calls it may share a batch with."""
+        writes, handler = request.writes, self._server.handlers.writes
+        if request.read is not None:
+            pending.keys = request.read.keys() if request.read.count <= _MAX_KEYS else None
+        elif writes is None:
+            step = getattr(request.args, "request", None)
+            if isinstance(step, ClearRequest) and handler.takes_one_step(step.assoc_type):
+                pending.keys = {list_key(step.assoc_type, step.from_id)}
+        elif len(writes.writes) <= _MAX_KEYS:
+            pending.keys = writes.keys(handler.inverses())
+            pending.deadline = min(request.deadline(0), writes.deadline)
+            if writes.pop is not None and not handler.takes_one_step(writes.pop.assoc_type):
+                pending.keys, pending.batch_kind = None, pending.keys
+            elif not writes.has_recount():  # A recount is slow, and would hold up its batch.
+                pending.batch_kind = _ANY_WRITES
 
     def _count_for_namespace(self, grant: Grant, row: WriteCall | OtherCall, request: IncomingCall) -> None:
         """A call counts for its token's namespace, or else for that of the first type that it names."""
         partitions = self._server.cache.entries.partitions
-        named = map(type_of_write, request.writes) if isinstance(row, WriteCall) else row.types(request.args)
+        named: Iterable[int | None] = ()
+        if request.writes is not None and request.writes.pop is not None:
+            named = [request.writes.pop.assoc_type]
+        elif request.writes is not None:
+            named = map(type_of_write, request.writes.writes)
+        elif isinstance(row, OtherCall) and row.types is not None:
+            named = row.types(request.args)
         first = next((number for number in named if number is not None and number != OBJECTS), None)
         is_by_type = grant.namespace is None and first is not None
         partition = partitions.of_type(first or 0) if is_by_type else partitions.named(grant.token.namespace)
         partition.calls += 1
+
+
+def _unknown_method(name: str) -> InvalidArgument:
+    service, colon, _ = name.partition(":")
+    hint = f": the multiplexed service is Tao, not {service}" if colon else ""
+    return InvalidArgument(f"unknown method {name!r}{hint}")

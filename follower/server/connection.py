@@ -46,10 +46,12 @@ class Connection:
         self._pipeline = self._admission.pipeline
         self._is_taking = False  # A large call is half decoded.
         self._is_starting = False
-        self._taking_start = b""
+        self._turn, self._on_job_end = self._resume, self._end_job  # Binding a method takes time.
         self._is_busy = False  # The pipeline has calls or replies, or a call is being taken.
         self._held_bytes = self._running_bytes = 0  # As last reported to the server.
         self._read_again_at = 0.0  # When the other end last took up reading its replies.
+        # The bytes of the stream up to this place may have been waiting since this time.
+        self._backdated_bytes, self._backdated_to = 0, 0.0
         self.at_eof = self._scheduled = self._discarding = self._stopping = self._lingering = False
         self.review_access()
         server.open[self] = None
@@ -64,7 +66,7 @@ class Connection:
             admission.max_message,
             admission.max_values,
         )
-        self._in_order = not admission.session.out_of_order
+        self._in_order = admission.in_order
         # A plugin that hooks reads must see hits too. Deciding that here costs a hit nothing.
         may_hit = admission.is_admitted and not self._server.hooks.sees_reads
         self._grant_for_hits = admission.grant if may_hit else None
@@ -73,6 +75,12 @@ class Connection:
         """Closes once the calls that have come are answered."""
         self._stopping = True
         self._resume_soon()
+
+    def backdate(self, since: float) -> None:
+        """Takes the bytes that wait to have come at this time."""
+        if not self.socket.is_closed and (waiting := self.splitter.buffered() + self.socket.unread()):
+            self._backdated_to = self._backdated_to if self._backdated_bytes else since
+            self._backdated_bytes = self.splitter.passed + waiting
 
     def abort(self) -> None:
         if not self.socket.is_closed:
@@ -85,6 +93,7 @@ class Connection:
             self._pipeline.abandon()
             self._count_running_bytes()
             self._server.ended.notify()
+            self._turn = self._on_job_end = _do_nothing  # type: ignore[assignment]  # They form a cycle.
 
     def stall(self) -> Stall | None:
         if self._admission.grant is None:
@@ -125,7 +134,7 @@ class Connection:
     def _resume_soon(self) -> None:
         if not self._scheduled:
             self._scheduled = True
-            self._loop.call_soon(self._resume)
+            self._server.call_soon(self._turn)
 
     def _resume(self) -> None:
         self._scheduled = False
@@ -140,6 +149,8 @@ class Connection:
         except Malformed as error:
             self._give_up(error)
             drained = True
+        if self._backdated_bytes and not (self.splitter.buffered() or self.socket.unread()):
+            self._backdated_bytes = 0  # With TLS, more bytes were counted than the stream has.
         was_blocked = self.socket.unsent >= _FLUSH_BYTES
         if self._is_busy:
             self._write_replies()
@@ -179,6 +190,8 @@ class Connection:
         """Returns the work that it took."""
         splitter, out, counted = self.splitter, self._out, 0
         in_line = self._is_busy and self._in_order
+        if self._pipeline.without_keys is not None:
+            self._admission.find_keys()
         if self._grant_for_hits is not None and not (in_line and self._pipeline.barrier is not None):
             start = out.at
             if self._hits.answer(
@@ -190,11 +203,13 @@ class Connection:
                     out.at = start
                 return self._hits.work
             counted = self._hits.counted
-        self._is_busy, self._taking_start = True, splitter.peek(_HEADER_BYTES)
+        self._is_busy, now = True, monotonic()
+        self._server.pauses.look(now)
+        if splitter.passed >= self._backdated_bytes:
+            self._backdated_bytes = 0
         self._is_taking = True  # Also if it raises.
-        self._is_taking = not self._admission.take(
-            splitter.take(), splitter.compact, splitter.framing, splitter.frame_id, counted
-        )
+        waiting_since = self._backdated_to if self._backdated_bytes else now
+        self._is_taking = not self._admission.take(splitter, now, waiting_since, counted)
         return _UNTIMED_WORK
 
     def _write_replies(self) -> None:
@@ -212,7 +227,9 @@ class Connection:
             job = self._pipeline.next_job()
             if job is None:
                 break
-            RunningJob(job, self._end_job).start(self._read_again_at)
+            RunningJob(job, self._on_job_end).start(self._read_again_at)
+            if not self._pipeline.has_ready():
+                break
             now = monotonic()
             turn_ends = turn_ends or now + _TURN_S
             if now > turn_ends:  # A read takes its first step at once.
@@ -224,8 +241,10 @@ class Connection:
         self._pipeline.finish(job, replies)
         if self.socket.is_closed:
             self._count_running_bytes()
-        elif self._pipeline.running or self._is_starting:
-            self._resume_soon()  # Calls that finish together share one write.
+        elif self._is_starting or self._out.at:  # A turn is under way, perhaps another connection's.
+            self._resume_soon()
+        elif self._server.running_bytes > job.size and not self._admission.is_peer:
+            self._resume_soon()  # Calls that finish together are answered together.
         elif not self._scheduled:
             self.on_events(0)
 
@@ -246,7 +265,7 @@ class Connection:
             + self.socket.unsent
             + (self._pipeline.waiting_bytes() if self._is_busy else 0)
         )
-        if held != self._held_bytes and not self._admission.session.is_peer:
+        if held != self._held_bytes and not self._admission.is_peer:
             self._held_bytes = held
             self._server.limiter.hold(self, held)  # It may drop this very connection.
         self.socket.set_reading(not self.at_eof and (drained or self.splitter.buffered() <= _READ_AHEAD))
@@ -255,7 +274,7 @@ class Connection:
             self._close()
 
     def _count_running_bytes(self) -> None:
-        size = 0 if self._admission.session.is_peer else self._pipeline.running_bytes
+        size = 0 if self._admission.is_peer else self._pipeline.running_bytes
         self._server.running_bytes += size - self._running_bytes
         self._running_bytes = size
 
@@ -263,7 +282,12 @@ class Connection:
         """Stops taking calls after malformed bytes, and replies with the reason if a header can be read."""
         splitter = self.splitter
         self._server.refusals.note(self._admission.address, str(error))
-        start = splitter.peek(_HEADER_BYTES) if not self._is_taking else self._taking_start
+        start = (
+            splitter.peek(_HEADER_BYTES)
+            if not self._is_taking
+            else bytes(self._admission.message[:_HEADER_BYTES])
+        )
+        self._admission.drop()
         self._discarding, self._is_busy, self._is_taking = True, True, False
         if splitter.framing >= 0:
             with suppress(Malformed):
@@ -281,3 +305,7 @@ class Connection:
             self._discarding = self._lingering = True
             self.socket.end_sending()
             self._loop.call_later(LINGER_S, self.abort)
+
+
+def _do_nothing() -> None:
+    pass

@@ -7,9 +7,11 @@ import socket
 from contextlib import suppress
 from functools import partial
 from time import monotonic
+from typing import Any
 
 from follower.server.connection import LINGER_S, Connection
 from follower.server.handshake import Handshake
+from follower.server.pauses import LOOK_EVERY_S
 from follower.server.sockets.poller import Poller
 from follower.server.sockets.readiness import READABLE
 from follower.server.state import ServerState
@@ -26,9 +28,10 @@ _MAX_DRAIN_S = 1.0
 
 
 class Listener(ServerState):
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(self, *parts: Any, **options: Any) -> None:
+        super().__init__(*parts, **options)
         self.access.on_change = self.hooks.on_change = self._review_access
+        self.pauses.on_pause = self._backdate
         self._listening: list[socket.socket] = []
         self.handshakes: set[Handshake] = set()
 
@@ -39,10 +42,11 @@ class Listener(ServerState):
     async def start(self, host: str, port: int) -> int:
         """Returns the port, which is any free one if 0 was asked for."""
         self._listening = await _listen(host, port)
-        self.poller = Poller()
+        self.loop, self.poller = asyncio.get_running_loop(), Poller()
         for listening in self._listening:
             self._watch(listening)
         self._sweep()
+        self._look_for_pauses()
         bound: int = self._listening[0].getsockname()[1]
         return bound
 
@@ -71,8 +75,8 @@ class Listener(ServerState):
         if not self.draining:
             self.poller.watch(listening.fileno(), READABLE, partial(self._accept, listening))
 
-    def _accept(self, listening: socket.socket, _events: int) -> None:
-        for _ in range(_ACCEPTS_AT_ONCE):
+    def _accept(self, listening: socket.socket, _events: int, most: int = _ACCEPTS_AT_ONCE) -> None:
+        for _ in range(most):
             try:
                 accepted, (host, port, *_) = listening.accept()
             except (BlockingIOError, ConnectionError):
@@ -88,12 +92,30 @@ class Listener(ServerState):
                 # Idle connections stay open, so only this finds those whose other end has vanished.
                 accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             if self.tls is None:
-                self._serve(accepted, format_address(host, port))
+                Connection(self, accepted, format_address(host, port))
             else:
-                Handshake(self, accepted, format_address(host, port), self.handshakes, self._serve)
+                Handshake(
+                    self,
+                    accepted,
+                    format_address(host, port),
+                    self.handshakes,
+                    partial(self._serve, monotonic()),
+                )
 
-    def _serve(self, connected: socket.socket, address: str) -> None:
-        Connection(self, connected, address)
+    def _serve(self, accepted_at: float, connected: socket.socket, address: str) -> None:
+        """A call may have come with the end of the handshake, and a pause may have held up both."""
+        Connection(self, connected, address).backdate(accepted_at)
+
+    def _look_for_pauses(self) -> None:
+        if not self.stopping:
+            asyncio.get_running_loop().call_later(LOOK_EVERY_S, self._look_for_pauses)
+            self.pauses.look(monotonic())
+
+    def _backdate(self, since: float) -> None:
+        for listening in self._listening:
+            self._accept(listening, READABLE, 2 * _BACKLOG)
+        for connection in list(self.open):
+            connection.backdate(since)
 
     async def _wait_for_clients_to_leave(self, timeout_s: float) -> None:
         """Refuses writes for a moment before closing, so that clients move on without an unknown outcome."""

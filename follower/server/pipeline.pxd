@@ -6,10 +6,11 @@ from tao.native.memory cimport i64
 @cython.final
 cdef class PendingCall:
     cdef readonly object request
-    cdef public object keys, unbatched_keys
+    cdef public object keys, batch_kind
     cdef public i64 weight, writes
     cdef readonly i64 size
-    cdef readonly double arrival
+    cdef public double arrival, deadline
+    cdef public bint is_write, has_keys
     cdef readonly bint in_order
     cdef bytearray reply
 
@@ -19,7 +20,6 @@ cdef class Job:
     cdef readonly list calls
     cdef readonly i64 number
     cdef i64 weight, writes, size
-    cdef object unbatched_keys
     cdef set waits_for
     cdef list dependents
 
@@ -28,16 +28,17 @@ cdef class Job:
 cdef class Pipeline:
     cdef readonly i64 calls, request_bytes, running_bytes, held_bytes
     cdef readonly dict latest
-    cdef readonly Job barrier
+    cdef readonly Job barrier, without_keys
+    cdef Job _first_ready
     cdef readonly set running
-    cdef double _batch_window_s
-    cdef i64 _weight, _running_weight, _numbered
+    cdef dict _readers
+    cdef i64 _weight, _running_weight, _numbered, _blocked
     cdef set _since_barrier
-    cdef list _ready, _out_of_order
-    cdef object _in_order
+    cdef list _ready, _out_of_order, _in_order
     cdef bytearray _last_reply
 
     cdef bint holds_back(self) except -1
+    cdef bint has_ready(self) noexcept
     cdef i64 waiting_bytes(self) noexcept
     cpdef bint has_room(self, bint in_order, i64 max_bytes) except -1
     cpdef int add_reply(self, bytearray reply, bint in_order) except -1
@@ -45,14 +46,19 @@ cdef class Pipeline:
     cpdef int add(self, PendingCall call) except -1
     @cython.locals(job=Job)
     cpdef Job next_job(self)
-    @cython.locals(call=PendingCall, later=Job, index=i64)
+    @cython.locals(call=PendingCall, later=Job, index=i64, reply=bytearray)
     cpdef int finish(self, Job job, list replies) except -1
     @cython.locals(job=Job)
     cpdef int abandon(self) except -1
-    @cython.locals(leaving=list, call=PendingCall)
+    @cython.locals(leaving=list, call=PendingCall, count=i64, reply=bytearray)
     cpdef list replies(self)
+    @cython.locals(job=Job, first=PendingCall, earlier=set)
     cdef set _jobs_before(self, PendingCall call)
+    cpdef object note_keys(self, PendingCall call, Job job)
+    cdef int _forget_keys(self, PendingCall call, Job job) except -1
     @cython.locals(job=Job, first=PendingCall)
     cdef Job _batch_for(self, PendingCall call, set earlier)
-    @cython.locals(each=Job)
+    @cython.locals(other=Job)
+    cdef int _make_ready(self, Job job) except -1
+    @cython.locals(each=Job, job=Job)
     cdef Job _new_job(self, PendingCall call, set earlier)

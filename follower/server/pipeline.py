@@ -1,14 +1,13 @@
 """Orders one connection's unfinished calls: which may start, and which replies may be sent. No I/O.
 
-- A call starts once the earlier calls that touch any of its keys have ended. So a read sees the writes
-  before it and none after it, and writes to a list keep their order.
-- Writes that would wait for each other go as one batch instead, where a batch keeps their order.
+- A read starts once the earlier writes of its keys have ended, and a write once the earlier reads have too.
+  So a read sees the writes before it and none after it, and writes to a list keep their order.
+- Writes that would wait for each other go as one batch instead, which keeps their order.
 - Replies leave in the order of their calls.
 - None of this holds for a call that is *out of order*. It starts when there is room, and is answered
   as it ends.
 """
 
-from collections import deque
 from collections.abc import Set
 from heapq import heappop, heappush
 from operator import attrgetter
@@ -24,10 +23,15 @@ MAX_WEIGHT = 8192
 MAX_CALL_WEIGHT = MAX_WEIGHT // 2
 # The bytes of replies that wait for an earlier one.
 MAX_HELD_BYTES = MIB
+# A call's time runs from when it is taken. So a long chain of calls that wait for each other stays in the
+# socket.
+MAX_BLOCKED_JOBS = 64
 MAX_BATCH_WRITES = 1000
 MAX_BATCH_BYTES = MIB
 
-_NO_KEYS: Set[bytes] = frozenset()
+_ANY_KEY: Any = (None,)
+_NO_JOBS: list["Job"] = []
+_NO_REPLIES: list[bytearray] = []
 _number_of = attrgetter("number")
 
 
@@ -37,41 +41,44 @@ class PendingCall:
     def __init__(self, request: Any, size: int, arrival: float, in_order: bool) -> None:
         self.request = request  # For whoever runs it.
         self.size = size
-        self.arrival = arrival
+        self.arrival = self.deadline = arrival
         self.in_order = in_order
+        self.has_keys = True  # A call that has the pipeline to itself may leave them until another comes.
         self.keys: Set[bytes] | None = None  # None: it may touch any.
         self.weight = 0
-        self.writes = 0  # How many it has, if it may share a batch.
-        self.unbatched_keys = _NO_KEYS  # Those on which a batch would not keep its order.
+        self.is_write = False
+        self.batch_kind: object = None  # Only calls of one kind share a batch. None: it shares none.
+        self.writes = 0  # How many it adds to a batch.
         self.reply: bytearray | None = None
 
 
 class Job:
     """Calls that run as one."""
 
-    def __init__(self, number: int, first: PendingCall, waits_for: set["Job"]) -> None:
+    def __init__(self, number: int, first: PendingCall, waits_for: set["Job"] | None) -> None:
         self.number = number
         self.calls = [first]
-        self.weight, self.writes, self.size = first.weight, first.writes, first.size
-        self.unbatched_keys = first.unbatched_keys
         self.waits_for = waits_for
-        self.dependents: list[Job] = []
+        self.dependents: list[Job] | None = None
+        self.weight = self.writes = self.size = 0
 
 
 class Pipeline:
-    def __init__(self, batch_window_s: float) -> None:
-        """Calls in a batch share a deadline, so they must have arrived within `batch_window_s`."""
+    def __init__(self) -> None:
         self.calls = 0
         self.request_bytes = self.running_bytes = 0
         self.held_bytes = 0
-        self.latest: dict[bytes, Job] = {}  # By key, of the jobs that are not over.
-        self.barrier: Job | None = None  # The latest job that may touch any key.
-        self.running: set[Job] = set()
-        self._batch_window_s = batch_window_s
-        self._weight = self._running_weight = self._numbered = 0
+        # These four have only jobs that are not over.
+        self.latest: dict[bytes, Job] = {}  # The last that writes each key.
+        self.barrier: Job | None = None  # The last that may write any key.
+        self._readers: dict[bytes | None, set[Job]] = {}  # Since each key's last writer. None: of any key.
         self._since_barrier: set[Job] = set()
-        self._ready: list[tuple[int, Job]] = []
-        self._in_order: deque[PendingCall | bytearray] = deque()
+        self.running: set[Job] = set()
+        self._weight = self._running_weight = self._numbered = self._blocked = 0
+        self.without_keys: Job | None = None  # Give it its keys, by `note_keys`, before adding a call.
+        self._first_ready: Job | None = None
+        self._ready: list[tuple[int, Job]] = []  # The others.
+        self._in_order: list[PendingCall | bytearray] = []
         self._out_of_order: list[bytearray] = []
         self._last_reply: bytearray | None = None
 
@@ -86,7 +93,11 @@ class Pipeline:
     def has_room(self, in_order: bool, max_bytes: int) -> bool:
         if self.calls >= MAX_CALLS or self.request_bytes >= max_bytes:
             return False
-        return not in_order or (self._weight < MAX_WEIGHT and self.held_bytes < MAX_HELD_BYTES)
+        return not in_order or (
+            self._weight < MAX_WEIGHT
+            and self.held_bytes < MAX_HELD_BYTES
+            and self._blocked < MAX_BLOCKED_JOBS
+        )
 
     def add_reply(self, reply: bytearray, in_order: bool) -> None:
         """Queues the reply to a call that was answered on arrival."""
@@ -102,36 +113,35 @@ class Pipeline:
     def add(self, call: PendingCall) -> None:
         self.calls += 1
         self.request_bytes += call.size
-        earlier: set[Job] = set()
+        earlier = None
         if call.in_order:
             self._in_order.append(call)
-            earlier = self._jobs_before(call)
-        job = self._batch_for(call, earlier)
-        if job is not None:
-            job.calls.append(call)
-            job.writes += call.writes
-            job.size += call.size
-            if call.unbatched_keys:
-                job.unbatched_keys = job.unbatched_keys | call.unbatched_keys
-        else:
+            earlier = self._jobs_before(call) or None if self.calls > 1 else None
+        job = None if earlier is None else self._batch_for(call, earlier)
+        if job is None:
             job = self._new_job(call, earlier)
-        if call.in_order and call.keys is None:
-            self.barrier, self._since_barrier = job, set()
-        elif call.in_order and call.keys is not None:
-            self._since_barrier.add(job)
-            for key in call.keys:
-                self.latest[key] = job
+        else:
+            job.calls.append(call)
+        job.writes += call.writes
+        job.size += call.size
+        if call.in_order and call.has_keys:
+            self.note_keys(call, job)
+        elif call.in_order:
+            self.without_keys = job
+
+    def has_ready(self) -> bool:
+        return self._first_ready is not None
 
     def next_job(self) -> Job | None:
         """Returns the oldest job that may start, and marks it as running."""
-        if not self._ready:
+        job = self._first_ready
+        if job is None:
             return None
-        job = self._ready[0][1]
         if self.running and (
             self._running_weight + job.weight > MAX_WEIGHT or self.held_bytes >= MAX_HELD_BYTES
         ):
             return None
-        heappop(self._ready)
+        self._first_ready = heappop(self._ready)[1] if self._ready else None
         self.running.add(job)
         self._running_weight += job.weight
         self.running_bytes += job.size
@@ -144,7 +154,10 @@ class Pipeline:
         self.calls -= len(job.calls)
         self.request_bytes -= job.size
         self.running_bytes -= job.size
-        self._since_barrier.discard(job)
+        if self._since_barrier:
+            self._since_barrier.discard(job)
+        if self.without_keys is job:
+            self.without_keys = None
         if self.barrier is job:
             self.barrier = None
         for index, call in enumerate(job.calls):
@@ -153,36 +166,49 @@ class Pipeline:
             self.held_bytes += len(reply)
             if not call.in_order:
                 self._out_of_order.append(reply)
-            for key in call.keys or ():
-                if self.latest.get(key) is job:
-                    del self.latest[key]
-        for later in job.dependents:
+            elif call.has_keys:
+                self._forget_keys(call, job)
+        for later in job.dependents or _NO_JOBS:
+            assert later.waits_for is not None
             later.waits_for.remove(job)
             if not later.waits_for:
-                heappush(self._ready, (later.number, later))
+                self._blocked -= 1
+                self._make_ready(later)
 
     def abandon(self) -> None:
         """Forgets every reply, and every call that has not started."""
         self.calls, self.request_bytes = 0, self.running_bytes
         for job in self.running:
             self.calls += len(job.calls)
-            job.dependents.clear()
-        self.held_bytes, self.barrier, self._last_reply = 0, None, None
-        for each in (self.latest, self._since_barrier, self._ready, self._in_order, self._out_of_order):
+            job.dependents = None
+        self.held_bytes, self.barrier, self._last_reply, self._blocked = 0, None, None, 0
+        self.without_keys = self._first_ready = None
+        for each in (
+            self.latest,
+            self._readers,
+            self._since_barrier,
+            self._ready,
+            self._in_order,
+            self._out_of_order,
+        ):
             each.clear()
 
     def replies(self) -> list[bytearray]:
         """Removes and returns the replies that may be sent now."""
-        leaving, self._out_of_order = self._out_of_order, []
-        while self._in_order:
-            first = self._in_order[0]
+        leaving, count = self._out_of_order, 0
+        for first in self._in_order:
             if isinstance(first, PendingCall):
                 call = first
                 if call.reply is None:
                     break
                 first = call.reply
-            self._in_order.popleft()
             leaving.append(first)
+            count += 1
+        if count:
+            del self._in_order[:count]
+        elif not leaving and self._last_reply is None:
+            return _NO_REPLIES
+        self._out_of_order = []
         for reply in leaving:
             self.held_bytes -= len(reply)
         if self._last_reply is not None and not self.calls:
@@ -191,38 +217,83 @@ class Pipeline:
         return leaving
 
     def _jobs_before(self, call: PendingCall) -> set[Job]:
-        earlier = set() if self.barrier is None else {self.barrier}
+        earlier: set[Job] = set()
         if call.keys is None:
-            return earlier | self._since_barrier
-        for key in call.keys:
-            if self.latest.get(key) in self._since_barrier:
-                earlier.add(self.latest[key])
+            for job in self._since_barrier:
+                first = job.calls[0]
+                if call.is_write or first.is_write:
+                    earlier.add(job)
+        elif self._since_barrier:
+            for key in call.keys:
+                if key in self.latest:
+                    earlier.add(self.latest[key])
+                if call.is_write and key in self._readers:
+                    earlier |= self._readers[key]
+            if call.is_write and None in self._readers:
+                earlier |= self._readers[None]
+        if self.barrier is not None:
+            earlier.add(self.barrier)
         return earlier
 
+    def note_keys(self, call: PendingCall, job: Job) -> None:
+        call.has_keys, self.without_keys = True, None
+        if call.is_write and call.keys is None:
+            self.barrier = job
+            for each in (self.latest, self._readers, self._since_barrier):
+                each.clear()
+            return
+        self._since_barrier.add(job)
+        for key in _ANY_KEY if call.keys is None else call.keys:
+            if call.is_write:
+                self.latest[key] = job
+                self._readers.pop(key, None)
+            else:
+                self._readers.setdefault(key, set()).add(job)
+
+    def _forget_keys(self, call: PendingCall, job: Job) -> None:
+        for key in _ANY_KEY if call.keys is None else call.keys:
+            if call.is_write:
+                if self.latest.get(key) is job:
+                    del self.latest[key]
+            elif (readers := self._readers.get(key)) is not None:
+                readers.discard(job)
+                if not readers:
+                    del self._readers[key]
+
     def _batch_for(self, call: PendingCall, earlier: set[Job]) -> Job | None:
-        """The job that it would wait for last, if it can join that without holding it up."""
-        if not call.writes or not earlier or call.keys is None:
+        """The queued batch that this write can join without making it wait longer, or None."""
+        if call.batch_kind is None or not earlier:
             return None
         job = max(earlier, key=_number_of)
-        if (
-            job in self.running
-            or not job.writes
-            or job is self.barrier
-            or not earlier - {job} <= job.waits_for
-        ):
-            return None
         first = job.calls[0]
-        shared = {key for key in call.keys if self.latest.get(key) is job}
+        if job in self.running or first.batch_kind != call.batch_kind:
+            return None
+        if len(earlier) > 1 and not earlier - {job} <= (job.waits_for or set()):
+            return None
         fits = job.writes + call.writes <= MAX_BATCH_WRITES and job.size + call.size <= MAX_BATCH_BYTES
-        keeps_order = shared.isdisjoint(call.unbatched_keys) and shared.isdisjoint(job.unbatched_keys)
-        return job if fits and keeps_order and call.arrival - first.arrival < self._batch_window_s else None
+        # A batch has the earliest deadline of its calls, so none may lose much of its time by that.
+        window_s = min(call.deadline - call.arrival, first.deadline - first.arrival) / 4
+        return job if fits and abs(call.deadline - first.deadline) < window_s else None
 
-    def _new_job(self, call: PendingCall, earlier: set[Job]) -> Job:
+    def _new_job(self, call: PendingCall, earlier: set[Job] | None) -> Job:
         self._numbered += 1
-        self._weight += call.weight
         job = Job(self._numbered, call, earlier)
+        job.weight = call.weight
+        self._weight += call.weight
+        if earlier is None:
+            self._make_ready(job)
+            return job
+        self._blocked += 1
         for each in earlier:
+            each.dependents = each.dependents or []
             each.dependents.append(job)
-        if not earlier:
-            heappush(self._ready, (job.number, job))
         return job
+
+    def _make_ready(self, job: Job) -> None:
+        other = self._first_ready
+        if other is None or job.number < other.number:
+            self._first_ready = job
+        else:
+            other = job
+        if other is not None:
+            heappush(self._ready, (other.number, other))

@@ -1,38 +1,45 @@
 """Runs admitted calls, and turns each result or error into a reply.
 
-A read and a single small write are so common that they get no task: callbacks drive them.
+Reads and writes are so common that they get no task: callbacks drive them.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Sequence
+from asyncio import iscoroutine
+from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import Any
 
 from follower.access.grants import Grant
-from follower.api.calls import CallType, OtherCall, RemovalCall, WriteCall, is_write
+from follower.api.call_table import KnownCall
+from follower.api.calls import OtherCall
 from follower.plugins.calls import HookedCall
-from follower.reads.arguments import ReadArguments
+from follower.questions.arguments import ReadArguments
 from follower.reads.reading import PendingRead
 from follower.server.pipeline import Job
 from follower.server.state import ServerState
-from follower.writes.results import Written
+from follower.writes.pending import PendingWrites
 from tao.concurrency.background import Pacer
-from tao.messages.public import Failure, WriteResult
-from tao.model.errors import OutcomeUnknown, TaoError, Unavailable
-from tao.model.limits import reply_too_large
-from tao.model.writes import Write
+from tao.concurrency.promises import Promise, resolved
+from tao.messages.public import Failure, WriteReply, WriteResult
+from tao.model.errors import NotMine, OutcomeUnknown, TaoError, Unavailable
+from tao.model.limits import KIB, reply_too_large
 from tao.plugins import CallOutcome
 from tao.wire import paced
 from tao.wire.channel import PEER_MESSAGE_FACTOR
-from tao.wire.codec.parser import plan_of
-from tao.wire.codec.protocols import UNLIMITED
-from tao.wire.codec.records import Builder
-from tao.wire.replies import METHODS, Call
+from tao.wire.codec.kinds import BOOL
+from tao.wire.codec.protocols import UNLIMITED, MessageKind
+from tao.wire.codec.records import Builder, write_within
+from tao.wire.codec.writer import Writer
+from tao.wire.paced import BYTES_PER_STEP
+from tao.wire.replies import Call
 
 log = logging.getLogger(__name__)
 
-_UNSENT = "the write was not sent: earlier calls on its connection took all of its time"
+_REPLY = int(MessageKind.REPLY)
+_SMALL_REPLY = 4 * KIB
+_RESULTS_AT_ONE_GO = 32 * KIB
+_SMALL_REQUEST = 4 * KIB
 _UNASKED = "the call was not run: earlier calls on its connection took all of its time"
 
 
@@ -41,6 +48,7 @@ class IncomingCall:
         self,
         server: ServerState,
         call: Call,
+        known: KnownCall | None,
         arrival: float,
         address: str,
         grant: Grant | None,
@@ -48,14 +56,14 @@ class IncomingCall:
     ) -> None:
         self.server = server
         self.call = call
+        self.known = known
         self.arrival = arrival
         self.address = address
         self.grant = grant
         self.is_peer = is_peer
-        self.max_reply = server.limits.max_message * (PEER_MESSAGE_FACTOR if is_peer else 1)
-        self.row: CallType | None = None
+        self.max_reply = self.server.max_message * (PEER_MESSAGE_FACTOR if self.is_peer else 1)
         self.args: Any = None
-        self.writes: Sequence[Write] = ()
+        self.writes: PendingWrites | None = None
         # A read's arguments stay as the parser's words.
         self.read: ReadArguments | None = None
         self.block = 0
@@ -65,23 +73,59 @@ class IncomingCall:
         self.results: Sequence[WriteResult] = ()
 
     def deadline(self, not_before: float) -> float:
-        return max(self.arrival, not_before) + self.server.limits.request_timeout_s
+        return max(self.arrival, not_before) + self.server.timeout_s
+
+    def begin_reply(self, writer: Writer) -> Writer:
+        call, known = self.call, self.known
+        assert known is not None
+        writer.at, writer.compact = 0, call.compact
+        writer.begin_frame(call.framing, call.frame_id)
+        writer.message_header(known.encoded_name, _REPLY, call.seqid)
+        return writer
+
+    def end_reply(self, writer: Writer) -> bytearray:
+        writer.end_frame(self.call.framing, 0)
+        return self.checked(writer.take() if writer.at > _SMALL_REPLY else writer.buffer[: writer.at])
 
     def success(self, value: object) -> bytearray:
+        reply = self.success_within(value, UNLIMITED)
+        assert reply is not None
+        return reply
+
+    def success_within(self, value: object, size: int) -> bytearray | None:
+        """None if it proves larger, and should be encoded in steps."""
+        assert self.known is not None
+        writer, result = self.begin_reply(self.server.encoding), self.known.result
         try:
-            reply = self.call.success(value)
+            if value is None:
+                raise TypeError(f"{self.call.name} returned nothing")
+            if result.kind == BOOL and type(value) is bool:
+                writer.flag_field(0, 0, value)
+            else:
+                writer.field(result.kind, 0, 0)
+                if not write_within(writer, result, value, size):
+                    writer.take()  # Its buffer may have grown large.
+                    return None
         except Exception as error:
             return self.not_encoded(error)
-        return self.checked(reply)
+        writer.end_struct()
+        return self.end_reply(writer)
 
-    def written(self, outcome: Written) -> bytearray:
-        assert isinstance(self.row, WriteCall)
-        if self.hooked is not None:
-            self.results = outcome.results
-        try:
-            return self.success(self.row.reply(self.args, outcome))
-        except Exception as error:
-            return self.failure(error)
+    def result_of_writes(self) -> object:
+        assert self.known is not None and self.writes is not None and self.grant is not None
+        row: Any = self.known.row
+        value = row.reply(self.args, self.writes)
+        if self.writes.pop is not None:
+            self.grant.charge(max(0, len(value.edges) - 1))
+        elif self.hooked is not None:
+            self.results = (
+                value.edges + value.objects if isinstance(value, WriteReply) else self.writes.results()
+            )
+        return value
+
+    def shutting_down(self) -> Unavailable:
+        """Another node is told to look again who leads."""
+        return (NotMine if self.is_peer else Unavailable)("the node is shutting down")
 
     def not_encoded(self, error: Exception) -> bytearray:
         """The reply for a result that could not be encoded, which is always the server's fault."""
@@ -110,23 +154,23 @@ class IncomingCall:
 
     def show_to_plugins(self, size: int) -> HookedCall:
         assert self.grant is not None
-        writes = self.writes if isinstance(self.row, WriteCall) else None
+        writes = None if self.writes is None or self.writes.pop is not None else self.writes.writes
         self.hooked = HookedCall(
             self.call.name, self._arguments(), self.grant.token.name, self.address, size, writes
         )
         return self.hooked
 
     def _arguments(self) -> Any:
-        if self.read is None:
+        if self.read is None or self.known is None:
             return self.args
-        return Builder(self.read.parser, UNLIMITED).build(plan_of(METHODS[self.call.name].args), self.block)
+        return Builder(self.read.parser, UNLIMITED).build(self.known.arguments, self.block)
 
     def _is_write(self) -> bool:
-        return self.row is not None and is_write(self.row)
+        return self.known is not None and self.known.is_write
 
     def _record(self, error: BaseException | None) -> None:
         # A caller must not be able to create labels for metrics.
-        method = self.call.name if self.call.name in METHODS else "unknown"
+        method = "unknown" if self.known is None else self.known.name
         stats, took_s = self.server.stats, monotonic() - self.arrival
         if stats.record(method, took_s, error):
             token = self.grant.token.name if self.grant else "(none)"
@@ -139,7 +183,10 @@ class RunningJob:
     def __init__(self, job: Job, on_end: Callable[[Job, list[bytearray]], None]) -> None:
         self._job = job
         self._on_end = on_end
-        self._first: IncomingCall = job.calls[0].request
+        self._requests: list[IncomingCall] = []  # Those that are still to be answered.
+        for call in self._job.calls:
+            self._requests.append(call.request)
+        self._first = self._requests[0]
         self._task: asyncio.Task[Any] | None = None  # The loop holds it only weakly.
         # If plugins see the job: the replies of the calls that they have stopped, by their places in it.
         self._stopped: dict[int, bytearray] | None = None
@@ -156,19 +203,22 @@ class RunningJob:
 
     def _is_hooked(self) -> bool:
         if not self._first.is_peer:
-            for request in self._requests():
+            for request in self._requests:
                 if request.call.name in request.server.hooks.calls:
                     return True
         return False
 
     def _asked(self, task: asyncio.Future[float]) -> None:
+        self._requests = [
+            each for index, each in enumerate(self._requests) if index not in (self._stopped or ())
+        ]
         try:
             not_before = task.result()
         except (Exception, asyncio.CancelledError) as error:
             self._fail(error)
             return
-        if requests := self._requests():
-            self._first = requests[0]
+        if self._requests:
+            self._first = self._requests[0]
             self._run(not_before)
         else:
             self._end([])
@@ -178,48 +228,94 @@ class RunningJob:
         try:
             deadline = first.deadline(not_before)
             if server.stopping:
-                raise Unavailable("the node is shutting down")
+                raise first.shutting_down()
             if first.read is not None:
-                self._reply = first.call.begin_reply()
+                self._reply = first.begin_reply(Writer(False))
                 self._reading = PendingRead(
                     server.handlers.reads, first.read, self._reply, first.max_reply, deadline
                 )
-            elif isinstance(first.row, OtherCall):
-                self._wait_for(_handle(first, first.row, deadline), self._answered)
-            elif isinstance(first.row, WriteCall) and first.row.atomic:
-                self._wait_for(_write_atomically(first, deadline), self._answered)
-            elif not (
-                len(self._job.calls) == len(first.writes) == 1
-                and deadline > monotonic()
-                and server.handlers.writes.submit(first.writes[0], deadline, self._written)
-            ):
-                self._wait_for(_write(self._requests(), not_before), self._answered)
+            elif first.writes is None:
+                work = _handle(first, deadline)
+            else:
+                work = server.handlers.writes.apply(self._writes(not_before))
         except Exception as error:
             self._fail(error)
             return
         if first.read is not None:
             self._go_on_reading(None)
+        elif first.writes is not None:
+            self._wait_for(work, self._written)
+        else:
+            self._wait_for(
+                work if isinstance(work, Promise) or iscoroutine(work) else resolved(work), self._handled
+            )
+
+    def _writes(self, not_before: float) -> list[PendingWrites]:
+        calls = []
+        for request in self._requests:
+            writes = request.writes
+            assert writes is not None
+            writes.deadline = min(writes.deadline, request.deadline(not_before))
+            calls.append(writes)
+        return calls
 
     def cancel(self) -> None:
         if self._task is None or not self._task.cancel():
             self._first.server.running.pop(self, None)
 
-    def _go_on_reading(self, awaited: asyncio.Future[Any] | None) -> None:
+    def _go_on_reading(self, awaited: Promise | asyncio.Future[Any] | None) -> None:
         try:
-            if awaited is not None:
+            if awaited is not None and not isinstance(awaited, Promise):
                 awaited.result()
             waiting = self._reading.advance()
             if waiting is not None:
                 self._wait_for(waiting, self._go_on_reading)
                 return
-            reply = self._first.checked(self._first.call.end_reply(self._reply))
+            reply = self._first.end_reply(self._reply)
         except (Exception, asyncio.CancelledError) as error:
             self._fail(error)
+            return
+        first = self._first
+        if first.read is not None and self._job.size <= _SMALL_REQUEST and len(reply) <= _SMALL_REPLY:
+            first.server.hits.give_back(first.read)
+            first.read = None
+        self._end([reply])
+
+    def _written(self, ended: Promise) -> None:
+        if ended.result() is not None:
+            self._fail(ended.result())
+            return
+        size, replies = 0, []
+        for request in self._requests:
+            assert request.writes is not None
+            size += request.writes.result_bytes()
+        if size > _RESULTS_AT_ONE_GO:
+            self._wait_for(_answer_in_steps(self._requests), self._answered)
+            return
+        for request in self._requests:
+            try:
+                replies.append(request.success(request.result_of_writes()))
+            except Exception as error:
+                replies.append(request.failure(error))
+                error.__traceback__ = None
+        self._end(replies)
+
+    def _handled(self, work: Promise | asyncio.Future[Any]) -> None:
+        request = self._first
+        try:
+            value = work.result()
+        except (Exception, asyncio.CancelledError) as error:
+            value = error
+        if isinstance(value, BaseException):
+            self._fail(value)
+            return
+        if request.known is not None and request.known.is_removal and request.grant is not None:
+            request.grant.charge(max(0, value.removed - 1))
+        reply = request.success_within(value, BYTES_PER_STEP)
+        if reply is None:
+            self._wait_for(_encode_in_steps(request, value), self._answered)
         else:
             self._end([reply])
-
-    def _written(self, outcome: Written) -> None:
-        self._end([self._first.written(outcome)])
 
     def _answered(self, task: asyncio.Future[list[bytearray]]) -> None:
         try:
@@ -229,18 +325,20 @@ class RunningJob:
         else:
             self._end(replies)
 
-    def _wait_for(
-        self, work: asyncio.Future[Any] | Coroutine[Any, Any, Any], then: Callable[[Any], None]
-    ) -> None:
-        if not isinstance(work, asyncio.Future):
-            work = self._task = asyncio.get_running_loop().create_task(work)
-        work.add_done_callback(then)
+    def _wait_for(self, work: Any, then: Callable[[Any], None]) -> None:
+        """`work` is a promise or a coroutine."""
+        if isinstance(work, Promise):
+            promise = work
+            promise.add_done_callback(then)
+        else:
+            self._task = self._first.server.loop.create_task(work)
+            self._task.add_done_callback(then)
 
     def _fail(self, error: BaseException) -> None:
         if isinstance(error, asyncio.CancelledError) and self._first.server.stopping:
-            self._end([bytearray()] * len(self._requests()))  # Their connection is gone.
+            self._end([bytearray()] * len(self._requests))  # Their connection is gone.
             return
-        self._end([request.failure(error) for request in self._requests()])
+        self._end([request.failure(error) for request in self._requests])
         error.__traceback__ = None  # Or it would keep the request until a full collection.
 
     def _end(self, replies: list[bytearray]) -> None:
@@ -253,12 +351,6 @@ class RunningJob:
         self._on_end(self._job, replies)
         if server.draining:
             server.ended.notify()
-
-    def _requests(self) -> list[IncomingCall]:
-        """Those that are still to be answered."""
-        if self._stopped:
-            return [call.request for index, call in enumerate(self._job.calls) if index not in self._stopped]
-        return [call.request for call in self._job.calls]
 
 
 async def _ask_plugins(job: Job, stopped: dict[int, bytearray], not_before: float) -> float:
@@ -286,39 +378,36 @@ def _tell_plugins(job: Job) -> None:
             request.server.hooks.after_call(request.hooked, outcome)
 
 
-async def _handle(request: IncomingCall, row: OtherCall, deadline: float) -> list[bytearray]:
-    grant = request.grant
-    assert grant is not None
-    if isinstance(row, RemovalCall) and row.is_step and grant.has_rate:
-        most, step = min(bucket.rate_per_s for bucket in grant.buckets), request.args.request
+def _handle(request: IncomingCall, deadline: float) -> object:
+    grant, known = request.grant, request.known
+    assert grant is not None and known is not None and isinstance(known.row, OtherCall)
+    row = known.row
+    if known.is_removal and grant.has_rate:
+        most, step = min([bucket.rate_per_s for bucket in grant.buckets]), request.args.request
         step.limit = most if step.limit is None else min(most, step.limit)
     if row.in_namespace is not None and grant.namespace is not None:
-        value = row.in_namespace(request.server.handlers, request.args, deadline, grant.namespace)
-    else:
-        value = row.handler(request.server.handlers, request.args, deadline)
-    if isinstance(value, Coroutine):
-        value = await value
-    if isinstance(row, RemovalCall):
-        grant.charge(max(0, row.removed(value) - row.cost))
+        return row.in_namespace(request.server.handlers, request.args, deadline, grant.namespace)
+    return row.handler(request.server.handlers, request.args, deadline)
+
+
+async def _answer_in_steps(requests: list[IncomingCall]) -> list[bytearray]:
+    replies, pacer = [], Pacer()
+    for request in requests:
+        if pacer.is_due():
+            await pacer.rest()
+        assert request.writes is not None
+        try:
+            await request.writes.unpack_in_steps()
+            replies += await _encode_in_steps(request, request.result_of_writes())
+        except Exception as error:
+            replies.append(request.failure(error))
+    return replies
+
+
+async def _encode_in_steps(request: IncomingCall, value: object) -> list[bytearray]:
+    writer = request.begin_reply(Writer(False))
     try:
-        await paced.write(writer := request.call.begin_reply(), request.call.result(value))
+        await paced.write(writer, request.call.result(value))
     except Exception as error:
         return [request.not_encoded(error)]
-    return [request.checked(request.call.end_reply(writer))]
-
-
-async def _write_atomically(request: IncomingCall, deadline: float) -> list[bytearray]:
-    if deadline <= monotonic():
-        raise Unavailable(_UNSENT)
-    return [request.written(await request.server.handlers.writes.apply_atomically(request.writes, deadline))]
-
-
-async def _write(requests: list[IncomingCall], not_before: float) -> list[bytearray]:
-    now = monotonic()
-    late = [request for request in requests if request.deadline(not_before) <= now]
-    live, replies = requests[len(late) :], []
-    if live:
-        batches = [request.writes for request in live]
-        outcomes = await live[0].server.handlers.writes.apply(batches, live[0].deadline(not_before))
-        replies = [request.written(outcome) for request, outcome in zip(live, outcomes, strict=True)]
-    return [request.failure(Unavailable(_UNSENT)) for request in late] + replies
+    return [request.end_reply(writer)]

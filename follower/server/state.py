@@ -1,8 +1,8 @@
 """What all the connections of a node share."""
 
+import asyncio
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from ssl import SSLContext
 from typing import Any
 
@@ -13,6 +13,7 @@ from follower.api.calls import CALLS, CallType, Handlers
 from follower.api.hits import Hits
 from follower.plugins.hooks import Hooks
 from follower.server.connection_limits import ConnectionLimiter
+from follower.server.pauses import PauseWatch
 from follower.server.sockets.poller import Poller
 from tao.cache.store import Cache
 from tao.concurrency.background import Signal
@@ -23,6 +24,8 @@ log = logging.getLogger(__name__)
 
 _RECEIVE_BYTES = 256 * KIB
 _REFUSAL_LINES_PER_S = 5
+# A request takes several times its size once decoded, so those under way get this part of max_buffered.
+_RUNNING_SHARE = 4
 
 
 class RefusalLog:
@@ -37,23 +40,33 @@ class RefusalLog:
             log.warning("closing the connection from %s: %s", address, reason)
 
 
-@dataclass(eq=False)
 class ServerState:
-    cache: Cache
-    limits: Limits
-    hot_reads_per_s: float
-    access: Access = field(default_factory=Access)
-    limiter: ConnectionLimiter = field(default_factory=lambda: ConnectionLimiter(ConnectionLimits()))
-    stats: CallStats = field(default_factory=CallStats)
-    tls: SSLContext | None = None
-    call_types: Mapping[str, CallType] = field(default_factory=lambda: CALLS)
-    # Both are set before the first call.
-    handlers: Handlers = field(init=False)
-    poller: Poller = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.hits = Hits(self.cache, self.call_types, self.limits, self.hot_reads_per_s, self.stats)
+    def __init__(
+        self,
+        cache: Cache,
+        limits: Limits,
+        hot_reads_per_s: float,
+        access: Access | None = None,
+        limiter: ConnectionLimiter | None = None,
+        stats: CallStats | None = None,
+        tls: SSLContext | None = None,
+        call_types: Mapping[str, CallType] = CALLS,
+    ) -> None:
+        self.cache = cache
+        self.limits = limits
+        self.access = access or Access()
+        self.limiter = limiter or ConnectionLimiter(ConnectionLimits())
+        self.stats = stats or CallStats()
+        self.tls = tls
+        # These three are set before the first call.
+        self.loop: asyncio.AbstractEventLoop
+        self.handlers: Handlers
+        self.poller: Poller
+        self.timeout_s, self.max_message = limits.request_timeout_s, limits.max_message
+        self.max_running_bytes = self.limiter.limits.max_buffered // _RUNNING_SHARE
+        self.hits = Hits(cache, call_types, limits, hot_reads_per_s, self.stats)
         self.hooks = Hooks(self.limits)
+        self.pauses = PauseWatch()
         self.refusals = RefusalLog()
         self.general_calls = 0  # Those that were not hits.
         self.running_bytes = 0  # Of clients' requests.
@@ -66,7 +79,25 @@ class ServerState:
         # Each connection uses these for the length of its turn.
         self.incoming = bytearray(_RECEIVE_BYTES)
         self.outgoing = Writer(False)
+        self.encoding = Writer(False)  # For one reply at a time.
+        self._due: list[Callable[[], object]] = []
+        self._is_due_soon = False
 
     @property
     def calls(self) -> int:
         return self.hits.answered + self.general_calls
+
+    def call_soon(self, turn: Callable[[], object]) -> None:
+        """Gives a connection a turn. Those whose calls end together then send their replies together.
+
+        Each reply wakes its caller, who may take the core, so the work of the others should be done by then.
+        """
+        self._due.append(turn)
+        if not self._is_due_soon:
+            self._is_due_soon = True
+            self.loop.call_soon(self._give_turns)
+
+    def _give_turns(self) -> None:
+        due, self._due, self._is_due_soon = self._due, [], False
+        for turn in due:
+            turn()

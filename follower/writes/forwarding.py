@@ -1,175 +1,171 @@
-"""Forwards writes to their leaders, and makes sure that this node's cache then shows nothing older."""
+"""Turns calls' writes into operations, with the ids that make a resend safe, for the forwarder."""
 
-import random
-from collections.abc import Callable, Sequence
+from functools import partial
+from math import inf
+from os import urandom
 from time import monotonic
+from typing import Any
 
-from msgspec.structs import replace
-
-from follower.writes.atomic import as_one_outcome, checked_for_one_slot
-from follower.writes.batching import WriteBatches, is_small
-from follower.writes.results import NOT_APPLIED, Written
-from follower.writes.validation import check_small_write, check_write
-from tao.cache.store import Cache
-from tao.concurrency.background import Pacer
-from tao.messages.public import EdgeWrite, ErrorCode, ObjectWrite, WriteResult
-from tao.model.errors import InvalidArgument, Unavailable
-from tao.model.inverses import counterpart_of_write, is_primary
-from tao.model.keys import slot_of_key
+from follower.writes.pending import PendingWrites
+from follower.writes.pops import PendingPop
+from follower.writes.request_ids import Claim, RequestIds, check_request_id, fingerprint_of
+from follower.writes.validation import FIELDS_PER_STEP, pack_in_steps
+from tao.concurrency.background import Pacer, result_of
+from tao.concurrency.promises import Promise, promise_of, resolved
+from tao.messages.public import ObjectWrite
+from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
 from tao.model.limits import Limits
-from tao.model.slots import SLOT_COUNT, id_in_slot, slot_of
-from tao.model.writes import Write, failed, is_recount, keys_of_write, slot_of_write
-from tao.routing.delivery import Delivery, deliver, deliver_atomically
-from tao.routing.pairs import deliver_both_ways, deliver_inverses
-from tao.routing.router import Router
-from tao.routing.subscription import Subscription
+from tao.model.resending import CALL_ID_BYTES, EXPIRED, NoLog
+from tao.model.types.inverses import Inverses
+from tao.native import memory
+from tao.routing.actions import MAY_GO_UNLOGGED, RESENT
+from tao.routing.forwarder import Forwarder
+from tao.routing.operations import Operation
 
-# The change usually arrives with the reply. A stream that lags costs a refill, not the writer's time.
-_STREAM_WAIT_S = 0.02
-_random = random.SystemRandom()
+_UNSENT = "the write was not sent: its time ran out while it waited for earlier calls, or for this node"
+_CRASHED = "the write failed inside the server; its log has the cause"
+# Calls with more writes and fields than this are prepared in steps.
+_AT_ONE_GO = 1000
 
 
 class Writes:
-    def __init__(self, cache: Cache, router: Router, subscription: Subscription, limits: Limits) -> None:
-        self._cache = cache
-        self._router = router
-        self._subscription = subscription
+    def __init__(self, forwarder: Forwarder, request_ids: RequestIds, limits: Limits) -> None:
+        self._forwarder = forwarder
+        self._watcher = forwarder.router.watcher
+        self._request_ids = request_ids
         self._limits = limits
-        self._batches = WriteBatches(router, self._catch_up)
+        self._last_id = bytearray(urandom(CALL_ID_BYTES))  # Its second half counts them.
+        self._ids_made = 0
+        self._view: Any = None
+        self._all_keep_logs = False
 
-    def keys_of(self, writes: Sequence[Write]) -> tuple[set[bytes], set[bytes]]:
-        """The keys that the writes touch, and those of them whose order a batch would not keep."""
-        inverses = self._router.watcher.view.layout.inverses
-        keys: set[bytes] = set()
-        unbatched: set[bytes] = set()
-        for write in writes:
-            own = keys_of_write(write) if isinstance(write, EdgeWrite) or write.id is not None else ()
-            keys.update(own)
-            if is_recount(write):
-                unbatched.update(own)
-            elif inverses and (other := counterpart_of_write(inverses, write)) is not None:
-                # The second list of a pair takes its times from first lists in any database.
-                keys.add(other.list_key)
-                unbatched.add(own[0] if is_primary(inverses, other) else other.list_key)
-        return keys, unbatched
+    def inverses(self) -> Inverses:
+        return self._watcher.view.layout.inverses
 
-    def submit(self, write: Write, deadline: float, done: Callable[[Written], None]) -> bool:
-        """Sends a call's only write in a shared batch.
+    def takes_one_step(self, assoc_type: int) -> bool:
+        """Whether a removal of this type changes no other list, and keeps its place in a batch."""
+        return assoc_type not in self.inverses() and self._have_logs()
 
-        False if it is large or invalid, and must go to `apply`.
-        """
-        if not is_small(write):
-            return False
-        try:
-            check_small_write(write, self._limits)
-        except InvalidArgument:
-            return False
-        if isinstance(write, ObjectWrite) and write.id is None:
-            self._batches.add(
-                _with_new_id(write),
-                deadline,
-                lambda written: done(Written([_for_caller(write, written.results[0])], written.sequences)),
-            )
-        else:
-            self._batches.add(write, deadline, done)
-        return True
+    def new_call_id(self) -> bytes:
+        self._ids_made += 1
+        memory.store(self._last_id, CALL_ID_BYTES - 8, 8, self._ids_made)
+        return memory.to_bytes(self._last_id, 0, CALL_ID_BYTES)
 
-    async def apply(self, calls: Sequence[Sequence[Write]], deadline: float) -> list[Written]:
-        """Each call's writes, as one batch. In a call, edges come before objects."""
-        prepared: list[list[Write | WriteResult]] = []
-        edges: list[Write] = []
-        objects: list[Write] = []
+    def apply(self, calls: list[PendingWrites]) -> Promise:
+        """Sends the calls' writes as one batch, in order. It promises None, or an error after a bug."""
+        size = 0
+        for call in calls:
+            size += call.size() if call.request_id is None else _AT_ONE_GO + 1
+        if size > _AT_ONE_GO:
+            return promise_of(self._apply_in_steps(calls), OutcomeUnknown(_CRASHED))
+        for call in calls:
+            self._begin(call)
+            for _ in range(0 if call.error is not None else len(call.writes)):
+                call.add_next(self._limits, None)
+        return self._send(calls)
+
+    async def commit(self, call: PendingWrites, deadline: float) -> None:
+        call.deadline = min(call.deadline, deadline)
+        if (error := await result_of(self.apply([call]))) is not None:
+            raise error
+
+    async def _apply_in_steps(self, calls: list[PendingWrites]) -> object:
+        for call in calls:
+            self._begin(call)
+            await self._prepare(call)
+        # A call that is refused as it stands leaves its request id free for a corrected one.
+        if named := [call for call in calls if call.request_id is not None and _has_unsent(call)]:
+            await self._claim(named)
+        return await result_of(self._send(calls))
+
+    async def _prepare(self, call: PendingWrites) -> None:
         pacer = Pacer()
-        for asked in calls:
-            prepared.append([])
-            for write in asked:
-                if pacer.is_due():
-                    await pacer.rest()
-                prepared[-1].append(each := await self._prepare(write))
-                if not isinstance(each, WriteResult):
-                    (edges if isinstance(each, EdgeWrite) else objects).append(each)
-        deliveries = await deliver_both_ways(self._router, edges + objects, deadline)
-        await self._catch_up(deliveries)
-        delivery = deliveries[0]
-        of_edges, of_objects = iter(delivery.results), iter(delivery.results[len(edges) :])
-        outcomes = []
-        for asked, ready in zip(calls, prepared, strict=True):
-            results = [
-                next(of_edges)
-                if isinstance(each, EdgeWrite)
-                else each
-                if isinstance(each, WriteResult)
-                else _for_caller(write, next(of_objects))
-                for write, each in zip(asked, ready, strict=True)
-            ]
-            sequences = delivery.sequences if len(calls) == 1 else self._own_sequences(ready, delivery)
-            outcomes.append(Written(results, sequences))
-        return outcomes
+        for write in call.writes if call.error is None else ():
+            if pacer.is_due():
+                await pacer.rest()
+            fields = write.fields if isinstance(write, ObjectWrite) else None
+            try:
+                packed = await pack_in_steps(fields) if fields and len(fields) > FIELDS_PER_STEP else None
+            except InvalidArgument as error:
+                call.refuse_next(error)
+            else:
+                call.add_next(self._limits, packed)
 
-    async def apply_atomically(self, asked: Sequence[Write], deadline: float) -> Written:
-        if not asked:
-            return Written([], {})
-        writes = await checked_for_one_slot(asked, self._limits)
-        for index, write in enumerate(writes):
-            if isinstance(write, ObjectWrite) and write.id is None:
-                if write.near_id is None and index:  # No write names an id, so the first has chosen the slot.
-                    write = replace(write, near_id=id_in_slot(slot_of_write(writes[0]), 0))
-                writes[index] = _with_new_id(write)
-        first = await deliver_atomically(self._router, writes, deadline)
-        await self._catch_up(await deliver_inverses(self._router, writes, first, deadline, deliver))
-        return as_one_outcome(asked, list(map(_for_caller, asked, first.results)), first.sequences)
+    async def _claim(self, calls: list[PendingWrites]) -> None:
+        claims = []
+        for call in calls:
+            records = call.writes if call.pop is None else [call.pop]
+            fingerprint = await fingerprint_of(records, is_atomic=call.is_atomic)
+            claims.append(Claim(call.namespace, call.request_id or b"", fingerprint, call.call_id))
+        owners = await self._request_ids.claim(claims, min([call.deadline for call in calls]))
+        for call, call_id in zip(calls, owners, strict=True):
+            if isinstance(call_id, TaoError):
+                call.error = call_id
+            elif call_id != call.call_id:
+                call.begin(call_id, RESENT, call.kept_ms)
+                await self._prepare(call)
 
-    def _own_sequences(self, ready: list[Write | WriteResult], delivery: Delivery) -> dict[int, int]:
-        keys, _ = self.keys_of([each for each in ready if not isinstance(each, WriteResult)])
-        return {
-            slot: delivery.sequences[slot] for slot in map(slot_of_key, keys) if slot in delivery.sequences
-        }
-
-    async def _prepare(self, write: Write) -> Write | WriteResult:
+    def _begin(self, call: PendingWrites) -> None:
+        attempt, now = call.attempt, monotonic()
+        call_id = None if attempt is None else attempt.call_id
         try:
-            await check_write(write, self._limits)
-        except InvalidArgument as error:
-            return failed(error)
-        return _with_new_id(write) if isinstance(write, ObjectWrite) and write.id is None else write
+            if call.deadline <= now:
+                raise Unavailable(
+                    EXPIRED if attempt is not None and attempt.expires_ms <= 1000 * now else _UNSENT
+                )
+            if call_id is not None and len(call_id) != CALL_ID_BYTES:
+                raise InvalidArgument(f"callId must have {CALL_ID_BYTES} bytes, not {len(call_id)}")
+            flags = RESENT if attempt is not None and call_id is not None and attempt.is_resend else 0
+            if call.request_id is not None:
+                check_request_id(call.request_id)
+                call.begin(call_id or self.new_call_id(), flags, self._request_ids.kept_ms)
+            elif call_id is None:
+                call.begin(self.new_call_id(), MAY_GO_UNLOGGED, 0)
+            elif flags or self._have_logs():
+                call.begin(call_id, flags, 0)
+            else:  # Said of the whole call, the refusal lets its client try again without an id.
+                raise NoLog
+        except TaoError as error:
+            call.error = error.with_traceback(None)
 
-    async def _catch_up(self, deliveries: list[Delivery]) -> None:
-        """Waits for the stream to bring the writes, or else drops their entries.
+    def _send(self, calls: list[PendingWrites]) -> Promise:
+        unsent: list[Operation] = []
+        deadline, has_pop = inf, False
+        for call in calls:
+            if call.error is None:
+                call.collect_unsent(unsent)
+                deadline, has_pop = min(deadline, call.deadline), has_pop or call.pop is not None
+        if not unsent:
+            return resolved(None)
+        delivered = self._forwarder.start(unsent, deadline, len(calls) > 1).ended
+        if not has_pop:
+            return delivered
+        ended = Promise()
+        delivered.add_done_callback(partial(self._go_on_popping, calls, ended))
+        return ended
 
-        That includes a write that changed nothing, since its result has shown the caller the current state.
-        """
-        cache, wait_until, pacer = self._cache, monotonic() + _STREAM_WAIT_S, Pacer()
-        for delivery in deliveries:
-            cache.entries.note_written(delivery.sequences)
-            for index, write in enumerate(delivery.writes):
-                if pacer.is_due():
-                    await pacer.rest()
-                for key in keys_of_write(write):
-                    if not cache.concerns(key):
-                        continue
-                    if (error := delivery.results[index].error) is not None:
-                        if error.code == ErrorCode.OUTCOME_UNKNOWN:
-                            cache.doubt(key)
-                        if error.code == ErrorCode.OUTCOME_UNKNOWN or error.code in NOT_APPLIED:
-                            continue
-                    position = delivery.positions.get(index)
-                    seen = position and await self._subscription.reach(position, wait_until - monotonic())
-                    if not seen or (cache.trusted(key) is None and cache.peek(key) is not None):
-                        cache.forget(key)
+    def _go_on_popping(self, calls: list[PendingWrites], ended: Promise, _delivered: Promise) -> None:
+        try:
+            for call in calls:
+                if isinstance(call, PendingPop):
+                    call.take_outcomes()
+            self._send(calls).add_done_callback(partial(_pass_on, ended))
+        except Exception as error:
+            ended.set_result(error)
 
-
-def _with_new_id(write: ObjectWrite) -> ObjectWrite:
-    """Gives the write a random positive id.
-
-    With 2**49 in a slot a clash is rare, and the leader refuses one.
-    """
-    slot = _random.randrange(SLOT_COUNT) if write.near_id is None else slot_of(write.near_id)
-    while (minted := id_in_slot(slot, _random.getrandbits(50))) <= 0:
-        pass
-    return replace(write, id=minted, near_id=None)
+    def _have_logs(self) -> bool:
+        view = self._watcher.view
+        if view is not self._view:
+            self._view = view
+            self._all_keep_logs = all([each.keeps_log or not each.holder for each in view.leases.values()])
+        return self._all_keep_logs
 
 
-def _for_caller(asked: Write, result: WriteResult) -> WriteResult:
-    minted = isinstance(asked, ObjectWrite) and asked.id is None and not asked.if_version
-    if minted and result.error is not None and result.error.code == ErrorCode.CONFLICT:
-        return failed(Unavailable("the id that was minted is taken: try again"))
-    return result
+def _has_unsent(call: PendingWrites) -> bool:
+    unsent: list[Operation] = []
+    call.collect_unsent(unsent)
+    return bool(unsent)
+
+
+def _pass_on(promise: Promise, ended: Promise) -> None:
+    promise.set_result(ended.result())

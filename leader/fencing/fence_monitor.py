@@ -4,9 +4,9 @@ Its probes use the committer's connections, and so keep one alive.
 """
 
 import logging
-from collections.abc import Callable
 from functools import partial
 from time import monotonic
+from typing import Protocol
 
 from sqlalchemy import Dialect
 
@@ -22,19 +22,26 @@ from tao.storage.rows.fences import (
     Fence,
     FenceOwner,
     raise_fences,
-    read_counters,
     select_fences,
-    skip_a_sequence,
     to_fences,
 )
 from tao.storage.rows.identity import Identity, select_identity, to_identity
-from tao.storage.statements.steps import Rows, Steps, select_groups
+from tao.storage.statements.steps import Steps, select_groups
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.05
-_COUNTERS_PER_READ = 2048
 _MAX_PROBE_INTERVAL_S = 1.0
+
+
+class FenceListener(Protocol):
+    async def on_raising(self, first: int, last: int) -> None:
+        """No other leader can write these slots any more. They are served once this returns."""
+
+    async def on_raised(self, first: int, last: int) -> None: ...
+
+    def on_lost_writes(self) -> None:
+        """The database was promoted or restored."""
 
 
 class FenceMonitor:
@@ -46,7 +53,7 @@ class FenceMonitor:
         writers: Connections,
         held_slots: HeldSlots,
         stream: ChangeStream,
-        on_counters: Callable[[Rows], None] | None,
+        listener: FenceListener,
         lease_s: float,
     ) -> None:
         self.confirmed_until = 0.0  # Until then, a recent look at a fence says that nobody else leads.
@@ -57,7 +64,7 @@ class FenceMonitor:
         self._writers = writers
         self._held_slots = held_slots
         self._stream = stream
-        self._on_counters = on_counters
+        self._listener = listener
         self._interval_s = min(_MAX_PROBE_INTERVAL_S, lease_s / 3)
         self._incarnation: int | None = None
         self._wake = Signal()
@@ -69,16 +76,14 @@ class FenceMonitor:
         while True:
             try:
                 await self._probe()
-                await self._settle()
                 for span in (raised := self._held_slots.missing()):
                     await self._raise(*span)
                 for first, last, _owner in raised:
-                    await self._read_counters(first, last)
+                    await self._listener.on_raised(first, last)
                 self.failures.recovered()
             except (TaoError, SetupError) as error:
                 self.failures.failed(error)
-            unfinished = self._held_slots.unsettled or self._held_slots.missing()
-            await self._wake.wait(_RETRY_S if unfinished else self._interval_s)
+            await self._wake.wait(_RETRY_S if self._held_slots.missing() else self._interval_s)
 
     async def _probe(self) -> None:
         if self._incarnation is None:
@@ -94,6 +99,7 @@ class FenceMonitor:
                 "database %s was promoted or restored: dropping what came from it", self._database.name
             )
             self._held_slots.release_all()
+            self._listener.on_lost_writes()
             self._stream.publish(
                 Event(dropped_slots=[SlotSpan(*span) for span in self._held_slots.wanted_spans()])
             )
@@ -104,29 +110,17 @@ class FenceMonitor:
             else:
                 self._held_slots.refused(slot, fence)
 
-    async def _settle(self) -> None:
-        """Makes sure that no transaction of unknown outcome can still commit."""
-        if unsettled := dict(self._held_slots.unsettled):
-            await self._threads.run(self._database.write, partial(skip_a_sequence, slots=unsettled))
-            self._held_slots.settled(unsettled)
-
     async def _raise(self, first: int, last: int, owner: FenceOwner) -> None:
         counts = await self._threads.run(
             self._database.write, lambda db: raise_fences(db, first, last, owner)
         )
         if counts.get(owner) == last - first + 1:
             # Others may have written these slots while they were not ours.
+            await self._listener.on_raising(first, last)
             self._stream.publish(Event(doubted_slots=[SlotSpan(first, last)]))
             self._held_slots.raised(first, last, owner)
         else:
             self._held_slots.outranked(owner, max(counts, default=owner))
-
-    async def _read_counters(self, first: int, last: int) -> None:
-        """Reads the fences' counters, so that even a slot's first write can skip its read."""
-        for start in range(first, last + 1, _COUNTERS_PER_READ):
-            if self._on_counters is not None and self._held_slots.owner(start) is not None:
-                read = partial(read_counters, first=start, last=min(last, start + _COUNTERS_PER_READ - 1))
-                self._on_counters(await self._writers.run(read))
 
 
 def _look(dialect: Dialect, slot: int | None) -> Steps[tuple[Identity | None, Fence | None]]:

@@ -1,10 +1,10 @@
 """Tracks the slots of one database that this leader may use. No I/O happens here."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 
-from tao.model.inverses import Inverses
 from tao.model.slot_map import Range
 from tao.model.slots import SLOT_COUNT, spans_of
+from tao.model.types.inverses import Inverses
 from tao.model.types.namespaces import Namespaces
 from tao.storage.rows.fences import Fence, FenceOwner
 
@@ -13,8 +13,8 @@ Span = tuple[int, int, FenceOwner]
 
 class HeldSlots:
     def __init__(self, epoch: int, fenced_out: Callable[[], None], out_of_date: Callable[[], None]) -> None:
-        # For each slot, the last commit whose outcome is unknown. Its calls wait until that cannot change.
-        self.unsettled: dict[int, object] = {}
+        # The slots of commits whose outcome is unknown. Their calls wait until the leader has found out.
+        self.unsettled: set[int] = set()
         # They change only with the generation, so they always go with the fences' owners.
         self.namespaces = Namespaces()
         self.inverses: Inverses = {}
@@ -35,13 +35,10 @@ class HeldSlots:
 
     def settled_owner(self, slot: int) -> FenceOwner | None:
         """As `owner`, but also None while a commit of unknown outcome could still change the slot."""
-        return None if slot in self.unsettled else self._held[slot]
+        return None if self.unsettled and slot in self.unsettled else self._held[slot]
 
     def settled_owners(self, slots: Iterable[int]) -> dict[int, FenceOwner]:
-        owners = {slot: owner for slot in slots if (owner := self._held[slot]) is not None}
-        for slot in self.unsettled.keys() & owners if self.unsettled else ():
-            del owners[slot]
-        return owners
+        return {slot: owner for slot in slots if (owner := self.settled_owner(slot)) is not None}
 
     def want(self, ranges: Iterable[Range]) -> None:
         """Sets the slots that the map gives this leader.
@@ -82,14 +79,6 @@ class HeldSlots:
             if wanted == owner and start <= end:
                 self._held[start : end + 1] = [owner] * (end - start + 1)
         self._missing = None
-
-    def unsettle(self, slots: Iterable[int]) -> None:
-        self.unsettled.update(dict.fromkeys(slots, object()))
-
-    def settled(self, commits: Mapping[int, object]) -> None:
-        self.unsettled = {
-            slot: last for slot, last in self.unsettled.items() if commits.get(slot) is not last
-        }
 
     def release_all(self) -> None:
         self._held, self._missing = [None] * SLOT_COUNT, None

@@ -8,15 +8,13 @@ from functools import partial
 from math import inf
 from time import monotonic
 
-import msgspec
-
 from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
-from tao.concurrency.batching import Batcher, BatchLimits
+from tao.concurrency.batching import BatchLimits, Item, TaskBatcher
 from tao.model.errors import Overloaded, SetupError, TaoError
-from tao.model.inverses import EdgeKey
 from tao.model.types.edge_types import InversePhase
+from tao.model.types.inverses import EdgeKey
 from tao.storage.connections.database import Database
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import Purpose
@@ -32,25 +30,27 @@ _ACKNOWLEDGE_EVERY_S = 0.05
 _MAX_WAITING = 50_000
 
 
-class _Read(msgspec.Struct, eq=False):
-    weight: int
-    deadline: float
-    edges: list[EdgeKey]
-    seen: asyncio.Future[dict[EdgeKey, EdgeState]]
+class _Read(Item):
+    def __init__(self, edges: list[EdgeKey], deadline: float) -> None:
+        super().__init__(len(edges), deadline)
+        self.edges = edges
+        self.seen: asyncio.Future[dict[EdgeKey, EdgeState]] = asyncio.get_running_loop().create_future()
 
 
-class _Acknowledgement(msgspec.Struct, eq=False):
-    weight: int
-    deadline: float
-    finished: dict[EdgeKey, int]
-    delivered: dict[EdgeKey, int]
+class _Acknowledgement(Item):
+    def __init__(self, weight: int) -> None:
+        super().__init__(weight, inf)
+        self.finished: dict[EdgeKey, int] = {}
+        self.delivered: dict[EdgeKey, int] = {}
 
 
 class _InDatabase:
     def __init__(self, database: Database, max_bytes: int) -> None:
         self.database = database
-        self.reads = Batcher(_READS, self._read, _give_nothing)
-        self.acknowledgements = Batcher(_ACKNOWLEDGEMENTS, self._acknowledge, lambda _item, _started: None)
+        self.reads = TaskBatcher(_READS, self._read, _give_nothing)
+        self.acknowledgements = TaskBatcher(
+            _ACKNOWLEDGEMENTS, self._acknowledge, lambda _item, _started: None
+        )
         self._max_bytes = max_bytes
         self._statements = Connections(database, Purpose.SINGLE_READ, _READERS)
         self._transactions = Connections(database, Purpose.SNAPSHOT, _READERS)
@@ -130,7 +130,7 @@ class Counterparts:
                 0, len(edges) if each.acknowledgements.queued < _MAX_WAITING else 0, _BATCH_EDGES
             ):
                 some = edges[start : start + _BATCH_EDGES]
-                item = _Acknowledgement(len(some), inf, {}, {})
+                item = _Acknowledgement(len(some))
                 for edge in some:
                     is_kept = layout.inverses[edge.assoc_type].phase is InversePhase.FILLING
                     (item.delivered if is_kept else item.finished)[edge] = versions[edge]
@@ -161,9 +161,7 @@ class Counterparts:
         budget = self._max_bytes
         for start in range(0, len(edges), _BATCH_EDGES):
             some = edges[start : start + _BATCH_EDGES]
-            source.reads.add(
-                read := _Read(len(some), deadline, some, asyncio.get_running_loop().create_future())
-            )
+            source.reads.add(read := _Read(some, deadline))
             found = outbox.agreeing_with(layout.slots, await read.seen)
             seen |= found
             if any(edge not in found for edge in some):

@@ -7,10 +7,10 @@ from time import monotonic
 
 from leader.store import Store
 from tao.model.errors import TaoError
-from tao.model.inverses import EdgeKey, counterpart, match_request
 from tao.model.types.edge_types import InversePhase
-from tao.routing.pairs import deliver_matches
-from tao.routing.router import Router
+from tao.model.types.inverses import EdgeKey, counterpart
+from tao.routing.forwarder import Forwarder
+from tao.routing.operations import of_match
 from tao.storage.moves import slot_rows
 from tao.storage.moves.slot_rows import Values
 from tao.storage.rows import outbox
@@ -23,17 +23,19 @@ _MAX_LEFT = 20_000
 _STEP_S = 2.0
 
 
-async def sweep_outbox(store: Store, router: Router) -> None:
+async def sweep_outbox(store: Store, forwarder: Forwarder) -> None:
     earlier: set[Values] = set()
     while True:
         # Many rows mean that a large batch is under way, whose sender needs longer.
         await asyncio.sleep(_INTERVAL_S if len(earlier) < _PAGE_ROWS else _STEP_S)
-        if router.watcher.view.layout.inverses and (spans := store.held_slots.wanted_spans()):
+        if forwarder.router.watcher.view.layout.inverses and (spans := store.held_slots.wanted_spans()):
             with contextlib.suppress(TaoError):  # The fence monitor reports a database in trouble.
-                earlier = await _sweep(store, router, (spans[0][0], spans[-1][1]), earlier)
+                earlier = await _sweep(store, forwarder, (spans[0][0], spans[-1][1]), earlier)
 
 
-async def _sweep(store: Store, router: Router, span: tuple[int, int], earlier: set[Values]) -> set[Values]:
+async def _sweep(
+    store: Store, forwarder: Forwarder, span: tuple[int, int], earlier: set[Values]
+) -> set[Values]:
     """Returns the rows that it left for next time, since their senders may yet deliver them."""
     left: set[Values] = set()
     after = None
@@ -43,14 +45,14 @@ async def _sweep(store: Store, router: Router, span: tuple[int, int], earlier: s
         rows = [row for row in rows if store.held_slots.owner(row[0])]
         if len(left) < _MAX_LEFT:
             left.update(row for row in rows if row[4] != outbox.DELIVERED and row not in earlier)
-        await _deliver(store, router, [row for row in rows if row not in left])
+        await _deliver(store, forwarder, [row for row in rows if row not in left])
         if after is None:
             return left
         await asyncio.sleep(_PAGE_PAUSE_S)
 
 
-async def _deliver(store: Store, router: Router, rows: list[Values]) -> None:
-    inverses = router.watcher.view.layout.inverses
+async def _deliver(store: Store, forwarder: Forwarder, rows: list[Values]) -> None:
+    inverses = forwarder.router.watcher.view.layout.inverses
     mine = {EdgeKey(*row[1:4]): row[4] for row in rows if row[1] in inverses}
     spent = {
         edge: version
@@ -60,4 +62,4 @@ async def _deliver(store: Store, router: Router, rows: list[Values]) -> None:
     if spent:
         await store.writers.run(partial(outbox.acknowledge, finished=spent, delivered={}))
     pending = (counterpart(inverses, edge) for edge, version in mine.items() if version != outbox.DELIVERED)
-    await deliver_matches(router, [match_request(edge) for edge in pending if edge], monotonic() + _STEP_S)
+    await forwarder.deliver([of_match(*edge) for edge in pending if edge], monotonic() + _STEP_S)

@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from math import inf
 from time import monotonic
 
 from sqlalchemy import Table
@@ -20,6 +21,7 @@ from tao.model.errors import OutcomeUnknown, SetupError, TaoError, Unavailable
 from tao.storage.connections.database import Database
 from tao.storage.moves import slot_rows
 from tao.storage.moves.slot_rows import DATA_TABLES, SLOT_TABLES, Key
+from tao.storage.rows.write_log import in_pages
 from tao.storage.statements import tables
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,8 @@ _ALL_TABLES = (*SLOT_TABLES, tables.move_log)
 _FENCES_WAIT_S = 2.0
 _FROZEN_S = 0.35
 _THAWED_S = 0.12  # Longer than a refused writer pauses, so that each gets a turn.
+
+_LogKey = tuple[int, int]
 
 
 class DatabaseMover:
@@ -68,11 +72,11 @@ class DatabaseMover:
             await recorder.record(lambda db: move_steps.finish_abort(db, move, epoch, note))
             return
         if move.phase is Phase.COPY:
-            await self._copy(copier)
-            while (switched := await self._switch(copier, move)) is None:
+            copied = await self._copy(copier)
+            while (switched := await self._switch(copier, move, copied)) is None:
                 await recorder.report("writes come faster than they can be copied, and are being slowed")
                 await asyncio.sleep(_THAWED_S)
-                await recorder.pace(0)
+                await self._catch_up_write_log(copier, copied)
             move = switched
         if move.phase is Phase.CLEAN:
             _say(move, "deleting the old rows")
@@ -81,7 +85,8 @@ class DatabaseMover:
             await recorder.report()
             await recorder.record(lambda db: move_steps.finish_group(db, move, epoch))
 
-    async def _copy(self, copier: Copier) -> None:
+    async def _copy(self, copier: Copier) -> set[_LogKey]:
+        """Returns the keys of the write log's rows that the target has."""
         first, last = copier.span
         # The target takes the source's generations, which are current only once the fences are raised.
         if not await self._watcher.polled.until(
@@ -95,7 +100,12 @@ class DatabaseMover:
         await self._in_chunks(copier.copy, SLOT_TABLES, ends=ends, counted=True)
         await self._catch_up(copier)
         await self._in_chunks(copier.compare, DATA_TABLES, ends=ends)
+        # The write log comes last, since its rows live for half a minute. Earlier groups have brought some.
+        copied = set(await self._threads.run(copier.write_log_keys, copier.target))
+        await self._catch_up_write_log(copier, copied)
         await self._catch_up(copier)
+        await self._catch_up_write_log(copier, copied)
+        return copied
 
     async def _catch_up(self, copier: Copier) -> None:
         """Replays the log until it is short, or is not shrinking. This is never throttled."""
@@ -106,12 +116,26 @@ class DatabaseMover:
             if not replayed or await self._threads.run(copier.writes_so_far) - before > replayed / 2:
                 return
 
-    async def _switch(self, copier: Copier, move: Move) -> Move | None:
-        """Gives the group to the target. None if the log was too long to replay while writers wait."""
+    async def _catch_up_write_log(self, copier: Copier, copied: set[_LogKey]) -> None:
+        """Copies the missing rows until they are few, or are not getting fewer. This is never throttled."""
+        before = inf
+        while True:
+            await self._recorder.pace(0)
+            chunks = await self._threads.run(_missing_log_keys, copier, copied)
+            for chunk in chunks:
+                await self._threads.run(copier.copy_write_log, chunk)
+                copied.update(chunk)
+                await self._recorder.pace(0)
+            if not 1 < len(chunks) < before / 2:
+                return
+            before = len(chunks)
+
+    async def _switch(self, copier: Copier, move: Move, copied: set[_LogKey]) -> Move | None:
+        """Gives the group to the target. None if too much was left to copy while writers wait."""
         _say(move, "freezing and switching")
         sent = False
         try:
-            if not await self._threads.run(_freeze_and_finish, copier):
+            if not await self._threads.run(_freeze_and_finish, copier, copied):
                 return None
             sent = True
             move = await self._recorder.record(
@@ -159,8 +183,8 @@ class DatabaseMover:
         return self._databases.named(name, self._watcher.view.layout)
 
 
-def _freeze_and_finish(copier: Copier) -> bool:
-    """Freezes the slots and replays the rest of the log.
+def _freeze_and_finish(copier: Copier, copied: set[_LogKey]) -> bool:
+    """Freezes the slots, replays the rest of the move log, and copies the rest of the write log.
 
     It is one job, so nothing delays the waiting writers.
     """
@@ -170,8 +194,25 @@ def _freeze_and_finish(copier: Copier) -> bool:
         if monotonic() > thaw_at:
             copier.thaw()
             return False
+    # The freeze waited for every transaction on these slots, so one reading finds all of their rows.
+    chunks = _missing_log_keys(copier, copied)
+    # This part has its own time. Otherwise a slow replay would leave it none in any attempt.
+    thaw_at = monotonic() + _FROZEN_S
+    for chunk in chunks:
+        if monotonic() > thaw_at:
+            copier.thaw()
+            return False
+        copier.copy_write_log(chunk)
+        copied.update(chunk)
     copier.hand_over_fences()
     return True
+
+
+def _missing_log_keys(copier: Copier, copied: set[_LogKey]) -> list[list[_LogKey]]:
+    """The write log's keys that are yet to be copied, in chunks. Keys that were trimmed leave `copied`."""
+    keys = copier.write_log_keys(copier.source)
+    copied.intersection_update(keys)
+    return list(in_pages({key: size for key, size in keys.items() if key not in copied}))
 
 
 def _say(move: Move, what: str) -> None:

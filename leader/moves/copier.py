@@ -1,6 +1,6 @@
 """The SQL of one attempt to move one group of slots. Every method blocks, for one bounded chunk."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, Table
@@ -10,9 +10,11 @@ from tao.storage.connections.database import Database, Work
 from tao.storage.moves import move_fences, move_log, slot_rows
 from tao.storage.moves.move_fences import SERVING, VACANT
 from tao.storage.moves.slot_rows import Key, Span
+from tao.storage.rows import write_log
 from tao.storage.rows.fences import Fence, FenceState, read_fences
 from tao.storage.rows.identity import require_identity
 from tao.storage.statements import sql, tables
+from tao.storage.statements.steps import perform
 
 _COPYING = (FenceState.LOGGING, FenceState.FROZEN)
 _INCOMING = (FenceState.INCOMING,)
@@ -98,6 +100,15 @@ class Copier:
                 lambda db: move_log.forget(db, replay),
             )
         return len(replay.entries) if replay.more else 0
+
+    def write_log_keys(self, side: Database) -> dict[tuple[int, int], int]:
+        """Of the rows of that database's write log that overlap the group, each with its row's size."""
+        return side.read(lambda db: perform(db, write_log.read_keys(db.dialect, *self.span)))
+
+    def copy_write_log(self, keys: Sequence[tuple[int, int]]) -> None:
+        """The rows also stay in the source until they are trimmed, since they may cover other slots."""
+        if rows := self.source.read(lambda db: perform(db, write_log.read_rows(db.dialect, keys))):
+            self._write(self.target, _INCOMING, lambda db: sql.upsert(db, tables.write_log, rows))
 
     def writes_so_far(self) -> int:
         return sum(fence.last_sequence for fence in self._source_fences())

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from sqlalchemy import Connection
 
 from leader.fencing.held_slots import HeldSlots
 from leader.reads.database_reader import DatabaseReader
+from tao.concurrency.promises import Promise, promise_of
 from tao.messages.peer import Fetch, Snapshot
 from tao.model.errors import NotMine, TaoError
-from tao.model.fetches import UNKNOWN_SEQUENCE, is_long
+from tao.model.fetches import FILL_CRASHED, UNKNOWN_SEQUENCE, is_long
 from tao.model.keys import slot_of_key
 from tao.storage.connections.database import Database
 from tao.storage.reads.snapshots import read_at_once, read_with_large_data
@@ -23,8 +25,11 @@ class SlotReader(DatabaseReader):
         self._held_slots = held_slots
         self._max_bytes = max_bytes
 
-    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
+    def start_fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
         """One batch. A long fetch comes alone."""
+        return promise_of(self._fetch(fetches, deadline), [FILL_CRASHED] * len(fetches))
+
+    async def _fetch(self, fetches: list[Fetch], deadline: float) -> list[Snapshot | TaoError]:
         owners: dict[int, FenceOwner] = {}
         allowed, refused = [], {}
         for index, fetch in enumerate(fetches):
@@ -36,15 +41,20 @@ class SlotReader(DatabaseReader):
         self.fills += len(allowed)
         read: list[Snapshot | TaoError | None] = [None] * len(allowed)
         if allowed and not is_long(allowed[0]):
-            read = await self.statements.run(partial(read_at_once, fetches=allowed, owners=owners))
-        rest = [fetch for fetch, result in zip(allowed, read, strict=True) if result is None]
-        later = iter(await self._read_in_transaction(rest, owners, deadline) if rest else ())
-        results = [next(later) if result is None else result for result in read]
+            try:
+                read = await self.statements.run(partial(read_at_once, fetches=allowed, owners=owners))
+            except TaoError as error:
+                return [error] * len(fetches)
+        results: list[Any] = read
+        if rest := [index for index, result in enumerate(read) if result is None]:
+            later = await self._read_in_transaction([allowed[index] for index in rest], owners, deadline)
+            for index, result in zip(rest, later, strict=True):
+                results[index] = result
         for result in results:
             if isinstance(result, Fenced):
                 self._held_slots.refused(result.slot, result.fence)
-        for index, error in refused.items():
-            results.insert(index, error)
+        for index, refusal in refused.items():
+            results.insert(index, refusal)
         return results
 
     async def sequences(self, slots: range, deadline: float) -> list[int]:

@@ -5,12 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-import msgspec
 from sqlalchemy import Dialect
 
 from leader.reads.database_reader import DatabaseReader
 from tao.catalog.watcher import CatalogWatcher
-from tao.concurrency.batching import Batcher, BatchLimits
+from tao.concurrency.batching import BatchLimits, Item, TaskBatcher
 from tao.messages.peer import Fetch, Snapshot
 from tao.model.errors import Overloaded, SetupError, TaoError, Unavailable
 from tao.model.fetches import FETCH_BATCH_WEIGHT, fetch_weight, is_long
@@ -24,11 +23,11 @@ from tao.storage.statements.steps import Steps
 _GATHER_S = 0.003
 
 
-class _Wanted(msgspec.Struct, eq=False):
-    weight: int
-    deadline: float
-    fetch: Fetch
-    answer: asyncio.Future[Snapshot | None]
+class _Wanted(Item):
+    def __init__(self, fetch: Fetch, deadline: float) -> None:
+        super().__init__(fetch_weight(fetch), deadline)
+        self.fetch = fetch
+        self.answer: asyncio.Future[Snapshot | None] = asyncio.get_running_loop().create_future()
 
 
 class _ReplicaReader(DatabaseReader):
@@ -38,8 +37,8 @@ class _ReplicaReader(DatabaseReader):
         self._max_bytes = settings.max_message
         self._max_queued = settings.max_queued_reads
         limits = BatchLimits(settings.db_readers, FETCH_BATCH_WEIGHT, _GATHER_S, FETCH_BATCH_WEIGHT)
-        self._short = Batcher(limits, self._read, _give_nothing)
-        self._long = Batcher(BatchLimits(settings.db_readers, 0), self._read, _give_nothing)
+        self._short = TaskBatcher(limits, self._read, _give_nothing)
+        self._long = TaskBatcher(BatchLimits(settings.db_readers, 0), self._read, _give_nothing)
         self._waiting = 0
 
     def close(self) -> None:
@@ -49,8 +48,7 @@ class _ReplicaReader(DatabaseReader):
     async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | None]:
         if self._waiting and self._waiting + len(fetches) > self._max_queued:
             raise Overloaded(f"too many reads are waiting for the replica of database {self.database.name}")
-        loop = asyncio.get_running_loop()
-        wanted = [_Wanted(fetch_weight(fetch), deadline, fetch, loop.create_future()) for fetch in fetches]
+        wanted = [_Wanted(fetch, deadline) for fetch in fetches]
         for each in wanted:
             (self._long if is_long(each.fetch) else self._short).add(each)
         self._waiting += len(wanted)

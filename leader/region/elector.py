@@ -93,7 +93,7 @@ class RegionalElector:
         if address not in self._links:
             self._links[address] = self._router.connect(address, Relay.epoch)
         try:
-            return (await self._links[address].pull(None, monotonic())).authoritative
+            return (await self._links[address].pull(None, monotonic(), None)).authoritative
         except TaoError:
             return None
 

@@ -1,18 +1,15 @@
 """A shard's leader in a remote region. It holds no lease, since two do no harm: it never writes."""
 
 import contextlib
-from collections.abc import Awaitable, Sequence
 from time import monotonic
-
-from msgspec.structs import replace
 
 from leader.reads.replicas import Replicas
 from leader.region.floors import Floors
 from leader.stream import ChangeStream
 from tao.cache.store import Cache
-from tao.concurrency.background import Signal, Tasks
+from tao.concurrency.background import Signal, Tasks, result_of
+from tao.concurrency.promises import Promise, promise_of
 from tao.messages.peer import (
-    CommitReply,
     Event,
     Fetch,
     PullReply,
@@ -22,11 +19,14 @@ from tao.messages.peer import (
     Snapshot,
     StreamPosition,
 )
-from tao.messages.public import EdgeWrite
 from tao.model.errors import NotMine, TaoError
-from tao.model.inverses import counterpart_of_write
+from tao.model.fetches import FILL_CRASHED
 from tao.model.keys import slot_of_key
-from tao.model.writes import Write, keys_of_write
+from tao.model.slots import slot_of
+from tao.model.types.inverses import Inverses, counterpart
+from tao.routing.actions import NOTE
+from tao.routing.operations import Operation
+from tao.routing.outcomes import NO_SEQUENCE, Outcome, decide_later
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 from tao.routing.upstream import Upstream
@@ -46,7 +46,6 @@ class Relay:
 
     def __init__(self, settings: Settings, primary: Router, cache: Cache, replicas: Replicas) -> None:
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
-        self.stream_id = self.stream.id
         self.floors = Floors()
         self._primary = primary
         self._replicas = replicas
@@ -56,6 +55,10 @@ class Relay:
         self._tasks = Tasks()
         self._tasks.keep_running(self._subscription.run)
         self._tasks.keep_running(self._learn_floors)
+
+    @property
+    def position(self) -> StreamPosition:
+        return self.stream.position
 
     @property
     def authoritative(self) -> bool:
@@ -68,12 +71,21 @@ class Relay:
     def close(self) -> None:
         self._closed = True
         self._tasks.cancel()
-        self.stream.grew.notify()
+        self.stream.interrupt()
 
     def serves(self, slot: int) -> bool:
         return self._primary.owns(slot)
 
-    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> Sequence[Snapshot | TaoError]:
+    def fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
+        return promise_of(self._fetch(fetches, deadline), [FILL_CRASHED] * len(fetches))
+
+    def write(self, operations: list[Operation]) -> Promise:
+        return decide_later(self._forward(operations), len(operations))
+
+    def carry(self, after: StreamPosition | None, follower_id: int | None) -> list[bytes] | None:
+        return self.stream.carry(after, follower_id)
+
+    async def _fetch(self, fetches: list[Fetch], deadline: float) -> list[Snapshot | TaoError]:
         floors = {
             index: max(floor, fetch.min_sequence)
             for index, fetch in enumerate(fetches)
@@ -92,22 +104,11 @@ class Relay:
             try:
                 if results and not self._subscription.current:
                     raise NotMine("the primary region is not answering")  # The local answers need not wait.
-                results.update(
-                    zip(
-                        rest,
-                        await self._leader().fetch([fetches[index] for index in rest], deadline),
-                        strict=True,
-                    )
-                )
+                fetching = self._leader().fetch([fetches[index] for index in rest], deadline)
+                results.update(zip(rest, await result_of(fetching), strict=True))
             except TaoError as error:
                 results.update(dict.fromkeys(rest, error))
         return [results[index] for index in range(len(fetches))]
-
-    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
-        return await self._forward(self._leader().commit(writes, deadline, atomic), writes, deadline)
-
-    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
-        return await self._forward(self._leader().match(writes, deadline), writes, deadline)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         return await self._leader().scan(request, deadline)
@@ -118,32 +119,41 @@ class Relay:
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         return await self._leader().sequences(span, deadline)
 
-    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
-        events, position = await self.stream.next(after, 0 if self._closed else deadline - monotonic())
+    async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
+        wait_s = 0 if self._closed else deadline - monotonic()
+        events, position = await self.stream.next(after, wait_s, follower_id)
         version = self._primary.watcher.view.layout.version
         if self._closed and not events:
             raise NotMine(f"{self._primary.address} has stopped leading its region", version)
         return PullReply(position, events or [], events is None, self.authoritative, version)
 
-    async def _forward(
-        self, sending: Awaitable[CommitReply], writes: Sequence[Write], deadline: float
-    ) -> CommitReply:
-        """Forwards writes.
+    async def _forward(self, operations: list[Operation]) -> list[Outcome]:
+        """Before it returns, the region's stream has the writes' changes, or has doubted their keys."""
+        leader = self._leader()
+        outcomes: list[Outcome] = await result_of(leader.write(operations))
+        position, inverses = leader.position, self._primary.watcher.view.layout.inverses
+        doubt = Event(doubted_keys=[], doubted_slots=[])
+        for each, outcome in zip(operations, outcomes, strict=True):
+            self._hear(each, outcome, inverses, doubt)
+        left_s = max([each.deadline for each in operations]) - monotonic()
+        wait_s = min(_STREAM_WAIT_S, left_s) if self._subscription.current else 0
+        if doubt.doubted_keys and not (position and await self._subscription.reach(position, wait_s)):
+            self.stream.publish(doubt)
+        return outcomes
 
-        Before it returns, the region's stream has their changes, or has doubted their keys.
-        """
-        reply = await sending
-        self.floors.hear(reply.sequences)
-        wait_s = min(_STREAM_WAIT_S, deadline - monotonic()) if self._subscription.current else 0
-        if not await self._subscription.reach(reply.position, wait_s):
-            keys = {key for write in writes for key in keys_of_write(write)}
-            inverses = self._primary.watcher.view.layout.inverses
-            others = [counterpart_of_write(inverses, writes[index]) for index in reply.inverses or ()]
-            keys.update(other.list_key for other in others if other)
-            self.stream.publish(Event(doubted_keys=list(keys)))
-            if None in others:  # This node has yet to hear of the type's inverse, so the sender must ask.
-                reply.inverses = None
-        return replace(reply, position=self.stream.position)
+    def _hear(self, write: Operation, outcome: Outcome, inverses: Inverses, doubt: Event) -> None:
+        """Raises the floors of what was written, and adds it to the event that would doubt it."""
+        assert doubt.doubted_keys is not None and doubt.doubted_slots is not None
+        if outcome.sequence == NO_SEQUENCE or write.action == NOTE:
+            return
+        self.floors.hear({write.slot: outcome.sequence})
+        doubt.doubted_keys += filter(None, [write.key(), write.second_key()])
+        if outcome.inverse_sequence != NO_SEQUENCE:
+            self.floors.hear({(slot := slot_of(write.to_id)): outcome.inverse_sequence})
+            if (other := counterpart(inverses, write.edge())) is not None:
+                doubt.doubted_keys.append(other.list_key)
+            else:  # This node has yet to hear of the type's inverse, and cannot name its list.
+                doubt.doubted_slots.append(SlotSpan(slot, slot))
 
     def _leader(self) -> Upstream:
         return self._primary.upstream(self._primary.shard)

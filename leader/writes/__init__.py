@@ -1,1 +1,1 @@
-"""Planning writes, and committing them in batches."""
+"""Queueing operations, committing them in batches, and the log of their outcomes."""

@@ -1,38 +1,55 @@
-"""Committing batches of writes in one database, and publishing their changes.
+"""Committing batches of operations in one database, and publishing their changes.
 
 A batch's changes are published before its writers are answered, and before its slots take another batch.
 So whoever hears of a write can already find it in the stream, and each slot's changes are in order there.
 """
 
+import asyncio
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import chain
 from time import monotonic
-from typing import Protocol
+from typing import Any, Protocol
+
+from sqlalchemy import Connection
 
 from leader.fencing.held_slots import HeldSlots
+from leader.plans.batch_plan import NOT_HELD, BatchPlan, Rules
+from leader.plans.pop_plan import Offers
 from leader.stream import ChangeStream
-from leader.writes.guesses import Backoff, Guesser
-from leader.writes.pair_plan import Matching, partner_of
-from leader.writes.transaction import BATCH_WEIGHT, Batch, Outcome, add_new_edges, read_and_write
-from tao.concurrency.background import Pacer
+from leader.writes.guesses import Guesser
+from leader.writes.results_log import RecentResults
+from leader.writes.submissions import answer, answer_all
+from leader.writes.transaction import BATCH_WEIGHT, Transaction
+from tao.concurrency.background import Pacer, Threads
 from tao.messages.peer import Event
-from tao.messages.public import WriteResult
-from tao.model.errors import NotMine, OutcomeUnknown, TaoError, Unavailable
+from tao.messages.public import EdgeAction, EdgeWrite, WriteResult
+from tao.model.errors import OutcomeUnknown, Overloaded, TaoError, Unavailable
+from tao.model.keys import join_key
 from tao.model.limits import Limits
-from tao.model.writes import Write, failed, is_recount, keys_of_write, slot_of_write
-from tao.storage.connections.database import Locked, Rejected
+from tao.model.resending import EXPIRED
+from tao.model.writes import Write
+from tao.routing.actions import INCREMENT_OBJECT, LOCKED, MATCH, NOTE, POP, REFUSED
+from tao.routing.operations import Operation, result_of
+from tao.routing.outcomes import failed_with, undecided, unpack_edges
+from tao.storage.connections.database import Database, Locked, Rejected
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import COMMIT_LOCK_WAIT_S
-from tao.storage.statements.steps import Script
+from tao.storage.rows import write_log
+from tao.storage.rows.fences import FenceOwner, skip_a_sequence
+from tao.storage.statements.steps import perform
+from tao.storage.writes.commit_statements import is_too_late
 
 log = logging.getLogger(__name__)
 
-# The sender tries it again until its deadline.
-LOCKED = failed(NotMine("another transaction in the database holds a lock that the write needs"))
+IS_LOCKED = undecided(LOCKED, "another transaction in the database holds a lock that the write needs")
 
+_EXPIRED = undecided(REFUSED, EXPIRED)
+_TWIN = undecided(REFUSED, "another attempt of the same write is under way")
+_NO_ROOM = failed_with(Overloaded("the results of recent pops and increments take too much memory"))
+_REMOVED = WriteResult(True, 0, 0, created=False)
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
+_SETTLE_AGAIN_S = 0.05
 
 
 class CommitObserver(Protocol):
@@ -47,205 +64,262 @@ class CommitObserver(Protocol):
 class Committer:
     def __init__(
         self,
+        database: Database,
         connections: Connections,
         held_slots: HeldSlots,
         stream: ChangeStream,
+        results: RecentResults,
         guesser: Guesser | None,
         limits: Limits,
-        settle_soon: Callable[[], None],
         observer: CommitObserver,
     ) -> None:
-        self.commits = self.commits_without_read = 0
+        self.commits = self.commits_without_read = self.repeats = 0
+        self._database = database
         self._connections = connections
         self._held_slots = held_slots
         self._stream = stream
+        self._results = results
         self._guesser = guesser
         self._limits = limits
-        self._settle_soon = settle_soon
         self._observer = observer
+        self._offers = Offers()
+        self._threads = Threads(f"settle-{database.name}", 4)
+        self._closed = False
 
-    async def commit(
-        self,
-        writes: Sequence[Write],
-        slots: set[int],
-        corrections: Mapping[bytes, int],
-        weight: int,
-        atomic: Mapping[int, int],
-    ) -> Outcome:
-        """Commits the writes. No other batch may be under way on these slots."""
-        batch = self._batch(writes, slots, corrections, weight)
-        batch.atomic = atomic
+    def close(self) -> None:
+        self._closed = True
+        self._threads.close()
+
+    async def commit(self, heads: list[Operation]) -> None:
+        """Answers each of the operations. No other batch may be under way on their slots."""
         began = monotonic()
-        outcome = await self._attempt(batch, may_guess=True)
-        if isinstance(outcome, Outcome):
-            return outcome
-        has_waited = isinstance(outcome, Locked) and monotonic() - began > 0.9 * COMMIT_LOCK_WAIT_S
-        if has_waited and len(slots) > 1:  # Each half would wait as long. They come back one slot at a time.
-            return Outcome([LOCKED] * len(writes))
-        return await self._commit_in_halves(batch, outcome, began + self._limits.request_timeout_s)
+        error = await self._attempt(heads, True)
+        if error is None:
+            return
+        has_waited = isinstance(error, Locked) and monotonic() - began > 0.9 * COMMIT_LOCK_WAIT_S
+        if has_waited and len({head.slot for head in heads}) > 1:
+            answer_all(heads, IS_LOCKED)  # Each half would wait as long. They come back one slot at a time.
+            return
+        for head in heads:  # An inverse may be the cause, so it is left to the outbox.
+            for each in head.members or [head]:
+                each.partner_slot = each.partner_slot if each.action == MATCH else -1
+        await self._split(heads, error, began + self._limits.request_timeout_s, True)
 
-    def partner_slots(self, writes: Sequence[Write], *, only_needed: bool) -> set[int]:
-        """The slots of the inverse edges that the same transaction could read and write."""
-        held_slots, slots = self._held_slots, set()
-        for write in writes if held_slots.inverses else ():
-            if (not only_needed or isinstance(write, Matching)) and (
-                partner := partner_of(held_slots.inverses, write)
-            ):
-                slots.add(partner.slot)
-        return set(held_slots.settled_owners(slots))
+    async def _split(
+        self, heads: list[Operation], error: TaoError, give_up_at: float, is_first: bool
+    ) -> None:
+        """Splits a failed batch again and again, so that one bad or blocked write fails alone."""
+        middle = len(heads) // 2
+        # If all are bad, there would be two transactions for each.
+        if (middle or (is_first and isinstance(error, Rejected))) and monotonic() < give_up_at:
+            for half in (heads[:middle], heads[middle:]):
+                if (its_error := await self._attempt(half, False)) is not None:
+                    await self._split(half, its_error, give_up_at, False)
+        elif isinstance(error, Locked):
+            answer_all(heads, IS_LOCKED)
+        elif middle:
+            answer_all(heads, failed_with(Unavailable("the database refused too many writes of one batch")))
+        else:
+            answer_all(heads, failed_with(error))
 
-    def _batch(
-        self, writes: Sequence[Write], slots: set[int], corrections: Mapping[bytes, int], weight: int
-    ) -> Batch:
-        held_slots = self._held_slots
-        return Batch(
-            writes,
-            held_slots.settled_owners(slots),
-            self._limits,
-            held_slots.inverses,
-            held_slots.map_version,
-            corrections,
-            weight,
-            namespaces=held_slots.namespaces,
-        )
-
-    async def _attempt(self, batch: Batch, *, may_guess: bool) -> Outcome | TaoError:
-        """Runs one transaction. It returns an error if a smaller batch might avoid that error."""
-        if not batch.owners:
-            return Outcome([None] * len(batch.writes))
-        try:
-            outcome = await self._run(batch, may_guess)
-        except OutcomeUnknown as error:
-            self._doubt(batch)
-            self._held_slots.unsettle(batch.owners)
-            self._settle_soon()
-            return Outcome([failed(error)] * len(batch.writes))
-        except (Rejected, Locked) as error:
-            if isinstance(error, Locked) and self._guesser is not None:
-                self._guesser.note_lock()
-            return error
-        except TaoError as error:
-            return Outcome([failed(error)] * len(batch.writes))
-        except Exception as error:
-            if len(batch.writes) == 1:
-                log.exception("a write crashed its transaction")
-            return Unavailable(f"internal error: {error!r}")
-        if self._guesser is not None:
-            self._guesser.note_commit(outcome)
-        if outcome.changes:
-            self.commits += 1
+    async def _attempt(self, heads: list[Operation], may_guess: bool) -> TaoError | None:
+        """Answers the operations, or else returns an error that a smaller batch might avoid."""
+        while transaction := self._begin(heads, may_guess):
+            is_guess, may_guess, began = transaction.plan is not None, False, monotonic()
             try:
-                await self._publish(outcome)
-            except Exception:  # It is committed all the same: its writers and every node must hear so.
-                log.exception("a commit's changes could not be published")
-                self._doubt(batch)
-            if self._observer.sees_commits:
-                self._report(batch, outcome)
-        for slot, fence in outcome.refusing_fences.items():
-            self._held_slots.refused(slot, fence)
-        return outcome
+                await self._connections.run(transaction.steps)
+            except OutcomeUnknown as error:
+                if not await self._settle(transaction, error):
+                    continue
+            except (Rejected, Locked) as error:
+                if isinstance(error, Locked) and self._guesser is not None:
+                    self._guesser.note_lock()
+                if isinstance(error, Rejected) and is_too_late(error.message):
+                    if not is_guess:
+                        self._refuse_hurried(heads, transaction.deadline, began)
+                elif not is_guess or isinstance(error, Locked):
+                    return error
+                continue
+            except TaoError as error:
+                answer_all(heads, failed_with(error))
+                return None
+            except Exception as error:
+                if len(heads) == 1:
+                    log.exception("a write crashed its transaction")
+                return Unavailable(f"internal error: {error!r}")
+            self.commits_without_read += is_guess
+            await self._finish(transaction)
+            return None
+        return None
 
-    async def _run(self, batch: Batch, may_guess: bool) -> Outcome:
-        guesser = self._guesser if may_guess else None
+    def _refuse_hurried(self, heads: list[Operation], earliest: float, began: float) -> None:
+        """Refuses what made a transaction late, and what would most likely do the same to the next."""
+        now = monotonic()
+        needed_until = max(earliest, now + min(2 * (now - began), self._limits.request_timeout_s / 4))
+        answer_all([head for head in heads if head.deadline <= needed_until], _EXPIRED)
+
+    def _begin(self, heads: list[Operation], may_guess: bool) -> Transaction | None:
+        """Answers the operations that need no transaction, and makes one of the others if there are any."""
+        held_slots, now = self._held_slots, monotonic()
+        owners: dict[int, FenceOwner] = {}
+        admitted, names = [], set()
+        for head in heads:
+            submission = head.submission
+            if submission is None:
+                continue
+            owner = held_slots.settled_owner(head.slot)
+            if owner is not None and head.call_id is not None and self._answer_again(head):
+                continue
+            refusal = NOT_HELD if owner is None else submission.refusal_of(head)
+            if refusal is None and head.call_id is not None:
+                name = head.call_id, head.index
+                refusal = _TWIN if name in names else None
+                names.add(name)
+            if head.action in (POP, INCREMENT_OBJECT) and refusal is None and self._results.is_full():
+                refusal = _NO_ROOM
+            if refusal is not None or owner is None or head.deadline <= now:
+                answer_all([head], refusal or _EXPIRED)
+                continue
+            admitted.append(head)
+            owners[head.slot] = owner
+            if head.members is None:
+                self._add_partner(head, owners)
+            else:
+                for each in head.members:
+                    self._add_partner(each, owners)
+        if not admitted:
+            return None
+        rules = Rules(self._limits, held_slots.inverses, held_slots.namespaces, held_slots.map_version)
+        transaction, guesser = (
+            Transaction(admitted, owners, rules, self._results, self._offers),
+            self._guesser,
+        )
+        if may_guess and guesser is not None and transaction.weight <= 2 * BATCH_WEIGHT:
+            stored = guesser.guess(transaction.operations, owners, held_slots.inverses)
+            if stored is not None:
+                transaction.plan_on_guess(stored, guesser.earliest_offset_s)
+        return transaction
+
+    def _add_partner(self, write: Operation, owners: dict[int, FenceOwner]) -> None:
         if (
-            guesser is not None
-            and batch.weight < BATCH_WEIGHT
-            and (guess := guesser.guess(batch)) is not None
+            write.partner_slot >= 0
+            and (owner := self._held_slots.settled_owner(write.partner_slot)) is not None
         ):
-            if (outcome := await self._try_guess(guess.write, guesser.of_rows)) is not None:
-                self.commits_without_read += 1
-                return outcome
-        elif guesser is not None and guesser.expects_new_edges(batch):
-            script = partial(add_new_edges, batch=batch)
-            if (outcome := await self._try_guess(script, guesser.of_new_edges)) is not None:
-                return outcome
-        return await self._connections.run(partial(read_and_write, batch=batch))
+            owners[write.partner_slot] = owner
 
-    async def _try_guess(self, script: Script[Outcome], backoff: Backoff) -> Outcome | None:
+    def _answer_again(self, head: Operation) -> bool:
+        """Gives an operation that has been decided before its first outcome. False if it has none."""
+        assert head.call_id is not None
+        if self._results.find(head.call_id, head.index) is None:
+            return False
+        for each in head.members or [head]:
+            answer(each, self._results.find(head.call_id, each.index) or _TWIN)
+            self.repeats += 1
+        return True
+
+    async def _settle(self, transaction: Transaction, error: OutcomeUnknown) -> bool:
+        """Finds out whether a transaction committed, and makes sure that it no longer can if it has not."""
+        self._doubt(transaction)
+        self._held_slots.unsettled.update(transaction.owners)
         try:
-            outcome = await self._connections.run(script)
-        except Rejected:
-            outcome = None
-        backoff.note(was_right=outcome is not None)
-        return outcome
+            while not self._closed:
+                try:
+                    return await self._threads.run(self._database.write, partial(_has_committed, transaction))
+                except TaoError:  # The fence monitor reports a database in trouble.
+                    await asyncio.sleep(_SETTLE_AGAIN_S)
+            answer_all(transaction.operations, failed_with(error))  # The next leader will find out.
+            return False
+        finally:
+            self._held_slots.unsettled.difference_update(transaction.owners)
 
-    async def _publish(self, outcome: Outcome) -> None:
-        """Publishes the changes.
+    async def _finish(self, transaction: Transaction) -> None:
+        plan = transaction.plan
+        assert plan is not None
+        try:
+            changes = self._take_note(transaction, plan)
+            # The sequences go last, since they say that all earlier changes have been sent.
+            while len(changes) > _CHANGES_PER_EVENT:
+                self._stream.publish(Event(changes[:_CHANGES_PER_EVENT]))
+                changes = changes[_CHANGES_PER_EVENT:]
+                await Pacer().rest()
+            if changes:
+                self._stream.add(Event(changes, _sequences(plan)))
+        except Exception:  # It is committed all the same: its writers and every node must hear so.
+            log.exception("a commit's changes could not be published")
+            self._doubt(transaction)
+        if self._observer.sees_commits and (applied := _applied_writes(plan)):
+            self._observer.after_commit(applied, transaction.weight)
+        for slot, fence in transaction.refusing_fences.items():
+            self._held_slots.refused(slot, fence)
+        _answer_planned(plan)
+        # Last, because the answers carry the event to the followers that wrote.
+        self._stream.wake_readers()
 
-        The sequences go last, since they say that all earlier changes have been sent.
-        """
-        changes, start = outcome.changes, 0
-        while len(changes) - start > _CHANGES_PER_EVENT:
-            self._stream.publish(Event(changes[start : (start := start + _CHANGES_PER_EVENT)]))
-            await Pacer().rest()
-        sequences = {slot: fence.last_sequence for slot, fence in outcome.fences.items()}
-        self._stream.publish(Event(changes[start:], sequences))
-
-    def _report(self, batch: Batch, outcome: Outcome) -> None:
-        """A pair is reported once, as the write to its primary edge."""
-        applied = [
-            (write, result)
-            for write, result in zip(batch.writes, outcome.results, strict=True)
-            if result is not None and result.applied and not isinstance(write, Matching)
-        ]
-        if applied:
-            self._observer.after_commit(applied, batch.weight)
-
-    def _doubt(self, batch: Batch) -> None:
+    def _take_note(self, transaction: Transaction, plan: BatchPlan) -> list[Any]:
+        """Remembers what a committed transaction did, and returns its changes."""
+        for _, record, entries in transaction.records:
+            if entries:
+                self._results.add(record, entries)
+        self.commits += bool(transaction.records)
         if self._guesser is not None:
-            self._guesser.forget(batch.owners)
-        keys = {key for write in batch.writes for key in keys_of_write(write)}
-        keys.update(partner.list_key for partner in map(batch.partner_of, batch.writes) if partner)
+            self._guesser.note_commit(plan.stored, transaction.operations)
+            if transaction.clock is not None:
+                self._guesser.note_clock(transaction.clock)
+        if self._offers.by_list:
+            self._end_offers(plan.operations)
+        if plan.pops is not None:
+            for pop, taken in plan.pops.offered:
+                self._offers.add(pop.key(), [row.to_id for row in taken], pop.deadline, monotonic())
+        return plan.changes()
+
+    def _end_offers(self, operations: list[Operation]) -> None:
+        """A write that changed nothing counts too: it may be the removal, which found another version."""
+        for each in operations:
+            if each.action != POP:
+                self._offers.end(each.key(), each.to_id)
+            if each.partner_slot >= 0:
+                self._offers.end(join_key(each.inverse_type(self._held_slots.inverses), each.to_id), each.id)
+
+    def _doubt(self, transaction: Transaction) -> None:
+        if self._guesser is not None:
+            self._guesser.forget(transaction.owners)
+        keys = {each.key(): None for each in transaction.operations if each.action != NOTE}
+        keys.update(dict.fromkeys(transaction.plan.stored.lists if transaction.plan is not None else ()))
         self._stream.publish(Event(doubted_keys=list(keys)))
 
-    async def _commit_in_halves(self, batch: Batch, error: TaoError, give_up_at: float) -> Outcome:
-        """Splits a failed batch again and again, so that one bad or blocked run of writes fails alone."""
-        writes, corrections = batch.writes, dict(batch.corrections)
-        whole = Outcome([None] * len(writes))
-        # What was refused will be sent again, and no later write of its list or object may pass it.
-        held: dict[bytes, WriteResult | None] = {}
 
-        def finish(index: int, result: WriteResult | None) -> None:
-            whole.results[index], keys = result, keys_of_write(writes[index])
-            if result is None or result is LOCKED:
-                held.update(dict.fromkeys(keys, result))
-            elif is_recount(writes[index]) and result.error is None:
-                corrections.pop(keys[0], None)  # A correction is made once.
+def _has_committed(transaction: Transaction, connection: Connection) -> bool:
+    skip_a_sequence(connection, transaction.owners)
+    keys = [(transaction.term, record[0]) for record in transaction.records[-1:]]
+    return bool(perform(connection, write_log.read_rows(connection.dialect, keys)))
 
-        async def split(runs: list[range], error: TaoError) -> None:
-            # If all are bad, there would be two transactions for each.
-            if len(runs) > 1 and monotonic() < give_up_at:
-                await attempt(runs[: len(runs) // 2])
-                await attempt(runs[len(runs) // 2 :])
-                return
-            if len(runs) > 1 and not isinstance(error, Locked):
-                error = Unavailable("the database refused too many writes of one batch")
-            for index in chain(*runs):
-                finish(index, LOCKED if isinstance(error, Locked) else failed(error))
 
-        async def attempt(runs: list[range]) -> None:
-            free, atomic = [], {}
-            indexes: list[int] = []
-            for run in runs:
-                if blocking := [held[key] for at in run for key in keys_of_write(writes[at]) if key in held]:
-                    for index in run:
-                        finish(index, blocking[0])
-                    continue
-                if run.start in batch.atomic:
-                    atomic[len(indexes)] = len(indexes) + len(run)
-                free.append(run)
-                indexes += run
-            some = [writes[index] for index in indexes]
-            # An inverse may be the cause, so it is left to the outbox.
-            slots = set(map(slot_of_write, some)) | self.partner_slots(some, only_needed=True)
-            part = self._batch(some, slots & batch.owners.keys(), corrections, batch.weight)
-            part.atomic = atomic
-            if not isinstance(outcome := await self._attempt(part, may_guess=False), Outcome):
-                await split(free, outcome)
-                return
-            whole.fences |= outcome.fences
-            for index, result in zip(indexes, outcome.results, strict=True):
-                finish(index, result)
+def _sequences(plan: BatchPlan) -> dict[int, int]:
+    sequences = {}
+    for slot, fence in plan.stored.fences.items():
+        sequences[slot] = fence.last_sequence
+    return sequences
 
-        await split(batch.runs(), error)
-        return whole
+
+def _answer_planned(plan: BatchPlan) -> None:
+    for index, each in enumerate(plan.operations):
+        answer(each, plan.outcomes[index])
+
+
+def _applied_writes(plan: BatchPlan) -> list[tuple[Write, WriteResult]]:
+    """For plugins. A pair is reported once, as the write to its primary edge, and a pop as its removals."""
+    applied: list[tuple[Write, WriteResult]] = []
+    for each, outcome in zip(plan.operations, plan.outcomes, strict=True):
+        if not outcome.applied or outcome.is_repeat:
+            continue
+        if each.action < POP:
+            applied.append((each.as_write(), result_of(each, outcome)))
+        elif each.action == POP:
+            applied += [
+                (
+                    EdgeWrite(EdgeAction.REMOVE, each.space, each.id, row.to_id, if_version=row.version),
+                    _REMOVED,
+                )
+                for row in unpack_edges(outcome.data)
+            ]
+    return applied

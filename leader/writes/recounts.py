@@ -5,7 +5,7 @@ then applies is the error found, which writes made meanwhile do not alter: they 
 in step. Two recounts of one list would both correct the same error, so they take turns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from time import monotonic
 
@@ -14,15 +14,15 @@ from sqlalchemy import Connection
 from leader.fencing.held_slots import HeldSlots
 from leader.reads.reader import SlotReader
 from leader.writes.write_queue import WriteQueue
-from tao.concurrency.background import Signal, Tasks, wait_for_all
-from tao.messages.peer import CommitReply
-from tao.model.errors import NotMine, OutcomeUnknown, TaoError, Unavailable
-from tao.model.keys import slot_of_key
-from tao.model.writes import Write, is_recount, keys_of_write
+from tao.concurrency.background import Turns, result_of
+from tao.model.errors import NotMine, Unavailable
+from tao.routing.actions import RECOUNT
+from tao.routing.operations import Operation
+from tao.routing.outcomes import Outcome
 from tao.storage.rows import edges
 from tao.storage.rows.fences import Fenced, FenceOwner, read_fences
 
-# A recount outlives its caller's deadline, or a very long list could never be recounted.
+# A recount outlives its caller's deadline, or a very long list could never be recounted. It changes no edge.
 _COMMIT_WITHIN_S = 30
 
 
@@ -31,40 +31,26 @@ class Recounts:
         self._held_slots = held_slots
         self._reader = reader
         self._writes = writes
-        self._under_way: set[bytes] = set()
-        self._finished = Signal()
-        self._tasks = Tasks()
+        self._turns = Turns()
 
-    async def submit(self, writes: Sequence[Write], deadline: float) -> CommitReply:
-        keys = {keys_of_write(write)[0] for write in writes if is_recount(write)}
-        if not await self._finished.until(lambda: self._under_way.isdisjoint(keys), deadline - monotonic()):
-            raise Unavailable("another recount of the list is still under way")
-        self._under_way |= keys
-        task = self._tasks.spawn(self._recount(keys, writes, deadline))
-        await wait_for_all([task], deadline)
-        result = task.result() if task.done() else OutcomeUnknown("the recount is still under way")
-        if isinstance(result, TaoError):
-            raise result
-        return result
-
-    async def _recount(
-        self, keys: set[bytes], writes: Sequence[Write], deadline: float
-    ) -> CommitReply | TaoError:
-        try:
-            owners = {}
-            for slot in map(slot_of_key, keys):
-                if (owner := self._held_slots.settled_owner(slot)) is None:
-                    return self._reader.not_readable(slot)
-                owners[slot] = owner
+    async def submit(self, operations: list[Operation]) -> list[Outcome]:
+        """Some of the operations are recounts."""
+        recounts = [each for each in operations if each.action == RECOUNT]
+        keys, deadline = {each.key() for each in recounts}, max(each.deadline for each in recounts)
+        async with self._turns.take(keys, deadline) as has_turn:
+            if not has_turn:
+                raise Unavailable("another recount of the list is still under way")
+            owners = self._held_slots.settled_owners(each.slot for each in recounts)
+            for each in recounts:
+                if each.slot not in owners:
+                    raise self._reader.not_readable(each.slot)
             errors = await self._reader.read_long(partial(_count_errors, keys=keys, owners=owners), deadline)
             if self._held_slots.settled_owners(owners) != owners:
-                return NotMine("the list's slot moved during the recount")
-            return await self._writes.submit(writes, monotonic() + _COMMIT_WITHIN_S, errors)
-        except TaoError as error:
-            return error
-        finally:
-            self._under_way -= keys
-            self._finished.notify()
+                raise NotMine("the list's slot moved during the recount")
+            for each in recounts:
+                each.found, each.deadline = errors.pop(each.key(), 0), monotonic() + _COMMIT_WITHIN_S
+            outcomes: list[Outcome] = await result_of(self._writes.submit(operations))
+            return outcomes
 
 
 def _count_errors(

@@ -7,6 +7,7 @@ from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
 from tao.catalog.records import read_layout, read_view
 from tao.catalog.setup import check_name
+from tao.catalog.upgrade import excludes_old_nodes, refuse_old_code
 from tao.catalog.view import Layout
 from tao.model.errors import SetupError
 from tao.model.limits import Limits
@@ -14,9 +15,11 @@ from tao.model.slots import SLOT_COUNT
 from tao.storage.connections import schema
 from tao.storage.connections.database import Database
 from tao.storage.connections.engines import Purpose
+from tao.storage.connections.revisions import revision_of
 from tao.storage.connections.server_checks import require_suitable
 from tao.storage.connections.urls import portable_url, show_url
 from tao.storage.moves.move_fences import SERVING
+from tao.storage.rows import expired
 from tao.storage.rows.fences import Fence, FenceState, save_fences
 from tao.storage.rows.identity import claim_database, read_identity, require_identity
 from tao.storage.statements import tables
@@ -29,14 +32,17 @@ def add_database(catalog: Database, name: str, url: str, limits: Limits | None =
         layout = catalog.read(read_layout)
         _require_new_name(layout, name)
         require_suitable(database, limits or Limits())
-        if schema.revision_of(database) is not None:  # Before the schema of somebody else's is touched.
+        if revision_of(database) is not None:  # Before the schema of somebody else's is touched.
             database.read(lambda connection: _require_unused(connection, layout, url))
         schema.upgrade(database)
         layout = catalog.read(read_layout)
         commit_change(database, lambda db: _claim(db, layout, name, url), purpose=Purpose.ADMIN)
 
     def register(connection: Connection) -> None:
-        _require_new_name(lock_layout(connection), name)
+        current = lock_layout(connection)
+        _require_new_name(current, name)
+        if excludes_old_nodes(current) and not excludes_old_nodes(layout):
+            raise SetupError("the cluster's upgrade ended meanwhile: run the command again")
         connection.execute(insert(tables.database).values(name=name, url=url))
 
     commit_change(catalog, register, lambda db, _: read_layout(db).database_urls.get(name) == url)
@@ -57,6 +63,14 @@ def remove_empty_database(catalog: Database, name: str) -> None:
 def release_database(layout: Layout, name: str) -> None:
     """Frees one that has been removed, for any cluster to add. Its tables stay."""
 
+    def empty_write_log(connection: Connection) -> None:
+        """No leader will trim it again, and the moves have copied the rows that are still needed."""
+        require_identity(connection, layout.cluster_id, name)
+        for term, highest in expired.read_highest_numbers(connection).items():
+            while chunks := expired.find_log_rows(connection, term, None, highest):
+                for chunk in chunks:
+                    expired.delete_log_rows(connection, chunk)
+
     def release(connection: Connection) -> None:
         if read_identity(connection) is not None:
             require_identity(connection, layout.cluster_id, name)
@@ -64,6 +78,8 @@ def release_database(layout: Layout, name: str) -> None:
             connection.execute(delete(tables.fence))
 
     with Database(name, str(layout.database_urls[name])) as database:
+        if database.read(read_identity) is not None:
+            database.run(Purpose.TRIM, empty_write_log)
         commit_change(database, release)
 
 
@@ -94,6 +110,8 @@ def _claim(connection: Connection, layout: Layout, name: str, url: str) -> None:
     _require_unused(connection, layout, url)
     connection.execute(delete(tables.identity).where(tables.identity.c.cluster_id == layout.cluster_id))
     claim_database(connection, layout.cluster_id, name)
+    if excludes_old_nodes(layout):
+        refuse_old_code(connection)
     save_fences(
         connection, (Fence(slot, 0, 0, int(FenceState.CLOSED), 0, 0, 0) for slot in range(SLOT_COUNT))
     )

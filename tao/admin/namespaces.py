@@ -16,7 +16,6 @@ from tao.model.limits import show_size
 from tao.model.types.edge_types import TypeRecord
 from tao.model.types.namespaces import DEFAULT, MAX_NAMESPACES, MILLION, Namespace, Namespaces, Quota, TypeSet
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_latest_schema
 from tao.storage.statements import tables
 
 USAGE_HEADINGS = ("Namespace", "Types", "Quota", "Cache", "Hits", "Misses", "Calls")
@@ -32,7 +31,6 @@ def set_namespace(catalog: Database, name: str, types: TypeSet | None, quota: Qu
         raise SetupError(f"namespace {DEFAULT} has the types that no other has, so it takes no --types")
     if types is not None and len(types.ranges) > _MAX_RANGES:
         raise SetupError(f"a namespace can have up to {_MAX_RANGES} ranges of types")
-    require_latest_schema(catalog)
 
     def change(connection: Connection) -> Namespace:
         layout = lock_layout(connection)

@@ -14,7 +14,6 @@ from tao.model.errors import SetupError, TaoError
 from tao.plugins.loading import installed_plugins, load_plugin
 from tao.plugins.records import STILL_LOADING, PluginRecord, ignored_plugins
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_latest_schema
 from tao.storage.statements import sql, tables
 
 _MAX_ROW_BYTES = 60_000  # Within a TEXT column.
@@ -28,7 +27,6 @@ def enable_plugin(
     check_name("plugin", name)
     if not _MIN_TIMEOUT_S <= timeout_s <= _MAX_TIMEOUT_S:
         raise SetupError(f"--timeout must be from {_MIN_TIMEOUT_S} to {_MAX_TIMEOUT_S} seconds")
-    require_latest_schema(catalog)
     _, scope = load_plugin(name, settings)
     if required and "before_call" not in scope.hooks:
         raise SetupError(f"plugin {name} has no before_call, so --required would mean nothing")
@@ -46,7 +44,6 @@ def enable_plugin(
 
 def disable_plugin(catalog: Database, name: str) -> None:
     """Runs none of the plugin's code, and does not need it installed. Safe to repeat."""
-    require_latest_schema(catalog)
     known = set(installed_plugins())
 
     def disable(connection: Connection) -> None:

@@ -12,6 +12,7 @@ from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Tasks
 from tao.model.errors import Unavailable
 from tao.net.tls import peer_tls
+from tao.routing.forwarder import Forwarder
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
@@ -23,6 +24,7 @@ _REFRESH_S = 10
 class AdminSession:
     databases: Databases
     router: Router
+    forwarder: Forwarder
 
     @property
     def layout(self) -> Layout:
@@ -46,7 +48,7 @@ async def admin_session(settings: Settings, databases: Databases) -> AsyncIterat
     router, tasks = Router("", "", watcher, connect), Tasks()
     tasks.spawn(watcher.run())
     try:
-        yield AdminSession(databases, router)
+        yield AdminSession(databases, router, Forwarder(router))
     finally:
         tasks.cancel()
         router.close()

@@ -11,7 +11,6 @@ from tao.catalog.setup import check_name
 from tao.catalog.tokens import REVOKED, TokenRecord, digest_of, read_tokens, save_token
 from tao.model.errors import OutcomeUnknown, SetupError
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_latest_schema
 from tao.storage.statements.sql import NowMs
 
 # Lets a secret scanner, or a person, tell what it is.
@@ -37,7 +36,6 @@ def create_token(
     if namespace is not None:
         if numbers is not None:
             raise SetupError("a token is limited to a namespace or to some types, and not to both")
-        require_latest_schema(catalog)
         numbers = frozenset()
 
     def create(connection: Connection) -> TokenRecord:

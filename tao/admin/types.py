@@ -20,10 +20,10 @@ from tao.catalog.types import save_type
 from tao.catalog.view import Layout
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
 from tao.model.errors import SetupError, Unavailable
-from tao.model.inverses import EdgeKey, on_primary
 from tao.model.types.edge_types import InversePhase, TypeRecord
+from tao.model.types.inverses import EdgeKey
 from tao.routing.delivery import Delivery
-from tao.routing.pairs import deliver_both_ways
+from tao.routing.operations import of_edge
 from tao.storage.rows.fences import FenceOwner, raise_fences
 from tao.storage.statements import tables
 
@@ -124,20 +124,21 @@ def _level_sequences(session: AdminSession) -> None:
 
 async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> None:
     """Joins the pairs with conditional writes that cannot apply. Any write to a pair joins it."""
-    writes = [
-        on_primary(session.layout.inverses, EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION))
-        for edge in edges
-    ]
+    writes = [EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION) for edge in edges]
     give_up_at = monotonic() + _RETRY_FOR_S
-    while failure := _failure(await deliver_both_ways(session.router, writes, monotonic() + _WRITE_S)):
+    while failure := _failure(
+        await session.forwarder.deliver(list(map(of_edge, writes)), monotonic() + _WRITE_S)
+    ):
         if monotonic() > give_up_at:
             raise Unavailable(f"the inverse is declared, but not yet filled in; run this again: {failure}")
         await asyncio.sleep(_RETRY_S)
 
 
-def _failure(deliveries: Sequence[Delivery]) -> str | None:
-    errors = (result.error for delivery in deliveries for result in delivery.results)
-    return next((error.message for error in errors if error and error.code != ErrorCode.CONFLICT), None)
+def _failure(delivery: Delivery) -> str | None:
+    outcomes = [each.outcome for each in delivery.operations + delivery.matches]
+    return next(
+        (each.message for each in outcomes if each and each.code not in (0, ErrorCode.CONFLICT)), None
+    )
 
 
 def _start_matching(connection: Connection, pair: set[int]) -> None:

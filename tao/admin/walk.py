@@ -9,8 +9,8 @@ from sqlalchemy import Connection, func, select
 
 from tao.admin.session import AdminSession
 from tao.model.errors import Unavailable
-from tao.model.inverses import EdgeKey
 from tao.model.slots import SLOT_COUNT
+from tao.model.types.inverses import EdgeKey
 from tao.storage.connections.engines import Purpose
 from tao.storage.moves.slot_rows import Key, Span, after_key
 from tao.storage.rows.fences import FenceState

@@ -1,7 +1,8 @@
 """Sends a stream of writes to the cluster, fast, and with each list's writes in order.
 
 The caller's thread parses while a few threads send. A list always has the same sender, and a sender has one
-batch under way at a time, which keeps the order. Every write must be safe to repeat.
+batch under way at a time, which keeps the order. Every write must be safe to repeat: the client resends
+only within one call's time and only to new nodes, and an import waits out longer outages.
 
 A leader reads and writes a row for each slot and each list in a batch. So a window of the input is first
 sorted by slot and list, and a batch is a run of that: few slots, few lists, mostly one shard.
@@ -33,7 +34,7 @@ _WINDOW_GROWTH = 8
 _FIRST_BATCH = 200
 _MAX_BATCH = 4000
 _MAX_BATCH_BYTES = MIB
-# A third of the server's deadline, so that a machine that turns slower still makes it.
+# Far less than the server's deadline, so that a machine that turns slower still makes it.
 _TARGET_S = 0.8
 # If so few are slow, the time goes on distance or on other people's writes, and fewer would not help.
 _MIN_TIMED_BATCH = 100

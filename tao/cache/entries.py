@@ -13,8 +13,8 @@ from tao.cache.format.entry import Entry
 from tao.cache.tables.lru import Lru
 from tao.cache.tables.partitions import Partition
 from tao.cache.tables.table import Table
-from tao.model.keys import OBJECTS
-from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
+from tao.model.keys import OBJECTS, slot_of_id
+from tao.model.slots import SLOT_COUNT
 from tao.native import memory
 
 # Each slot's words are side by side, so that a hit finds them in one cache line.
@@ -42,7 +42,7 @@ class Entries:
         if not self.table.find_start(space, id_, is_use):
             return False
         entry.open_header(self.table.buffer, self.table.at)
-        slot = self.slot_of(id_)
+        slot = slot_of_id(id_)
         if entry.doubted or not self.trusts(slot, entry.trusted_at) or self._has_expired(entry):
             return False
         return entry.as_of >= min_sequence or self.sequence(slot) >= min_sequence
@@ -64,7 +64,7 @@ class Entries:
         return True
 
     def is_kept(self, entry: Entry, id_: int) -> bool:
-        return entry.trusted_at >= self._word(self.slot_of(id_), _KEPT_FROM) and not self._has_expired(entry)
+        return entry.trusted_at >= self._word(slot_of_id(id_), _KEPT_FROM) and not self._has_expired(entry)
 
     def is_restored(self, entry: Entry) -> bool:
         """Whether it came from a file and has not been confirmed since, so that it may be of any age."""
@@ -88,9 +88,6 @@ class Entries:
                     keys.append((self.table.space, self.table.id))
         return keys[:limit]
 
-    def slot_of(self, id_: int) -> int:
-        return memory.multiply(id_, SIGNED_MULTIPLIER) >> 50 & SLOT_COUNT - 1
-
     def trusts(self, slot: int, trusted_at: int) -> bool:
         return trusted_at == self.trust_clock or trusted_at >= self._word(slot, _TRUSTED_FROM)
 
@@ -112,9 +109,8 @@ class Entries:
         """The slot's latest write that was made through this node. No fill may be older."""
         return self._word(slot, _WRITTEN)
 
-    def note_written(self, sequences: dict[int, int]) -> None:
-        for slot, sequence in sequences.items():
-            self._raise(slot, _WRITTEN, sequence)
+    def note_written(self, slot: int, sequence: int) -> None:
+        self._raise(slot, _WRITTEN, sequence)
 
     def _has_expired(self, entry: Entry) -> bool:
         return entry.expires_at != NEVER and self._now() >= entry.expires_at

@@ -7,7 +7,7 @@ queries too; it is tried first.
 import secrets
 from struct import Struct
 
-from tao.cache.bounds import Bounds
+from tao.cache.contents.bounds import Bounds
 from tao.cache.format.constants import (
     ABSENT,
     BY_RANK,

@@ -8,21 +8,20 @@
 
 import random
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from itertools import islice
 from time import monotonic
 
-from tao.cache.bounds import Bounds
+from tao.cache.contents.bounds import Bounds
+from tao.cache.contents.revisions import changed_list, changed_object, joined, trimmed
+from tao.cache.contents.snapshots import to_entry, to_snapshot
 from tao.cache.entries import Entries
+from tao.cache.fill import Fill
 from tao.cache.format.constants import NEVER
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
-from tao.cache.revisions import changed_list, changed_object, joined, trimmed
-from tao.cache.snapshots import to_entry, to_snapshot
 from tao.cache.tables.partitions import Partition
 from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 from tao.messages.public import NamespaceStats
-from tao.model.keys import is_object_key, join_key, slot_of_key, split_key
+from tao.model.keys import OBJECTS, id_of, join_key, slot_of_id, slot_of_key, space_of
 from tao.model.slots import SLOT_COUNT
 
 ALL_SLOTS = (SlotSpan(0, SLOT_COUNT - 1),)
@@ -33,18 +32,6 @@ _FILLS_TRIED_FOR_JOINING = 8
 # In bytes that take as long to copy.
 _COST_OF_ENTRY = 16_000
 _COST_OF_ROW = 200
-
-
-@dataclass(slots=True, eq=False)
-class Fill:
-    """A fetch under way, and what has happened to its key since it began."""
-
-    fetch: Fetch
-    slot: int
-    trusted_at: int
-    began: float
-    changes: list[Change] = field(default_factory=list)
-    spoiled: bool = False
 
 
 class Cache:
@@ -64,6 +51,7 @@ class Cache:
         self._ttl_s = NEVER if ttl_s is None else ttl_s
         self._now = clock
         self._fills: dict[bytes, dict[Fill, None]] = {}  # Oldest first.
+        self._view = Entry()
 
     def counters(self) -> dict[str, int]:
         return {
@@ -78,27 +66,30 @@ class Cache:
         return [_stats_of(each) for each in partitions.all if each.name] if partitions.is_divided else None
 
     def trusted(self, key: bytes, min_sequence: int = 0, *, is_use: bool = True) -> Entry | None:
-        entry, (space, id_) = Entry(), split_key(key)
+        entry = Entry()
+        return entry if self.open_trusted(entry, space_of(key), id_of(key), min_sequence, is_use) else None
+
+    def open_trusted(self, entry: Entry, space: int, id_: int, min_sequence: int, is_use: bool) -> bool:
         if not self.entries.open_trusted(entry, space, id_, min_sequence, is_use):
-            return None
+            return False
         self.entries.open_body(entry)
-        return entry
+        return True
 
     def peek(self, key: bytes) -> Entry | None:
         """The entry, trusted or not."""
-        entry, (space, id_) = Entry(), split_key(key)
-        return entry if self.entries.open_kept(entry, space, id_) else None
+        entry = Entry()
+        return entry if self.entries.open_kept(entry, space_of(key), id_of(key)) else None
 
     def extract(self, trusted: Entry, fetch: Fetch) -> Snapshot | None:
         as_of = max(trusted.as_of, self.entries.sequence(slot_of_key(fetch.key)))
         return to_snapshot(trusted, fetch, as_of, self._now())
 
     def recent_keys(self, limit: int) -> Iterable[bytes]:
-        return (join_key(*key) for key in self.entries.recent_keys(limit))
+        return [join_key(space, id_) for space, id_ in self.entries.recent_keys(limit)]
 
     def sample_keys(self, count: int, among_recent: int) -> list[bytes]:
         recent = self.entries.recent_keys(among_recent)
-        return [join_key(*key) for key in random.sample(recent, min(count, len(recent)))]
+        return [join_key(space, id_) for space, id_ in random.sample(recent, min(count, len(recent)))]
 
     def export(self, key: bytes) -> CachedEntry | None:
         """A trusted entry, as a fetch and its answer. It does not count as a use."""
@@ -114,15 +105,28 @@ class Cache:
 
         It may be served unchecked during an outage, so it must reflect the writes made through this node.
         """
-        key = cached.fetch.key
-        is_recent = cached.snapshot.as_of >= self.entries.written(slot_of_key(key))
-        if is_recent and not self._table.find(*split_key(key), False):
-            fill = Fill(cached.fetch, slot_of_key(key), self.entries.trust_clock, self._now())
-            self._keep(key, self._entry_from(fill, cached.snapshot), None)
-            self.doubt(key)
+        fill = self._new_fill(cached.fetch)
+        is_recent = cached.snapshot.as_of >= self.entries.written(fill.slot)
+        if is_recent and not self._table.find(fill.space, fill.id, False):
+            self._keep(fill.space, fill.id, self._entry_from(fill, cached.snapshot), None)
+            self.doubt(cached.fetch.key)
 
     def concerns(self, key: bytes) -> bool:
-        return key in self._fills or self._table.find(*split_key(key), False)
+        return key in self._fills or self._table.find(space_of(key), id_of(key), False)
+
+    def note_write(self, key: bytes, slot: int, sequence: int, is_seen: bool) -> None:
+        """Makes sure that nothing older is shown than a write that was made through this node.
+
+        `is_seen` says that its change has been applied. A distrusted entry goes even so, since it may have
+        missed an earlier change and could still be served during an outage.
+        """
+        self.entries.note_written(slot, sequence)
+        space, id_ = space_of(key), id_of(key)
+        if not is_seen or (
+            self._table.find(space, id_, False)
+            and not self.entries.open_trusted(self._view, space, id_, 0, False)
+        ):
+            self.forget(key)
 
     def apply(self, event: Event) -> None:
         budget = self.bounds.max_rewritten
@@ -139,7 +143,7 @@ class Cache:
 
     def forget(self, key: bytes) -> None:
         self._spoil_fills(key)
-        self._table.discard(*split_key(key))
+        self._table.discard(space_of(key), id_of(key))
 
     def doubt(self, key: bytes) -> None:
         self._spoil_fills(key)
@@ -155,7 +159,7 @@ class Cache:
             self.entries.distrust(span.first_slot, span.last_slot, True)
 
     def begin_fill(self, fetch: Fetch) -> Fill:
-        fill = Fill(fetch, slot_of_key(fetch.key), self.entries.trust_clock, self._now())
+        fill = self._new_fill(fetch)
         self._fills.setdefault(fetch.key, {})[fill] = None
         return fill
 
@@ -166,9 +170,13 @@ class Cache:
         2. A caller writes L, making version 6, and is acknowledged.
         3. That caller reads L. It must not be given the first fill's answer, so it starts another.
         """
-        for fill in islice(reversed(self._fills.get(fetch.key, {})), _FILLS_TRIED_FOR_JOINING):
+        tries = _FILLS_TRIED_FOR_JOINING
+        for fill in reversed(self._fills[fetch.key]) if fetch.key in self._fills else ():
             if not fill.changes and self._is_sound(fill) and _covers(fill.fetch, fetch):
                 return fill
+            tries -= 1
+            if not tries:
+                break
         return None
 
     def abandon_fill(self, fill: Fill) -> None:
@@ -180,32 +188,39 @@ class Cache:
     def finish_fill(self, fill: Fill, snapshot: Snapshot) -> Entry:
         """Keeps the result if that is safe. Returns an entry of the caller's own, with all that is known."""
         self.abandon_fill(fill)
-        key = fill.fetch.key
-        cached = self.peek(key)
-        answer = self._join(key, self._entry_from(fill, snapshot), cached)
+        key, space, id_ = fill.fetch.key, fill.space, fill.id
+        cached = self._view if self.entries.open_kept(self._view, space, id_) else None
+        answer = self._join(space, self._entry_from(fill, snapshot), cached)
         if not self._is_sound(fill):
             # For another shard's key no sound fill ever comes, and what is outdated must not be a fallback.
-            outdated = cached and cached.version != answer.version and cached.as_of < answer.as_of
+            outdated = cached is not None and cached.version != answer.version and cached.as_of < answer.as_of
             if outdated and self.trusted(key) is None:
-                self._table.discard(*split_key(key))
+                self._table.discard(space, id_)
             return answer
-        entry: Entry | None = answer
-        if fill.changes:
-            entry = trimmed(answer, self.bounds)
-            budget = self.bounds.max_rewritten
-            for change in fill.changes:
-                if entry is not None and change.after > entry.as_of:
-                    budget -= _cost(entry)
-                    entry = self._changed(entry, change) if budget > 0 else None
-            entry = entry and self._join(key, entry, cached)
+        entry = self._with_changes(answer, fill, cached) if fill.changes else answer
         if entry is not None:
-            newer = cached and self.trusted(key)
+            newer = None if cached is None else self.trusted(key)
             if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
-                self._keep(key, entry, fill.fetch.asked_in)
+                self._keep(space, id_, entry, fill.fetch.asked_in)
         return answer
 
-    def _keep(self, key: bytes, entry: Entry, asker: str | None) -> None:
-        (space, id_), partitions = split_key(key), self.entries.partitions
+    def _with_changes(self, answer: Entry, fill: Fill, cached: Entry | None) -> Entry | None:
+        entry, budget = trimmed(answer, self.bounds), self.bounds.max_rewritten
+        for change in fill.changes:
+            if change.after > entry.as_of:
+                budget -= _cost(entry)
+                changed = self._changed(fill.space, entry, change) if budget > 0 else None
+                if changed is None:
+                    return None
+                entry = changed
+        return self._join(fill.space, entry, cached)
+
+    def _new_fill(self, fetch: Fetch) -> Fill:
+        id_ = id_of(fetch.key)
+        return Fill(fetch, space_of(fetch.key), id_, slot_of_id(id_), self.entries.trust_clock, self._now())
+
+    def _keep(self, space: int, id_: int, entry: Entry, asker: str | None) -> None:
+        partitions = self.entries.partitions
         partition = partitions.default
         if partitions.is_divided:
             is_there = self._table.find(space, id_, False)
@@ -229,26 +244,27 @@ class Cache:
                 fill.changes.append(change)
             else:
                 fill.spoiled = True
-        cached = self.peek(change.key)
-        if cached is None or change.after <= cached.as_of:
+        space, id_, cached = space_of(change.key), id_of(change.key), self._view
+        if not self.entries.open_kept(cached, space, id_) or change.after <= cached.as_of:
             return 0
         cost = _cost(cached)
-        if may_rewrite and (entry := self._changed(cached, change)) is not None:
-            self._keep(change.key, entry, None)
+        entry = self._changed(space, cached, change) if may_rewrite else None
+        if entry is not None:
+            self._keep(space, id_, entry, None)
         else:
-            self._table.discard(*split_key(change.key))
+            self._table.discard(space, id_)
         return cost
 
-    def _changed(self, entry: Entry, change: Change) -> Entry | None:
+    def _changed(self, space: int, entry: Entry, change: Change) -> Entry | None:
         if change.opaque:
             return None
-        if is_object_key(change.key):
+        if space == OBJECTS:
             return changed_object(entry, change)
         return changed_list(entry, change, self.bounds)
 
-    def _join(self, key: bytes, entry: Entry, cached: Entry | None) -> Entry:
+    def _join(self, space: int, entry: Entry, cached: Entry | None) -> Entry:
         """Merges a fill with what was cached, but only if both are of the same version."""
-        if cached is None or cached.version != entry.version or is_object_key(key):
+        if cached is None or cached.version != entry.version or space == OBJECTS:
             return entry
         return joined(entry, cached, self.bounds)
 

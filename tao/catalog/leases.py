@@ -5,13 +5,13 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, case, func, select, update
 
-from tao.catalog.view import Lease
+from tao.catalog.view import KEEPS_LOG_MARK, Lease
 from tao.storage.statements.sql import NowMs
 from tao.storage.statements.tables import shard
 
 
 def new_holder_id(lease_ms: int) -> str:
-    return f"{secrets.token_hex(16)}:{lease_ms:d}"
+    return f"{KEEPS_LOG_MARK}{secrets.token_hex(16)}:{lease_ms:d}"
 
 
 def take(

@@ -1,8 +1,8 @@
 """Reading the catalog, and nodes' heartbeats in it."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
-from sqlalchemy import Connection, Table, delete, insert, inspect, select, true, update
+from sqlalchemy import Connection, Table, and_, delete, insert, select, true, update
 
 from tao.catalog.moves import read_moves
 from tao.catalog.namespaces import read_namespaces
@@ -29,12 +29,20 @@ _LEASES = select(
     _shard.wanted_nodes,
     _shard.expires_ms,
 ).select_from(tables.cluster.join(tables.shard, true()))
-_NODES = select(*list(tables.node.c)[:-1]).order_by("address")
+_node = tables.node.c
+# Null or false for an old node, which sets neither column. Its heartbeat outdates what a new node left there.
+_IS_NEW = and_(_node.revision >= tables.LOG_REVISION, _node.revision_expires_ms == _node.expires_ms)
+_NODES = select(*(_node[name] for name in NodeRecord._fields), _IS_NEW).order_by("address")
 _LIVE_NODES = _NODES.where(tables.node.c.expires_ms > NowMs())
 
 
+class NodeList(NamedTuple):
+    nodes: tuple[NodeRecord, ...]
+    old: tuple[str, ...]  # The addresses of those that keep no log of writes.
+
+
 def read_view(connection: Connection) -> ClusterView:
-    return ClusterView(read_layout(connection), read_leases(connection)[1], read_nodes(connection))
+    return ClusterView(read_layout(connection), read_leases(connection)[1], *read_nodes(connection))
 
 
 def read_layout(connection: Connection) -> Layout:
@@ -50,33 +58,27 @@ def read_layout(connection: Connection) -> Layout:
     replicas = {
         (name, region or None): url for name, region, url in connection.execute(select(tables.replica))
     }
-    layout = Layout(
+    edge_types, namespaces = read_types(connection), read_namespaces(connection)
+    # An older `tao type set` can declare such a pair.
+    crossing = [each.assoc_type for each in namespaces.crossing(edge_types)]
+    types = {name: each.types.without(crossing) for name, each in namespaces.by_name.items()}
+    return Layout(
         cluster.version,
         cluster.cluster_id,
         cluster.secret,
         SlotMap(ranges),
         {row.name: row.url for row in databases},
-        read_types(connection),
+        edge_types,
         read_moves(connection),
         replicas,
-        read_tokens(connection),
-        {row.name: row.incarnation for row in databases},
-    )
-    if not inspect(connection).has_table(tables.policy.name):  # The schema is older than 0003.
-        return layout
-    namespaces = read_namespaces(connection)
-    # An older `tao type set` can declare such a pair.
-    crossing = [each.assoc_type for each in namespaces.crossing(layout.types)]
-    types = {name: each.types.without(crossing) for name, each in namespaces.by_name.items()}
-    return replace(
-        layout,
-        tokens=tuple(
+        tuple(
             each._replace(namespace_types=types[each.namespace]) if each.namespace in types else each
-            for each in layout.tokens
+            for each in read_tokens(connection)
         ),
-        namespaces=namespaces,
-        plugins=_read_pairs(connection, tables.plugin),
-        policies=_read_pairs(connection, tables.policy),
+        {row.name: row.incarnation for row in databases},
+        namespaces,
+        _read_pairs(connection, tables.plugin),
+        _read_pairs(connection, tables.policy),
     )
 
 
@@ -92,12 +94,20 @@ def read_leases(connection: Connection) -> tuple[int, dict[str, Lease]]:
     return rows[0][0], {row[1]: Lease(*row[1:]) for row in rows}
 
 
-def read_nodes(connection: Connection, *, silent_too: bool = False) -> tuple[NodeRecord, ...]:
-    return tuple(NodeRecord(*row) for row in connection.execute(_NODES if silent_too else _LIVE_NODES))
+def read_nodes(connection: Connection, *, silent_too: bool = False) -> NodeList:
+    rows = connection.execute(_NODES if silent_too else _LIVE_NODES).all()
+    return NodeList(
+        tuple(NodeRecord(*row[:-1]) for row in rows), tuple(row.address for row in rows if not row[-1])
+    )
 
 
 def record_heartbeat(connection: Connection, node: NodeRecord, alive_ms: int) -> None:
-    values = {**node._asdict(), "expires_ms": NowMs() + alive_ms}
+    expires_ms = NowMs() + alive_ms  # The database's clock stands still within a statement.
+    values = node._asdict() | {
+        "expires_ms": expires_ms,
+        "revision": tables.REVISION,
+        "revision_expires_ms": expires_ms,
+    }
     if not connection.execute(
         update(tables.node).where(tables.node.c.address == node.address).values(values)
     ).rowcount:

@@ -9,12 +9,14 @@ from sqlalchemy import Connection, insert, select
 
 from tao.catalog.changes import commit_change
 from tao.catalog.records import read_layout
+from tao.catalog.upgrade import read_whether_old_nodes_are_excluded, refuse_old_code
 from tao.model.errors import SetupError
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT
 from tao.storage.connections import schema
 from tao.storage.connections.database import Database, Rejected
 from tao.storage.connections.engines import Purpose
+from tao.storage.connections.revisions import revision_of
 from tao.storage.connections.server_checks import require_suitable
 from tao.storage.connections.urls import show_url
 from tao.storage.rows.fences import Fence, FenceState, save_fences
@@ -38,13 +40,15 @@ def open_catalog(url: str) -> Database:
     return catalog
 
 
-def init_cluster(url: str, shards: int = 1, limits: Limits | None = None) -> bool:
-    """False, and nothing changes, if the cluster is there already."""
+def init_cluster(url: str, shards: int = 1, limits: Limits | None = None, *, migrate: bool = False) -> bool:
+    """False if the cluster is there already. Nothing changes then, but that `migrate` updates its schema."""
     with Database(FIRST_DATABASE, url) as catalog:
         require_suitable(catalog, limits or Limits())
         # A cluster in use is migrated only on request. One without an identity is still being made.
-        if schema.revision_of(catalog) is None or catalog.read(read_identity) is None:
+        if revision_of(catalog) is None or catalog.read(read_identity) is None:
             schema.upgrade(catalog)
+        elif migrate:
+            list(migrate_cluster(url))
         schema.require_schema(catalog)
         cluster_id = secrets.token_hex(16)
         create = partial(_create, url=url, shards=shards, cluster_id=cluster_id)
@@ -60,6 +64,8 @@ def migrate_cluster(url: str) -> Iterator[tuple[str, str | None]]:
     with Database(FIRST_DATABASE, url) as catalog:
         yield catalog.name, schema.upgrade(catalog)
         identity = catalog.read(read_identity)
+        # A database that was down or restored may have missed the mark that keeps older nodes out.
+        excludes_old = catalog.read(read_whether_old_nodes_are_excluded)
         others = catalog.read(
             lambda connection: connection.execute(select(tables.database.c.name, tables.database.c.url)).all()
         )
@@ -67,7 +73,10 @@ def migrate_cluster(url: str) -> Iterator[tuple[str, str | None]]:
         if other_url is not None:
             with Database(name, other_url) as database:
                 database.cluster_id = identity and identity.cluster_id
-                yield name, schema.upgrade(database)
+                before = schema.upgrade(database)
+                if excludes_old:
+                    commit_change(database, refuse_old_code)
+                yield name, before
 
 
 def check_name(kind: str, name: str) -> None:

@@ -47,7 +47,7 @@ async def follow_promotion(catalog: Database, replica_url: str, view: ClusterVie
 def _read_old_view(connection: Connection) -> ClusterView:
     """No heartbeat has reached a replica lately, so any node that it knows of may be alive."""
     return ClusterView(
-        read_layout(connection), read_leases(connection)[1], read_nodes(connection, silent_too=True)
+        read_layout(connection), read_leases(connection)[1], *read_nodes(connection, silent_too=True)
     )
 
 

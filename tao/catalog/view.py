@@ -8,8 +8,11 @@ from typing import NamedTuple
 from tao.catalog.moves import Move
 from tao.catalog.tokens import TokenRecord
 from tao.model.slot_map import SlotMap
-from tao.model.types.edge_types import TypeRecord
+from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.model.types.namespaces import Namespaces
+
+# The start of a holder's id. An older node's id starts with hex digits, and it reads only the end of ours.
+KEEPS_LOG_MARK = "log-"
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Layout:
     def inverses(self) -> Mapping[int, TypeRecord]:
         return {number: record for number, record in self.types.items() if record.inverse is not None}
 
+    @cached_property
+    def filling(self) -> Mapping[int, TypeRecord]:
+        """The types whose inverse is still being filled in."""
+        return {number: each for number, each in self.inverses.items() if each.phase is InversePhase.FILLING}
+
 
 class Lease(NamedTuple):
     shard: str
@@ -46,6 +54,11 @@ class Lease(NamedTuple):
     successor: str | None  # The address that a switchover names.
     wanted_nodes: int
     expires_ms: int = 0  # Each renewal changes it.
+
+    @property
+    def keeps_log(self) -> bool:
+        """Whether the holder records its writes in the log. Older nodes do not. False with no holder."""
+        return (self.holder or "").startswith(KEEPS_LOG_MARK)
 
     @property
     def period_s(self) -> float | None:
@@ -67,6 +80,7 @@ class ClusterView:
     layout: Layout
     leases: Mapping[str, Lease]
     nodes: tuple[NodeRecord, ...]  # Those that are alive.
+    old_nodes: tuple[str, ...] = ()  # The addresses of those among them that keep no log of writes.
 
     def leader_of(self, shard: str) -> str | None:
         """The address of a leader whose lease is running."""

@@ -24,7 +24,7 @@ class CatalogWatcher:
         self.view = view
         self.polled = Signal()
         self.failures = FailureLog(log, "reading the catalog")
-        self._lease_s = lease_s
+        self.lease_s = lease_s
         self._listeners: list[Callable[[], None]] = []
         self._threads = Threads("catalog")
         self._hurry = Signal()
@@ -60,13 +60,13 @@ class CatalogWatcher:
             while True:
                 await self._poll()
                 await asyncio.sleep(_MIN_INTERVAL_S)
-                await self._hurry.until(lambda: self._hurried, self._lease_s / _POLLS_PER_LEASE)
+                await self._hurry.until(lambda: self._hurried, self.lease_s / _POLLS_PER_LEASE)
         finally:
             self._threads.close()
 
     async def _poll(self) -> None:
         began = monotonic()
-        with_nodes = self._hurried or began - self._nodes_read > self._lease_s / 3
+        with_nodes = self._hurried or began - self._nodes_read > self.lease_s / 3
         self._hurried = False
         try:
             view = await self._threads.run(self._read, self.view, with_nodes)
@@ -75,7 +75,7 @@ class CatalogWatcher:
             return
         now = monotonic()
         # An outage looks like failures or like one slow answer. Either way the leader could not renew.
-        if self.failures.reason is not None or now - self._reached_last > self._lease_s / 2:
+        if self.failures.reason is not None or now - self._reached_last > self.lease_s / 2:
             self.reachable_since = now
         self.failures.recovered()
         self._reached_last, self.view_read_at = now, began
@@ -91,5 +91,6 @@ class CatalogWatcher:
         version, leases = self.catalog.run(Purpose.STATEMENT, records.read_leases)
         if version != old.layout.version:
             return self.catalog.read(records.read_view)
-        nodes = self.catalog.run(Purpose.STATEMENT, records.read_nodes) if with_nodes else old.nodes
-        return ClusterView(old.layout, leases, nodes)
+        if not with_nodes:
+            return ClusterView(old.layout, leases, old.nodes, old.old_nodes)
+        return ClusterView(old.layout, leases, *self.catalog.run(Purpose.STATEMENT, records.read_nodes))

@@ -9,7 +9,7 @@ from tao.client.connections.async_pool import AsyncPool
 from tao.client.methods.base import Awaiting, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
-from tao.client.requests.retries import Lost
+from tao.client.requests.retries import ClientClosed, Lost
 from tao.client.requests.steps import Work
 from tao.model.errors import TaoError
 
@@ -48,7 +48,7 @@ class AsyncClient(Methods, Awaiting):
 
     def _new_pool(self, loop: asyncio.AbstractEventLoop, address: str) -> AsyncPool:
         if self._closed:
-            raise RuntimeError("the client is closed")
+            raise ClientClosed
         for key in list(self._pools):
             if key[0].is_closed() or key[1] not in self._state.chooser.nodes:
                 self._retire(key)
@@ -71,15 +71,17 @@ class AsyncClient(Methods, Awaiting):
     async def _perform(self, request: Request) -> Any:
         loop = asyncio.get_running_loop()
         while True:
-            address = request.prepare(self._state)
-            pool = self._pools.get((loop, address)) or self._new_pool(loop, address)
             try:
-                reply = await pool.exchange(request.message, request.wait_s, request.sends_write())
-            except (Lost, TaoError) as error:
-                request.fail(error)
+                address = request.prepare(self._state)
+                pool = self._pools.get((loop, address)) or self._new_pool(loop, address)
+                write = request if request.sends_write() else None
+                reply = await pool.exchange(request.message, request.wait_s, write)
+            except (ClientClosed, Lost, TaoError) as error:
+                is_done = request.fail(error)
             else:
-                if request.accept(reply):
-                    return request.result
+                is_done = request.accept(reply)
+            if is_done:
+                return request.result
             if request.pause_s:
                 await asyncio.sleep(request.pause_s)
 

@@ -8,6 +8,7 @@ from tao.client.connections.socket_pool import Pool, perform
 from tao.client.methods.base import Blocking, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
+from tao.client.requests.retries import ClientClosed
 from tao.client.requests.steps import Work
 
 R = TypeVar("R")
@@ -40,7 +41,7 @@ class Client(Methods, Blocking):
 
     def _new_pool(self, address: str) -> Pool:
         if self._closed:
-            raise RuntimeError("the client is closed")
+            raise ClientClosed
         for departed in set(self._pools).difference(self._state.chooser.nodes, [address]):
             self._retire(departed)
         pool = Pool(address, self._pool_size, self._state.connect_timeout_s, self._credentials)

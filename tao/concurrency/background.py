@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from time import monotonic
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, Protocol, TypeVar, TypeVarTuple
 from weakref import WeakKeyDictionary
 
 T = TypeVar("T")
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _RESTART_S = 0.25
 TURN_S = 0.002
+# Deadlines are looked at this often, which is cheaper than a timer for each.
+TICK_S = 0.02
 _ITEMS_PER_TURN = 256
 _resting: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
 
@@ -86,6 +89,19 @@ class Pacer:
         self._turn_ends = monotonic() + TURN_S
 
 
+def resume_later(work: Callable[[], object]) -> None:
+    """As `Pacer.rest`, for a long loop that callbacks drive."""
+
+    async def resume() -> None:
+        await Pacer().rest()
+        work()
+
+    _resuming.spawn(resume())
+
+
+_resuming = Tasks()
+
+
 async def map_paced(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Like `map`, but yields to the event loop if there are many items."""
     if len(items) <= _ITEMS_PER_TURN:
@@ -128,11 +144,78 @@ class Signal:
         return True
 
 
-async def wait_for_all(futures: Iterable[asyncio.Future[Any]], deadline: float) -> None:
+class Turns:
+    """Lets jobs that share a key run one at a time, in the order of their arrival, so that none starves."""
+
+    def __init__(self) -> None:
+        self._last: dict[Hashable, asyncio.Future[None]] = {}
+
+    @asynccontextmanager
+    async def take(self, keys: Collection[Hashable], deadline: float) -> AsyncIterator[bool]:
+        """Gives False if the turn has not come by the deadline."""
+        earlier = {self._last[key]: None for key in keys if key in self._last}
+        ended = asyncio.get_running_loop().create_future()
+        self._last.update(dict.fromkeys(keys, ended))
+
+        def end(_earlier: object = None) -> None:
+            """A job that gave up still stands between those before it and those after."""
+            if running := next((each for each in earlier if not each.done()), None):
+                running.add_done_callback(end)
+                return
+            ended.set_result(None)
+            for key in keys:
+                if self._last.get(key) is ended:
+                    del self._last[key]
+
+        try:
+            await wait_for_all(earlier, deadline)
+            yield all(each.done() for each in earlier)
+        finally:
+            end()
+
+
+class Pending(Protocol):
+    """A future, or what is like one."""
+
+    def done(self) -> bool: ...
+
+    def result(self) -> Any: ...
+
+    def add_done_callback(self, callback: Callable[[Any], object], /) -> None: ...
+
+    def remove_done_callback(self, callback: Callable[[Any], object], /) -> object: ...
+
+
+async def wait_for_all(awaited: Iterable[Pending], deadline: float) -> None:
     """Returns at the deadline at the latest, and cancels nothing: others may be waiting too."""
-    pending = {future for future in futures if not future.done()}
-    if pending:
-        await asyncio.wait(pending, timeout=max(0, deadline - monotonic()))
+    if not (pending := {each: None for each in awaited if not each.done()}):
+        return
+    loop = asyncio.get_running_loop()
+    waiter = loop.create_future()
+
+    def ended(each: Pending) -> None:
+        del pending[each]
+        if not pending:
+            _wake(waiter)
+
+    for each in pending:
+        each.add_done_callback(ended)
+    timer = loop.call_later(max(0, deadline - monotonic()), _wake, waiter)
+    try:
+        await waiter
+    finally:
+        timer.cancel()
+        for each in pending:
+            each.remove_done_callback(ended)
+
+
+async def result_of(pending: Pending) -> Any:
+    """Waits for work that has a deadline of its own."""
+    if not pending.done():
+        waiter = asyncio.get_running_loop().create_future()
+        pending.add_done_callback(lambda _pending: _wake(waiter))
+        await waiter
+    return pending.result()
 
 
 class FailureLog:

@@ -3,33 +3,22 @@
 - With nothing under way, a batch starts in the next turn of the event loop. So a lone item never waits.
 - Otherwise items gather until a batch ends, until they weigh as much as those running, or for `gather_s`.
   So under steady load about two batches run at once, and a slow batch delays no other for long.
-- Items that share a slot are never under way in different batches, and keep their order.
-- Every item ends by its deadline: it is handled, or it expires.
+- Every item ends by its deadline: it is handled, or it expires. One timer serves all of them.
 """
 
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Set
+from collections.abc import Awaitable, Callable
 from math import inf
 from time import monotonic
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
-from tao.concurrency.background import Signal, Tasks
+from tao.concurrency.background import TICK_S, Signal, Tasks
 
 log = logging.getLogger(__name__)
 
-# Deadlines are looked at this often, which is cheaper than a timer for each item.
-TICK_S = 0.02
 _TIMER_PRECISION_S = 0.001
-
-
-class Item(Protocol):
-    weight: int
-    deadline: float
-
-
-T = TypeVar("T", bound=Item)
 
 
 class BatchLimits(NamedTuple):
@@ -39,46 +28,94 @@ class BatchLimits(NamedTuple):
     min_weight: int = 1  # Of a batch that starts beside another before `gather_s` has passed.
 
 
-class Batcher(Generic[T]):
-    def __init__(
-        self,
-        limits: BatchLimits,
-        handle: Callable[[list[T]], Awaitable[None]],
-        expire: Callable[[T, bool], None],
-        slots_of: Callable[[T], Set[int]] | None = None,
-    ) -> None:
-        """`expire` is told whether the item's batch has started. It may be called for one that has ended."""
+class Item:
+    def __init__(self, weight: int, deadline: float) -> None:
+        self.weight = weight
+        self.deadline = deadline
+
+
+class Batch:
+    def __init__(self, items: list[Any], weight: int, number: int) -> None:
+        self.items = items
+        self.weight = weight
+        self.number = number
+
+
+class Batcher:
+    """A subclass supplies `start` and `expire`. Neither is ever called from inside `add`."""
+
+    def __init__(self, limits: BatchLimits) -> None:
         self.queued = 0  # In weight.
         self.margin_s = 0.0  # While there is a backlog, an item with less time left than this expires.
         self._max_running, self._max_weight, self._gather_s, self._min_weight = limits
-        self._handle = handle
-        self._expire = expire
-        self._slots_of = slots_of
-        self._queue: deque[T] = deque()
+        self._queue: deque[Any] = deque()
         self._waiting_since = 0.0
-        self._running: dict[int, list[T]] = {}  # By number, oldest first.
+        self._running: dict[int, Batch] = {}  # By number, oldest first.
         self._running_weight = self._numbered = 0
-        self._busy_slots: set[int] = set()
         self._is_starting = False
-        self._is_blocked = False  # At the last look, each item that is left had a busy slot.
+        self._is_blocked = False  # At the last look, `take` could use none of the items that are left.
+        self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._next_tick_at = 0.0
         self._ended = Signal()
-        self._tasks = Tasks()
+        self._watchers = 0
 
-    def add(self, item: T) -> None:
+    def start(self, batch: Batch) -> None:
+        """Begins to handle the batch, and sees to it that `end` is called."""
+        raise NotImplementedError
+
+    def expire(self, item: Any, has_started: bool) -> None:
+        """Gives up on an item. It may be called again, and also for an item that has been handled."""
+        raise NotImplementedError
+
+    def take(self) -> list[Any]:
+        """Removes the next batch's items from the queue."""
+        queue, weight = self._queue, 0
+        items: list[Any] = []
+        while queue:
+            item = queue[0]
+            if items and weight + item.weight > self._max_weight:
+                break
+            items.append(queue.popleft())
+            weight += item.weight
+        return items
+
+    def add(self, item: Item) -> None:
         if not self._queue:
             self._waiting_since = monotonic()
         self._queue.append(item)
         self.queued += item.weight
+        self._is_blocked = False
         if not self._is_starting:
             self._schedule()
+
+    def end(self, batch: Batch) -> None:
+        if self._running.pop(batch.number, None) is None:
+            return
+        self._running_weight -= batch.weight
+        self._is_blocked = False
+        if self._watchers:
+            self._ended.notify()
+        if self.queued > self._max_weight:
+            self._expire_first_in_line()
+        self._schedule()
+
+    def abandon(self, batch: Batch) -> None:
+        """Ends a batch whose handling raised the current exception."""
+        log.exception("a batch crashed")
+        self.end(batch)
+        for item in batch.items:
+            self.expire(item, True)
 
     async def finish_running(self, timeout_s: float) -> bool:
         """Waits for the batches that have started."""
         last = self._numbered
-        return await self._ended.until(lambda: next(iter(self._running), inf) > last, timeout_s)
+        self._watchers += 1
+        try:
+            return await self._ended.until(lambda: next(iter(self._running), inf) > last, timeout_s)
+        finally:
+            self._watchers -= 1
 
     def _is_due(self) -> bool:
         if not self._queue or self._is_blocked or len(self._running) >= self._max_running:
@@ -86,74 +123,36 @@ class Batcher(Generic[T]):
         return (
             not self._running
             or self.queued >= min(self._max_weight, max(self._min_weight, self._running_weight))
+            or self._gather_s == 0
             or monotonic() - self._waiting_since >= self._gather_s
         )
 
     def _schedule(self) -> None:
-        if not self._is_starting and self._is_due():
+        if self._is_starting:
+            return
+        if self._is_due():
             self._is_starting = True
-            self._tasks.spawn(self._work())
-        elif self._queue and len(self._running) < self._max_running:
+            self._loop.call_soon(self._start_batch)
+        elif self._queue and not self._is_blocked and len(self._running) < self._max_running:
             self._wake_within(min(self._gather_s, TICK_S))
-        elif self._timer is None and self._running:
+        elif self._timer is None and (self._running or self._queue):
             self._wake_within(TICK_S)
 
-    async def _work(self) -> None:
+    def _start_batch(self) -> None:
+        items = self.take() if self._is_due() else []
         self._is_starting = False
-        while self._is_due():
-            queued, slots = self.queued, set[int]()
-            batch = self._take() if self._slots_of is None else self._take_free(self._slots_of, slots)
-            if not batch:
-                break
-            weight, number = queued - self.queued, self._numbered + 1
-            self._numbered, self._running[number] = number, batch
-            self._running_weight += weight
-            self._busy_slots |= slots
-            self._schedule()
+        if items:
+            self._numbered += 1
+            batch = self._running[self._numbered] = Batch(items, 0, self._numbered)
+            for item in items:
+                batch.weight += item.weight
+            self.queued -= batch.weight
+            self._running_weight += batch.weight
             try:
-                await self._handle(batch)
+                self.start(batch)
             except Exception:
-                log.exception("a batch crashed")
-                for item in batch:
-                    self._expire(item, True)
-            finally:
-                del self._running[number]
-                self._running_weight -= weight
-                self._busy_slots -= slots
-                self._is_blocked = False
-                self._ended.notify()
-            if self.queued > self._max_weight:
-                self._expire_first_in_line()
+                self.abandon(batch)
         self._schedule()
-
-    def _take(self) -> list[T]:
-        queue, weight = self._queue, 0
-        batch: list[T] = []
-        while queue and (not batch or weight + queue[0].weight <= self._max_weight):
-            batch.append(item := queue.popleft())
-            weight += item.weight
-        self.queued -= weight
-        return batch
-
-    def _take_free(self, slots_of: Callable[[T], Set[int]], taken: set[int]) -> list[T]:
-        """Passes over an item with a busy slot, and over later ones that share a slot with it."""
-        queue, weight = self._queue, 0
-        batch: list[T] = []
-        passed: list[T] = []
-        barred: set[int] = set()
-        while queue and (not batch or weight + queue[0].weight <= self._max_weight):
-            slots = slots_of(item := queue.popleft())
-            if slots.isdisjoint(self._busy_slots) and slots.isdisjoint(barred):
-                batch.append(item)
-                weight += item.weight
-                taken |= slots
-            else:
-                passed.append(item)
-                barred |= slots
-        self._is_blocked = bool(passed) and not queue
-        queue.extendleft(reversed(passed))
-        self.queued -= weight
-        return batch
 
     def _wake_within(self, delay_s: float) -> None:
         at = monotonic() + delay_s
@@ -161,28 +160,67 @@ class Batcher(Generic[T]):
             if self._timer is not None:
                 self._timer.cancel()
             self._timer_at = at
-            self._timer = asyncio.get_running_loop().call_later(max(delay_s, _TIMER_PRECISION_S), self._wake)
+            self._timer = self._loop.call_later(max(delay_s, _TIMER_PRECISION_S), self._wake)
 
     def _wake(self) -> None:
-        self._timer, self._timer_at, self._is_blocked = None, inf, False
-        if (now := monotonic()) >= self._next_tick_at:
+        self._timer, self._timer_at = None, inf
+        now = monotonic()
+        if now >= self._next_tick_at:
             self._next_tick_at = now + TICK_S / 2
             self._expire_all(now)
         self._schedule()
 
     def _expire_first_in_line(self) -> None:
-        queue, needed_until = self._queue, monotonic() + self.margin_s
-        while self.queued > self._max_weight and queue[0].deadline <= needed_until:
-            self.queued -= queue[0].weight
-            self._expire(queue.popleft(), False)
+        needed_until = monotonic() + self.margin_s
+        while self.queued > self._max_weight and self._queue[0].deadline <= needed_until:
+            item = self._queue.popleft()
+            self.queued -= item.weight
+            self.expire(item, False)
 
     def _expire_all(self, now: float) -> None:
-        if late := [item for item in self._queue if item.deadline <= now]:
-            self._queue = deque(item for item in self._queue if item.deadline > now)
-            for item in late:
+        """It lists the late items first, since expiring one may add others."""
+        waiting, started = [], []
+        for item in self._queue:
+            if item.deadline <= now:
+                waiting.append(item)
                 self.queued -= item.weight
-                self._expire(item, False)
+        if waiting:
+            self._queue = deque([each for each in self._queue if each.deadline > now])
+            self._is_blocked = False
         for batch in self._running.values():
-            for item in batch:
+            for item in batch.items:
                 if item.deadline <= now:
-                    self._expire(item, True)
+                    started.append(item)
+        for item in waiting:
+            self.expire(item, False)
+        for item in started:
+            self.expire(item, True)
+
+
+class TaskBatcher(Batcher):
+    """Handles each batch with a coroutine."""
+
+    def __init__(
+        self,
+        limits: BatchLimits,
+        handle: Callable[[list[Any]], Awaitable[None]],
+        expire: Callable[[Any, bool], None],
+    ) -> None:
+        super().__init__(limits)
+        self._handle = handle
+        self._expire = expire
+        self._tasks = Tasks()
+
+    def start(self, batch: Batch) -> None:
+        self._tasks.spawn(self._work(batch))
+
+    def expire(self, item: Any, has_started: bool) -> None:
+        self._expire(item, has_started)
+
+    async def _work(self, batch: Batch) -> None:
+        try:
+            await self._handle(batch.items)
+        except Exception:
+            self.abandon(batch)
+        finally:
+            self.end(batch)

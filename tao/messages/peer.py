@@ -109,6 +109,8 @@ class FetchReply(Record):
 
 
 class CommitRequest(Record):
+    """As the last release sends writes."""
+
     envelope: Annotated[Envelope, 1]
     edges: Annotated[list[EdgeWrite], 2]
     objects: Annotated[list[ObjectWrite], 3]
@@ -159,6 +161,7 @@ class Event(Record):
 class PullRequest(Record):
     envelope: Annotated[Envelope, 1]
     after: Annotated[StreamPosition | None, 2] = None
+    follower_id: Annotated[I64 | None, 3] = None
 
 
 class PullReply(Record):
@@ -167,6 +170,24 @@ class PullReply(Record):
     gap: Annotated[bool, 3]
     authoritative: Annotated[bool, 4]
     map_version: Annotated[I64, 5]
+
+
+class OperationsRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    operations: Annotated[list[bytes], 2]
+    after: Annotated[StreamPosition | None, 3] = None
+    follower_id: Annotated[I64 | None, 4] = None
+
+
+class OperationsReply(Record):
+    outcomes: Annotated[bytes, 1]
+    position: Annotated[StreamPosition, 2]
+    clock_ms: Annotated[I64, 3]
+    events: Annotated[list[bytes] | None, 4] = None
+
+
+class ClockRequest(Record):
+    pass
 
 
 class SlotScanRequest(Record):
@@ -251,6 +272,24 @@ class PeerFetchResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerWriteArgs(Record):
+    request: Annotated[OperationsRequest, 1]
+
+
+class PeerWriteResult(Record):
+    success: Annotated[OperationsReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerClockArgs(Record):
+    request: Annotated[ClockRequest, 1]
+
+
+class PeerClockResult(Record):
+    success: Annotated[I64 | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerCommitArgs(Record):
     request: Annotated[CommitRequest, 1]
 
@@ -287,6 +326,15 @@ class PeerPopResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerMatchArgs(Record):
+    request: Annotated[CommitRequest, 1]
+
+
+class PeerMatchResult(Record):
+    success: Annotated[CommitReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerTypesArgs(Record):
     request: Annotated[SlotTypesRequest, 1]
 
@@ -311,15 +359,6 @@ class PeerScanArgs(Record):
 
 class PeerScanResult(Record):
     success: Annotated[SlotScanReply | None, 0] = None
-    error: Annotated[PeerError | None, 1] = None
-
-
-class PeerMatchArgs(Record):
-    request: Annotated[CommitRequest, 1]
-
-
-class PeerMatchResult(Record):
-    success: Annotated[CommitReply | None, 0] = None
     error: Annotated[PeerError | None, 1] = None
 
 
@@ -362,14 +401,16 @@ class PeerSampleResult(Record):
 METHODS = method_table(
     Method("peerHello", PeerHelloArgs, PeerHelloResult, True),
     Method("peerFetch", PeerFetchArgs, PeerFetchResult, True),
+    Method("peerWrite", PeerWriteArgs, PeerWriteResult, True),
+    Method("peerClock", PeerClockArgs, PeerClockResult, True),
     Method("peerCommit", PeerCommitArgs, PeerCommitResult, True),
     Method("peerCommitAtomic", PeerCommitAtomicArgs, PeerCommitAtomicResult, True),
     Method("peerCommitConfined", PeerCommitConfinedArgs, PeerCommitConfinedResult, True),
     Method("peerPop", PeerPopArgs, PeerPopResult, True),
+    Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),
     Method("peerTypes", PeerTypesArgs, PeerTypesResult, True),
     Method("peerPull", PeerPullArgs, PeerPullResult, True),
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
-    Method("peerMatch", PeerMatchArgs, PeerMatchResult, True),
     Method("peerWarm", PeerWarmArgs, PeerWarmResult, True),
     Method("peerSequences", PeerSequencesArgs, PeerSequencesResult, True),
     Method("peerForget", PeerForgetArgs, PeerForgetResult, True),

@@ -2,8 +2,10 @@
 
 from tao.messages.peer import Fetch, PageFetch, Snapshot
 from tao.messages.public import Order
+from tao.model.errors import Unavailable
 
 UNKNOWN_SEQUENCE = -1
+FILL_CRASHED = Unavailable("the fill failed inside the server; its log has the cause")
 
 FETCH_BATCH_WEIGHT = 512
 # If this page is short, it has all of a list's hidden edges.
@@ -26,10 +28,9 @@ def fetch_weight(fetch: Fetch) -> int:
 
 def snapshot_size(snapshot: Snapshot) -> int:
     size = 64 + (len(snapshot.stored_object.fields) if snapshot.stored_object else 0)
-    for edges in filter(None, (snapshot.prefix, snapshot.found, snapshot.page)):
-        size += (
-            len(edges.to_ids)
-            + len(edges.records)
-            + sum(12 + len(data) for data in (edges.data or {}).values())
-        )
+    for edges in (snapshot.prefix, snapshot.found, snapshot.page):
+        if edges is not None:
+            size += len(edges.to_ids) + len(edges.records)
+            if edges.data:
+                size += 12 * len(edges.data) + sum(map(len, edges.data.values()))
     return size

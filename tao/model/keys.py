@@ -6,7 +6,8 @@ They are bytes because that is small, hashes safely whatever ids callers choose,
 from collections.abc import Callable
 from struct import Struct
 
-from tao.model.slots import slot_of
+from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
+from tao.native import memory
 
 # A key is also two numbers, a *space* and an id. A list's space is its type, and this is that of objects.
 OBJECTS = 2**31
@@ -19,7 +20,7 @@ object_key: Callable[[int], bytes] = _ID.pack
 
 
 def is_object_key(key: bytes) -> bool:
-    return len(key) == _ID.size
+    return len(key) == 8
 
 
 def split_list_key(key: bytes) -> tuple[int, int]:
@@ -32,14 +33,22 @@ def join_key(space: int, id_: int) -> bytes:
 
 
 def split_key(key: bytes) -> tuple[int, int]:
-    """(space, id)"""
-    return (OBJECTS, _ID.unpack(key)[0]) if len(key) == _ID.size else _LIST.unpack(key)
+    return space_of(key), id_of(key)
+
+
+def space_of(key: bytes) -> int:
+    return OBJECTS if len(key) == 8 else memory.load_from_bytes(key, 0, 4)
 
 
 def id_of(key: bytes) -> int:
     """An object's id, or a list's from_id."""
-    return int.from_bytes(key[-_ID.size :], signed=True)
+    return memory.load_from_bytes(key, len(key) - 8, 8)
 
 
 def slot_of_key(key: bytes) -> int:
-    return slot_of(_ID.unpack_from(key, len(key) - _ID.size)[0])
+    return slot_of_id(id_of(key))
+
+
+def slot_of_id(id_: int) -> int:
+    """As `slot_of`, for an id that is known to fit in 64 bits."""
+    return memory.multiply(id_, SIGNED_MULTIPLIER) >> 50 & SLOT_COUNT - 1

@@ -6,19 +6,19 @@ only for edges whose data is loaded and not empty. A PackedEdges is never change
 """
 
 from collections.abc import Iterable
-from struct import Struct, error, unpack
+from struct import Struct, unpack
 
 import msgspec
 
 from tao.messages.peer import PackedEdges
 from tao.messages.public import Edge
+from tao.native import memory
 
 # Larger data stays in the database until it is asked for, so that fills and changes stay small.
 SMALL_DATA = 256
 ID_BYTES = 8
 EDGE_WIRE_BYTES = 80  # The most that an Edge takes in either protocol, beside its data.
 
-_ID = Struct(">q")
 # time, id, seq, version, rank, flags
 _NARROW = Struct(">qqIIiB")
 _WIDE = Struct(">qqqqiB")
@@ -68,12 +68,30 @@ class Row(msgspec.Struct, frozen=True, gc=False):
         return self
 
 
-def pack(rows: Iterable[Row]) -> PackedEdges:
+def pack(rows: Iterable[Row], with_large_data: bool = True) -> PackedEdges:
     listed = list(rows)
-    try:
-        return _pack(listed, _NARROW)
-    except error:
-        return _pack(listed, _WIDE)
+    if not listed:
+        return NO_EDGES
+    width = 4
+    for row in listed:
+        if (row.seq | row.version) >> 32:
+            width = 8
+    size = NARROW_BYTES if width == 4 else WIDE_BYTES
+    to_ids, records, data = bytearray(8 * len(listed)), bytearray(size * len(listed)), {}
+    for place, row in enumerate(listed):
+        at, flags = place * size, HIDDEN if row.hidden else 0
+        if row.data is None or (len(row.data) > SMALL_DATA and not with_large_data):
+            flags |= DATA_NOT_LOADED
+        elif row.data:
+            data[row.to_id] = row.data
+        memory.store(to_ids, 8 * place, 8, row.to_id)
+        memory.store(records, at, 8, row.time)
+        memory.store(records, at + 8, 8, row.id)
+        memory.store(records, at + 16, width, row.seq)
+        memory.store(records, at + 16 + width, width, row.version)
+        memory.store(records, at + size - 5, 4, row.rank)
+        memory.store(records, at + size - 1, 1, flags)
+    return PackedEdges(bytes(to_ids), bytes(records), data or None)
 
 
 def length(edges: PackedEdges) -> int:
@@ -91,17 +109,6 @@ def rows(edges: PackedEdges) -> list[Row]:
 
 def _layout(edges: PackedEdges) -> Struct:
     return _NARROW if len(edges.records) * ID_BYTES == len(edges.to_ids) * _NARROW.size else _WIDE
-
-
-def _pack(listed: list[Row], layout: Struct) -> PackedEdges:
-    to_ids, records, data = [], [], {}
-    for row in listed:
-        flags = (HIDDEN if row.hidden else 0) | (DATA_NOT_LOADED if row.data is None else 0)
-        to_ids.append(_ID.pack(row.to_id))
-        records.append(layout.pack(row.time, row.id, row.seq, row.version, row.rank, flags))
-        if row.data:
-            data[row.to_id] = row.data
-    return PackedEdges(b"".join(to_ids), b"".join(records), data or None) if to_ids else NO_EDGES
 
 
 def _row(edges: PackedEdges, to_id: int, record: tuple[int, ...]) -> Row:

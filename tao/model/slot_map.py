@@ -1,10 +1,12 @@
 """The slot map: which shard caches each slot, and which database stores it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from tao.model.slots import SLOT_COUNT
+
+T = TypeVar("T")
 
 
 class Placement(NamedTuple):
@@ -35,6 +37,13 @@ class SlotMap:
         self.placements = [span.placement for span in self.ranges for _ in span.slots]
         if len(self.placements) != SLOT_COUNT:
             raise ValueError(f"the slot map covers {len(self.placements)} slots, not {SLOT_COUNT}")
+
+    def spread(self, value_of: Callable[[Placement], T]) -> list[T]:
+        """A value for each slot."""
+        values: list[T] = []
+        for span in self.ranges:
+            values += [value_of(span.placement)] * len(span.slots)
+        return values
 
     def of(self, *, shard: str | None = None, database: str | None = None) -> Iterator[Range]:
         for span in self.ranges:

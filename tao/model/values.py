@@ -35,6 +35,13 @@ def header_size(field_count: int) -> int:
     return 1 if field_count < 2**4 else 3 if field_count < 2**16 else 5
 
 
+def map_header(field_count: int) -> bytes:
+    size = header_size(field_count)
+    if size == 1:
+        return bytes([0x80 | field_count])
+    return (b"\xde" if size == 3 else b"\xdf") + field_count.to_bytes(size - 1)
+
+
 def unpack_fields(packed: bytes) -> dict[str, Scalar]:
     fields: dict[str, Scalar] = msgpack.decode(packed)
     return fields

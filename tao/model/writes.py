@@ -1,18 +1,10 @@
-"""Facts about a write: its slot, its keys and its types."""
+"""Facts about a write: its keys and its type."""
 
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
 from tao.model.errors import TaoError
 from tao.model.keys import list_key, object_key
-from tao.model.slots import slot_of
 
 Write = EdgeWrite | ObjectWrite
-
-
-_RECOUNT = EdgeAction.RECOUNT  # Looking it up is slow.
-
-
-def slot_of_write(write: Write) -> int:
-    return slot_of(write.from_id if isinstance(write, EdgeWrite) else write.id or 0)
 
 
 def keys_of_write(write: Write) -> tuple[bytes, ...]:
@@ -31,7 +23,3 @@ def type_of_write(write: Write) -> int | None:
 
 def failed(error: TaoError) -> WriteResult:
     return WriteResult(False, 0, 0, error.as_failure())
-
-
-def is_recount(write: Write) -> bool:
-    return isinstance(write, EdgeWrite) and write.action == _RECOUNT

@@ -197,6 +197,14 @@ cdef inline bint matches(bytearray buffer, i64 at, bytes wanted) except -1:
     cdef const u8 *start = <u8 *>PyBytes_AS_STRING(wanted)
     return size == 0 or (found[0] == start[0] and memcmp(found, start, size) == 0)
 
+cdef inline i64 load_from_bytes(bytes data, i64 at, int width) except? -1:
+    cdef const u8 *source = <u8 *>PyBytes_AS_STRING(data)
+    cdef u64 bits = 0
+    if at < 0 or not 0 <= width <= 8 or width > len(data) - at:
+        raise IndexError
+    memcpy(&bits, source + at, width)
+    return <i64>big_endian(bits) >> (64 - 8 * width) if width else 0
+
 cdef inline i64 find(bytearray buffer, i64 at, i64 count, i64 value) except -2:
     cdef const u8 *source = _words_at(buffer, at, count)
     cdef u64 found = 0, wanted = big_endian(<u64>value)

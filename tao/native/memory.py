@@ -44,6 +44,10 @@ def load(buffer: bytearray, at: int, width: int) -> int:
     return int.from_bytes(buffer[at : _end(buffer, at, width)], signed=True)
 
 
+def load_from_bytes(data: bytes, at: int, width: int) -> int:
+    return load(bytearray(data), at, width)
+
+
 def store(buffer: bytearray, at: int, width: int, value: int) -> None:
     """The low bytes of the value, big-endian."""
     buffer[at : _end(buffer, at, width)] = (value & (1 << 8 * width) - 1).to_bytes(width)

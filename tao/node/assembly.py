@@ -8,19 +8,20 @@ from time import monotonic
 from follower.plugins.graph import NodeGraph
 from follower.role import Follower
 from leader.election.elector import Elector
-from leader.peer_calls import LeaderCalls
+from leader.peers.calls import LeaderCalls
 from leader.reads.replicas import Replicas
 from leader.region.elector import RegionalElector
 from leader.region.relay import Relay
 from leader.term import Term
-from tao.cache.snapshots import PendingFill
 from tao.catalog.databases import Databases
 from tao.catalog.heartbeat import Heartbeat
 from tao.catalog.setup import FIRST_DATABASE
 from tao.catalog.standby import first_view, follow_promotion
+from tao.catalog.upgrade import UpgradeGate
 from tao.catalog.view import NodeRecord
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Tasks
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.messages.public import NodeStats
 from tao.model.errors import SetupError
@@ -68,6 +69,7 @@ class Node:
         self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
         self.replicas = Replicas(settings, self.watcher)
         self._database_watch = DatabaseWatch(self.watcher, settings.region)
+        self._gate = UpgradeGate(self.watcher, self.databases)
         self._tasks = Tasks()
         self._cache_setup = CacheSetup(settings, self.watcher, self._tasks)
         self.cache = self._cache_setup.cache
@@ -99,7 +101,7 @@ class Node:
             settings,
             self.cache,
             router,
-            self._to_primaries,
+            self._gate,
             leader_calls,
             self._add_to_stats,
             self.replicas.fetch,
@@ -159,6 +161,7 @@ class Node:
         self.follower.router.close()
         self._to_primaries.close()
         self.replicas.close()
+        self._gate.close()
         self.databases.close()
         if not self.crashed:
             self._cache_setup.save(began + _SAVE_UNTIL_S)
@@ -171,6 +174,7 @@ class Node:
             elections_won=self.elector.elections_won,
             database_fills=0,
             commits=0,
+            repeated_writes=0,
             replica_fills=self.replicas.fills,
         )
         counters.update(self.hooks.counters)
@@ -210,12 +214,18 @@ class Node:
         """Makes the link to another node. A subclass may put another transport in its place."""
         return RemoteLeader(address, epoch, self.watcher, self.settings.max_message, peer_tls(self.settings))
 
-    def _start_fill(self, fetch: Fetch) -> PendingFill:
+    def _start_fill(self, fetch: Fetch) -> Promise:
         return self.follower.fills.start(fetch)
 
     def _start_term(self, epoch: int) -> Term:
         return Term(
-            self.settings, epoch, self.watcher, self.databases, self.cache, self.follower.router, self.hooks
+            self.settings,
+            epoch,
+            self.watcher,
+            self.databases,
+            self.cache,
+            self.follower.forwarder,
+            self.hooks,
         )
 
     def _start_relay(self) -> Relay:

@@ -10,10 +10,10 @@ from time import monotonic
 from tao.cache.repartition import evict_excess, move_misplaced
 from tao.cache.saved.confirming import Confirming
 from tao.cache.saved.file import Origin, UnusableFile, checked_path, load_cache, save_cache
-from tao.cache.snapshots import PendingFill
 from tao.cache.store import Cache
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Pacer, Tasks
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.messages.public import NodeStats
 from tao.model.limits import show_size
@@ -36,7 +36,7 @@ class CacheSetup:
         self.cache.entries.partitions.divide(self._namespaces)
         self._load()
 
-    def start(self, start_fill: Callable[[Fetch], PendingFill], is_current: Callable[[], bool]) -> None:
+    def start(self, start_fill: Callable[[Fetch], Promise], is_current: Callable[[], bool]) -> None:
         self._watcher.on_change(self._follow_namespaces)
         self._follow_namespaces()
         if self._path is not None and self._is_loaded:

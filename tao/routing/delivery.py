@@ -1,139 +1,192 @@
-"""Getting writes to their leaders. One is sent again only after "not mine", which means not applied."""
+"""The stages by which a group of operations takes effect.
 
-import asyncio
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+No I/O happens here: the forwarder sends each stage, and asks for the next once it has the outcomes. Most
+groups need only the third.
 
-from tao.concurrency.background import map_paced
-from tao.messages.peer import StreamPosition
-from tao.messages.public import EdgeWrite, WriteResult
-from tao.model.errors import InvalidArgument, NotMine, TaoError
-from tao.model.inverses import on_primary
-from tao.model.slots import slot_of
-from tao.model.writes import Write, failed, slot_of_write
-from tao.routing.router import Route, Router
+1. A write that names an inverse edge is made on the primary edge. But an earlier attempt may have been
+   applied as named, before the inverse was declared. So a write that may be a repeat first *probes* the slot
+   that it names.
+2. If writes must keep their order in a list that several leaders feed, the first goes ahead. The others then
+   take its time, and their matches put them in order.
+3. The writes go to their leaders.
+4. Each inverse edge that the same transaction did not write is made to match its primary.
+"""
 
-_NOT_SENT = failed(NotMine("the write was not sent"))
+from time import monotonic
+
+from msgspec.structs import replace
+
+from tao.catalog.view import Layout
+from tao.concurrency.promises import Promise
+from tao.messages.public import ErrorCode
+from tao.model.errors import InvalidArgument, OutcomeUnknown
+from tao.model.keys import OBJECTS, slot_of_id
+from tao.model.resending import MAX_CALL_LIFE_S
+from tao.model.types.inverses import Inverses
+from tao.routing.actions import DEFERS_INVERSE, MATCH, REORDER, RESENT, RETIMED, TELLS_TIME
+from tao.routing.operations import NO_OPTIONS, Operation, Options, of_match
+from tao.routing.outcomes import NO_SEQUENCE, failed_with
+from tao.routing.remote import REPLY_MARGIN_S
+
+_PROBE = 1
+_LEAD = 2
+_WRITE = 3
+_MATCH = 4
+# A match is recorded under its write's call id, with this added to the index.
+_MATCH_INDEX = 2**30
+_NONE: list[Operation] = []
+_CONFLICT = int(ErrorCode.CONFLICT)
 
 
-@dataclass(slots=True)
 class Delivery:
-    writes: list[Write]  # As they were sent. Edges come before objects.
-    results: list[WriteResult]
-    matches: bool  # They ask that edges be made to match their primaries.
-    sequences: dict[int, int] = field(default_factory=dict)
-    # For each write that a leader took: how far its stream must be followed to have seen it.
-    positions: dict[int, StreamPosition] = field(default_factory=dict)
-    # Of the other directions that their leaders made to match in the same transactions.
-    inverses: dict[int, WriteResult] = field(default_factory=dict)
-    # After `deliver_once`: those that may be sent again, and those whose inverses may.
-    refused: Sequence[int] = ()
-    unmatched: Sequence[int] = ()
-    atomic: bool = False
+    def __init__(self, operations: list[Operation], deadline: float, keeps_order: bool) -> None:
+        """With `keeps_order`, edges reach the lists of their inverses in the order of the operations too."""
+        now = float(monotonic())
+        self.operations = operations
+        self.deadline = min(float(deadline), now + MAX_CALL_LIFE_S)
+        self.ended = Promise()
+        self.parts = 0  # Of the stage under way.
+        self.matches = self._matched = _NONE  # The second has the write of each match.
+        self._keeps_order = keeps_order
+        self._stage = 0
+        self._lead: Operation | None = None
+        self._expiry = self.deadline - min(REPLY_MARGIN_S, max(0.0, self.deadline - now) / 2)
+        self._set_expiries()
 
-    def sequences_of(self, index: int, *, has_inverse: bool) -> dict[int, int]:
-        write, sequences = self.writes[index], self.sequences
-        own = {slot: sequences[slot]} if (slot := slot_of_write(write)) in sequences else {}
-        if has_inverse and isinstance(write, EdgeWrite) and (slot := slot_of(write.to_id)) in sequences:
-            own[slot] = sequences[slot]
-        return own
+    def _set_expiries(self) -> None:
+        for each in self.operations:
+            each.deadline = self._expiry
 
-    def only(self, index: int) -> "Delivery":
-        """The delivery of one write, as if it had been sent alone."""
-        sequences = self.sequences_of(index, has_inverse=False)
-        positions = {0: self.positions[index]} if index in self.positions else {}
-        refused = [0] if index in self.refused else []
-        return Delivery(
-            [self.writes[index]], [self.results[index]], self.matches, sequences, positions, refused=refused
-        )
+    def is_probing(self) -> bool:
+        return self._stage == _PROBE
 
+    def next_stage(self, layout: Layout, inverses: Inverses) -> list[Operation] | None:
+        """The operations to send next, perhaps none. None once there is no other stage."""
+        if not inverses:
+            self._stage += _WRITE
+            return self.operations if self._stage == _WRITE else None
+        self._stage += 1
+        if self._stage == _PROBE:
+            return self._probes(inverses)
+        if self._stage == _LEAD:
+            return self._up_to_lead(layout) if self._keeps_order else _NONE
+        if self._stage == _WRITE:
+            return self._undecided()
+        if self._stage == _MATCH:
+            return self._make_matches(inverses)
+        self._take_matches()
+        return None
 
-async def deliver(
-    router: Router, writes: Sequence[Write], deadline: float, matches: bool = False
-) -> Delivery:
-    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
-    await _deliver(router, delivery, range(len(writes)), deadline, 0)
-    return delivery
+    def turned(self, operations: list[Operation], inverses: Inverses) -> list[Operation]:
+        """Turns round those that name an inverse edge. It leaves out an atomic run with one, which fails."""
+        has_failed = False
+        for each in operations:
+            if not _names_inverse(each, inverses) or (each.flags & RESENT and not each.may_turn):
+                continue
+            if each.members is None:
+                each.turn(each.inverse_type(inverses))
+            elif each.outcome is None or each.outcome.code != ErrorCode.INVALID_ARGUMENT:
+                text = f"edges[{each.index}] is the inverse of another edge, which an atomic batch must name"
+                has_failed, outcome = True, failed_with(InvalidArgument(text))
+                for member in each.members:
+                    member.outcome = outcome
+        if not has_failed:
+            return operations
+        return [
+            one for one in operations if not (one.outcome and one.outcome.code == ErrorCode.INVALID_ARGUMENT)
+        ]
 
+    def _probes(self, inverses: Inverses) -> list[Operation]:
+        probes: dict[Operation, None] = {}
+        for each in self.operations:
+            if each.flags & RESENT and _names_inverse(each, inverses):
+                probes.update(dict.fromkeys(each.members or [each]))
+        return list(probes)
 
-async def deliver_atomically(router: Router, writes: Sequence[Write], deadline: float) -> Delivery:
-    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), False, atomic=True)
-    await _deliver(router, delivery, range(len(writes)), deadline, 0)
-    return delivery
+    def _up_to_lead(self, layout: Layout) -> list[Operation]:
+        """Finds the writes whose order would otherwise be left to chance, and defers their inverses."""
+        inverses, placements = layout.inverses, layout.slots.placements
+        routes: set[tuple[str, str]] = set()
+        paired, lists, shares_list = [], set(), False
+        for each in self.turned(self._undecided(), inverses):
+            inverse_type = each.inverse_type(inverses)
+            if inverse_type != OBJECTS and each.sets_place():
+                paired.append(each)
+                routes.update((placements[each.slot][:2], placements[slot_of_id(each.to_id)][:2]))
+                shares_list = shares_list or (inverse_type, each.to_id) in lists
+                shares_list = shares_list or (inverse_type == each.space and (each.space, each.id) in lists)
+                lists.update([(inverse_type, each.to_id), (each.space, each.id)])
+        if not shares_list or (len(routes) == 1 and not layout.filling):
+            return []
+        for each in paired:
+            each.flags |= DEFERS_INVERSE
+            if self._lead is None and each.options.time is None:
+                self._lead = each
+        if self._lead is None:
+            return []
+        self._lead.flags |= TELLS_TIME
+        operations = self._undecided()
+        return operations[: operations.index((self._lead.members or [self._lead])[-1]) + 1]
 
+    def _undecided(self) -> list[Operation]:
+        lead, operations = self._lead, []
+        time = None if lead is None or lead.outcome is None else lead.outcome.time
+        for each in self.operations:
+            if each.outcome is None:
+                operations.append(each)
+                if time is not None and each.flags & DEFERS_INVERSE:
+                    each.options = replace(each.options, now_ms=time)
+        return operations
 
-async def deliver_once(
-    router: Router, writes: Sequence[Write], deadline: float, matches: bool = False
-) -> Delivery:
-    """Sends a batch of several callers' writes once, so that none waits while another is retried.
-
-    They go to the first write's leader. If the map has changed since they were batched, the others are
-    refused.
-    """
-    delivery = Delivery(list(writes), [_NOT_SENT] * len(writes), matches)
-    if not matches and (inverses := router.watcher.view.layout.inverses):
-        delivery.writes = [on_primary(inverses, write) for write in writes]
-    route = router.route(slot_of_write(delivery.writes[0]))
-    delivery.refused = await _attempt(router, route, delivery, range(len(writes)), deadline)
-    return delivery
-
-
-async def _deliver(
-    router: Router, delivery: Delivery, indexes: Sequence[int], deadline: float, attempt: int
-) -> None:
-    writes = delivery.writes
-    while indexes:
-        # At each attempt, since an inverse that this node had not heard of may be why the last was refused.
-        if not delivery.matches and (inverses := router.watcher.view.layout.inverses):
-            turned = await map_paced(partial(on_primary, inverses), [writes[index] for index in indexes])
-            for index, write in zip(indexes, turned, strict=True):
-                if delivery.atomic and write is not writes[index] and len(writes) > 1:
-                    raise InvalidArgument(
-                        f"edges[{index}] is the inverse of another edge, which an atomic batch must name"
+    def _make_matches(self, inverses: Inverses) -> list[Operation]:
+        """Also where nothing changed: the caller has learnt how the pair stands, and may read either side."""
+        for each in self.operations:
+            outcome, inverse_type = each.outcome, each.inverse_type(inverses)
+            if (
+                outcome is None
+                or outcome.code not in (0, _CONFLICT)
+                or outcome.inverse_sequence != NO_SEQUENCE
+            ):
+                continue
+            if inverse_type == OBJECTS or each.action == MATCH or not each.is_primary(inverses):
+                continue
+            match = of_match(inverse_type, each.to_id, each.id)
+            if outcome.applied and each.sets_place() and not outcome.is_repeat:
+                match.flags = RETIMED
+                if each.flags & DEFERS_INVERSE and inverse_type == each.space:
+                    # A symmetric type's list has edges of both directions, and these came before any match.
+                    self._add_match(
+                        Operation(REORDER, each.space, each.id, each.to_id, None, NO_OPTIONS), each
                     )
-                writes[index] = write
-        groups: defaultdict[Route, list[int]] = defaultdict(list)
-        slots = await map_paced(slot_of_write, [writes[index] for index in indexes])
-        # All by one map, or two writes to a list could take different routes and pass each other.
-        routes = {slot: router.route(slot) for slot in set(slots)}
-        for index, slot in zip(indexes, slots, strict=True):
-            groups[routes[slot]].append(index)
-        if len(groups) > 1:  # Each goes at its own pace, so that a shard in trouble delays no other.
-            await asyncio.gather(
-                *(_deliver(router, delivery, group, deadline, attempt) for group in groups.values())
-            )
-            return
-        indexes = await _attempt(router, next(iter(groups)), delivery, indexes, deadline)
-        if indexes and not await router.pause(attempt, deadline):
-            return
-        attempt += 1
+            if each.is_turned() and each.call_id is not None:  # Its caller is told this edge's id.
+                match.call_id, match.index = each.call_id, each.index + _MATCH_INDEX
+                match.flags |= each.flags & RESENT
+                match.options = Options(kept_ms=each.options.kept_ms)
+            self._add_match(match, each)
+        return self.matches
+
+    def _add_match(self, match: Operation, write: Operation) -> None:
+        if self.matches is _NONE:
+            self.matches, self._matched = [], []
+        match.deadline = self._expiry
+        self.matches.append(match)
+        self._matched.append(write)
+
+    def _take_matches(self) -> None:
+        for index, match in enumerate(self.matches):
+            write = self._matched[index]
+            outcome, found = write.outcome, match.outcome
+            assert outcome is not None and found is not None
+            if match.action == REORDER:
+                outcome.sequence = max(outcome.sequence, found.sequence)
+            elif not found.code:
+                outcome.inverse_id, outcome.inverse_sequence = found.id, found.sequence
+            elif write.is_turned() and not outcome.code:
+                text = f"the edge's inverse is saved, and the edge will follow: {found.message}"
+                write.outcome = failed_with(OutcomeUnknown(text))
 
 
-async def _attempt(
-    router: Router, route: Route, delivery: Delivery, indexes: Sequence[int], deadline: float
-) -> Sequence[int]:
-    """Returns those that may be sent again."""
-    writes = [delivery.writes[index] for index in indexes]
-    try:
-        leader = router.upstream(route.shard)
-        if delivery.matches:
-            reply = await leader.match([each for each in writes if isinstance(each, EdgeWrite)], deadline)
-        else:
-            reply = await leader.commit(writes, deadline, delivery.atomic)
-    except TaoError as error:
-        for index in indexes:
-            delivery.results[index] = failed(error)
-        return indexes if isinstance(error, NotMine) else ()
-    for index, result in zip(indexes, reply.edges + reply.objects, strict=True):
-        delivery.results[index] = result
-        delivery.positions[index] = reply.position
-    if reply.inverses:
-        delivery.inverses.update({indexes[place]: result for place, result in reply.inverses.items()})
-    if delivery.sequences:
-        for slot, sequence in reply.sequences.items():
-            delivery.sequences[slot] = max(sequence, delivery.sequences.get(slot, 0))
-    else:
-        delivery.sequences.update(reply.sequences)
-    return [indexes[place] for place in reply.refused]
+def _names_inverse(write: Operation, inverses: Inverses) -> bool:
+    return (
+        write.action != MATCH and write.inverse_type(inverses) != OBJECTS and not write.is_primary(inverses)
+    )

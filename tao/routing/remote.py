@@ -1,21 +1,23 @@
 """A leader in another process, over one multiplexed connection."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from ssl import SSLContext
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol
 
 from tao.catalog.watcher import CatalogWatcher
-from tao.concurrency.background import wait_for_all
+from tao.concurrency.background import Pacer, Tasks, result_of, wait_for_all
+from tao.concurrency.promises import Promise
 from tao.messages.peer import (
     METHODS,
-    CommitReply,
-    CommitRequest,
+    ClockRequest,
     Envelope,
     Fetch,
     FetchRequest,
     Hello,
+    OperationsRequest,
     PeerError,
     PullReply,
     PullRequest,
@@ -24,19 +26,31 @@ from tao.messages.peer import (
     SlotScanRequest,
     SlotSpan,
     SlotTypesRequest,
-    Snapshot,
     StreamPosition,
 )
-from tao.messages.public import EdgeWrite, ObjectWrite
 from tao.model.errors import InvalidArgument, NotMine, OutcomeUnknown, TaoError, error_for
-from tao.model.writes import Write
+from tao.model.resending import RemoteClock
 from tao.net.addresses import parse_address
+from tao.routing.older_leader import write_to_older
+from tao.routing.operations import Operation, pack_run
+from tao.routing.outcomes import Outcome, decide_later, failed_with, unpack_outcomes
 from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
 
+# A leader is to answer this long before its caller gives up, so that the caller hears its reason.
+REPLY_MARGIN_S = 0.05
+
 _CONNECT_S = 1.0
-# The leader is told to answer this much before we give up, so that we hear its reason.
-_REPLY_MARGIN_S = 0.05
 _PULL_SLACK_S = 2.5
+_FETCH, _WRITE = METHODS["peerFetch"], METHODS["peerWrite"]
+
+
+class Subscriber(Protocol):
+    """Whoever follows this leader's stream. The answers to writes then bring it their events."""
+
+    id: int
+    position: StreamPosition | None
+
+    def take_carried(self, leader: Any, events: list[bytes], position: StreamPosition) -> None: ...
 
 
 class RemoteLeader:
@@ -51,14 +65,18 @@ class RemoteLeader:
         self.address = address
         self.epoch = epoch
         self.authoritative = False
+        self.position: StreamPosition | None = None
+        self.subscriber: Subscriber | None = None
         self.is_unreachable = False  # The last attempt to connect failed.
         self._watcher = watcher
         self._tls = tls
         self._max_message = PEER_MESSAGE_FACTOR * max_message
         self._channel: Channel | None = None
+        self._clock: RemoteClock | None = None  # Of the channel's other end. None if that is an older node.
         self._opening: asyncio.Task[str] | None = None
         self._heard_at = 0.0
         self._closed = False
+        self._tasks = Tasks()
 
     def close(self) -> None:
         self._closed = True
@@ -67,28 +85,78 @@ class RemoteLeader:
         if self._channel is not None:
             self._channel.close()
 
-    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> list[Snapshot | TaoError]:
-        reply = await self.call("peerFetch", lambda envelope: FetchRequest(envelope, list(fetches)), deadline)
-        self.authoritative = reply.authoritative
-        return [result.snapshot or self._error(result.error) for result in reply.results]
+    def fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
+        promise, channel = Promise(), self._channel
+        if channel is None or channel.closed:
+            self._tasks.spawn(self._fetch_once_connected(fetches, deadline, promise))
+        else:
+            self._send_fetches(channel, fetches, deadline, promise)
+        return promise
 
-    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
-        edges = [write for write in writes if isinstance(write, EdgeWrite)]
-        objects = [write for write in writes if isinstance(write, ObjectWrite)]
-        is_confined = any(write.in_namespace is not None for write in objects)
-        reply: CommitReply = await self.call(
-            "peerCommitAtomic" if atomic else "peerCommitConfined" if is_confined else "peerCommit",
-            lambda envelope: CommitRequest(envelope, edges, objects),
-            deadline,
-            repeatable=False,
-        )
-        return reply
+    async def _fetch_once_connected(self, fetches: list[Fetch], deadline: float, promise: Promise) -> None:
+        try:
+            self._send_fetches(await self._connected(deadline), fetches, deadline, promise)
+        except NotMine as error:
+            promise.set_result([error] * len(fetches))
 
-    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
-        reply: CommitReply = await self.call(
-            "peerMatch", lambda envelope: CommitRequest(envelope, list(writes), []), deadline
-        )
-        return reply
+    def _send_fetches(
+        self, channel: Channel, fetches: list[Fetch], deadline: float, promise: Promise
+    ) -> None:
+        now = monotonic()
+        args = _FETCH.args(FetchRequest(self._envelope(deadline - now), fetches))
+        channel.send(_FETCH, args, deadline, partial(self._fetched, channel, now, len(fetches), promise))
+
+    def _fetched(self, channel: Channel, sent_at: float, count: int, promise: Promise, result: Any) -> None:
+        reply = self._reply_in(result, channel, sent_at, True)
+        if isinstance(reply, TaoError):
+            promise.set_result([reply] * count)
+        else:
+            self.authoritative = reply.authoritative
+            promise.set_result([each.snapshot or self._error(each.error) for each in reply.results])
+
+    def write(self, operations: list[Operation]) -> Promise:
+        channel, clock = self._channel, self._clock
+        if channel is not None and not channel.closed and clock is not None:
+            runs: list[bytes] = []
+            if pack_run(operations, 0, clock, runs) == len(operations):
+                return self._send_runs(channel, clock, operations, runs)
+        return decide_later(self._write_in_steps(operations), len(operations))
+
+    async def _write_in_steps(self, operations: list[Operation]) -> list[Outcome]:
+        channel = await self._connected(_last_deadline(operations))
+        if (clock := self._clock) is None:
+            outcomes, position = await write_to_older(self.call, operations)
+            self.position = position or self.position
+            return outcomes
+        runs: list[bytes] = []
+        start, pacer = 0, Pacer()
+        while (start := pack_run(operations, start, clock, runs)) < len(operations):
+            if pacer.is_due():
+                await pacer.rest()
+        return list(await result_of(self._send_runs(channel, clock, operations, runs)))
+
+    def _send_runs(
+        self, channel: Channel, clock: RemoteClock, operations: list[Operation], runs: list[bytes]
+    ) -> Promise:
+        promise, request, subscriber = Promise(), OperationsRequest(self._envelope(0), runs), self.subscriber
+        if subscriber is not None:
+            request.after, request.follower_id = subscriber.position, subscriber.id
+        on_reply = partial(self._written, channel, clock, monotonic(), len(operations), promise)
+        channel.send(_WRITE, _WRITE.args(request), _last_deadline(operations) + REPLY_MARGIN_S, on_reply)
+        return promise
+
+    def _written(
+        self, channel: Channel, clock: RemoteClock, sent_at: float, count: int, promise: Promise, result: Any
+    ) -> None:
+        reply = self._reply_in(result, channel, sent_at, False)
+        if isinstance(reply, TaoError):
+            promise.set_result([failed_with(reply)] * count)
+            return
+        clock.note(reply.clock_ms, self._heard_at)
+        if reply.events and self.subscriber is not None:
+            self.subscriber.take_carried(self, reply.events, reply.position)
+        self.position = reply.position
+        promise.set_result(unpack_outcomes(reply.outcomes))
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
         def addressed(envelope: Envelope) -> SlotScanRequest:
@@ -108,9 +176,12 @@ class RemoteLeader:
         reply = await self.call("peerSequences", lambda envelope: SequencesRequest(envelope, span), deadline)
         return list(reply.sequences)
 
-    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply:
+    async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
         reply: PullReply = await self.call(
-            "peerPull", lambda envelope: PullRequest(envelope, after), deadline, slack_s=_PULL_SLACK_S
+            "peerPull",
+            lambda envelope: PullRequest(envelope, after, follower_id),
+            deadline,
+            slack_s=_PULL_SLACK_S,
         )
         self.authoritative = reply.authoritative
         self._watcher.notice_version(reply.map_version)
@@ -126,27 +197,37 @@ class RemoteLeader:
         slack_s: float = 0.0,
     ) -> Any:
         channel = await self._connected(deadline + slack_s)
-        sent_at = monotonic()
-        left_s = deadline - sent_at
-        budget_ms = int(1000 * max(0, left_s - _REPLY_MARGIN_S, left_s / 2))
-        envelope = Envelope(self._watcher.view.layout.version, self.epoch, budget_ms)
-        method = METHODS[name]
+        sent_at, method, result = monotonic(), METHODS[name], None
+        args = method.args(request(self._envelope(deadline - sent_at)))
         try:
-            result = await channel.call(method, method.args(request(envelope)), left_s + slack_s)
-        except NotSent as error:
-            raise NotMine(f"the leader cannot be reached: {error}") from None
-        except InvalidArgument as error:  # Only an unknown method is refused outside the result.
-            raise InvalidArgument(
-                f"the node at {self.address} must be upgraded first: {error.message}"
-            ) from None
-        except NoReply as error:
-            if error.timed_out and self._heard_at < sent_at < monotonic() - _CONNECT_S:
-                channel.close()  # Frozen or cut off. Writes that wait for a new connection are safely unsent.
-            raise (NotMine if repeatable else OutcomeUnknown)(f"the leader did not answer {error}") from None
-        self._heard_at = monotonic()
-        if result.error is not None:
-            raise self._error(result.error)
-        return result.success
+            result = await channel.call(method, args, deadline + slack_s - sent_at)
+        except (NotSent, NoReply, InvalidArgument) as error:
+            raise self._reply_in(error, channel, sent_at, repeatable) from None
+        reply = self._reply_in(result, channel, sent_at, repeatable)
+        if isinstance(reply, TaoError):
+            raise reply
+        return reply
+
+    def _envelope(self, left_s: float) -> Envelope:
+        budget_ms = int(1000 * max(0, left_s - REPLY_MARGIN_S, left_s / 2))
+        return Envelope(self._watcher.view.layout.version, self.epoch, budget_ms)
+
+    def _reply_in(self, result: Any, channel: Channel, sent_at: float, repeatable: bool) -> Any:
+        """Takes what the channel gave for a call, and returns the reply or a TaoError."""
+        if not isinstance(result, Exception):
+            self._heard_at = monotonic()
+            return result.success if result.error is None else self._error(result.error)
+        if isinstance(result, NotSent):
+            return NotMine(f"the leader cannot be reached: {result}")
+        if isinstance(result, TaoError):  # Only an unknown method is refused outside the result.
+            return InvalidArgument(f"the node at {self.address} must be upgraded first: {result.message}")
+        if (
+            isinstance(result, NoReply)
+            and result.timed_out
+            and self._heard_at < sent_at < monotonic() - _CONNECT_S
+        ):
+            channel.close()  # It is frozen or cut off, so later calls do better to wait for a new connection.
+        return (NotMine if repeatable else OutcomeUnknown)(f"the leader did not answer {result}")
 
     async def _connected(self, deadline: float) -> Channel:
         if self._channel is None or self._channel.closed:
@@ -177,8 +258,9 @@ class RemoteLeader:
             result = await channel.call(
                 hello, hello.args(Hello(self._watcher.view.layout.secret)), _CONNECT_S
             )
+            clock = await _read_clock(channel) if result.error is None else None
             if result.error is None and not self._closed:
-                self._channel = channel
+                self._channel, self._clock = channel, clock
             return f"{self.address}: {result.error.message if result.error else 'the connection was closed'}"
         except (NotSent, NoReply, TaoError) as error:
             return str(error)
@@ -192,3 +274,23 @@ class RemoteLeader:
             return error_for(error.code, error.message)
         self._watcher.notice_version(error.map_version)
         return NotMine(error.message, error.map_version)
+
+
+async def _read_clock(channel: Channel) -> RemoteClock | None:
+    """None if the node is of the last release, and does not know the call."""
+    method, clock = METHODS["peerClock"], RemoteClock()
+    try:
+        result = await channel.call(method, method.args(ClockRequest()), _CONNECT_S)
+    except InvalidArgument:
+        return None
+    if result.error is not None:
+        raise error_for(result.error.code, result.error.message)
+    clock.note(result.success, monotonic())
+    return clock
+
+
+def _last_deadline(operations: list[Operation]) -> float:
+    last = 0.0
+    for each in operations:
+        last = max(last, each.deadline)
+    return last

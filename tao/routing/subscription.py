@@ -1,10 +1,12 @@
 """Following one shard's change stream, whoever leads it.
 
 One pull is always open. The leader answers it the moment there is an event, so changes are in effect
-pushed, and a follower that is slow only asks less often.
+pushed, and a follower that is slow only asks less often. The answer to a write carries the events up to it,
+so events can come by two ways, and each is applied only if it is the next by number.
 """
 
 import logging
+import secrets
 from collections.abc import Callable
 from math import inf
 from time import monotonic
@@ -13,6 +15,7 @@ from tao.cache.store import ALL_SLOTS
 from tao.concurrency.background import FailureLog, Pacer, Signal
 from tao.messages.peer import Event, PullReply, StreamPosition
 from tao.model.errors import TaoError
+from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.routing.upstream import Upstream
 from tao.wire.codec.protocols import BINARY
@@ -25,12 +28,13 @@ _SILENCE_S = 1.5
 
 class Subscription:
     def __init__(self, router: Router, apply: Callable[[Event], None]) -> None:
+        self.id = secrets.randbits(63)
         self.gaps = 0
         self.events = 0
         self.failures = FailureLog(log, f"following the leader of shard {router.shard}")
         self._router = router
         self._apply = apply
-        self._position: StreamPosition | None = None
+        self.position: StreamPosition | None = None
         self._confirmed_at = -inf
         self._began_waiting = monotonic()
         self._advanced = Signal()
@@ -56,25 +60,38 @@ class Subscription:
     def _shard_removed(self) -> bool:
         return self._router.shard not in self._router.watcher.view.leases
 
+    def has_reached(self, position: StreamPosition) -> bool:
+        """Whether the stream has been applied up to this position."""
+        local = self._router.local
+        mine = self.position if local is None else local.position
+        return mine is not None and mine.stream_id == position.stream_id and mine.number >= position.number
+
+    def is_behind(self, position: StreamPosition) -> bool:
+        """Whether it follows that stream, and has yet to reach the position."""
+        mine = self.position if self._router.local is None else None
+        return mine is not None and mine.stream_id == position.stream_id and mine.number < position.number
+
     async def reach(self, position: StreamPosition, timeout_s: float) -> bool:
         """Waits until the stream has been applied up to this position. False if the time runs out."""
-        if (local := self._router.local) is not None:
-            return local.stream_id == position.stream_id
+        await self._advanced.until(lambda: not self.is_behind(position), timeout_s)
+        return self.has_reached(position)
 
-        def settled() -> bool:
-            mine = self._position
-            return mine is None or mine.stream_id != position.stream_id or mine.number >= position.number
-
-        if not await self._advanced.until(settled, timeout_s):
-            return False
-        return self._position is not None and self._position.stream_id == position.stream_id
+    def take_carried(self, leader: Upstream, events: list[bytes], position: StreamPosition) -> None:
+        """Applies the events that came with the answer to writes. They end at this position."""
+        if leader is self._last_asked and self._router.is_current(self._router.shard, leader):
+            try:
+                for number, encoded in enumerate(events, position.number - len(events)):
+                    self._apply_if_next(position.stream_id, number, encoded)
+            except Exception:  # The writers must be answered all the same.
+                log.exception("an event could not be applied")
+            self._advanced.notify()
 
     async def run(self) -> None:
         failures = 0
         while True:
             if self._router.local is not None or self._shard_removed:
                 self._began_waiting = monotonic()
-                self._position, self._confirmed_at = None, -inf
+                self.position, self._confirmed_at = None, -inf
                 self.failures.recovered()
                 await self._router.changed.wait(_HEARTBEAT_S)
                 continue
@@ -82,7 +99,7 @@ class Subscription:
                 await self._pull()
                 failures = 0
             except TaoError as error:
-                if self._position is not None:  # At start-up it is usual to find no leader yet.
+                if self.position is not None:  # At start-up it is usual to find no leader yet.
                     self.failures.failed(error)
                 await self._router.pause(failures, inf)
                 failures += 1
@@ -90,11 +107,13 @@ class Subscription:
     async def _pull(self) -> None:
         leader = self._router.upstream(self._router.shard)
         if self._last_asked not in (None, leader):
-            self._position = None  # Fills came from that one meanwhile, and its stream was never followed.
+            self.position = None  # Fills came from that one meanwhile, and its stream was never followed.
         self._last_asked = leader
+        if isinstance(leader, RemoteLeader):
+            leader.subscriber = self
         # After trouble, ask for an answer at once: the node is degraded until it has one.
         wait_s = _HEARTBEAT_S if self.failures.reason is None else 0
-        reply = await leader.pull(self._position, monotonic() + wait_s)
+        reply = await leader.pull(self.position, monotonic() + wait_s, self.id)
         if self._router.is_current(self._router.shard, leader):
             await self._take(leader, reply)
 
@@ -102,18 +121,25 @@ class Subscription:
         if reply.gap:
             self.gaps += 1
             self._apply(Event(doubted_slots=list(ALL_SLOTS)))
+            self.position = reply.position
         pacer, first = Pacer(), reply.position.number - len(reply.events)
         for number, encoded in enumerate(reply.events, first):
             if number > first and pacer.is_due():
-                self._position = StreamPosition(reply.position.stream_id, number)
                 await pacer.rest()
                 if not self._router.is_current(self._router.shard, leader):
                     return
-            self._position = None  # Should an event fail to apply, the next pull is a gap.
-            self._apply(BINARY.decode(Event, encoded))
-            self.events += 1
-        self._position = reply.position
+            self._apply_if_next(reply.position.stream_id, number, encoded)
+        if not self.has_reached(reply.position):
+            return  # An answer that carried some was lost. The next pull asks for them again.
         self._began_waiting = max(self._began_waiting, self._confirmed_at)
         self._confirmed_at = monotonic() if reply.authoritative else -inf
         self.failures.recovered()
         self._advanced.notify()
+
+    def _apply_if_next(self, stream_id: int, number: int, encoded: bytes) -> None:
+        mine = self.position
+        if mine is not None and mine.number == number and mine.stream_id == stream_id:
+            self.position = None  # Should the event fail to apply, the next pull is a gap.
+            self._apply(BINARY.decode(Event, encoded))
+            self.position = StreamPosition(stream_id, number + 1)
+            self.events += 1

@@ -3,22 +3,11 @@
 Deadlines are by time.monotonic(). NotMine means: nothing was done, look again who leads.
 """
 
-from collections.abc import Sequence
 from typing import Protocol
 
-from tao.messages.peer import (
-    CommitReply,
-    Fetch,
-    PullReply,
-    SlotScanReply,
-    SlotScanRequest,
-    SlotSpan,
-    Snapshot,
-    StreamPosition,
-)
-from tao.messages.public import EdgeWrite
-from tao.model.errors import TaoError
-from tao.model.writes import Write
+from tao.concurrency.promises import Promise
+from tao.messages.peer import Fetch, PullReply, SlotScanReply, SlotScanRequest, SlotSpan, StreamPosition
+from tao.routing.operations import Operation
 
 
 class Upstream(Protocol):
@@ -31,17 +20,21 @@ class Upstream(Protocol):
     def authoritative(self) -> bool:
         """Whether it has lately confirmed that it still leads."""
 
-    async def fetch(self, fetches: Sequence[Fetch], deadline: float) -> Sequence[Snapshot | TaoError]:
-        """Answers fetches of about FETCH_BATCH_WEIGHT at most, or one long fetch.
+    @property
+    def position(self) -> StreamPosition | None:
+        """A follower that has applied the stream this far has seen the writes that have been answered."""
 
-        It may end after the deadline.
+    def fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
+        """Promises a Snapshot or a TaoError for each fetch, perhaps after the deadline.
+
+        The fetches weigh about FETCH_BATCH_WEIGHT at most, or are one long fetch.
         """
 
-    async def commit(self, writes: Sequence[Write], deadline: float, atomic: bool = False) -> CommitReply:
-        """`writes` has edges before objects. Only OutcomeUnknown leaves open whether any was applied."""
+    def write(self, operations: list[Operation]) -> Promise:
+        """Promises an Outcome for each operation. Either all or none of them are a MATCH or a REORDER.
 
-    async def match(self, writes: Sequence[EdgeWrite], deadline: float) -> CommitReply:
-        """Makes each edge match its primary direction. Safe to repeat."""
+        A leader in this process keeps the operations, so it must be given copies.
+        """
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply: ...
 
@@ -50,14 +43,16 @@ class Upstream(Protocol):
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         """Each slot's sequence in the database just now, or UNKNOWN_SEQUENCE."""
 
-    async def pull(self, after: StreamPosition | None, deadline: float) -> PullReply: ...
+    async def pull(
+        self, after: StreamPosition | None, deadline: float, follower_id: int | None
+    ) -> PullReply: ...
 
 
 class LocalLeader(Upstream, Protocol):
     """Applies each change to this node's cache before it answers the write."""
 
     @property
-    def stream_id(self) -> int: ...
+    def position(self) -> StreamPosition: ...
 
     @property
     def ready(self) -> bool:
@@ -72,3 +67,6 @@ class LocalLeader(Upstream, Protocol):
         """How many calls to `fetch` a database may have at once. None: it bounds that itself."""
 
     def serves(self, slot: int) -> bool: ...
+
+    def carry(self, after: StreamPosition | None, follower_id: int | None) -> list[bytes] | None:
+        """The events that may go to a follower with the answer to its writes."""

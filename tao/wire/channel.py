@@ -1,21 +1,28 @@
 """A connection from one node to another: framed binary, with many calls in flight.
 
 A failed call says whether it can have been applied: `NotSent` never left, and `NoReply` may have.
-Replies wake their callers in the order in which they arrive. A large one is then built in steps.
+Small replies reach their callers in the order in which they arrive. A large message is worked on in steps.
 """
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
+from math import inf
 from ssl import SSLContext
+from time import monotonic
 from typing import Any, Self, cast
 
+from tao.concurrency.background import Tasks
 from tao.messages.schema import Method, Record
 from tao.model.errors import InvalidArgument
 from tao.model.limits import KIB, Limits
+from tao.native import memory
 from tao.net.addresses import format_address
 from tao.wire import paced
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import BINARY, UNLIMITED, Malformed, MessageKind
+from tao.wire.codec.records import Builder, write_within
 from tao.wire.codec.writer import Writer
 from tao.wire.splitter import Splitter
 
@@ -25,7 +32,10 @@ MAX_CALLS = 1024
 
 _MAX_MESSAGE = PEER_MESSAGE_FACTOR * Limits().max_message
 _MAX_NESTING = Limits().max_nesting
-_JOINED_BYTES = 256 * KIB
+_SMALL_BYTES = 64 * KIB
+_CALL = int(MessageKind.CALL)
+_REPLY = int(MessageKind.REPLY)
+_EXCEPTION = int(MessageKind.EXCEPTION)
 
 
 class NotSent(Exception):
@@ -40,22 +50,39 @@ class NoReply(Exception):
         self.timed_out = timed_out
 
 
-class Channel(asyncio.Protocol):
-    _transport: asyncio.Transport
+class SentCall:
+    def __init__(
+        self, method: Method, seqid: int, deadline: float, on_reply: Callable[[Any], object]
+    ) -> None:
+        self.method = method
+        self.name = method.name.encode()
+        self.seqid = seqid
+        self.deadline = deadline
+        self.on_reply = on_reply
+        self.is_sent = False
+
+
+class Channel:
+    """An asyncio protocol. A compiled class cannot inherit from `asyncio.Protocol`, and need not."""
 
     def __init__(self, address: str, max_message: int, max_calls: int) -> None:
         self.address = address
         self.closed = False
+        self.is_writable = True
         self._max_message = max_message
         self._max_calls = max_calls
         self._loop = asyncio.get_running_loop()
         self._splitter = Splitter(max_message, _MAX_NESTING, UNLIMITED, FRAMED)
+        self._parser = Parser(_MAX_NESTING, UNLIMITED)
         self._seqid = 0
-        self._waiting: dict[int, tuple[Method, asyncio.Future[Any]]] = {}
+        self._waiting: dict[int, SentCall] = {}
         # Calls that the transport has not been given yet, and so can still be taken back.
         self._outbox: dict[int, bytearray] = {}
         self._outbox_bytes = 0
-        self.is_writable = True
+        # One timer, for the earliest deadline. Setting one for each call would cost as much as the call.
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = inf
+        self._tasks = Tasks()
 
     @classmethod
     async def open(
@@ -69,63 +96,53 @@ class Channel(asyncio.Protocol):
         tls: SSLContext | None = None,
     ) -> Self:
         """`max_message` bounds each message, either way, and also the bytes that wait to be sent."""
-        channel = cls(format_address(host, port), max_message, max_calls)
+        channel, loop = cls(format_address(host, port), max_message, max_calls), asyncio.get_running_loop()
         try:
             async with asyncio.timeout(timeout_s):
-                await channel._loop.create_connection(lambda: channel, host, port, ssl=tls)
+                await loop.create_connection(lambda: cast(asyncio.Protocol, channel), host, port, ssl=tls)
         except (OSError, UnicodeError) as error:
             reason = str(error) or ("timed out" if isinstance(error, TimeoutError) else "it hung up")
             raise NotSent(f"cannot connect to {channel.address}: {reason}") from None
         return channel
 
-    async def call(self, method: Method, args: Record, timeout_s: float) -> Any:
-        """The method's result struct, with either `success` or `error` set."""
-        self._seqid = seqid = (self._seqid + 1) % 2**31
-        writer = Writer(False)
-        writer.begin_frame(FRAMED, 0)
-        writer.message_header(method.name.encode(), MessageKind.CALL, seqid)
-        await paced.write(writer, args)
-        writer.end_frame(FRAMED, 0)
-        parser, block = await self._exchange(method, seqid, writer.take(), timeout_s)
-        result = await paced.build(parser, plan_of(method.result), block)
-        if result.success is None and result.error is None:
-            raise NoReply(f"{method.name} to {self.address}: the reply is empty")
-        return result
+    def send(self, method: Method, args: Record, deadline: float, on_reply: Callable[[Any], object]) -> int:
+        """Makes a call, and returns its sequence id.
 
-    async def _exchange(
-        self, method: Method, seqid: int, message: bytearray, timeout_s: float
-    ) -> tuple[Parser, int]:
-        if self.closed or self._transport.is_closing():
-            raise NotSent(f"the connection to {self.address} is closed")
+        `on_reply` is called once, perhaps before this returns. It gets an exception, or the method's result
+        struct with either `success` or `error` set.
+        """
+        self._seqid = (self._seqid + 1) & 0x7FFFFFFF
+        call, writer = SentCall(method, self._seqid, deadline, on_reply), Writer(False)
         if len(self._waiting) >= self._max_calls:
-            raise NotSent(f"{self._max_calls} calls to {self.address} are in flight already")
-        if len(message) - 4 > self._max_message:
-            raise NotSent(f"{method.name} is larger than the limit of {self._max_message} bytes")
-        if self._outbox_bytes + len(message) - 4 > self._max_message:
-            raise NotSent(f"too many bytes are waiting to be sent to {self.address}")
+            on_reply(NotSent(f"{self._max_calls} calls to {self.address} are in flight already"))
+            return call.seqid
+        writer.begin_frame(FRAMED, 0)
+        writer.message_header(call.name, _CALL, call.seqid)
+        is_small = write_within(writer, plan_of(method.args), args, _SMALL_BYTES)
+        self._waiting[call.seqid] = call
+        if deadline < self._timer_at:
+            self._set_timer(deadline)
+        if is_small:
+            self._transmit(call, writer)
+        else:
+            self._tasks.spawn(self._send_large(call, writer, args))
+        return call.seqid
 
-        if not self._outbox:
-            self._loop.call_soon(self._flush)
-        self._outbox[seqid] = message
-        self._outbox_bytes += len(message)
-        future: asyncio.Future[tuple[Parser, int]] = self._loop.create_future()
-        self._waiting[seqid] = (method, future)
-        timer = self._loop.call_later(
-            timeout_s, self._fail, seqid, f"timed out after {timeout_s:.3g} s", True
-        )
+    async def call(self, method: Method, args: Record, timeout_s: float) -> Any:
+        """As `send`, but it returns the result struct, and raises the exception."""
+        future = self._loop.create_future()
+        seqid = self.send(method, args, monotonic() + timeout_s, partial(_settle, future))
         try:
             return await future
         finally:
-            timer.cancel()
-            self._waiting.pop(seqid, None)
-            self._take_back(seqid)
-            del future  # Or its error, by its traceback, would keep the request until a full collection.
+            self._forget(seqid)
+            future = None  # type: ignore[assignment]  # Or its error, by its traceback, would keep the request.
 
     def close(self) -> None:
         self._shut("the connection was closed")
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+    def connection_made(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._shut("the connection was lost")
@@ -143,58 +160,114 @@ class Channel(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._splitter.feed(data)
         try:
-            while self._splitter.find():
-                self._deliver(self._splitter.take())
+            while not self.closed and self._splitter.find():
+                self._receive(self._splitter.take())
         except Malformed as error:
             self._shut(f"a reply cannot be parsed: {error}")
 
+    async def _send_large(self, call: SentCall, writer: Writer, args: Record) -> None:
+        await paced.write(writer, args)
+        if call.seqid in self._waiting:
+            self._transmit(call, writer)
+
+    def _transmit(self, call: SentCall, writer: Writer) -> None:
+        writer.end_frame(FRAMED, 0)
+        size = writer.at - 4
+        if self.closed or self._transport.is_closing():
+            self._fail(call, "the connection is closed", False)
+        elif size > self._max_message:
+            self._fail(call, f"it is larger than the limit of {self._max_message} bytes", False)
+        elif self._outbox_bytes + size > self._max_message:
+            self._fail(call, "too many bytes are waiting to be sent", False)
+        elif self._outbox or not self.is_writable:
+            self._outbox_bytes += writer.at
+            self._outbox[call.seqid] = writer.take()
+        else:
+            call.is_sent = True
+            self._transport.write(writer.take())
+
     def _flush(self) -> None:
-        if self._outbox and self.is_writable and not self._transport.is_closing():
-            messages, size = list(self._outbox.values()), self._outbox_bytes
-            self._outbox.clear()
-            self._outbox_bytes = 0
-            for data in [b"".join(messages)] if size <= _JOINED_BYTES else messages:
-                self._transport.write(data)
+        while self._outbox and self.is_writable and not self._transport.is_closing():
+            call = self._waiting[next(iter(self._outbox))]
+            message = self._outbox.pop(call.seqid)
+            self._outbox_bytes -= len(message)
+            call.is_sent = True
+            self._transport.write(message)
 
-    def _deliver(self, message: bytearray) -> None:
-        name, kind, seqid, offset = BINARY.read_header(message)
-        if seqid not in self._waiting:
+    def _receive(self, message: bytearray) -> None:
+        is_small = len(message) <= _SMALL_BYTES
+        parser = self._parser if is_small else Parser(_MAX_NESTING, UNLIMITED)
+        reader = parser.reader
+        reader.open(message, 0, len(message), False)
+        reader.message_header()
+        if reader.seqid not in self._waiting:
             return  # Its caller has given up.
-        method, future = self._waiting[seqid]
-        if future.done():
-            return
-        if name != method.name or kind not in (MessageKind.REPLY, MessageKind.EXCEPTION):
-            raise Malformed(f"it is no reply to {method.name}")
+        call = self._waiting[reader.seqid]
+        is_named = reader.name_size == len(call.name) and memory.matches(message, reader.name_at, call.name)
+        if not is_named or reader.message_kind not in (_REPLY, _EXCEPTION):
+            raise Malformed(f"it is no reply to {call.method.name}")
+        plan = plan_of(call.method.result)
         try:
-            if kind == MessageKind.EXCEPTION:
-                failure = BINARY.decode_exception(message, offset)
-                if failure.has_code:
-                    future.set_exception(failure.as_error())
-                else:
-                    self._fail(seqid, failure.message)
-                return
-            parser = Parser(_MAX_NESTING, UNLIMITED)
-            parser.reader.open(message, offset, len(message), False)
-            future.set_result((parser, parser.parse(plan_of(method.result))))
+            failure = BINARY.decode_exception(message, reader.at) if reader.message_kind != _REPLY else None
+            block = parser.parse(plan) if failure is None else 0
         except InvalidArgument as error:
-            self._fail(seqid, f"the reply does not fit the IDL: {error.message}")
+            self._fail(call, f"the reply does not fit the IDL: {error.message}", False)
+            return
+        if failure is not None and not failure.has_code:
+            self._fail(call, failure.message, False)
+            return
+        self._forget(call.seqid)
+        if failure is not None:
+            call.on_reply(failure.as_error())
+        elif is_small:
+            self._answer(call, Builder(parser, UNLIMITED).build(plan, block))
+        else:
+            self._tasks.spawn(self._answer_large(call, parser, block))
 
-    def _fail(self, seqid: int, reason: str, timed_out: bool = False) -> None:
-        method, future = self._waiting[seqid]
-        if not future.done():
-            text = f"{method.name} to {self.address}: {reason}"
-            future.set_exception(
-                NotSent(text) if self._take_back(seqid) else NoReply(text, timed_out=timed_out)
-            )
+    async def _answer_large(self, call: SentCall, parser: Parser, block: int) -> None:
+        self._answer(call, await paced.build(parser, plan_of(call.method.result), block))
 
-    def _take_back(self, seqid: int) -> bool:
-        message = self._outbox.pop(seqid, b"")
-        self._outbox_bytes -= len(message)
-        return bool(message)
+    def _answer(self, call: SentCall, result: Any) -> None:
+        if result.success is None and result.error is None:
+            result = NoReply(f"{call.method.name} to {self.address}: the reply is empty")
+        call.on_reply(result)
+
+    def _fail(self, call: SentCall, reason: str, timed_out: bool) -> None:
+        if call.seqid in self._waiting:
+            self._forget(call.seqid)
+            text = f"{call.method.name} to {self.address}: {reason}"
+            call.on_reply(NoReply(text, timed_out=timed_out) if call.is_sent else NotSent(text))
+
+    def _forget(self, seqid: int) -> None:
+        self._waiting.pop(seqid, None)
+        if self._outbox:
+            self._outbox_bytes -= len(self._outbox.pop(seqid, b""))
+
+    def _set_timer(self, at: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        # The loop's timers count whole milliseconds, and may otherwise be early.
+        self._timer, self._timer_at = self._loop.call_later(at - monotonic() + 0.001, self._time_out), at
+
+    def _time_out(self) -> None:
+        self._timer, self._timer_at = None, inf
+        now = monotonic()
+        for call in list(self._waiting.values()):
+            if call.deadline <= now:
+                self._fail(call, "timed out", True)
+        if self._waiting:
+            self._set_timer(min([each.deadline for each in self._waiting.values()]))
 
     def _shut(self, reason: str) -> None:
         if not self.closed:
             self.closed = True
-            for seqid in self._waiting:
-                self._fail(seqid, reason)
             self._transport.abort()
+            if self._timer is not None:
+                self._timer.cancel()
+            for call in list(self._waiting.values()):
+                self._fail(call, reason, False)
+
+
+def _settle(future: asyncio.Future[Any], reply: Any) -> None:
+    if not future.done():
+        (future.set_exception if isinstance(reply, Exception) else future.set_result)(reply)

@@ -10,8 +10,7 @@ from tao.wire.codec.records import Builder, write_within
 from tao.wire.codec.writer import Writer
 
 VALUES_PER_STEP = 10_000
-
-_BYTES_PER_STEP = 64 * KIB
+BYTES_PER_STEP = 64 * KIB
 
 
 async def build(parser: Parser, plan: Plan, block: int) -> Any:
@@ -26,7 +25,7 @@ async def build(parser: Parser, plan: Plan, block: int) -> Any:
 async def write(writer: Writer, record: Record) -> None:
     """For the node's own messages. A value that does not fit the IDL raises any error."""
     plan = plan_of(type(record))
-    if not write_within(writer, plan, record, _BYTES_PER_STEP):
+    if not write_within(writer, plan, record, BYTES_PER_STEP):
         await _write_parts(writer, plan, record, Pacer())
 
 
@@ -40,7 +39,7 @@ async def _write_parts(writer: Writer, plan: Plan, value: Any, pacer: Pacer) -> 
                 writer.flag_field(field.id, previous_id, part)
             else:
                 writer.field(field.kind, field.id, previous_id)
-                if not write_within(writer, field, part, _BYTES_PER_STEP):
+                if not write_within(writer, field, part, BYTES_PER_STEP):
                     await _write_parts(writer, field, part, pacer)
             previous_id = field.id
         writer.end_struct()
@@ -54,6 +53,6 @@ async def _write_parts(writer: Writer, plan: Plan, value: Any, pacer: Pacer) -> 
         if pacer.is_due():
             await pacer.rest()
         if is_map:
-            write_within(writer, plan.key, key, _BYTES_PER_STEP)
-        if not write_within(writer, plan.element, part, _BYTES_PER_STEP):
+            write_within(writer, plan.key, key, BYTES_PER_STEP)
+        if not write_within(writer, plan.element, part, BYTES_PER_STEP):
             await _write_parts(writer, plan.element, part, pacer)

@@ -24,5 +24,6 @@ cdef class Call:
     cdef bytearray _reply(self, object result, i64 kind)
 
 
-@cython.locals(name=bytes)
 cpdef Call read_call(Reader reader, int framing, i64 frame_id)
+@cython.locals(name=bytes)
+cpdef str name_in(Reader reader)

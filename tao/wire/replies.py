@@ -73,10 +73,13 @@ class Call:
 def read_call(reader: Reader, framing: int, frame_id: int) -> Call:
     """Reads a message's header."""
     reader.message_header()
+    return Call(name_in(reader), reader.seqid, reader.compact, framing, frame_id)
+
+
+def name_in(reader: Reader) -> str:
+    """The method that the header names."""
     name = memory.to_bytes(reader.buffer, reader.name_at, reader.name_size)
-    if name.startswith(SERVICE_PREFIX):
-        name = name[len(SERVICE_PREFIX) :]
-    return Call(name.decode("utf-8", "replace"), reader.seqid, reader.compact, framing, frame_id)
+    return name.removeprefix(SERVICE_PREFIX).decode("utf-8", "replace")
 
 
 def to_peer_error(error: TaoError) -> peer.PeerError:

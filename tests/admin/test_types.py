@@ -3,16 +3,18 @@ import asyncio
 import pytest
 
 import tao as sdk
-from leader.writes.pair_plan import Matching, PairPlan
+from leader.plans.pair_plan import Matching, PairPlan
 from tao.admin.types import set_type
-from tao.model.inverses import EdgeKey, match_request
+from tao.concurrency.background import result_of
 from tao.model.packed import Row
 from tao.model.slots import id_in_slot
 from tao.model.types.edge_types import TypeRecord
-from tao.routing.delivery import deliver
-from tao.routing.pairs import deliver_matches
-from tao.storage.rows.fences import Fence, FenceOwner
-from tests.support.lab import until
+from tao.model.types.inverses import EdgeKey
+from tao.routing.actions import DEFERS_INVERSE, REFUSED
+from tao.routing.operations import of_match
+from tao.storage.rows.fences import FenceOwner
+from tao.storage.writes.stored import ListRow, SlotRow, Stored
+from tests.support.lab import operations_of, until
 
 A, B, C = (id_in_slot(slot, 1) for slot in (1, 9000, 16000))
 FOLLOWS, FOLLOWED_BY = 1, 2
@@ -27,6 +29,13 @@ def edges_in(lab, assoc_type):
 
 def deadline():
     return asyncio.get_running_loop().time() + 30
+
+
+async def write_only_the_primary(node, write):
+    """As a sender does that dies before it can send the match."""
+    [operation] = operations_of([write], node.settings.limits)
+    operation.flags |= DEFERS_INVERSE
+    assert (await result_of(node.term.write([operation])))[0].applied
 
 
 async def test_either_direction_writes_both_across_shards(lab, tao):
@@ -59,7 +68,7 @@ async def test_either_direction_writes_both_across_shards(lab, tao):
 async def test_an_inverse_that_its_sender_never_delivered_follows(lab, tao):
     await tao("type set 1 --inverse 1")
     node = await tao.node()
-    await deliver(node.follower.router, [sdk.EdgeWrite(sdk.EdgeAction.PUT, 1, A, B)], deadline())
+    await write_only_the_primary(node, sdk.EdgeWrite(sdk.EdgeAction.PUT, 1, A, B))
     await until(lambda: edges_in(lab, 1) == {(A, B), (B, A)}, "the sweep")
 
 
@@ -76,10 +85,10 @@ async def test_an_interrupted_declaration_loses_nothing_and_revives_nothing(lab,
 
     assert await client.delete_assoc(FOLLOWS, 1, C)
     assert await client.set_assoc_rank(FOLLOWED_BY, C, 2, 5)
-    await deliver_matches(node.follower.router, [match_request(EdgeKey(FOLLOWED_BY, C, 3))], deadline())
+    await node.follower.forwarder.deliver([of_match(FOLLOWED_BY, C, 3)], deadline())
     assert await client.is_assoc(FOLLOWED_BY, C, 3)
     # Deleted, while its inverse is still there to be filled in from.
-    await deliver(node.follower.router, [sdk.EdgeWrite(sdk.EdgeAction.REMOVE, FOLLOWS, 4, C)], deadline())
+    await write_only_the_primary(node, sdk.EdgeWrite(sdk.EdgeAction.REMOVE, FOLLOWS, 4, C))
     assert not await client.refresh_update_time(FOLLOWS, 4, C)
     assert "not filled in" in (await tao.json("status"))["warnings"][0]
     assert "tao type set 1 --inverse 2" in (await tao.run("check")).out
@@ -115,14 +124,14 @@ async def test_names_and_refusals(tao):
 def test_a_match_that_was_read_under_another_token_is_refused():
     edge = EdgeKey(FOLLOWED_BY, B, A)
     inverses = {FOLLOWED_BY: TypeRecord(FOLLOWED_BY, inverse=FOLLOWS)}
-    plan = PairPlan({}, {edge.list_key: {}}, 0, {}, inverses, (), {}, 0)
-    fence = Fence(edge.slot, 1, 2, 0, 0, 0, 0)
-    primary = Row(B, 1, 1, 1, 1, 0, False, b"")
-    results = [
-        plan.admit(Matching(sdk.EdgeAction.PUT, *edge, primary=primary, owner=owner), fence)
-        for owner in (None, FenceOwner(1, 1), FenceOwner(1, 2))
-    ]
-    assert [result and result.applied for result in results] == [None, None, True]
+    stored = Stored(0, True)
+    stored.lists[edge.list_key] = rows = ListRow(edge.slot, FOLLOWED_BY, B, 0, 0)
+    rows.edges[A] = None
+    plan, match, outcomes = PairPlan(stored, inverses, 0), of_match(*edge), []
+    for owner in (None, FenceOwner(1, 1), FenceOwner(1, 2)):
+        match.found = Matching(Row(B, 1, 1, 1, 1, 0, False, b""), owner, True, False, 0)
+        outcomes.append(plan.admit(match, SlotRow(edge.slot, 1, 2, 0, 0, 0)))
+    assert [(each.applied, each.code) for each in outcomes] == [(False, REFUSED), (False, REFUSED), (True, 0)]
 
 
 async def test_a_declaration_gives_no_version_again(tao):

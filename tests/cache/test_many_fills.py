@@ -36,6 +36,6 @@ def test_a_spoiled_fill_removes_an_adopted_entry_only_if_it_is_outdated(version,
 @pytest.mark.parametrize(("written", "kept"), [(5, True), (6, False)])
 def test_an_entry_older_than_the_nodes_own_write_is_not_adopted(written, kept):
     cache = new_cache()
-    cache.entries.note_written({slot_of(7): written})
+    cache.entries.note_written(slot_of(7), written)
     cache.adopt(CachedEntry(Fetch(KEY), Snapshot(version=5, as_of=5, count=1)))
     assert (cache.peek(KEY) is not None) == kept

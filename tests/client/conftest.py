@@ -46,6 +46,10 @@ def connect(request):
         yield make
 
 
+# For tests of what old nodes cannot do.
+with_new_nodes = pytest.mark.parametrize("connect", ["blocking", "asyncio"], indirect=True)
+
+
 @pytest.fixture
 def scripted(request):
     """Makes scripted nodes."""

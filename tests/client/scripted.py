@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -37,6 +38,10 @@ def written(sequences=(), results=None):
     return m.WriteReply(results, [], encode_ticket(None if sequences is None else dict(sequences)))
 
 
+def refused(error):
+    return m.WriteResult(False, 0, 0, error.as_failure())
+
+
 def map_of(shards, version=1, **facts):
     """{"s0": [node, ...]} as a map, whose shards share the slots evenly. `zone={node: "a"}` sets facts."""
     size = SLOT_COUNT // len(shards)
@@ -53,7 +58,8 @@ class ScriptedNode:
     """Answers with what `script` lists for the method, in turn, and then with `always` or a default.
 
     An answer is a value, a TaoError, HANG_UP, SILENCE, Raw bytes, or a function from the call to one.
-    An old node is one from before setConnectionOptions.
+    An old node is one from before setConnectionOptions. Without `clock_offset_ms`, it is one from before
+    attempts and request ids.
     """
 
     def __init__(self, is_old=False):
@@ -61,6 +67,7 @@ class ScriptedNode:
         self.always = {}
         self.frozen = False
         self.is_old = is_old
+        self.clock_offset_ms = 1_000_000
         self.map = None
         self.received = []
         self.connections = []
@@ -72,6 +79,9 @@ class ScriptedNode:
         """The calls of one method, or all but those that the client makes for itself."""
         own = ("getClusterMap", "setConnectionOptions")
         return [call for call in self.received if (call.name == name if name else call.name not in own)]
+
+    def clock_ms(self):
+        return None if self.clock_offset_ms is None else int(1000 * time.monotonic()) + self.clock_offset_ms
 
     def hang_up(self):
         for connection in self.connections:
@@ -123,7 +133,7 @@ class ScriptedNode:
                 text = "INVALID_ARGUMENT: unknown method 'setConnectionOptions'"
                 return Raw(frame(BINARY.encode_exception(call.name, call.call.seqid, text, UNKNOWN_METHOD)))
             case "setConnectionOptions":
-                return call.args.request
+                return m.ConnectionOptions(call.args.request.out_of_order, clock_ms=self.clock_ms())
             case "getNodeStats":
                 return m.NodeStats(self.address, "s0", True, False, {})
             case "writeBatch":

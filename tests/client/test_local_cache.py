@@ -92,7 +92,7 @@ def test_whatever_demands_freshness_goes_to_the_node(rig):
     rig.client.adopt_ticket(encode_ticket({1: 1}))
     assert rig.read() > old
     old = rig.kept()
-    rig.node.script["writeBatch"] = [HANG_UP]
+    rig.node.script["writeBatch"] = [HANG_UP, tao.Denied("so the doubt stays")]
     with pytest.raises(tao.OutcomeUnknown):
         rig.client.write_batch([tao.EdgeWrite(tao.EdgeAction.PUT, 1, 1, 2)])
     assert rig.read() > old

@@ -6,12 +6,8 @@ import pytest
 
 import tao
 from tao.wire.codec.protocols import BINARY
-from tests.client.scripted import HANG_UP, SILENCE, Raw, written
+from tests.client.scripted import HANG_UP, SILENCE, Raw, refused, written
 from tests.support import free_port
-
-
-def refused(error):
-    return tao.WriteResult(False, 0, 0, error.as_failure())
 
 
 def uncoded_error(call):
@@ -21,6 +17,8 @@ def uncoded_error(call):
 
 @pytest.mark.parametrize("error", [tao.InvalidArgument, tao.Denied, tao.Conflict, tao.OutcomeUnknown])
 def test_a_final_error_is_raised_as_its_type_at_once(connect, fake, error):
+    if error is tao.OutcomeUnknown:
+        fake.clock_offset_ms = None  # Only from an old node is that final.
     fake.always = {"getAssoc": error("why"), "writeBatch": error("why")}
     fake.script["writeBatch"] = [written(results=[refused(error("why"))])]
     client = connect(fake)
@@ -54,8 +52,9 @@ def test_a_batch_that_was_partly_applied_is_not_repeated(connect, fake):
 
 
 @pytest.mark.parametrize("answer", [HANG_UP, SILENCE, Raw(b"HTTP/1.1 400 Bad Request\r\n"), uncoded_error])
-def test_a_write_that_may_have_been_sent_is_never_sent_again(connect, scripted, answer):
+def test_a_write_that_an_old_node_may_have_got_is_never_sent_again(connect, scripted, answer):
     first, second = scripted(), scripted()
+    first.clock_offset_ms = None
     first.script["writeBatch"] = [answer]
     with pytest.raises(tao.OutcomeUnknown):
         connect(first, second, discover=False, timeout_s=0.3).add_assoc(1, 2, 3)

@@ -52,6 +52,12 @@ def outcome(function, *args, **kwargs):
         return type(error).__name__
 
 
+def arguments_in(call):
+    if call.name == "writeBatch":
+        call.args.request.attempt = None  # Its id and its expiry differ from run to run.
+    return call.args
+
+
 def print_calls(client_class):
     with closing(ScriptedNode()) as node, asyncio.Runner() as runner:
         node.always = {"listAssoc": EXTREMES[:4], "filterAssoc": {3}, "multiGetCount": [m.AssocCount(2, 1)]}
@@ -66,7 +72,7 @@ def print_calls(client_class):
                 for value in ODD:
                     node.received.clear()
                     given = outcome(call, name, **usual | {argument: value})
-                    print(name, argument, ascii(value), given, ascii([each.args for each in node.calls()]))
+                    print(name, argument, ascii(value), given, ascii(list(map(arguments_in, node.calls()))))
         call("close")
 
 

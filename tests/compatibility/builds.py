@@ -55,10 +55,12 @@ class Build:
                 error.add_note(f"--- log of {node.name}, started by {self} ---\n{node.log_tail()}")
                 raise
 
-    def serve_shards(self, stack, url, *shards):
+    def serve_shards(self, stack, url, *shards, **options):
         """A node for each name, started side by side. They end with the ExitStack."""
         with ThreadPoolExecutor(len(shards)) as pool:
-            return list(pool.map(lambda shard: stack.enter_context(self.serve(url, shard=shard)), shards))
+            return list(
+                pool.map(lambda shard: stack.enter_context(self.serve(url, shard=shard, **options)), shards)
+            )
 
     def tao(self, words, *more, **settings):
         """The report of a command that must succeed. `words` is split at spaces, and `more` is not."""

@@ -10,10 +10,13 @@ import pytest
 
 from tests.support import ROOT
 
-# Name and commit, oldest first. Every test runs against each.
+# Name and commit, oldest first. The data and the clients of each must work with this build.
+# An upgrade goes one release at a time, so only the last one's nodes run beside this build's.
 RELEASES = {
     "0.1.0": "2a3f971557dcf71c27631d6d9f4e030c41b872e0",
+    "2c98ba6": "2c98ba62699a4584947ac0ca1d7e0b7b0ae718bd",
 }
+FIRST, *_, LAST = RELEASES
 
 
 def unpack(commit, cache=ROOT / "build" / "releases"):

@@ -1,6 +1,7 @@
 """Each version's Python clients, on the other version's node."""
 
 from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
@@ -9,22 +10,29 @@ from tests.compatibility.programs.clients import KINDS
 
 
 @pytest.fixture(scope="module")
-def nodes(release, current, tmp_path_factory):
-    """For each build, the only node of a cluster, and its token."""
+def node_of(tmp_path_factory):
+    """Gives the only node of a build's cluster, and its token."""
     with ExitStack() as stack:
-        started = {}
-        for build in (release, current):
+
+        @cache
+        def start(build):
             url = f"sqlite:///{tmp_path_factory.mktemp('clients') / 'tao.db'}"
             build.tao("init", db=url)
             token = build.tao("token create app", db=url)["token"]
-            started[build] = stack.enter_context(build.serve(url, token=token)), token
-        yield started
+            return stack.enter_context(build.serve(url, token=token)), token
+
+        yield start
+
+
+@pytest.fixture
+def calls(release, first_release):
+    return "first" if release is first_release else "all"
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_releases_client_works_on_this_builds_node(kind, release, current, nodes, assoc_type):
-    node, token = nodes[current]
-    report = release.run("client_calls", kind, node.address, token, assoc_type)
+def test_the_releases_client_works_on_this_builds_node(kind, release, current, node_of, calls, assoc_type):
+    node, token = node_of(current)
+    report = release.run("client_calls", kind, node.address, token, assoc_type, calls)
     assert report["unused"] == []
     with connect(node, token) as client:
         for ticket in map(bytes.fromhex, report["tickets"]):
@@ -33,8 +41,8 @@ def test_the_releases_client_works_on_this_builds_node(kind, release, current, n
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_this_builds_client_works_on_the_releases_node(kind, release, current, nodes, assoc_type):
-    node, token = nodes[release]
-    current.run("client_calls", kind, node.address, token, assoc_type)
+def test_this_builds_client_works_on_the_releases_node(kind, release, current, node_of, calls, assoc_type):
+    node, token = node_of(release)
+    current.run("client_calls", kind, node.address, token, assoc_type, calls)
     with connect(node, token) as client:
         assert client.get_assoc_count(assoc_type, 1) == 1

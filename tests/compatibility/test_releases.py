@@ -27,8 +27,8 @@ def test_the_installed_package_cannot_stand_in_for_a_release(tmp_path):
     assert f"and not from {tmp_path}" in done.stderr
 
 
-def test_several_callers_may_unpack_a_release_at_once(release, tmp_path):
-    commit = release.tree.name
+def test_several_callers_may_unpack_a_release_at_once(first_release, tmp_path):
+    commit = first_release.tree.name
     with ThreadPoolExecutor(4) as pool:
         trees = set(pool.map(lambda _: unpack(commit, tmp_path), range(4)))
     assert trees == set(tmp_path.iterdir()) == {tmp_path / commit}

@@ -1,11 +1,12 @@
 """A cluster is upgraded one node at a time, while both versions' clients write and read."""
 
 import json
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
 from tests.compatibility.builds import connect, wait_until_ready
+from tests.compatibility.increments import Increments
 from tests.compatibility.programs import load
 from tests.support import Child, wait_until
 
@@ -77,47 +78,50 @@ def check_node(node, rounds):
     return True
 
 
-def test_no_call_fails_and_no_write_is_lost(release, current, mysql_url, tmp_path):
+def test_no_call_fails_and_no_write_is_lost(last_release, current, mysql_url, tmp_path):
     def leaders():
         return [shard["leader"] for shard in current.tao("status", db=mysql_url)["shards"]]
 
-    def upgrade(node):
+    def restart(node, build):
         with clients.draining(node):
             assert node.terminate() == 0
-        node.program = current.command_line("tao")
+        node.program = build.command_line("tao")
         wait_until_ready(node.start(leader=False))
 
     def expect_leaders(*expected):
         wait_until(lambda: leaders() == [node.address for node in expected], "the expected leaders")
 
-    release.tao("init --shards 2", db=mysql_url)
-    release.tao(f"type set {load.LIKES} --inverse {load.LIKED_BY}", db=mysql_url)
+    last_release.tao("init --shards 2", db=mysql_url)
+    last_release.tao(f"type set {load.LIKES} --inverse {load.LIKED_BY}", db=mysql_url)
     with ExitStack() as stack:
-        first0, first1 = release.serve_shards(stack, mysql_url, "s0", "s1")
-        second0, second1 = release.serve_shards(stack, mysql_url, "s0", "s1")
+        first0, first1 = last_release.serve_shards(stack, mysql_url, "s0", "s1")
+        second0, second1 = last_release.serve_shards(stack, mysql_url, "s0", "s1")
         nodes = [first0, second0, first1, second1]
-        clients = Load(stack, [release, current], nodes, tmp_path)
+        clients = Load(stack, [last_release, current], nodes, tmp_path)
+        increments = stack.enter_context(closing(Increments(nodes)))
         clients.go_on("before the upgrade")
         current.tao("migrate", db=mysql_url)
 
-        upgrade(second0)
+        restart(second0, current)
         expect_leaders(first0, first1)
         clients.go_on("while the release led this build")
 
         current.tao(f"shard switchover s0 --to {second0.address} --yes", db=mysql_url)
         expect_leaders(second0, first1)
+        restart(first0, last_release)  # As a supervisor would, before that node's turn to be upgraded.
         clients.go_on("while this build led the release, and the other shard was the release's")
 
-        upgrade(second1)
-        upgrade(first0)
+        restart(second1, current)
+        restart(first0, current)
         expect_leaders(second0, first1)
         clients.go_on("while only one leader was the release's")
 
-        upgrade(first1)
+        restart(first1, current)
         expect_leaders(second0, second1)
         clients.go_on("after the upgrade")
 
         rounds = clients.stop()
+        increments.check()
         for node in nodes:
             # Another node's last write may still be on its way to this one.
             wait_until(lambda node=node: check_node(node, rounds), node.name, ignoring=AssertionError)

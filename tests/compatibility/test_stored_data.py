@@ -8,6 +8,7 @@ import pytest
 import tao
 from tests.compatibility import sample_graph as sample
 from tests.compatibility.builds import connect
+from tests.compatibility.releases import FIRST, RELEASES
 from tests.support import wait_until
 
 # Types for the tests that write, so that the sample stays as the release left it.
@@ -54,13 +55,27 @@ def store(release, url, second_url, folder):
     return said
 
 
-@pytest.fixture(scope="module", params=["sqlite", pytest.param("mysql", marks=pytest.mark.mysql)])
-def upgraded(request, release, current, tmp_path_factory):
+# The first release's SQLite file goes through every migration, so a later release's would prove nothing more.
+STORES = [
+    pytest.param((FIRST, "sqlite"), id=f"{FIRST}-sqlite"),
+    pytest.param((FIRST, "mysql"), id=f"{FIRST}-mysql", marks=pytest.mark.mysql),
+    # For the same reason, these lack the `mysql` mark, by which CI repeats a test on MariaDB.
+    *(
+        pytest.param((name, "mysql"), id=f"{name}-mysql", marks=pytest.mark.slow)
+        for name in RELEASES
+        if name != FIRST
+    ),
+]
+
+
+@pytest.fixture(scope="module", params=STORES)
+def upgraded(request, release_named, current, tmp_path_factory):
     """What the release said, with this build's `node` and a `client` of it."""
-    folder = tmp_path_factory.mktemp("stored")
+    name, database = request.param
+    release, folder = release_named(name), tmp_path_factory.mktemp("stored")
     with ExitStack() as stack:
-        if request.param == "sqlite":
-            urls = [f"sqlite:///{folder / name}" for name in ("db0", "db1")]
+        if database == "sqlite":
+            urls = [f"sqlite:///{folder / each}" for each in ("db0", "db1")]
         else:
             host = request.getfixturevalue("mysql_host")
             urls = [host.create_database() for _ in range(2)]
@@ -179,3 +194,23 @@ def test_an_export_of_objects_is_imported(upgraded, current):
     access = {"server": upgraded.node.address, "token": upgraded.tokens["all"]}
     current.tao(f"import --objects --type {WRITTEN}", upgraded.folder / "objects.jsonl", **access)
     assert contents(upgraded.client.scan_objects(WRITTEN)) == contents(upgraded.exported_objects)
+
+
+def test_a_node_starts_warm_from_the_last_releases_cache_file(last_release, current, sqlite_url, tmp_path):
+    def read(client):
+        return client.list_assoc(WRITTEN, 1, 0, 9), client.get_edge(WRITTEN, 1, 2), client.get_object(1)
+
+    last_release.tao("init", db=sqlite_url)
+    with last_release.serve(sqlite_url, cache_file=tmp_path / "cache") as old, connect(old) as client:
+        client.put_assoc(WRITTEN, 1, 2, b"cached", rank=3)
+        client.put_object(1, WRITTEN, sample.FIELDS)
+        answers = read(client)
+        assert old.terminate() == 0
+    current.tao("migrate", db=sqlite_url)
+    with current.serve(sqlite_url, cache_file=tmp_path / "cache") as new, connect(new) as client:
+        assert new.counters()["cache_entries"] == 2
+        wait_until(lambda: not new.counters()["cache_confirming"], "the loaded entries to be confirmed")
+        assert read(client) == answers
+        assert new.counters()["cache_misses"] == 0
+        client.add_assoc(WRITTEN, 1, 3)
+        assert client.list_assoc(WRITTEN, 1, 0, 9) == [3, 2]

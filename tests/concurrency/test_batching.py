@@ -1,24 +1,19 @@
 """When batches start, what goes into them, and what becomes of items that run out of time."""
 
 import asyncio
-from dataclasses import dataclass, field
 from math import inf
-from operator import attrgetter
-from random import Random
 from time import monotonic
 
-from tao.concurrency.batching import Batcher, BatchLimits
+from tao.concurrency.batching import BatchLimits, Item, TaskBatcher
 from tests.follower.server.serving import on_both_loops, until
 
 NEVER_S = 3600
 
 
-@dataclass
-class Item:
-    name: object
-    weight: int = 1
-    deadline: float = inf
-    slots: set = field(default_factory=set)
+class Named(Item):
+    def __init__(self, name, weight=1, deadline=inf):
+        super().__init__(weight, deadline)
+        self.name = name
 
 
 class Held:
@@ -26,11 +21,11 @@ class Held:
 
     def __init__(self, *limits):
         self.started, self.expired, self._running = [], {}, {}
-        self.batcher = Batcher(BatchLimits(*limits), self._handle, self._expire, attrgetter("slots"))
+        self.batcher = TaskBatcher(BatchLimits(*limits), self._handle, self._expire)
 
     async def add(self, names, **options):
         for name in names:
-            self.batcher.add(Item(name, **options))
+            self.batcher.add(Named(name, **options))
         await self._settle()
 
     async def end(self, names, error=None):
@@ -74,16 +69,6 @@ async def test_a_slow_batch_holds_up_others_only_while_they_gather():
 
 
 @on_both_loops
-async def test_an_item_waits_for_its_slots_and_lets_others_pass():
-    held = Held(4, 10)
-    for name, slots in (("a", {1}), ("b", {1, 2}), ("c", {2}), ("d", {3})):
-        await held.add(name, slots=slots)
-    await until(lambda: held.started == ["a", "d"])
-    await held.end("a")
-    assert held.started == ["a", "d", "bc"]
-
-
-@on_both_loops
 async def test_an_item_expires_at_its_deadline_and_is_told_whether_it_had_started():
     held = Held(1, 10)
     await held.add("a", deadline=monotonic() + 0.01)
@@ -106,36 +91,9 @@ async def test_a_backlog_sheds_what_has_too_little_time_left():
 @on_both_loops
 async def test_a_crash_ends_its_own_batch_alone():
     held = Held(1, 2)
-    await held.add("abc", slots={1})
+    await held.add("abc")
     waiting = asyncio.ensure_future(held.batcher.finish_running(NEVER_S))
     await asyncio.sleep(0)
     await held.end("ab", KeyError())
     assert (held.expired, held.started) == ({"a": True, "b": True}, ["ab", "c"])
     assert await waiting
-
-
-@on_both_loops
-async def test_every_item_is_handled_once_within_the_limits_and_in_its_slots_order():
-    seeded, running, handled = Random(0), [], []
-
-    async def handle(batch):
-        slots = set().union(*(item.slots for item in batch))
-        assert len(running) < 3 and all(slots.isdisjoint(each) for each in running)
-        assert len(batch) == 1 or sum(item.weight for item in batch) <= 8
-        running.append(slots)
-        for _ in range(seeded.randrange(8)):
-            await asyncio.sleep(0)
-        running.remove(slots)
-        handled.extend(batch)
-
-    crashed = []
-    batcher = Batcher(BatchLimits(3, 8), handle, lambda *args: crashed.append(args), attrgetter("slots"))
-    for number in range(500):
-        batcher.add(Item(number, seeded.choice([1, 1, 3, 20]), slots=set(seeded.sample(range(20), 2))))
-        if seeded.random() < 0.5:
-            await asyncio.sleep(0)
-    await until(lambda: len(handled) == 500 or crashed)
-    assert not crashed and batcher.queued == 0
-    for slot in range(20):
-        names = [item.name for item in handled if slot in item.slots]
-        assert names == sorted(set(names))

@@ -5,12 +5,15 @@ import signal
 import sys
 import time
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
-from tao import EdgeAction, EdgeWrite
+from tao.messages.peer import SlotSpan
 from tests.faults import gates
 
 HOUR_S = 3600
+_RECENT_RESULTS = "leader.writes.results_log.RecentResults"
+_STATEMENTS = "tao.storage.writes.commit_statements"
 
 
 def program(change="none"):
@@ -42,28 +45,44 @@ def _closed_port(_address):
     return "127.0.0.1", 0
 
 
+def _stay_in_office():
+    """Or a probe of the fence would depose the leader before it could write."""
+    from leader.fencing.held_slots import HeldSlots
+
+    _replace("leader.term.HeldSlots", lambda epoch, *_: HeldSlots(epoch, lambda: None, lambda: None))
+
+
 def _disable_fence():
+    _replace("leader.writes.transaction.fence_admits", lambda *_: True)
     _replace("tao.storage.rows.fences.Fence.admits", lambda *_: True)
-    _replace(
-        "leader.fencing.held_slots.HeldSlots.refused", lambda *_: None
-    )  # Or a probe of the fence would depose it.
+    _stay_in_office()
 
 
 def _disable_check_of_guesses():
-    _replace("tao.storage.writes.checked_writes.is_as_expected", lambda *_: "TRUE")
-    _replace("leader.writes.guesses.Guesser.note_lock", lambda *_: None)  # Its successor locks the fences.
-    _replace("leader.fencing.held_slots.HeldSlots.refused", lambda *_: None)
+    _replace(f"{_STATEMENTS}.fence_is_as_expected", lambda *_: "TRUE")
+    _replace(f"{_STATEMENTS}.row_is_as_expected", lambda *_: "TRUE")
+    _replace("leader.writes.guesses._PAUSE_AFTER_LOCK_S", 0)  # Its successor locks the fences.
+    _replace("tao.storage.rows.fences.Fence.admits", lambda *_: True)  # Or a read would give up the slot.
+    _stay_in_office()
 
 
 def _pop_without_removing_all():
-    def as_touch(action, *key, if_version):
-        return EdgeWrite(action if key[2] % 5 else EdgeAction.TOUCH, *key, if_version=if_version)
+    from leader.plans.pop_plan import PopPlan
 
-    _replace("follower.removals.popping.EdgeWrite", as_touch)
+    def plan(edges, *details):
+        def store(rows, to_id, *change):
+            return to_id % 5 and edges.store(rows, to_id, *change)
+
+        return PopPlan(SimpleNamespace(store=store), *details)
+
+    _replace("leader.plans.batch_plan.PopPlan", plan)
 
 
 def _disable_distrust():
-    _replace("tao.cache.store.Cache.doubt_slots", lambda *_: None)
+    """After a gap in the stream, and after a change of leader."""
+    _replace("tao.routing.subscription.ALL_SLOTS", ())
+    _replace("follower.role.ALL_SLOTS", ())
+    _replace("leader.fencing.fence_monitor.SlotSpan", lambda first, _last: SlotSpan(first, first))
 
 
 CHANGES = {
@@ -76,8 +95,10 @@ CHANGES = {
     "no-fence": _disable_fence,
     "no-check-of-guesses": _disable_check_of_guesses,
     "no-distrust": _disable_distrust,
-    "no-trial": partial(_replace, "leader.writes.transaction.results_if_refused", lambda *_: None),
+    "no-trial": partial(_replace, "leader.plans.batch_plan.outcomes_if_refused", lambda *_: None),
     "pop-leaves-some": _pop_without_removing_all,
+    "forgets-results": partial(_replace, f"{_RECENT_RESULTS}.find", lambda *_: None),
+    "reads-no-log": partial(_replace, f"{_RECENT_RESULTS}.load", lambda *_: None),
 }
 
 if __name__ == "__main__":

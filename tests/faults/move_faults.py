@@ -9,8 +9,9 @@ from tao.admin.moves import change_orders, record_moves
 from tao.admin.plans import Transfer, owner
 from tao.catalog.moves import UNFINISHED, State, Tier, read_move
 from tao.model.slots import slot_of
-from tests.faults import gates, graph
-from tests.faults.faults import spring
+from tests.faults import gates
+from tests.faults.faults import spring, survivable
+from tests.faults.workload import graph
 from tests.support import wait_until
 
 _GROUP_SLOTS = 1024
@@ -87,7 +88,7 @@ def strike(run, _shard, *, tier, phase, how, victim, abort=False):
             command.resume()
             assert command.wait() == 0 or abort, command.log
     elif victim == "second database":
-        with _away(run.second_mysql, how):
+        with run.holding_commits(), _away(run.second_mysql, how):
             run.gates.open()
             wait_until(lambda: (now := move.record()).note or now.state not in UNFINISHED, "it to notice")
         move.await_end(*ends)
@@ -124,7 +125,8 @@ def _check(run):
 
 def hold_a_write_open_across_the_switch(run, _shard, *, tier):
     # MySQL ends the held transaction after 3 s, which on a busy machine can be too soon.
-    assert any(_write_spans_the_switch(run, tier) for _ in range(4))
+    with run.holding_commits():
+        assert any(_write_spans_the_switch(run, tier) for _ in range(4))
     _check(run)
 
 
@@ -166,6 +168,7 @@ def lose_the_reply_to_the_switch(run, _shard, *, tier):
     _check(run)
 
 
+@survivable
 def pause_a_node_across(run, _shard, *, tier, moves):
     """After two moves the slots are back where the node last saw them, but have been written elsewhere."""
     first = Move(run, tier)
@@ -184,7 +187,9 @@ def _scenarios():
     ):
         victims = ("source leader", third, "follower", "command")
         for phase, how, victim in product(phases, ("kill", "pause"), victims):
-            blow = partial(strike, tier=tier, phase=phase, how=how, victim=victim)
+            # The nodes carry out a move, so without its command it is a move like any other.
+            scenario = survivable(strike) if victim == "command" else strike
+            blow = partial(scenario, tier=tier, phase=phase, how=how, victim=victim)
             yield f"{tier} move, {phase}: {how} {victim}", blow
             if victim == "source leader":
                 yield f"{tier} move, {phase}: abort and {how} {victim}", partial(blow, abort=True)

@@ -2,23 +2,28 @@
 
 import threading
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from inspect import signature
 from random import Random
 from time import monotonic
 
 from tao import Client, TaoError
 from tao.admin.databases import add_database
+from tao.model.limits import Limits
 from tao.model.slots import slot_of
 from tao.storage.connections.database import Database
-from tests.faults import graph, launcher
-from tests.faults.clients import Caller, Clients
+from tests.faults import launcher
 from tests.faults.gates import Gates
-from tests.faults.judging import checker
-from tests.faults.judging.history import History, Kind, Outage
+from tests.faults.judging import checker, write_log
+from tests.faults.judging.history import History, Kind, Outage, recorded_in
 from tests.faults.judging.survey import find_miscounts, rows_of, select, take_survey
+from tests.faults.workload import graph
+from tests.faults.workload.caller import Caller
+from tests.faults.workload.clients import Clients
+from tests.faults.workload.senders import USES_REQUEST_IDS, Stock
 from tests.support import Child, MySQLServer, wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
-from tests.support.connection import Connection
 from tests.support.nodes import TAO
 
 # The backlog and the prefix are small, so that a short run goes past both.
@@ -26,6 +31,12 @@ SETTINGS = {"lease_s": 1, "stream_backlog": 8000, "max_prefix": 24}
 # The least that must succeed between two verdicts.
 ENOUGH = {"put": 30, "delete": 10, "read": 30, "ticket": 10, "strong": 10}
 ENOUGH |= dict.fromkeys((graph.INCREMENT, graph.SWAP_OBJECT, graph.SWAP_EDGE), 2)
+ONCE_ENOUGH = dict.fromkeys(("mint", "pop", *(["repeat"] if USES_REQUEST_IDS else [])), 2)
+ENOUGH |= ONCE_ENOUGH
+# Calls keep their default times although the lease is short. A busy machine is no faster for a short lease,
+# and neither is MySQL in ending a frozen leader's transaction.
+REQUEST_TIMEOUT_S = Limits().request_timeout_s
+CLIENT_TIMEOUT_S = signature(Client).parameters["timeout_s"].default
 _WAIT_S = 45
 _AUDIT_INTERVAL_S = 0.5
 
@@ -45,6 +56,7 @@ class Run:
             url = self._create_database("db0", self.mysql)
             self.gates = Gates(self.mysql.folder)
             options = SETTINGS | {"program": launcher.program(), "env": self.gates.env} | options
+            self._request_timeout_s = options.get("request_timeout_s", REQUEST_TIMEOUT_S)
             cluster = Cluster(url, shards=shards, nodes=nodes, proxied=True, **options)
             self.cluster = self.stack.enter_context(cluster)
             self.tao = Commands("--db", url)
@@ -92,22 +104,25 @@ class Run:
         self.cluster.settle()
         for node in self.cluster.nodes:
             self.add_clients(node, hits=hits)
-        for spread_reads in (False, True):
-            client = Client([node.address for node in self.cluster.nodes], spread_reads=spread_reads)
-            self.clients.add(client, Caller.write_and_read_back, 0.04)
+        make = partial(Client, [node.address for node in self.cluster.nodes])
+        self.clients.add_roaming(make, CLIENT_TIMEOUT_S, 0.04)
         self._hitting = list(self.cluster.nodes) if hits else []
         self.survey()  # Which also fills every cache.
         self.clients.go()
         self.await_hits(self._hitting)
         return self
 
+    def stock_client(self, node):
+        return Stock(node.address, self._request_timeout_s)
+
     def add_clients(self, node, *, hits=False):
         def add(habit, pause_s, **options):
-            self.clients.add(Connection(node.address), habit, pause_s, node.address, **options)
+            self.clients.add(self.stock_client(node), habit, pause_s, node.address, **options)
 
         add(Caller.write_and_read_back, 0.03)
         add(Caller.write_and_read_back, 0.03)
         add(Caller.read_what_others_wrote, 0.05)
+        add(Caller.mint_push_and_pop, 0.25)
         if hits:
             add(Caller.read_cached_lists, 0.08, ids=sorted(self.ids_of(node.shard, graph.STEADY_IDS)))
 
@@ -153,6 +168,14 @@ class Run:
             return leader is not old and leader.leads() and leader
 
         return wait_until(successor, f"a successor to {old.name}", timeout=_WAIT_S)
+
+    def surviving(self):
+        """No call may fail during the block, unless it is hasty or stays on a node that is away."""
+        return recorded_in(self.history.survivable)
+
+    def holding_commits(self):
+        """A commit that was sent in time may be kept from its database until the block ends."""
+        return recorded_in(self.history.held_commits)
 
     @contextmanager
     def outage(self, node):
@@ -213,6 +236,19 @@ class Run:
         for node in self.cluster.nodes:
             assert node.running, f"{node.name} has exited"
             assert "Traceback" not in node.log, node.log[node.log.find("Traceback") - 200 :][:4000]
+
+    def verify_log(self, *, then_at_rest):
+        """It takes most of a minute under load, and as long again at rest."""
+
+        def epochs():
+            return {shard: lease.epoch for shard, lease in self.cluster.view().leases.items()}
+
+        found = write_log.check_under_load(self.databases, epochs)
+        if then_at_rest:
+            self.clients.rest()
+            found += write_log.check_at_rest(self.databases, epochs)
+            self.clients.go()
+        assert not found, found
 
     def _audit(self):
         for name in self.cluster.view().layout.database_urls:

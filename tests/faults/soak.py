@@ -1,6 +1,7 @@
 """`python -m tests.faults.soak`: the simulation, then every scenario on real processes, in random order.
 
 On real processes, a seed fixes the order of faults and the clients' choices, though not their timing.
+Each simulated seed, and each real cluster, ends with a check that the log of writes is trimmed.
 """
 
 import argparse
@@ -30,10 +31,13 @@ def soak(names, seed, seconds, keep_going):
             queue = queue or random.sample(names, len(names))
             name, shard, began = queue.pop(), random.choice(["s0", "s1"]), monotonic()
             print(f"{number:4} {name} ({shard}): ", end="", flush=True)
+            is_last = began > deadline if seconds else not queue
             try:
                 with shared.use() as run:
                     since = len(run.history.ops)
                     SCENARIOS[name](run, shard)
+                    if is_last or number % _FAULTS_PER_CLUSTER == 0:
+                        run.verify_log(then_at_rest=is_last)
             except Exception:
                 failures += 1
                 print("FAILED\n" + traceback.format_exc(), flush=True)
@@ -45,7 +49,7 @@ def soak(names, seed, seconds, keep_going):
                 )
             if number % _FAULTS_PER_CLUSTER == 0:
                 shared.close()
-            if (failures and not keep_going) or (monotonic() > deadline if seconds else not queue):
+            if (failures and not keep_going) or is_last:
                 return failures
     finally:
         shared.close()

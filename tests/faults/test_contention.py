@@ -1,10 +1,9 @@
 import pytest
 
-from tests.faults import graph
-from tests.faults.clients import Caller
 from tests.faults.judging.history import Kind, Outcome
 from tests.faults.run import Run
-from tests.support.connection import Connection
+from tests.faults.workload import graph
+from tests.faults.workload.caller import Caller
 
 pytestmark = pytest.mark.mysql
 
@@ -15,7 +14,7 @@ def test_sixteen_clients_on_four_nodes_lose_no_update():
         run.enough = {how: 50 for how, _ in counters}
         for node in run.cluster.nodes * 4:
             run.clients.add(
-                Connection(node.address), Caller.raise_counter, 0.001, node.address, counters=counters
+                run.stock_client(node), Caller.raise_counter, 0.001, node.address, counters=counters
             )
         run.clients.go()
         run.await_ops("clients to collide", lambda op: op.outcome is Outcome.CONFLICT, least=50)

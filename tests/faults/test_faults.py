@@ -10,7 +10,7 @@ from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run
 pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 
 # Milder forms of faults that are here.
-SOAK_ONLY = {"kill_follower", "switch_leader", "flap_links_to_followers", "pause_follower_past_the_backlog"}
+SOAK_ONLY = {"switch_leader", "flap_links_to_followers", "pause_follower_past_the_backlog"}
 DURING_MOVES = [
     "shard_move_switching_kill_source_leader",
     "shard_move_given_away_pause_target_leader",

@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.faults import graph
 from tests.faults.judging.history import Outcome
 from tests.faults.run import Run
+from tests.faults.workload import graph
 
 pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 
@@ -14,7 +14,7 @@ STOCK_TYPE = 200
 @pytest.mark.timeout(600)
 def test_both_tiers_grow_and_shrink_and_no_call_fails():
     # No call may fail, so a busy machine must not cost a lease or a deadline.
-    with Run(seed=4, shards=1, nodes=1, lease_s=10, request_timeout_s=5) as run:
+    with Run(seed=4, shards=1, nodes=1, lease_s=10) as run:
         cluster, (first,) = run.cluster, run.cluster.nodes
         stock, added = run.stack.enter_context(first.thrift()), []
         run.start_clients(hits=False)
@@ -39,7 +39,8 @@ def test_both_tiers_grow_and_shrink_and_no_call_fails():
         assert after("shard remove s0") == {"s1", "s2", "db0", "db1"}
         assert after("db remove db1") == {"s1", "s2", "db0"}
         run.tao_check()
-        assert [op for op in run.history.ops if op.outcome not in (Outcome.OK, Outcome.CONFLICT)] == []
+        patient = [op for op in run.history.ops if not op.is_hasty]
+        assert [op for op in patient if op.outcome not in (Outcome.OK, Outcome.CONFLICT)] == []
 
 
 @pytest.mark.timeout(300)

@@ -2,6 +2,9 @@
 
 from collections import defaultdict
 from copy import deepcopy
+from uuid import uuid4
+
+import pytest
 
 from tests.model.edges import T, error_of, now_ms
 from tests.model.objects import Objects
@@ -88,15 +91,39 @@ class CheckedClient:
         self.ticket = reply.ticket
         self._settle()
 
-    def write_batch(self, edges=(), objects=(), method="writeBatch"):
+    def write_with_id(self, edges, objects):
+        """Gives what `write_again` takes. The id is new, since the node remembers earlier histories."""
+        request = T.WriteRequest(edges, objects, uuid4().bytes)
+        return request, self.write_batch(edges, objects, request_id=request.requestId)
+
+    def write_again(self, request, first):
+        """The model is left alone, so any change is a disagreement. A failed condition is a result too."""
+        again = self.client.writeBatch(request)
+        assert (again.edges, again.objects) == (first.edges, first.objects)
+        self._check_unchanged(first)
+
+    def misuse_id(self, request, first, extra):
+        other = T.WriteRequest([*request.edges, extra], request.objects, request.requestId)
+        with pytest.raises(T.TaoError) as raised:
+            self.client.writeBatch(other)
+        assert raised.value.code == T.ErrorCode.INVALID_ARGUMENT
+        self._check_unchanged(first)
+
+    def _check_unchanged(self, reply):
+        self._settle()
+        ids_ = sorted({*self.objects.objects, *(result.id for result in reply.objects)})
+        self.read_batch([T.Query(graphObject=T.ObjectQuery(id_)) for id_ in ids_])
+
+    def write_batch(self, edges=(), objects=(), method="writeBatch", request_id=None):
         sent_ms = now_ms()
-        reply = getattr(self.client, method)(T.WriteRequest(list(edges), list(objects)))
+        reply = getattr(self.client, method)(T.WriteRequest(list(edges), list(objects), request_id))
         self.ticket = reply.ticket
         for write, result in zip(edges, reply.edges, strict=True):
             self.edges.check_write(write, result, sent_ms)
         for write, result in zip(objects, reply.objects, strict=True):
             self.objects.check_write(write, result, sent_ms)
         self._settle()
+        return reply
 
     def is_assoc(self, key, to_id):
         assert self.client.isAssoc(*key, to_id) is (self.edges.visible(*key, to_id) is not None)

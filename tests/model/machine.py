@@ -22,6 +22,7 @@ class GraphMachine(RuleBasedStateMachine):
         self.graph = CheckedClient(client, rows)
         self.recent_reads = deque(maxlen=3)
         self.walks = deque(maxlen=3)
+        self.requests = deque(maxlen=3)
 
     @initialize(
         writes=st.lists(draw.edge_writes([Action.PUT]), min_size=20, max_size=30),
@@ -78,6 +79,21 @@ class GraphMachine(RuleBasedStateMachine):
             ],
             [_with_version(write, known_objects.get(-1)) for write in objects if write.id == -1],
         )
+
+    @rule(
+        edges=st.lists(draw.edge_writes(), min_size=1, max_size=4),
+        objects=st.lists(draw.object_writes(), max_size=2),
+        extra=draw.edge_writes([Action.PUT]),
+    )
+    def use_a_request_id(self, edges, objects, extra):
+        """Earlier ids are used again too, after whatever has happened to their rows since."""
+        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
+        edges = [_with_version(w, known_edges.get(key_of(w))) for w in without_repeated_pairs(edges)[0]]
+        objects = [_with_version(write, known_objects.get(write.id)) for write in objects]
+        self.requests.append(self.graph.write_with_id(edges, objects))
+        self.graph.misuse_id(*self.requests[0], _with_version(extra, None))
+        for request, first in self.requests:
+            self.graph.write_again(request, first)
 
     @rule(key=draw.lists, limit=st.integers(0, 3), newest=draw.flags)
     def pop(self, key, limit, newest):

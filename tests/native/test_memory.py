@@ -58,6 +58,7 @@ def anything(rng):
 SIGNATURES = {
     "byte": [buffer, place],
     "load": [buffer, place, width],
+    "load_from_bytes": [short_bytes, place, width],
     "store": [buffer, place, width, integer],
     "append": [buffer, short_place, width, integer],
     "word": [buffer, place],

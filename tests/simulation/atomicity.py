@@ -1,15 +1,15 @@
-"""Callers of atomic batches and of pops, and the promises that they are held to."""
+"""Callers of atomic batches, and the promise that they are held to."""
 
-from collections import Counter
 from contextlib import suppress
 from itertools import count
 
-from tao import EdgeAction, EdgeWrite, OutcomeUnknown, TaoError
-from tests.faults import graph
-from tests.faults.judging.checker import Rule, Violation
+from tao import EdgeAction, EdgeWrite, TaoError
+from tests.faults.judging.history import Outcome
+from tests.faults.judging.rules import Rule, Violation
 from tests.faults.judging.survey import select
+from tests.faults.workload import graph
 
-LEFT, RIGHT, QUEUE = 201, 202, 203
+LEFT, RIGHT = 201, 202
 _NO_SUCH_VERSION = 2**62
 
 
@@ -34,14 +34,13 @@ class AtomicBatches:
     def write(self, caller):
         id_, n = caller.random.choice(graph.HOT), next(self._numbers)
         writes = [EdgeWrite(EdgeAction.PUT, *edge) for edge in _edges(id_, n)]
-        if caller.random.random() < 0.25:
+        if is_doomed := caller.random.random() < 0.25:
             caller.random.choice(writes).if_version = _NO_SUCH_VERSION
         self._outcomes[id_, n] = None
-        try:
-            caller.client.write_batch(writes, atomic=True)
-            self._outcomes[id_, n] = True
-        except TaoError as error:
-            self._outcomes[id_, n] = None if isinstance(error, OutcomeUnknown) else False
+        op = caller.write_atomically(writes)
+        assert op.outcome is not (Outcome.OK if is_doomed else Outcome.CONFLICT), op
+        if op.ok or not op.may_apply:
+            self._outcomes[id_, n] = op.ok
         with suppress(TaoError):
             seen = {edge.to_id for edge in caller.client.page_assocs(LEFT, id_, 1000).items}
             self._parts_seen += [(id_, each) for each in seen if -each not in seen]
@@ -55,40 +54,6 @@ class AtomicBatches:
                     Violation(Rule.ATOMIC, f"{batch} left {present}, and its caller heard {is_applied}")
                 )
         return found
-
-
-class Queues:
-    def __init__(self):
-        self._numbers = count(1)
-        self._pushed = set()
-        self._given = Counter()
-        self._may_be_lost = Counter()  # By id: the limits of the pops whose outcome is unknown.
-
-    def push_and_pop(self, caller):
-        random, id_ = caller.random, caller.random.choice(graph.HOT[:2])
-        edges = [(QUEUE, id_, next(self._numbers)) for _ in range(random.randint(1, 3))]
-        with suppress(TaoError):
-            reply = caller.client.write_batch([EdgeWrite(EdgeAction.PUT, *edge) for edge in edges])
-            self._pushed.update(
-                edge for edge, result in zip(edges, reply.edges, strict=True) if result.applied
-            )
-        limit = random.randint(1, 3)
-        try:
-            popped = caller.client.pop_assocs(QUEUE, id_, limit, newest=random.random() < 0.3)
-            self._given.update((QUEUE, id_, edge.to_id) for edge in popped)
-        except TaoError as error:
-            self._may_be_lost[id_] += limit * isinstance(error, OutcomeUnknown)
-
-    def violations(self, stored):
-        found = [
-            Violation(Rule.POPPED_ONCE, f"{edge} was given {times} times, and is stored: {edge in stored}")
-            for edge, times in self._given.items()
-            if times + (edge in stored) > 1
-        ]
-        lost = Counter(id_ for _, id_, _ in self._pushed - self._given.keys() - stored)
-        return found + [
-            Violation(Rule.DURABLE, f"queue {id_} lost edges") for id_ in lost - self._may_be_lost
-        ]
 
 
 def _edges(id_, n):

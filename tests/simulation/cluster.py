@@ -28,9 +28,9 @@ def url_of(host):
 
 
 class Cluster:
-    """The seed chooses its shape and its nodes' settings."""
+    """The seed chooses its shape and its nodes' settings, but for those in `times`."""
 
-    def __init__(self, network, random):
+    def __init__(self, network, random, times):
         self.network = network
         schema = _schema()
         self.primaries = [Server(network, f"db{number}", number + 1, schema) for number in range(2)]
@@ -42,7 +42,7 @@ class Cluster:
             replica.follow(primary)
             self.replicas.append(replica)
         self.nodes = [
-            Host(network, f"{shard}-{region or 'main'}-{number}", _settings(random, shard, region))
+            Host(network, f"{shard}-{region or 'main'}-{number}", _settings(random, shard, region) | times)
             for shard in self.shards
             for region in regions
             for number in range(random.choice([1, 2] if region else [2, 3]))

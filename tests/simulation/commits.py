@@ -1,15 +1,37 @@
 """Watches every commit from inside the databases, where a second writer shows even if no client saw it."""
 
 from tao.storage.rows.fences import Fence, FenceState
-from tests.faults.judging.checker import Rule, Violation
+from tests.faults.judging.history import COMMIT_ALLOWANCE_S, Span
+from tests.faults.judging.rules import Rule, Violation
+
+_ROW_TABLES = ("tao_edge", "tao_object")
 
 
 class CommitMonitor:
-    def __init__(self, servers):
+    def __init__(self, servers, history):
         self.violations = []
+        self.taps = []  # Each is shown every commit, before the sender has its reply.
+        self._history = history
+        self._scheduler = servers[0].scheduler
         self._writers = {}  # The process that has written each slot, under each owner of its fence.
         for server in servers:
-            server.on_commit = self._check
+            server.on_commit = self._watch
+
+    def _watch(self, sender, changes):
+        self._check(sender.process, changes)
+        self._note_times(sender.sent_at, changes)
+        for tap in list(self.taps):
+            tap(sender, changes)
+
+    def _note_times(self, sent_at, changes):
+        """Only the first commit with a put's data is the put's: an inverse or a move may copy it later."""
+        for table, _, new in changes:
+            for value in new if table == "tao_edge" and new else ():
+                if isinstance(value, bytes):
+                    self._history.commits_sent.setdefault(value, sent_at)
+        now = self._scheduler.now
+        if now - sent_at > COMMIT_ALLOWANCE_S / 2 and any(each.table in _ROW_TABLES for each in changes):
+            self._history.held_commits.append(Span(sent_at, now))
 
     def _check(self, process, changes):
         written = {(old or new)[0] for table, old, new in changes if table in ("tao_list", "tao_object")}

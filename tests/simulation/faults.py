@@ -3,6 +3,7 @@
 One that finds nothing to strike returns False, and is not counted.
 """
 
+import re
 import time
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -13,11 +14,12 @@ from tao.admin.switchover import choose_successor, switch_over
 from tao.catalog.moves import State, Tier
 from tao.model.errors import SetupError, TaoError
 from tao.model.slots import SLOT_COUNT, slot_of
-from tests.faults import graph
+from tests.faults.workload import graph
 from tests.simulation.mysql.rows import LockHeld, Transaction
 from tests.simulation.world.scheduler import Promise
 
 _MOVED_SLOTS = 64
+_TRAP_S = 2
 _REFUSALS = TaoError, SetupError
 
 
@@ -206,22 +208,80 @@ def lag_replica(run):
     return True
 
 
-def _next_commit(run, strike):
-    """Calls `strike` with the sender's end, just before a node next sends a COMMIT."""
+def _first(run, taps, matches, strike):
+    """Calls `strike` with the sender's end of the first thing that a node sends and that matches."""
     sprung = Promise(run.scheduler)
 
-    def tap(end, message):
-        is_commit = (
-            isinstance(message, list) and isinstance(message[-1], tuple) and message[-1][0] == "COMMIT"
-        )
-        if is_commit and end.host != "operator" and not sprung.is_set:
+    def tap(end, sent):
+        if not sprung.is_set and host_of(run, end) and matches(end, sent):
             sprung.set()
             strike(end)
 
-    run.network.taps.append(tap)
-    sprung.wait(1)
-    run.network.taps.remove(tap)
+    taps.append(tap)
+    sprung.wait(_TRAP_S)
+    taps.remove(tap)
     return sprung.is_set
+
+
+def host_of(run, end):
+    return next((each for each in run.cluster.nodes if each.process is end.process), None)
+
+
+def next_message(run, matches, strike):
+    """Strikes just before a node next sends its database statements that match."""
+
+    def is_match(_end, message):
+        is_sql = isinstance(message, list) and type(message[-1]) is tuple
+        return is_sql and matches([statement for statement, _ in message])
+
+    return _first(run, run.network.taps, is_match, strike)
+
+
+def touches_rows(statements):
+    return any(
+        re.search(r"(INSERT INTO|UPDATE|DELETE FROM) tao_(edge|object)\b", each) for each in statements
+    )
+
+
+def _next_commit(run, strike):
+    return next_message(run, lambda statements: statements[-1] == "COMMIT", strike)
+
+
+def _next_object_committed(run, strike):
+    """Strikes between the commit and its reply. A write to an object always shows if it is applied twice."""
+
+    def is_match(end, changes):
+        node = host_of(run, end)
+        is_free = node.is_serving and node not in run.stopped
+        return is_free and any(each.table == "tao_object" for each in changes)
+
+    return _first(run, run.commits.taps, is_match, strike)
+
+
+def kill_node_as_it_commits(run, stay_away=lambda run, _node: _wait(run)):
+    killed = []
+
+    def kill(end):
+        killed.extend([node := host_of(run, end), run.scheduler.now])
+        run.stopped.add(node)
+        node.process.kill()
+
+    if not _next_object_committed(run, kill):
+        return False
+    with run.outage(node := killed[0], began=killed[1]):
+        stay_away(run, node)
+        node.start()
+    run.stopped.remove(node)
+    return True
+
+
+def lose_reply_to_object_write(run):
+    return _next_object_committed(run, lambda end: end.reset())
+
+
+def kill_session(run):
+    """As KILL does: the database drops the write that is on its way, rolls back and hangs up."""
+    return next_message(run, touches_rows, lambda end: run.scheduler.at(0, None, end.peer.reset))
 
 
 def lose_reply_to_commit(run):
@@ -267,13 +327,13 @@ def switch_leader(run):
     return True
 
 
-def move_slots(run):
+def move_slots(run, tier=None):
     """Those around a busy list, to another shard or database. Some moves are aborted."""
     random, cluster = run.random, run.cluster
     first = slot_of(random.choice(graph.HOT)) // _MOVED_SLOTS * _MOVED_SLOTS
     last = first + _MOVED_SLOTS - 1
     assert 0 < first < last < SLOT_COUNT - 1, "the steady lists must stay where they are"
-    tier = random.choice(list(Tier))
+    tier = random.choice(list(Tier)) if tier is None else tier
     names = cluster.shards if tier is Tier.SHARD else list(cluster.databases)
     try:
         place = cluster.view().layout.slots.placements[first]
@@ -298,6 +358,7 @@ def move_slots(run):
 # With how often each is chosen.
 FAULTS = {
     kill_node: 3,
+    kill_node_as_it_commits: 1,
     lose_host: 1,
     stop_node: 1,
     pause_node: 3,
@@ -313,6 +374,8 @@ FAULTS = {
     step_catalog_clock: 1,
     lag_replica: 2,
     lose_reply_to_commit: 4,
+    lose_reply_to_object_write: 1,
+    kill_session: 1,
     deliver_commit_late: 4,
     lock_row_from_outside: 1,
     switch_leader: 1,

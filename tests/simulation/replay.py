@@ -23,19 +23,19 @@ class _Log(logging.Handler):
             scheduler.crashes.append(record.exc_info[1])
 
 
-def play(seed, faults, only, bug, is_logged):
-    network = install(seed)
+def play(options):
+    network = install(options.seed)
     # These import tao, which must find the simulated world in place.
     from tests.faults.launcher import CHANGES
-    from tests.simulation.run import Run
+    from tests.simulation.run import Run, SurvivableRun
 
     scheduler = network.scheduler
-    logging.basicConfig(level="INFO", format="%(message)s", handlers=[_Log(scheduler, is_logged)])
+    logging.basicConfig(level="INFO", format="%(message)s", handlers=[_Log(scheduler, options.log)])
     logging.getLogger("alembic").setLevel("WARNING")
-    CHANGES[bug]()
-    run, found = Run(network, seed, only), []
+    CHANGES[options.bug]()
+    run = (SurvivableRun if options.survivable else Run)(network, options.seed, options.only)
     try:
-        found = scheduler.run(lambda: run.play(faults))
+        found = scheduler.run(lambda: run.play(options.faults) or (run.watch_log() if options.trim else []))
     except Exception as error:
         scheduler.crashes.append(error)
         found = run.commits.violations
@@ -58,9 +58,10 @@ def main():
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--only", default="", metavar="REGEX", help="only faults with such a name")
     parser.add_argument("--bug", default="none", help="one of those in tests/faults/launcher.py, to plant")
+    parser.add_argument("--survivable", action="store_true", help="one fault at a time, and no call may fail")
+    parser.add_argument("--trim", action="store_true", help="then check that the log of writes is trimmed")
     parser.add_argument("--log", action="store_true", help="print the faults and the nodes' logs")
-    options = parser.parse_args()
-    print(json.dumps(play(options.seed, options.faults, options.only, options.bug, options.log)), flush=True)
+    print(json.dumps(play(parser.parse_args())), flush=True)
     os._exit(0)  # Or the threads that are still blocked would be unwound.
 
 

@@ -14,39 +14,48 @@ from tao.admin.types import fill_in_inverse, set_type
 from tao.catalog.databases import Databases
 from tao.model.slots import slot_of
 from tao.settings import Settings
-from tests.faults import graph
-from tests.faults.clients import Caller, Clients
-from tests.faults.judging import checker
-from tests.faults.judging.history import History, Outage
+from tests.faults.judging import checker, write_log
+from tests.faults.judging.history import History, Outage, recorded_in
 from tests.faults.judging.survey import find_miscounts, rows_of, take_survey
+from tests.faults.run import CLIENT_TIMEOUT_S, ONCE_ENOUGH, REQUEST_TIMEOUT_S
+from tests.faults.workload import graph
+from tests.faults.workload.caller import Caller
+from tests.faults.workload.clients import Clients
+from tests.faults.workload.senders import Library, Stock
 from tests.simulation import atomicity
 from tests.simulation.cluster import Cluster
 from tests.simulation.commits import CommitMonitor
 from tests.simulation.faults import FAULTS, HARMLESS
+from tests.simulation.survivable import SURVIVABLE
 from tests.simulation.world.loop import Loop
 from tests.support import wait_until
-from tests.support.connection import Connection
 
 log = logging.getLogger("simulation")
 
 _FAULTS_PER_ROUND = 100
-_ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3}
+_ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3} | ONCE_ENOUGH
 _SURVEY_S = 15
 
 
 class Run:
+    """Its times are short, so that calls often run out of time and leaders often change."""
+
+    KINDS = FAULTS
+    LEASE_S, REQUEST_TIMEOUT_S, CLIENT_TIMEOUT_S = 1, 2.5, 4
+
     def __init__(self, network, seed, only):
         self.network, self.scheduler = network, network.scheduler
         self.random = Random(f"{seed} faults")
         self.history = History()
         self.clients = Clients(self.history, seed)
-        self.cluster = Cluster(network, self.random)
-        self.commits = CommitMonitor(self.cluster.primaries)
+        times = {"lease_s": self.LEASE_S, "request_timeout_s": self.REQUEST_TIMEOUT_S}
+        self.cluster = Cluster(network, self.random, times)
+        self.commits = CommitMonitor(self.cluster.primaries, self.history)
         self.stopped = set()  # The nodes and databases that a fault has to itself.
         self.faults = Counter()
         self.say = log.info
-        self._kinds = [each for each in FAULTS if re.search(only, each.__name__)]
-        self._batches, self._queues = atomicity.AtomicBatches(), atomicity.Queues()
+        self._kinds = [each for each in self.KINDS if re.search(only, each.__name__)]
+        self._batches = atomicity.AtomicBatches()
         self._judged = 0
         self._unseated = []
 
@@ -55,14 +64,21 @@ class Run:
         self._start()
         found = self._judge()
         while not found and self.faults.total() < faults:
-            self._strike_harmlessly()
             self._strike(min(faults, self.faults.total() + _FAULTS_PER_ROUND))
             found = self._judge()
         return found
 
+    def watch_log(self):
+        """After the faults, the log must be trimmed while one caller writes, and then end up empty."""
+        self.clients.rest()
+        cluster = self.cluster
+        caller = self.clients.caller("steady", self._stock_client(cluster.nodes[0].address), None)
+        found = write_log.check_under_load(cluster.databases, cluster.epochs, caller.write_anything)
+        return found or write_log.check_at_rest(cluster.databases, cluster.epochs)
+
     @contextmanager
-    def outage(self, node):
-        self.history.outages.append(outage := Outage(node.address, time.monotonic()))
+    def outage(self, node, began=None):
+        self.history.outages.append(outage := Outage(node.address, began or time.monotonic()))
         yield
         outage.ended = time.monotonic() + 1  # News of a closed connection can be slow.
 
@@ -75,7 +91,7 @@ class Run:
             loop.start(self._fill_in(number)).result()
         self.history.inverses, self.clients.graph.paired = graph.INVERSES, True
         addresses = [node.address for node in cluster.nodes if node.region is None]
-        with _Blocking(AsyncClient(addresses), loop) as client:
+        with _Blocking(loop, addresses) as client:
             reply = client.write_batch(*graph.first_writes())
         assert all(result.applied for result in reply.edges + reply.objects), reply
         time.sleep(1)  # The steady lists are read through every node, in every region.
@@ -86,20 +102,22 @@ class Run:
             add(Caller.read_what_others_wrote, 0.3)
             if ids := [id_ for id_ in graph.STEADY_IDS if placements[slot_of(id_)].shard == node.shard]:
                 add(Caller.read_cached_lists, 0.5, ids=ids, is_kept=node.has_cached)
-        for spread_reads in (False, True):
-            client = _Blocking(AsyncClient(addresses, spread_reads=spread_reads), loop)
-            self.clients.add(client, Caller.write_and_read_back, 0.1)
-        for node in self.random.sample(cluster.nodes, 3):
-            client = _Blocking(AsyncClient(node.address, discover=False), loop)
-            self.clients.add(client, self._batches.write, 0.4)
-            self.clients.add(client, self._queues.push_and_pop, 0.3)
+        self.clients.add_roaming(partial(_Blocking, loop, addresses), self.CLIENT_TIMEOUT_S, 0.15)
+        for number, node in enumerate(self.random.sample(cluster.nodes, 3)):
+            make = partial(_Blocking, loop, node.address, discover=False)
+            self.clients.add(Library(make, self.CLIENT_TIMEOUT_S), self._batches.write, 0.4, node.address)
+            client = self._stock_client(node.address) if number else Library(make, self.CLIENT_TIMEOUT_S)
+            self.clients.add(client, Caller.mint_push_and_pop, 0.4, node.address)
         self.clients.go()
 
     def _add_client(self, address, habit, pause_s, **options):
-        self.clients.add(Connection(address), habit, pause_s, address, **options)
+        self.clients.add(self._stock_client(address), habit, pause_s, address, **options)
+
+    def _stock_client(self, address):
+        return Stock(address, self.REQUEST_TIMEOUT_S)
 
     async def _fill_in(self, number):
-        async with admin_session(Settings(lease_s=1), Databases(self.cluster.catalog)) as session:
+        async with admin_session(Settings(lease_s=self.LEASE_S), Databases(self.cluster.catalog)) as session:
             await fill_in_inverse(session, number, lambda _: None)
 
     def _strike_harmlessly(self):
@@ -111,6 +129,7 @@ class Run:
 
     def _strike(self, total):
         """Each round has its own pace, and leaves out some kinds so that the others meet more often."""
+        self._strike_harmlessly()
         kinds = self.random.sample(
             self._kinds, self.random.randint((len(self._kinds) + 1) // 2, len(self._kinds))
         )
@@ -145,16 +164,35 @@ class Run:
             history.miscounts += find_miscounts(database)
         self._judged = len(history.ops)
         stored = atomicity.stored_edges(cluster.databases, cluster.view().layout.slots)
-        found = self._batches.violations(stored) + self._queues.violations(stored)
+        found = self._batches.violations(stored)
         self.clients.go()
         return found + checker.check(history) + self.commits.violations + self._unseated
+
+
+class SurvivableRun(Run):
+    """One survivable fault at a time, each kind in its turn, with the default times. No call may fail."""
+
+    KINDS = SURVIVABLE
+    LEASE_S, REQUEST_TIMEOUT_S, CLIENT_TIMEOUT_S = Settings().lease_s, REQUEST_TIMEOUT_S, CLIENT_TIMEOUT_S
+
+    def _strike(self, total):
+        turns = []
+        with recorded_in(self.history.survivable):
+            while self.faults.total() < total:
+                turns = turns or self.random.sample(self._kinds, len(self._kinds))
+                before, fault = self.faults.total(), turns.pop()
+                self._apply(fault)
+                assert self.faults.total() > before, f"{fault.__name__} found nothing to strike"
+                # A call that met this fault must not meet the next as well.
+                self.clients.await_calls_under_way()
+                self.cluster.settle()
 
 
 class _Blocking:
     """An AsyncClient, for a caller on a thread. `Client` decides alike, but writes to real descriptors."""
 
-    def __init__(self, client, loop):
-        self._client, self._loop = client, loop
+    def __init__(self, loop, addresses, **options):
+        self._client, self._loop = AsyncClient(addresses, **options), loop
 
     def __enter__(self):
         return self

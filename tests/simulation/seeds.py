@@ -9,6 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 _FAULTS_PER_SEED = 200
+# Each such fault is waited out before the next, so it costs far more than one that overlaps others.
+_SURVIVABLE_PER_SEED = 18
+_SEEDS_PER_SURVIVABLE = 5
 _ROOT = Path(__file__).parents[2]
 _MODULE = "tests.simulation.replay"
 
@@ -22,19 +25,30 @@ def play(seed, faults, *options):
 
 
 def play_many(first_seed, faults, keep_going):
-    """Plays seeds on every core until so many faults have struck. Returns how many seeds failed."""
-    shares = [min(_FAULTS_PER_SEED, left) for left in range(faults, 0, -_FAULTS_PER_SEED)]
-    seeds = range(first_seed, first_seed + len(shares))
+    """Plays seeds on every core until so many faults have overlapped, and a few in which no call may fail.
+
+    Returns how many seeds failed.
+    """
+    games = []
+    for number, left in enumerate(range(faults, 0, -_FAULTS_PER_SEED)):
+        games.append((first_seed + number, min(_FAULTS_PER_SEED, left), "--trim"))
+        if number % _SEEDS_PER_SURVIVABLE == 0:
+            games.append((first_seed + number, min(_SURVIVABLE_PER_SEED, left), "--trim", "--survivable"))
     struck, calls, failures = Counter(), 0, 0
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for seed, share, outcome in zip(seeds, shares, pool.map(play, seeds, shares), strict=True):
+        outcomes = pool.map(lambda game: play(*game), games)
+        for (seed, share, *options), outcome in zip(games, outcomes, strict=True):
             struck.update(outcome["faults"])
             calls += outcome["calls"]
             print(f"seed {seed}: {outcome['succeeded']} of {outcome['calls']} calls succeeded", flush=True)
             if outcome["violations"]:
                 failures += 1
                 print("FAILED", *(": ".join(each) for each in outcome["violations"]), sep="\n")
-                print(f"To see it again: python -m {_MODULE} {seed} --faults {share} --log", flush=True)
+                print(
+                    f"To see it again: python -m {_MODULE} {seed} --faults {share} --log",
+                    *options,
+                    flush=True,
+                )
                 if not keep_going:
                     pool.shutdown(cancel_futures=True)
                     break

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.faults.judging.checker import Rule
+from tests.faults.judging.rules import Rule
 from tests.simulation.seeds import play
+from tests.simulation.survivable import SURVIVABLE
 
 FAULTS = 12
 
@@ -12,6 +13,13 @@ FAULTS = 12
 def test_every_promise_holds(seed):
     outcome = play(seed, FAULTS)
     assert outcome["violations"] == [] and sum(outcome["faults"].values()) >= FAULTS
+
+
+@pytest.mark.slow
+def test_no_call_fails_through_one_survivable_fault_at_a_time_and_the_log_is_trimmed():
+    outcome = play(4, len(SURVIVABLE), "--survivable", "--trim")
+    assert outcome["violations"] == []
+    assert outcome["faults"].keys() == {fault.__name__ for fault in SURVIVABLE}
 
 
 @pytest.mark.slow
@@ -41,3 +49,14 @@ def test_a_planted_bug_is_caught(bug, kinds, broken):
     """Any change to the code gives a seed another history, so no one seed is relied on."""
     outcomes = (play(seed, 25, "--bug", bug, "--only", kinds) for seed in range(1, 13))
     assert any(rule == broken for outcome in outcomes for rule, _ in outcome["violations"])
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)  # It may take all of its seeds.
+@pytest.mark.parametrize("bug", ["forgets-results", "reads-no-log"])
+def test_a_write_that_is_applied_twice_is_caught(bug):
+    """The killed leader may have been the caller's own node, and then nobody sends the write again."""
+    outcomes = (
+        play(seed, 3, "--bug", bug, "--survivable", "--only", "as_it_commits") for seed in range(1, 7)
+    )
+    assert any(rule == Rule.NO_INVENTION for outcome in outcomes for rule, _ in outcome["violations"])

@@ -2,7 +2,9 @@ import pytest
 
 from tao.storage.connections.database import Database
 from tao.storage.moves import move_log, slot_rows
+from tao.storage.rows import write_log
 from tao.storage.statements import sql, tables
+from tao.storage.statements.steps import perform
 
 SLOT = (5, 5)
 WIDE = -(2**63)
@@ -28,6 +30,7 @@ def test_the_log_holds_the_widest_key_of_every_table(database):
         tables.edge: edge_row(WIDE),
         tables.graph_object: (5, WIDE, 1, 1, 1, None, b""),
         tables.outbox: (5, -(2**31), WIDE, WIDE, 1),
+        tables.request: (5, -(2**31), WIDE, WIDE, 1, b""),
     }
 
     def write(connection):
@@ -79,3 +82,29 @@ def test_a_key_stays_in_the_log_unless_its_latest_write_was_replayed(database):
     database.write(lambda db: move_log.forget(db, replay))
     left = database.read(lambda db: move_log.read_replay(db, (5, 7), 100)).entries
     assert [(entry[0], entry[4]) for entry in left] == [(5, 1), (5, 4), (6, 0), (6, 2), (7, 1)]
+
+
+def test_a_request_stays_in_the_log_although_its_write_raised_no_sequence(database):
+    def log(table, key):
+        database.write(lambda db: log_keys(db, [(table, key, 8)]))
+
+    log(tables.edge, (5, 1, 1, 1))
+    log(tables.request, (5, 0, 0, 2))
+    replay = database.read(lambda db: move_log.read_replay(db, SLOT, 100))
+    log(tables.request, (5, 0, 0, 1))
+    database.write(lambda db: move_log.forget(db, replay))
+    left = database.read(lambda db: move_log.read_replay(db, SLOT, 100)).entries
+    assert left == [(*move_log.entry_key(tables.request, (5, 0, 0, 1)), 8)]
+
+
+def test_the_write_log_is_read_by_the_slots_that_its_rows_overlap(database):
+    spans = [(0, 4), (0, 5), (6, 6), (7, 9), (8, 9), (0, 16383)]
+    rows = [(WIDE, number, *span, 1, b"\xff") for number, span in enumerate(spans)]
+    database.write(lambda db: sql.upsert(db, tables.write_log, rows))
+    sizes = database.read(lambda db: perform(db, write_log.read_keys(db.dialect, 5, 7)))
+    [keys] = write_log.in_pages(sizes)
+    assert list(sizes.items()) == [((WIDE, number), 1) for number in (1, 2, 3, 5)]
+    assert list(write_log.in_pages(dict.fromkeys(keys, 400_000))) == [keys[:2], keys[2:]]
+    for wanted, found in [([*keys[:2], (1, 1)], rows[1:3]), (keys[:1], rows[1:2]), ([], [])]:
+        read = database.read(lambda db, wanted=wanted: perform(db, write_log.read_rows(db.dialect, wanted)))
+        assert sorted(read) == found

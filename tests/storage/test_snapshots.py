@@ -6,7 +6,10 @@ from functools import partial
 
 import pytest
 
-from leader.writes.transaction import Batch, read_and_write
+from leader.plans.batch_plan import Rules
+from leader.plans.pop_plan import Offers
+from leader.writes.results_log import RecentResults
+from leader.writes.transaction import Transaction
 from tao.catalog.setup import init_cluster
 from tao.messages.peer import Fetch, PageFetch
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Order
@@ -14,13 +17,14 @@ from tao.model import packed
 from tao.model.keys import list_key, object_key
 from tao.model.limits import Limits
 from tao.model.slots import slot_of
+from tao.model.types.namespaces import Namespaces
 from tao.model.values import to_values, unpack_fields
-from tao.model.writes import slot_of_write
 from tao.storage.connections.database import Database
 from tao.storage.connections.engines import Purpose
 from tao.storage.reads.snapshots import read_at_once, read_snapshots
 from tao.storage.rows.fences import Fenced, FenceOwner
 from tao.storage.statements.steps import perform
+from tests.support.lab import operations_of
 
 MAX_BYTES = 1_000_000
 LENGTHS = dict(enumerate([0, 1, 2, 3, 5, 8, 13, 40, 150, 0, 1, 2]))
@@ -28,11 +32,12 @@ NEVER = 2**62
 
 
 def in_transaction(db, writes):
-    owners = {slot_of_write(write): FenceOwner(0, 0) for write in writes}
-    assert all(
-        result.applied
-        for result in perform(db, read_and_write(db.dialect, Batch(writes, owners, Limits(), {}))).results
-    )
+    operations = operations_of(writes, Limits())
+    owners = {each.slot: FenceOwner(0, 0) for each in operations}
+    rules = Rules(Limits(), {}, Namespaces(), 0)
+    transaction = Transaction(operations, owners, rules, RecentResults(), Offers())
+    perform(db, transaction.steps(db.dialect))
+    assert all(outcome.applied for outcome in transaction.plan.outcomes)
 
 
 def put(from_id, to_id, **options):

@@ -4,8 +4,8 @@ from tao.model.keys import list_key
 from tao.model.packed import Row
 from tao.storage.connections.database import Database
 from tao.storage.rows import edges
-from tao.storage.statements import sql
 from tao.storage.statements.steps import perform
+from tests.storage.saving import save
 
 LOW, HIGH = -(2**63), 2**63 - 1
 
@@ -16,10 +16,8 @@ def test_extreme_numbers_and_awkward_bytes_survive_many_statements(cluster_url):
     many = {list_key(7, id_): {id_: Row(id_, 0, 0, 1, 1, 2**31 - 1, False, b"x")} for id_ in range(-600, 600)}
     key = list_key(-(2**31), LOW)
     with Database("db0", cluster_url) as database:
-        database.write(
-            lambda db: sql.run(db, edges.write_rows(db.dialect, {key: {row.to_id: row for row in awkward}}))
-        )
-        database.write(lambda db: sql.run(db, edges.write_rows(db.dialect, many)))
+        database.write(lambda db: save(db, {key: {row.to_id: row for row in awkward}}))
+        database.write(lambda db: save(db, many))
         assert (
             database.read(lambda db: edges.read_rows(db, {each: list(many[each]) for each in many})) == many
         )

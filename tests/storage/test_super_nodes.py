@@ -13,8 +13,9 @@ from tao.storage.reads.snapshots import read_at_once
 from tao.storage.rows import edges, objects, pages
 from tao.storage.rows.edges import Head
 from tao.storage.rows.objects import ObjectRow
-from tao.storage.statements import sql
+from tao.storage.statements import sql, tables
 from tao.storage.statements.steps import perform
+from tests.storage.saving import save
 
 SIZE = 6000
 # All in one slot, so that neither the slot nor the type narrows a search.
@@ -35,16 +36,17 @@ def load(db):
         LONGER: {to_id: row(to_id) for to_id in range(6)},
         MOSTLY_HIDDEN: {to_id: row(to_id, hidden=to_id > 1) for to_id in range(SIZE)},
     }
-    sql.run(db, edges.write_rows(db.dialect, lists))
+    save(db, lists)
     heads = {list_key(1, id_in_slot(slot_of(1), n)): Head(n, 1) for n in range(SIZE)}
     heads |= {MISCOUNTED: Head(2, 1), TIED: Head(SIZE, 1), SHORT: Head(3, 1), MOSTLY_HIDDEN: Head(2, 1)}
-    sql.run(db, edges.write_heads(db.dialect, heads))
+    rows = [(*edges.primary_key(key), head.count, head.version, 0) for key, head in heads.items()]
+    sql.run(db, sql.upserts(db.dialect, tables.edge_list, rows))
     ids = [id_in_slot(slot_of(1), number) for number in range(SIZE)]
     save_objects({id_: ObjectRow(id_, 1, 0, 1, None, b"\x80") for id_ in ids})(db)
 
 
 def save_objects(changed):
-    return lambda db: sql.run(db, objects.write_objects(db.dialect, changed))
+    return lambda db: save(db, objects=changed)
 
 
 @contextmanager
@@ -94,10 +96,7 @@ def filled(db):
 
 
 def after_saving(changed):
-    return lambda db: (
-        sql.run(db, edges.write_rows(db.dialect, changed))
-        or found({key: list(changed[key]) for key in changed})(db)
-    )
+    return lambda db: save(db, changed) or found({key: list(changed[key]) for key in changed})(db)
 
 
 OPERATIONS = {

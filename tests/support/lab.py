@@ -4,6 +4,7 @@ Leases are long, and nothing changes hands until the test says so.
 """
 
 import asyncio
+import os
 import threading
 from collections import Counter
 from contextlib import contextmanager
@@ -12,8 +13,12 @@ from time import monotonic
 
 from thriftpy2.thrift import TApplicationException
 
+from follower.writes.pending import PendingWrites
 from tao import AsyncClient, ErrorCode
+from tao.concurrency.background import result_of
+from tao.concurrency.promises import Promise
 from tao.model.errors import Unavailable, error_for
+from tao.model.resending import CALL_ID_BYTES
 from tao.node.assembly import Node
 from tao.settings import Settings
 from tao.storage.connections.database import DatabaseUnavailable
@@ -35,13 +40,28 @@ async def until(condition, what="a condition"):
         await asyncio.sleep(0.005)
 
 
+def operations_of(writes, limits, within_s=TIMEOUT_S):
+    """The writes as they reach a leader, from one new call."""
+    call = PendingWrites(list(writes), False, None, None)
+    call.begin(os.urandom(CALL_ID_BYTES), 0, 0)
+    for _ in call.writes:
+        call.add_next(limits, None)
+    deadline = monotonic() + within_s
+    for each in call.operations:
+        each.deadline = deadline
+    return call.operations
+
+
 class Gate:
     """Holds a leader's replies of one kind on their way to a node."""
 
     def __init__(self):
-        self.passed = 0
         self._to_hold = 0
         self._held = []
+
+    @property
+    def is_shut(self):
+        return bool(self._to_hold or self._held)
 
     def hold(self, count=2**31):
         self._to_hold = count
@@ -52,23 +72,38 @@ class Gate:
     def release(self):
         self._to_hold = 0
         while self._held:
-            self._held.pop().set()
+            self._held.pop()()
 
     def after(self, call):
         async def gated(*args):
-            reply = await call(*args)
-            if self._to_hold:
-                self._to_hold -= 1
-                self._held.append(released := asyncio.Event())
-                await released.wait()
-            self.passed += 1
+            reply, released = await call(*args), asyncio.Event()
+            self._admit(released.set)
+            await released.wait()
             return reply
 
         return gated
 
+    def after_promise(self, call):
+        def gated(*args):
+            later = Promise()
+            call(*args).add_done_callback(lambda reply: self._admit(lambda: later.set_result(reply.result())))
+            return later
+
+        return gated
+
+    def _admit(self, let_through):
+        if self._to_hold:
+            self._to_hold -= 1
+            self._held.append(let_through)
+        else:
+            let_through()
+
 
 class LabNode(Node):
-    """`client` talks to this node alone. `fetched` and `pulled` gate its fills and its change stream."""
+    """`client` talks to this node alone. `fetched` and `pulled` gate its fills and its change stream.
+
+    While `pulled` is shut, the events that come with the answers to its writes are lost too.
+    """
 
     def __init__(self, settings):
         super().__init__(settings)
@@ -94,6 +129,8 @@ class LabNode(Node):
 
     async def start(self):
         await super().start()
+        subscription, take_carried = self.follower.subscription, self.follower.subscription.take_carried
+        subscription.take_carried = lambda *args: self.pulled.is_shut or take_carried(*args)
         self.client = AsyncClient(self.address, discover=False, timeout_s=2 * TIMEOUT_S, pool_size=64)
 
     async def call_basic(self, method, *args):
@@ -108,6 +145,11 @@ class LabNode(Node):
         except TApplicationException as error:
             code, _, message = error.message.partition(": ")
             raise error_for(ErrorCode[code], message) from None
+
+    def submit(self, writes, within_s=TIMEOUT_S):
+        """Queues the writes at this leader, past all that would resend them. A future of their outcomes."""
+        operations = operations_of(writes, self.settings.limits, within_s)
+        return asyncio.ensure_future(result_of(self.store.writes.submit(operations)))
 
     async def settle(self):
         def current():
@@ -140,7 +182,7 @@ class LabNode(Node):
 
     def connect(self, address, *details):
         link = super().connect(address, *details)
-        fetch = self.fetched.after(link.fetch)
+        fetch = self.fetched.after_promise(link.fetch)
 
         def counted(*args):
             self.fetches_to[address] += 1
@@ -189,6 +231,14 @@ class Lab:
     def free_the_lease(self):
         """As if it had run out. Whichever node looks first takes it."""
         self.rows("UPDATE tao_shard SET holder = NULL, expires_ms = 0")
+
+    async def fail_over(self, leader, only_follower):
+        await leader.crash()
+        self.free_the_lease()
+        await until(lambda: only_follower.watcher.poll_soon() or only_follower.term, "a new leader")
+
+    def graph_rows(self):
+        return [self.rows(f"SELECT * FROM {table}") for table in ("tao_edge", "tao_list", "tao_object")]
 
     async def close(self):
         for node in self._nodes:

@@ -12,7 +12,8 @@ from tests.support.waiting import wait_until
 
 # A query that is a COMMIT, or ends in one. tao uses no TLS on loopback.
 COMMIT = rb"[\x03;]COMMIT\Z"
-_WITHOUT_READ = rb"\x03INSERT INTO tao_fence"
+# A transaction that has not read its fences checks them in its first statement.
+_WITHOUT_READ = rb"\x03UPDATE tao_fence [^;]*\(generation="
 _ERROR = 0xFF
 _MORE_RESULTS = 8
 EDGE_WRITE = rb"(INSERT INTO|DELETE FROM) tao_edge\b"
@@ -29,6 +30,7 @@ class Trap:
         self.reply = None  # The server's answer: to a COMMIT, its last packet. Empty if it had hung up.
         self.released = asyncio.Event()
         self.to_client = None
+        self.source_port = None  # The port from which the server sees the trapped connection come.
         self._proxy = proxy
 
     def wait(self, timeout=30):
@@ -55,6 +57,7 @@ class Proxy:
     def __init__(self, target_port=None):
         self.target_port = target_port
         self.stalled = 0  # Chunks that met a cut.
+        self.waiting = 0  # Those of them that have not gone on yet.
         self.delayed = 0  # Chunks that met a delay.
         self.broken = 0  # Connections that were reset or refused.
         self._delay_s = 0
@@ -64,6 +67,7 @@ class Proxy:
         self._flowing.set()
         self._traps = []
         self._links = set()
+        self._source_ports = {}  # By link.
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", 0))
         self.port = self._server.sockets[0].getsockname()[1]
@@ -120,6 +124,10 @@ class Proxy:
         """The server commits, and the client's connection is reset instead of being told."""
         return self._set(Trap(self, COMMIT, after, drop_reply=True))
 
+    def source_ports(self):
+        """The ports from which the server sees the open connections come."""
+        return set(self._source_ports.copy().values())
+
     def call(self, function):
         """Runs it on the proxy's thread."""
 
@@ -165,7 +173,8 @@ class Proxy:
                 return
             from_server, to_server = await asyncio.open_connection("127.0.0.1", self.target_port)
             writers.append(to_server)
-            link = _Link(self._traps, asyncio.current_task(), to_client)
+            port = self._source_ports[asyncio.current_task()] = to_server.get_extra_info("sockname")[1]
+            link = _Link(self._traps, asyncio.current_task(), to_client, port)
             async with asyncio.TaskGroup() as pumps:
                 pumps.create_task(self._pump(from_client, to_server, link.request))
                 pumps.create_task(self._pump(from_server, to_client, link.reply))
@@ -173,6 +182,7 @@ class Proxy:
             pass
         finally:
             self._links.discard(asyncio.current_task())
+            self._source_ports.pop(asyncio.current_task(), None)
             for writer in writers:
                 writer.transport.abort()
 
@@ -195,7 +205,11 @@ class Proxy:
                     await asyncio.sleep(due - monotonic())
                 if not self._flowing.is_set() and self._cut_at in chunk:
                     self.stalled += 1
-                    await self._flowing.wait()
+                    self.waiting += 1
+                    try:
+                        await self._flowing.wait()
+                    finally:
+                        self.waiting -= 1
                 await inspect(chunk)
                 if not chunk:
                     break
@@ -210,8 +224,9 @@ class Proxy:
 class _Link:
     """What one connection has done towards springing a trap."""
 
-    def __init__(self, traps, task, to_client):
+    def __init__(self, traps, task, to_client, source_port):
         self._to_client = to_client
+        self._source_port = source_port
         self._traps = traps
         self._task = task
         self._armed = set()
@@ -227,7 +242,7 @@ class _Link:
             if trap in self._armed and trap.trigger.search(chunk):
                 trap.to_client, self._awaiting_reply = self._to_client, trap
                 self._awaits_commit, self._answer = bool(re.search(COMMIT, chunk)), b""
-                trap.sprung = True
+                trap.source_port, trap.sprung = self._source_port, True
                 if self._server_gone:
                     trap.reply = b""
                 if not trap.drop_reply:

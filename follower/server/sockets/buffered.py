@@ -1,7 +1,10 @@
 """A connected socket, plain or TLS, that never blocks: what the kernel will not take yet is queued."""
 
+import fcntl
 import socket
 import ssl
+import termios
+from array import array
 from collections import deque
 from contextlib import suppress
 
@@ -46,6 +49,13 @@ class Socket:
                     return size
                 size += more
         return size or -1
+
+    def unread(self) -> int:
+        """How many bytes wait in the kernel."""
+        count = array("i", [0])
+        with suppress(OSError):
+            fcntl.ioctl(self._descriptor, termios.FIONREAD, count)
+        return count[0]
 
     def send(self, buffer: bytearray, size: int) -> None:
         sent = 0 if self.unsent else self._send_some(buffer, 0, size)

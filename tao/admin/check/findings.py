@@ -7,9 +7,9 @@ from time import monotonic
 
 from tao.admin.session import AdminSession
 from tao.messages.public import EdgeAction, EdgeWrite
-from tao.model.errors import TaoError, error_for
+from tao.model.errors import TaoError
 from tao.model.keys import split_list_key
-from tao.routing.delivery import Delivery, deliver
+from tao.routing.operations import Operation, of_edge
 
 CALL_S = 10.0
 _MAX_LISTED = 1000
@@ -49,10 +49,11 @@ class Report:
 
 async def recount(session: AdminSession, key: bytes) -> None:
     write = EdgeWrite(EdgeAction.RECOUNT, *split_list_key(key), 0)
-    require_success(await deliver(session.router, [write], monotonic() + CALL_S))
+    await repair_with(session, of_edge(write))
 
 
-def require_success(delivery: Delivery) -> None:
-    for result in delivery.results:
-        if result.error is not None:
-            raise error_for(result.error.code, result.error.message)
+async def repair_with(session: AdminSession, operation: Operation) -> None:
+    await session.forwarder.deliver([operation], monotonic() + CALL_S)
+    assert operation.outcome is not None
+    if (error := operation.outcome.error()) is not None:
+        raise error

@@ -13,13 +13,13 @@ from time import monotonic
 
 from sqlalchemy import Connection
 
-from tao.admin.check.findings import CALL_S, Report, require_success
+from tao.admin.check.findings import Report, repair_with
 from tao.admin.check.options import CheckOptions
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
-from tao.model.inverses import EdgeKey, counterpart, is_primary, match_request, shared_by_pair
 from tao.model.types.edge_types import InversePhase
-from tao.routing.pairs import deliver_matches
+from tao.model.types.inverses import EdgeKey, counterpart, is_primary, shared_by_pair
+from tao.routing.operations import of_match
 from tao.storage.rows import outbox
 from tao.storage.rows.outbox import EdgeState
 from tao.storage.statements.steps import perform
@@ -113,4 +113,4 @@ def _read(connection: Connection, wanted: list[EdgeKey]) -> dict[EdgeKey, EdgeSt
 
 
 async def _match(session: AdminSession, edge: EdgeKey) -> None:
-    require_success(await deliver_matches(session.router, [match_request(edge)], monotonic() + CALL_S))
+    await repair_with(session, of_match(*edge))

@@ -10,7 +10,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, inspect, literal_column, select, text
+from sqlalchemy import Connection, literal_column, select, text
 
 from tao.admin.health import pulse
 from tao.admin.health.pulse import Pulse
@@ -21,7 +21,6 @@ from tao.storage.connections.database import Database, DatabaseUnavailable, Lock
 from tao.storage.connections.mysql_session import UNKNOWN_DATABASE
 from tao.storage.connections.purposes import TIMEOUT_S, Purpose
 from tao.storage.connections.urls import is_sqlite
-from tao.storage.statements import tables
 from tao.storage.statements.sql import NowMs
 from tao.storage.statements.tables import fence, identity
 
@@ -60,7 +59,7 @@ class Probe:
         # Apart from the node's own, so that it waits behind no call, and counts as none of their statements.
         self._database: Database | None = None
         self._running: asyncio.Future[Sighting | None] | None = None
-        self._closed = self._has_pulse = False
+        self._closed = False
 
     async def look(self) -> Sighting:
         if self._running is not None:
@@ -110,7 +109,6 @@ class Probe:
         except SetupError as error:
             return Sighting(HealthState.BAD_URL, str(error))
         except TaoError as error:
-            self._has_pulse = False
             is_late = monotonic() - began >= _ANSWER_S
             return Sighting(HealthState.UNRESPONSIVE if is_late else _state_of(error), error.message)
         if found.state is not HealthState.UP:
@@ -123,11 +121,11 @@ class Probe:
         return self._database
 
     def _select(self, connection: Connection) -> Sequence[Any] | None:
-        self._has_pulse = self._has_pulse or inspect(connection).has_table(tables.pulse.name)
         variables = _VARIABLES if connection.dialect.name == "mysql" else ("0",)
         own = (identity.c.cluster_id, identity.c.name, identity.c.server_id)
-        times = pulse.COLUMNS if self._has_pulse else pulse.NO_COLUMNS
-        return connection.execute(select(*own, NowMs(), *times, *map(literal_column, variables))).first()
+        return connection.execute(
+            select(*own, NowMs(), *pulse.COLUMNS, *map(literal_column, variables))
+        ).first()
 
     def _judge(self, row: Sequence[Any] | None) -> Sighting:
         if row is None or tuple(row[:2]) != (self._cluster_id, self._target.database):
@@ -140,7 +138,7 @@ class Probe:
         if any(switch not in (0, "OFF") for switch in switches):
             return Sighting(HealthState.READ_ONLY, pulse=found)
         # A write on a server that no node has taken into use could break its replication.
-        return Sighting(HealthState.UP, pulse=found, takes_pulse=is_primary and self._has_pulse)
+        return Sighting(HealthState.UP, pulse=found, takes_pulse=is_primary)
 
     def _write_pulse(self, found: Pulse) -> None:
         try:

@@ -6,7 +6,7 @@ every time in it is by the primary's clock.
 
 from typing import NamedTuple
 
-from sqlalchemy import Connection, null, select
+from sqlalchemy import Connection, select
 
 from tao.storage.statements import sql
 from tao.storage.statements.tables import pulse
@@ -16,7 +16,6 @@ _BREAK_MS = 10_000
 
 # `Pulse.first_ms` and `Pulse.last_ms`.
 COLUMNS = [select(each).scalar_subquery() for each in (pulse.c.first_ms, pulse.c.last_ms)]
-NO_COLUMNS = [null().label("first_ms"), null().label("last_ms")]  # On a schema without the table.
 
 
 class Pulse(NamedTuple):

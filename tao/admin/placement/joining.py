@@ -15,7 +15,7 @@ from tao.model.errors import SetupError, TaoError
 from tao.net.addresses import format_address, parse_address, reachable_host, reserve_port
 from tao.settings import Settings
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_latest_schema
+from tao.storage.connections.schema import require_schema
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,6 @@ class AutoJoin:
         return host, self._reserved.getsockname()[1]
 
     def _claim_in(self, catalog: Database, node: NodeRecord) -> ShardChoice:
-        require_latest_schema(catalog)
         attempts: list[ShardChoice] = []
 
         def claim(connection: Connection) -> ShardChoice:
@@ -97,7 +96,7 @@ class AutoJoin:
     def _return_by_replica(self, url: str, node: NodeRecord, failure: TaoError) -> ShardChoice:
         """New nodes are refused: with no claims they would all choose one shard, and not be remembered."""
         with Database(FIRST_DATABASE, url) as replica:
-            require_latest_schema(replica)
+            require_schema(replica)
             choice = replica.read(lambda connection: find_return(connection, node))
         if choice is None or self._reserved is not None:
             raise SetupError(

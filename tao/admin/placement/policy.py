@@ -8,7 +8,6 @@ from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.view import ClusterView, Layout
 from tao.model.errors import SetupError
 from tao.storage.connections.database import Database
-from tao.storage.connections.schema import require_latest_schema
 from tao.storage.statements import sql, tables
 
 _NAME = "placement"
@@ -26,7 +25,6 @@ def policy_of(layout: Layout) -> str:
 def set_policy(catalog: Database, choice: str) -> None:
     if choice not in list(PlacementPolicy):
         raise SetupError(f"there is no policy {choice!r}; there is {', '.join(PlacementPolicy)}")
-    require_latest_schema(catalog)
 
     def save(connection: Connection) -> None:
         lock_layout(connection)

@@ -8,6 +8,7 @@ from tao.admin.moves import describe_move
 from tao.admin.namespaces import crossing_inverses, namespace_usage
 from tao.admin.placement import warnings_for
 from tao.admin.placement.policy import policy_of
+from tao.admin.upgrades import warn_of_excluded_nodes
 from tao.catalog.view import ClusterView
 from tao.messages.public import DatabaseHealth, NodeStats
 from tao.model.types.edge_types import InversePhase
@@ -80,6 +81,7 @@ def _of_nodes(view: ClusterView, stats: Collection[NodeStats]) -> Iterator[str]:
 
 
 def _unfinished_work(view: ClusterView) -> Iterator[str]:
+    yield from warn_of_excluded_nodes(view)
     for node in view.nodes:
         if node.shard not in view.leases:
             yield f"node {node.address} is of shard {node.shard}, which has been removed: it only forwards"

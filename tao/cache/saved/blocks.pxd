@@ -4,6 +4,7 @@ from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.tables.partitions cimport Partition
 from tao.cache.tables.table cimport Table
+from tao.model.keys cimport slot_of_id
 from tao.native cimport memory
 from tao.native.memory cimport i64
 

@@ -7,6 +7,7 @@ order. So each entry is followed by its key, its partition's number and its size
 from tao.cache.entries import Entries
 from tao.cache.format.entry import Entry
 from tao.cache.tables.partitions import Partition
+from tao.model.keys import slot_of_id
 from tao.native import memory
 
 _TRAILER = 18
@@ -52,7 +53,7 @@ class Blocks:
             space, id_ = memory.load(block, at, 5), memory.load(block, at + 5, 8)
             size = memory.load(block, at + 14, 4)
             end = at - size
-            if memory.byte(slots, self._entries.slot_of(id_)):
+            if memory.byte(slots, slot_of_id(id_)):
                 payload = block[end:at]
                 entry.open(payload, 0)
                 entry.restore(clock_shift_s)

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from time import monotonic
 
 from tao.cache.entries import Entries
+from tao.cache.fill import Filled
 from tao.cache.format.entry import Entry
-from tao.cache.snapshots import Filled, PendingFill
+from tao.concurrency.background import result_of
+from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.model.keys import join_key
 
@@ -18,7 +20,7 @@ _ATTEMPTS = 3  # An entry that is left is checked when it is first read.
 
 class Confirming:
     def __init__(
-        self, entries: Entries, start_fill: Callable[[Fetch], PendingFill], is_current: Callable[[], bool]
+        self, entries: Entries, start_fill: Callable[[Fetch], Promise], is_current: Callable[[], bool]
     ) -> None:
         self._entries = entries
         self._start_fill = start_fill
@@ -40,8 +42,8 @@ class Confirming:
                 await asyncio.sleep(_RETRY_S)
             began = monotonic()
             fills = [self._start_fill(Fetch(join_key(*key))) for key in keys if self._is_restored(*key)]
-            if fills:
-                await asyncio.wait(fills)
+            for fill in fills:
+                await result_of(fill)
             await asyncio.sleep(min(_RETRY_S, monotonic() - began))  # Callers get at least half of the time.
             if all(isinstance(each.result(), Filled) for each in fills):
                 return

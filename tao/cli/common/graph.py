@@ -20,6 +20,10 @@ StrongOption = Annotated[bool, typer.Option("--strong", help="Confirm the answer
 IdLimitOption = Annotated[
     int | None, typer.Option("--limit", min=0, max=2**31 - 1, metavar="N", help="Default: all.")
 ]
+RequestIdOption = Annotated[
+    str | None,
+    typer.Option("--request-id", metavar="TEXT", help="Run again with the same id, it takes effect once."),
+]
 IfVersionOption = Annotated[
     int | None,
     typer.Option("--if-version", metavar="N", help="Only at this version; 0 means only if absent."),

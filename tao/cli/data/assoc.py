@@ -14,6 +14,7 @@ from tao.cli.common.graph import (
     FromArgument,
     IdLimitOption,
     IfVersionOption,
+    RequestIdOption,
     StrongOption,
     TypeArgument,
     edge_json,
@@ -49,6 +50,7 @@ class EdgeTarget:
     from_id: FromArgument
     to_id: ToArgument
     if_version: IfVersionOption = None
+    request_id: RequestIdOption = None
     server: ServerOption = None
     as_json: JsonOption = False
 
@@ -56,7 +58,9 @@ class EdgeTarget:
         """Calls the client's method of this name on the edge."""
         with open_client(self.server) as client:
             edge = resolve_type(client, self.type_), self.from_id, self.to_id
-            return getattr(client, method)(*edge, *args, if_version=self.if_version, **options)
+            return getattr(client, method)(
+                *edge, *args, if_version=self.if_version, request_id=self.request_id, **options
+            )
 
     def report(self, applied: bool, done: str, absent: str = "no such edge") -> None:
         if not applied:
@@ -246,12 +250,16 @@ def change_type(
 
 @app.command(context_settings=NEGATIVE_IDS)
 def recount(
-    type_: TypeArgument, from_id: FromArgument, server: ServerOption = None, as_json: JsonOption = False
+    type_: TypeArgument,
+    from_id: FromArgument,
+    request_id: RequestIdOption = None,
+    server: ServerOption = None,
+    as_json: JsonOption = False,
 ) -> None:
     """After editing the database directly: recount a list, and make every node forget it."""
     with open_client(server) as client:
         assoc_type = resolve_type(client, type_)
-        client.invalid(assoc_type, from_id)
+        client.invalid(assoc_type, from_id, request_id=request_id)
         total = client.get_assoc_count(assoc_type, from_id)
     report(as_json, {"count": total}, str(total))
 

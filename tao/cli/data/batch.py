@@ -6,6 +6,7 @@ import msgspec
 import typer
 
 from tao import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult, to_values
+from tao.cli.common.graph import RequestIdOption
 from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, printable
 from tao.model.errors import InvalidArgument
 
@@ -18,6 +19,7 @@ def batch_command(
         typer.Argument(help=f"A JSON object on each line, such as {_EXAMPLE}; - for input."),
     ],
     atomic: Annotated[bool, typer.Option("--atomic", help="All or none. They must share a slot.")] = False,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -26,7 +28,7 @@ def batch_command(
     edges = {number: write for number, write in writes.items() if isinstance(write, EdgeWrite)}
     objects = {number: write for number, write in writes.items() if isinstance(write, ObjectWrite)}
     with open_client(server) as client:
-        reply = client.write_batch(edges.values(), objects.values(), atomic=atomic)
+        reply = client.write_batch(edges.values(), objects.values(), atomic=atomic, request_id=request_id)
     results = dict(sorted(zip([*edges, *objects], reply.edges + reply.objects, strict=True)))
     if as_json:
         print_json(list(map(_describe, results.values())))

@@ -9,6 +9,7 @@ from tao import Client
 from tao.cli.common.graph import (
     FromArgument,
     IdLimitOption,
+    RequestIdOption,
     StrongOption,
     TypeArgument,
     edge_json,
@@ -48,12 +49,13 @@ def pop_command(
     from_id: FromArgument,
     limit: Annotated[int, typer.Option(min=0, metavar="N", help="The most to take.")] = 1,
     newest: Annotated[bool, typer.Option("--newest", help="Take the newest, not the oldest.")] = False,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Remove a list's oldest edges, and show them as `list` does."""
     with open_client(server) as client:
-        edges = client.pop_assocs(resolve_type(client, type_), from_id, limit, newest)
+        edges = client.pop_assocs(resolve_type(client, type_), from_id, limit, newest, request_id=request_id)
     if as_json:
         print_json(list(map(edge_json, edges)))
     else:
@@ -63,7 +65,12 @@ def pop_command(
 
 @with_groups
 def clear_command(
-    type_: TypeArgument, from_id: FromArgument, server: ServerOption = None, *, proposal: Proposal
+    type_: TypeArgument,
+    from_id: FromArgument,
+    request_id: RequestIdOption = None,
+    server: ServerOption = None,
+    *,
+    proposal: Proposal,
 ) -> None:
     """Remove all of a list's edges, hidden ones too, with their inverses. Safe to repeat."""
     from tao.cli.common.progress_bar import counting_bar
@@ -76,7 +83,7 @@ def clear_command(
             [f"Remove the {count:,} edges of type {assoc_type} from {from_id}, and any hidden."]
         ):
             with counting_bar("Clearing", "edges", count) as progress:
-                total = client.clear_assocs(assoc_type, from_id, progress=progress)
+                total = client.clear_assocs(assoc_type, from_id, progress=progress, request_id=request_id)
             proposal.about({"removed": total}).done(f"Removed {total:,} edges.")
 
 

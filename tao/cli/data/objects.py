@@ -13,6 +13,7 @@ from tao import Object, Scalar
 from tao.cli.common.graph import (
     NEGATIVE_IDS,
     IfVersionOption,
+    RequestIdOption,
     StrongOption,
     TypeArgument,
     blob_json,
@@ -46,6 +47,7 @@ def add(
     near: Annotated[int | None, typer.Option(metavar="ID", help="Store it beside this id.")] = None,
     ttl_ms: TtlOption = None,
     expires_at: ExpiresOption = None,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -53,7 +55,13 @@ def add(
     values = _parse_fields(fields)
     with open_client(server) as client:
         new_id = client.add_object(
-            resolve_type(client, type_), values, id=id_, near_id=near, ttl_ms=ttl_ms, expires_at=expires_at
+            resolve_type(client, type_),
+            values,
+            id=id_,
+            near_id=near,
+            ttl_ms=ttl_ms,
+            expires_at=expires_at,
+            request_id=request_id,
         )
     report(as_json, {"id": new_id}, str(new_id))
 
@@ -66,6 +74,7 @@ def put(
     ttl_ms: TtlOption = None,
     expires_at: ExpiresOption = None,
     if_version: IfVersionOption = None,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -79,6 +88,7 @@ def put(
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
+            request_id=request_id,
         )
     report(as_json, {"id": id_, "version": result.version}, f"saved object {id_}, version {result.version}")
 
@@ -104,6 +114,7 @@ def update(
     ttl_ms: TtlOption = None,
     expires_at: ExpiresOption = None,
     if_version: IfVersionOption = None,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -114,11 +125,22 @@ def update(
     with open_client(server) as client:
         if replace:
             applied = client.replace_object(
-                id_, values, ttl_ms=ttl_ms, expires_at=expires_at, if_version=if_version
+                id_,
+                values,
+                ttl_ms=ttl_ms,
+                expires_at=expires_at,
+                if_version=if_version,
+                request_id=request_id,
             )
         else:
             applied = client.update_object(
-                id_, values, remove=remove or (), ttl_ms=ttl_ms, expires_at=expires_at, if_version=if_version
+                id_,
+                values,
+                remove=remove or (),
+                ttl_ms=ttl_ms,
+                expires_at=expires_at,
+                if_version=if_version,
+                request_id=request_id,
             )
     if not applied:
         fail(as_json, {"applied": False}, "no such object")
@@ -130,6 +152,7 @@ def increment(
     id_: IdArgument,
     field: Annotated[str, typer.Argument(metavar="NAME", help="The field, which starts at 0.")],
     by: Annotated[str, typer.Option(metavar="NUMBER", help="What to add.")] = "1",
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -138,7 +161,7 @@ def increment(
     if isinstance(amount, bool | str | bytes):
         raise InvalidArgument(f"--by takes a number, not {by!r}")
     with open_client(server) as client:
-        total = client.increment(id_, field, amount)
+        total = client.increment(id_, field, amount, request_id=request_id)
     if total is None:
         fail(as_json, None, "no such object")
     report(as_json, {"value": _scalar_json(total)}, str(total))
@@ -148,12 +171,13 @@ def increment(
 def delete(
     id_: IdArgument,
     if_version: IfVersionOption = None,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Remove an object; its edges stay. It is no failure if there is none."""
     with open_client(server) as client:
-        applied = client.delete_object(id_, if_version=if_version)
+        applied = client.delete_object(id_, if_version=if_version, request_id=request_id)
     report(as_json, {"applied": applied}, "deleted" if applied else "no such object")
 
 

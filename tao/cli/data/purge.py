@@ -7,10 +7,11 @@ from typing import Annotated
 import typer
 
 from tao import Client, EdgeAction, EdgeWrite
+from tao.cli.common.graph import RequestIdOption
 from tao.cli.common.option_groups import with_groups
 from tao.cli.common.options import ServerOption, open_client
 from tao.cli.common.proposals import Proposal
-from tao.model.errors import error_for
+from tao.model.errors import InvalidArgument, error_for
 
 _REMOVED_AT_ONCE = 400
 
@@ -21,6 +22,7 @@ def purge_command(
     incoming: Annotated[
         bool, typer.Option("--incoming", help="Also scan every type without an inverse for edges to the id.")
     ] = False,
+    request_id: RequestIdOption = None,
     server: ServerOption = None,
     *,
     proposal: Proposal,
@@ -28,6 +30,8 @@ def purge_command(
     """Remove an id's edges of every type, with their inverses, and its object. Safe to repeat."""
     from tao.cli.common.progress_bar import counting_bar
 
+    if incoming and request_id is not None:
+        raise InvalidArgument("--request-id does not go with --incoming, whose scan makes calls of its own")
     with open_client(server) as client:
         counts = {each: client.get_assoc_count(each, id_, strong=True) for each in client.assoc_types(id_)}
         has_object = client.get_object(id_, strong=True) is not None
@@ -38,7 +42,7 @@ def purge_command(
         if not proposal.accepted(_plan(id_, counts, has_object, one_way, incoming)):
             return
         with counting_bar("Purging", "edges", sum(counts.values())) as progress:
-            removed = client.purge(id_, progress=progress)
+            removed = client.purge(id_, progress=progress, request_id=request_id)
         found = sum(_remove_incoming(client, each, id_) for each in one_way) if incoming else None
         also = "" if found is None else f", and {found:,} to it"
         proposal.about({"removed": removed, "incoming_removed": found})

@@ -47,7 +47,7 @@ def dev_command(
     # Only the flag counts: TAO_DB may well name a cluster in production.
     url = db or sqlite_url(data)
     settings = load_settings(db=url, listen=f"127.0.0.1:{port}", http=http)
-    init_cluster(url, shards or 1)
+    init_cluster(url, shards or 1, migrate=True)
     with open_catalog(url) as catalog:
         view = catalog.read(read_view)
     names = sorted(view.leases)

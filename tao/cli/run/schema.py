@@ -1,10 +1,13 @@
 """`tao init` and `tao migrate`."""
 
+import asyncio
+import sys
 from typing import Annotated
 
 import typer
 
-from tao.cli.common.options import DbOption, JsonOption, NamedDbOption, catalog_url, print_json
+from tao.cli.common.options import DbOption, JsonOption, NamedDbOption, catalog_url, print_json, printable
+from tao.model.errors import SetupError
 
 
 def init_command(
@@ -41,3 +44,20 @@ def migrate_command(db: DbOption = None, as_json: JsonOption = False) -> None:
             print(f"{name}: {'already at' if before == after else 'migrated to'} schema {after}")
     if as_json:
         print_json(report)
+    for warning in _incompatible_nodes(db):
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
+
+
+def _incompatible_nodes(db: str | None) -> list[str]:
+    from tao.admin.upgrades import warn_of_incompatible_nodes
+    from tao.cli.common.cluster import open_cluster
+    from tao.net.tls import peer_tls
+
+    with open_cluster(db) as cluster:
+        try:
+            view = cluster.view()
+        except SetupError:  # This database holds no catalog, so it knows of no nodes.
+            return []
+    if not view.old_nodes:
+        return []
+    return asyncio.run(warn_of_incompatible_nodes(view, peer_tls(cluster.settings)))

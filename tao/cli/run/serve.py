@@ -129,6 +129,8 @@ def run_node(
         if settings.shard != node.settings.shard:
             await asyncio.to_thread(joining.finish, started=True)
         gc.freeze()  # Collections need never walk the libraries again.
+        # The usual threshold is below the objects of a few dozen calls under way, none of which is garbage.
+        gc.set_threshold(5000, 4, 25)
         while when_ready and node.follower.degraded and not stopping.is_set():
             await asyncio.sleep(0.01)
         if not stopping.is_set():

@@ -4,18 +4,22 @@
   reply is known for what it is, and the node is never given more than it will read.
 - If it is shared, calls made in one turn of the loop leave in one write. Until then they can be taken back.
 - If calls wait and nothing comes, the node is pinged. If still nothing comes, the connection is *silent*:
-  it takes no more calls, and closes when its last caller leaves.
+  it takes no more calls, and closes when its last caller leaves. Writes that can be resent leave at once.
+- A write is given its expiry as it leaves. If the node's clock must be read first, the write is held.
 """
 
 import asyncio
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import monotonic
 from typing import cast
 
 from tao.client.connections.credentials import ASK_FOR_OUT_OF_ORDER, Credentials, check_authenticate_reply
+from tao.client.requests.attempts import Request
 from tao.client.requests.calls import call_id, frame_end, not_a_reply
-from tao.client.requests.retries import Lost
+from tao.client.requests.clock import ConnectionClock
+from tao.client.requests.retries import Lost, NodeTooOld
 from tao.client.requests.steps import has_input
 from tao.model.errors import Overloaded
 from tao.model.limits import KIB
@@ -32,7 +36,7 @@ class Exchange:
 
     message: bytes
     reply: asyncio.Future[bytes]
-    is_write: bool = False
+    write: Request | None = None
     connection: "AsyncConnection | None" = None
     sent: bool = False
 
@@ -58,13 +62,18 @@ class AsyncConnection(asyncio.Protocol):
         self._calls: dict[bytes, Exchange] = {}
         self._call_bytes = 0
         self._unsent: dict[bytes, Exchange] = {}
+        self._held: dict[bytes, Exchange] = {}
         self._callers: set[Exchange] = set()
+        self._clock: ConnectionClock | None = None
+        self._is_too_old = False  # For some write. A new connection may get past a balancer to a newer node.
         self._received = bytearray()
         self._heard = False  # Since the watch was last set.
         self._watch: asyncio.TimerHandle | None = None
 
     async def introduce(self, credentials: Credentials) -> None:
+        self._credentials = credentials
         options = credentials.check_options_reply(await self._send_own(ASK_FOR_OUT_OF_ORDER))
+        self._clock = None if options.clock_ms is None else ConnectionClock(options.clock_ms)
         if credentials.authenticate_call is not None:
             check_authenticate_reply(await self._send_own(credentials.authenticate_call))
         self.is_shared = bool(options.out_of_order)
@@ -76,7 +85,7 @@ class AsyncConnection(asyncio.Protocol):
         return bool(self._callers)
 
     def has_room(self) -> bool:
-        if self.is_closed or self.is_silent:
+        if self.is_closed or self.is_silent or self._is_too_old:
             return False
         return len(self._calls) < (MAX_CALLS if self.is_shared else 1) and self._call_bytes < MAX_BYTES
 
@@ -107,7 +116,7 @@ class AsyncConnection(asyncio.Protocol):
             self._watch.cancel()
         for exchange in self._calls.values():
             exchange.fail(Lost(self._address, cause or ConnectionError(), sent=exchange.sent))
-        self._calls, self._unsent, self._received = {}, {}, bytearray()
+        self._calls, self._unsent, self._held, self._received = {}, {}, {}, bytearray()
         self._loop.call_soon(self._on_loss)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -138,7 +147,7 @@ class AsyncConnection(asyncio.Protocol):
 
     def _deliver(self, reply: bytes) -> None:
         key = call_id(reply)
-        if key not in self._calls or key in self._unsent:
+        if key not in self._calls or key in self._unsent or key in self._held:
             raise not_a_reply()
         waiting = self._forget(key).reply
         if not waiting.done():
@@ -172,13 +181,24 @@ class AsyncConnection(asyncio.Protocol):
         for key, exchange in unsent.items():
             if exchange.reply.done():  # It timed out, or was cancelled.
                 self._forget(key)
-            else:
+            elif exchange.write is None:
                 exchange.sent = True
                 messages.append(exchange.message)
+            elif self._clock is not None and monotonic() >= self._clock.due_at:
+                self._held[key] = exchange
+            else:
+                try:
+                    messages.append(exchange.write.stamp(self._clock))
+                    exchange.sent = True
+                except NodeTooOld as error:
+                    self._is_too_old = True
+                    self._forget(key).fail(error)
         if messages:
             self._transport.write(b"".join(messages))
             if self.is_shared and self._watch is None:
                 self._check_later(False)
+        if self._held:
+            self._ping()
         if len(messages) < len(unsent):
             self._on_room()
 
@@ -199,8 +219,31 @@ class AsyncConnection(asyncio.Protocol):
             self.is_silent = True
             self._check_later(True)
             self._on_loss()
+        self._give_up_on_writes()
+
+    def _give_up_on_writes(self) -> None:
+        """Fails those that are better off elsewhere. Any other waits for as long as its caller does."""
+        now = monotonic()
+        for exchange in self._callers:
+            write = exchange.write
+            if write is None or (exchange.sent and not write.can_resend):
+                continue
+            if self.is_silent or (exchange.sent and now >= write.reply_by):
+                answers = not self.is_silent
+                exchange.fail(Lost(self._address, TimeoutError(), sent=exchange.sent, answers_others=answers))
 
     def _ping(self) -> None:
         if call_id(ASK_FOR_OUT_OF_ORDER) not in self._calls:
-            # Any bytes will do as an answer, so its own outcome is dropped.
-            self._send_own(ASK_FOR_OUT_OF_ORDER).add_done_callback(lambda reply: reply.exception())
+            self._send_own(ASK_FOR_OUT_OF_ORDER).add_done_callback(self._release_held)
+
+    def _release_held(self, ping: asyncio.Future[bytes]) -> None:
+        """Only held writes need what the ping's reply says. As a sign of life, any bytes will do."""
+        if ping.exception() is not None or not self._held or self._clock is None:
+            return
+        try:
+            self._clock.renew(self._credentials.check_options_reply(ping.result()).clock_ms)
+        except ConnectionError as error:
+            self.close(error)
+        else:
+            self._unsent, self._held = self._held | self._unsent, {}
+            self._flush()

@@ -11,6 +11,7 @@ from itertools import islice
 
 from tao.client.connections.async_connection import AsyncConnection, Exchange
 from tao.client.connections.credentials import Credentials
+from tao.client.requests.attempts import Request
 from tao.client.requests.retries import Lost
 from tao.model.errors import Overloaded
 from tao.net.addresses import parse_address
@@ -30,17 +31,17 @@ class AsyncPool:
         self._expects_sharing = True
         self._closed = False
 
-    async def exchange(self, message: bytes, wait_s: float, is_write: bool) -> bytes:
+    async def exchange(self, message: bytes, wait_s: float, write: Request | None) -> bytes:
         """The framed reply. Raises Lost, or a TaoError if there was no connection to send on."""
         loop = self._loop
-        exchange = Exchange(message, loop.create_future(), is_write)
+        exchange = Exchange(message, loop.create_future(), write)
         deadline = loop.time() + wait_s
         halfway = deadline - wait_s / 2
         timers = [loop.call_at(deadline, self._time_out, exchange, halfway)]
         try:
             if self._waiting or not self._place(exchange):
                 # A write that is sent at the last moment would end as OutcomeUnknown.
-                self._waiting[exchange] = halfway if is_write else deadline
+                self._waiting[exchange] = deadline if write is None else halfway
                 timers.append(loop.call_at(halfway, self._stop_waiting, exchange))
                 self._dispatch()
             return await exchange.reply
@@ -62,8 +63,8 @@ class AsyncPool:
         for connection in self._connections:
             if not connection.has_room():
                 continue
-            # A read can find out the hard way, and be repeated. A write cannot.
-            if exchange.is_write and connection.has_hung_up():
+            # A read can find out the hard way, and be repeated. A write would then be in doubt.
+            if exchange.write is not None and connection.has_hung_up():
                 connection.close()
             else:
                 connection.send(exchange)
@@ -158,7 +159,7 @@ class AsyncPool:
             return
         if not self._opening:
             exchange.fail(Overloaded(f"every connection to {self._address} is busy: raise pool_size"))
-        elif exchange.is_write:
+        elif exchange.write is not None:
             exchange.fail(Lost(self._address, TimeoutError(), sent=False))
 
     def _time_out(self, exchange: Exchange, halfway: float) -> None:

@@ -11,16 +11,18 @@ cdef double _BRIEF_WAIT_S, _TIMEOUT_SLACK_S, _NO_TIMEOUT
 
 @cython.final
 cdef class _Connection:
-    cdef object socket
+    cdef object socket, has_input, clock
+    cdef i64 _filled
     cdef int descriptor
     cdef bytearray _received
     cdef double _timeout_s
     cdef bint _is_plain, _waits_briefly
 
-    @cython.locals(filled=i64, end=i64, size=i64)
     cdef bytes exchange(self, bytes message, double deadline)
+    @cython.locals(filled=i64, end=i64, size=i64)
+    cdef bytes reply_to(self, bytes message, double deadline)
     @cython.locals(sent=i64)
-    cdef int _send(self, bytes message, double deadline) except -1
+    cdef int send(self, bytes message, double deadline) except -1
     @cython.locals(now=double)
     cdef i64 _receive(self, i64 at, double deadline) except -1
     @cython.locals(left_s=double)
@@ -29,18 +31,24 @@ cdef class _Connection:
 
 @cython.final
 cdef class Pool:
-    cdef object _credentials, _address, _connect_s, _take_permit, _return_permit
+    cdef object _credentials, _address, _take_permit, _return_permit
     cdef list _idle
     cdef bint _closed
+    cdef double _connect_s, _pinged_at
 
-    @cython.locals(connection=_Connection)
-    cdef bytes exchange(self, bytes message, double wait_s, double deadline, bint is_write)
+    @cython.locals(connection=_Connection, sent=bint)
+    cdef bytes exchange(self, bytes message, double wait_s, double deadline, Request write)
     @cython.locals(connection=_Connection)
     cdef _Connection _take(self, bint is_write, double deadline)
+    @cython.locals(connection=_Connection)
+    cdef _Connection _open(self, double deadline)
+    cdef int _renew_clock(self, _Connection connection, double deadline) except -1
+    @cython.locals(ping_at=double)
+    cdef bytes _exchange_write(self, _Connection connection, bytes message, Request write)
     cdef _Connection _pop_idle(self)
     @cython.locals(connection=_Connection)
     cdef int _close_idle(self) except -1
 
 
-@cython.locals(pool=Pool)
+@cython.locals(pool=Pool, write=Request, is_done=bint)
 cpdef object perform(Request request, object state, dict pools, object new_pool)

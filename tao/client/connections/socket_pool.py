@@ -3,6 +3,9 @@
 A socket with a Python timeout polls before each send and receive. So that a short call takes two system
 calls and not four, a plain socket is written to directly, and first waits for its reply under the kernel's
 own timeout. That is kept brief, since it knows nothing of the call's deadline.
+
+While a write that can be resent has no reply, its node is pinged on another connection. A slow node answers
+that and is waited for, since giving up would put the write in doubt. A frozen node does not, and is left.
 """
 
 import os
@@ -10,6 +13,7 @@ import socket
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
 from typing import Any
@@ -17,9 +21,10 @@ from typing import Any
 from tao.client.connections.credentials import ASK_FOR_IN_ORDER, Credentials, check_authenticate_reply
 from tao.client.requests.attempts import Request
 from tao.client.requests.calls import call_id, frame_end, not_a_reply
-from tao.client.requests.retries import Lost
+from tao.client.requests.clock import ConnectionClock
+from tao.client.requests.retries import ClientClosed, Lost
 from tao.client.requests.state import ClientState
-from tao.client.requests.steps import has_input
+from tao.client.requests.steps import input_check
 from tao.model.errors import Overloaded, TaoError
 from tao.native import memory
 from tao.net.addresses import parse_address
@@ -40,7 +45,10 @@ class _Connection:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         self.descriptor = self.socket.fileno()
+        self.has_input = input_check(self.descriptor)
+        self.clock: ConnectionClock | None = None
         self._received = bytearray(_KEPT_BYTES)
+        self._filled = 0
         self._is_plain = os.name == "posix"
         self._waits_briefly = False
         if memory.compiled():  # Uncompiled, frequent signals could prolong that wait for ever.
@@ -54,19 +62,24 @@ class _Connection:
             self._wait_until(deadline)
             self.socket = credentials.tls.wrap_socket(self.socket, server_hostname=host)
             self._is_plain = self._waits_briefly = False
-        credentials.check_options_reply(self.exchange(ASK_FOR_IN_ORDER, deadline))
+        clock_ms = credentials.check_options_reply(self.exchange(ASK_FOR_IN_ORDER, deadline)).clock_ms
+        self.clock = None if clock_ms is None else ConnectionClock(clock_ms)
         if credentials.authenticate_call is not None:
             check_authenticate_reply(self.exchange(credentials.authenticate_call, deadline))
 
     def exchange(self, message: bytes, deadline: float) -> bytes:
-        self._send(message, deadline)
-        filled = end = 0
+        self.send(message, deadline)
+        return self.reply_to(message, deadline)
+
+    def reply_to(self, message: bytes, deadline: float) -> bytes:
+        """After a TimeoutError it may be called again, and goes on where it was."""
+        filled, end = self._filled, 0
         while not end:
             memory.reserve(self._received, filled + 1)
             size = self._receive(filled, deadline)
             if not size:
                 raise ConnectionError("it closed the connection")
-            filled += size
+            filled = self._filled = filled + size
             end = frame_end(self._received, 0, filled)
         sent_id = call_id(message)
         if end != filled or 8 + len(sent_id) > end or not memory.matches(self._received, 8, sent_id):
@@ -76,7 +89,8 @@ class _Connection:
             self._received = bytearray(_KEPT_BYTES)
         return reply
 
-    def _send(self, message: bytes, deadline: float) -> None:
+    def send(self, message: bytes, deadline: float) -> None:
+        self._filled = 0
         try:
             sent = (
                 os.write(self.descriptor, message) if self._is_plain and len(message) <= _DIRECT_BYTES else 0
@@ -118,28 +132,36 @@ class Pool:
         self._connect_s = connect_s
         self._idle: list[_Connection] = []
         self._closed = False
+        self._pinged_at = -inf  # When the node last answered a ping.
         # A semaphore, several times cheaper than threading's.
         permits: SimpleQueue[None] = SimpleQueue()
         self._take_permit, self._return_permit = permits.get, permits.put
         for _ in range(size):
             permits.put(None)
 
-    def exchange(self, message: bytes, wait_s: float, deadline: float, is_write: bool) -> bytes:
+    def exchange(self, message: bytes, wait_s: float, deadline: float, write: Request | None) -> bytes:
         try:
             self._take_permit(True, wait_s / 2 if wait_s > 0 else 0.0)
         except Empty:
             raise Overloaded(f"every connection to {self._address} is busy: raise pool_size") from None
-        connection = None
+        connection, sent = None, False
         try:
-            connection = self._take(is_write, deadline)
-            reply = connection.exchange(message, deadline)
+            connection = self._take(write is not None, deadline)
+            if write is None:
+                sent = True
+                reply = connection.exchange(message, deadline)
+            else:
+                self._renew_clock(connection, deadline)
+                message = write.stamp(connection.clock)
+                sent = True
+                reply = self._exchange_write(connection, message, write)
         except BaseException as error:  # KeyboardInterrupt too: the reply may still be on its way.
             if connection is not None:
                 connection.socket.close()
             if not isinstance(error, OSError):
                 raise
             self._close_idle()  # Whatever broke this one has most likely broken them.
-            raise Lost(self._address, error, sent=connection is not None) from None
+            raise Lost(self._address, error, sent=sent) from None
         else:
             self._idle.append(connection)
             if self._closed:
@@ -154,19 +176,53 @@ class Pool:
 
     def _take(self, is_write: bool, deadline: float) -> _Connection:
         while (connection := self._pop_idle()) is not None:
-            # A read can find out the hard way, and be repeated. A write cannot.
-            if not (is_write and has_input(connection.descriptor)):
+            # A read can find out the hard way, and be repeated. A write would then be in doubt.
+            if not (is_write and connection.has_input()):
                 return connection
             connection.socket.close()
+        return self._open(deadline)
+
+    def _open(self, deadline: float) -> _Connection:
         connection = _Connection(self._address, min(self._connect_s, deadline - monotonic()))
         try:
-            # Half of the time is left for another node, should this one be frozen.
-            halfway = (monotonic() + deadline) / 2
-            connection.introduce(parse_address(self._address)[0], self._credentials, halfway)
+            connection.introduce(parse_address(self._address)[0], self._credentials, _halfway_to(deadline))
         except BaseException:
             connection.socket.close()
             raise
         return connection
+
+    def _renew_clock(self, connection: _Connection, deadline: float) -> None:
+        clock = connection.clock
+        if clock is not None and monotonic() >= clock.due_at:
+            give_up_at = min(monotonic() + 2 * self._connect_s, _halfway_to(deadline))
+            reply = connection.exchange(ASK_FOR_IN_ORDER, give_up_at)
+            clock.renew(self._credentials.check_options_reply(reply).clock_ms)
+
+    def _exchange_write(self, connection: _Connection, message: bytes, write: Request) -> bytes:
+        if not write.can_resend:
+            return connection.exchange(message, write.reply_by)
+        connection.send(message, (write.sent_at + write.reply_by) / 2)
+        while True:
+            ping_at = monotonic() + self._connect_s
+            if ping_at + self._connect_s >= write.reply_by:
+                return connection.reply_to(message, write.reply_by)
+            try:
+                return connection.reply_to(message, ping_at)
+            except TimeoutError:
+                if not self._answers_ping() and not connection.has_input():
+                    raise
+
+    def _answers_ping(self) -> bool:
+        """Writes that wait together share an answer."""
+        if monotonic() - self._pinged_at > self._connect_s:
+            try:
+                self._open(monotonic() + 2 * self._connect_s).socket.close()
+            except TimeoutError:
+                return False
+            except (OSError, TaoError):  # A node that is draining, or full, refuses but still answers.
+                pass
+            self._pinged_at = monotonic()
+        return True
 
     def _pop_idle(self) -> _Connection | None:
         try:
@@ -179,19 +235,25 @@ class Pool:
             connection.socket.close()
 
 
+def _halfway_to(deadline: float) -> float:
+    """Half of the time is left for another node, should this one be frozen."""
+    return (monotonic() + deadline) / 2
+
+
 def perform(
     request: Request, state: ClientState, pools: dict[str, Pool], new_pool: Callable[[str], Pool]
 ) -> Any:
     while True:
-        address = request.prepare(state)
-        pool = pools.get(address) or new_pool(address)
-        deadline = request.sent_at + request.wait_s
         try:
-            reply = pool.exchange(request.message, request.wait_s, deadline, request.sends_write())
-        except (Lost, TaoError) as error:
-            request.fail(error)
+            address = request.prepare(state)
+            pool = pools.get(address) or new_pool(address)
+            write = request if request.sends_write() else None
+            reply = pool.exchange(request.message, request.wait_s, request.sent_at + request.wait_s, write)
+        except (ClientClosed, Lost, TaoError) as error:
+            is_done = request.fail(error)
         else:
-            if request.accept(reply):
-                return request.result
+            is_done = request.accept(reply)
+        if is_done:
+            return request.result
         if request.pause_s:
             sleep(request.pause_s)

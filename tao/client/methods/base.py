@@ -33,6 +33,9 @@ class Page(Generic[R]):
     degraded: bool = False
 
 
+# With the same id, the same writes take effect once. Text stands for its UTF-8.
+RequestId: TypeAlias = str | bytes | None
+
 # Fetches the page at a cursor, or the first.
 Pager: TypeAlias = Callable[[bytes | None], Work[Page[R]]]
 
@@ -44,7 +47,7 @@ class BaseClient:
         *,
         token: str | None = None,
         tls: Tls = None,
-        timeout_s: float = 6.0,
+        timeout_s: float = 10.0,
         pool_size: int = 32,
         zone: str | None = None,
         region: str | None = None,
@@ -58,7 +61,7 @@ class BaseClient:
         addresses: one or more nodes, as `host:port`; in one string, with commas between them.
         token: from `tao token create`.
         tls: True to trust the system's authorities, the path of a CA file, or an `ssl.SSLContext`.
-        timeout_s: for a whole call, with its retries.
+        timeout_s: for a whole call, with its retries. No write takes effect after it.
         pool_size: the most connections to each node. One of `Client` carries one call at a time.
         zone: prefer nodes in this zone.
         region: keep to its nodes; "" is the primary one. By default, that of the first node reached.
@@ -140,7 +143,7 @@ class Awaiting:
     """Marks, for type checkers, the client whose methods return coroutines."""
 
 
-class Operation(Protocol[P, R_co]):
+class ClientMethod(Protocol[P, R_co]):
     @overload
     def __get__(self, client: Blocking, owner: Any, /) -> Callable[P, R_co]: ...
     @overload
@@ -154,14 +157,14 @@ class Iteration(Protocol[P, R_co]):
     def __get__(self, client: Awaiting, owner: Any, /) -> Callable[P, AsyncIterator[R_co]]: ...
 
 
-def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> Operation[P, R]:
+def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> ClientMethod[P, R]:
     """Turns a method that gives work into one that has its client carry it out."""
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
         return self._run(define(self, *args, **kwargs))
 
-    return cast("Operation[P, R]", method)
+    return cast("ClientMethod[P, R]", method)
 
 
 def iteration(define: Callable[Concatenate[Any, P], Pager[R]]) -> Iteration[P, R]:

@@ -1,13 +1,15 @@
 """The general calls, of which the methods for edges and objects are uses."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from typing import TypeAlias
+from operator import attrgetter
+from typing import Any, TypeAlias, TypeVar
 
-from tao.client.methods.base import BaseClient, operation
+from tao.client.methods.base import BaseClient, RequestId, operation
 from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
 from tao.client.requests.steps import Steps, Work
-from tao.client.requests.writes import RoutedWrite
+from tao.client.writes.kinds import RoutedWrite
+from tao.client.writes.resends import checked_request_id
 from tao.messages.public import (
     CombineQuery,
     CountQuery,
@@ -25,11 +27,15 @@ from tao.messages.public import (
 )
 from tao.model.errors import InvalidArgument, error_for
 
+R = TypeVar("R")
+
 AnyQuery: TypeAlias = (
     CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | CombineQuery | Query
 )
 
 DEFAULT_PAGE_SIZE = 1000
+
+was_applied: Callable[[WriteResult], bool] = attrgetter("applied")
 
 _BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda reply, _: reply)
 
@@ -37,17 +43,22 @@ _BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda rep
 class BatchMethods(BaseClient):
     @operation
     def write_batch(
-        self, edges: Iterable[EdgeWrite] = (), objects: Iterable[ObjectWrite] = (), *, atomic: bool = False
+        self,
+        edges: Iterable[EdgeWrite] = (),
+        objects: Iterable[ObjectWrite] = (),
+        *,
+        atomic: bool = False,
+        request_id: RequestId = None,
     ) -> Steps[WriteReply]:
         """Any mix of writes: look at each result's `error`.
 
         With `atomic`, they must share a slot, and all are applied or none. Any failure is then raised, and
         its `write_index` says which write caused it, if one did.
         """
-        batch = WriteRequest(list(edges), list(objects))
+        batch = WriteRequest(list(edges), list(objects), checked_request_id(request_id))
         _require_each("edges", batch.edges, EdgeWrite)
         _require_each("objects", batch.objects, ObjectWrite)
-        reply = yield from self._send_writes(batch, atomic)
+        reply: WriteReply = yield from self._past_local_cache(RoutedWrite(batch, atomic, None), batch)
         if atomic and (
             failure := next((each.error for each in reply.edges + reply.objects if each.error), None)
         ):
@@ -68,22 +79,21 @@ class BatchMethods(BaseClient):
         slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
         return RoutedRead(_BATCH, (wrapped,), slots, strong, ticket)
 
-    def _send_writes(self, batch: WriteRequest, atomic: bool = False) -> Steps[WriteReply]:
-        write = RoutedWrite(batch, atomic)
+    def _write(
+        self, write: EdgeWrite | ObjectWrite, request_id: RequestId, answer: Callable[[WriteResult], R]
+    ) -> Work[R]:
+        edges, objects = ([write], []) if isinstance(write, EdgeWrite) else ([], [write])
+        batch = WriteRequest(edges, objects, checked_request_id(request_id))
+        request = RoutedWrite(batch, False, answer)
+        return request if self._local is None else self._past_local_cache(request, batch)
+
+    def _past_local_cache(self, request: RoutedWrite, batch: WriteRequest) -> Steps[Any]:
         with nullcontext() if self._local is None else self._local.writing(batch.edges):
-            reply: WriteReply = yield write
-        return reply
+            return (yield request)
 
-    def _write(self, write: EdgeWrite | ObjectWrite) -> Steps[WriteResult]:
-        batch = WriteRequest([write], []) if isinstance(write, EdgeWrite) else WriteRequest([], [write])
-        reply = yield from self._send_writes(batch)
-        (result,) = reply.edges or reply.objects
-        if result.error:
-            raise error_for(result.error.code, result.error.message)
-        return result
 
-    def _applied(self, write: EdgeWrite | ObjectWrite) -> Steps[bool]:
-        return (yield from self._write(write)).applied
+def whole_result(result: WriteResult) -> WriteResult:
+    return result
 
 
 def checked_page_size(page_size: int) -> int:

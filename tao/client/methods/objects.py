@@ -8,8 +8,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
-from tao.client.methods.base import Page, Pager, iteration, operation
-from tao.client.methods.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
+from tao.client.methods.base import Page, Pager, RequestId, iteration, operation
+from tao.client.methods.batches import (
+    DEFAULT_PAGE_SIZE,
+    BatchMethods,
+    checked_page_size,
+    was_applied,
+    whole_result,
+)
 from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
 from tao.client.requests.calls import SCAN_OBJECTS
 from tao.client.requests.steps import Steps, Work
@@ -53,6 +59,10 @@ def _only_object(reply: ReadReply, *_: object) -> Object | None:
     return Object.from_wire(found) if found else None
 
 
+def _sum_in(result: WriteResult, field: str) -> int | float | None:
+    return cast("int | float | None", from_values(result.fields or {}).get(field))
+
+
 _GET_OBJECT: ReadKind[Object | None] = ReadKind(None, _query, _only_object)
 
 
@@ -68,7 +78,8 @@ class ObjectMethods(BatchMethods):
         ttl_ms: int | None = None,
         expires_at: int | None = None,
         created_at: int | None = None,
-    ) -> Steps[int]:
+        request_id: RequestId = None,
+    ) -> Work[int]:
         """Creates an object and gives its id: `id` (Conflict if taken), or a new one, beside `near_id`."""
         write = ObjectWrite(
             ObjectAction.ADD,
@@ -80,7 +91,7 @@ class ObjectMethods(BatchMethods):
             expires_at=expires_at,
             created_at=created_at,
         )
-        return (yield from self._write(write)).id
+        return self._write(write, request_id, lambda result: result.id)
 
     @operation
     def put_object(
@@ -93,7 +104,8 @@ class ObjectMethods(BatchMethods):
         expires_at: int | None = None,
         created_at: int | None = None,
         if_version: int | None = None,
-    ) -> Steps[WriteResult]:
+        request_id: RequestId = None,
+    ) -> Work[WriteResult]:
         """Creates the object, or replaces its type, fields and expiry. Gives its new version."""
         write = ObjectWrite(
             ObjectAction.PUT,
@@ -105,7 +117,7 @@ class ObjectMethods(BatchMethods):
             created_at=created_at,
             if_version=if_version,
         )
-        return self._write(write)
+        return self._write(write, request_id, whole_result)
 
     @operation
     def update_object(
@@ -117,7 +129,8 @@ class ObjectMethods(BatchMethods):
         ttl_ms: int | None = None,
         expires_at: int | None = None,
         if_version: int | None = None,
-    ) -> Steps[bool]:
+        request_id: RequestId = None,
+    ) -> Work[bool]:
         """Sets `fields` and drops those in `remove`; the others stay. False if there is no object."""
         if isinstance(remove, str):  # It would remove a field for each letter.
             raise InvalidArgument("remove takes a list of field names, not one string")
@@ -130,7 +143,7 @@ class ObjectMethods(BatchMethods):
             expires_at=expires_at,
             if_version=if_version,
         )
-        return self._applied(write)
+        return self._write(write, request_id, was_applied)
 
     @operation
     def replace_object(
@@ -141,7 +154,8 @@ class ObjectMethods(BatchMethods):
         ttl_ms: int | None = None,
         expires_at: int | None = None,
         if_version: int | None = None,
-    ) -> Steps[bool]:
+        request_id: RequestId = None,
+    ) -> Work[bool]:
         """Replaces all of the object's fields. False if there is no object."""
         write = ObjectWrite(
             ObjectAction.REPLACE,
@@ -151,21 +165,29 @@ class ObjectMethods(BatchMethods):
             expires_at=expires_at,
             if_version=if_version,
         )
-        return self._applied(write)
+        return self._write(write, request_id, was_applied)
 
     @operation
-    def delete_object(self, id: int, *, if_version: int | None = None) -> Steps[bool]:
+    def delete_object(
+        self, id: int, *, if_version: int | None = None, request_id: RequestId = None
+    ) -> Work[bool]:
         """True if there was an object to remove. Its edges stay."""
-        return self._applied(ObjectWrite(ObjectAction.REMOVE, id, if_version=if_version))
+        write = ObjectWrite(ObjectAction.REMOVE, id, if_version=if_version)
+        return self._write(write, request_id, was_applied)
 
     @operation
     def increment(
-        self, id: int, field: str, by: int | float = 1, *, if_version: int | None = None
-    ) -> Steps[int | float | None]:
+        self,
+        id: int,
+        field: str,
+        by: int | float = 1,
+        *,
+        if_version: int | None = None,
+        request_id: RequestId = None,
+    ) -> Work[int | float | None]:
         """Adds to a field, which starts at 0, and gives the sum. None if there is no object."""
         write = ObjectWrite(ObjectAction.INCREMENT, id, fields=to_values({field: by}), if_version=if_version)
-        result = yield from self._write(write)
-        return cast("int | float | None", from_values(result.fields or {}).get(field))
+        return self._write(write, request_id, lambda result: _sum_in(result, field))
 
     @operation
     def get_object(

@@ -15,20 +15,24 @@ cpdef i64 slot_for(object id_) except -1
 cdef class Request:
     cdef readonly object node, result
     cdef readonly bytes message
-    cdef readonly double sent_at, wait_s, pause_s
+    cdef readonly double sent_at, wait_s, pause_s, reply_by
+    cdef readonly bint can_resend
     cdef object _state, _slots, _only, _route, _retries
     cdef bint _is_write, _spreads
     cdef int _stage
-    cdef double _started
+    cdef double _started, _deadline
 
     cdef int _start(self, object slots, object only, bint is_write, bint spreads) except -1
     cpdef bytes encode(self, object node, object own, i64 sequence_id)
     cpdef object decode(self, object node, object own, bytes reply)
+    cpdef bytes stamp(self, object clock)
     @cython.locals(now=double, timeout_s=double, sequence_id=i64)
     cpdef object prepare(self, object state)
     cpdef bint sends_write(self) noexcept
     cpdef bint accept(self, bytes reply) except -1
-    cpdef int fail(self, object error) except -1
+    cpdef bint fail(self, object error) except -1
+    cdef int _note_loss(self, object error) except -1
+    cdef object _get_retries(self)
     cdef int _choose_node(self) except -1
     cdef object _ask_for_map(self, int stage, i64 sequence_id)
 

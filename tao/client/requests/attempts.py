@@ -1,7 +1,7 @@
 """One call in progress: what to send next, to which node, and what the reply means.
 
 A driver calls `prepare`, sends `message`, and gives what came of it to `accept` or `fail`. Until it has a
-`result`, it waits `pause_s` and does that again.
+`result`, it waits `pause_s` and does that again. For a write, it sends what `stamp` makes of `message`.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,12 +11,13 @@ from time import monotonic
 from typing import Any, Generic, TypeVar
 
 from tao.client.requests.calls import GET_CLUSTER_MAP, READ_BATCH, BadReply, CallCodec
+from tao.client.requests.clock import ConnectionClock
 from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import Lost, Retries
 from tao.client.requests.routing import KnownNode, ShardNodes
 from tao.client.requests.state import ClientState
 from tao.messages.public import ClusterMapRequest, Freshness, Query, ReadRequest
-from tao.model.errors import InvalidArgument, Overloaded, Unavailable
+from tao.model.errors import InvalidArgument, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.slots import SLOT_COUNT, slot_of
 from tao.native import memory
 
@@ -47,6 +48,8 @@ def slot_for(id_: int) -> int:
 class Request:
     """`encode` and `decode` run once for each attempt."""
 
+    node: KnownNode
+
     def __init__(self, slots: Sequence[int], only: ShardNodes | None, is_write: bool) -> None:
         """The first slot decides the route. With none, any node will do."""
         self._start(slots, only, is_write, False)
@@ -58,6 +61,7 @@ class Request:
         self._spreads = spreads
         self._stage = _NOTHING
         self._retries: Retries | None = None
+        self.can_resend, self.reply_by = False, 0.0
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
         raise NotImplementedError
@@ -65,15 +69,29 @@ class Request:
     def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
         raise NotImplementedError
 
+    def stamp(self, clock: ConnectionClock | None) -> bytes:
+        """A write's message for one connection, which has no clock if its node is old. May raise NodeTooOld.
+
+        Sets `reply_by`, and `can_resend`, which says that there is a point in giving up on a silent node.
+        """
+        raise NotImplementedError
+
     def prepare(self, state: ClientState) -> str:
-        """Sets `node`, `message`, `sent_at` and `wait_s`. Returns the node's address."""
+        """Sets `node`, `message`, `sent_at` and `wait_s`, and returns the node's address.
+
+        A TaoError from it is for `fail`.
+        """
         now, timeout_s, chooser = monotonic(), state.timeout_s, state.chooser
         if self._stage == _NOTHING and self._retries is None:
-            self._started = now
+            self._started, self._deadline = now, now + timeout_s
         self._state = state
         self.sent_at = now
-        self.wait_s = timeout_s - (now - self._started)
+        self.wait_s = self._deadline - now
         self.pause_s = 0.0
+        if self.wait_s <= 0:
+            self._stage = _NOTHING
+            self._choose_node()
+            raise Unavailable(f"no time was left to ask {self.node.address}")
         sequence_id = next(state.sequence_ids)
         sequence_id &= _SEQUENCE_MASK
         if self._stage == _NOTHING and self._only is None and now >= chooser.refresh_at:
@@ -81,12 +99,10 @@ class Request:
             return self._ask_for_map(_REFRESH, sequence_id)
         if self._stage != _PROBE:
             self._choose_node()
-            # A frozen process still accepts connections, and a write sent to it would be OutcomeUnknown.
+            # A frozen process still accepts connections, and a write sent to it would be in doubt.
             if self.node.silent:
                 self.node.avoid(now)  # So that one call finds out, while the others stay away.
                 return self._ask_for_map(_PROBE, sequence_id)
-        if self.wait_s <= 0:
-            raise Unavailable(f"no time was left to ask {self.node.address}")
         if not self._is_write and len(self._route.nodes) > 1:
             self.wait_s = min(self.wait_s, timeout_s / 2)  # Leaves time for another, if this is frozen.
         self._stage = _CALL
@@ -107,34 +123,42 @@ class Request:
             return False
         try:
             self.result = self.decode(node, self._state.own_writes, reply)
-        except (BadReply, Unavailable, Overloaded) as error:
-            self.fail(error)
-            return False
+        except (BadReply, TaoError) as error:
+            return self.fail(error)
         if self._retries is not None:
             self._retries.succeeded_at(node)
         return True
 
-    def fail(self, error: Exception) -> None:
-        """Takes Lost, or a TaoError. Raises the call's error if there is to be no other attempt."""
-        state = self._state
-        if isinstance(error, Lost):
-            error.sent = error.sent and self._stage == _CALL
-            state.note_failure(self.node, error)
+    def fail(self, error: Exception) -> bool:
+        """Takes Lost, BadReply or a TaoError, and otherwise does as `accept`."""
+        self._note_loss(error)
         if self._stage == _REFRESH:  # That never fails the call: the old map still leads to a node.
-            state.chooser.refresh_soon()
-        elif isinstance(error, (Lost, BadReply, Unavailable, Overloaded)):
+            self._state.chooser.refresh_soon()
+        elif isinstance(error, (Lost, BadReply, Unavailable, Overloaded)) or (
+            self.can_resend and isinstance(error, OutcomeUnknown)
+        ):
             self._stage = _NOTHING
-            self._retries = self._retries or Retries(self._is_write, self._started, state.timeout_s)
-            self.pause_s = self._retries.pause_after(error, self.node, self._route, self.sent_at)
+            retries = self._get_retries()
+            self.pause_s = retries.pause_after(error, self.node, self._route, self.sent_at, self._deadline)
         else:
             raise error
+        return False
+
+    def _note_loss(self, error: Exception) -> None:
+        if isinstance(error, Lost):
+            self._state.note_failure(self.node, error)
+
+    def _get_retries(self) -> Retries:
+        if self._retries is None:
+            self._retries = Retries(self._is_write, self._state.timeout_s)
+        return self._retries
 
     def _choose_node(self) -> None:
         chooser = self._state.chooser
         route = self._only or (chooser.by_slot[self._slots[0]] if self._slots else chooser.anywhere)
         node = route.any_peer() if self._spreads and self._state.spread_reads else route.nodes[0]
         if self._retries is not None or node.avoid_until > self.sent_at:
-            node = route.pick(self.sent_at, self._retries.tried if self._retries else {})
+            node = self._retries.pick(route, self.sent_at) if self._retries else route.pick(self.sent_at, {})
         self._route, self.node = route, node
 
     def _ask_for_map(self, stage: int, sequence_id: int) -> str:

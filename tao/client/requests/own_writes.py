@@ -9,11 +9,10 @@ from collections.abc import Iterable
 from math import inf
 from threading import Lock
 from time import monotonic
-from typing import NamedTuple
 
 from tao.client.requests.routing import KnownNode
 from tao.messages.public import Freshness
-from tao.model.tickets import MAX_SLOTS, decode_tickets, encode_ticket
+from tao.model.tickets import MAX_SLOTS, decode_tickets, encode_ticket, read_ticket
 
 # Far more than a node can lag behind its leader without knowing that it is degraded.
 SETTLE_S = 30.0
@@ -22,22 +21,23 @@ SETTLE_S = 30.0
 _UNKNOWN = 2**63
 
 
-class _Mark(NamedTuple):
-    """What is known of one slot's writes."""
+class _Mark:
+    """What is known of one slot's writes. Readers take no lock, so a mark is replaced and never changed."""
 
-    # The highest sequence of all, and when the latest was acknowledged, by which node.
-    sequence: int
-    at: float
-    node: KnownNode | None
-    # The same for writes that other nodes acknowledged. Taking a later write does not mean having them.
-    foreign_sequence: int = 0
-    foreign_at: float = -inf
+    def __init__(
+        self, sequence: int, at: float, node: KnownNode | None, foreign_sequence: int, foreign_at: float
+    ) -> None:
+        # The highest sequence of all, and when the latest was acknowledged, by which node.
+        self.sequence = sequence
+        self.at = at
+        self.node = node
+        # The same for writes that other nodes acknowledged. Taking a later write does not mean having them.
+        self.foreign_sequence = foreign_sequence
+        self.foreign_at = foreign_at
 
 
 class OwnWrites:
     """A read demands nothing while `anything_at` is -inf and none of its slots is in `marks`."""
-
-    __slots__ = ("_lock", "anything_at", "marks")
 
     def __init__(self) -> None:
         self.marks: dict[int, _Mark] = {}
@@ -50,8 +50,8 @@ class OwnWrites:
 
     def record(self, ticket: bytes, node: KnownNode, touched: Iterable[int], sent_at: float) -> None:
         """`touched`, the slots that the write may have changed, is read only if the ticket overflowed."""
-        sequences = decode_tickets([ticket])
-        if sequences is None:
+        sequences: dict[int, int] = {}
+        if read_ticket(bytearray(ticket), 0, len(ticket), sequences):
             sequences = dict.fromkeys(touched, _UNKNOWN)
         self._mark(sequences, node if node.distinct else None, sent_at)
 
@@ -102,7 +102,7 @@ class OwnWrites:
             for slot, sequence in sequences.items():
                 old = self.marks.get(slot)
                 if old is None:
-                    self.marks[slot] = _Mark(sequence, now, node)
+                    self.marks[slot] = _Mark(sequence, now, node, 0, -inf)
                     continue
                 # A write sent after all others were acknowledged has the highest sequence, known or not.
                 supersedes = old.sequence == _UNKNOWN and sent_at > old.at

@@ -1,7 +1,7 @@
 """Whether a call that failed is tried again, and after how long.
 
-A read is repeated until its time is up. A write is repeated only if it certainly was not applied: it was
-never sent, or was refused. One that may have been sent is OutcomeUnknown, and is never sent again.
+A call is repeated until too little of its time is left. A write that is in doubt goes on to the very end, so
+that it has expired by the time its caller hears. `writes.resends` decides whether it may be repeated.
 """
 
 import random
@@ -10,10 +10,12 @@ from time import monotonic
 
 from tao.client.requests.calls import BadReply
 from tao.client.requests.routing import KnownNode, ShardNodes
-from tao.model.errors import OutcomeUnknown, Overloaded, TaoError, Unavailable
+from tao.model.errors import Overloaded, TaoError, Unavailable
 
 MIN_PAUSE_S = 0.01
 MAX_PAUSE_S = 0.25
+# An event loop's timer may fire this much early.
+TIMER_SLACK_S = 0.002
 
 _jitter = random.SystemRandom()
 
@@ -31,45 +33,72 @@ class Lost(Exception):
         super().__init__(f"{'no reply from' if sent else 'cannot connect to'} {address}: {reason}")
 
 
+class ClientClosed(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__("the client is closed")
+
+
+class NodeTooOld(Unavailable):
+    """The write was not sent, because the node would ignore its call id or its request id."""
+
+
 class Retries:
     """The failed attempts of one call."""
 
-    def __init__(self, is_write: bool, started: float, timeout_s: float) -> None:
-        self.tried: Counter[KnownNode] = Counter()
+    def __init__(self, is_write: bool, timeout_s: float) -> None:
+        self.is_in_doubt = False
+        self._tried: Counter[KnownNode] = Counter()
+        self._too_old: dict[KnownNode, NodeTooOld] = {}
         self._is_write = is_write
-        self._deadline = started + timeout_s
         self._margin_s = timeout_s / 10
         self._pause_s = MIN_PAUSE_S
         self._first_to_refuse: KnownNode | None = None
 
+    def pick(self, route: ShardNodes, now: float) -> KnownNode:
+        if self._too_old:  # A node that failed lately is a better hope than one that is too old.
+            return min(route.nodes, key=lambda node: (self._tried[node], node.avoid_until > now))
+        return route.pick(now, self._tried)
+
     def pause_after(
-        self, error: Exception, node: KnownNode, route: ShardNodes, attempt_began: float
+        self, error: Exception, node: KnownNode, route: ShardNodes, attempt_began: float, deadline: float
     ) -> float:
         """How long to wait before the next attempt. Raises the call's error if there is to be none."""
         now = monotonic()
-        if self._is_write and (isinstance(error, BadReply) or (isinstance(error, Lost) and error.sent)):
-            raise OutcomeUnknown(str(error)) from None
         failure = error if isinstance(error, TaoError) else Unavailable(str(error))
         if isinstance(error, BadReply):
             raise failure from None
-        if isinstance(error, Unavailable):
-            self._first_to_refuse = self._first_to_refuse or node
-        if not isinstance(error, Overloaded):  # Another node would only pass the load on to the same leader.
-            self.tried[node] += 1
-        if all(other in self.tried and not other.reached for other in route.nodes):
-            raise failure from None  # Most likely a wrong address, which waiting will not put right.
-
+        self._count(error, node)
         pause_s = 0.0
-        if not isinstance(error, Lost) or route.pick(now, self.tried) in self.tried:
+        if not isinstance(error, Lost | NodeTooOld) or self.pick(route, now) in self._tried:
             pause_s = self._pause_s * _jitter.uniform(0.5, 1)
             self._pause_s = min(self._pause_s * 2, MAX_PAUSE_S)
+
+        if self.is_in_doubt:
+            if now >= deadline:
+                raise failure from None
+            return pause_s if now + pause_s + MIN_PAUSE_S < deadline else deadline - now + TIMER_SLACK_S
         needed_s = pause_s + self._margin_s
         if self._is_write and isinstance(error, TaoError):
             # Running out of time during another slow refusal would turn a sure "no" into OutcomeUnknown.
             needed_s += now - attempt_began
-        if now + needed_s >= self._deadline:
-            raise failure from None
+        if now + needed_s >= deadline or all(map(self._is_hopeless, route.nodes)):
+            # An old node is something to put right, and so says more than one that cannot be reached.
+            raise (
+                next(iter(self._too_old.values()), failure) if isinstance(error, Lost) else failure
+            ) from None
         return pause_s
+
+    def _count(self, error: Exception, node: KnownNode) -> None:
+        if isinstance(error, NodeTooOld):
+            self._too_old[node] = error
+        if isinstance(error, Unavailable):
+            self._first_to_refuse = self._first_to_refuse or node
+        if not isinstance(error, Overloaded):  # Another node would only pass the load on to the same leader.
+            self._tried[node] += 1
+
+    def _is_hopeless(self, node: KnownNode) -> bool:
+        """An address that has never answered is most likely wrong, which waiting will not put right."""
+        return node in self._too_old or (node in self._tried and not node.reached)
 
     def succeeded_at(self, node: KnownNode) -> None:
         # UNAVAILABLE alone is no reason to leave a warm cache: with the database away, every node says it.

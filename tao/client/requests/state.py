@@ -1,6 +1,7 @@
 """What all of one client's requests share."""
 
 from itertools import count
+from math import inf
 from time import monotonic
 
 from tao.client.requests.calls import GET_CLUSTER_MAP, BadReply
@@ -12,7 +13,15 @@ from tao.model.errors import TaoError
 
 class ClientState:
     # Compiled code reads a slot faster than an entry of the instance's dict.
-    __slots__ = ("chooser", "connect_timeout_s", "own_writes", "sequence_ids", "spread_reads", "timeout_s")
+    __slots__ = (
+        "chooser",
+        "connect_timeout_s",
+        "ids_from",
+        "own_writes",
+        "sequence_ids",
+        "spread_reads",
+        "timeout_s",
+    )
 
     def __init__(self, chooser: NodeChooser, timeout_s: float, spread_reads: bool) -> None:
         self.chooser = chooser
@@ -22,6 +31,8 @@ class ClientState:
         self.connect_timeout_s = min(1.0, timeout_s / 4)
         self.spread_reads = spread_reads
         self.sequence_ids = count(1)
+        # Until then writes go without call ids, because a leader has just said that it cannot record them.
+        self.ids_from = -inf
 
     def note_failure(self, node: KnownNode, lost: Lost) -> None:
         if lost.answers_others:  # One slow call is no reason to leave a warm cache.

@@ -1,7 +1,8 @@
 """What a client's method gives its driver to carry out, and a check that both drivers make."""
 
 import select
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from tao.client.requests.attempts import Request
@@ -14,10 +15,15 @@ Steps: TypeAlias = Generator[Request, Any, R]
 Work: TypeAlias = Steps[R] | Request
 
 
-def has_input(descriptor: int) -> bool:
-    """On an idle connection, input can only be the node hanging up."""
+def input_check(descriptor: int) -> Callable[[], object]:
+    """Gives a function whose result is true if there is input. Calling it is cheaper than making it."""
     if not hasattr(select, "poll"):
-        return bool(select.select([descriptor], [], [], 0)[0])
+        return lambda: select.select([descriptor], [], [], 0)[0]
     poller = select.poll()
     poller.register(descriptor, select.POLLIN)
-    return bool(poller.poll(0))
+    return partial(poller.poll, 0)
+
+
+def has_input(descriptor: int) -> bool:
+    """On an idle connection, input can only be the node hanging up."""
+    return bool(input_check(descriptor)())

@@ -28,6 +28,7 @@ _LOCKED = {1205, 3572}
 # No privilege, no table, a full table, the binary log's format, a read-only transaction or server.
 _NOT_ALLOWED = {1044, 1142, 1143, 1146, 1114, 1665, 1792, 1836}
 _LOST_A_RACE = {1020, 1213}
+_INTERRUPTED = 1317  # By a KILL.
 # A packet too large, a trigger's SIGNAL, an overflow, a CHECK constraint: one row's fault, not the server's.
 _BAD_ROW = {1153, 1301, 1644, 1690, 3819, 4025}
 _BAD_ROW |= {number for number, kind in error_map.items() if kind in (DataError, IntegrityError)}
@@ -213,7 +214,7 @@ def is_statements_own(number: int | None) -> bool:
 
 
 def may_retry(number: int | None, is_disconnection: bool, attempt: int, began: float) -> bool:
-    transient = is_disconnection or number in _LOST_A_RACE
+    transient = is_disconnection or number in _LOST_A_RACE or number == _INTERRUPTED
     return transient and attempt < _ATTEMPTS and monotonic() - began < _RETRY_WITHIN_S
 
 

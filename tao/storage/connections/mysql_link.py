@@ -25,6 +25,7 @@ _CLIENT_ERRORS = range(2000, 3000)
 _CANNOT_PREPARE = {1047, 1235, 1295, 1461}
 _SERVER_LOST = 2013
 _TLS_FAILED = 2026
+_TIMER_PRECISION_S = 0.001
 
 
 class LinkError(Exception):
@@ -47,12 +48,14 @@ class Link:
     def __init__(self, connection: Any, purpose: Purpose) -> None:
         self.opened_at = self.used_at = monotonic()
         self._connection = connection
-        self._cursor = connection.cursor()
         self._timeout_s = TIMEOUT_S[purpose]
         self._server: Server | None = None
         self._prepared: dict[str, Any] = {}  # None: the server would not prepare it.
         self._loop = asyncio.get_running_loop()
         self._has_timed_out = False
+        self._waiting: asyncio.Task[Any] | None = None
+        self._give_up_at = 0.0
+        self._timer: asyncio.TimerHandle | None = None
 
     @classmethod
     async def open(cls, url: URL, purpose: Purpose) -> Self:
@@ -86,23 +89,27 @@ class Link:
     async def run(self, statements: RoundTrip) -> list[Rows]:
         """Each statement's rows. They travel together, unless they are large."""
         results: list[Rows] = []
-        cursor, task = self._cursor, asyncio.current_task()
+        connection, task = self._connection, asyncio.current_task(self._loop)
         assert task is not None
         queries = [(statements.statement, 1)] if isinstance(statements, Prepared) else _queries(statements)
         for query, sent in queries:
             if self._server is not None and len(query) > self._server.max_statement_bytes:
                 raise LinkError(*self._server.too_large(len(query)), len(results))
-            timer = self._loop.call_later(self._timeout_s, self._time_out, task)
+            self._waiting, self._give_up_at = task, monotonic() + self._timeout_s
+            if self._timer is None:
+                self._timer = self._loop.call_later(self._timeout_s, self._check_time)
             try:
                 if isinstance(statements, Prepared):
                     results.append(await self._run_prepared(statements))
                     break
-                await cursor.execute(query)
-                results.append(await cursor.fetchall())
+                # The driver's cursors would double the cost, and it has no other public way to the rows.
+                await connection.query(query)
+                results.append(connection._result.rows or ())
                 while len(results) < sent:
-                    if not await cursor.nextset():
+                    if not connection._result.has_next:
                         raise OSError("the server answered only some of the statements")
-                    results.append(await cursor.fetchall())
+                    await connection.next_result()
+                    results.append(connection._result.rows or ())
             except asyncio.CancelledError:
                 if not self._has_timed_out or task.uncancel():
                     raise
@@ -112,7 +119,7 @@ class Link:
                 is_refusal = number is not None and number not in _CLIENT_ERRORS
                 raise LinkError(number, reason, len(results) if is_refusal else None, sent) from None
             finally:
-                timer.cancel()
+                self._waiting = None
         self.used_at = monotonic()
         return results
 
@@ -125,21 +132,26 @@ class Link:
                     raise
                 self._prepared[prepared.statement] = None
         if (statement := self._prepared[prepared.statement]) is None:
-            await self._cursor.execute(prepared.as_text())
-            return cast(Rows, await self._cursor.fetchall())
+            await self._connection.query(prepared.as_text())
+            return cast(Rows, self._connection._result.rows)
         return cast(Rows, (await statement.execute(prepared.arguments)).rows)
 
-    def _time_out(self, task: asyncio.Task[Any]) -> None:
-        """As `asyncio.timeout` does, at a third of the cost."""
-        self._has_timed_out = True
-        task.cancel()
+    def _check_time(self) -> None:
+        """One timer serves many queries, since setting one for each would cost a tenth of its work."""
+        self._timer, left_s = None, self._give_up_at - monotonic()
+        if self._waiting is not None and left_s > 0:
+            self._timer = self._loop.call_later(max(left_s, _TIMER_PRECISION_S), self._check_time)
+        elif self._waiting is not None:
+            self._has_timed_out = True
+            self._waiting.cancel()
 
 
 def _queries(statements: Sequence[str]) -> Iterator[tuple[str, int]]:
     """Each with the number of statements that have been sent once it has."""
     start = size = 0
     for index, statement in enumerate(statements):
-        if size and size + len(statement) > _QUERY_BYTES:
+        # A COMMIT stays with the statement before it, which checks that its time is not up.
+        if size and size + len(statement) > _QUERY_BYTES and statement != "COMMIT":
             yield ";".join(statements[start:index]), index
             start, size = index, 0
         size += len(statement) + 1

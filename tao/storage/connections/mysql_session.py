@@ -81,7 +81,7 @@ _LOOKED_AT = (
 def _settings(purpose: Purpose) -> dict[str, int | str]:
     timeout_s, writes = TIMEOUT_S[purpose], purpose in (Purpose.WRITE, Purpose.COMMIT)
     # Writers are ordered by the fence locks. REPEATABLE READ would only add gap locks, and deadlocks.
-    isolation = "READ-COMMITTED" if writes else "REPEATABLE-READ"
+    isolation = "READ-COMMITTED" if writes or purpose is Purpose.TRIM else "REPEATABLE-READ"
     idle_s = WRITER_IDLE_S if writes else 2 * RECYCLE_S
     # The server must give up when we do, or abandoned statements would pile up in it.
     lock_wait_s = WRITER_LOCK_WAIT_S if writes else 1 if purpose in AUTOCOMMITTED else timeout_s

@@ -44,14 +44,6 @@ class Connections:
 
     async def run(self, script: Script[T]) -> T:
         """Fails as `Database.run` does."""
-        try:
-            return await self._run_with_retries(script)
-        finally:
-            # The driver connects with `wait_for`, which before Python 3.12 can swallow a cancellation.
-            if (task := asyncio.current_task()) is not None and task.cancelling():
-                raise asyncio.CancelledError
-
-    async def _run_with_retries(self, script: Script[T]) -> T:
         database, began, attempt = self._database, monotonic(), 1
         while True:
             if self._address != database.address_number:
@@ -161,8 +153,13 @@ class Connections:
             self._idle.pop().close()
 
     async def _open(self) -> Link:
-        link = await Link.open(self._database.url, self._purpose)
         try:
+            link = await Link.open(self._database.url, self._purpose)
+        except LinkError:
+            _raise_if_cancelled()
+            raise
+        try:
+            _raise_if_cancelled()
             if self._database.is_checked:
                 await self._check_server(link)
         except BaseException:
@@ -184,6 +181,12 @@ class Connections:
         recorded, server, *identity = rows[0] if rows else (None, 0)
         self._database.require_identity(tuple(identity))
         return recorded, server
+
+
+def _raise_if_cancelled() -> None:
+    """The driver connects with `wait_for`, which before Python 3.12 can swallow a cancellation."""
+    if (task := asyncio.current_task()) is not None and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _resume(steps: Steps[Any], results: Any) -> tuple[RoundTrip | None, Any]:

@@ -11,6 +11,7 @@ class Purpose(Enum):
     COMMIT = auto()  # Transactions that callers wait for. They wait for no lock longer than they must.
     STATEMENT = auto()  # Single autocommitted statements, which leave no lock behind if we freeze.
     LEASE = auto()  # The same, for a leader's lease. Its one connection stands for the leader being alive.
+    TRIM = auto()  # Single statements that delete old rows. They lock no gap, so they hold up no insert.
     ADMIN = auto()  # Schema changes, which take as long as they take.
 
 
@@ -23,7 +24,7 @@ COMMIT_LOCK_WAIT_S = 1  # The least that MySQL allows.
 CONNECT_TIMEOUT_S = 2
 RECYCLE_S = 60  # So that no connection stays long on a server that its address no longer leads to.
 
-AUTOCOMMITTED = (Purpose.STATEMENT, Purpose.LEASE)
+AUTOCOMMITTED = (Purpose.STATEMENT, Purpose.LEASE, Purpose.TRIM)
 
 # For the answer to one statement.
 TIMEOUT_S = {
@@ -34,5 +35,6 @@ TIMEOUT_S = {
     Purpose.COMMIT: WRITER_LOCK_WAIT_S + 1,
     Purpose.STATEMENT: 2,
     Purpose.LEASE: 2,
+    Purpose.TRIM: 4,
     Purpose.ADMIN: 24 * 3600,
 }

@@ -1,8 +1,7 @@
-"""Refusing a server whose settings tao can neither override nor work with."""
+"""Refusing a server whose settings or schema tao can neither override nor work with."""
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 from sqlalchemy import Connection
 
@@ -11,6 +10,7 @@ from tao.model.limits import Limits
 from tao.storage.connections.database import Database, DatabaseUnavailable
 from tao.storage.connections.mysql_session import READ_VARIABLES, UNKNOWN_DATABASE, Server
 from tao.storage.connections.purposes import Purpose
+from tao.storage.connections.revisions import require_migrated
 from tao.storage.connections.urls import is_sqlite
 
 
@@ -25,8 +25,15 @@ def require_suitable_for_tables(database: Database) -> None:
 def server_problems(catalog: Database, urls: Mapping[str, str | None], limits: Limits) -> list[str]:
     """Of these databases of a layout. One that is out of reach has none: a node must start without it."""
 
+    def problems(database: Database) -> list[str]:
+        found = _problems(database, lambda server: server.problems(limits))
+        try:
+            require_migrated(database)
+        except SetupError as error:
+            found.append(str(error))
+        return found
+
     def ask(name: str) -> list[str]:
-        problems = partial(_problems, find=lambda server: server.problems(limits))
         try:
             if (url := urls[name]) is None:
                 return problems(catalog)

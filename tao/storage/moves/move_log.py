@@ -10,10 +10,11 @@ from sqlalchemy import Connection, Dialect, Table, case, delete
 
 from tao.storage.moves import slot_rows
 from tao.storage.moves.slot_rows import SLOT_TABLES, Key, Span, Values
-from tao.storage.statements import sql, tables
+from tao.storage.statements import lookups, sql, tables
 
 # Stored in the log's `kind` column. An outbox row goes with its edge.
-_KINDS = {tables.edge_list: 1, tables.edge: 2, tables.outbox: 2, tables.graph_object: 3}
+_KINDS = {tables.edge_list: 1, tables.edge: 2, tables.outbox: 2, tables.graph_object: 3, tables.request: 4}
+_DELETE = delete(tables.move_log)
 
 
 class Replay(NamedTuple):
@@ -51,7 +52,11 @@ def apply_replay(connection: Connection, replay: Replay) -> None:
 
 
 def forget(connection: Connection, replay: Replay) -> None:
-    """A key written since has a later version than any that was read from its slot, and stays."""
+    """A key written since has a later version than any that was read from its slot, and stays.
+
+    A write that changes nothing can record a request without raising its slot's sequence. So a request's
+    entry is deleted only if that very entry was read.
+    """
     latest: dict[int, int] = {}
     for slot, *_key, version in replay.entries:
         latest[slot] = max(version, latest.get(slot, 0))
@@ -60,9 +65,10 @@ def forget(connection: Connection, replay: Replay) -> None:
     up_to = sql.beyond(
         connection, list(log.primary_key), replay.entries[-1][:-1], descending=True, inclusive=True
     )
-    connection.execute(
-        delete(log).where(*within, up_to, log.c.version <= case(latest, value=log.c.slot, else_=0))
-    )
+    was_read = log.c.version <= case(latest, value=log.c.slot, else_=0)
+    connection.execute(_DELETE.where(*within, up_to, was_read, log.c.kind != _KINDS[tables.request]))
+    requests = [entry for entry in replay.entries if entry[1] == _KINDS[tables.request]]
+    sql.run(connection, lookups.for_keys(connection.dialect, _DELETE, log.c.keys(), requests))
 
 
 def not_logged(connection: Connection, table: Table, keys: Sequence[Key]) -> list[Key]:

@@ -13,8 +13,9 @@ Key = tuple[int, ...]
 Values = tuple[Any, ...]
 Span = tuple[int, int]
 
+# Only fenced writes change these, so two copies of them can be compared.
 DATA_TABLES = (tables.edge_list, tables.edge, tables.graph_object)
-SLOT_TABLES = (*DATA_TABLES, tables.outbox)
+SLOT_TABLES = (*DATA_TABLES, tables.outbox, tables.request)
 CHUNK_BYTES = 4 * 1024 * 1024
 _MAX_OBJECTS = 256  # Even measuring many more could take too long, since each may be a megabyte.
 
@@ -59,7 +60,8 @@ def last_key(connection: Connection, table: Table, span: Span) -> Key | None:
 def group_end(connection: Connection, span: Span, rows: int) -> int:
     """The slot by which some table has had this many rows, or else the span's last."""
     keys = [
-        key_at(connection, table, after_key(connection, table, span, None), rows) for table in DATA_TABLES
+        key_at(connection, table, after_key(connection, table, span, None), rows)
+        for table in (*DATA_TABLES, tables.request)
     ]
     return min((key[0] for key in keys if key is not None), default=span[1])
 
@@ -113,7 +115,7 @@ def _rows_that_fit(
         return limit
     sizes = select(func.length(table.c.data).label("size")).where(*within).order_by(*table.primary_key)
     return fitting(
-        min(limit, _MAX_OBJECTS) if table is tables.graph_object else limit,
+        min(limit, _MAX_OBJECTS) if table in (tables.graph_object, tables.request) else limit,
         lambda count: (
             connection.execute(select(func.sum(sizes.limit(count).subquery().c.size))).scalar() or 0
         ),

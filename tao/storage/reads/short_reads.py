@@ -7,15 +7,13 @@ from typing import Any
 from sqlalchemy import Dialect
 
 from tao.messages.peer import Fetch, Snapshot, StoredObject
-from tao.model import packed
 from tao.model.errors import TaoError
-from tao.model.keys import OBJECTS, split_key
-from tao.model.packed import Row
-from tao.model.slots import slot_of
+from tao.model.keys import OBJECTS, id_of, slot_of_id, space_of
+from tao.model.packed import Row, pack
 from tao.storage.rows import key_joins
 from tao.storage.rows.fences import Fence, Fenced, FenceOwner
 from tao.storage.rows.key_joins import Key, KeyJoin
-from tao.storage.statements.steps import LONG_WORK, Steps
+from tao.storage.statements.steps import LONG_WORK, Rows, Steps
 
 Owners = (
     Mapping[int, FenceOwner] | None
@@ -38,16 +36,8 @@ def read_short(
 ) -> Steps[list[Snapshot | TaoError | None]]:
     """None for a fetch that asks for more, or whose list or object proves large."""
     results: list[Snapshot | TaoError | None] = [None] * len(fetches)
-    keys, indexes = [], []
-    for index, fetch in enumerate(fetches):
-        space, id_ = split_key(fetch.key)
-        if space == OBJECTS:
-            keys.append(Key(slot_of(id_), object_id=id_))
-        elif fetch.prefix <= _SHORT_LIST and fetch.page is None and not fetch.to_ids:
-            keys.append(Key(slot_of(id_), space, id_, most=fetch.prefix))
-        else:
-            continue
-        indexes.append(index)
+    indexes: list[int] = []
+    keys = _keys_of(list(fetches), indexes)
     if not keys:
         return results
     # After an edit by hand, a list can be far longer than its count.
@@ -57,28 +47,56 @@ def read_short(
         return results
     if len(found) > _ROWS_ON_THE_LOOP:
         yield LONG_WORK
-    by_key: list[list[Any]] = [[] for _ in keys]
-    for row in found:
-        by_key[row[0] - 1].append(row)
-    for index, key, rows in zip(indexes, keys, by_key, strict=True):
-        results[index] = _snapshot(key, rows, owners)
+    _take_rows(found, keys, indexes, owners, results)
     return results
 
 
+def _keys_of(fetches: list[Fetch], indexes: list[int]) -> list[Key]:
+    """It adds to `indexes` the place of each fetch that has a key."""
+    keys = []
+    for index, fetch in enumerate(fetches):
+        space, id_ = space_of(fetch.key), id_of(fetch.key)
+        if space == OBJECTS:
+            keys.append(Key(slot_of_id(id_), None, None, None, None, id_))
+        elif fetch.prefix <= _SHORT_LIST and fetch.page is None and not fetch.to_ids:
+            keys.append(Key(slot_of_id(id_), space, id_, None, fetch.prefix))
+        else:
+            continue
+        indexes.append(index)
+    return keys
+
+
+def _take_rows(found: Rows, keys: list[Key], indexes: list[int], owners: Owners, results: list[Any]) -> None:
+    by_key: list[list[Any]] = [[] for _ in keys]
+    for columns in found:
+        row = tuple(columns)
+        rows = by_key[row[0] - 1]
+        rows.append(row)
+    for place, key in enumerate(keys):
+        results[indexes[place]] = _snapshot(key, by_key[place], owners)
+
+
 def _snapshot(key: Key, rows: list[Any], owners: Owners) -> Snapshot | TaoError | None:
-    _, generation, epoch, state, as_of, count, version = rows[0][:_EDGE_AT]
-    fence = None if generation is None else Fence(key.slot, generation, epoch, state, 0, as_of, 0)
-    if fence is None or not fence.admits(fence.owner if owners is None else owners[key.slot]):
-        return Fenced(key.slot, fence)
+    row = rows[0]
+    generation, epoch, state, as_of, count, version = row[1], row[2], row[3], row[4], row[5], row[6]
+    if generation is None:
+        return Fenced(key.slot, None)
+    if state or (owners is not None and owners[key.slot] != (generation, epoch)):
+        fence = Fence(key.slot, generation, epoch, state, 0, as_of, 0)
+        if not fence.admits(fence.owner if owners is None else owners[key.slot]):
+            return Fenced(key.slot, fence)
     if key.object_id is not None:
-        return _of_object(as_of, *rows[0][_OBJECT_AT:])
+        return _of_object(as_of, *row[_OBJECT_AT:])
     if not version or not count or not key.most:
         return Snapshot(version or 0, as_of, count or 0)
-    if len(rows) != count or rows[0][_EDGE_AT] is None:
+    if len(rows) != count or row[_EDGE_AT] is None:
         return None
-    edges = [Row(*row[_EDGE_AT:_OBJECT_AT]) for row in rows]
-    edges.sort(key=_place, reverse=True)
-    return Snapshot(version, as_of, count, packed.pack(edges))
+    edges = []
+    for row in rows:
+        edges.append(Row(*row[_EDGE_AT:_OBJECT_AT]))
+    if len(edges) > 1:
+        edges.sort(key=_place, reverse=True)
+    return Snapshot(version, as_of, count, pack(edges, True))
 
 
 def _of_object(

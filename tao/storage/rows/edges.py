@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import ClauseElement, Connection, Dialect, case, delete, func, null, select, text
+from sqlalchemy import ClauseElement, Connection, Dialect, case, func, null, select, text
 
 from tao.model.keys import list_key, split_list_key
 from tao.model.packed import SMALL_DATA, Row
@@ -43,8 +43,6 @@ _SELECT_HEADS = select_by_key(edge_list, sql.Joined(*list(edge_list.c)[1:]), nul
 _SELECT_ROWS = select_by_key(edge, *KEYED_ROW_COLUMNS)
 _SELECT_SIZES = select_by_key(edge, *_EDGE_KEY, func.length(edge.c.data))
 _SELECT_DATA = select_by_key(edge, *_EDGE_KEY, edge.c.data)
-# The single-table form of DELETE takes no index hint, but these terms are whole primary keys.
-_DELETE = delete(edge)
 
 
 def to_row(columns: Sequence[Any]) -> Row:
@@ -104,53 +102,6 @@ def load_large_data(dialect: Dialect, rows: Sequence[tuple[bytes, Row]], budget:
 def count_visible(connection: Connection, key: bytes) -> int:
     statement = select(func.count()).select_from(edge).where(text(f"{list_term(key)} AND hidden=0"))
     return connection.execute(statement).scalar_one()
-
-
-def write_heads(dialect: Dialect, heads: Mapping[bytes, Head]) -> list[str]:
-    rows = [(*primary_key(key), head.count, head.version, head.last_time) for key, head in heads.items()]
-    return sql.upserts(dialect, edge_list, rows)
-
-
-def write_rows(dialect: Dialect, changed: Mapping[bytes, Mapping[int, Row | None]]) -> list[str]:
-    """None deletes an edge. A row whose data is not loaded keeps the data that it has."""
-    whole: list[tuple[Any, ...]] = []
-    same_data: list[tuple[Any, ...]] = []
-    removed: dict[bytes, list[int]] = {}
-    for key, rows in changed.items():
-        of_list = primary_key(key)
-        for to_id, row in rows.items():
-            if row is None:
-                removed.setdefault(key, []).append(to_id)
-            else:
-                (same_data if row.data is None else whole).append(columns_of(of_list, row))
-    return [
-        *_for_edges(dialect, _DELETE, removed),
-        *sql.upserts(dialect, edge, whole),
-        *sql.upserts(dialect, edge, same_data, keep=("data",)),
-    ]
-
-
-def insert_rows(dialect: Dialect, added: Mapping[bytes, Mapping[int, Row | None]]) -> list[str]:
-    """They fail if one of the edges exists."""
-    whole: list[tuple[Any, ...]] = []
-    for key, rows in added.items():
-        of_list = primary_key(key)
-        whole += [columns_of(of_list, row) for row in rows.values() if row is not None]
-    return sql.inserts(dialect, edge, whole)
-
-
-def columns_of(of_list: tuple[int, int, int], row: Row) -> tuple[Any, ...]:
-    return (
-        *of_list,
-        row.to_id,
-        row.time,
-        row.seq,
-        row.id,
-        row.version,
-        row.rank,
-        row.hidden,
-        row.data or b"",
-    )
 
 
 def primary_key(key: bytes) -> tuple[int, int, int]:

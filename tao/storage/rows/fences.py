@@ -66,7 +66,6 @@ class Fenced(NotMine):
 
 _SELECT = select(sql.Joined(*fence.c, sql.NowMs()), null())
 _SELECT_COUNTERS = select(fence.c.slot, fence.c.last_sequence, fence.c.last_edge_number)
-_NOT_COUNTERS = ("generation", "epoch", "state", "move_id")
 
 
 def read_fences(connection: Connection, slots: Iterable[int]) -> dict[int, Fence]:
@@ -92,10 +91,6 @@ def read_counters(dialect: Dialect, first: int, last: int) -> Steps[Rows]:
 
 def save_fences(connection: Connection, fences: Iterable[Fence]) -> None:
     sql.upsert(connection, fence, [msgspec.structs.astuple(row) for row in fences])
-
-
-def write_counters(dialect: Dialect, fences: Iterable[Fence]) -> list[str]:
-    return sql.upserts(dialect, fence, [msgspec.structs.astuple(row) for row in fences], _NOT_COUNTERS)
 
 
 def skip_a_sequence(connection: Connection, slots: Iterable[int]) -> None:

@@ -1,10 +1,10 @@
 """Reading and writing objects."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
-from sqlalchemy import ClauseElement, Connection, Dialect, case, delete, func, or_, select
+from sqlalchemy import ClauseElement, Connection, Dialect, case, func, or_, select
 
 from tao.model.slots import slot_of
 from tao.storage.statements import sql
@@ -38,7 +38,6 @@ _NUMBERS = sql.Joined(
 _SMALL = case((_SIZE <= SMALL_FIELDS, graph_object.c.data))
 _SELECT = select_by_key(graph_object, _NUMBERS, _SMALL)
 _SELECT_FIELDS = select_by_key(graph_object, graph_object.c.id, graph_object.c.data)
-_DELETE = delete(graph_object)
 
 
 def read_objects(connection: Connection, ids: Iterable[int], budget: int) -> dict[int, ObjectRow]:
@@ -74,17 +73,6 @@ def load_large_fields(dialect: Dialect, rows: Iterable[ObjectRow], budget: int) 
     [found] = yield from select_groups(_for_ids(dialect, _SELECT_FIELDS, large))
     for object_id, fields in found:
         large[object_id].fields = fields
-
-
-def write_objects(dialect: Dialect, changed: Mapping[int, ObjectRow | None]) -> list[str]:
-    """None deletes an object."""
-    removed = [object_id for object_id, row in changed.items() if row is None]
-    rows = [columns_of(row) for row in changed.values() if row is not None]
-    return _for_ids(dialect, _DELETE, removed) + sql.upserts(dialect, graph_object, rows)
-
-
-def columns_of(row: ObjectRow) -> tuple[Any, ...]:
-    return slot_of(row.id), row.id, row.object_type, row.created_at, row.version, row.expires_at, row.fields
 
 
 def find_expired(connection: Connection, spans: Iterable[tuple[int, int]], limit: int) -> list[int]:

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 from sqlalchemy import Dialect, delete, update
 
-from tao.model.inverses import EdgeKey
 from tao.model.packed import Row
 from tao.model.slot_map import SlotMap
 from tao.model.slots import slot_of
+from tao.model.types.inverses import EdgeKey
 from tao.storage.rows import edges, key_joins
 from tao.storage.rows.fences import FenceState
 from tao.storage.rows.key_joins import Key, KeyJoin
-from tao.storage.statements import sql
 from tao.storage.statements.lookups import for_keys
 from tao.storage.statements.steps import Last, Steps
 from tao.storage.statements.tables import outbox
@@ -70,10 +69,6 @@ def agreeing_with(slots: SlotMap, seen: Mapping[EdgeKey, EdgeState]) -> dict[Edg
     """The edges whose fences agree with the map."""
     placements = slots.placements
     return {edge: each for edge, each in seen.items() if each.generation == placements[edge.slot].generation}
-
-
-def write_versions(dialect: Dialect, versions: Mapping[EdgeKey, int]) -> list[str]:
-    return sql.upserts(dialect, outbox, _rows(versions)) if versions else []
 
 
 def acknowledge(

@@ -9,7 +9,7 @@ from tao.storage.statements import sql
 
 _KEYS_PER_STATEMENT = 500
 # A DELETE or an UPDATE gets no index hint, and MariaDB's planning for each key grows with their number.
-_KEYS_PER_CHANGE = 50
+KEYS_PER_CHANGE = 50
 
 
 def select_by_key(table: Table, *columns: Any) -> Select[*tuple[Any, ...]]:
@@ -22,7 +22,7 @@ def for_keys(
 ) -> list[str]:
     """A statement that has no WHERE, for the rows with these keys."""
     listed = list(keys)
-    step = _KEYS_PER_STATEMENT if isinstance(statement, Select) else _KEYS_PER_CHANGE
+    step = _KEYS_PER_STATEMENT if isinstance(statement, Select) else KEYS_PER_CHANGE
     return [
         sql.where(dialect, statement, key_term(dialect, columns, listed[start : start + step]))
         for start in range(0, len(listed), step)

@@ -162,12 +162,7 @@ def upserts(
     dialect: Dialect, table: Table, rows: Sequence[Sequence[Any]], keep: tuple[str, ...] = ()
 ) -> list[str]:
     """The SQL of `upsert`, for a table without text. An existing row's `keep` columns stay."""
-    return _with_rows(table, rows, *_upsert_parts(table, keep, dialect)) if rows else []
-
-
-def inserts(dialect: Dialect, table: Table, rows: Sequence[Sequence[Any]]) -> list[str]:
-    """As `upserts`, but a row that exists is an error."""
-    return _with_rows(table, rows, _upsert_parts(table, (), dialect)[0], "") if rows else []
+    return _with_rows(table, rows, *upsert_parts(table, keep, dialect)) if rows else []
 
 
 def _with_rows(table: Table, rows: Sequence[Sequence[Any]], before: str, after: str) -> list[str]:
@@ -245,7 +240,7 @@ def _row_template(table: Table) -> str | None:
 
 
 @lru_cache(maxsize=256)
-def _upsert_parts(table: Table, keep: tuple[str, ...], dialect: Dialect) -> tuple[str, str]:
+def upsert_parts(table: Table, keep: tuple[str, ...], dialect: Dialect) -> tuple[str, str]:
     """What comes before the rows, and after."""
     marks = ["?" if dialect.name == "sqlite" else "%s"] * len(table.columns)
     before, _, after = _upsert_sql(table, keep, dialect).partition(f"({', '.join(marks)})")

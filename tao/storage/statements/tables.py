@@ -21,8 +21,8 @@ from sqlalchemy import (
 from sqlalchemy.dialects.mysql import LONGBLOB
 from sqlalchemy.schema import SchemaItem
 
-REVISION = "0003"
-OLDEST_USABLE_REVISION = "0002"  # All but what later ones added works on it.
+REVISION = "0004"
+LOG_REVISION = "0004"  # The first whose code keeps the log of writes. A node of any earlier one is "old".
 # Not alembic's default name, which the application may be using in the same database.
 VERSION_TABLE = "tao_schema_version"
 
@@ -123,6 +123,31 @@ outbox = _table(
     _value("version", BigInteger),
 )
 
+# A row for each write transaction of the last half minute, or several rows if it is large. `term` is a random
+# number for one leader's time in one database. `number` rises within a term, with gaps, and rows may commit
+# slightly out of its order. `data` has the writes' ids and results.
+write_log = _table(
+    "tao_write_log",
+    _key("term", BigInteger),
+    _key("number", BigInteger),
+    _value("first_slot", SmallInteger),
+    _value("last_slot", SmallInteger),
+    _value("time_ms", BigInteger),
+    _value("data", _BYTES),
+)
+
+# The results of writes that had a caller's request id, each kept for a day. `place` can be negative.
+request = _table(
+    "tao_request",
+    _key("slot", SmallInteger),
+    _key("place", Integer),
+    _key("key_high", BigInteger),
+    _key("key_low", BigInteger),
+    _value("expires_ms", BigInteger),
+    _value("data", _BYTES),
+    Index("tao_request_by_expiry", "expires_ms"),
+)
+
 # What has been written in slots that are being copied to another database.
 move_log = _table(
     "tao_move_log",
@@ -172,6 +197,8 @@ slot_range = _table(
     _value("generation", BigInteger),
 )
 
+# A heartbeat sets `revision_expires_ms` equal to `expires_ms`. An older node's heartbeat sets only
+# `expires_ms`, so `revision` describes the node that is now at the address only while the two are equal.
 node = _table(
     "tao_node",
     _key("address", _ADDRESS),
@@ -180,6 +207,8 @@ node = _table(
     Column("zone", _NAME),
     Column("region", _NAME),
     _value("expires_ms", BigInteger),
+    Column("revision", String(32)),
+    Column("revision_expires_ms", BigInteger),
 )
 
 move = _table(

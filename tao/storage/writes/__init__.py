@@ -1,1 +1,1 @@
-"""The SQL that locks or checks the rows of a write transaction."""
+"""The rows of a write transaction, and the SQL that locks, checks and writes them."""

@@ -148,15 +148,16 @@ def test_while_the_catalog_is_down_a_node_can_return_but_not_choose(mysql_url):
 
 
 @sqlite_only
-def test_the_old_schema_serves_only_a_shard_that_is_really_named_auto(cluster_url, rows):
+def test_an_old_cluster_is_migrated_and_may_have_a_shard_that_is_really_named_auto(cluster_url, rows):
     tao = Commands("--db", cluster_url)
     assert "cannot name a shard" in tao.error("shard add auto")
     rows("UPDATE tao_schema_version SET version_num = '0002'")
     rows("DROP TABLE tao_assignment")
     rows("DROP TABLE tao_policy")
-    assert tao.json("shard policy")["policy"] == "balance"
     assert "run `tao migrate`" in tao.error("shard policy zone-safety")
     with pytest.raises(SetupError, match="run `tao migrate`"):
         join(cluster_url)
+    tao("migrate")
+    assert tao.json("shard policy")["policy"] == "balance"
     rows("INSERT INTO tao_shard (name) VALUES ('auto')")
     assert join(cluster_url).shard == "auto"

@@ -24,7 +24,7 @@ def command(db_url, rows):
     places = [("s0", "a"), ("s0", "b"), ("s1", "a"), ("s1", "a"), ("s2", "a"), ("s2", None), ("s3", None)]
     for number, (shard, zone, region) in enumerate([*((*each, None) for each in places), ("s1", "b", "eu")]):
         values = {"n": f"n{number}", "shard": shard, "zone": zone, "region": region, "ms": FOR_EVER_MS}
-        rows("INSERT INTO tao_node VALUES (:n, :shard, :n, :zone, :region, :ms)", **values)
+        rows("INSERT INTO tao_node VALUES (:n, :shard, :n, :zone, :region, :ms, NULL, NULL)", **values)
     return Commands("--db", db_url)
 
 

@@ -12,6 +12,7 @@ from tao.client.connections import async_connection
 from tao.client.connections.async_pool import AsyncPool
 from tao.client.connections.credentials import Credentials
 from tao.client.requests.calls import GET_ASSOC, WRITE_BATCH
+from tao.client.writes.kinds import RoutedWrite
 from tao.messages.public import AuthenticateReply, ConnectionOptions, WriteRequest
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.replies import Call
@@ -58,7 +59,7 @@ def pool_of(node, size=32):
 
 def ask(pool, seqid, to_id):
     async def exchange():
-        return GET_ASSOC.decode(await pool.exchange(GET_ASSOC.encode(seqid, (1, 2, to_id)), LONG_S, False))
+        return GET_ASSOC.decode(await pool.exchange(GET_ASSOC.encode(seqid, (1, 2, to_id)), LONG_S, None))
 
     return asyncio.create_task(exchange())
 
@@ -191,11 +192,13 @@ async def test_cancelling_the_call_that_began_to_connect_fails_no_other(run, nod
     [HANG_UP, Raw(b"HTTP/1.1 400 Bad Request\r\n"), "another id"],
     ids=["hang-up", "garbage", "another id"],
 )
+@pytest.mark.parametrize("can_resend", [False, True])
 @in_each_loop
-async def test_when_a_connection_breaks_its_reads_are_repeated_and_its_writes_unknown(run, node, fault):
+async def test_when_a_connection_breaks_its_calls_are_repeated_if_that_is_safe(run, node, fault, can_resend):
     def with_another_id(call):
         return Raw(call._replace(call=Call(call.name, 999, False, FRAMED, 0)).reply(0))
 
+    node.clock_offset_ms = 0 if can_resend else None
     node.script["writeBatch"] = [SILENCE] * 3
     node.script["getAssoc"] = [0, SILENCE, with_another_id if fault == "another id" else fault]
     async with client_of(node) as client:
@@ -203,8 +206,8 @@ async def test_when_a_connection_breaks_its_reads_are_repeated_and_its_writes_un
         writes = [asyncio.create_task(client.add_assoc(1, 2, to_id)) for to_id in range(3)]
         assert await asyncio.gather(read(client, 3), read(client, 4)) == [3, 4]
         outcomes = await asyncio.gather(*writes, return_exceptions=True)
-    assert [type(outcome) for outcome in outcomes] == [tao.OutcomeUnknown] * 3
-    assert (len(node.calls("writeBatch")), len(node.connections)) == (3, 2)
+    assert [type(outcome) for outcome in outcomes] == [bool if can_resend else tao.OutcomeUnknown] * 3
+    assert (len(node.calls("writeBatch")), len(node.connections)) == (6 if can_resend else 3, 2)
 
 
 @pytest.mark.parametrize("pool_size", [1, 32])
@@ -275,7 +278,8 @@ async def test_a_write_that_finds_no_room_is_not_sent(run, node, monkeypatch):
         waiting = [ask(pool, 2 + number, HELD + number) for number in range(4)]
         _, *held = await arrived(node, 5)
         with pytest.raises(tao.Overloaded, match="pool_size"):
-            await pool.exchange(WRITE_BATCH.encode(9, (WriteRequest([], []),)), 0.2, True)
+            batch = WriteRequest([], [])
+            await pool.exchange(WRITE_BATCH.encode(9, (batch,)), 0.2, RoutedWrite(batch, False, None))
         answer(*held)
         assert await asyncio.gather(*waiting) == list(range(HELD, HELD + 4))
     assert (node.calls("writeBatch"), len(node.connections)) == ([], 2)

@@ -1,6 +1,7 @@
-"""`client_calls KIND ADDRESS TOKEN TYPE` checks the answer of each of a client's methods.
+"""`client_calls KIND ADDRESS TOKEN TYPE CALLS` checks the answer of each of a client's methods.
 
-It uses TYPE, the next four types and the id TYPE. It prints the methods that it left out, and tickets.
+It uses TYPE, the next five types, and the ids TYPE and TYPE + 5. CALLS is `all`, or `first` for only the
+calls that the first release has. It prints the methods that it left out, and tickets.
 """
 
 import asyncio
@@ -118,13 +119,28 @@ async def calls_at_once(graph, type_):
     expect(await asyncio.gather(*map(write_and_read, range(100))), [*range(100)])
 
 
+async def later_calls(graph, type_):
+    owner = type_  # A purge takes an id's lists of every type, so no other run may use this id.
+    writes = [tao.EdgeWrite(tao.EdgeAction.PUT, type_, a, b, time=b) for a in (owner, 2) for b in range(1, 6)]
+    expect([each.created for each in (await graph.write_batch(writes[:5], atomic=True)).edges], [True] * 5)
+    await graph.write_batch(writes[7:])
+    expect(await graph.set_assoc_data(type_, owner, 1, LARGE), True)
+    expect(sorted(await graph.combine([(type_, owner)], none_of=[(type_, 2)], page_size=2)), [1, 2])
+    expect(sorted((await graph.combine_page([(type_, owner), (type_, 2)])).items), [3, 4, 5])
+    expect([(edge.to_id, edge.data) for edge in await graph.pop_assocs(type_, owner)], [(1, LARGE)])
+    expect(await graph.assoc_types(owner), [type_])
+    expect([await graph.clear_assocs(type_, 2), await graph.purge(owner)], [3, 4])
+    expect([each.count for each in await graph.multi_get_count(type_, [owner, 2])], [0, 0])
+    assert graph.cluster_id
+
+
 async def cluster(graph, address):
     expect([node.address for node in (await graph.cluster_map()).nodes], [address])
     expect((await graph.node_stats()).leader, True)
     assert all(isinstance(key, tao.HotKey) for key in await graph.hot_keys())
 
 
-async def main(kind, address, token, type_):
+async def main(kind, address, token, type_, calls):
     async with AnyClient(kind, address, token="wrong") as stranger:
         await expect_error(tao.Denied, stranger.is_assoc(type_, 1, 2))
     async with AnyClient(kind, address, token=token, pool_size=4) as graph:
@@ -135,6 +151,8 @@ async def main(kind, address, token, type_):
         few = tao.merge_tickets(await graph.ticket(1), await graph.ticket(2))
         await graph.adopt_ticket(few)
         await calls_at_once(graph, type_ + 4)
+        if calls == "all":
+            await later_calls(graph, type_ + 5)
         await cluster(graph, address)
         tickets = [few.hex(), (await graph.ticket()).hex()]
     async with AnyClient(kind, address, token=token, local_cache_s=60) as caching:
@@ -144,4 +162,4 @@ async def main(kind, address, token, type_):
 
 
 if __name__ == "__main__":
-    asyncio.run(main(*sys.argv[1:4], int(sys.argv[4])))
+    asyncio.run(main(*sys.argv[1:4], int(sys.argv[4]), sys.argv[5]))

@@ -24,6 +24,8 @@ class AnyClient:
     def __getattr__(self, name):
         method = getattr(self._client, name)
         self.used.add(name)
+        if not callable(method):
+            return method
 
         def call_blocking(*args, **kwargs):
             result = method(*args, **kwargs)

@@ -3,45 +3,21 @@
 Every put has data of its own, so a read names the write that it saw. A read must see a *floor* of
 writes, which depends on what it asked for. It is stale if what it saw is certainly older than one of
 them: by version, or because it was acknowledged before the other began. A write whose outcome is
-unknown may take effect at any later time, or never.
+unknown may take effect until its time is up, or never: see `History.settled_at`.
 """
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from enum import StrEnum
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
-from tests.faults.judging.history import Kind, Op, Outcome
+from tests.faults.judging import once
+from tests.faults.judging.answers import check_answers
+from tests.faults.judging.history import COMMIT_ALLOWANCE_S, Kind, Op
+from tests.faults.judging.rules import Rule, Violation
 
 # A lease, a silent stream and a slow machine, together, hide a write from a node for less than this.
 UNNOTICED_S = 8.0
 ROWS = "the rows"
-
-
-class Rule(StrEnum):
-    DURABLE = "an acknowledged write survives"
-    NO_INVENTION = "only writes that may have been applied are seen, and each once"
-    COUNT = "a list's count equals its rows"
-    ONE_WRITER = "one leader commits to a slot at a time"
-    OWN_WRITES = "a caller reads its own writes"
-    TICKET = "a read is as fresh as its ticket"
-    STRONG = "a strong read sees everything that came before it"
-    DEGRADED = "a stale reply says that it is degraded"
-    CONVERGES = "every node converges on the rows"
-    HITS = "cached reads go on"
-    ANSWERS = "a running node answers in time, with a result or a fitting error"
-    NO_LOST_UPDATE = "increments and conditional writes lose no update"
-    INVERSE = "an edge and its inverse agree"
-    UNCHANGED = "an edge that nobody writes keeps its id, time and place"
-    ATOMIC = "an atomic batch is applied whole or not at all"
-    POPPED_ONCE = "no popped edge is given twice"
-    TRAFFIC = "there was enough traffic to tell"
-
-
-class Violation(NamedTuple):
-    rule: Rule
-    detail: str
 
 
 def check(history):
@@ -49,22 +25,26 @@ def check(history):
     for op in history.ops:
         if op.kind in (Kind.ADD, Kind.TOTAL):
             counters[op.key].append(op)
-        elif op.kind is not Kind.HIT:
-            edges[_pair(history, op.key)].append(op)
+        elif op.kind in (Kind.PUT, Kind.DELETE, Kind.READ):
+            edges[history.pair_of(op.key)].append(op)
     written = {op.key for ops in edges.values() for op in ops if op.is_write}
     for survey in history.surveys:
         found = _edges_of(survey)
         for key in written | found.keys():
             data, version = found[key][1:3] if key in found else (None, None)
-            edges[_pair(history, key)].append(_look(Kind.READ, key, survey, data, version))
+            edges[history.pair_of(key)].append(_look(Kind.READ, key, survey, data, version))
         for key in counters.keys() | survey.totals.keys():
             counters[key].append(_look(Kind.TOTAL, key, survey, survey.totals.get(key, 0)))
     return [
-        *(each for key, ops in edges.items() for each in _check_edge(ops, key[0] not in history.inverses)),
-        *(each for ops in counters.values() for each in _check_counter(ops)),
+        *(each for key, ops in edges.items() for each in _check_edge(history, key, ops)),
+        *(each for ops in counters.values() for each in _check_counter(history, ops)),
         *(each for survey in history.surveys for each in check_survey(history, survey)),
         *_check_unchanged(history),
-        *_check_answers(history),
+        *once.check_mints(history),
+        *once.check_pops(history),
+        *once.check_repeats(history),
+        *check_answers(history),
+        *_check_commits(history),
         *_check_deposed(history),
         *(Violation(Rule.COUNT, f"(list, count, rows) was {each}") for each in history.miscounts),
     ]
@@ -87,11 +67,9 @@ def check_traffic(ops, wanted):
 def _sort_of(op):
     if op.kind is Kind.ADD:
         return op.key[0]
+    if op.kind is Kind.POP and not op.value:
+        return "empty pop"
     return "strong" if op.strong else "ticket" if op.ticket_of else op.kind.value
-
-
-def _pair(history, edge):
-    return min(edge, history.inverse_of(edge) or edge)
 
 
 def _edges_of(survey):
@@ -121,8 +99,8 @@ def _why_it_must_see(read, write):
     return None
 
 
-def _check_edge(ops, versioned):
-    """`versioned` is false for a pair of inverses, whose two directions count versions apart."""
+def _check_edge(history, edge, ops):
+    versioned = edge[0] not in history.inverses  # The two directions of a pair count versions apart.
     puts = {op.value: op for op in ops if op.kind is Kind.PUT}
     deletes = [op for op in ops if op.kind is Kind.DELETE and op.may_apply]
     acknowledged = [op for op in ops if op.is_write and op.ok]
@@ -138,9 +116,15 @@ def _check_edge(ops, versioned):
             return versions[first] < versions[second]
         return first.ok and first.ended < second.began
 
+    settled = {op: history.settled_at(op) for op in ops if op.is_write}
+    # These were seen, so they had been committed by the time that they settled.
+    seen_unknown = [put for put in versions if not put.ok]
+
     for first, second in pairwise(sorted(versions, key=versions.get)):
         if versions[first] == versions[second] or (second.ok and second.ended < first.began):
             yield Violation(Rule.ONE_WRITER, f"versions are out of order: {first}, {second}")
+        elif settled[second] < first.began:
+            yield Violation(Rule.IN_TIME, f"{second} landed after {first}")
 
     for read in reads:
         sources = deletes if read.value is None else [puts[read.value]] if read.value in puts else []
@@ -153,23 +137,35 @@ def _check_edge(ops, versioned):
             rule = Rule.STRONG if read.strong else Rule.DURABLE
             earlier = {seen.value for seen in reads if seen.key == read.key and seen.ended < read.began}
             floor += [(puts[value], rule) for value in earlier & puts.keys()]
+            floor += [(put, Rule.IN_TIME) for put in seen_unknown if settled[put] < read.began]
         for write, rule in floor:
             sources = [source for source in sources if not older(source, write)]
             # With no source at all, the read saw the edge as it was before any write.
             if not sources:
                 yield Violation(rule, f"{read} missed {write}")
                 break
+        else:
+            if floor and all(settled[source] < max(write.began for write, _ in floor) for source in sources):
+                yield Violation(Rule.IN_TIME, f"{read} saw one of {sources}, which must have landed late")
 
 
-def _check_counter(ops):
+def _check_counter(history, ops):
     attempts = sorted(op.began for op in ops if op.is_write and op.may_apply)
+    settled = sorted(history.settled_at(op) for op in ops if op.is_write and op.may_apply)
+    unknown = sorted(history.settled_at(op) for op in ops if op.is_write and op.may_apply and not op.ok)
+    never_applied = 0  # Or each unknown outcome would excuse one double count for ever.
     seen = sorted((op for op in ops if op.ok), key=lambda op: op.ended)
     ends = [op.ended for op in seen]
     highest = [0, *accumulate((op.value for op in seen), max)]
     by_value, latest_of = {}, {}
     for op in seen:
-        if op.value > bisect_left(attempts, op.ended):
-            yield Violation(Rule.NO_INVENTION, f"{op} counts more than was ever added")
+        if (excess := op.value - bisect_left(attempts, op.ended) + never_applied) > 0:
+            yield Violation(Rule.NO_INVENTION, f"an add landed twice, late or though refused, before {op}")
+            never_applied -= excess  # Or every later total would be reported too.
+        if op.is_write or op.strong or op.client == ROWS:
+            # An acknowledged write that the total lacks is a lost update, and is reported as that below.
+            lacking = bisect_left(settled, op.began) + op.is_write - op.value
+            never_applied = max(never_applied, min(lacking, bisect_left(unknown, op.began)))
         before = highest[bisect_left(ends, op.began)]
         if op.is_write:
             latest_of[op.client] = op
@@ -199,6 +195,9 @@ def check_survey(history, survey):
         inverse = history.inverse_of(edge)
         if inverse and (inverse not in found or found[inverse].data != row.data):
             yield Violation(Rule.INVERSE, f"{edge} is {row}, but {inverse} is {found.get(inverse)}")
+    for edge in sorted(survey.queued):
+        if (inverse := history.inverse_of(edge)) and inverse not in survey.queued:
+            yield Violation(Rule.INVERSE, f"{edge} is stored, but {inverse} is not")
 
 
 def _check_unchanged(history):
@@ -210,18 +209,11 @@ def _check_unchanged(history):
                 yield Violation(Rule.UNCHANGED, f"list {key} was {rows}, and is {now}")
 
 
-def _check_answers(history):
-    def excused(op):
-        return any(
-            outage.node == op.node and outage.began < op.ended and op.began < outage.ended
-            for outage in history.outages
-        )
-
+def _check_commits(history):
     for op in history.ops:
-        if op.outcome is Outcome.WRONG or (op.outcome is Outcome.SILENT and not excused(op)):
-            yield Violation(Rule.ANSWERS, str(op))
-        elif op.kind is Kind.HIT and op.outcome is not Outcome.SILENT and not (op.ok and op.value):
-            yield Violation(Rule.HITS, str(op))
+        sent = history.commits_sent.get(op.value) if op.kind is Kind.PUT else None
+        if sent is not None and sent > op.expires + COMMIT_ALLOWANCE_S:
+            yield Violation(Rule.IN_TIME, f"a commit was sent {sent - op.expires:.2f} s too late for {op}")
 
 
 def _check_deposed(history):

@@ -8,9 +8,9 @@ from time import monotonic
 from tao import CountQuery, PageQuery, Query, TaoError
 from tao.client.requests import calls
 from tao.model.values import unpack_fields
-from tests.faults import graph
 from tests.faults.judging import checker
 from tests.faults.judging.history import Row, Survey
+from tests.faults.workload import graph
 from tests.support import wait_until
 from tests.support.connection import Connection
 
@@ -63,20 +63,27 @@ def take_survey(history, read_rows, addresses, lists, wait_s):
 
 
 def rows_of(databases, slot_map):
-    lists, totals = defaultdict(list), {}
+    lists, totals, minted, queued = defaultdict(list), {}, defaultdict(list), set()
     counters = {id_: (how, id_) for how, id_ in graph.COUNTERS if how != graph.SWAP_EDGE}
-    for name in {span.placement.database for span in slot_map.ranges}:
+    for name in sorted({span.placement.database for span in slot_map.ranges}):
         for slot, assoc_type, from_id, *row in select(databases[name], _EDGES):
             if slot_map.placements[slot].database != name or assoc_type == graph.STEADY:
                 continue
             if assoc_type == graph.TALLY:
                 totals[graph.SWAP_EDGE, from_id] = int(Row(*row).data)
+            elif graph.is_queued(edge := (assoc_type, from_id, Row(*row).to_id)):
+                queued.add(edge)
             else:
                 lists[assoc_type, from_id].append(Row(*row))
         for slot, id_, data in select(databases[name], "SELECT slot, id, data FROM tao_object"):
-            if slot_map.placements[slot].database == name and id_ in counters:
-                totals[counters[id_]] = unpack_fields(data)["n"]
-    return dict(lists), totals
+            if slot_map.placements[slot].database != name:
+                continue
+            fields = unpack_fields(data)
+            if id_ in counters:
+                totals[counters[id_]] = fields["n"]
+            elif graph.TAG in fields:
+                minted[fields[graph.TAG]].append(id_)
+    return dict(lists), totals, dict(minted), queued
 
 
 def _agrees(survey, node, questions, answers):

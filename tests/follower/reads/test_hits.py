@@ -8,10 +8,10 @@ from follower.access.grants import Grant
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
 from follower.api.hits import Hits
+from follower.questions.cursors import CursorKind, encode_cursor
 from tao.messages import public as m
 from tao.messages.peer import Fetch, PageFetch, Snapshot, StoredObject
 from tao.messages.schema import Kind
-from tao.model.cursors import CursorKind, encode_cursor
 from tao.model.keys import list_key, object_key
 from tao.model.limits import Limits
 from tao.model.slots import slot_of

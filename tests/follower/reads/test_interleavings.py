@@ -79,7 +79,7 @@ async def test_a_leader_that_dies_between_commit_and_publish_leaves_nobody_stale
     def die(_event):
         raise asyncio.CancelledError
 
-    leader.term.stream.publish = die
+    leader.term.stream.add = die
     write = asyncio.create_task(leader.client.add_assoc(*LIST, 2))
     await until(lambda: lab.rows("SELECT 1 FROM tao_edge WHERE to_id = 2"), "the commit")
     await leader.crash()

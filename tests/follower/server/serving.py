@@ -10,13 +10,14 @@ from follower.api.calls import CALLS, Handlers, OtherCall, is_write
 from follower.reads.misses import Reads
 from follower.server.connection_limits import ConnectionLimiter
 from follower.server.listener import Listener
-from tao.cache.bounds import Bounds
+from tao.cache.contents.bounds import Bounds
 from tao.cache.store import Cache
 from tao.messages.peer import Fetch, Snapshot
 from tao.model import packed
 from tao.model.errors import Conflict
 from tao.model.keys import list_key
 from tao.model.limits import MIB, ConnectionLimits, Limits
+from tao.net.addresses import parse_address
 from tao.wire.codec.protocols import MessageKind
 from tao.wire.framing import FRAMED_BINARY
 from tao.wire.replies import METHODS
@@ -80,8 +81,11 @@ class _NoGraph:
         session.is_peer = session.out_of_order = True
         return True
 
-    def keys_of(self, _writes):
-        return None, set()
+    def inverses(self):
+        return {}
+
+    def takes_one_step(self, _assoc_type):
+        return True
 
     def __getattr__(self, _name):
         return reached
@@ -146,3 +150,17 @@ class RawClient:
     async def call(self, name, *args):
         self.send(name, *args)
         return (await self.receive())[1]
+
+
+async def send_all(node, calls):
+    client = RawClient(*await asyncio.open_connection(*parse_address(node.address)), FRAMED_BINARY)
+    client.writer.write(b"".join(request(FRAMED_BINARY, *call, seqid=n) for n, call in enumerate(calls)))
+    return client
+
+
+async def pipelined(node, calls):
+    client = await send_all(node, calls)
+    replies = [await client.receive() for _ in calls]
+    client.writer.close()
+    assert [seqid for seqid, _ in replies] == list(range(len(calls)))
+    return [value for _, value in replies]

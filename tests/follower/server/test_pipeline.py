@@ -7,15 +7,16 @@ from follower.server import pipeline as rules
 from follower.server.pipeline import MAX_BATCH_WRITES, MAX_HELD_BYTES, MAX_WEIGHT, PendingCall, Pipeline
 
 
-def call(name, keys, writes=0, unbatched="", in_order=True, weight=1, arrival=0):
+def call(name, keys, writes=0, kind="writes", in_order=True, weight=1, arrival=0):
     pending = PendingCall(name, 1, arrival, in_order)
-    pending.keys, pending.unbatched_keys = keys and set(keys), set(unbatched)
+    pending.keys, pending.deadline = keys and set(keys), arrival + 4
     pending.weight, pending.writes = weight, writes
+    pending.is_write, pending.batch_kind = bool(writes), kind if writes else None
     return pending
 
 
 def filled(*calls):
-    pipeline = Pipeline(batch_window_s=1)
+    pipeline = Pipeline()
     for each in calls:
         pipeline.add(each)
     return pipeline
@@ -31,7 +32,7 @@ def finish(pipeline, job):
 
 
 def test_calls_on_different_keys_overlap_and_are_answered_in_order():
-    pipeline = filled(call("1", "a"), call("2", "b", writes=1), call("3", "a"))
+    pipeline = filled(call("1", "a"), call("2", "b", writes=1), call("3", "a", writes=1))
     jobs = start(pipeline)
     assert list(jobs) == ["1", "2"]
     assert (finish(pipeline, jobs["2"]), start(pipeline)) == ("", {})
@@ -46,18 +47,49 @@ def test_writes_to_one_list_share_a_batch_unless_a_read_comes_between():
         assert names == finish(pipeline, job) == expected
 
 
-def test_a_batch_takes_no_write_that_is_late_large_or_not_kept_in_order():
+def test_a_batch_takes_no_write_that_is_late_large_or_of_another_kind():
     for second in (
         call("2", "a", writes=1, arrival=1),
         call("2", "a", writes=MAX_BATCH_WRITES),
-        call("2", "a", writes=1, unbatched="a"),
+        call("2", "a", writes=1, kind="pops"),
+        call("2", "a", writes=1, kind=None),
         call("2", "ab", writes=1),  # It would make the batch wait for the read of b.
     ):
         assert list(start(filled(call("0", "b"), call("1", "a", writes=1), second))) == ["0", "1"]
 
 
+def test_reads_wait_only_for_writes_and_a_write_for_all_reads_before_it():
+    pipeline = filled(
+        call("1", "a"), call("2", "a"), call("3", None), call("4", "a", 1), call("5", "a"), call("6", None)
+    )
+    reads = start(pipeline)
+    assert list(reads) == ["1", "2", "3"]
+    for job in reads.values():
+        assert start(pipeline) == {}
+        finish(pipeline, job)
+    [(name, write)] = start(pipeline).items()
+    assert name == finish(pipeline, write) == "4"
+    assert list(start(pipeline)) == ["5", "6"]
+
+
+def test_writes_that_may_touch_any_key_share_a_batch_only_with_their_kind():
+    pipeline = filled(*(call(name, None, 1, kind) for name, kind in zip("12345", "aabba", strict=True)))
+    for expected in ("12", "34", "5"):
+        [(names, job)] = start(pipeline).items()
+        assert names == finish(pipeline, job) == expected
+
+
+def test_a_long_chain_of_calls_that_wait_for_each_other_stays_in_the_socket():
+    pipeline = filled(*(call("x", "a", writes=number % 2) for number in range(rules.MAX_BLOCKED_JOBS)))
+    assert pipeline.has_room(True, 1000)
+    pipeline.add(call("x", "a"))
+    assert not pipeline.has_room(True, 1000) and pipeline.has_room(False, 1000)
+    finish(pipeline, pipeline.next_job())
+    assert pipeline.has_room(True, 1000)
+
+
 def test_a_call_out_of_order_waits_for_nothing():
-    pipeline = filled(call("1", None), call("2", "a", in_order=False), call("3", "a", in_order=False))
+    pipeline = filled(call("1", None, 1), call("2", "a", 1, in_order=False), call("3", "a", in_order=False))
     jobs = start(pipeline)
     assert [finish(pipeline, jobs[name]) for name in "312"] == ["3", "1", "2"]
 
@@ -76,7 +108,7 @@ def test_weight_and_waiting_replies_are_bounded_and_the_first_call_always_runs()
 
 
 def test_after_a_connection_is_lost_nothing_more_starts():
-    pipeline = filled(call("1", "a"), call("2", "a"))
+    pipeline = filled(call("1", "a"), call("2", "a", writes=1))
     [job] = start(pipeline).values()
     pipeline.abandon()
     assert (pipeline.request_bytes, finish(pipeline, job), start(pipeline), pipeline.request_bytes) == (
@@ -91,7 +123,7 @@ KEYS = st.none() | st.sets(st.sampled_from("abc"), min_size=1)
 CALLS = st.tuples(
     KEYS,
     st.integers(0, 1),
-    st.sets(st.sampled_from("abc"), max_size=1),
+    st.sampled_from(["writes", "writes", "pops", None]),
     st.sampled_from([1, rules.MAX_WEIGHT]),
 )
 
@@ -100,7 +132,7 @@ CALLS = st.tuples(
 @settings(max_examples=400, deadline=None, database=None)
 @given(st.lists(CALLS | st.integers(0, 3) | st.just("start"), max_size=25))
 def test_no_call_passes_one_that_it_could_observe(steps):
-    pipeline, calls, running, ended, replies = Pipeline(1), {}, [], set(), ""
+    pipeline, calls, running, ended, replies = Pipeline(), {}, [], set(), ""
 
     def start_all():
         for names, job in start(pipeline).items():
@@ -110,10 +142,8 @@ def test_no_call_passes_one_that_it_could_observe(steps):
                 for earlier in (each for each in calls if each < name and each not in ended):
                     one, other = calls[earlier], calls[name]
                     shared = (one.keys or set("abc")) & (other.keys or set("abc"))
-                    batched = earlier in names and one.writes and other.writes
-                    assert not shared or (
-                        batched and not shared & (one.unbatched_keys | other.unbatched_keys)
-                    )
+                    batched = earlier in names and one.batch_kind and one.batch_kind == other.batch_kind
+                    assert not shared or batched or not (one.is_write or other.is_write)
 
     def end(index):
         names, job = running.pop(index % len(running))
@@ -126,9 +156,9 @@ def test_no_call_passes_one_that_it_could_observe(steps):
         elif isinstance(step, int):
             replies += end(step) if running else ""
         else:
-            keys, writes, unbatched, weight = step
+            keys, writes, kind, weight = step
             name = chr(ord("A") + len(calls))
-            calls[name] = call(name, keys, writes, unbatched & (keys or set()), weight=weight)
+            calls[name] = call(name, keys, writes, kind, weight=weight)
             pipeline.add(calls[name])
     while start_all() or running:
         replies += end(0)

@@ -8,26 +8,10 @@ import pytest
 from tao.messages import public as m
 from tao.model.slots import slot_of
 from tao.model.tickets import decode_tickets
-from tao.net.addresses import parse_address
-from tao.wire.framing import FRAMED_BINARY
 from tests.follower.access.examples import code_of
-from tests.follower.server.serving import RawClient, request
+from tests.follower.server.serving import pipelined, send_all
 from tests.support import run_tao
 from tests.support.lab import until
-
-
-async def send_all(node, calls):
-    client = RawClient(*await asyncio.open_connection(*parse_address(node.address)), FRAMED_BINARY)
-    client.writer.write(b"".join(request(FRAMED_BINARY, *call, seqid=n) for n, call in enumerate(calls)))
-    return client
-
-
-async def pipelined(node, calls):
-    client = await send_all(node, calls)
-    replies = [await client.receive() for _ in calls]
-    client.writer.close()
-    assert [seqid for seqid, _ in replies] == list(range(len(calls)))
-    return [value for _, value in replies]
 
 
 @pytest.mark.parametrize("lists", [1, 4, 320])

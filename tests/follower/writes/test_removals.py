@@ -1,6 +1,5 @@
 """Pops, clearing and purging, on a cluster of two shards."""
 
-import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from time import monotonic
@@ -8,8 +7,10 @@ from time import monotonic
 import pytest
 
 import tao
+from follower.writes.pops import PendingPop
 from tao import EdgeAction, EdgeWrite
 from tao.admin.tokens import create_token
+from tao.concurrency.background import result_of
 from tao.messages.public import PopRequest
 from tests.support import raw, wait_until
 from tests.support.cluster import Cluster
@@ -77,11 +78,10 @@ def test_a_node_that_forwards_a_pop_then_shows_it(cluster, assoc_type):
 async def test_a_pop_that_is_out_of_time_fails_no_later_one(lab):
     node = await lab.node()
     await node.client.add_assoc(7, 1, 5)
-    pops, request, now = node.follower.handlers.pops, PopRequest(7, 1), monotonic()
-    outcomes = await asyncio.gather(
-        pops.pop(request, now), pops.pop(request, now + 30), return_exceptions=True
-    )
-    assert isinstance(outcomes[0], tao.Unavailable) and [edge.to_id for edge in outcomes[1].edges] == [5]
+    late, timely = PendingPop(PopRequest(7, 1)), PendingPop(PopRequest(7, 1))
+    late.deadline, timely.deadline = monotonic(), monotonic() + 30
+    await result_of(node.follower.handlers.writes.apply([late, timely]))
+    assert isinstance(late.error, tao.Unavailable) and [edge.to_id for edge in timely.edges()] == [5]
 
 
 def test_a_pop_of_large_data_ends_early_and_loses_nothing(clients, assoc_type):

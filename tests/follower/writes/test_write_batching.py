@@ -5,34 +5,40 @@ from time import monotonic
 
 import pytest
 
+from follower.writes.pending import PendingWrites
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite
 from tao.model.slots import SLOT_COUNT, slot_of
 from tao.model.tickets import decode_tickets
+from tao.routing.actions import MATCH
 from tests.support import run_tao
 from tests.support.lab import TIMEOUT_S, until
 
 
-def submit(node, write):
-    written = asyncio.Future()
-    assert node.follower.handlers.writes.submit(write, monotonic() + TIMEOUT_S, written.set_result)
-    return written
+def submit(node, write, within_s=TIMEOUT_S):
+    async def written():
+        call = PendingWrites([write], False, None, None)
+        await node.follower.handlers.writes.commit(call, monotonic() + within_s)
+        return call
+
+    return asyncio.create_task(written())
 
 
-def watch(leader, name):
-    """The writes of each call of this kind that the leader gets."""
-    calls, call = [], getattr(leader.term, name)
+def watch(leader, *, of_matches=False):
+    """The operations of each request of this kind that the leader gets."""
+    requests, write = [], leader.term.write
 
-    async def watched(writes, *details):
-        calls.append(writes)
-        return await call(writes, *details)
+    def watched(operations):
+        if (operations[0].action == MATCH) == of_matches:
+            requests.append(operations)
+        return write(operations)
 
-    setattr(leader.term, name, watched)
-    return calls
+    leader.term.write = watched
+    return requests
 
 
 async def test_edges_and_objects_share_a_request_and_find_their_own_results(lab):
     leader, follower = await lab.nodes(2)
-    commits = watch(leader, "commit")
+    commits = watch(leader)
     writes = [
         ObjectWrite(ObjectAction.PUT, 1, 1),
         EdgeWrite(EdgeAction.PUT, 1, 2, 3),
@@ -40,21 +46,21 @@ async def test_edges_and_objects_share_a_request_and_find_their_own_results(lab)
     ]
     written = await asyncio.gather(*(submit(follower, write) for write in writes))
     assert [len(each) for each in commits] == [3]
-    assert [each.only_result().applied for each in written] == [True, True, False]
-    assert [set(each.sequences) for each in written] == [{slot_of(id_)} for id_ in (1, 2, 4)]
+    assert [each.was_applied() for each in written] == [True, True, False]
+    assert [set(each.sequences()) for each in written] == [{slot_of(id_)} for id_ in (1, 2, 4)]
 
 
 async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_batch(lab):
     leader = await lab.node()
     away, here = 1, 2
     await leader.term.withhold(range(slot_of(away), slot_of(away) + 1))
-    commits = watch(leader, "commit")
+    commits = watch(leader)
     calls = [submit(leader, EdgeWrite(EdgeAction.PUT, 1, away if n % 2 else here, n)) for n in range(20)]
     replies = await asyncio.wait_for(asyncio.gather(*calls[::2]), TIMEOUT_S / 2)
     assert len(commits[0]) == 20 and not any(call.done() for call in calls[1::2])
     assert all(set(decode_tickets([written.ticket()])) == {slot_of(here)} for written in replies)
     await leader.term.withhold(range(0))
-    assert all(written.only_result().applied for written in await asyncio.gather(*calls))
+    assert all(written.was_applied() for written in await asyncio.gather(*calls))
     assert [await leader.client.get_assoc_count(1, id_) for id_ in (away, here)] == [10, 10]
 
 
@@ -65,12 +71,12 @@ async def test_an_inverse_whose_slot_is_away_does_not_hold_up_its_batch(lab, ass
     await leader.term.withhold(range(slot_of(9), slot_of(9) + 1))
     ends = [(1, 8), (2, 9)] if assoc_type == 1 else [(8, 1), (9, 2)]
     free, held = (submit(follower, EdgeWrite(EdgeAction.PUT, assoc_type, *each)) for each in ends)
-    assert set((await free).sequences) == {slot_of(1), slot_of(8)}
+    assert set((await free).sequences()) == {slot_of(1), slot_of(8)}
     await until(lambda: lab.rows("SELECT from_id, to_id FROM tao_outbox") == [(2, 9)])
     assert not held.done()
     await leader.term.withhold(range(0))
-    assert set((await held).sequences) == {slot_of(2), slot_of(9)}
-    assert (await held).only_result().id == await follower.client.get_assoc(assoc_type, *ends[1])
+    assert set((await held).sequences()) == {slot_of(2), slot_of(9)}
+    assert (await held).results()[0].id == await follower.client.get_assoc(assoc_type, *ends[1])
     assert await follower.client.list_assoc(2, 9, 0, 5) == [2]
 
 
@@ -90,10 +96,10 @@ async def test_inverses_on_another_shard_are_batched_on_both_sides(lab):
     here, there = (
         [id_ for id_ in range(100) if node.follower.router.owns(slot_of(id_))] for node in (first, second)
     )
-    commits, matches = watch(first, "commit"), watch(second, "match")
+    commits, matches = watch(first), watch(second, of_matches=True)
     writes = [EdgeWrite(EdgeAction.PUT, 1, *ends) for ends in zip(here[:20], there, strict=False)]
     written = await asyncio.gather(*(submit(first, write) for write in writes))
-    assert all(each.only_result().applied for each in written)
+    assert all(each.was_applied() for each in written)
     assert (len(commits[0]), len(matches[0])) == (20, 20)
     await until(lambda: lab.rows("SELECT COUNT(*) FROM tao_outbox") == [(0,)])
     assert lab.rows("SELECT COUNT(*) FROM tao_edge") == [(40,)]
@@ -101,6 +107,7 @@ async def test_inverses_on_another_shard_are_batched_on_both_sides(lab):
 
 async def test_a_crash_reaches_every_caller(lab):
     leader = await lab.node()
-    leader.term.commit = None
-    written = await asyncio.gather(*(submit(leader, EdgeWrite(EdgeAction.PUT, 1, 2, n)) for n in range(5)))
-    assert {each.results[0].error.code for each in written} == {ErrorCode.OUTCOME_UNKNOWN}
+    leader.term.write = None
+    writes = [EdgeWrite(EdgeAction.PUT, 1, 2, n) for n in range(5)]
+    written = await asyncio.gather(*(submit(leader, write, within_s=1) for write in writes))
+    assert {each.results()[0].error.code for each in written} == {ErrorCode.OUTCOME_UNKNOWN}

@@ -1,17 +1,15 @@
 """Who leads, and what a node does once it no longer should."""
 
-import asyncio
-from time import monotonic
-
 import pymysql
 import pytest
 from sqlalchemy.exc import OperationalError
 
 from tao import CountQuery, EdgeAction, EdgeWrite
 from tao.catalog import leases
+from tao.routing.actions import REFUSED
 from tao.storage.connections.engines import Purpose
 from tests.support import wait_until
-from tests.support.lab import TIMEOUT_S, until
+from tests.support.lab import until
 
 LIST = (1, 7)
 CATALOG = [Purpose.STATEMENT, Purpose.LEASE]
@@ -57,11 +55,9 @@ async def test_a_deposed_leader_cannot_commit(lab):
     with old.writes_held():  # Its probes too, so it cannot know.
         await depose(lab, old, new, cut=CATALOG)
         assert old.term.serves(0)
-        write = writes.submit([EdgeWrite(EdgeAction.PUT, *LIST, 1)], monotonic() + TIMEOUT_S)
-        reply = asyncio.create_task(write)
-        await asyncio.sleep(0)
+        outcomes = old.submit([EdgeWrite(EdgeAction.PUT, *LIST, 1)])
         await until(lambda: not writes.queued, "the write to pass the leader's own checks")
-    assert (await reply).refused == [0]
+    assert (await outcomes)[0].code == REFUSED
     assert (committer.commits, lab.rows("SELECT * FROM tao_edge")) == (0, [])
 
 

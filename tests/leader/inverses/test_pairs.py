@@ -1,12 +1,13 @@
 """Where one leader and database hold both directions of an edge, one transaction writes them."""
 
-import asyncio
 from time import monotonic
 
 import pytest
 
 from tao import EdgeAction, EdgeWrite
-from tao.model.inverses import EdgeKey, match_request
+from tao.concurrency.background import result_of
+from tao.routing.operations import of_match
+from tao.routing.outcomes import NO_SEQUENCE
 from tests.support import run_tao
 from tests.support.lab import TIMEOUT_S, Gate
 
@@ -41,11 +42,11 @@ async def test_a_match_that_read_the_primary_earlier_cannot_undo_a_later_write(l
     await node.client.add_assoc(1, 7, 8, b"old")
     node.term.counterparts.read = gate.after(node.term.counterparts.read)
     gate.hold()
-    matching = asyncio.ensure_future(
-        node.term.match([match_request(EdgeKey(2, 8, 7))], monotonic() + TIMEOUT_S)
-    )
+    match = of_match(2, 8, 7)
+    match.deadline = monotonic() + TIMEOUT_S
+    matching = node.term.write([match])
     await gate.holding()
-    assert (await node.term.commit([later], monotonic() + TIMEOUT_S)).inverses
+    assert (await node.submit([later]))[0].inverse_sequence != NO_SEQUENCE
     gate.release()
-    await matching
+    assert not (await result_of(matching))[0].applied
     assert lab.rows(BOTH_WAYS) == expected

@@ -1,27 +1,27 @@
 """Group commit on a real database, with the next transaction held until a batch has gathered."""
 
 import asyncio
-from time import monotonic
 
 import pytest
 
-from tao import EdgeAction, EdgeWrite, ErrorCode, OutcomeUnknown, Overloaded, Unavailable
+from leader.writes.transaction import Transaction
+from tao import EdgeAction, EdgeWrite, ErrorCode, OutcomeUnknown, Overloaded
 from tests.support.lab import TIMEOUT_S, until
 
 LIST = (1, 7)
 
 
-def submit(node, to_id, within_s=TIMEOUT_S):
-    write = EdgeWrite(EdgeAction.PUT, *LIST, to_id)
-    return asyncio.create_task(node.store.writes.submit([write], monotonic() + within_s))
+async def submit(node, to_id, within_s=TIMEOUT_S):
+    [outcome] = await node.submit([EdgeWrite(EdgeAction.PUT, *LIST, to_id)], within_s)
+    return outcome
 
 
 async def gather_batch(node, to_ids, within_s=TIMEOUT_S):
     """One write that is in a transaction, and then these in the queue behind it."""
-    first = submit(node, 0, within_s)
+    first = asyncio.create_task(submit(node, 0, within_s))
     await asyncio.sleep(0)
     await until(lambda: node.store.writes.queued == 0)
-    rest = [submit(node, to_id, within_s) for to_id in to_ids]
+    rest = [asyncio.create_task(submit(node, to_id, within_s)) for to_id in to_ids]
     await asyncio.sleep(0)
     assert node.store.writes.queued == len(rest)
     return [first, *rest]
@@ -51,7 +51,7 @@ async def test_one_bad_write_does_not_fail_its_batch_mates(lab):
     assert await node.client.list_assoc(*LIST, 0, 100) == []
     with node.writes_held():
         writes = await gather_batch(node, range(1, 20))
-    errors = [reply.edges[0].error for reply in await asyncio.gather(*writes)]
+    errors = [outcome.error() for outcome in await asyncio.gather(*writes)]
 
     bad = errors.pop(13)
     assert bad.code == ErrorCode.INVALID_ARGUMENT and "unlucky" in bad.message
@@ -83,29 +83,32 @@ async def test_at_the_deadline_only_a_write_that_had_begun_is_in_doubt(lab):
     node = await lab.node()
     with node.writes_held():
         begun, queued = await gather_batch(node, [1], within_s=0.5)
-        with pytest.raises(OutcomeUnknown):
-            await begun
-        with pytest.raises(Unavailable):
-            await queued
+        assert (await begun).code == ErrorCode.OUTCOME_UNKNOWN
+        assert (await queued).code == ErrorCode.UNAVAILABLE
     await submit(node, 2)
-    assert stored(lab) == [0, 2]
+    assert stored(lab) == [2]  # Even the one in doubt cannot land once its time is up.
 
 
-async def test_a_commit_that_was_not_confirmed_is_seen_on_every_node(lab, monkeypatch):
+@pytest.mark.parametrize("was_committed", [True, False])
+async def test_a_commit_that_was_not_confirmed_is_settled_and_seen_on_every_node(
+    lab, monkeypatch, was_committed
+):
     leader, follower = await lab.nodes(2)
     for node in (leader, follower):
         assert await node.client.get_assoc_count(*LIST) == 0
-    database = leader.store.database
-    write = database.write
+    run = leader.store.writers.run
 
-    def lose_the_reply(work):
-        result = write(work)
-        if getattr(result, "changes", None):
-            raise OutcomeUnknown("the reply was lost")
-        return result
+    async def lose_the_reply(script):
+        if not isinstance(getattr(script, "__self__", None), Transaction):
+            return await run(script)
+        monkeypatch.undo()
+        if was_committed:
+            await run(script)
+        raise OutcomeUnknown("the reply was lost")
 
-    monkeypatch.setattr(database, "write", lose_the_reply)
-    assert (await submit(leader, 1)).edges[0].error.code == ErrorCode.OUTCOME_UNKNOWN
+    monkeypatch.setattr(leader.store.writers, "run", lose_the_reply)
+    outcome = await submit(leader, 1)
+    assert outcome.applied and outcome.created and leader.store.writers.run == run
     await follower.catch_up(leader)
     for node in (follower, leader):
         assert await node.client.get_assoc_count(*LIST) == 1

@@ -4,7 +4,6 @@ import asyncio
 import time
 from contextlib import closing
 from itertools import count
-from time import monotonic
 
 import pytest
 
@@ -12,6 +11,7 @@ from tao import EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite, to_
 from tao.catalog.setup import init_cluster
 from tao.model.slots import slot_of
 from tao.model.values import pack_fields
+from tao.routing.actions import REFUSED
 from tests.support import run_tao
 from tests.support.lab import TIMEOUT_S, until
 from tests.support.proxy import Proxy
@@ -59,11 +59,11 @@ async def knowing_leader(lab, url):
 
 
 async def commit(node, *writes, within_s=TIMEOUT_S):
-    """The reply, and whether the read was skipped."""
+    """The outcomes, and whether the read was skipped."""
     committer = node.store.committer
     before = committer.commits_without_read
-    reply = await node.store.writes.submit(writes, monotonic() + within_s)
-    return reply, committer.commits_without_read > before
+    outcomes = await node.submit(writes, within_s)
+    return outcomes, committer.commits_without_read > before
 
 
 async def skips_its_read(node, *writes):
@@ -148,8 +148,8 @@ EDITS = {
 async def test_after_an_edit_by_hand_the_rows_are_read(lab, url, sql, edit, writes):
     node = await knowing_leader(lab, url)
     assert sql(edit, slot=slot_of(ID))
-    reply, skipped = await commit(node, *writes)
-    assert not skipped and not any(result.error for result in reply.edges + reply.objects)
+    outcomes, skipped = await commit(node, *writes)
+    assert not skipped and not any(outcome.code for outcome in outcomes)
     await node.client.invalid(1, ID)
     visible = [to_id for (to_id,) in sql("SELECT to_id FROM tao_edge WHERE hidden = 0 ORDER BY to_id")]
     assert sorted(await node.client.list_assoc(1, ID, 0, 10)) == visible
@@ -169,8 +169,9 @@ async def test_a_fence_that_has_changed_stops_a_write_that_did_not_read_it(lab, 
     node = await knowing_leader(lab, url)
     before = [sql(f"SELECT * FROM {table}") for table in TABLES]
     sql(f"{edit} WHERE slot = {slot_of(ID)}")
-    reply, _ = await commit(node, ADD, INCREMENT)
-    assert reply.refused == [0, 1] and [sql(f"SELECT * FROM {table}") for table in TABLES] == before
+    outcomes, _ = await commit(node, ADD, INCREMENT)
+    assert [outcome.code for outcome in outcomes] == [REFUSED] * 2
+    assert [sql(f"SELECT * FROM {table}") for table in TABLES] == before
 
 
 async def test_a_slot_that_is_being_copied_logs_its_writes(lab, url, sql):
@@ -186,8 +187,8 @@ async def test_a_read_only_server_takes_no_write_even_from_root(lab, start_mysql
     init_cluster(url := mysql.create_database())
     node = await knowing_leader(lab, url)
     mysql.execute("SET GLOBAL read_only = 1")
-    [result] = (await commit(node, ADD))[0].edges
-    assert result.error.code == ErrorCode.UNAVAILABLE and "read-only" in result.error.message
+    [outcome] = await node.submit([ADD])
+    assert outcome.code == ErrorCode.UNAVAILABLE and "read-only" in outcome.message
     assert await node.client.list_assoc(1, ID, 0, 10, strong=True) == [2, 1]
 
 
@@ -195,10 +196,11 @@ async def test_a_transaction_that_arrives_after_its_leader_gave_up_cannot_commit
     """Unlike one that has read, it holds no lock for the leader to wait for."""
     node = await knowing_leader(lab, proxy.url)
     trap = proxy.hold_commit(has_read=False)
-    writing = asyncio.ensure_future(commit(node, ADD))
+    writing = node.submit([ADD])
     await until(lambda: trap.sprung)
     trap.hang_up()
-    assert (await writing)[0].edges[0].error.code == ErrorCode.OUTCOME_UNKNOWN
+    assert (await writing)[0].created  # The leader has found that it was not committed, and has run it again.
+    assert (await node.submit([EdgeWrite(EdgeAction.REMOVE, 1, ID, 9)]))[0].applied
     assert await node.client.list_assoc(1, ID, 0, 10) == [2, 1]
     trap.release()
     assert not await asyncio.to_thread(trap.succeeded)
@@ -210,17 +212,17 @@ async def test_a_connection_that_was_closed_while_idle_leaves_no_write_in_doubt(
     proxy.refuse()
     proxy.heal()
     await node.client.get_assoc_count(1, 1)  # By now the loop has seen every connection end.
-    assert (await commit(node, ADD))[0].edges[0].applied
+    assert (await node.submit([ADD]))[0].applied
 
 
 async def test_no_write_is_decided_while_an_earlier_commit_may_still_arrive(lab, url):
     """A removal that found nothing would leave the fence as the late insert expects it."""
     node = await knowing_leader(lab, url)
-    node.store.held_slots.unsettle([slot_of(ID)])
+    node.store.held_slots.unsettled.add(slot_of(ID))
     absent = EdgeWrite(EdgeAction.REMOVE, 1, ID, 9)
-    assert (await node.store.committer.commit([absent], {slot_of(ID)}, {}, 1, {})).results == [None]
-    await until(lambda: not node.store.held_slots.unsettled)
-    assert (await commit(node, absent))[0].refused == []
+    assert (await node.submit([absent]))[0].code == REFUSED
+    node.store.held_slots.unsettled.clear()
+    assert not (await node.submit([absent]))[0].code
 
 
 @pytest.mark.parametrize("has_inverse", [False, True])

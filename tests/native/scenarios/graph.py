@@ -1,6 +1,6 @@
 """A small random graph of extreme numbers, which answers fetches and makes changes as a leader would."""
 
-from tao.cache.snapshots import to_entry, to_snapshot
+from tao.cache.contents.snapshots import to_entry, to_snapshot
 from tao.messages.peer import Change, Fetch, Snapshot, StoredObject
 from tao.model.keys import is_object_key, list_key, object_key
 from tao.model.packed import Row, pack

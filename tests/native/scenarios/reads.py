@@ -4,21 +4,21 @@ from follower.access.grants import Grant
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
 from follower.api.hits import Hits
-from follower.reads.arguments import READ_CALLS
-from tao.cache.bounds import Bounds
+from follower.questions.arguments import READ_CALLS
+from follower.questions.cursors import CursorKind, encode_cursor
+from tao.cache.contents.bounds import Bounds
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.store import Cache
 from tao.catalog.tokens import TokenRecord
 from tao.messages.peer import Event
-from tao.model.cursors import CursorKind, encode_cursor
 from tao.model.errors import InvalidArgument
 from tao.model.keys import OBJECTS
 from tao.model.limits import Limits
 from tao.model.slots import slot_of
 from tao.model.tickets import encode_ticket
 from tao.wire.codec.kinds import FRAMED, HEADER
-from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.parser import plan_of
 from tao.wire.codec.protocols import BINARY, COMPACT, UNLIMITED, Malformed, MessageKind
 from tao.wire.codec.writer import Writer
 from tao.wire.replies import METHODS, read_call
@@ -85,7 +85,7 @@ class _Node:
         bounds = rng.choice([Bounds(), Bounds(2, 8, 4, 2, 600)])
         # Nothing is evicted, since the builds reckon sizes differently.
         self.cache = Cache(2**22, bounds, clock=lambda: 0.0)
-        self.cache.hot = HotKeys(lambda: 0.0, seed=rng.getrandbits(32))
+        HotKeys.__init__(self.cache.hot, lambda: 0.0, seed=rng.getrandbits(32))  # It cannot be replaced.
         self._hits = Hits(self.cache, CALLS, _LIMITS, 50.0, CallStats())
 
     def hit(self, stream, framing):
@@ -113,16 +113,16 @@ class _Node:
 
     def miss(self, message, compact):
         """As a node answers what `Hits` would not. Here an exception shows, where `Hits` hides them all."""
-        parser, out = Parser(32, UNLIMITED), Writer(compact)
+        read, out = self._hits.borrow(), Writer(compact)
+        parser = read.parser
         parser.reader.open(bytearray(message), 0, len(message), compact)
-        read = self._hits.new_read(parser)
         try:
             name = read_call(parser.reader, FRAMED, 0).name
             if name not in READ_CALLS:
                 return ("no read",)
             read.open(READ_CALLS[name], parser.parse(plan_of(METHODS[name].args)), _GRANT)
             assert not read.take_tickets()
-            _, weight = read.survey(8)
+            weight = read.weigh()
         except (Malformed, InvalidArgument) as error:
             return "refused", type(error).__name__, str(error)
         for index in range(read.count):

@@ -39,7 +39,7 @@ def test_metrics_count_calls_on_both_paths(cluster):
     assert 0 < seen["tao_call_seconds_sum", "addAssoc"] < 30
     assert seen["tao_cache_hits_total"] + seen["tao_cache_misses_total"] >= reads
     assert (seen["tao_leader"], leader["tao_leader"], leader["tao_elections_won_total"]) == (0, 1, 1)
-    assert leader["tao_calls_total", "peerCommit"] == 1 and leader["tao_sql_statements_total"] > 0
+    assert leader["tao_calls_total", "peerWrite"] == 1 and leader["tao_sql_statements_total"] > 0
     assert 0 <= seen["tao_stream_lag_seconds"] < 30
 
 

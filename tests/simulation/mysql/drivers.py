@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import asyncmy.errors
 import pymysql.err
 
-from tests.simulation.mysql.server import Result, SqlError
+from tests.simulation.mysql.server import SqlError
 from tests.simulation.world.network import CLOSED
 
 _REFUSED = (2003, "Can't connect to MySQL server")
@@ -101,12 +101,9 @@ class _BlockingCursor:
 
 
 class AsyncConnection:
-    """It is its own cursor."""
-
     def __init__(self, network, *, host, **_options):
         self._network, self._host = network, host
         self._results = deque()
-        self._result = Result()
 
     @property
     def _stream_broken(self):
@@ -127,26 +124,20 @@ class AsyncConnection:
     async def ensure_closed(self):
         self.close()
 
-    def cursor(self):
-        return self
-
-    async def execute(self, query, arguments=()):
+    async def query(self, query, arguments=()):
         self._end.send([(statement, arguments) for statement in query.split(";")])
         await asyncio.get_running_loop().future_of(self._end.arrival())
         if (reply := self._end.take()) is CLOSED:
             raise asyncmy.errors.OperationalError(*_LOST)
         self._results = deque(reply)
-        await self.nextset()
+        await self.next_result()
         return self._result
 
-    async def nextset(self):
-        self._result = self._results.popleft()
-        if isinstance(self._result, SqlError):
-            raise asyncmy.errors.OperationalError(*self._result.args)
-        return True
-
-    async def fetchall(self):
-        return self._result.rows
+    async def next_result(self):
+        result = self._results.popleft()
+        if isinstance(result, SqlError):
+            raise asyncmy.errors.OperationalError(*result.args)
+        self._result = SimpleNamespace(rows=result.rows, has_next=bool(self._results))
 
     async def prepare(self, statement):
-        return SimpleNamespace(execute=lambda arguments: self.execute(statement, arguments))
+        return SimpleNamespace(execute=lambda arguments: self.query(statement, arguments))

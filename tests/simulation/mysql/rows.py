@@ -1,12 +1,16 @@
 """Concurrent transactions on one SQLite connection, with row locks and snapshots as InnoDB has them.
 
 Triggers report each row that a statement changes. SQLite shows one transaction's view at a time: the
-committed rows, less what was committed after its snapshot, plus its own changes.
+committed rows, less what was committed after its snapshot, plus its own changes. Showing a large transaction
+again is slow, so only the tables that a statement names are switched.
 """
 
+import re
 import sqlite3
 from collections import defaultdict
 from typing import NamedTuple
+
+_TABLE = re.compile(r"\btao_\w+")
 
 
 class RowChange(NamedTuple):
@@ -19,6 +23,7 @@ class Transaction:
     def __init__(self, snapshot=None):
         self.snapshot = snapshot  # How many commits it sees. With None, all of them.
         self.changes = []
+        self.tables = set()  # Those that it has changed.
         self.locks = []
 
 
@@ -33,7 +38,8 @@ class Rows:
         self._db = db = sqlite3.connect(":memory:", isolation_level=None)
         self._key_columns, self._marks = {}, {}
         self._locks = {}
-        self._shown, self._is_dirty = None, False
+        self._shown = {}  # For each table that is not as committed, the transaction whose view it has.
+        self._changed_by = {}  # For each table, the number of the last commit that changed it.
         self._reported = []
         for name, function in functions.items():
             db.create_function(name, -1, function)
@@ -48,10 +54,10 @@ class Rows:
     def execute(self, transaction, statement, arguments=()):
         """The column names, the rows and the changes. After an exception, nothing has changed."""
         if statement.startswith(("SELECT", "PRAGMA")):
-            self._show(transaction)
+            self._show(transaction, _TABLE.findall(statement))
             cursor = self._db.execute(statement, arguments)
             return cursor.description, cursor.fetchall(), []
-        self._see_latest(transaction)
+        self._see_latest(transaction, statement)
         self._reported.clear()
         self._db.execute("SAVEPOINT statement")
         try:
@@ -64,31 +70,36 @@ class Rows:
         finally:
             self._db.execute("RELEASE statement")
         transaction.changes += changes
-        self._is_dirty |= bool(changes)
+        for table in {each.table for each in changes}:
+            transaction.tables.add(table)
+            self._shown[table] = transaction
         return None, [], changes
 
     def lock(self, transaction, table, query, arguments):
-        self._see_latest(transaction)
+        self._see_latest(transaction, query)
         keys = self._db.execute(query.replace("{key}", ",".join(self._key_columns[table])), arguments)
         self._lock(transaction, [(table, *key) for key in keys if key[0] is not None])
 
     def commit(self, transaction):
         if transaction.changes:
-            self._show(transaction)
+            transaction.tables = {each.table for each in transaction.changes}
+            self._show(transaction, [*self._shown, *transaction.tables])
             self._db.execute("COMMIT")
             self._db.execute("BEGIN")
-            self._is_dirty = False
+            self._shown = {}
             self.commits.append(transaction.changes)
+            self._changed_by |= dict.fromkeys(transaction.tables, len(self.commits))
 
     def release(self, transaction):
         for key in transaction.locks:
             del self._locks[key]
         transaction.locks = []
 
-    def _see_latest(self, transaction):
+    def _see_latest(self, transaction, statement):
         if transaction.snapshot is not None:
-            transaction.snapshot = self._shown = None
-        self._show(transaction)
+            transaction.snapshot = None
+            self._shown = {table: None if by is transaction else by for table, by in self._shown.items()}
+        self._show(transaction, _TABLE.findall(statement))
 
     def _lock(self, transaction, keys):
         locks = self._locks
@@ -99,23 +110,30 @@ class Rows:
             elif holder is not transaction:
                 raise LockHeld(holder)
 
-    def _show(self, transaction):
-        if self._shown is transaction:
-            return
-        if self._is_dirty:
+    def _show(self, transaction, tables):
+        if any(self._shown.get(table, transaction) is not transaction for table in tables):
             self._db.execute("ROLLBACK")
             self._db.execute("BEGIN")
+            self._shown = {}
+        seen = len(self.commits) if transaction.snapshot is None else transaction.snapshot
+        wrong = {
+            table
+            for table in tables
+            if table not in self._shown
+            and (table in transaction.tables or self._changed_by.get(table, 0) > seen)
+        }
+        if not wrong:
+            return
         rows = defaultdict(dict)
-        for changes in reversed(
-            self.commits[transaction.snapshot :] if transaction.snapshot is not None else []
-        ):
+        for changes in reversed(self.commits[seen:]):
             for table, old, new in reversed(changes):
-                rows[table][self._key(table, old or new)] = old
+                if table in wrong:
+                    rows[table][self._key(table, old or new)] = old
         for table, old, new in transaction.changes:
-            rows[table][self._key(table, old or new)] = new
-        self._shown, self._is_dirty = transaction, bool(rows)
-        if rows:
-            self._store(rows)
+            if table in wrong:
+                rows[table][self._key(table, old or new)] = new
+        self._shown |= dict.fromkeys(wrong, transaction)
+        self._store(rows)
 
     def _store(self, rows):
         db = self._db

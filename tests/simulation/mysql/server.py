@@ -43,7 +43,7 @@ class Server:
         self.read_only = False
         self.clock_offset_s = 0.0
         self.replication_stops = 0  # A replica applies nothing while there are any.
-        self.on_commit = lambda process, changes: None
+        self.on_commit = lambda sender, changes: None  # `sender` is the client's end.
         self.scheduler, self.process = network.scheduler, None
         self.session = None  # The one whose statement is running.
         self.sessions = {}  # By their ends.
@@ -207,7 +207,7 @@ class Session:
             return
         if commit and transaction.changes:
             time.sleep(server.scheduler.random.random() * _FLUSH_S)
-            server.on_commit(self._end.peer.process, transaction.changes)
+            server.on_commit(self._end.peer, transaction.changes)
             server.rows.commit(transaction)
         server.release(transaction)
         self.transaction = None

@@ -61,6 +61,7 @@ class End:
         self.opened = Promise(network.scheduler)
         self.received = deque()
         self.is_closed = False
+        self.sent_at = None  # When its owner last sent something.
         self._network, self._scheduler = network, network.scheduler
         self._in_flight = deque()
         self._last_due = 0.0
@@ -71,6 +72,7 @@ class End:
         process.on_exit[self.close] = self._network.ends[self] = None
 
     def send(self, message):
+        self.sent_at = self._scheduler.now
         for tap in list(self._network.taps):
             tap(self, message)
         if not self.is_closed:

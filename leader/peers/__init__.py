@@ -1,0 +1,1 @@
+"""Handlers for the calls that other nodes make on a leader."""

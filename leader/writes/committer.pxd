@@ -1,0 +1,34 @@
+cimport cython
+
+from leader.fencing.held_slots cimport HeldSlots
+from leader.plans.batch_plan cimport BatchPlan
+from leader.writes.guesses cimport Guesser
+from leader.writes.submissions cimport Submission, answer, answer_all
+from leader.writes.transaction cimport Transaction
+from tao.native.memory cimport i64
+from tao.routing.operations cimport Operation
+from tao.storage.writes.stored cimport SlotRow, Stored
+
+cdef int INCREMENT_OBJECT, POP
+
+
+@cython.final
+cdef class Committer:
+    cdef readonly i64 commits, commits_without_read, repeats
+    cdef HeldSlots _held_slots
+    cdef Guesser _guesser
+    cdef object _database, _connections, _stream, _results, _limits, _observer, _offers, _threads
+    cdef bint _closed
+
+    @cython.locals(head=Operation, each=Operation, submission=Submission, now=double, owners=dict, transaction=Transaction, guesser=Guesser, stored=Stored)
+    cdef Transaction _begin(self, list heads, bint may_guess)
+    cdef int _add_partner(self, Operation write, dict owners) except -1
+    @cython.locals(each=Operation)
+    cdef bint _answer_again(self, Operation head) except -1
+    cdef list _take_note(self, Transaction transaction, BatchPlan plan)
+
+
+@cython.locals(fence=SlotRow)
+cdef dict _sequences(BatchPlan plan)
+@cython.locals(index=i64)
+cdef int _answer_planned(BatchPlan plan) except -1

@@ -1,0 +1,35 @@
+cimport cython
+
+from tao.cache.format.entry cimport Entry
+from tao.cache.store cimport Cache
+from tao.native.memory cimport i64
+from tao.routing.operations cimport Operation
+from tao.storage.writes.stored cimport ListRow, SlotRow, Stored
+
+cdef int ADD_OBJECT, CHANGE_TYPE, MATCH, NOTE, POP, PUT, PUT_OBJECT, RECOUNT
+cdef i64 OBJECTS, _UNKNOWN, _MAX_FIELDS, _MAX_DATA, _MIN_RUN, _RUN_PER_ROW
+
+
+@cython.final
+cdef class Guesser:
+    cdef readonly double earliest_offset_s
+    cdef Cache _cache
+    cdef Entry _entry
+    cdef list _sequences, _edge_numbers
+    cdef double _offset_s, _clock_until, _paused_until
+    cdef i64 _new_in_a_row, _taken_as_new
+
+    @cython.locals(fence=SlotRow, each=Operation, rows=ListRow, was_there=bint)
+    cpdef int note_commit(self, Stored stored, list operations) except -1
+    @cython.locals(now=double, stored=Stored, size=i64, each=Operation)
+    cpdef Stored guess(self, list operations, dict owners, object inverses)
+    cdef bint _guess_rows(self, Operation write, Stored stored, dict owners, object inverses) except -1
+    @cython.locals(rows=ListRow, is_cached=bint)
+    cdef bint _guess_edge(self, Stored stored, bytes key, i64 slot, i64 space, i64 id_, object to_id, bint may_be_new) except -1
+    cdef bint _guess_object(self, Operation write, Stored stored) except -1
+    cdef bint _is_cached(self, Operation write) except -1
+
+
+@cython.locals(fence=SlotRow, rows=ListRow)
+cpdef bint is_all_checked(Stored stored) except -1
+cdef bint _only_adds(Operation write) except -1

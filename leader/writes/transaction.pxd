@@ -1,0 +1,33 @@
+cimport cython
+
+from leader.plans.batch_plan cimport BatchPlan, needs_table
+from leader.writes.guesses cimport is_all_checked
+from tao.native.memory cimport i64
+from tao.routing.operations cimport Operation
+from tao.storage.writes.commit_statements cimport CommitStatements
+from tao.storage.writes.stored cimport SlotRow, Stored
+
+cdef int CHANGE_TYPE, INCREMENT_OBJECT, MATCH, NOTE, PATCH_OBJECT, POP
+cdef i64 NO_SEQUENCE, OBJECTS, _RECORD_BYTES, _ENTRY_BYTES, _LOGGING
+
+
+@cython.final
+cdef class Transaction:
+    cdef readonly list operations, records
+    cdef readonly dict owners, refusing_fences
+    cdef readonly i64 weight
+    cdef readonly BatchPlan plan
+    cdef readonly object clock, term
+    cdef list _heads
+    cdef object _rules, _numbers, _offers
+    cdef readonly double deadline
+    cdef double _offset_s
+
+    @cython.locals(plan=BatchPlan)
+    cpdef bint plan_on_guess(self, Stored stored, double offset_s) except -1
+    @cython.locals(each=Operation, keys=dict)
+    cdef list _keys(self, list unusual)
+    @cython.locals(fence=SlotRow)
+    cdef int _keep_own_fences(self, Stored stored) except -1
+    @cython.locals(plan=BatchPlan, each=Operation, size=i64, its_size=i64, index=i64, entries=list)
+    cdef object _statements(self, object dialect)

@@ -1,0 +1,70 @@
+"""The log of writes, request ids, and each node's revision. Code for schema 0003 can run on the result."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import context, op
+from sqlalchemy.dialects.mysql import LONGBLOB
+from sqlalchemy.schema import SchemaItem
+
+revision = "0004"
+down_revision = "0003"
+
+BYTES = sa.LargeBinary().with_variant(LONGBLOB(), "mysql")
+
+
+# Each migration has its own helpers, so that no later change can alter what it does.
+def key(name: str, type_: Any) -> sa.Column[Any]:
+    return sa.Column(name, type_, primary_key=True, autoincrement=False)
+
+
+def value(name: str, type_: Any) -> sa.Column[Any]:
+    return sa.Column(name, type_, nullable=False)
+
+
+def table(name: str, *items: SchemaItem) -> None:
+    op.create_table(
+        name,
+        *items,
+        if_not_exists=True,
+        mysql_engine="InnoDB",
+        mysql_charset="utf8mb4",
+        mysql_collate="utf8mb4_bin",
+        sqlite_with_rowid=False,
+    )
+
+
+def add_index(name: str, table_name: str, *columns: str) -> None:
+    found = [] if context.is_offline_mode() else sa.inspect(op.get_bind()).get_indexes(table_name)
+    if all(each["name"] != name for each in found):
+        op.create_index(name, table_name, list(columns))
+
+
+def add_column(table_name: str, column: sa.Column[Any]) -> None:
+    found = [] if context.is_offline_mode() else sa.inspect(op.get_bind()).get_columns(table_name)
+    if all(each["name"] != column.name for each in found):
+        op.add_column(table_name, column)
+
+
+def upgrade() -> None:
+    table(
+        "tao_write_log",
+        key("term", sa.BigInteger),
+        key("number", sa.BigInteger),
+        value("first_slot", sa.SmallInteger),
+        value("last_slot", sa.SmallInteger),
+        value("time_ms", sa.BigInteger),
+        value("data", BYTES),
+    )
+    table(
+        "tao_request",
+        key("slot", sa.SmallInteger),
+        key("place", sa.Integer),
+        key("key_high", sa.BigInteger),
+        key("key_low", sa.BigInteger),
+        value("expires_ms", sa.BigInteger),
+        value("data", BYTES),
+    )
+    add_index("tao_request_by_expiry", "tao_request", "expires_ms")
+    add_column("tao_node", sa.Column("revision", sa.String(32)))
+    add_column("tao_node", sa.Column("revision_expires_ms", sa.BigInteger))

@@ -1,0 +1,1 @@
+"""What an entry holds: its bounds, and how fills and changes make new entries."""

@@ -1,0 +1,286 @@
+"""Carries operations to their leaders in batches, and sends them again until they are decided.
+
+It then makes sure that this node's cache shows nothing older.
+A batch has one shard and one database, so no write waits for a place that it does not need.
+"""
+
+from functools import partial
+from typing import Any
+
+from tao.cache.store import Cache
+from tao.concurrency.background import Tasks, result_of
+from tao.concurrency.batching import Batch, Batcher, BatchLimits, Item
+from tao.concurrency.promises import Promise, resolved
+from tao.messages.peer import StreamPosition
+from tao.messages.public import ErrorCode
+from tao.model.errors import NotMine, OutcomeUnknown, Unavailable
+from tao.model.keys import OBJECTS, list_key, slot_of_id
+from tao.model.slot_map import Placement
+from tao.model.types.inverses import Inverses
+from tao.routing.actions import LOCKED, MATCH, NOT_PRIMARY, NOTE, RECOUNT, REFUSED, REORDER, RESENT, UNLOGGED
+from tao.routing.delivery import Delivery
+from tao.routing.operations import Operation
+from tao.routing.outcomes import NO_SEQUENCE, Outcome, failed_with, undecided
+from tao.routing.router import Router
+from tao.routing.subscription import Subscription
+from tao.routing.upstream import Upstream
+from tao.wire.channel import MAX_CALLS
+
+_BATCH_WEIGHT = 256
+# The changes usually come with the answer. A stream that lags costs a refill, not the writer's time.
+_STREAM_WAIT_S = 0.02
+_UNKNOWN = int(ErrorCode.OUTCOME_UNKNOWN)
+_INVALID = int(ErrorCode.INVALID_ARGUMENT)
+_UNAVAILABLE = int(ErrorCode.UNAVAILABLE)
+_UNSENT = failed_with(Unavailable("the leader did not answer in time"))
+_UNANSWERED = failed_with(OutcomeUnknown("the leader did not answer in time"))
+
+# The kinds of lane.
+_WRITES = 0
+_MATCHES = 1  # The leader first reads their primaries, and other writes need not wait for that.
+_ALONE = 2  # Large or slow parts, and those that have met a lock.
+_LOCAL = 3  # Writes for this node's own leader, whose queue gathers them.
+# A request costs as much as several writes, so fewer do better to wait for the one under way.
+_GATHERING = BatchLimits(MAX_CALLS, _BATCH_WEIGHT, gather_s=0.01, min_weight=4)
+_LIMITS = (_GATHERING, _GATHERING, BatchLimits(MAX_CALLS, 0), BatchLimits(MAX_CALLS, _BATCH_WEIGHT))
+
+
+class Part(Item):
+    """A delivery's operations for one leader and database. They travel together, and so keep their order."""
+
+    def __init__(self, delivery: Delivery, attempt: int) -> None:
+        self.delivery = delivery
+        self.weight, self.deadline = 0, self.delivery.deadline
+        self.attempt = attempt
+        self.operations: list[Operation] = []
+        self.goes_alone = self.is_over = False
+
+
+class Lane(Batcher):
+    def __init__(self, forwarder: "Forwarder", shard: str, limits: BatchLimits) -> None:
+        super().__init__(limits)
+        self._forwarder = forwarder
+        self._shard = shard
+
+    def start(self, batch: Batch) -> None:
+        router, operations = self._forwarder.router, []
+        for part in batch.items:
+            operations += part.operations
+        try:
+            leader = router.upstream(self._shard)
+        except NotMine as error:
+            self._answered(batch, None, resolved([failed_with(error)] * len(operations)))
+            return
+        if leader is router.local:
+            for index, each in enumerate(operations):
+                operations[index] = each.copy()
+        leader.write(operations).add_done_callback(partial(self._answered, batch, leader))
+
+    def expire(self, item: Any, has_started: bool) -> None:
+        if not item.is_over:
+            outcomes = [_UNANSWERED if has_started else _UNSENT] * len(item.operations)
+            self._forwarder.note_in_cache(item.operations, outcomes, 0, False)
+            self._forwarder.settle(item, outcomes, 0)
+
+    def _answered(self, batch: Batch, leader: Upstream | None, promise: Promise) -> None:
+        self.end(batch)
+        subscription, position = self._forwarder.subscription, None if leader is None else leader.position
+        if subscription is None or position is None:
+            self._finish(batch, promise.result(), False)
+        elif subscription.has_reached(position):
+            self._finish(batch, promise.result(), True)
+        else:
+            self._forwarder.tasks.spawn(self._finish_later(batch, promise.result(), subscription, position))
+
+    async def _finish_later(
+        self, batch: Batch, outcomes: list[Outcome], subscription: Subscription, position: StreamPosition
+    ) -> None:
+        self._finish(batch, outcomes, await subscription.reach(position, _STREAM_WAIT_S))
+
+    def _finish(self, batch: Batch, outcomes: list[Outcome], is_seen: bool) -> None:
+        at = 0
+        for part in batch.items:
+            self._forwarder.note_in_cache(part.operations, outcomes, at, is_seen)
+            at += len(part.operations)
+        # Last, and together: each reply wakes its caller, who may take the core.
+        at = 0
+        for part in batch.items:
+            self._forwarder.settle(part, outcomes, at)
+            at += len(part.operations)
+
+
+class Destination:
+    """One shard's slots in one database."""
+
+    def __init__(self, shard: str, is_own: bool) -> None:
+        self.shard = shard
+        self.is_own = is_own
+        self.lanes: list[Lane | None] = [None] * len(_LIMITS)
+        self.part: Part | None = None  # While a delivery is being cut into parts.
+
+
+class Forwarder:
+    def __init__(
+        self, router: Router, cache: Cache | None = None, subscription: Subscription | None = None
+    ) -> None:
+        """An operator's command has no cache."""
+        self.router = router
+        self.subscription = subscription
+        self.resent = 0  # Operations that were sent again because their outcome was unknown.
+        self.tasks = Tasks()
+        self._cache = cache
+        self._watcher = router.watcher
+        self._destinations: dict[tuple[str, str], Destination] = {}
+        self._by_slot: list[Destination] = []
+        self._view: Any = None
+        self._layout: Any = None
+        self._inverses: Inverses = {}
+
+    def start(self, operations: list[Operation], deadline: float, keeps_order: bool) -> Delivery:
+        """Each operation has its outcome once the delivery has ended, which is by the deadline."""
+        delivery = Delivery(operations, deadline, keeps_order)
+        self._go_on(delivery)
+        return delivery
+
+    async def deliver(self, operations: list[Operation], deadline: float) -> Delivery:
+        delivery = self.start(operations, deadline, False)
+        await result_of(delivery.ended)
+        return delivery
+
+    def settle(self, part: Part, outcomes: list[Outcome], at: int) -> None:
+        """Takes the outcomes of one attempt, from index `at` on."""
+        if part.is_over:
+            return
+        part.is_over, again, goes_alone = True, [], False
+        for each in part.operations:
+            outcome = each.outcome = outcomes[at]
+            at += 1
+            if outcome.sequence != NO_SEQUENCE or outcome.code == _INVALID:
+                each.is_in_doubt = False
+            elif self._must_send_again(each, outcome.code, part.delivery):
+                again.append(each)
+                goes_alone = goes_alone or outcome.code == LOCKED
+        if again and self.router.has_time_to_retry(part.attempt, part.deadline):
+            self.tasks.spawn(self._send_again(part, again, goes_alone))
+            return
+        for each in again:
+            _give_up(each)
+        self._end_part(part.delivery)
+
+    def note_in_cache(
+        self, operations: list[Operation], outcomes: list[Outcome], at: int, is_seen: bool
+    ) -> None:
+        """That includes a write that changed nothing, since its result shows the caller the current state."""
+        cache = self._cache
+        if cache is None:
+            return
+        for each in operations:
+            outcome = outcomes[at]
+            at += 1
+            if each.action == NOTE:
+                continue
+            second_key = each.second_key()
+            if outcome.sequence != NO_SEQUENCE:
+                cache.note_write(each.key(), each.slot, outcome.sequence, is_seen)
+                if second_key is not None:
+                    cache.note_write(second_key, each.slot, outcome.sequence, is_seen)
+                if outcome.inverse_sequence != NO_SEQUENCE:
+                    self._note_inverse(cache, each, outcome.inverse_sequence, is_seen)
+            elif outcome.code in (_UNKNOWN, UNLOGGED):
+                cache.doubt(each.key())
+                cache.doubt(second_key or each.key())
+
+    def _note_inverse(self, cache: Cache, write: Operation, sequence: int, is_seen: bool) -> None:
+        space, slot = write.inverse_type(self.router.watcher.view.layout.inverses), slot_of_id(write.to_id)
+        if space != OBJECTS:
+            cache.note_write(list_key(space, write.to_id), slot, sequence, is_seen)
+        elif not is_seen:  # This node has yet to hear of the inverse, and cannot name its list.
+            cache.entries.distrust(slot, slot, True)
+
+    def _must_send_again(self, operation: Operation, code: int, delivery: Delivery) -> bool:
+        if code == NOT_PRIMARY:  # That leader has looked in its log, so no earlier attempt was applied there.
+            operation.may_turn, operation.is_in_doubt = True, False
+            if delivery.is_probing():
+                operation.outcome = None
+            return not delivery.is_probing()
+        if code == _UNKNOWN and operation.is_repeatable():
+            operation.is_in_doubt = True
+            operation.flags |= RESENT
+            self.resent += 1
+        return code in (REFUSED, LOCKED) or (operation.is_in_doubt and code != UNLOGGED)
+
+    async def _send_again(self, part: Part, operations: list[Operation], goes_alone: bool) -> None:
+        if await self.router.pause(part.attempt, part.deadline):
+            self._follow_map()
+            self._send(part.delivery, operations, part.attempt + 1, goes_alone)
+        else:
+            for each in operations:
+                _give_up(each)
+        self._end_part(part.delivery)
+
+    def _end_part(self, delivery: Delivery) -> None:
+        delivery.parts -= 1
+        self._go_on(delivery)
+
+    def _go_on(self, delivery: Delivery) -> None:
+        while not delivery.parts:
+            self._follow_map()
+            operations = delivery.next_stage(self._layout, self._inverses)
+            if operations is None:
+                delivery.ended.set_result(None)
+                return
+            if operations:
+                self._send(delivery, operations, 0, False)
+
+    def _follow_map(self) -> None:
+        view = self._watcher.view
+        if view is not self._view:
+            self._view = view
+            if view.layout is not self._layout:
+                self._layout, self._inverses = view.layout, view.layout.inverses
+                self._by_slot = view.layout.slots.spread(self._destination_of)
+
+    def _send(self, delivery: Delivery, operations: list[Operation], attempt: int, goes_alone: bool) -> None:
+        """One map routes them all, or two writes to a list could take different routes and swap."""
+        if self._inverses:
+            operations = delivery.turned(operations, self._inverses)
+        destinations = []
+        for each in operations:
+            destination = self._by_slot[each.slot]
+            part = destination.part
+            if part is None:
+                part = destination.part = Part(delivery, attempt)
+                destinations.append(destination)
+            part.operations.append(each)
+            part.weight += each.weight
+            part.goes_alone = part.goes_alone or goes_alone or each.action == RECOUNT
+        delivery.parts += len(destinations)
+        for destination in destinations:
+            part, destination.part = destination.part, None
+            assert part is not None
+            self._lane_for(destination, part).add(part)
+
+    def _destination_of(self, placement: Placement) -> Destination:
+        shard, database, _ = placement
+        return self._destinations.setdefault(
+            (shard, database), Destination(shard, shard == self.router.shard)
+        )
+
+    def _lane_for(self, destination: Destination, part: Part) -> Lane:
+        first = part.operations[0]
+        kind = _MATCHES if first.action in (MATCH, REORDER) else _WRITES
+        if part.goes_alone or part.weight > _BATCH_WEIGHT:
+            kind = _ALONE
+        if kind == _WRITES and destination.is_own and self.router.local is not None:
+            kind = _LOCAL
+        lane = destination.lanes[kind]
+        if lane is None:
+            lane = destination.lanes[kind] = Lane(self, destination.shard, _LIMITS[kind])
+        return lane
+
+
+def _give_up(operation: Operation) -> None:
+    assert operation.outcome is not None
+    operation.outcome = undecided(
+        _UNKNOWN if operation.is_in_doubt else _UNAVAILABLE, operation.outcome.message
+    )

@@ -1,0 +1,18 @@
+"""A write that names an inverse edge is applied to the primary, and its repeat must be too."""
+
+import pytest
+
+from tao import EdgeAction, EdgeWrite
+from tao.model.slots import id_in_slot, slot_of
+from tests.support import run_tao
+
+
+@pytest.mark.parametrize("to_id", [8, id_in_slot(slot_of(7), 1000)], ids=["two slots", "one slot"])
+async def test_a_repeat_has_the_first_result_where_one_leader_has_both_directions(lab, to_id):
+    run_tao("type", "set", 1, "--inverse", 2, "--db", lab.url)
+    node = await lab.node()
+    writes = [EdgeWrite(EdgeAction.PUT, 2, 7, to_id)]
+    first = await node.client.write_batch(writes, request_id="once")
+    again = await node.client.write_batch(writes, request_id="once")
+    assert again.edges == first.edges
+    assert again.edges[0].id == (await node.client.get_edge(2, 7, to_id)).id
