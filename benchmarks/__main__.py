@@ -22,6 +22,7 @@ from benchmarks.parts import (
     mixes,
     moves,
     restart,
+    shards,
     supernodes,
     writes,
 )
@@ -43,13 +44,14 @@ PARTS = {
     "import": imports.run,
     "restart": restart.run,
     "cost": cost.run,
+    "shards": shards.run,
     "import-large": imports.run_large,
     "failover": failover.run,
     "moves": moves.run,
     "lists": lists.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
-PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost")
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards")
 ROUNDS = 5
 
 

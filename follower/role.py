@@ -18,6 +18,7 @@ from tao.messages.peer import SlotSpan
 from tao.messages.public import NodeStats
 from tao.model.slots import SLOT_COUNT, spans_of
 from tao.routing.forwarder import Forwarder
+from tao.routing.links.other_shards import OtherShards
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
 from tao.routing.upstream import LocalLeader
@@ -30,6 +31,7 @@ class Follower:
         settings: Settings,
         cache: Cache,
         router: Router,
+        other_shards: OtherShards,
         gate: UpgradeGate,
         leader_calls: LeaderHandlers,
         add_to_stats: Callable[[NodeStats], None],
@@ -48,6 +50,7 @@ class Follower:
             lambda: subscription.current,
             lambda: router.watcher.view.layout.types,
             stale,
+            other_shards,
         )
         self.forwarder = Forwarder(router, cache, subscription)
         request_ids = RequestIds(self.forwarder, gate, settings.request_id_ttl_s)
@@ -78,6 +81,7 @@ class Follower:
         counters = {
             **self.cache.counters(),
             "cache_misses": self.reads.misses,
+            "reads_passed_on": self.reads.passed_on,
             "unconfirmed_answers": self.reads.unconfirmed,
             "fills": self.fills.started,
             "queued_reads": self.fills.waiting,

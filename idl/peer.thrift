@@ -115,6 +115,23 @@ struct FetchReply {
   2: required bool authoritative,
 }
 
+/** The questions of one read call that are about the receiver's shard. */
+struct PartRequest {
+  /** follower/questions/packing.py has the form of these two, and of the answers. */
+  1: required binary questions,
+  2: required binary details,
+  /** The answers are to be in Thrift's compact protocol. */
+  3: bool compact = false,
+  4: bool wantHot = false,
+  /** As in a Fetch. */
+  5: optional string askedIn,
+}
+
+struct PartReply {
+  1: required binary answers,
+  2: required bool degraded,
+}
+
 /** As the last release sends writes. */
 struct CommitRequest {
   1: required Envelope envelope,
@@ -292,6 +309,9 @@ service TaoPeer {
 
   /** Misses: answered from the leader's cache, or from the database. */
   FetchReply peerFetch(1: FetchRequest request) throws (1: PeerError error),
+
+  /** Any node answers it, as it would a client's read, and passes none of it on. */
+  PartReply peerRead(1: PartRequest request) throws (1: PeerError error),
 
   /** Writes, pops and matches of inverse edges, in slots of one shard and one database. */
   OperationsReply peerWrite(1: OperationsRequest request) throws (1: PeerError error),

@@ -200,6 +200,17 @@ struct WriteRequest {
   4: optional WriteAttempt attempt,
 }
 
+/**
+ * A reply has this if its writes were to more than 64 slots. Its `ticket` then asks for a strong read, which
+ * every release understands. Either of these costs less.
+ */
+struct WideTicket {
+  /** It is small, and costs a node at most one check of each slot. Older nodes refuse it. */
+  1: required binary ticket,
+  /** Together they cost no check, but take ten bytes for each slot. */
+  2: required list<binary> exactTickets,
+}
+
 struct WriteReply {
   /** One result for each write, in the same order. */
   1: required list<WriteResult> edges,
@@ -208,6 +219,7 @@ struct WriteReply {
   3: required binary ticket,
   /** For writeAtomic: the write that failed the whole, counting edges and then objects. */
   4: optional i32 failedWrite,
+  5: optional WideTicket wide,
 }
 
 struct PopRequest {
@@ -225,6 +237,7 @@ struct PopReply {
   /** As they were, from the end inwards. No other caller gets them. */
   1: required list<Edge> edges,
   2: required binary ticket,
+  3: optional WideTicket wide,
 }
 
 struct ClearRequest {
@@ -258,6 +271,7 @@ struct ClearReply {
   3: required binary ticket,
   /** With `requestId`, once done: what all steps removed, the first time that the id was used. */
   4: optional i64 total,
+  5: optional WideTicket wide,
 }
 
 // ----------------------------------------------------------------------------------------- reads
@@ -462,6 +476,11 @@ struct ClusterMap {
   /** The address by which `nodes` knows the node that answered. */
   4: required string answeredBy,
   5: list<TypeInfo> types = [],
+  /** The limits of the node that answered. A client that splits a batch by shard should check the whole. */
+  6: optional i32 maxBatch,
+  7: optional i64 maxMessage,
+  /** A plugin may refuse a batch of writes as a whole, so it must be sent whole. */
+  8: optional bool hasPlugins,
 }
 
 struct NodeStatsRequest {}

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.model.errors import SetupError
 from tao.model.limits import MIB, ConnectionLimits, Limits
 from tao.net.addresses import parse_address
@@ -116,7 +116,7 @@ class Settings(BaseSettings):
     def bounds(self) -> Bounds:
         max_data = min(_BOUNDS.max_data, self.cache_size // 8, self.max_message // 4)
         min_fill = min(self.min_fill, self.max_prefix)
-        return Bounds(min_fill, self.max_prefix, self.max_points, max_data=max_data)
+        return Bounds(min_fill, self.max_prefix, self.max_points, max_data)
 
 
 def load_settings(**flags: Any) -> Settings:

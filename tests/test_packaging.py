@@ -50,7 +50,7 @@ def unpacked_sdist(folder):
 def with_one_module_to_compile(tree):
     """The one that `tao --version` looks at."""
     for path in tree.rglob("*.pxd"):
-        if path.name not in ("memory.pxd", "reader.pxd"):
+        if not (path.match("native/memory.pxd") or path.match("codec/reader.pxd")):
             path.unlink()
     return tree
 

@@ -29,7 +29,7 @@ CALLS: dict[str, tuple[Call, dict[int, float]]] = {
     "filterAssoc of 10": (Subject.filter, {1: 1.0, 16: 1.1}),
     "listAssocByRank of 50": (Subject.rank_page, {1: 1.0, 16: 2}),
     "multiGetCount of 10": (Subject.counts, {1: 1.0, 16: 1.0}),
-    "One object": (Subject.graph_object, {1: 0.9, 16: 0.8}),
+    "One object": (Subject.graph_object, {1: 0.9, 16: 1.1}),
     "getAssocTimeRange of 50": (Subject.time_range, {}),
 }
 

@@ -14,7 +14,7 @@ from time import monotonic
 from benchmarks.figures import Findings
 from benchmarks.measuring.meters import MIB
 from benchmarks.systems.servers import ASSOC_TYPE, NEWEST_MS, Lab
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.contents.snapshots import to_entry
 from tao.cache.saved.file import Origin, save_cache
 from tao.cache.store import Cache

@@ -10,6 +10,7 @@ cdef class Grant:
     cdef readonly object token, namespace
     cdef readonly list buckets
     cdef readonly bint has_rate, limits_types
+    cdef public bint is_peer
     cdef frozenset _types
     cdef bytearray _bounds
     cdef Bucket _own, _node

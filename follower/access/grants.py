@@ -19,6 +19,7 @@ class Grant:
         self, token: TokenRecord, node_bucket: Bucket | None = None, clock: Callable[[], float] = monotonic
     ) -> None:
         self.token = token
+        self.is_peer = False
         self.namespace = Namespace(token.namespace, token.namespace_types) if token.namespace else None
         self._bounds = bytearray(array("q", token.namespace_types.bounds))
         self._own = Bucket(f"token {token.name}", token.rate_per_s, clock) if token.rate_per_s else None

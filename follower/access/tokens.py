@@ -18,6 +18,7 @@ from tao.messages.public import AuthenticateReply
 from tao.model.errors import Denied, SetupError
 
 _PEER = Grant(TokenRecord("(peer)", ""))
+_PEER.is_peer = True
 
 
 @dataclass(slots=True)

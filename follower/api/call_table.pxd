@@ -3,6 +3,7 @@ cimport cython
 from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.wire.codec.parser cimport Plan
+from tao.wire.codec.patterns cimport Patterns
 
 cdef bytes SERVICE_PREFIX
 
@@ -15,6 +16,7 @@ cdef class KnownCall:
     cdef readonly int read
     cdef readonly bint is_write, names_writes, is_removal, is_session, is_other, is_free
     cdef readonly Plan arguments, result
+    cdef Patterns patterns
     cdef readonly i64 hits
     cdef public KnownCall of_same_size
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from follower.api.calls import CallType, OtherCall, ReadCall, RemovalCall, SessionCall, WriteCall, is_write
 from tao.native import memory
 from tao.wire.codec.parser import Plan, plan_of
+from tao.wire.codec.patterns import Patterns
 from tao.wire.replies import METHODS, SERVICE_PREFIX
 
 
@@ -21,6 +22,7 @@ class KnownCall:
         self.is_other = isinstance(row, OtherCall)
         self.is_free = isinstance(row, OtherCall) and not row.cost
         self.arguments: Plan = plan_of(METHODS[name].args)
+        self.patterns = Patterns(self.arguments) if self.read >= 0 else None
         self.result: Plan = plan_of(METHODS[name].result).fields[0]
         self.hits = 0
         self.of_same_size: KnownCall | None = None

@@ -19,6 +19,7 @@ from follower.writes.pops import PendingPop
 from tao.messages.peer import PeerPopReply
 from tao.messages.public import ConnectionOptions, EdgeAction, EdgeWrite, PopReply, WriteReply
 from tao.model.errors import Denied
+from tao.model.tickets import encode_ticket, wide_ticket
 from tao.model.types.namespaces import Namespace
 
 _PUT = EdgeAction.PUT  # Looking it up is slow.
@@ -101,8 +102,14 @@ def _batch_writes(is_atomic: bool, args: Any) -> PendingWrites:
 
 def _batch_reply(args: Any, call: PendingWrites) -> WriteReply:
     results, edges = call.results(), len(args.request.edges)
-    failed_write = call.fail_together(results)
-    return WriteReply(results[:edges], results[edges:], call.ticket(), failed_write)
+    failed_write, sequences = call.fail_together(results), call.sequences()
+    ticket = encode_ticket(sequences)
+    return WriteReply(results[:edges], results[edges:], ticket, failed_write, wide_ticket(sequences))
+
+
+def _pop_reply(_args: Any, pop: PendingPop) -> PopReply:
+    edges, sequences = pop.edges(), pop.sequences()
+    return PopReply(edges, encode_ticket(sequences), wide_ticket(sequences))
 
 
 async def _pop_for_older_node(on: Handlers, args: Any, deadline: float) -> PeerPopReply:
@@ -166,9 +173,7 @@ CALLS: dict[str, CallType] = {
     "invalid": _edge_call(lambda args: EdgeWrite(EdgeAction.RECOUNT, args.assoc_type, args.from_id, 0)),
     "writeBatch": WriteCall(partial(_batch_writes, False), _batch_reply),
     "writeAtomic": WriteCall(partial(_batch_writes, True), _batch_reply),
-    "popAssocs": WriteCall(
-        lambda args: PendingPop(args.request), lambda _args, pop: PopReply(pop.edges(), pop.ticket())
-    ),
+    "popAssocs": WriteCall(lambda args: PendingPop(args.request), _pop_reply),
     "clearAssocs": RemovalCall(_clear, types=lambda args: (args.request.assoc_type,), in_namespace=_clear),
     "purge": RemovalCall(_purge, in_namespace=_purge),
     "getAssocTypes": OtherCall(_assoc_types, in_namespace=_assoc_types),

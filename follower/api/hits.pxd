@@ -4,6 +4,7 @@ from follower.access.grants cimport Grant
 from follower.api.call_table cimport CallTable, KnownCall
 from follower.questions.arguments cimport ReadArguments
 from follower.questions.question cimport Question
+from follower.questions.packing cimport pack_answer
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
@@ -26,7 +27,7 @@ cdef class Hits:
     cdef bint _is_current_this_turn
     cdef Entries _entries
     cdef HotKeys _hot
-    cdef object _limits, _stats
+    cdef object _cache, _limits, _stats
     cdef ReadArguments _read
     cdef Entry _entry
     cdef i64 _max_message, _until_sample

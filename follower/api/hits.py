@@ -12,6 +12,7 @@ from follower.api.call_stats import SAMPLE_EVERY, CallStats
 from follower.api.call_table import CallTable, KnownCall
 from follower.api.calls import CallType
 from follower.questions.arguments import ReadArguments
+from follower.questions.packing import pack_answer
 from tao.cache.format.entry import Entry
 from tao.cache.store import Cache
 from tao.model.keys import join_key
@@ -48,6 +49,7 @@ class Hits:
         self.work = 0  # That the last call took.
         self.counted = 0  # How many of the last call's questions were counted among the hot keys.
         self.table = CallTable(calls)
+        self._cache = cache
         self._entries = cache.entries
         self._hot = cache.hot
         self._limits = limits
@@ -66,7 +68,7 @@ class Hits:
         if self._spare:
             return self._spare.pop()
         parser = Parser(self._limits.max_nesting, UNLIMITED)
-        return ReadArguments(parser, self._limits, self._entries, self._hot, self._hot_reads_per_s)
+        return ReadArguments(parser, self._limits, self._cache, self._hot_reads_per_s)
 
     def give_back(self, read: ReadArguments) -> None:
         """Only after a small call, since its buffers never shrink."""
@@ -112,11 +114,11 @@ class Hits:
         reader.open(splitter.buffer, splitter.start, splitter.end, splitter.compact)
         reader.message_header()
         call = self.table.find(reader.buffer, reader.name_at, reader.name_size)
-        if call is None or call.read < 0 or reader.message_kind != _CALL:
+        if call is None or call.patterns is None or reader.message_kind != _CALL:
             return None
         if grant.has_rate:
             grant.check_rate()
-        self._read.open(call.read, parser.parse_without_paths(call.arguments), grant)
+        self._read.open(call.read, call.patterns.parse(parser), grant)
         return None if self._read.tickets_left and self._read.take_tickets() else call
 
     def _write_reply(
@@ -146,8 +148,13 @@ class Hits:
                 self._hot.count(query.space, query.id)
                 self.counted = index + 1
                 hits += 1
-                is_done = question.answer(entry, out)
-        read.end_result(out, hits > 0 and read.is_general() and not self._is_current())
+                is_done = (
+                    pack_answer(question, entry, out, read.compact)
+                    if read.is_part
+                    else question.answer(entry, out)
+                )
+        # An empty part is how another node asks whether this one is current.
+        read.end_result(out, (hits > 0 or read.is_part) and read.is_general() and not self._is_current())
         out.end_frame(splitter.framing, frame_at)
         self.work += out.at - message_at
         if out.at - message_at > self._max_message:

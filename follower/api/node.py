@@ -65,4 +65,7 @@ class NodeCalls:
             for node in view.nodes
         ]
         types = [TypeInfo(each.assoc_type, each.name, each.inverse) for each in view.layout.types.values()]
-        return ClusterMap(view.layout.version, slots, nodes, self._router.address, types)
+        limits = self._settings.max_batch, self._settings.max_message
+        return ClusterMap(
+            view.layout.version, slots, nodes, self._router.address, types, *limits, bool(view.layout.plugins)
+        )

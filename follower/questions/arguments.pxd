@@ -4,23 +4,24 @@ from follower.access.grants cimport Grant
 from follower.access.tally cimport NamespaceTally
 from follower.questions.combination cimport Combination
 from follower.questions.question cimport Question
+from follower.questions.freshness cimport RequiredFreshness
+from follower.questions.packing cimport unpack_question
+from tao.cache.contents.answers cimport Answers
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
 from tao.cache.query cimport CacheQuery
 from tao.cache.tables.partitions cimport Partitions
-from tao.model.keys cimport slot_of_id
 from tao.native cimport memory
 from tao.native.memory cimport i64
-from tao.model.tickets cimport read_ticket
 from tao.wire.codec.parser cimport Parser
 from tao.wire.codec.writer cimport Writer
 
 cdef int AS_FLAG, AS_EDGE_ID, AS_DATA, AS_ID_LIST, AS_ID_SET, AS_COUNT, AS_ASSOC_COUNT, AS_EDGES, AS_RESULT
 cdef int IS_ASSOC, GET_ASSOC, GET_ASSOC_DATA, LIST_ASSOC, LIST_ASSOC_BY_RANK, GET_ASSOC_TIME_RANGE
-cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, LIST, STRUCT
+cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, PEER_READ, LIST, STRING, STRUCT
 cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, _TICKETS_PER_STEP
-cdef i64 COMBINATION_CURSOR, INTERSECTION_CURSOR
+cdef i64 QUESTION_BYTES, COMBINATION_CURSOR, INTERSECTION_CURSOR
 
 
 @cython.final
@@ -28,24 +29,26 @@ cdef class ReadArguments:
     cdef readonly Parser parser
     cdef readonly int call
     cdef readonly Question question
+    cdef Entry view
     cdef readonly i64 count, cost, tickets_left
-    cdef readonly bint strong
+    cdef readonly bint is_part, compact, wants_hot
+    cdef readonly RequiredFreshness freshness
     cdef public i64 counted
     cdef object _limits
-    cdef Grant _grant
-    cdef dict _sequences
+    cdef Grant grant
+    cdef Answers _answers
     cdef Entries _entries
     cdef Partitions _partitions
     cdef NamespaceTally tally
     cdef bint has_namespaces
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
-    cdef bint _wants_hot
-    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets
+    cdef i64 _max_limit, _max_batch, _max_page_bytes, _args, _cursor_end, _tickets, _answers_at
 
     cpdef int open(self, int call, i64 args, Grant grant) except -1
     @cython.locals(index=i64, to_ids=i64, block=i64)
     cdef int _open_queries(self, i64 queries) except -1
+    cdef int _open_part(self, i64 request) except -1
     cdef int _open_freshness(self, i64 field_id) except -1
     @cython.locals(stop=i64)
     cpdef bint take_tickets(self) except -1
@@ -72,12 +75,10 @@ cdef class ReadArguments:
     cpdef i64 weigh(self) except -1
     @cython.locals(index=i64)
     cpdef set keys(self)
-    cpdef i64 min_sequence(self, i64 id_) except -1
     @cython.locals(min_sequence=i64)
     cpdef bint select(self, CacheQuery query, Entry entry) except -1
     cdef object token_namespace(self)
     cdef int accept(self, CacheQuery query, Entry entry, bint is_hit) except -1
-    cdef bint is_basic_lookup(self) noexcept
     cpdef bint is_general(self) noexcept
     cpdef int begin_result(self, Writer writer) except -1
     cpdef int end_result(self, Writer writer, bint degraded) except -1

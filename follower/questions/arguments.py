@@ -17,19 +17,20 @@ from follower.questions.forms import (
     AS_ID_LIST,
     AS_ID_SET,
     AS_RESULT,
+    QUESTION_BYTES,
 )
+from follower.questions.freshness import RequiredFreshness
+from follower.questions.packing import unpack_question
 from follower.questions.question import Question
-from tao.cache.entries import Entries
 from tao.cache.format.constants import BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE
 from tao.cache.format.entry import Entry
-from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
-from tao.model.errors import InvalidArgument
-from tao.model.keys import OBJECTS, slot_of_id
+from tao.cache.store import Cache
+from tao.model.errors import Denied, InvalidArgument
+from tao.model.keys import OBJECTS
 from tao.model.limits import Limits
-from tao.model.tickets import read_ticket
 from tao.native import memory
-from tao.wire.codec.kinds import LIST, STRUCT
+from tao.wire.codec.kinds import LIST, STRING, STRUCT
 from tao.wire.codec.parser import Parser
 from tao.wire.codec.writer import Writer
 
@@ -44,6 +45,7 @@ FILTER_ASSOC = 7
 MULTI_GET_COUNT = 8
 GET_ASSOCS = 9
 READ_BATCH = 10
+PEER_READ = 11
 
 READ_CALLS = {
     "isAssoc": IS_ASSOC,
@@ -57,6 +59,7 @@ READ_CALLS = {
     "multiGetCount": MULTI_GET_COUNT,
     "getAssocs": GET_ASSOCS,
     "readBatch": READ_BATCH,
+    "peerRead": PEER_READ,
 }
 
 _TICKETS_PER_STEP = 500
@@ -68,26 +71,26 @@ class ReadArguments:
     Use `open`, `take_tickets`, then `load`; they raise InvalidArgument or Denied.
     """
 
-    def __init__(
-        self, parser: Parser, limits: Limits, entries: Entries, hot: HotKeys, hot_reads_per_s: float
-    ) -> None:
+    def __init__(self, parser: Parser, limits: Limits, cache: Cache, hot_reads_per_s: float) -> None:
         self.parser = parser
         self.counted = 0  # The questions before this one have been counted among the hot keys.
         self._limits = limits
         self._max_limit, self._max_batch = limits.max_limit, limits.max_batch
         self._max_page_bytes = limits.max_message // 4
-        self._entries = entries
-        self._partitions = entries.partitions
-        self.tally = NamespaceTally(entries)
-        self._hot = hot
+        self._entries, self._answers, self._hot = cache.entries, cache.answers, cache.hot
+        self._partitions = self._entries.partitions
+        self.tally = NamespaceTally(self._entries)
+        self.freshness = RequiredFreshness(cache.checks)
         self._hot_reads_per_s = hot_reads_per_s
+        self.view = Entry()
         self.question = self.new_question()  # For whoever needs one question at a time.
 
     def open(self, call: int, args: int, grant: Grant) -> None:
         parser = self.parser
-        self.call, self._args, self._grant = call, args, grant
-        self.count, self.strong, self._wants_hot = 1, False, False
-        self._sequences: dict[int, int] | None = None
+        self.call, self._args, self.grant = call, args, grant
+        self.count, self.wants_hot, self.is_part = 1, False, call == PEER_READ
+        self.compact = parser.reader.compact  # The protocol of the answers.
+        self.freshness.reset()
         self.tickets_left = self.cost = 0
         self.has_namespaces = self._partitions.is_divided or grant.namespace is not None
         if self.has_namespaces:
@@ -100,10 +103,20 @@ class ReadArguments:
             self._open_freshness(7)
         elif call == READ_BATCH:
             self._args = parser.get(args, 1)
-            self._wants_hot = parser.get_or(self._args, 3, 0) != 0
+            self.wants_hot = parser.get_or(self._args, 3, 0) != 0
             self._open_freshness(2)
             self._open_queries(parser.get(self._args, 1))
+        elif call == PEER_READ:
+            self._open_part(parser.get(args, 1))
         self.cost = max(1, self.cost + self.count)
+
+    def _open_part(self, request: int) -> None:
+        """The sender has checked the questions, and its client's token."""
+        if not self.grant.is_peer:
+            raise Denied("peerRead is only for the cluster's own nodes")
+        parser, self._args = self.parser, request
+        self.count = parser.string_size(parser.get(request, 1)) // QUESTION_BYTES
+        self.compact, self.wants_hot = parser.get_or(request, 3, 0) != 0, parser.get_or(request, 4, 0) != 0
 
     def _open_queries(self, queries: int) -> None:
         parser, to_ids = self.parser, 0
@@ -124,19 +137,20 @@ class ReadArguments:
         parser = self.parser
         if parser.has(self._args, field_id):
             freshness = parser.get(self._args, field_id)
-            self.strong = parser.get_or(freshness, 2, 0) != 0
+            self.freshness.strong = parser.get_or(freshness, 2, 0) != 0
             if parser.has(freshness, 1):
-                self._tickets, self._sequences = parser.get(freshness, 1), {}
+                self._tickets = parser.get(freshness, 1)
                 self.tickets_left = self._size_of("tickets", self._tickets)
 
     def take_tickets(self) -> bool:
         """Decodes the next few tickets. True while there are more."""
         parser, stop = self.parser, max(0, self.tickets_left - _TICKETS_PER_STEP)
-        while self.tickets_left > stop and self._sequences is not None:
+        while self.tickets_left > stop:
             self.tickets_left -= 1
             ticket = parser.element(self._tickets, self.tickets_left)
-            at, size = parser.string_at(ticket), parser.string_size(ticket)
-            self.strong |= read_ticket(parser.reader.buffer, at, size, self._sequences)
+            self.freshness.add_ticket(
+                parser.reader.buffer, parser.string_at(ticket), parser.string_size(ticket)
+            )
         return self.tickets_left > 0
 
     def _size_of(self, name: str, container: int) -> int:
@@ -145,8 +159,8 @@ class ReadArguments:
         return self.parser.count(container)
 
     def _allow(self, space: int) -> int:
-        if self._grant.limits_types:
-            self._grant.check_type(space)
+        if self.grant.limits_types:
+            self.grant.check_type(space)
         return space
 
     def new_question(self) -> Question:
@@ -154,10 +168,13 @@ class ReadArguments:
 
     def load(self, index: int, question: Question) -> None:
         parser, call, args, query = self.parser, self.call, self._args, question.query
-        question.wants_hot = self._wants_hot
+        question.wants_hot = self.wants_hot
         if call == READ_BATCH:
             question.form = AS_RESULT
             self._load_query(parser.element(parser.get(args, 1), index), question)
+        elif call == PEER_READ:
+            at = parser.string_at(parser.get(args, 1)) + index * QUESTION_BYTES
+            unpack_question(parser.reader.buffer, at, parser.string_at(parser.get(args, 2)), question)
         elif call == MULTI_GET_COUNT:
             question.form = AS_ASSOC_COUNT
             query.reset(HEAD, parser.get(args, 1), parser.element(parser.get(args, 2), index))
@@ -214,8 +231,8 @@ class ReadArguments:
     def _load_query(self, choice: int, question: Question) -> None:
         parser, query = self.parser, question.query
         if parser.has(choice, 4):
-            if self._grant.limits_types:
-                self._grant.check_objects()
+            if self.grant.limits_types:
+                self.grant.check_objects()
             query.reset(HEAD, OBJECTS, parser.get(parser.get(choice, 4), 1))
         elif parser.has(choice, 3):
             self._load_page(query, parser.get(choice, 3))
@@ -302,37 +319,37 @@ class ReadArguments:
             keys.update(question.keys())
         return keys
 
-    def min_sequence(self, id_: int) -> int:
-        """The sequence that the tickets require of the id's slot."""
-        return 0 if self._sequences is None else self._sequences.get(slot_of_id(id_), 0)
-
     def select(self, query: CacheQuery, entry: Entry) -> bool:
         """Whether the cache answers, as freshly as the call asks. If so, `entry` is its view."""
-        min_sequence = 0 if self._sequences is None else self.min_sequence(query.id)
-        if self.strong or not self._entries.open_trusted(entry, query.space, query.id, min_sequence, True):
+        freshness = self.freshness
+        if freshness.needs_database(query):
+            return False
+        min_sequence = max(freshness.min_sequence(query), query.seen)
+        if not self._entries.open_trusted(entry, query.space, query.id, min_sequence, True):
             return False
         if query.kind == HEAD and query.space != OBJECTS:
             return True
         self._entries.open_body(entry)
-        return query.select(entry)
+        return (
+            query.kind == HEAD or query.select(entry) or self._answers.select(query, entry, entry) is not None
+        )
 
     def token_namespace(self) -> str | None:
-        return self._grant.token.namespace
+        if self.is_part and self.parser.has(self._args, 5):
+            return self.parser.to_text(self.parser.get(self._args, 5))
+        return self.grant.token.namespace
 
     def accept(self, query: CacheQuery, entry: Entry, is_hit: bool) -> None:
         """Call it before answering from an entry, if `has_namespaces`, and for a hit straight after `select`.
 
         Only now is an object's type known.
         """
-        if entry.has_object and self._grant.limits_types:
-            self._grant.check_object(query.id, entry.object_type)
+        if entry.has_object and self.grant.limits_types:
+            self.grant.check_object(query.id, entry.object_type)
         if is_hit:
             self.tally.add_hit()
         else:
             self.tally.add_miss(query.space, entry, self.token_namespace())
-
-    def is_basic_lookup(self) -> bool:
-        return self.call <= GET_ASSOC_DATA or self.call == FILTER_ASSOC
 
     def is_general(self) -> bool:
         """Whether it is a general call, whose reply has a `degraded` field."""
@@ -344,8 +361,13 @@ class ReadArguments:
         if self.call in (MULTI_GET_COUNT, READ_BATCH):
             writer.field(LIST, self.call == READ_BATCH, 0)
             writer.list_header(STRUCT, self.count)
+        elif self.is_part:
+            writer.field(STRING, 1, 0)
+            self._answers_at = writer.begin_string()
 
     def end_result(self, writer: Writer, degraded: bool) -> None:
+        if self.is_part:
+            writer.end_string(self._answers_at)
         if self.is_general():
             writer.flag_field(2, 1, degraded)
             writer.end_struct()

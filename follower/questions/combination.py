@@ -5,8 +5,7 @@ those. Otherwise it walks each of `anyOf` in turn, and leaves out what an earlie
 """
 
 from follower.questions.cursors import foreign_cursor
-from tao.cache.format.constants import HEAD, HIGHEST, LOOKUP, PAGE, SEQ, TIME
-from tao.cache.format.entry import Entry
+from tao.cache.format.constants import HEAD, HIGHEST, LOOKUP, PAGE
 from tao.cache.query import CacheQuery
 from tao.model.errors import InvalidArgument
 from tao.model.keys import join_key
@@ -18,6 +17,8 @@ _MAX_LISTS = 100
 # A page ends early, with a cursor, once it has taken this much.
 _MAX_LOOKED_UP = 50_000
 _MAX_QUERIES = 200
+
+_IDS_AT = 24  # In a selection.
 
 _COUNTING = 0
 _WALKING = 1
@@ -82,16 +83,17 @@ class Combination:
             join_key(memory.word(lists, 2 * n), memory.word(lists, 2 * n + 1)) for n in range(self.list_count)
         ]
 
-    def advance(self, entry: Entry) -> bool:
-        """Takes the answer to the query. True if the page is ready; if not, there is another query."""
+    def advance(self, selection: bytearray, at: int) -> bool:
+        """Takes the query's answer, from `write_selection`. False if there is another query."""
+        count = memory.load(selection, at, 8)
         if self._stage == _COUNTING:
-            self._note_count(entry.count)
+            self._note_count(count)
             return False
         if self._stage == _WALKING:
-            self._take_walked(entry)
+            self._take_walked(selection, at, count)
             self._asked = -1
         else:
-            self._take_matches(entry)
+            self._take_matches(selection, at + _IDS_AT, count)
         if self._look_up_in_next():
             return False
         self._drop_rejected()
@@ -136,22 +138,21 @@ class Combination:
         self._ask(PAGE, index)
         self._stage, self._walked, self._query.limit = _WALKING, index, self._left
 
-    def _take_walked(self, entry: Entry) -> None:
+    def _take_walked(self, selection: bytearray, at: int, count: int) -> None:
         """The ids go after those that earlier lists have given."""
-        query, rows = self._query, entry.rows
-        self._first, self._stop = self._length, self._length + query.length
+        self._first, self._stop = self._length, self._length + count
         memory.reserve(self._ids, 8 * self._stop)
         memory.reserve(self._states, 8 * self._stop)
-        memory.reserve(self._positions, 8 * query.length)
+        memory.reserve(self._positions, 8 * count)
         state = _NEEDS_ANY if 0 < self._any_from < self._none_from else _IN
-        for position in range(query.length):
-            memory.set_word(self._ids, self._first + position, rows.to_id(query.row(position)))
+        for position in range(count):
+            self._to_id = memory.load(selection, at + _IDS_AT + 8 * position, 8)
+            memory.set_word(self._ids, self._first + position, self._to_id)
             memory.set_word(self._states, self._first + position, state)
-        if query.length:
-            last = query.row(query.length - 1)
-            self._time, self._seq, self._to_id = rows.cell(TIME, last), rows.cell(SEQ, last), rows.to_id(last)
-        self._has_more = 0 < query.length == self._left
-        self._left -= query.length
+        if count:
+            self._time, self._seq = memory.load(selection, at + 8, 8), memory.load(selection, at + 16, 8)
+        self._has_more = 0 < count == self._left
+        self._left -= count
 
     def _look_up_in_next(self) -> bool:
         """Asks the next list that can still change the page. False if there is none."""
@@ -177,15 +178,15 @@ class Combination:
             return _IN | _NEEDS_ANY
         return _NEEDS_ANY if self._any_from and index < self._none_from else _IN
 
-    def _take_matches(self, entry: Entry) -> None:
+    def _take_matches(self, ids: bytearray, at: int, count: int) -> None:
         """Gives every id that was asked for the state for a miss, and then corrects those that were found."""
         query, states, positions = self._query, self._states, self._positions
         must_be_in, is_any = self._asked < self._any_from, self._states_asked(self._asked) == _NEEDS_ANY
         for place in range(query.id_count if must_be_in else 0):
             position = memory.word(positions, place)
             memory.set_word(states, position, memory.word(states, position) << _SET_ASIDE)
-        for found in range(query.length):
-            position = memory.word(positions, query.place_of(entry.rows.to_id(query.row(found))))
+        for found in range(count):
+            position = memory.word(positions, query.place_of(memory.load(ids, at + 8 * found, 8)))
             state = memory.word(states, position) >> _SET_ASIDE if must_be_in else _IN if is_any else _OUT
             memory.set_word(states, position, state)
 

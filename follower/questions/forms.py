@@ -12,3 +12,8 @@ AS_ASSOC_COUNT = 6
 AS_EDGES = 7  # The first field of a GetAssocsReply.
 AS_RESULT = 8  # A QueryResult.
 AS_COMBINATION = 9  # A QueryResult, made of the answers to several queries.
+AS_SELECTION = 10  # The answer to one of those queries, as `write_selection` has it.
+
+# In a part of a read, as `packing.py` has them.
+QUESTION_BYTES = 40
+ANSWER_HEAD_BYTES = 17

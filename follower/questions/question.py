@@ -8,22 +8,24 @@ from follower.questions.forms import (
     AS_ASSOC_COUNT,
     AS_COMBINATION,
     AS_COUNT,
+    AS_DATA,
     AS_EDGE_ID,
     AS_EDGES,
     AS_FLAG,
     AS_ID_LIST,
     AS_ID_SET,
     AS_RESULT,
+    AS_SELECTION,
 )
-from follower.questions.results import count_that_fit, write_edges, write_ids, write_object
-from tao.cache.contents.bounds import Bounds
+from follower.questions.results import count_that_fit, write_edges, write_ids, write_object, write_selection
+from tao.cache.bounds import Bounds
 from tao.cache.format.constants import BY_RANK, HEAD, ID, PAGE, RANK, SEQ, TIME
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
 from tao.messages.peer import Fetch
 from tao.model.keys import OBJECTS
-from tao.wire.codec.kinds import I32, I64, LIST, SET, STRING, STRUCT
+from tao.wire.codec.kinds import I32, I64, LIST, SET, STRING
 from tao.wire.codec.writer import Writer
 
 _MAX_I32 = 2**31 - 1
@@ -49,6 +51,9 @@ class Question:
     def is_combination(self) -> bool:
         return self.form == AS_COMBINATION
 
+    def is_basic_lookup(self) -> bool:
+        return self.form in (AS_FLAG, AS_EDGE_ID, AS_DATA, AS_ID_SET)
+
     def keys(self) -> list[bytes]:
         return self._combination.keys() if self._combination and self.is_combination() else [self.query.key()]
 
@@ -56,8 +61,8 @@ class Question:
         return _COMBINATION_WEIGHT if self.is_combination() else self.query.weight()
 
     def wider(self, entry: Entry | None, bounds: Bounds) -> Fetch | None:
-        if entry is None and self.is_combination() and self.query.kind == HEAD:  # Its rows are needed next.
-            return Fetch(self.query.key(), prefix=bounds.min_fill)
+        if entry is None and self.form in (AS_COMBINATION, AS_SELECTION) and self.query.kind == HEAD:
+            return Fetch(self.query.key(), prefix=bounds.min_fill)  # Its rows are needed next.
         return self.query.wider(entry, bounds)
 
     def answer(self, entry: Entry, writer: Writer) -> bool:
@@ -65,10 +70,13 @@ class Question:
         form, query, rows = self.form, self.query, entry.rows
         if form == AS_RESULT:
             self._write_result(entry, writer)
-        elif form == AS_COMBINATION and self._combination is not None:
-            if not self._combination.advance(entry):
-                return False
-            self._combination.write(writer)
+        elif form == AS_COMBINATION:
+            start = writer.at  # The room past the reply's end is free for a moment.
+            write_selection(writer, query, entry)
+            writer.at = start
+            return self.combine(writer.buffer, start, writer)
+        elif form == AS_SELECTION:
+            write_selection(writer, query, entry)
         elif form in (AS_ID_LIST, AS_ID_SET):
             writer.field(LIST if form == AS_ID_LIST else SET, 0, 0)
             write_ids(writer, query, rows, query.length)
@@ -92,6 +100,14 @@ class Question:
             writer.string_field(0, 0, entry.buffer, 0, 0)
         return True
 
+    def combine(self, selection: bytearray, at: int, writer: Writer) -> bool:
+        """As `answer`, for a combination whose query has been answered with this selection."""
+        assert self._combination is not None
+        is_done = self._combination.advance(selection, at)
+        if is_done:
+            self._combination.write(writer)
+        return is_done
+
     def _write_result(self, entry: Entry, writer: Writer) -> None:
         query, field_id = self.query, 0
         if query.kind != HEAD:
@@ -101,7 +117,6 @@ class Question:
             writer.integer_field(I64, field_id, 0, entry.count)
         elif entry.has_object:
             field_id = 5
-            writer.field(STRUCT, field_id, 0)
             write_object(writer, query.id, entry)
         if self.wants_hot:
             writer.flag_field(

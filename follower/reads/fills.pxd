@@ -36,7 +36,7 @@ cdef class Fills:
     cdef list _by_slot
 
     @cython.locals(fill=Fill)
-    cpdef Promise start(self, object fetch)
+    cpdef Promise start(self, object fetch, i64 check_since=*)
     cpdef bint all_end_by(self, double deadline) except -1
     @cython.locals(lane=FetchLane)
     cdef bint send(self, Fill fill) except -1

@@ -88,16 +88,19 @@ class Fills:
             raise Unavailable("the database could not be read in time")
         return snapshot_of(pending.result())
 
-    def start(self, fetch: Fetch) -> Promise:
+    def start(self, fetch: Fetch, check_since: int = 0) -> Promise:
         """Promises a Filled, or a TaoError."""
         # A regional leader that lags may not have heard of a write that this node has acknowledged.
         written = self._cache.entries.written(slot_of_key(fetch.key))
         if written > fetch.min_sequence:
             fetch.min_sequence = written
-        fill = self._cache.joinable_fill(fetch)
+        fill = self._cache.joinable_fill(fetch, check_since)
         if fill is not None:
             return fill.ended
-        if self.waiting >= self._max_running:
+        # Half of the room is kept for this shard, since another may be down.
+        if 2 * self.waiting >= self._max_running and (
+            self.waiting >= self._max_running or not self._router.owns(slot_of_key(fetch.key))
+        ):
             return resolved(Overloaded("too many misses are waiting on this node"))
         fill = self._cache.begin_fill(fetch)
         fill.weight, fill.deadline = fetch_weight(fetch), fill.began + self._timeout_s

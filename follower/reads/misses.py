@@ -1,5 +1,6 @@
 """What reads that miss have in common: version checks, the fallback to a replica, and their time limits."""
 
+import asyncio
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from time import monotonic
 from typing import Any, Protocol
@@ -16,8 +17,11 @@ from tao.concurrency.background import wait_for_all
 from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.model.errors import TaoError, Unavailable
-from tao.model.keys import list_key, object_key
+from tao.model.keys import list_key, object_key, slot_of_id
+from tao.model.slots import SLOT_COUNT
 from tao.model.types.edge_types import TypeRecord
+from tao.native import memory
+from tao.routing.links.other_shards import OtherShard, OtherShards
 
 # An edge and its target may get their times from different databases.
 CLOCK_SLACK_MS = 10_000
@@ -44,8 +48,14 @@ class Reads:
         is_current: Callable[[], bool],
         types: Callable[[], Mapping[int, TypeRecord]],
         stale: StaleReads | None = None,
+        other_shards: OtherShards | None = None,
     ) -> None:
-        self.misses = 0
+        self.misses = self.passed_on = 0
+        self.is_turn_spent = False  # A read has used up this turn of the event loop.
+        self.answer_view = Entry()  # For one kept answer at a time.
+        self.spare_parts: list[Any] = []  # Making one costs more than filling it.
+        self._other_shards = other_shards
+        self._seen = bytearray(8 * SLOT_COUNT)
         self.unconfirmed = 0
         self.cache = cache
         self.fills = fills
@@ -61,6 +71,38 @@ class Reads:
         now = monotonic()
         oldest = next(iter(self._checks.values()), now)
         return now - oldest > self._check_wait_s or now - self._check_failed_at < _SKIP_WAITING_S
+
+    def spend_turn(self) -> None:
+        """Has other batches wait for a later turn, or several large ones that arrive together would add up."""
+        if not self.is_turn_spent:
+            self.is_turn_spent = True
+            asyncio.get_running_loop().call_soon(self._begin_turn)
+
+    def _begin_turn(self) -> None:
+        self.is_turn_spent = False
+
+    def may_pass_on(self, read: ReadArguments) -> bool:
+        """A part is never passed on again, so there is one hop and no loop."""
+        others = self._other_shards
+        return others is not None and others.has_any and not (read.is_part or read.freshness.strong)
+
+    def shard_for(self, read: ReadArguments, query: CacheQuery) -> OtherShard | None:
+        """None if this node is to answer. What must come from the database goes straight to the leader."""
+        assert self._other_shards is not None
+        if read.freshness.needs_database(query):
+            return None
+        return self._other_shards.of_slot(slot_of_id(query.id))
+
+    def set_floors(self, read: ReadArguments, query: CacheQuery) -> None:
+        """Says how fresh another node's answer must be."""
+        slot = slot_of_id(query.id)
+        query.floor = max(read.freshness.min_sequence(query), self.cache.entries.written(slot))
+        query.seen = memory.word(self._seen, slot)
+
+    def note_answer(self, id_: int, sequence: int) -> None:
+        """The next part may go to a node that is further behind, and should take no caller back in time."""
+        slot = slot_of_id(id_)
+        memory.set_word(self._seen, slot, max(sequence, memory.word(self._seen, slot)))
 
     def wait(
         self, misses: Sequence[Miss], read: ReadArguments, deadline: float
@@ -99,18 +141,19 @@ class Reads:
             for miss in misses
             if miss.pending
             and not miss.is_check
+            and not read.freshness.needs_database(miss.question.query)
             and (not miss.pending.done() or isinstance(miss.pending.result(), Unavailable))
         ]
         if stuck:
             queries = [miss.question.query for miss in stuck]
-            floors = [read.min_sequence(query.id) for query in queries]
+            floors = [read.freshness.min_sequence(query) for query in queries]
             for miss, entry in zip(stuck, await stale.entries(queries, floors, deadline), strict=True):
                 miss.from_replica = entry
 
     async def _wait(
         self, misses: Sequence[Miss], read: ReadArguments, deadline: float, waits_for_checks: bool
     ) -> None:
-        if self._stale is not None and not read.strong:
+        if self._stale is not None and not read.freshness.strong:
             await self._ask_replicas(self._stale, misses, read, deadline)
         checks_until = min(deadline, monotonic() + self._check_wait_s)
         needed = [
@@ -128,7 +171,9 @@ class Reads:
         if record is None or not record.after_target or not 0 < query.id_count <= _MAX_DATED_TARGETS:
             return False
         entry = self.cache.peek(list_key(query.space, query.id))
-        return entry is not None and entry.count > self.cache.bounds.max_prefix and not query.select(entry)
+        if entry is None or entry.count <= self.cache.bounds.max_prefix:
+            return False
+        return self.cache.answers.select(query, entry, entry) is None
 
     async def date_targets(self, query: CacheQuery, namespace: str | None, deadline: float) -> None:
         """Bounds the lookup by its targets' creation times, since no edge of this type is older than its

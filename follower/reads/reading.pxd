@@ -1,18 +1,26 @@
 cimport cython
 
 from follower.questions.arguments cimport ReadArguments
-from follower.reads.misses cimport Reads
+from follower.questions.freshness cimport RequiredFreshness
+from follower.questions.packing cimport answer_sequence, begin_answer, end_answer, pack_answer
 from follower.questions.question cimport Question
+from follower.reads.misses cimport Reads
+from follower.reads.parts cimport ReadPart, new_part
+from tao.cache.contents.answers cimport Answers
 from tao.cache.entries cimport Entries
 from tao.cache.fill cimport Filled
-from tao.concurrency.promises cimport Promise
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
+from tao.cache.query cimport CacheQuery
+from tao.concurrency.promises cimport Promise
+from tao.model.fetches cimport is_long
 from tao.native cimport memory
 from tao.native.memory cimport i64
+from tao.routing.links.other_shards cimport OtherShard
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 _GROUP_WEIGHT, _ROUNDS, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP, OBJECTS
+cdef i64 _GROUP_WEIGHT, _ROUNDS, _STEPS_UNTIMED, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP
+cdef i64 ANSWER_HEAD_BYTES, AS_SELECTION, OBJECTS
 
 
 @cython.final
@@ -23,37 +31,53 @@ cdef class OpenQuestion:
     cdef public Entry from_replica
     cdef Writer writer
     cdef Entry filled
-    cdef bint is_counted
-    cdef i64 rounds
+    cdef ReadPart part
+    cdef bint is_counted, may_pass_on
+    cdef i64 rounds, position
 
 
 @cython.final
 cdef class PendingRead:
+    cdef Writer reply
+    cdef bint is_degraded
     cdef Reads _reads
     cdef Entries _entries
     cdef HotKeys _hot
     cdef ReadArguments _read
-    cdef Writer _reply
+    cdef ReadPart _part
     cdef Entry _view
     cdef Question _question
+    cdef OpenQuestion _spare
     cdef double _deadline
-    cdef i64 _max_bytes, _size, _asked, _group_weight, _collected, _joined
-    cdef bint _used_cache, _is_unconfirmed, _is_dated
+    cdef i64 _max_bytes, _size, _count, _asked, _steps, _group_weight, _collected, _joined
+    cdef bint _used_cache, _is_dated, _is_packed, _has_rested
     cdef list _group, _misses, _awaited
 
-    @cython.locals(turn_ends=double, is_stale=bint)
+    @cython.locals(turn_ends=double, question=Question)
     cpdef object advance(self)
+    cdef int _end(self) except -1
     cdef object _rest(self)
+    cdef i64 _index(self) except -1
     cdef Question _next_question(self)
     cdef bint _is_group_full(self) except -1
+    @cython.locals(question=Question, asked=OpenQuestion)
     cdef int _ask(self) except -1
     @cython.locals(stop_at=i64, asked=OpenQuestion)
     cdef int _join_group(self) except -1
     cdef bint _answer_from_cache(self, OpenQuestion asked) except -1
+    cdef OtherShard _shard_for(self, OpenQuestion asked)
+    @cython.locals(is_done=bint)
     cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1
+    cdef int _note_written(self, OpenQuestion asked, i64 before, bint is_done) except -1
+    @cython.locals(miss=OpenQuestion, parts=dict, query=CacheQuery)
     cdef object _fetch_misses(self)
-    @cython.locals(is_cached=bint)
+    @cython.locals(reads=Reads, freshness=RequiredFreshness, query=CacheQuery, view=Entry, is_cached=bint)
     cdef int _start_fetch(self, OpenQuestion miss) except -1
+    @cython.locals(query=CacheQuery)
+    cdef object _fetch_for(self, OpenQuestion miss, Entry entry)
+    @cython.locals(is_done=bint, entry=Entry)
     cdef int _collect(self, OpenQuestion miss) except -1
-    @cython.locals(filled=Filled)
+    @cython.locals(at=i64, before=i64, question=Question, is_done=bint)
+    cdef bint _take_selection(self, OpenQuestion miss, ReadPart part) except -1
+    @cython.locals(filled=Filled, answers=Answers, query=CacheQuery, entry=Entry)
     cdef Entry _outcome(self, OpenQuestion miss)

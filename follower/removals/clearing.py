@@ -32,7 +32,7 @@ from tao.model import packed
 from tao.model.errors import Denied, InvalidArgument, OutcomeUnknown, TaoError, Unavailable, error_for
 from tao.model.keys import list_key, object_key, slot_of_key
 from tao.model.resending import EXPIRED
-from tao.model.tickets import encode_ticket
+from tao.model.tickets import STRONG_TICKET, encode_ticket, wide_ticket
 from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
 
@@ -65,7 +65,7 @@ class _Step:
         return self.removed >= self.limit or (self.removed > 0 and monotonic() > self.ends_at)
 
     def reply(self, *, done: bool) -> ClearReply:
-        return ClearReply(self.removed, done, encode_ticket(self.sequences))
+        return ClearReply(self.removed, done, encode_ticket(self.sequences), wide=wide_ticket(self.sequences))
 
     def after(self, error: TaoError) -> ClearReply:
         """Any error but OutcomeUnknown would say that nothing was removed."""
@@ -103,7 +103,7 @@ class Clearing:
                 return step.reply(done=await work(step))
             call_id = await self._claim(request, request.request_id, within, step.deadline)
             if (total := await ids.total(call_id, None, step.deadline)) is not None:
-                return ClearReply(0, True, encode_ticket(None), total)
+                return ClearReply(0, True, STRONG_TICKET, total)
             reply = step.reply(done=await work(step))
             if reply.done:
                 total = min(max(0, request.removed_before or 0) + step.removed, 2**63 - 1)

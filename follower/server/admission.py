@@ -151,7 +151,8 @@ class Admission:
         elif request.read.tickets_left and request.read.take_tickets():
             return False
         else:
-            pending.weight = min(request.read.weigh(), _MAX_CALL_WEIGHT)
+            # A part was weighed by its sender, and shares its connection with all of that node's clients.
+            pending.weight = 0 if request.read.is_part else min(request.read.weigh(), _MAX_CALL_WEIGHT)
             request.grant.charge(request.read.cost)
         pending.has_keys = pending.in_order and self.pipeline.calls > 0
         if pending.has_keys:

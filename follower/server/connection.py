@@ -68,7 +68,7 @@ class Connection:
         )
         self._in_order = admission.in_order
         # A plugin that hooks reads must see hits too. Deciding that here costs a hit nothing.
-        may_hit = admission.is_admitted and not self._server.hooks.sees_reads
+        may_hit = admission.is_admitted and (admission.is_peer or not self._server.hooks.sees_reads)
         self._grant_for_hits = admission.grant if may_hit else None
 
     def stop(self) -> None:

@@ -4,7 +4,7 @@ from follower.access.grants cimport Grant
 from follower.api.call_table cimport KnownCall
 from follower.server.state cimport ServerState
 from follower.questions.arguments cimport ReadArguments
-from follower.reads.reading cimport PendingRead
+from follower.reads.splitting cimport start_read
 from follower.server.pipeline cimport Job
 from follower.writes.pending cimport PendingWrites
 from tao.concurrency.promises cimport Promise
@@ -48,9 +48,8 @@ cdef class IncomingCall:
 cdef class RunningJob:
     cdef Job _job
     cdef IncomingCall _first
-    cdef PendingRead _reading
     cdef Writer _reply
-    cdef object _on_end, _task
+    cdef object _reading, _on_end, _task
     cdef dict _stopped
     cdef list _requests
 

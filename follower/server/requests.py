@@ -15,7 +15,7 @@ from follower.api.call_table import KnownCall
 from follower.api.calls import OtherCall
 from follower.plugins.calls import HookedCall
 from follower.questions.arguments import ReadArguments
-from follower.reads.reading import PendingRead
+from follower.reads.splitting import start_read
 from follower.server.pipeline import Job
 from follower.server.state import ServerState
 from follower.writes.pending import PendingWrites
@@ -231,8 +231,8 @@ class RunningJob:
                 raise first.shutting_down()
             if first.read is not None:
                 self._reply = first.begin_reply(Writer(False))
-                self._reading = PendingRead(
-                    server.handlers.reads, first.read, self._reply, first.max_reply, deadline
+                self._reading = start_read(
+                    server.handlers.reads, first.read, self._reply, server.max_message, deadline
                 )
             elif first.writes is None:
                 work = _handle(first, deadline)

@@ -21,7 +21,6 @@ from tao.model.errors import InvalidArgument, TaoError, Unavailable, error_for
 from tao.model.keys import join_key, object_key, slot_of_id
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT, id_in_slot
-from tao.model.tickets import encode_ticket
 from tao.model.types.inverses import Inverses
 from tao.model.values import from_values, pack_fields, to_values, unpack_fields
 from tao.model.writes import Write, failed
@@ -211,9 +210,6 @@ class PendingWrites:
                 if outcome.inverse_sequence != NO_SEQUENCE:
                     _raise_to(sequences, slot_of_id(each.to_id), outcome.inverse_sequence)
         return sequences
-
-    def ticket(self) -> bytes:
-        return encode_ticket(self.sequences())
 
     def _operation_for(self, write: Any, index: int, limits: Limits, fields: bytes | None) -> Operation:
         if isinstance(write, EdgeWrite):

@@ -8,7 +8,7 @@ from tao.native cimport memory
 from tao.native.memory cimport i64
 
 cdef double NEVER
-cdef i64 OBJECTS, SLOT_COUNT, _TRUSTED_FROM, _KEPT_FROM, _SEQUENCE, _WRITTEN
+cdef i64 ANSWERS, OBJECTS, SLOT_COUNT, _TRUSTED_FROM, _KEPT_FROM, _SEQUENCE, _WRITTEN
 
 
 @cython.final

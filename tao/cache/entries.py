@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Callable
 from typing import cast
 
-from tao.cache.format.constants import NEVER
+from tao.cache.format.constants import ANSWERS, NEVER
 from tao.cache.format.entry import Entry
 from tao.cache.tables.lru import Lru
 from tao.cache.tables.partitions import Partition
@@ -72,7 +72,7 @@ class Entries:
 
     def partition_of(self, space: int, entry: Entry, asker: Partition) -> Partition:
         """An object that does not exist has no type, so it counts for the namespace that asked for it."""
-        if space != OBJECTS:
+        if space < OBJECTS:
             return self.partitions.of_type(space)
         return self.partitions.of_type(entry.object_type) if entry.has_object else asker
 
@@ -81,11 +81,13 @@ class Entries:
         keys: list[tuple[int, int]] = []
         for each in self.partitions.all:
             self.table.begin_walk(each)
-        limit = min(limit, self.table.length)
-        while len(keys) < limit:
+        left = self.table.length
+        while left and len(keys) < limit:
             for each in self.partitions.all:
                 if self.table.walk_on(each):
-                    keys.append((self.table.space, self.table.id))
+                    left -= 1
+                    if self.table.space != ANSWERS:
+                        keys.append((self.table.space, self.table.id))
         return keys[:limit]
 
     def trusts(self, slot: int, trusted_at: int) -> bool:

@@ -8,6 +8,7 @@ from tao.native.memory cimport i64
 
 @cython.final
 cdef class Fill(Item):
+    cdef i64 check_clock
     cdef readonly object fetch
     cdef readonly i64 space, id, slot, trusted_at
     cdef readonly double began

@@ -19,6 +19,7 @@ class Fill(Item):
         self.changes: list[Change] = []
         self.spoiled = False
         self.attempt = 0
+        self.check_clock = 0  # For a strong fill, that of `SlotChecks` when it began.
         self.ended = Promise()  # Of a Filled, or a TaoError.
 
 

@@ -13,7 +13,7 @@ cdef int FLAGS, RANK, SEQ, TIME
 
 @cython.final
 cdef class CacheQuery:
-    cdef public i64 kind, space, id, high, low, oldest, order, limit, offset, id_count
+    cdef public i64 kind, space, id, high, low, oldest, order, limit, offset, id_count, floor, seen
     cdef public i64 after_rank, after_time, after_seq, after_id
     cdef public bint hidden, with_data, has_after
     cdef readonly i64 start, length
@@ -29,11 +29,10 @@ cdef class CacheQuery:
     cpdef list to_ids(self)
     cpdef int load_lookup(self, list to_ids) except -1
     cpdef bytes signature(self)
-    cdef int load_signature(self, bytes signature) except -1
+    cdef inline i64 to_id(self, i64 place) except? -1
     cpdef bytes key(self)
     cpdef i64 weight(self) noexcept
     cpdef bint select(self, Entry entry) except -1
-    cdef bint select_from_prefix(self, Entry entry) except -1
     cdef inline i64 row(self, i64 position) except -1
     @cython.locals(position=i64)
     cpdef list selected(self)
@@ -61,8 +60,6 @@ cdef class CacheQuery:
 
 
 cdef bint _reaches(Entry entry, i64 time) except -1
-@cython.locals(query=CacheQuery)
-cdef bint _has_many_hidden(Entry entry) except -1
 cdef bint _precedes(Entry entry, i64 one, i64 other) except -1
 @cython.locals(start=i64, stop=i64, middle=i64)
 cdef i64 _count_by_rank(Entry entry, i64 rank, i64 time, i64 seq, i64 to_id) except -1

@@ -7,7 +7,7 @@ queries too; it is tried first.
 import secrets
 from struct import Struct
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.format.constants import (
     ABSENT,
     BY_RANK,
@@ -58,6 +58,9 @@ class CacheQuery:
         self.after_rank = self.after_time = self.after_seq = self.after_id = 0
         # No edge of a lookup can be older, so a prefix that reaches back past it answers for them all.
         self.oldest = LOWEST
+        # For another node's query, sequences of the slot: that which the answer must reflect, and that which
+        # it must reflect unless it is degraded.
+        self.floor = self.seen = 0
 
     def add_id(self, to_id: int) -> None:
         """`end_ids` must follow the last."""
@@ -99,6 +102,9 @@ class CacheQuery:
         self._bucket = bucket
         return place
 
+    def to_id(self, place: int) -> int:
+        return memory.word(self._ids, place)
+
     def to_ids(self) -> list[int]:
         return [memory.word(self._ids, index) for index in range(self.id_count)]
 
@@ -123,17 +129,6 @@ class CacheQuery:
         after = (self.after_rank, self.after_time, self.after_seq, self.after_id)
         return _SIGNATURE.pack(mode, self.limit, self.offset, self.high, self.low, *after)
 
-    def load_signature(self, signature: bytes) -> None:
-        self.reset(PAGE, self.space, self.id)
-        mode, self.limit, self.offset, self.high, self.low, *after = _SIGNATURE.unpack(signature)
-        self.after_rank, self.after_time, self.after_seq, self.after_id = after
-        self.order, self.hidden, self.with_data, self.has_after = (
-            mode >> 3,
-            mode & 4 > 0,
-            mode & 2 > 0,
-            mode & 1 > 0,
-        )
-
     def key(self) -> bytes:
         return join_key(self.space, self.id)
 
@@ -156,9 +151,6 @@ class CacheQuery:
             self._take_run(entry.page_start, entry.page_start + entry.page_length)
             self.cut = entry.page_cut
             return True
-        return self.select_from_prefix(entry)
-
-    def select_from_prefix(self, entry: Entry) -> bool:
         return self._select_page(entry) and self._has_data(entry.rows)
 
     def row(self, position: int) -> int:
@@ -299,7 +291,9 @@ class CacheQuery:
         )
         prefix = min(prefix, bounds.max_prefix)
         if self.hidden and (entry is None or not entry.has_all_hidden):
-            is_of_use = entry is None or ((prefix > 0 or entry.is_complete()) and not _has_many_hidden(entry))
+            is_of_use = entry is None or (
+                (prefix > 0 or entry.is_complete()) and not entry.find_page(ALL_HIDDEN_SIGNATURE)
+            )
             return Fetch(self.key(), prefix=prefix, page=ALL_HIDDEN) if is_of_use else None
         return Fetch(self.key(), prefix=prefix) if prefix else None
 
@@ -337,13 +331,6 @@ def _reaches(entry: Entry, time: int) -> bool:
     return entry.is_complete() or (entry.prefix > 0 and entry.rows.cell(TIME, entry.prefix - 1) < time)
 
 
-def _has_many_hidden(entry: Entry) -> bool:
-    """They have been fetched, and were too many to keep."""
-    query = CacheQuery()
-    query.load_page(ALL_HIDDEN)
-    return entry.find_page(query.signature())
-
-
 def _precedes(entry: Entry, one: int, other: int) -> bool:
     if one < entry.prefix and other < entry.prefix:
         return one < other
@@ -363,3 +350,12 @@ def _count_by_rank(entry: Entry, rank: int, time: int, seq: int, to_id: int) -> 
         else:
             stop = middle
     return start
+
+
+def _signature_of(page: PageFetch) -> bytes:
+    query = CacheQuery()
+    query.load_page(page)
+    return query.signature()
+
+
+ALL_HIDDEN_SIGNATURE = _signature_of(ALL_HIDDEN)

@@ -10,14 +10,18 @@ import random
 from collections.abc import Callable, Iterable
 from time import monotonic
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
+from tao.cache.contents.answers import Answers
 from tao.cache.contents.revisions import changed_list, changed_object, joined, trimmed
 from tao.cache.contents.snapshots import to_entry, to_snapshot
+from tao.cache.contents.whole_lists import WholeLists
 from tao.cache.entries import Entries
 from tao.cache.fill import Fill
 from tao.cache.format.constants import NEVER
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
+from tao.cache.query import CacheQuery
+from tao.cache.slot_checks import SlotChecks
 from tao.cache.tables.partitions import Partition
 from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 from tao.messages.public import NamespaceStats
@@ -47,6 +51,9 @@ class Cache:
         self.bounds = bounds
         self.hot = HotKeys(clock)
         self.entries = Entries(max_bytes, clock)
+        self.answers = Answers(self.entries)
+        self.checks = SlotChecks()
+        self.whole_lists = WholeLists(bounds)
         self._table = self.entries.table
         self._ttl_s = NEVER if ttl_s is None else ttl_s
         self._now = clock
@@ -82,7 +89,11 @@ class Cache:
 
     def extract(self, trusted: Entry, fetch: Fetch) -> Snapshot | None:
         as_of = max(trusted.as_of, self.entries.sequence(slot_of_key(fetch.key)))
-        return to_snapshot(trusted, fetch, as_of, self._now())
+        snapshot = to_snapshot(trusted, fetch, as_of, self._now())
+        query = _exact_query(fetch) if snapshot is None else None
+        if query is not None and self.answers.open(query, trusted.version, self._view):
+            return to_snapshot(self._view, fetch, as_of, self._now())
+        return snapshot
 
     def recent_keys(self, limit: int) -> Iterable[bytes]:
         return [join_key(space, id_) for space, id_ in self.entries.recent_keys(limit)]
@@ -126,7 +137,7 @@ class Cache:
             self._table.find(space, id_, False)
             and not self.entries.open_trusted(self._view, space, id_, 0, False)
         ):
-            self.forget(key)
+            self._discard(key)
 
     def apply(self, event: Event) -> None:
         budget = self.bounds.max_rewritten
@@ -142,6 +153,10 @@ class Cache:
             self.entries.note_sequences(event.sequences)
 
     def forget(self, key: bytes) -> None:
+        self.answers.forget_slot(slot_of_key(key))
+        self._discard(key)
+
+    def _discard(self, key: bytes) -> None:
         self._spoil_fills(key)
         self._table.discard(space_of(key), id_of(key))
 
@@ -160,19 +175,24 @@ class Cache:
 
     def begin_fill(self, fetch: Fetch) -> Fill:
         fill = self._new_fill(fetch)
+        fill.check_clock = self.checks.clock if fetch.strong else 0
         self._fills.setdefault(fetch.key, {})[fill] = None
         return fill
 
-    def joinable_fill(self, fetch: Fetch) -> Fill | None:
+    def joinable_fill(self, fetch: Fetch, check_since: int = 0) -> Fill | None:
         """A fill under way whose answer will do, and is no older than anything this node has heard.
 
         1. A fill of list L reads version 5, and its reply is slow.
         2. A caller writes L, making version 6, and is acknowledged.
         3. That caller reads L. It must not be given the first fill's answer, so it starts another.
+
+        A strong fill must begin after the read that asks for it or, if that is only for a wide ticket, after
+        `check_since`.
         """
         tries = _FILLS_TRIED_FOR_JOINING
         for fill in reversed(self._fills[fetch.key]) if fetch.key in self._fills else ():
-            if not fill.changes and self._is_sound(fill) and _covers(fill.fetch, fetch):
+            is_recent = not fetch.strong or 0 < check_since <= fill.check_clock
+            if is_recent and not fill.changes and self._is_sound(fill) and _covers(fill.fetch, fetch):
                 return fill
             tries -= 1
             if not tries:
@@ -188,9 +208,12 @@ class Cache:
     def finish_fill(self, fill: Fill, snapshot: Snapshot) -> Entry:
         """Keeps the result if that is safe. Returns an entry of the caller's own, with all that is known."""
         self.abandon_fill(fill)
+        if fill.check_clock:
+            self.checks.note(fill.slot, fill.check_clock, snapshot.as_of)
         key, space, id_ = fill.fetch.key, fill.space, fill.id
         cached = self._view if self.entries.open_kept(self._view, space, id_) else None
-        answer = self._join(space, self._entry_from(fill, snapshot), cached)
+        fetched = self._entry_from(fill, snapshot)
+        answer = self._join(space, fetched, cached)
         if not self._is_sound(fill):
             # For another shard's key no sound fill ever comes, and what is outdated must not be a fallback.
             outdated = cached is not None and cached.version != answer.version and cached.as_of < answer.as_of
@@ -202,7 +225,15 @@ class Cache:
             newer = None if cached is None else self.trusted(key)
             if newer is None or newer.version == entry.version or newer.as_of <= entry.as_of:
                 self._keep(space, id_, entry, fill.fetch.asked_in)
+                if entry.version == fetched.version:
+                    self._keep_answer(fill, fetched)
         return answer
+
+    def _keep_answer(self, fill: Fill, fetched: Entry) -> None:
+        """Even if the list's entry has these rows now, since later fills may push them out."""
+        query = _exact_query(fill.fetch)
+        if query is not None:
+            self.answers.keep(query, fetched, self.entries.partitions.of_type(fill.space))
 
     def _with_changes(self, answer: Entry, fill: Fill, cached: Entry | None) -> Entry | None:
         entry, budget = trimmed(answer, self.bounds), self.bounds.max_rewritten
@@ -260,7 +291,10 @@ class Cache:
             return None
         if space == OBJECTS:
             return changed_object(entry, change)
-        return changed_list(entry, change, self.bounds)
+        most = self.bounds.max_prefix
+        if entry.prefix > most:
+            most = self.whole_lists.prefix_after_change(change.key)
+        return changed_list(entry, change, most)
 
     def _join(self, space: int, entry: Entry, cached: Entry | None) -> Entry:
         """Merges a fill with what was cached, but only if both are of the same version."""
@@ -286,6 +320,19 @@ def _stats_of(part: Partition) -> NamespaceStats:
     return NamespaceStats(part.name or "", counters, part.quota if part.quota >= 0 else None)
 
 
+def _exact_query(fetch: Fetch) -> CacheQuery | None:
+    """The query of which this is the exact fetch, if that asks for rows."""
+    if fetch.prefix or (fetch.page is None) == (fetch.to_ids is None):
+        return None
+    query = CacheQuery()
+    query.space, query.id = space_of(fetch.key), id_of(fetch.key)
+    if fetch.page is None:
+        query.load_lookup(fetch.to_ids or [])
+    else:
+        query.load_page(fetch.page)
+    return query
+
+
 def _cost(entry: Entry) -> int:
     """The cost of rewriting the entry."""
     return _COST_OF_ENTRY + entry.size + _COST_OF_ROW * entry.rows.length
@@ -293,8 +340,7 @@ def _cost(entry: Entry) -> int:
 
 def _covers(running: Fetch, wanted: Fetch) -> bool:
     return (
-        not wanted.strong  # It must begin after the read that asks for it.
-        and wanted.min_sequence <= running.min_sequence
+        wanted.min_sequence <= running.min_sequence
         and wanted.prefix <= running.prefix
         and (
             wanted.to_ids is None

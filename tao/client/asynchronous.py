@@ -10,6 +10,7 @@ from tao.client.methods.base import Awaiting, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed, Lost
+from tao.client.requests.routing import DETOUR
 from tao.client.requests.steps import Work
 from tao.model.errors import TaoError
 
@@ -46,14 +47,14 @@ class AsyncClient(Methods, Awaiting):
         elif pool and not loop.is_closed():
             loop.call_soon_threadsafe(pool.close)
 
-    def _new_pool(self, loop: asyncio.AbstractEventLoop, address: str) -> AsyncPool:
+    def _new_pool(self, loop: asyncio.AbstractEventLoop, name: str) -> AsyncPool:
         if self._closed:
             raise ClientClosed
         for key in list(self._pools):
-            if key[0].is_closed() or key[1] not in self._state.chooser.nodes:
+            if key[0].is_closed() or key[1].removeprefix(DETOUR) not in self._state.chooser.nodes:
                 self._retire(key)
-        pool = self._pools[loop, address] = AsyncPool(
-            address, self._pool_size, self._state.connect_timeout_s, self._credentials
+        pool = self._pools[loop, name] = AsyncPool(
+            name.removeprefix(DETOUR), self._pool_size, self._state.connect_timeout_s, self._credentials
         )
         return pool
 
@@ -64,7 +65,11 @@ class AsyncClient(Methods, Awaiting):
             try:
                 request = next(work)
                 while True:
-                    request = work.send(await self._perform(request))
+                    if isinstance(request, list):
+                        outcomes = await asyncio.gather(*map(self._perform, request), return_exceptions=True)
+                        request = work.send(outcomes)
+                    else:
+                        request = work.send(await self._perform(request))
             except StopIteration as done:
                 return done.value
 
@@ -72,8 +77,8 @@ class AsyncClient(Methods, Awaiting):
         loop = asyncio.get_running_loop()
         while True:
             try:
-                address = request.prepare(self._state)
-                pool = self._pools.get((loop, address)) or self._new_pool(loop, address)
+                name = request.prepare(self._state)
+                pool = self._pools.get((loop, name)) or self._new_pool(loop, name)
                 write = request if request.sends_write() else None
                 reply = await pool.exchange(request.message, request.wait_s, write)
             except (ClientClosed, Lost, TaoError) as error:

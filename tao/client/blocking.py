@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, Self, TypeVar
 
-from tao.client.connections.socket_pool import Pool, perform
+from tao.client.connections.blocking_calls import BlockingCall, finish_together
+from tao.client.connections.socket_pool import Pool
 from tao.client.methods.base import Blocking, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed
+from tao.client.requests.routing import DETOUR
 from tao.client.requests.steps import Work
 
 R = TypeVar("R")
@@ -39,17 +41,24 @@ class Client(Methods, Blocking):
         if pool := self._pools.pop(address, None):
             pool.close()
 
-    def _new_pool(self, address: str) -> Pool:
+    def _new_pool(self, name: str) -> Pool:
         if self._closed:
             raise ClientClosed
-        for departed in set(self._pools).difference(self._state.chooser.nodes, [address]):
-            self._retire(departed)
-        pool = Pool(address, self._pool_size, self._state.connect_timeout_s, self._credentials)
-        return self._pools.setdefault(address, pool)
+        for other in list(self._pools):
+            if other != name and other.removeprefix(DETOUR) not in self._state.chooser.nodes:
+                self._retire(other)
+        pool = Pool(
+            name.removeprefix(DETOUR), self._pool_size, self._state.connect_timeout_s, self._credentials
+        )
+        return self._pools.setdefault(name, pool)
 
-    def _run(self, work: Work[Any]) -> Any:
+    def _run(self, work: Work[Any] | list[Request]) -> Any:
         if isinstance(work, Request):
-            return perform(work, self._state, self._pools, self._new_pool)
+            return BlockingCall(work, self._state, self._pools, self._new_pool).finish()
+        if isinstance(work, list):
+            return finish_together(
+                [BlockingCall(each, self._state, self._pools, self._new_pool) for each in work]
+            )
         with closing(work):
             try:
                 request = next(work)

@@ -108,6 +108,21 @@ class FetchReply(Record):
     authoritative: Annotated[bool, 2]
 
 
+class PartRequest(Record):
+    """The questions of one read call that are about the receiver's shard."""
+
+    questions: Annotated[bytes, 1]
+    details: Annotated[bytes, 2]
+    compact: Annotated[bool, 3] = False
+    want_hot: Annotated[bool, 4] = False
+    asked_in: Annotated[str | None, 5] = None
+
+
+class PartReply(Record):
+    answers: Annotated[bytes, 1]
+    degraded: Annotated[bool, 2]
+
+
 class CommitRequest(Record):
     """As the last release sends writes."""
 
@@ -272,6 +287,15 @@ class PeerFetchResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerReadArgs(Record):
+    request: Annotated[PartRequest, 1]
+
+
+class PeerReadResult(Record):
+    success: Annotated[PartReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerWriteArgs(Record):
     request: Annotated[OperationsRequest, 1]
 
@@ -401,6 +425,7 @@ class PeerSampleResult(Record):
 METHODS = method_table(
     Method("peerHello", PeerHelloArgs, PeerHelloResult, True),
     Method("peerFetch", PeerFetchArgs, PeerFetchResult, True),
+    Method("peerRead", PeerReadArgs, PeerReadResult, True),
     Method("peerWrite", PeerWriteArgs, PeerWriteResult, True),
     Method("peerClock", PeerClockArgs, PeerClockResult, True),
     Method("peerCommit", PeerCommitArgs, PeerCommitResult, True),

@@ -146,11 +146,22 @@ class WriteRequest(Record):
     attempt: Annotated[WriteAttempt | None, 4] = None
 
 
+class WideTicket(Record):
+    """
+    A reply has this if its writes were to more than 64 slots. Its `ticket` then asks for a strong read, which
+    every release understands. Either of these costs less.
+    """
+
+    ticket: Annotated[bytes, 1]
+    exact_tickets: Annotated[list[bytes], 2]
+
+
 class WriteReply(Record):
     edges: Annotated[list[WriteResult], 1]
     objects: Annotated[list[WriteResult], 2]
     ticket: Annotated[bytes, 3]
     failed_write: Annotated[I32 | None, 4] = None
+    wide: Annotated[WideTicket | None, 5] = None
 
 
 class PopRequest(Record):
@@ -165,6 +176,7 @@ class PopRequest(Record):
 class PopReply(Record):
     edges: Annotated[list[Edge], 1]
     ticket: Annotated[bytes, 2]
+    wide: Annotated[WideTicket | None, 3] = None
 
 
 class ClearRequest(Record):
@@ -191,6 +203,7 @@ class ClearReply(Record):
     done: Annotated[bool, 2]
     ticket: Annotated[bytes, 3]
     total: Annotated[I64 | None, 4] = None
+    wide: Annotated[WideTicket | None, 5] = None
 
 
 class Freshness(Record):
@@ -382,6 +395,9 @@ class ClusterMap(Record):
     nodes: Annotated[list[NodeInfo], 3]
     answered_by: Annotated[str, 4]
     types: Annotated[list[TypeInfo], 5] = field(default_factory=list)
+    max_batch: Annotated[I32 | None, 6] = None
+    max_message: Annotated[I64 | None, 7] = None
+    has_plugins: Annotated[bool | None, 8] = None
 
 
 class NodeStatsRequest(Record):

@@ -11,12 +11,12 @@ FETCH_BATCH_WEIGHT = 512
 # If this page is short, it has all of a list's hidden edges.
 ALL_HIDDEN = PageFetch(Order.NEWEST_FIRST, 129, hidden=True)
 
-_DEEP_OFFSET = 5000
+_MANY_ROWS = 5000
 
 
 def is_long(fetch: Fetch) -> bool:
     """Whether its cost is in proportion to its list's length."""
-    return fetch.page is not None and fetch.page.offset > _DEEP_OFFSET
+    return fetch.prefix > _MANY_ROWS or (fetch.page is not None and fetch.page.offset > _MANY_ROWS)
 
 
 def fetch_weight(fetch: Fetch) -> int:

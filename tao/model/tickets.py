@@ -2,56 +2,136 @@
 # cython: binding=True
 """Tickets: proof of a write, which makes a read on any node at least as fresh.
 
-A ticket maps slots to their write sequences. Its bytes are a format number, then (slot, sequence)
-pairs. One that would name more than MAX_SLOTS slots asks for a strong read instead.
+A ticket's first byte is its kind.
+
+- An *exact* ticket has (slot, sequence) pairs, for up to MAX_SLOTS slots.
+- A *wide* ticket has a name, a bit for each group of four slots, and a few pairs. It stands for all writes to
+  those groups that were acknowledged before the name was made. So one check of a slot, begun after a node
+  first saw the name, honours it for good on that node.
+- A *strong* ticket asks for a strong read. It is what older clients must be given in place of a wide one.
 """
 
 from collections.abc import Iterable, Mapping
-from struct import Struct
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from typing import Self
 
+from tao.messages.public import WideTicket
 from tao.model.errors import InvalidArgument
 from tao.model.slots import SLOT_COUNT
 from tao.native import memory
 
 MAX_SLOTS = 64
+EXACT, STRONG, WIDE = 1, 2, 3
+STRONG_TICKET = bytes([STRONG])
+NAME_BYTES = 16
+SLOTS_PER_GROUP = 4
+GROUPS = SLOT_COUNT // SLOTS_PER_GROUP
+GROUPS_BYTES = GROUPS // 8
 
-_PAIRS = b"\x01"
-_STRONG = b"\x02"
-_PAIR = Struct(">Hq")
-_PAIR_BYTES = _PAIR.size
-_MAX_BYTES = 1 + MAX_SLOTS * _PAIR.size
+_PAIR_BYTES = 10  # A slot in two bytes, and a sequence in eight, both big-endian.
+_MAX_BYTES = 1 + MAX_SLOTS * _PAIR_BYTES
+_WIDE_BYTES = 1 + NAME_BYTES + GROUPS_BYTES
+# So that merging each new write into a wide ticket seldom renames it, which would cost new checks.
+_MAX_PAIRS_IN_WIDE = (_MAX_BYTES - _WIDE_BYTES) // _PAIR_BYTES
 
 
-def encode_ticket(sequences: Mapping[int, int] | None) -> bytes:
-    if sequences is None or len(sequences) > MAX_SLOTS:
-        return _STRONG
-    return _PAIRS + b"".join([_PAIR.pack(*pair) for pair in sorted(sequences.items())])
+@dataclass(slots=True)
+class Demands:
+    """What some tickets ask for, taken together."""
+
+    sequences: dict[int, int] = field(default_factory=dict)
+    names: set[bytes] = field(default_factory=set)
+    groups: int = 0  # Bit n is for the slots of group n.
+    is_strong: bool = False
+
+    @classmethod
+    def of(cls, tickets: Iterable[bytes]) -> Self:
+        demands = cls()
+        for ticket in tickets:
+            kind = read_ticket(bytearray(ticket), 0, len(ticket), demands.sequences)
+            demands.is_strong |= kind == STRONG
+            if kind == WIDE:
+                demands.names.add(bytes(ticket[1 : 1 + NAME_BYTES]))
+                demands.groups |= int.from_bytes(ticket[1 + NAME_BYTES : _WIDE_BYTES], "little")
+        return demands
+
+    def ticket(self) -> bytes:
+        if self.is_strong:
+            return STRONG_TICKET
+        pairs, names, groups = _pack_pairs(self.sequences), self.names, self.groups
+        if not names and len(self.sequences) <= MAX_SLOTS:
+            return bytes([EXACT]) + pairs
+        if len(self.sequences) > _MAX_PAIRS_IN_WIDE:
+            pairs, names, groups = b"", names | {_digest(pairs)}, groups | groups_of(self.sequences)
+        return bytes([WIDE]) + joint_name(names) + groups.to_bytes(GROUPS_BYTES, "little") + pairs
 
 
-def read_ticket(buffer: bytearray, at: int, size: int, sequences: dict[int, int]) -> bool:
-    """Raises `sequences` to what the ticket names. True if it asks for a strong read instead."""
-    if size == 1 and memory.matches(buffer, at, _STRONG):
-        return True
-    if not 0 < size <= _MAX_BYTES or (size - 1) % _PAIR_BYTES or not memory.matches(buffer, at, _PAIRS):
-        raise InvalidArgument("ticket is not one that a write returned")
-    pair_at = at + 1
+def groups_of(slots: Iterable[int]) -> int:
+    bits = bytearray(GROUPS_BYTES)
+    for slot in slots:
+        group = slot // SLOTS_PER_GROUP
+        bits[group // 8] |= 1 << group % 8
+    return int.from_bytes(bits, "little")
+
+
+def joint_name(names: set[bytes]) -> bytes:
+    """Nobody could have known it before all of these were made, so it stands for the writes of each."""
+    return min(names) if len(names) == 1 else _digest(b"".join(sorted(names)))
+
+
+def encode_ticket(sequences: Mapping[int, int]) -> bytes:
+    """For a reply's `ticket`, which older clients must be able to read."""
+    return STRONG_TICKET if len(sequences) > MAX_SLOTS else b"\x01" + _pack_pairs(sequences)
+
+
+def wide_ticket(sequences: dict[int, int]) -> WideTicket | None:
+    """What a reply has beside a strong `ticket`."""
+    if len(sequences) <= MAX_SLOTS:
+        return None
+    return WideTicket(Demands(sequences).ticket(), exact_tickets(sequences))
+
+
+def exact_tickets(sequences: Mapping[int, int]) -> list[bytes]:
+    pairs, size = _pack_pairs(sequences), _MAX_BYTES - 1
+    return [b"\x01" + pairs[at : at + size] for at in range(0, len(pairs), size)]
+
+
+def read_ticket(buffer: bytearray, at: int, size: int, sequences: dict[int, int]) -> int:
+    """Raises `sequences` to the ticket's pairs, and returns its kind."""
+    kind = memory.byte(buffer, at) if 0 < size <= _MAX_BYTES else 0
+    if kind == STRONG and size == 1:
+        return kind
+    pair_at = at + (_WIDE_BYTES if kind == WIDE else 1)
+    if kind not in (EXACT, WIDE) or pair_at > at + size or (at + size - pair_at) % _PAIR_BYTES:
+        raise foreign_ticket()
     while pair_at < at + size:
         slot, sequence = memory.load(buffer, pair_at, 2), memory.load(buffer, pair_at + 2, 8)
         if not 0 <= slot < SLOT_COUNT or sequence < 0:
-            raise InvalidArgument("ticket is not one that a write returned")
+            raise foreign_ticket()
         if sequence > sequences.get(slot, -1):
             sequences[slot] = sequence
         pair_at += _PAIR_BYTES
-    return False
+    return kind
 
 
-def decode_tickets(tickets: Iterable[bytes]) -> dict[int, int] | None:
-    """The highest sequence that any of them names for each slot, or None if one asks for a strong read."""
-    sequences: dict[int, int] = {}
-    strong = [read_ticket(bytearray(ticket), 0, len(ticket), sequences) for ticket in tickets]
-    return None if any(strong) else sequences
+def foreign_ticket() -> InvalidArgument:
+    return InvalidArgument("ticket is not one that a write returned")
 
 
 def merge_tickets(*tickets: bytes) -> bytes:
     """One ticket, of at most 641 bytes, that is as demanding as all of these."""
-    return encode_ticket(decode_tickets(tickets))
+    return Demands.of(tickets).ticket()
+
+
+def _pack_pairs(sequences: Mapping[int, int]) -> bytes:
+    pairs, at = bytearray(_PAIR_BYTES * len(sequences)), 0
+    for slot in sorted(sequences):
+        memory.store(pairs, at, 2, slot)
+        memory.store(pairs, at + 2, 8, sequences[slot])
+        at += _PAIR_BYTES
+    return bytes(pairs)
+
+
+def _digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=NAME_BYTES).digest()

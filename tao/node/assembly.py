@@ -33,6 +33,7 @@ from tao.node.monitoring.database_watch import DatabaseWatch
 from tao.node.monitoring.routes import Monitor
 from tao.node.own_address import OwnAddress
 from tao.node.tls_agreement import require_same_tls
+from tao.routing.links.other_shards import OtherShards, ShardNode
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
 from tao.settings import Settings
@@ -96,11 +97,13 @@ class Node:
         self.address = settings.advertise or format_address(reachable_host(host), port)
         router = Router(settings.shard, self.address, self.watcher, self.connect)
         self._to_primaries = Router(settings.shard, self.address, self.watcher, self.connect)
+        self.other_shards = OtherShards(settings, self.watcher, self._connect_for_reads)
         leader_calls = LeaderCalls(self.cache, self._start_fill, router, settings.limits)
         self.follower = Follower(
             settings,
             self.cache,
             router,
+            self.other_shards,
             self._gate,
             leader_calls,
             self._add_to_stats,
@@ -160,6 +163,7 @@ class Node:
         self._tasks.cancel()
         self.follower.router.close()
         self._to_primaries.close()
+        self.other_shards.close()
         self.replicas.close()
         self._gate.close()
         self.databases.close()
@@ -213,6 +217,9 @@ class Node:
     def connect(self, address: str, epoch: int) -> RemoteLeader:
         """Makes the link to another node. A subclass may put another transport in its place."""
         return RemoteLeader(address, epoch, self.watcher, self.settings.max_message, peer_tls(self.settings))
+
+    def _connect_for_reads(self, address: str) -> ShardNode:
+        return ShardNode(address, self.watcher, self.settings.max_message, peer_tls(self.settings))
 
     def _start_fill(self, fetch: Fetch) -> Promise:
         return self.follower.fills.start(fetch)

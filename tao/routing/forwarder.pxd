@@ -58,7 +58,7 @@ cdef class Forwarder:
     cdef object settle(self, Part part, list outcomes, i64 at)
     @cython.locals(each=Operation, cache=Cache)
     cdef object note_in_cache(self, list operations, list outcomes, i64 at, bint is_seen)
-    cdef int _note_inverse(self, Cache cache, Operation write, i64 sequence, bint is_seen) except -1
+    cdef object _note_inverse(self, Cache cache, Operation write, i64 sequence, bint is_seen)
     cdef bint _must_send_again(self, Operation operation, int code, Delivery delivery) except -1
     cdef int _follow_map(self) except -1
     cdef int _end_part(self, Delivery delivery) except -1

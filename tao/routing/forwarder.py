@@ -194,7 +194,9 @@ class Forwarder:
         space, slot = write.inverse_type(self.router.watcher.view.layout.inverses), slot_of_id(write.to_id)
         if space != OBJECTS:
             cache.note_write(list_key(space, write.to_id), slot, sequence, is_seen)
-        elif not is_seen:  # This node has yet to hear of the inverse, and cannot name its list.
+            return
+        cache.entries.note_written(slot, sequence)
+        if not is_seen:  # This node has yet to hear of the inverse, and cannot name its list.
             cache.entries.distrust(slot, slot, True)
 
     def _must_send_again(self, operation: Operation, code: int, delivery: Delivery) -> bool:

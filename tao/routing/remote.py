@@ -1,6 +1,5 @@
 """A leader in another process, over one multiplexed connection."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from ssl import SSLContext
@@ -8,15 +7,13 @@ from time import monotonic
 from typing import Any, Protocol
 
 from tao.catalog.watcher import CatalogWatcher
-from tao.concurrency.background import Pacer, Tasks, result_of, wait_for_all
+from tao.concurrency.background import Pacer, result_of
 from tao.concurrency.promises import Promise
 from tao.messages.peer import (
     METHODS,
-    ClockRequest,
     Envelope,
     Fetch,
     FetchRequest,
-    Hello,
     OperationsRequest,
     PeerError,
     PullReply,
@@ -30,16 +27,15 @@ from tao.messages.peer import (
 )
 from tao.model.errors import InvalidArgument, NotMine, OutcomeUnknown, TaoError, error_for
 from tao.model.resending import RemoteClock
-from tao.net.addresses import parse_address
+from tao.routing.links.peer_link import CONNECT_S, PeerLink
 from tao.routing.older_leader import write_to_older
 from tao.routing.operations import Operation, pack_run
 from tao.routing.outcomes import Outcome, decide_later, failed_with, unpack_outcomes
-from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
+from tao.wire.channel import Channel, NoReply, NotSent
 
 # A leader is to answer this long before its caller gives up, so that the caller hears its reason.
 REPLY_MARGIN_S = 0.05
 
-_CONNECT_S = 1.0
 _PULL_SLACK_S = 2.5
 _FETCH, _WRITE = METHODS["peerFetch"], METHODS["peerWrite"]
 
@@ -53,7 +49,7 @@ class Subscriber(Protocol):
     def take_carried(self, leader: Any, events: list[bytes], position: StreamPosition) -> None: ...
 
 
-class RemoteLeader:
+class RemoteLeader(PeerLink):
     def __init__(
         self,
         address: str,
@@ -62,28 +58,11 @@ class RemoteLeader:
         max_message: int,
         tls: SSLContext | None = None,
     ) -> None:
-        self.address = address
+        super().__init__(address, watcher, max_message, tls)
         self.epoch = epoch
         self.authoritative = False
         self.position: StreamPosition | None = None
         self.subscriber: Subscriber | None = None
-        self.is_unreachable = False  # The last attempt to connect failed.
-        self._watcher = watcher
-        self._tls = tls
-        self._max_message = PEER_MESSAGE_FACTOR * max_message
-        self._channel: Channel | None = None
-        self._clock: RemoteClock | None = None  # Of the channel's other end. None if that is an older node.
-        self._opening: asyncio.Task[str] | None = None
-        self._heard_at = 0.0
-        self._closed = False
-        self._tasks = Tasks()
-
-    def close(self) -> None:
-        self._closed = True
-        if self._opening is not None:
-            self._opening.cancel()  # A frozen leader would keep its callers from the next one.
-        if self._channel is not None:
-            self._channel.close()
 
     def fetch(self, fetches: list[Fetch], deadline: float) -> Promise:
         promise, channel = Promise(), self._channel
@@ -224,69 +203,16 @@ class RemoteLeader:
         if (
             isinstance(result, NoReply)
             and result.timed_out
-            and self._heard_at < sent_at < monotonic() - _CONNECT_S
+            and self._heard_at < sent_at < monotonic() - CONNECT_S
         ):
             channel.close()  # It is frozen or cut off, so later calls do better to wait for a new connection.
         return (NotMine if repeatable else OutcomeUnknown)(f"the leader did not answer {result}")
-
-    async def _connected(self, deadline: float) -> Channel:
-        if self._channel is None or self._channel.closed:
-            if self._opening is None or self._opening.done():
-                self._opening = asyncio.create_task(self._open())
-            opening = self._opening
-            await wait_for_all([opening], deadline)
-            if self._channel is None or self._channel.closed:
-                reason = (
-                    opening.result()
-                    if opening.done() and not opening.cancelled()
-                    else f"{self.address} does not answer"
-                )
-                raise NotMine(f"the leader cannot be reached: {reason}")
-        return self._channel
-
-    async def _open(self) -> str:
-        """Returns why there is no connection, should there be none."""
-        hello = METHODS["peerHello"]
-        try:
-            channel = await Channel.open(
-                *parse_address(self.address), _CONNECT_S, self._max_message, tls=self._tls
-            )
-        except NotSent as error:
-            self.is_unreachable = True
-            return str(error)
-        try:
-            result = await channel.call(
-                hello, hello.args(Hello(self._watcher.view.layout.secret)), _CONNECT_S
-            )
-            clock = await _read_clock(channel) if result.error is None else None
-            if result.error is None and not self._closed:
-                self._channel, self._clock = channel, clock
-            return f"{self.address}: {result.error.message if result.error else 'the connection was closed'}"
-        except (NotSent, NoReply, TaoError) as error:
-            return str(error)
-        finally:
-            self.is_unreachable = self._channel is not channel
-            if self.is_unreachable:
-                channel.close()
 
     def _error(self, error: PeerError) -> TaoError:
         if error.map_version is None:
             return error_for(error.code, error.message)
         self._watcher.notice_version(error.map_version)
         return NotMine(error.message, error.map_version)
-
-
-async def _read_clock(channel: Channel) -> RemoteClock | None:
-    """None if the node is of the last release, and does not know the call."""
-    method, clock = METHODS["peerClock"], RemoteClock()
-    try:
-        result = await channel.call(method, method.args(ClockRequest()), _CONNECT_S)
-    except InvalidArgument:
-        return None
-    if result.error is not None:
-        raise error_for(result.error.code, result.error.message)
-    clock.note(result.success, monotonic())
-    return clock
 
 
 def _last_deadline(operations: list[Operation]) -> float:

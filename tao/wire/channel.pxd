@@ -19,7 +19,8 @@ cdef class SentCall:
     cdef bytes name
     cdef readonly i64 seqid
     cdef readonly double deadline
-    cdef bint is_sent
+    cdef readonly Plan result
+    cdef bint is_sent, is_encoded
 
 
 @cython.final
@@ -31,10 +32,18 @@ cdef class Channel:
     cdef Splitter _splitter
     cdef Parser _parser
     cdef dict _waiting, _outbox
-    cdef object _loop, _timer, _tasks, _transport
+    cdef object _loop, _timer, _tasks, _transport, _method
+    cdef bytes _name
+    cdef Plan _result
+    cdef Writer _gathered
 
     @cython.locals(call=SentCall, writer=Writer)
     cpdef i64 send(self, object method, object args, double deadline, object on_reply) except -1
+    @cython.locals(call=SentCall, writer=Writer, may_gather=bint, start=i64)
+    cpdef object send_encoded(self, object method, Writer args, double deadline, object on_reply)
+    cpdef int _send_gathered(self) except -1
+    cdef SentCall _new_call(self, object method, double deadline, object on_reply)
+    cdef bint _admit(self, SentCall call) except -1
     cdef int _transmit(self, SentCall call, Writer writer) except -1
     @cython.locals(call=SentCall)
     cpdef int _flush(self) except -1

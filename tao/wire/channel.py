@@ -20,7 +20,7 @@ from tao.native import memory
 from tao.net.addresses import format_address
 from tao.wire import paced
 from tao.wire.codec.kinds import FRAMED
-from tao.wire.codec.parser import Parser, plan_of
+from tao.wire.codec.parser import Parser, Plan, plan_of
 from tao.wire.codec.protocols import BINARY, UNLIMITED, Malformed, MessageKind
 from tao.wire.codec.records import Builder, write_within
 from tao.wire.codec.writer import Writer
@@ -52,14 +52,20 @@ class NoReply(Exception):
 
 class SentCall:
     def __init__(
-        self, method: Method, seqid: int, deadline: float, on_reply: Callable[[Any], object]
+        self,
+        method: Method,
+        name: bytes,
+        result: Plan,
+        seqid: int,
+        deadline: float,
+        on_reply: Callable[[Any], object],
     ) -> None:
         self.method = method
-        self.name = method.name.encode()
+        self.name, self.result = name, result
         self.seqid = seqid
         self.deadline = deadline
         self.on_reply = on_reply
-        self.is_sent = False
+        self.is_sent = self.is_encoded = False
 
 
 class Channel:
@@ -79,6 +85,8 @@ class Channel:
         # Calls that the transport has not been given yet, and so can still be taken back.
         self._outbox: dict[int, bytearray] = {}
         self._outbox_bytes = 0
+        self._gathered = Writer(False)
+        self._method: Method | None = None
         # One timer, for the earliest deadline. Setting one for each call would cost as much as the call.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
@@ -111,22 +119,63 @@ class Channel:
         `on_reply` is called once, perhaps before this returns. It gets an exception, or the method's result
         struct with either `success` or `error` set.
         """
-        self._seqid = (self._seqid + 1) & 0x7FFFFFFF
-        call, writer = SentCall(method, self._seqid, deadline, on_reply), Writer(False)
-        if len(self._waiting) >= self._max_calls:
-            on_reply(NotSent(f"{self._max_calls} calls to {self.address} are in flight already"))
-            return call.seqid
+        call, writer = self._new_call(method, deadline, on_reply), Writer(False)
         writer.begin_frame(FRAMED, 0)
         writer.message_header(call.name, _CALL, call.seqid)
         is_small = write_within(writer, plan_of(method.args), args, _SMALL_BYTES)
-        self._waiting[call.seqid] = call
-        if deadline < self._timer_at:
-            self._set_timer(deadline)
+        if not self._admit(call):
+            return call.seqid
         if is_small:
             self._transmit(call, writer)
         else:
             self._tasks.spawn(self._send_large(call, writer, args))
         return call.seqid
+
+    def send_encoded(
+        self, method: Method, args: Writer, deadline: float, on_reply: Callable[[Any], object]
+    ) -> None:
+        """As `send`, but a success comes as the Parser, whose block 0 is the result until `on_reply` returns.
+
+        While others are in flight, the calls of one turn of the event loop leave in one write.
+        """
+        call = self._new_call(method, deadline, on_reply)
+        call.is_encoded = True
+        if not self._admit(call):
+            return
+        may_gather = args.at <= _SMALL_BYTES and self.is_writable and not (self._outbox or self.closed)
+        writer = self._gathered if may_gather else Writer(False)
+        start = writer.begin_frame(FRAMED, 0)
+        writer.message_header(call.name, _CALL, call.seqid)
+        writer.copy(args.buffer, 0, args.at)
+        if not may_gather:
+            self._transmit(call, writer)
+            return
+        writer.end_frame(FRAMED, start)
+        call.is_sent = True
+        if len(self._waiting) == 1 or writer.at > _SMALL_BYTES:
+            self._send_gathered()
+        elif not start:
+            self._loop.call_soon(self._send_gathered)
+
+    def _send_gathered(self) -> None:
+        messages, self._gathered.at = self._gathered.to_bytes(), 0
+        if messages and not self._transport.is_closing():
+            self._transport.write(messages)
+
+    def _new_call(self, method: Method, deadline: float, on_reply: Callable[[Any], object]) -> SentCall:
+        if method is not self._method:  # A channel mostly makes one call again and again.
+            self._method, self._name, self._result = method, method.name.encode(), plan_of(method.result)
+        self._seqid = (self._seqid + 1) & 0x7FFFFFFF
+        return SentCall(method, self._name, self._result, self._seqid, deadline, on_reply)
+
+    def _admit(self, call: SentCall) -> bool:
+        if len(self._waiting) >= self._max_calls:
+            call.on_reply(NotSent(f"{self._max_calls} calls to {self.address} are in flight already"))
+            return False
+        self._waiting[call.seqid] = call
+        if call.deadline < self._timer_at:
+            self._set_timer(call.deadline)
+        return True
 
     async def call(self, method: Method, args: Record, timeout_s: float) -> Any:
         """As `send`, but it returns the result struct, and raises the exception."""
@@ -206,7 +255,7 @@ class Channel:
         is_named = reader.name_size == len(call.name) and memory.matches(message, reader.name_at, call.name)
         if not is_named or reader.message_kind not in (_REPLY, _EXCEPTION):
             raise Malformed(f"it is no reply to {call.method.name}")
-        plan = plan_of(call.method.result)
+        plan = call.result
         try:
             failure = BINARY.decode_exception(message, reader.at) if reader.message_kind != _REPLY else None
             block = parser.parse(plan) if failure is None else 0
@@ -219,13 +268,15 @@ class Channel:
         self._forget(call.seqid)
         if failure is not None:
             call.on_reply(failure.as_error())
+        elif call.is_encoded and parser.has(block, 0):
+            call.on_reply(parser)
         elif is_small:
             self._answer(call, Builder(parser, UNLIMITED).build(plan, block))
         else:
             self._tasks.spawn(self._answer_large(call, parser, block))
 
     async def _answer_large(self, call: SentCall, parser: Parser, block: int) -> None:
-        self._answer(call, await paced.build(parser, plan_of(call.method.result), block))
+        self._answer(call, await paced.build(parser, call.result, block))
 
     def _answer(self, call: SentCall, result: Any) -> None:
         if result.success is None and result.error is None:

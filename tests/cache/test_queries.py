@@ -3,7 +3,7 @@
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.format.rows import to_packed
 from tao.cache.query import CacheQuery
 from tao.cache.store import Cache

@@ -8,7 +8,7 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.saved import file
 from tao.cache.saved.blocks import Blocks
 from tao.cache.saved.file import Origin, UnusableFile, load_cache, save_cache

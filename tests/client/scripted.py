@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tao.messages import public as m
 from tao.model.errors import TaoError
 from tao.model.slots import SLOT_COUNT
-from tao.model.tickets import encode_ticket
+from tao.model.tickets import STRONG_TICKET, encode_ticket
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.codec.protocols import BINARY, UNKNOWN_METHOD
 from tao.wire.framing import frame
@@ -35,7 +35,7 @@ class Received(NamedTuple):
 
 def written(sequences=(), results=None):
     results = [m.WriteResult(True, 1, 1)] if results is None else results
-    return m.WriteReply(results, [], encode_ticket(None if sequences is None else dict(sequences)))
+    return m.WriteReply(results, [], STRONG_TICKET if sequences is None else encode_ticket(dict(sequences)))
 
 
 def refused(error):

@@ -7,16 +7,24 @@ from tao.client.requests import own_writes
 from tao.client.requests.routing import KnownNode
 from tao.messages.public import ReadReply
 from tao.model.slots import id_in_slot
-from tao.model.tickets import decode_tickets, encode_ticket
+from tao.model.tickets import STRONG_TICKET, Demands, encode_ticket, foreign_ticket
 from tests.client.scripted import written
 
 SLOT = 7
 ID, OTHER_ID = id_in_slot(SLOT, 1), id_in_slot(8, 1)
-STRONG = "strong"
+WIDE = "wide"
 
 
 def meaning(freshness):
-    return freshness and (STRONG if freshness.strong else decode_tickets(freshness.tickets))
+    if freshness is None:
+        return None
+    demands = Demands.of(freshness.tickets)
+    assert not freshness.strong and not demands.is_strong
+    return WIDE if demands.names else demands.sequences
+
+
+def ticket_for(sequences):
+    return STRONG_TICKET if sequences is None else encode_ticket(sequences)
 
 
 def demanded(client, node, from_id=ID, **options):
@@ -27,7 +35,7 @@ def demanded(client, node, from_id=ID, **options):
     return None if call.name == "getAssocCount" else meaning(call.args.request.freshness)
 
 
-@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, STRONG)])
+@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, WIDE)])
 def test_only_other_nodes_are_told_of_a_write(connect, scripted, sequences, expected):
     first, second = scripted(), scripted()
     first.always["writeBatch"] = written(sequences)
@@ -61,21 +69,21 @@ def test_a_ticket_carries_writes_to_another_client(connect, fake):
         reader.adopt_ticket(b"nonsense")
 
 
-@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, STRONG)])
+@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, WIDE)])
 def test_demands_end_once_the_node_is_current_long_after_the_write(
     connect, fake, monkeypatch, sequences, expected
 ):
     client = connect(fake)
-    client.adopt_ticket(encode_ticket(sequences))
+    client.adopt_ticket(ticket_for(sequences))
     monkeypatch.setattr(own_writes, "SETTLE_S", 0)
     fake.script["readBatch"] = [ReadReply([tao.QueryResult(count=0)], degraded=True)]
     assert [demanded(client, fake) for _ in range(3)] == [expected, expected, None]
 
 
-@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, STRONG)])
+@pytest.mark.parametrize(("sequences", "expected"), [({SLOT: 5}, {SLOT: 5}), (None, WIDE)])
 def test_a_read_of_another_slot_ends_no_demand(connect, fake, monkeypatch, sequences, expected):
     client = connect(fake)
-    client.adopt_ticket(encode_ticket(sequences))
+    client.adopt_ticket(ticket_for(sequences))
     monkeypatch.setattr(own_writes, "SETTLE_S", 0)
     client.read_batch([tao.CountQuery(1, OTHER_ID)])
     assert demanded(client, fake) == expected
@@ -84,18 +92,25 @@ def test_a_read_of_another_slot_ends_no_demand(connect, fake, monkeypatch, seque
 def test_a_node_that_took_a_later_write_is_still_told_of_an_earlier_one():
     own, first, second = own_writes.OwnWrites(), KnownNode("a:1"), KnownNode("b:1")
     for node, sequence in ((first, 5), (second, 7), (second, 6)):
-        own.record(encode_ticket({SLOT: sequence}), node, (), 0)
+        own.record(written({SLOT: sequence}), node, ())
     assert [meaning(own.demand(node, [SLOT])) for node in (first, second)] == [{SLOT: 7}, {SLOT: 5}]
 
 
-def test_only_a_write_sent_after_an_overflow_replaces_it():
+def test_an_old_nodes_overflow_makes_a_ticket_only_for_the_slots_that_were_written():
     own, node, other = own_writes.OwnWrites(), KnownNode("a:1"), KnownNode("b:1")
-    own.record(encode_ticket(None), node, [SLOT], 0)
-    own.record(encode_ticket({SLOT: 5}), node, (), sent_at=float("-inf"))
-    assert meaning(own.demand(other, [SLOT])) == STRONG
-    assert decode_tickets([own.ticket(None)]) is None
-    own.record(encode_ticket({SLOT: 9}), node, (), sent_at=float("inf"))
-    assert meaning(own.demand(other, [SLOT])) == {SLOT: 9}
+    own.record(written(None), node, [SLOT])
+    assert [meaning(own.demand(each, [SLOT])) for each in (node, other)] == [None, WIDE]
+    assert own.demand(other, [100]) is None and own.ticket([100]) == encode_ticket({})
+    first = Demands.of([own.ticket([SLOT])]).names
+    own.record(written(None), other, [SLOT])
+    assert meaning(own.demand(node, [SLOT])) == meaning(own.demand(other, [SLOT])) == WIDE
+    assert first and Demands.of([own.ticket([SLOT])]).names not in (first, set())
+
+
+def test_an_old_node_that_refuses_a_wide_ticket_is_asked_for_a_strong_read(connect, fake):
+    fake.script["readBatch"] = [foreign_ticket()]
+    assert connect(fake).get_assoc_count(1, ID, ticket=Demands(dict.fromkeys(range(99), 1)).ticket()) == 0
+    assert [call.args.request.freshness.strong for call in fake.calls()] == [None, True]
 
 
 def test_a_read_of_many_written_slots_carries_several_tickets():

@@ -10,7 +10,7 @@ from tao.client.requests import own_writes
 from tao.messages.peer import METHODS, CachedEntry, Fetch, Hello, Snapshot, WarmRequest
 from tao.model.keys import list_key
 from tao.model.slots import SLOT_COUNT, slot_of
-from tao.model.tickets import decode_tickets
+from tao.model.tickets import Demands
 from tao.wire.channel import Channel
 from tests.support import wait_until
 from tests.support.cluster import Cluster
@@ -44,7 +44,7 @@ def test_a_ticket_covers_an_inverse_only_if_it_was_on_time(mysql_url):
         for slots in ({slot_of(ON_S0), slot_of(ON_S1)}, {slot_of(ON_S0)}):
             with Client(cluster.leader("s0").address, discover=False) as client:
                 client.put_assoc(1, ON_S0, ON_S1, str(len(slots)).encode())
-                assert set(decode_tickets([client.ticket()])) == slots
+                assert set(Demands.of([client.ticket()]).sequences) == slots
             far.peer_link.refuse()
         far.peer_link.heal()
         with Client(far.address, discover=False) as client:
@@ -63,5 +63,5 @@ def test_a_node_takes_no_warmed_entry_from_before_its_own_write(sqlite_url):
         target, secret = cluster.leader("s1"), cluster.view().layout.secret
         with Client(target.address, discover=False) as client:
             client.add_assoc(1, ON_S0, 5)
-            written = decode_tickets([client.ticket()])[slot_of(ON_S0)]
+            written = Demands.of([client.ticket()]).sequences[slot_of(ON_S0)]
         assert [asyncio.run(warm(target, as_of)) for as_of in (written - 1, written)] == [0, 1]

@@ -97,7 +97,7 @@ def await_failover(run, leader):
 
 
 @contextmanager
-def _mint_held_at_its_commit(run, shard, through):
+def _write_held_at_its_commit(run, shard, through, *, increments=False):
     """Makes sure that a write of tao.Client is in flight. Gives the leader and its trap.
 
     The other clients are left at rest, so that the trapped commit is this write's.
@@ -108,8 +108,12 @@ def _mint_held_at_its_commit(run, shard, through):
     make = partial(Client, [node.address for node in (through, *nodes_of(run, shard))], discover=False)
     run.clients.rest()
     with run.holding_commits(), Library(make, CLIENT_TIMEOUT_S) as client, ThreadPoolExecutor(1) as pool:
-        mint = partial(pool.submit, run.clients.caller("held", client, None).mint, near_id)
-        yield spring(run, shard, lambda link: link.hold(COMMIT, after=_OBJECT_WRITE), mint)
+        caller = run.clients.caller("held", client, None)
+        counters = [each for each in graph.INCREMENTED if placements[slot_of(each[1])].shard == shard]
+        write = partial(caller.increment, counters[0]) if increments else partial(caller.mint, near_id)
+        yield spring(
+            run, shard, lambda link: link.hold(COMMIT, after=_OBJECT_WRITE), partial(pool.submit, write)
+        )
 
 
 def _await_failed_writes(run):
@@ -128,7 +132,7 @@ def kill_leader(run, shard):
 @survivable
 def kill_follower(run, shard):
     follower = run.random.choice(run.cluster.followers(shard))
-    with _mint_held_at_its_commit(run, shard, follower) as (_, trap):
+    with _write_held_at_its_commit(run, shard, follower) as (_, trap):
         run.clients.go()
         run.await_hits([follower])
         with run.killed(follower):
@@ -354,7 +358,18 @@ def begin_after_the_leader_gave_up(run, shard):
 @survivable
 def kill_leader_between_a_mint_and_its_reply(run, shard):
     """Only the log can tell the next leader that the write, when it comes again, has been applied."""
-    with _mint_held_at_its_commit(run, shard, run.random.choice(nodes_of(run, shard))) as (leader, trap):
+    _kill_leader_before_its_reply(run, shard, increments=False)
+
+
+@survivable
+def kill_leader_between_an_increment_and_its_reply(run, shard):
+    """For one shard in one database. Unlike a mint, an increment can take effect twice."""
+    _kill_leader_before_its_reply(run, shard, increments=True)
+
+
+def _kill_leader_before_its_reply(run, shard, increments):
+    through = run.random.choice(nodes_of(run, shard))
+    with _write_held_at_its_commit(run, shard, through, increments=increments) as (leader, trap):
         leader.pause()
         trap.release()
         assert trap.succeeded()

@@ -15,8 +15,8 @@ pytestmark = [pytest.mark.mysql, pytest.mark.slow]
         ("no-fence", faults.cut_leader_from_the_catalog, Rule.ONE_WRITER),
         ("no-check-of-guesses", faults.cut_leader_from_the_catalog, Rule.ONE_WRITER),
         ("no-distrust", faults.reset_followers_past_the_backlog, Rule.CONVERGES),
-        ("forgets-results", faults.kill_leader_between_a_mint_and_its_reply, Rule.NO_INVENTION),
-        ("reads-no-log", faults.kill_leader_between_a_mint_and_its_reply, Rule.NO_INVENTION),
+        ("forgets-results", faults.kill_leader_between_an_increment_and_its_reply, Rule.NO_INVENTION),
+        ("reads-no-log", faults.kill_leader_between_an_increment_and_its_reply, Rule.NO_INVENTION),
     ],
     ids=["no fence", "no check of guesses", "no distrust", "forgets results", "reads no log"],
 )

@@ -29,7 +29,7 @@ async def test_multi_get_count_makes_one_request_for_each_shard(start_shards):
         await asked.client.add_assoc(1, from_id, 0)
     counts = await asked.call_basic("multiGetCount", 1, IDS + IDS[:1])
     assert [(each.fromId, each.count) for each in counts] == [(id_, int(id_ <= 10)) for id_ in IDS + IDS[:1]]
-    assert asked.fetches_to == {other.address: 1 for other in others}
+    assert [other.listener.stats.calls["peerRead"] for other in others] == [1, 1] and not asked.fetches_to
 
 
 async def test_another_shards_list_is_never_answered_from_an_old_copy(start_shards):

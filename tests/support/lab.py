@@ -178,6 +178,7 @@ class LabNode(Node):
         if self.term is not None:
             self.term.close()
         self.follower.router.close()
+        self.other_shards.close()
         await self.client.close()
 
     def connect(self, address, *details):

@@ -1,1 +1,1 @@
-"""What an entry holds: its bounds, and how fills and changes make new entries."""
+"""What the cache holds of a list or an object, and how fills and changes revise that."""

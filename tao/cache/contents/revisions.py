@@ -3,11 +3,11 @@
 A toId is in the prefix or among the points, never in both.
 """
 
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.format.constants import FLAGS, SEQ, TIME
 from tao.cache.format.entry import Entry, PageNote
 from tao.cache.format.rows import Rows, RowsBuilder, absent, from_packed
-from tao.cache.query import CacheQuery
+from tao.cache.query import ALL_HIDDEN_SIGNATURE
 from tao.messages.peer import Change
 from tao.model.packed import DATA_NOT_LOADED, HIDDEN, SMALL_DATA
 
@@ -21,7 +21,7 @@ def changed_object(entry: Entry, change: Change) -> Entry:
     return new.with_object(change.stored_object)
 
 
-def changed_list(entry: Entry, change: Change, bounds: Bounds) -> Entry | None:
+def changed_list(entry: Entry, change: Change, max_prefix: int) -> Entry | None:
     """None if the change is not from this version."""
     if change.before != entry.version:
         return None
@@ -30,7 +30,7 @@ def changed_list(entry: Entry, change: Change, bounds: Bounds) -> Entry | None:
     touched = dict.fromkeys(change.removed or (), _REMOVAL)
     for index in range(written.length):
         touched[written.to_id(index)] = index
-    inserted = _revise_prefix(builder, entry, written, touched, bounds.max_prefix)
+    inserted = _revise_prefix(builder, entry, written, touched, max_prefix)
     prefix, at, stop = builder.length, entry.prefix, entry.prefix + entry.points
     for index in _indexes(rows, touched, at, stop):
         builder.add(rows, at, index)
@@ -152,12 +152,18 @@ def _add_pages(builder: RowsBuilder, entry: Entry, signatures: list[bytes]) -> l
 
 def trimmed(entry: Entry, bounds: Bounds) -> Entry:
     """The part that is worth keeping."""
-    if entry.page_count or entry.prefix > bounds.max_prefix or entry.points > bounds.max_points:
+    prefix = entry.prefix
+    if prefix > bounds.max_prefix and not _may_stay_whole(entry, bounds):
+        prefix = bounds.max_prefix
+    if entry.page_count or prefix < entry.prefix or entry.points > bounds.max_points:
         builder, stop = RowsBuilder(), entry.prefix + entry.points
-        prefix, points = min(entry.prefix, bounds.max_prefix), min(entry.points, bounds.max_points)
+        points = min(entry.points, bounds.max_points)
         builder.add(entry.rows, 0, prefix)
         builder.add(entry.rows, stop - points, stop)
-        pages = _add_pages(builder, entry, _pages_worth_keeping(entry)[-bounds.max_pages :])
+        # This one page records that the hidden edges have been fetched, and were too many to keep.
+        pages = _add_pages(
+            builder, entry, [ALL_HIDDEN_SIGNATURE] if entry.find_page(ALL_HIDDEN_SIGNATURE) else []
+        )
         header = entry.header()
         header.has_all_hidden &= points == entry.points
         entry = header.with_rows(builder, prefix, points, pages)
@@ -168,14 +174,8 @@ def trimmed(entry: Entry, bounds: Bounds) -> Entry:
     return entry
 
 
-def _pages_worth_keeping(entry: Entry) -> list[bytes]:
-    """The first pages that the prefix cannot answer. Later pages are seldom asked for twice."""
-    query, kept = CacheQuery(), []
-    for signature in entry.page_signatures():
-        query.load_signature(signature)
-        if not (query.has_after or query.offset or query.select_from_prefix(entry)):
-            kept.append(signature)
-    return kept
+def _may_stay_whole(entry: Entry, bounds: Bounds) -> bool:
+    return entry.is_complete() and entry.prefix <= bounds.max_whole and entry.size <= bounds.max_data
 
 
 def _without_large_data(entry: Entry, stop: int) -> Entry:

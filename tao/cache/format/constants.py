@@ -16,6 +16,8 @@ RANK_ORDER = 7  # Row n holds the index of the nth row in rank order. No bytes: 
 
 ABSENT = 4  # A flag, beside those of packed edges: the row says only that there is no edge to its toId.
 
+ANSWERS = 2**31 + 1  # The space of the records that `answers.py` keeps. Those of lists and objects are lower.
+
 # The kinds of query.
 HEAD = 0  # A list's count, or an object. Any entry answers it.
 LOOKUP = 1

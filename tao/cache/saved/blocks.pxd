@@ -8,7 +8,7 @@ from tao.model.keys cimport slot_of_id
 from tao.native cimport memory
 from tao.native.memory cimport i64
 
-cdef i64 _TRAILER, _LOOK_AHEAD
+cdef i64 ANSWERS, _TRAILER, _LOOK_AHEAD
 
 
 @cython.final

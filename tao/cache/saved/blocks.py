@@ -5,6 +5,7 @@ order. So each entry is followed by its key, its partition's number and its size
 """
 
 from tao.cache.entries import Entries
+from tao.cache.format.constants import ANSWERS
 from tao.cache.format.entry import Entry
 from tao.cache.tables.partitions import Partition
 from tao.model.keys import slot_of_id
@@ -27,7 +28,7 @@ class Blocks:
         while at < enough and table.walk_on(partition):
             table.open_whole()
             entry.open(table.buffer, table.at)
-            if self._entries.is_kept(entry, table.id):
+            if table.space != ANSWERS and self._entries.is_kept(entry, table.id):
                 memory.reserve(block, at + entry.size + _TRAILER)
                 memory.copy(block, at, table.buffer, table.at, entry.size)
                 at += entry.size

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import cast
 
-from tao.client.connections.credentials import ASK_FOR_OUT_OF_ORDER, Credentials, check_authenticate_reply
+from tao.client.connections.credentials import ASK_FOR_OUT_OF_ORDER, Credentials
 from tao.client.requests.attempts import Request
 from tao.client.requests.calls import call_id, frame_end, not_a_reply
 from tao.client.requests.clock import ConnectionClock
@@ -75,7 +75,7 @@ class AsyncConnection(asyncio.Protocol):
         options = credentials.check_options_reply(await self._send_own(ASK_FOR_OUT_OF_ORDER))
         self._clock = None if options.clock_ms is None else ConnectionClock(options.clock_ms)
         if credentials.authenticate_call is not None:
-            check_authenticate_reply(await self._send_own(credentials.authenticate_call))
+            credentials.check_authenticate_reply(await self._send_own(credentials.authenticate_call))
         self.is_shared = bool(options.out_of_order)
 
     def is_idle(self) -> bool:

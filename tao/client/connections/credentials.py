@@ -6,7 +6,7 @@ from ssl import SSLContext
 from typing import Self, TypeAlias
 
 from tao.client.requests.calls import AUTHENTICATE, SET_CONNECTION_OPTIONS, BadReply
-from tao.messages.public import AuthenticateRequest, ConnectionOptions
+from tao.messages.public import AuthenticateReply, AuthenticateRequest, ConnectionOptions
 from tao.model.errors import InvalidArgument, SetupError, TaoError
 from tao.net.tls import trusting
 
@@ -22,6 +22,7 @@ class Credentials:
     tls: SSLContext | None
     authenticate_call: bytes | None = field(repr=False)  # None without a token.
     cluster_id: str | None = None  # That of the first node that said.
+    limits_types: bool = False  # Whether the token does, as a node last said.
 
     @classmethod
     def of(cls, token: str | None, tls: Tls) -> Self:
@@ -44,13 +45,13 @@ class Credentials:
             )
         return options
 
-
-def check_authenticate_reply(reply: bytes) -> None:
-    """Raises the node's error if it refused the token."""
-    try:
-        AUTHENTICATE.decode(reply)
-    except BadReply as error:
-        raise ConnectionError(str(error)) from None
+    def check_authenticate_reply(self, reply: bytes) -> None:
+        """Raises the node's error if it refused the token."""
+        try:
+            granted: AuthenticateReply = AUTHENTICATE.decode(reply)
+        except BadReply as error:
+            raise ConnectionError(str(error)) from None
+        self.limits_types = granted.types is not None or granted.token_namespace is not None
 
 
 def _context(tls: Tls) -> SSLContext | None:

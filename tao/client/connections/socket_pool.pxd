@@ -10,7 +10,7 @@ cdef double _BRIEF_WAIT_S, _TIMEOUT_SLACK_S, _NO_TIMEOUT
 
 
 @cython.final
-cdef class _Connection:
+cdef class BlockingConnection:
     cdef object socket, has_input, clock
     cdef i64 _filled
     cdef int descriptor
@@ -18,6 +18,7 @@ cdef class _Connection:
     cdef double _timeout_s
     cdef bint _is_plain, _waits_briefly
 
+    cdef bint would_wait(self, Request request) except -1
     cdef bytes exchange(self, bytes message, double deadline)
     @cython.locals(filled=i64, end=i64, size=i64)
     cdef bytes reply_to(self, bytes message, double deadline)
@@ -36,19 +37,18 @@ cdef class Pool:
     cdef bint _closed
     cdef double _connect_s, _pinged_at
 
-    @cython.locals(connection=_Connection, sent=bint)
-    cdef bytes exchange(self, bytes message, double wait_s, double deadline, Request write)
-    @cython.locals(connection=_Connection)
-    cdef _Connection _take(self, bint is_write, double deadline)
-    @cython.locals(connection=_Connection)
-    cdef _Connection _open(self, double deadline)
-    cdef int _renew_clock(self, _Connection connection, double deadline) except -1
+    @cython.locals(connection=BlockingConnection, sent=bint, deadline=double, message=bytes)
+    cdef BlockingConnection send(self, Request request, bint may_wait)
+    cdef bytes receive(self, BlockingConnection connection, Request request)
+    cdef int abandon(self, BlockingConnection connection) except -1
+    cdef object _lost(self, BlockingConnection connection, object error, bint sent)
+    @cython.locals(connection=BlockingConnection)
+    cdef BlockingConnection _take_idle(self, bint is_write)
+    @cython.locals(connection=BlockingConnection)
+    cdef BlockingConnection _open(self, double deadline)
+    cdef int _renew_clock(self, BlockingConnection connection, double deadline) except -1
     @cython.locals(ping_at=double)
-    cdef bytes _exchange_write(self, _Connection connection, bytes message, Request write)
-    cdef _Connection _pop_idle(self)
-    @cython.locals(connection=_Connection)
+    cdef bytes _reply_to_write(self, BlockingConnection connection, bytes message, Request write)
+    cdef BlockingConnection _pop_idle(self)
+    @cython.locals(connection=BlockingConnection)
     cdef int _close_idle(self) except -1
-
-
-@cython.locals(pool=Pool, write=Request, is_done=bint)
-cpdef object perform(Request request, object state, dict pools, object new_pool)

@@ -1,4 +1,4 @@
-"""Carries out requests on blocking sockets, each with one call at a time.
+"""Blocking sockets to one node, each with one call at a time.
 
 A socket with a Python timeout polls before each send and receive. So that a short call takes two system
 calls and not four, a plain socket is written to directly, and first waits for its reply under the kernel's
@@ -11,19 +11,16 @@ that and is waited for, since giving up would put the write in doubt. A frozen n
 import os
 import socket
 import struct
-from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 from queue import Empty, SimpleQueue
-from time import monotonic, sleep
-from typing import Any
+from time import monotonic
 
-from tao.client.connections.credentials import ASK_FOR_IN_ORDER, Credentials, check_authenticate_reply
+from tao.client.connections.credentials import ASK_FOR_IN_ORDER, Credentials
 from tao.client.requests.attempts import Request
 from tao.client.requests.calls import call_id, frame_end, not_a_reply
 from tao.client.requests.clock import ConnectionClock
-from tao.client.requests.retries import ClientClosed, Lost
-from tao.client.requests.state import ClientState
+from tao.client.requests.retries import Lost
 from tao.client.requests.steps import input_check
 from tao.model.errors import Overloaded, TaoError
 from tao.native import memory
@@ -38,7 +35,7 @@ _TIMEOUT_SLACK_S = 0.002
 _NO_TIMEOUT = -1.0
 
 
-class _Connection:
+class BlockingConnection:
     def __init__(self, address: str, wait_s: float) -> None:
         self._timeout_s = max(wait_s, _TIMEOUT_SLACK_S)
         self.socket = socket.create_connection(parse_address(address), self._timeout_s)
@@ -65,7 +62,12 @@ class _Connection:
         clock_ms = credentials.check_options_reply(self.exchange(ASK_FOR_IN_ORDER, deadline)).clock_ms
         self.clock = None if clock_ms is None else ConnectionClock(clock_ms)
         if credentials.authenticate_call is not None:
-            check_authenticate_reply(self.exchange(credentials.authenticate_call, deadline))
+            credentials.check_authenticate_reply(self.exchange(credentials.authenticate_call, deadline))
+
+    def would_wait(self, request: Request) -> bool:
+        """Whether sending the request may have to wait for the node."""
+        needs_clock = request.sends_write() and self.clock is not None and monotonic() >= self.clock.due_at
+        return needs_clock or len(request.message) > _KEPT_BYTES
 
     def exchange(self, message: bytes, deadline: float) -> bytes:
         self.send(message, deadline)
@@ -130,7 +132,7 @@ class Pool:
         self._credentials = credentials
         self._address = address
         self._connect_s = connect_s
-        self._idle: list[_Connection] = []
+        self._idle: list[BlockingConnection] = []
         self._closed = False
         self._pinged_at = -inf  # When the node last answered a ping.
         # A semaphore, several times cheaper than threading's.
@@ -139,51 +141,78 @@ class Pool:
         for _ in range(size):
             permits.put(None)
 
-    def exchange(self, message: bytes, wait_s: float, deadline: float, write: Request | None) -> bytes:
+    def send(self, request: Request, may_wait: bool) -> BlockingConnection | None:
+        """Sends the request's message. `receive` or `abandon` must follow.
+
+        Unless it `may_wait`, it gives None instead of waiting for a permit, a connection or its node.
+        """
         try:
-            self._take_permit(True, wait_s / 2 if wait_s > 0 else 0.0)
+            self._take_permit(may_wait, request.wait_s / 2 if request.wait_s > 0 else 0.0)
         except Empty:
+            if not may_wait:
+                return None
             raise Overloaded(f"every connection to {self._address} is busy: raise pool_size") from None
-        connection, sent = None, False
+        connection, sent, deadline = None, False, request.sent_at + request.wait_s
         try:
-            connection = self._take(write is not None, deadline)
-            if write is None:
-                sent = True
-                reply = connection.exchange(message, deadline)
-            else:
+            connection = self._take_idle(request.sends_write())
+            if not may_wait and (connection is None or connection.would_wait(request)):
+                self._idle.extend([connection] if connection else [])
+                self._return_permit(None)
+                return None
+            connection, message = connection or self._open(deadline), request.message
+            if request.sends_write():
                 self._renew_clock(connection, deadline)
-                message = write.stamp(connection.clock)
-                sent = True
-                reply = self._exchange_write(connection, message, write)
+                message = request.stamp(connection.clock)
+                deadline = (
+                    (request.sent_at + request.reply_by) / 2 if request.can_resend else request.reply_by
+                )
+            sent = True
+            connection.send(message, deadline)
+        except BaseException as error:
+            raise self._lost(connection, error, sent) from None
+        return connection
+
+    def receive(self, connection: BlockingConnection, request: Request) -> bytes:
+        try:
+            if request.sends_write():
+                reply = self._reply_to_write(connection, request.message, request)
+            else:
+                reply = connection.reply_to(request.message, request.sent_at + request.wait_s)
         except BaseException as error:  # KeyboardInterrupt too: the reply may still be on its way.
-            if connection is not None:
-                connection.socket.close()
-            if not isinstance(error, OSError):
-                raise
-            self._close_idle()  # Whatever broke this one has most likely broken them.
-            raise Lost(self._address, error, sent=sent) from None
-        else:
-            self._idle.append(connection)
-            if self._closed:
-                self._close_idle()
-            return reply
-        finally:
-            self._return_permit(None)
+            raise self._lost(connection, error, True) from None
+        self._idle.append(connection)
+        self._return_permit(None)
+        if self._closed:
+            self._close_idle()
+        return reply
+
+    def abandon(self, connection: BlockingConnection | None) -> None:
+        if connection is not None:
+            connection.socket.close()
+        self._return_permit(None)
+
+    def _lost(self, connection: BlockingConnection | None, error: BaseException, sent: bool) -> BaseException:
+        """The error to raise."""
+        self.abandon(connection)
+        if not isinstance(error, OSError):
+            return error
+        self._close_idle()  # Whatever broke this one has most likely broken them.
+        return Lost(self._address, error, sent=sent)
 
     def close(self) -> None:
         self._closed = True
         self._close_idle()
 
-    def _take(self, is_write: bool, deadline: float) -> _Connection:
+    def _take_idle(self, is_write: bool) -> BlockingConnection | None:
         while (connection := self._pop_idle()) is not None:
             # A read can find out the hard way, and be repeated. A write would then be in doubt.
-            if not (is_write and connection.has_input()):
+            if not (is_write and connection.has_input(0)):
                 return connection
             connection.socket.close()
-        return self._open(deadline)
+        return None
 
-    def _open(self, deadline: float) -> _Connection:
-        connection = _Connection(self._address, min(self._connect_s, deadline - monotonic()))
+    def _open(self, deadline: float) -> BlockingConnection:
+        connection = BlockingConnection(self._address, min(self._connect_s, deadline - monotonic()))
         try:
             connection.introduce(parse_address(self._address)[0], self._credentials, _halfway_to(deadline))
         except BaseException:
@@ -191,25 +220,22 @@ class Pool:
             raise
         return connection
 
-    def _renew_clock(self, connection: _Connection, deadline: float) -> None:
+    def _renew_clock(self, connection: BlockingConnection, deadline: float) -> None:
         clock = connection.clock
         if clock is not None and monotonic() >= clock.due_at:
             give_up_at = min(monotonic() + 2 * self._connect_s, _halfway_to(deadline))
             reply = connection.exchange(ASK_FOR_IN_ORDER, give_up_at)
             clock.renew(self._credentials.check_options_reply(reply).clock_ms)
 
-    def _exchange_write(self, connection: _Connection, message: bytes, write: Request) -> bytes:
-        if not write.can_resend:
-            return connection.exchange(message, write.reply_by)
-        connection.send(message, (write.sent_at + write.reply_by) / 2)
+    def _reply_to_write(self, connection: BlockingConnection, message: bytes, write: Request) -> bytes:
         while True:
             ping_at = monotonic() + self._connect_s
-            if ping_at + self._connect_s >= write.reply_by:
+            if not write.can_resend or ping_at + self._connect_s >= write.reply_by:
                 return connection.reply_to(message, write.reply_by)
             try:
                 return connection.reply_to(message, ping_at)
             except TimeoutError:
-                if not self._answers_ping() and not connection.has_input():
+                if not self._answers_ping() and not connection.has_input(0):
                     raise
 
     def _answers_ping(self) -> bool:
@@ -224,7 +250,7 @@ class Pool:
             self._pinged_at = monotonic()
         return True
 
-    def _pop_idle(self) -> _Connection | None:
+    def _pop_idle(self) -> BlockingConnection | None:
         try:
             return self._idle.pop()
         except IndexError:
@@ -238,22 +264,3 @@ class Pool:
 def _halfway_to(deadline: float) -> float:
     """Half of the time is left for another node, should this one be frozen."""
     return (monotonic() + deadline) / 2
-
-
-def perform(
-    request: Request, state: ClientState, pools: dict[str, Pool], new_pool: Callable[[str], Pool]
-) -> Any:
-    while True:
-        try:
-            address = request.prepare(state)
-            pool = pools.get(address) or new_pool(address)
-            write = request if request.sends_write() else None
-            reply = pool.exchange(request.message, request.wait_s, request.sent_at + request.wait_s, write)
-        except (ClientClosed, Lost, TaoError) as error:
-            is_done = request.fail(error)
-        else:
-            is_done = request.accept(reply)
-        if is_done:
-            return request.result
-        if request.pause_s:
-            sleep(request.pause_s)

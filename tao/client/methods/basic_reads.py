@@ -5,9 +5,11 @@ the writes that the ticket stands for.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 from tao.client.methods.base import BaseClient, operation
+from tao.client.methods.splitting import in_order, read_in_parts, split_by_shard
 from tao.client.requests import calls
 from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
 from tao.client.requests.steps import Work
@@ -170,9 +172,13 @@ class BasicReadMethods(BaseClient):
         self, assoc_type: int, from_ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
     ) -> Work[list[AssocCount]]:
         """One entry for each id, in the order given, zeros and repeats included."""
-        ids = list(from_ids)
-        slots = [slot_for(from_id) for from_id in ids]
-        return RoutedRead(_MULTI_COUNT, (assoc_type, ids), slots, strong, ticket)
+        ids, chooser = list(from_ids), self._state.chooser
+
+        def read(some: list[int]) -> RoutedRead:
+            return RoutedRead(_MULTI_COUNT, (assoc_type, some), list(map(slot_for, some)), strong, ticket)
+
+        places = split_by_shard(chooser, list(map(slot_for, ids))) if chooser.max_batch else None
+        return read(ids) if places is None else read_in_parts(ids, places, read, partial(in_order, places))
 
     def _ask(self, kind: ReadKind[R], args: tuple[Any, ...], strong: bool, ticket: bytes | None) -> Work[R]:
         """A question about one list, whose arguments are numbers and start with the type and from_id."""

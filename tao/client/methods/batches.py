@@ -1,11 +1,13 @@
 """The general calls, of which the methods for edges and objects are uses."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from operator import attrgetter
 from typing import Any, TypeAlias, TypeVar
 
 from tao.client.methods.base import BaseClient, RequestId, operation
+from tao.client.methods.splitting import in_order, read_in_parts, split_by_shard, split_writes, write_in_parts
 from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
 from tao.client.requests.steps import Steps, Work
 from tao.client.writes.kinds import RoutedWrite
@@ -58,7 +60,12 @@ class BatchMethods(BaseClient):
         batch = WriteRequest(list(edges), list(objects), checked_request_id(request_id))
         _require_each("edges", batch.edges, EdgeWrite)
         _require_each("objects", batch.objects, ObjectWrite)
-        reply: WriteReply = yield from self._past_local_cache(RoutedWrite(batch, atomic, None), batch)
+        places = None if atomic else split_writes(self._state.chooser, batch, self._credentials.limits_types)
+        with self._writing(batch):
+            if places is None:
+                reply: WriteReply = yield RoutedWrite(batch, atomic, None)
+            else:
+                reply = yield from write_in_parts(batch, places)
         if atomic and (
             failure := next((each.error for each in reply.edges + reply.objects if each.error), None)
         ):
@@ -72,12 +79,29 @@ class BatchMethods(BaseClient):
         self, queries: Iterable[AnyQuery], *, strong: bool = False, ticket: bytes | None = None
     ) -> Work[ReadReply]:
         """Any mix of queries, across lists and shards, in one round trip."""
-        return self._read(queries, strong, ticket)
+        return self._read_batch(queries, strong, ticket, lambda reply: reply)
 
-    def _read(self, queries: Iterable[AnyQuery], strong: bool, ticket: bytes | None) -> RoutedRead:
-        wrapped = [_wrap(query) for query in queries]
-        slots = [slot_for(id_) for query in wrapped for id_ in _ids_of(query)]
-        return RoutedRead(_BATCH, (wrapped,), slots, strong, ticket)
+    def _read_batch(
+        self,
+        queries: Iterable[AnyQuery],
+        strong: bool,
+        ticket: bytes | None,
+        answer: Callable[[ReadReply], R],
+    ) -> Steps[R]:
+        wrapped, chooser = [_wrap(query) for query in queries], self._state.chooser
+        places = split_by_shard(chooser, list(map(_first_slot, wrapped))) if chooser.max_batch else None
+        if places is None:
+            return answer((yield _read(wrapped, strong, ticket)))
+
+        def join(replies: list[ReadReply]) -> ReadReply:
+            results = in_order(places, [reply.results for reply in replies])
+            return ReadReply(results, any(reply.degraded for reply in replies))
+
+        read = partial(_read, strong=strong, ticket=ticket)
+        return answer((yield from read_in_parts(wrapped, places, read, join)))
+
+    def _read_one(self, query: AnyQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
+        return _read([_wrap(query)], strong, ticket)
 
     def _write(
         self, write: EdgeWrite | ObjectWrite, request_id: RequestId, answer: Callable[[WriteResult], R]
@@ -88,8 +112,11 @@ class BatchMethods(BaseClient):
         return request if self._local is None else self._past_local_cache(request, batch)
 
     def _past_local_cache(self, request: RoutedWrite, batch: WriteRequest) -> Steps[Any]:
-        with nullcontext() if self._local is None else self._local.writing(batch.edges):
+        with self._writing(batch):
             return (yield request)
+
+    def _writing(self, batch: WriteRequest) -> AbstractContextManager[None]:
+        return nullcontext() if self._local is None else self._local.writing(batch.edges)
 
 
 def whole_result(result: WriteResult) -> WriteResult:
@@ -108,6 +135,16 @@ def _require_each(name: str, writes: Iterable[object], kind: type) -> None:
             raise InvalidArgument(
                 f"request.{name}[{index}] must be {kind.__name__}, not {type(write).__name__}"
             )
+
+
+def _read(queries: list[Query], strong: bool, ticket: bytes | None) -> RoutedRead:
+    slots = [slot_for(id_) for query in queries for id_ in _ids_of(query)]
+    return RoutedRead(_BATCH, (queries,), slots, strong, ticket)
+
+
+def _first_slot(query: Query) -> int:
+    about = query.page or query.count or query.lookup
+    return slot_for(next(_ids_of(query), 0) if about is None else about.from_id)
 
 
 def _wrap(query: AnyQuery) -> Query:

@@ -60,7 +60,7 @@ class EdgeReadMethods(BatchMethods):
     ) -> Steps[list[Edge]]:
         """Whole edges for those of to_ids that have one with low <= time <= high, newest first."""
         query = LookupQuery(assoc_type, from_id, list(to_ids), high, low, include_hidden or None)
-        reply: ReadReply = yield self._read([query], strong, ticket)
+        reply: ReadReply = yield self._read_one(query, strong, ticket)
         return reply.results[0].edges or []
 
     @operation
@@ -76,7 +76,7 @@ class EdgeReadMethods(BatchMethods):
     ) -> Steps[Edge | None]:
         """The whole edge, or None."""
         query = LookupQuery(assoc_type, from_id, [to_id], include_hidden=include_hidden or None)
-        reply: ReadReply = yield self._read([query], strong, ticket)
+        reply: ReadReply = yield self._read_one(query, strong, ticket)
         edges = reply.results[0].edges
         return edges[0] if edges else None
 
@@ -207,7 +207,7 @@ class EdgeReadMethods(BatchMethods):
     def _shared(
         self, query: IntersectQuery | CombineQuery, strong: bool, ticket: bytes | None
     ) -> Steps[Page[int]]:
-        reply: ReadReply = yield self._read([query], strong, ticket)
+        reply: ReadReply = yield self._read_one(query, strong, ticket)
         return Page(reply.results[0].to_ids or [], reply.results[0].cursor, reply.degraded)
 
     def _scan_edges(self, scan: ScanRequest) -> Steps[Page[Edge]]:

@@ -59,6 +59,10 @@ def _only_object(reply: ReadReply, *_: object) -> Object | None:
     return Object.from_wire(found) if found else None
 
 
+def _objects_in(reply: ReadReply) -> list[Object | None]:
+    return [Object.from_wire(each.graph_object) if each.graph_object else None for each in reply.results]
+
+
 def _sum_in(result: WriteResult, field: str) -> int | float | None:
     return cast("int | float | None", from_values(result.fields or {}).get(field))
 
@@ -201,8 +205,7 @@ class ObjectMethods(BatchMethods):
         self, ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[list[Object | None]]:
         """One entry for each id, in the order given."""
-        reply: ReadReply = yield self._read(map(ObjectQuery, ids), strong, ticket)
-        return [Object.from_wire(each.graph_object) if each.graph_object else None for each in reply.results]
+        return self._read_batch(map(ObjectQuery, ids), strong, ticket, _objects_in)
 
     @operation
     def scan_objects_page(

@@ -6,7 +6,6 @@ from tao.native.memory cimport i64
 
 cdef i64 _SLOT_MULTIPLIER, _SLOT_MASK, _SEQUENCE_MASK
 cdef int _NOTHING, _REFRESH, _PROBE, _CALL
-cdef object _NEVER
 
 
 cpdef i64 slot_for(object id_) except -1
@@ -20,7 +19,7 @@ cdef class Request:
     cdef object _state, _slots, _only, _route, _retries
     cdef bint _is_write, _spreads
     cdef int _stage
-    cdef double _started, _deadline
+    cdef double _deadline
 
     cdef int _start(self, object slots, object only, bint is_write, bint spreads) except -1
     cpdef bytes encode(self, object node, object own, i64 sequence_id)
@@ -28,6 +27,7 @@ cdef class Request:
     cpdef bytes stamp(self, object clock)
     @cython.locals(now=double, timeout_s=double, sequence_id=i64)
     cpdef object prepare(self, object state)
+    cpdef int begin(self, object state) except -1
     cpdef bint sends_write(self) noexcept
     cpdef bint accept(self, bytes reply) except -1
     cpdef bint fail(self, object error) except -1
@@ -46,11 +46,10 @@ cdef class Plain(Request):
 
 
 cdef class RoutedRead(Request):
-    cdef object _question, _strong, _ticket
+    cdef object _question, _strong, _ticket, _tickets
     cdef tuple _args
     cdef CallCodec _basic
 
     cpdef bytes encode(self, object node, object own, i64 sequence_id)
     cpdef object decode(self, object node, object own, bytes reply)
-    @cython.locals(marks=dict)
-    cdef object _demand(self, object node, object own)
+    cpdef bint fail(self, object error) except -1

@@ -6,7 +6,6 @@ A driver calls `prepare`, sends `message`, and gives what came of it to `accept`
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import inf
 from time import monotonic
 from typing import Any, Generic, TypeVar
 
@@ -14,11 +13,12 @@ from tao.client.requests.calls import GET_CLUSTER_MAP, READ_BATCH, BadReply, Cal
 from tao.client.requests.clock import ConnectionClock
 from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import Lost, Retries
-from tao.client.requests.routing import KnownNode, ShardNodes
+from tao.client.requests.routing import DETOUR, KnownNode, ShardNodes
 from tao.client.requests.state import ClientState
 from tao.messages.public import ClusterMapRequest, Freshness, Query, ReadRequest
 from tao.model.errors import InvalidArgument, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.slots import SLOT_COUNT, slot_of
+from tao.model.tickets import Demands, foreign_ticket
 from tao.native import memory
 
 R = TypeVar("R")
@@ -27,7 +27,6 @@ R = TypeVar("R")
 _SLOT_MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
 _SLOT_MASK = SLOT_COUNT - 1
 _SEQUENCE_MASK = 2**31 - 1
-_NEVER = -inf
 
 # What the latest message was for. An attempt is a refresh of the map if due, a probe if needed, and the call.
 _NOTHING = 0
@@ -59,9 +58,9 @@ class Request:
         self._only = only
         self._is_write = is_write
         self._spreads = spreads
-        self._stage = _NOTHING
+        self._stage, self._deadline = _NOTHING, 0.0
         self._retries: Retries | None = None
-        self.can_resend, self.reply_by = False, 0.0
+        self.can_resend, self.reply_by, self.pause_s = False, 0.0, 0.0
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
         raise NotImplementedError
@@ -76,14 +75,18 @@ class Request:
         """
         raise NotImplementedError
 
+    def begin(self, state: ClientState) -> None:
+        """Starts its time, which the first `prepare` does otherwise."""
+        self._deadline = monotonic() + state.timeout_s
+
     def prepare(self, state: ClientState) -> str:
-        """Sets `node`, `message`, `sent_at` and `wait_s`, and returns the node's address.
+        """Sets `node`, `message`, `sent_at` and `wait_s`, and returns the name of the pool to use.
 
         A TaoError from it is for `fail`.
         """
         now, timeout_s, chooser = monotonic(), state.timeout_s, state.chooser
-        if self._stage == _NOTHING and self._retries is None:
-            self._started, self._deadline = now, now + timeout_s
+        if not self._deadline:
+            self._deadline = now + timeout_s
         self._state = state
         self.sent_at = now
         self.wait_s = self._deadline - now
@@ -107,7 +110,8 @@ class Request:
             self.wait_s = min(self.wait_s, timeout_s / 2)  # Leaves time for another, if this is frozen.
         self._stage = _CALL
         self.message = self.encode(self.node, state.own_writes, sequence_id)
-        return self.node.address
+        members = self._route.members
+        return self.node.address if members is None or self.node in members else DETOUR + self.node.address
 
     def sends_write(self) -> bool:
         return self._is_write and self._stage == _CALL
@@ -208,12 +212,18 @@ class RoutedRead(Request):
         self._args = args
         self._strong = strong
         self._ticket = ticket
+        self._tickets: list[bytes] | None = None  # Those of the last attempt.
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
-        freshness = Freshness(strong=True) if self._strong else self._demand(node, own)
+        freshness = None
+        if self._strong:
+            freshness = Freshness(strong=True)
+        elif own.concerns(self._slots):
+            freshness = own.demand(node, self._slots)
         if self._ticket is not None:
             freshness = freshness or Freshness()
             freshness.tickets = [*(freshness.tickets or ()), self._ticket]
+        self._tickets = None if freshness is None else freshness.tickets
         self._basic = self._question.basic if freshness is None else None
         if self._basic is not None:
             return self._basic.encode(sequence_id, self._args)
@@ -224,14 +234,14 @@ class RoutedRead(Request):
         if self._basic is not None:
             return self._basic.decode(reply)
         batch = READ_BATCH.decode(reply)
-        if not batch.degraded and node.distinct and (own.marks or own.anything_at != _NEVER):
+        if not batch.degraded and node.distinct and own.concerns(self._slots):
             own.note_current(node, self._slots, self.sent_at)
         return self._question.answer(batch, *self._args)
 
-    def _demand(self, node: KnownNode, own: OwnWrites) -> Freshness | None:
-        """Most reads are of slots that the client has not written to, and need not ask."""
-        marks = own.marks
-        for slot in self._slots:
-            if slot in marks:
-                return own.demand(node, self._slots)
-        return None if own.anything_at == _NEVER else own.demand(node, self._slots)
+    def fail(self, error: Exception) -> bool:
+        """A node of the last release refuses a wide ticket, and is asked for a strong read instead."""
+        is_refused = isinstance(error, InvalidArgument) and error.message == foreign_ticket().message
+        if is_refused and self._tickets and Demands.of(self._tickets).names:
+            self._strong, self._ticket, self._tickets = True, None, None
+            return False
+        return Request.fail(self, error)

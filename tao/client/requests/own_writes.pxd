@@ -12,10 +12,12 @@ cdef class _Mark:
 @cython.final
 cdef class OwnWrites:
     cdef readonly dict marks
-    cdef readonly object anything_at
+    cdef dict _wide
+    cdef set _adopted
     cdef object _lock
 
     @cython.locals(sequences=dict)
-    cpdef int record(self, bytes ticket, object node, object touched, double sent_at) except -1
+    cpdef int record(self, object reply, object node, object touched) except -1
+    cpdef bint concerns(self, object slots) except -1
     @cython.locals(old=_Mark, now=double)
-    cdef int _mark(self, dict sequences, object node, double sent_at) except -1
+    cdef int _mark(self, dict sequences, object node) except -1

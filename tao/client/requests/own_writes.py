@@ -7,18 +7,31 @@ later read for good.
 
 from collections.abc import Iterable
 from math import inf
+from os import urandom
 from threading import Lock
 from time import monotonic
+from typing import Any
 
 from tao.client.requests.routing import KnownNode
 from tao.messages.public import Freshness
-from tao.model.tickets import MAX_SLOTS, decode_tickets, encode_ticket, read_ticket
+from tao.model.slots import SLOT_COUNT
+from tao.model.tickets import (
+    GROUPS,
+    NAME_BYTES,
+    SLOTS_PER_GROUP,
+    STRONG,
+    Demands,
+    exact_tickets,
+    groups_of,
+    joint_name,
+    read_ticket,
+)
 
 # Far more than a node can lag behind its leader without knowing that it is degraded.
 SETTLE_S = 30.0
+ANY_SLOT = range(0, SLOT_COUNT, SLOTS_PER_GROUP)
 
-# Stands for the sequence of a write whose ticket overflowed. Only a strong read is sure to see it.
-_UNKNOWN = 2**63
+_MAX_ADOPTED = 256
 
 
 class _Mark:
@@ -37,49 +50,75 @@ class _Mark:
 
 
 class OwnWrites:
-    """A read demands nothing while `anything_at` is -inf and none of its slots is in `marks`."""
-
     def __init__(self) -> None:
         self.marks: dict[int, _Mark] = {}
-        # When an overflowed ticket was last adopted. It does not say which slots it is about.
-        self.anything_at = -inf
+        # By group of slots, for writes whose sequences are not known: a wide ticket's name, when it came,
+        # and the node that acknowledged them all, if one did.
+        self._wide: dict[int, tuple[bytes, float, KnownNode | None]] = {}
+        self._adopted: set[tuple[bytes, int]] = set()
         self._lock = Lock()
 
     def after_fork(self) -> None:
         self._lock = Lock()
 
-    def record(self, ticket: bytes, node: KnownNode, touched: Iterable[int], sent_at: float) -> None:
-        """`touched`, the slots that the write may have changed, is read only if the ticket overflowed."""
+    def record(self, reply: Any, node: KnownNode, touched: Iterable[int]) -> None:
+        """Takes a reply with `ticket` and `wide`.
+
+        `touched`, the slots that the write may have changed, is read only if the reply does not say.
+        """
         sequences: dict[int, int] = {}
-        if read_ticket(bytearray(ticket), 0, len(ticket), sequences):
-            sequences = dict.fromkeys(touched, _UNKNOWN)
-        self._mark(sequences, node if node.distinct else None, sent_at)
+        if reply.wide is not None:
+            sequences = Demands.of(reply.wide.exact_tickets).sequences
+        elif read_ticket(bytearray(reply.ticket), 0, len(reply.ticket), sequences) == STRONG:
+            self.record_unknown(touched, node if node.distinct else None)
+        self._mark(sequences, node if node.distinct else None)
+
+    def record_unknown(self, slots: Iterable[int], node: KnownNode | None = None) -> None:
+        """For writes that are over, and may have changed these slots."""
+        self._widen(urandom(NAME_BYTES), {slot // SLOTS_PER_GROUP for slot in slots}, node)
 
     def adopt(self, ticket: bytes) -> None:
-        sequences = decode_tickets([ticket])
-        if sequences is None:
-            self.anything_at = monotonic()
-        else:
-            self._mark(sequences, None, -inf)
+        demands = Demands.of([ticket])
+        if demands.is_strong:
+            self.record_unknown(ANY_SLOT)
+        for name in demands.names:
+            # Joining a name again would make a new one, which would cost each node new checks.
+            if (name, demands.groups) not in self._adopted:
+                self._widen(name, [group for group in range(GROUPS) if demands.groups >> group & 1], None)
+                if len(self._adopted) >= _MAX_ADOPTED:
+                    self._adopted.clear()
+                self._adopted.add((name, demands.groups))
+        self._mark(demands.sequences, None)
 
-    def ticket(self, slots: Iterable[int] | None) -> bytes:
+    def ticket(self, slots: list[int] | None) -> bytes:
         with self._lock:
             wanted = self.marks if slots is None else slots
             sequences = {slot: self.marks[slot].sequence for slot in wanted if slot in self.marks}
-        overflowed = self.anything_at > -inf or _UNKNOWN in sequences.values()
-        return encode_ticket(None if overflowed else sequences)
+            groups = set(self._wide) if slots is None else {slot // SLOTS_PER_GROUP for slot in slots}
+            names = {group: self._wide[group][0] for group in groups if group in self._wide}
+        covered = groups_of([group * SLOTS_PER_GROUP for group in names])
+        return Demands(sequences, set(names.values()), covered).ticket()
+
+    def concerns(self, slots: Iterable[int]) -> bool:
+        """Most reads are of slots that the client has not written to, and need not call `demand`."""
+        for slot in slots:
+            if slot in self.marks or (self._wide and slot // SLOTS_PER_GROUP in self._wide):
+                return True
+        return False
 
     def note_current(self, node: KnownNode, slots: Iterable[int], at: float) -> None:
         for slot in slots:
-            if slot in self.marks or self.anything_at > -inf:
+            if slot in self.marks or (self._wide and slot // SLOTS_PER_GROUP in self._wide):
                 node.current_at[slot] = at
 
     def demand(self, node: KnownNode, slots: Iterable[int]) -> Freshness | None:
         needed: dict[int, int] = {}
+        by_name: dict[bytes, list[int]] = {}
         for slot in slots:
             settled = node.current_at.get(slot, -inf) - SETTLE_S
-            if self.anything_at > settled:
-                return Freshness(strong=True)
+            wide = self._wide.get(slot // SLOTS_PER_GROUP)
+            if wide is not None and wide[1] > settled and wide[2] is not node:
+                by_name.setdefault(wide[0], []).append(slot)
             mark = self.marks.get(slot)
             if mark is None:
                 continue
@@ -88,26 +127,29 @@ class OwnWrites:
                     needed[slot] = mark.sequence
             elif mark.foreign_at > settled:
                 needed[slot] = mark.foreign_sequence
-        if not needed:
-            return None
-        if _UNKNOWN in needed.values():
-            return Freshness(strong=True)
-        pairs = list(needed.items())
-        starts = range(0, len(pairs), MAX_SLOTS)
-        return Freshness(tickets=[encode_ticket(dict(pairs[start : start + MAX_SLOTS])) for start in starts])
+        tickets = exact_tickets(needed) if needed else []
+        for name, covered in by_name.items():
+            tickets.append(Demands({}, {name}, groups_of(covered)).ticket())
+        return Freshness(tickets=tickets) if tickets else None
 
-    def _mark(self, sequences: dict[int, int], node: KnownNode | None, sent_at: float) -> None:
+    def _widen(self, name: bytes, groups: Iterable[int], node: KnownNode | None) -> None:
+        with self._lock:
+            now, joint = monotonic(), {name: name}
+            for group in groups:
+                earlier, _, its_node = self._wide.get(group, (name, now, node))
+                if earlier not in joint:
+                    joint[earlier] = joint_name({earlier, name})
+                self._wide[group] = joint[earlier], now, node if its_node is node else None
+
+    def _mark(self, sequences: dict[int, int], node: KnownNode | None) -> None:
         with self._lock:
             now = monotonic()
             for slot, sequence in sequences.items():
                 old = self.marks.get(slot)
                 if old is None:
                     self.marks[slot] = _Mark(sequence, now, node, 0, -inf)
-                    continue
-                # A write sent after all others were acknowledged has the highest sequence, known or not.
-                supersedes = old.sequence == _UNKNOWN and sent_at > old.at
-                highest = sequence if supersedes else max(sequence, old.sequence)
-                if old.node is node:
+                elif old.node is node:
+                    highest = max(sequence, old.sequence)
                     self.marks[slot] = _Mark(highest, now, node, old.foreign_sequence, old.foreign_at)
                 else:
-                    self.marks[slot] = _Mark(highest, now, node, min(old.sequence, highest), old.at)
+                    self.marks[slot] = _Mark(max(sequence, old.sequence), now, node, old.sequence, old.at)

@@ -19,6 +19,9 @@ from tao.net.addresses import parse_address
 MIN_AVOID_S = 2.0
 MAX_AVOID_S = 30.0
 MIN_REFRESH_S = 1.0
+# Before an address, it names the pool for calls that go to a node outside their shard. That shard may be
+# down, and its calls must not take up the connections of the node's own.
+DETOUR = "by way of "
 
 # Not the module's generator: an application's seeded sequence must not depend on our calls.
 _random = random.Random()
@@ -47,12 +50,14 @@ class KnownNode:
             self.failures += 1
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class ShardNodes:
     # Best first.
     nodes: Sequence[KnownNode]
     # The equally good ones, over which reads may be spread.
     peers: Sequence[KnownNode] = ()
+    # Those that belong to the shard. None if no one shard is meant.
+    members: frozenset[KnownNode] | None = None
 
     def pick(self, now: float, tried: Mapping[KnownNode, int]) -> KnownNode:
         return min(self.nodes, key=lambda node: (node.avoid_until > now, tried.get(node, 0)))
@@ -81,6 +86,10 @@ class NodeChooser:
         self.nodes = {node.address: node for node in self._seeds}
         self.anywhere = ShardNodes(self._seeds, self._seeds)
         self.by_slot = [self.anywhere] * SLOT_COUNT
+        # What a node takes in one call. Both are 0 unless batches are to be split by shard.
+        self.max_batch = self.max_message = 0
+        self.inverses: dict[int, int] = {}
+        self.has_plugins = False
         self.choose_again()
 
     def choose_again(self) -> None:
@@ -115,19 +124,26 @@ class NodeChooser:
             node.distinct = True
         anywhere = ShardNodes(_unique(near, known.values(), far), near or list(known.values()))
         routes: dict[str, ShardNodes] = {}
-        for shard in {info.shard for info in usable}:
+        shards = {span.shard for span in cluster.slots}
+        for shard in shards:
             members = [info for info in usable if info.shard == shard]
             best = [known[info.address] for info in members]
             in_zone = [known[info.address] for info in members if self._in_zone(info)]
             # Seeds come early: behind NAT no advertised address works, and each costs a wait.
-            routes[shard] = ShardNodes(_unique(best[:2], near, best, known.values(), far), in_zone or best)
+            nodes = _unique(best[:2], near, best, known.values(), far)
+            own = frozenset(best) if len(shards) > 1 else None
+            routes[shard] = ShardNodes(nodes, in_zone or best or anywhere.peers, own)
         by_slot = [anywhere] * SLOT_COUNT
         for span in cluster.slots:
             first, end = max(span.first_slot, 0), min(span.last_slot + 1, SLOT_COUNT)
             if first < end:
-                by_slot[first:end] = [routes.get(span.shard, anywhere)] * (end - first)
+                by_slot[first:end] = [routes[span.shard]] * (end - first)
         self.nodes = {node.address: node for node in anywhere.nodes}
         self.anywhere, self.by_slot = anywhere, by_slot
+        self.inverses = {each.assoc_type: each.inverse for each in cluster.types if each.inverse is not None}
+        self.has_plugins = bool(cluster.has_plugins)
+        self.max_batch = (cluster.max_batch or 0) if len(shards) > 1 else 0
+        self.max_message = (cluster.max_message or 0) if len(shards) > 1 else 0
 
     def _split_seeds(self, cluster: ClusterMap, source: KnownNode) -> tuple[list[KnownNode], list[KnownNode]]:
         """Those that may be in the client's region, and those that are not, and so are a last resort."""

@@ -2,28 +2,31 @@
 
 import select
 from collections.abc import Callable, Generator
-from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from tao.client.requests.attempts import Request
 
 R = TypeVar("R")
 
-# The driver sends back each request's result. If a request fails, it closes the generator.
-Steps: TypeAlias = Generator[Request, Any, R]
+# The driver sends back each request's result. If a request fails, it closes the generator. A list of requests
+# is carried out side by side, and gets a list that has each one's result or error.
+Steps: TypeAlias = Generator[Request | list[Request], Any, R]
 # A method whose result is its request's gives just that, and saves the cost of a generator.
 Work: TypeAlias = Steps[R] | Request
 
 
-def input_check(descriptor: int) -> Callable[[], object]:
-    """Gives a function whose result is true if there is input. Calling it is cheaper than making it."""
+def input_check(descriptor: int) -> Callable[[int], object]:
+    """Gives a function that waits so many milliseconds for input, and whose result is true if there is any.
+
+    Calling it is cheaper than making it.
+    """
     if not hasattr(select, "poll"):
-        return lambda: select.select([descriptor], [], [], 0)[0]
+        return lambda wait_ms: select.select([descriptor], [], [], wait_ms / 1000)[0]
     poller = select.poll()
     poller.register(descriptor, select.POLLIN)
-    return partial(poller.poll, 0)
+    return poller.poll
 
 
 def has_input(descriptor: int) -> bool:
     """On an idle connection, input can only be the node hanging up."""
-    return bool(input_check(descriptor)())
+    return bool(input_check(descriptor)(0))

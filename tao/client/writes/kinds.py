@@ -6,7 +6,7 @@ from typing import Any
 
 from tao.client.requests.attempts import slot_for
 from tao.client.requests.calls import POP_ASSOCS, WRITE_ATOMIC, WRITE_BATCH, BadReply, CallCodec
-from tao.client.requests.own_writes import OwnWrites
+from tao.client.requests.own_writes import ANY_SLOT, OwnWrites
 from tao.client.requests.retries import TIMER_SLACK_S
 from tao.client.requests.routing import KnownNode
 from tao.client.writes.outcomes import Outcomes, is_unknown
@@ -14,7 +14,6 @@ from tao.client.writes.resends import WriteInProgress
 from tao.messages.public import ClearRequest, ErrorCode, PopRequest, PurgeRequest, WriteReply, WriteRequest
 from tao.model.errors import OutcomeUnknown, error_for
 from tao.model.resending import MAX_CALL_LIFE_S
-from tao.model.tickets import decode_tickets, encode_ticket
 
 _NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 # In a result, these are the write's first result, and so settle a doubt.
@@ -50,7 +49,9 @@ class RoutedWrite(WriteInProgress):
                 _raise_if_refused_whole(results)
                 is_plain = is_plain and not (self.can_resend and any(map(is_unknown, results)))
                 break
-        own.record(written.ticket, node, _touched(self._request, written), self._written_after())
+        own.record(written, node, _touched(self._request, written))
+        if written.wide is not None:
+            written.ticket, written.wide = written.wide.ticket, None
         if self._answer is None:
             return written if is_plain else self._settle(written)
         error = results[0].error
@@ -107,7 +108,7 @@ class RoutedPop(WriteInProgress):
 
     def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
         popped = self._call.decode(reply)
-        _record_removal(own, node, popped.ticket, self._written_after())
+        own.record(popped, node, ANY_SLOT)
         return popped.edges
 
 
@@ -124,9 +125,9 @@ class RoutedStep(WriteInProgress):
 
     def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
         step = self._call.decode(reply)
-        _record_removal(own, node, step.ticket, self._written_after())
+        own.record(step, node, ANY_SLOT)
         if self._doubt is not None:  # Nothing says which slots the lost step changed.
-            own.adopt(encode_ticket(None))
+            own.record_unknown(ANY_SLOT)
         return step
 
     def fail(self, error: Exception) -> bool:
@@ -145,10 +146,3 @@ class RoutedStep(WriteInProgress):
     def _note_doubt(self, error: Exception) -> None:
         WriteInProgress._note_doubt(self, error)
         self._lost_until = self._expires_at + TIMER_SLACK_S
-
-
-def _record_removal(own: OwnWrites, node: KnownNode, ticket: bytes, sent_at: float) -> None:
-    if decode_tickets([ticket]) is None:  # Its inverses may be in any slots.
-        own.adopt(ticket)
-    else:
-        own.record(ticket, node, (), sent_at)

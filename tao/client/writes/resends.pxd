@@ -21,7 +21,6 @@ cdef class WriteInProgress(Request):
     @cython.locals(message=bytearray)
     cpdef bytes stamp(self, object clock)
     cpdef bint fail(self, object error) except -1
-    cdef double _written_after(self) except? -1
     cdef int _choose_id(self) except -1
     @cython.locals(patience_s=double)
     cdef int _set_times(self, double now) except -1

@@ -7,7 +7,6 @@
 """
 
 from collections.abc import Sequence
-from math import inf
 from os import urandom
 from time import monotonic
 from typing import Any
@@ -98,10 +97,6 @@ class WriteInProgress(Request):
             return Request.fail(self, error)
         except (ClientClosed, TaoError):
             return self._give_up(error)
-
-    def _written_after(self) -> float:
-        """With a request id, the reply may tell of a write that is older than this call."""
-        return self._started if self._request.request_id is None else -inf
 
     def _choose_id(self) -> None:
         """Only while nothing is in doubt, which also means that nothing has been applied."""

@@ -21,7 +21,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _GAUGES = {
     "cache_bytes": "Bytes that the cache holds.",
     "cache_confirming": "1 while the versions of entries from the cache file are being checked.",
-    "cache_entries": "Lists and objects in the cache.",
+    "cache_entries": "Lists, objects and answers about long lists in the cache.",
     "connections": "Open connections, of clients and of other nodes.",
     "map_version": "The version of the layout that this node has.",
     "queued_reads": "Misses that wait for a leader or a database.",

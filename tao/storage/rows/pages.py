@@ -20,9 +20,14 @@ _ORDER_BY = {
     for order, names in _SORT_KEYS.items()
 }
 # Left to itself, the planner may walk the primary key and sort the whole list.
-_BY_TIME = f"FORCE INDEX ({EDGE_ORDER_INDEX})"
-_SELECT_BY_TIME = select(*ROW_COLUMNS).with_hint(edge, _BY_TIME, "mysql")
-_SELECT_BY_RANK = select(*ROW_COLUMNS).with_hint(edge, f"FORCE INDEX ({EDGE_RANK_INDEX})", "mysql")
+_INDEXES = {order: EDGE_RANK_INDEX if order == Order.BY_RANK else EDGE_ORDER_INDEX for order in Order}
+_SELECT_ROWS, _SELECT_IDS = (
+    {order: select(*columns).with_hint(edge, f"FORCE INDEX ({_INDEXES[order]})", "mysql") for order in Order}
+    for columns in (ROW_COLUMNS, [edge.c.to_id.label("wanted")])
+)
+_SELECT_BY_KEY = select(*ROW_COLUMNS).with_hint(edge, "FORCE INDEX (PRIMARY)", "mysql")
+# An OFFSET reads each row that it skips. Past this many, it pays to find the page's ids in the index first.
+_MAX_SKIPPED_ROWS = 32
 
 
 def select_page(dialect: Dialect, key: bytes, page: PageFetch) -> list[str]:
@@ -35,8 +40,14 @@ def select_page(dialect: Dialect, key: bytes, page: PageFetch) -> list[str]:
     if page.after is not None:
         descending = page.order != Order.OLDEST_FIRST
         terms.append(sql.beyond_term(dialect, _SORT_KEYS[page.order], page.after, descending=descending))
-    rest = f" ORDER BY {_ORDER_BY[page.order]} LIMIT {page.limit:d} OFFSET {page.offset:d}"
-    return [sql.where(dialect, _SELECT_BY_RANK if by_rank else _SELECT_BY_TIME, " AND ".join(terms) + rest)]
+    condition = " AND ".join(terms)
+    condition += f" ORDER BY {_ORDER_BY[page.order]} LIMIT {page.limit:d} OFFSET {page.offset:d}"
+    if page.offset <= _MAX_SKIPPED_ROWS:
+        return [sql.where(dialect, _SELECT_ROWS[page.order], condition)]
+    ids = sql.where(dialect, _SELECT_IDS[page.order], condition)
+    rows = sql.where(dialect, _SELECT_BY_KEY, f"{list_term(key)} AND to_id=wanted")
+    in_this_order = "CROSS JOIN" if dialect.name == "sqlite" else "STRAIGHT_JOIN"
+    return [rows.replace(f"FROM {edge.name}", f"FROM ({ids}) AS page {in_this_order} {edge.name}")]
 
 
 def to_page(found: Iterable[Any], order: Order) -> list[Row]:

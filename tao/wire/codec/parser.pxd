@@ -22,8 +22,8 @@ cdef class Plan:
 @cython.final
 cdef class Parser:
     cdef readonly Reader reader
-    cdef bytearray _words, _path
-    cdef i64 _used
+    cdef bytearray words, _path
+    cdef i64 used
 
     cpdef i64 parse(self, Plan plan) except -1
     cdef i64 parse_without_paths(self, Plan plan) except -1

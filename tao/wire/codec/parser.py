@@ -67,8 +67,8 @@ def plan_of(cls: type[Record]) -> Plan:
 class Parser:
     def __init__(self, max_nesting: int, max_values: int) -> None:
         self.reader = Reader(max_nesting, max_values)
-        self._words = bytearray(512)
-        self._used = 0
+        self.words = bytearray(512)
+        self.used = 0
         # For errors, two words a depth: the field's id or the element's place, or -1; and the container.
         self._path = bytearray(16 * _MAX_DEPTH)
 
@@ -81,7 +81,7 @@ class Parser:
 
     def parse_without_paths(self, plan: Plan) -> int:
         """For a caller that will not report the error: it raises a bare Mismatch."""
-        self._used = 0
+        self.used = 0
         block = self._struct(plan, 1)
         if self.reader.at != self.reader.end:
             raise Malformed("message has bytes after its end")
@@ -89,25 +89,25 @@ class Parser:
 
     def release(self) -> None:
         """Lets go of the message, and of the room that a large one took."""
-        if len(self._words) > _KEPT_BYTES:
-            self._words = bytearray(512)
-        self.reader.open(self._words, 0, 0, False)
+        if len(self.words) > _KEPT_BYTES:
+            self.words = bytearray(512)
+        self.reader.open(self.words, 0, 0, False)
 
     def has(self, block: int, field_id: int) -> bool:
-        return memory.word(self._words, block) >> field_id & 1 != 0
+        return memory.word(self.words, block) >> field_id & 1 != 0
 
     def get(self, block: int, field_id: int) -> int:
         """A field that is present."""
-        return memory.word(self._words, block + 1 + field_id)
+        return memory.word(self.words, block + 1 + field_id)
 
     def get_or(self, block: int, field_id: int, default: int) -> int:
         return self.get(block, field_id) if self.has(block, field_id) else default
 
     def count(self, container: int) -> int:
-        return memory.word(self._words, container)
+        return memory.word(self.words, container)
 
     def element(self, container: int, index: int) -> int:
-        return memory.word(self._words, container + 1 + index)
+        return memory.word(self.words, container + 1 + index)
 
     def string_at(self, string: int) -> int:
         return string >> 31
@@ -122,9 +122,9 @@ class Parser:
         return memory.to_text(self.reader.buffer, self.string_at(string), self.string_size(string))
 
     def _allocate(self, words: int) -> int:
-        start = self._used
-        self._used += words
-        memory.reserve(self._words, 8 * self._used)
+        start = self.used
+        self.used += words
+        memory.reserve(self.words, 8 * self.used)
         return start
 
     def _value(self, plan: Plan, depth: int) -> int:
@@ -162,8 +162,8 @@ class Parser:
         block = self._allocate(1 + len(by_id))
         present = found = field_id = 0
         if plan.starts_with_number:
-            field_id = reader.number_fields(plan.number_kinds, self._words, block)
-            present = memory.word(self._words, block)
+            field_id = reader.number_fields(plan.number_kinds, self.words, block)
+            present = memory.word(self.words, block)
         while True:
             memory.set_word(path, 2 * depth, -1)
             kind = reader.field(field_id)
@@ -183,14 +183,14 @@ class Parser:
                     wrong_kind(field.shape, "not", kind) if kind != field.kind else Mismatch("is given twice")
                 )
             value = reader.integer(kind) if field.is_number else self._value(field, depth + 1)
-            memory.set_word(self._words, block + 1 + field_id, value)
+            memory.set_word(self.words, block + 1 + field_id, value)
             present |= field.bit
             found += 1
         if plan.required_mask & ~present:
             raise _first_missing(plan, present)
         if plan.is_choice and found != 1:
             raise not_one_field(found)
-        memory.set_word(self._words, block, present)
+        memory.set_word(self.words, block, present)
         return block
 
     def _container(self, plan: Plan, depth: int) -> int:
@@ -203,13 +203,13 @@ class Parser:
             raise wrong_kind(plan.shape, "but holds", reader.element_kind)
         reader.spend(count * (is_map + (4 if plan.element.kind == STRUCT else 1)))
         container = self._allocate(1 + (count << is_map))
-        memory.set_word(self._words, container, count)
+        memory.set_word(self.words, container, count)
         memory.set_word(path, 2 * depth + 1, container)
         for place in range(count << is_map):
             memory.set_word(path, 2 * depth, place)
             part = plan.element if place & 1 else plan.key  # They are one in a list.
             value = reader.integer(part.kind) if part.is_number else self._value(part, depth + 1)
-            memory.set_word(self._words, container + 1 + place, value)
+            memory.set_word(self.words, container + 1 + place, value)
         return container
 
     def _located(self, mismatch: Mismatch, plan: Plan, depth: int) -> Mismatch:

@@ -34,6 +34,9 @@ cdef class Writer:
     cpdef int flag_field(self, i64 field_id, i64 previous_id, bint value) except -1
     cdef int string_field(self, i64 field_id, i64 previous_id, bytearray source, i64 start, i64 size) except -1
     cdef int string(self, bytearray source, i64 start, i64 size) except -1
+    cdef i64 begin_string(self) except -1
+    @cython.locals(size=i64, place=i64)
+    cdef int end_string(self, i64 start) except -1
     cpdef int end_struct(self) except -1
     cpdef int list_header(self, i64 kind, i64 count) except -1
     cpdef int map_header(self, i64 key_kind, i64 kind, i64 count) except -1

@@ -155,6 +155,19 @@ class Writer:
         self.length(size)
         self.copy(source, start, size)
 
+    def begin_string(self) -> int:
+        """For one whose length is not known yet. Returns where it starts, for `end_string`."""
+        self.fixed(4, 0)
+        return self.at
+
+    def end_string(self, start: int) -> None:
+        size = self.at - start
+        if self.compact:  # A varint may have more bytes than it needs.
+            for place in range(4):
+                memory.store(self.buffer, start - 4 + place, 1, size >> 7 * place & 0x7F | (place < 3) << 7)
+        else:
+            memory.store(self.buffer, start - 4, 4, size)
+
     def end_struct(self) -> None:
         self.fixed(1, 0)
 

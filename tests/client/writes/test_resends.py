@@ -9,7 +9,7 @@ import tao
 from tao.client.writes import resends
 from tao.messages.public import PopReply
 from tao.model.resending import NO_LOG
-from tao.model.tickets import decode_tickets, encode_ticket
+from tao.model.tickets import Demands, encode_ticket
 from tests.client.conftest import with_new_nodes
 from tests.client.scripted import HANG_UP, SILENCE, refused, written
 from tests.support import wait_until
@@ -90,7 +90,7 @@ def test_a_batch_keeps_the_best_that_is_known_of_each_write(connect, fake, repli
     script = [written({7: 1}, each) if isinstance(each, list) else each for each in replies]
     fake.script["writeBatch"], fake.always["writeBatch"] = script, tao.Unavailable("no leader")
     reply = connect(fake, timeout_s=0.4).write_batch(puts(3))
-    assert (reply.edges, decode_tickets([reply.ticket])) == (expected, {7: 1})
+    assert (reply.edges, Demands.of([reply.ticket]).sequences) == (expected, {7: 1})
 
 
 def test_a_batchs_ticket_covers_every_attempt(connect, fake):

@@ -15,7 +15,7 @@ from tao.messages.schema import Kind
 from tao.model.keys import list_key, object_key
 from tao.model.limits import Limits
 from tao.model.slots import slot_of
-from tao.model.tickets import encode_ticket
+from tao.model.tickets import STRONG_TICKET, encode_ticket
 from tao.model.values import pack_fields
 from tao.storage.reads.conversions import to_graph_object
 from tao.wire.codec.protocols import MessageKind
@@ -170,7 +170,7 @@ def test_what_the_cache_cannot_answer_as_asked_is_not_a_hit():
     cache = with_object(7, StoredObject(1, 1, pack_fields({"text": "x" * 1000})))
     assert is_hit(for_object(7, m.Freshness([encode_ticket({slot_of(7): 5, slot_of(8): 99})])))
     assert not is_hit(for_object(7, m.Freshness([encode_ticket({slot_of(7): 6})])))
-    assert not is_hit(for_object(7, m.Freshness([encode_ticket(None)])))
+    assert not is_hit(for_object(7, m.Freshness([STRONG_TICKET])))
     assert not is_hit(for_object(7, m.Freshness(strong=True)))
     assert not is_hit(for_object(8))
     assert not is_hit(for_object(7), limits=Limits(max_message=1000))

@@ -1,6 +1,10 @@
 """What pages and intersections cost, counted in rows and requests."""
 
 import asyncio
+from functools import partial
+from itertools import cycle
+
+import pytest
 
 from tao import EdgeAction, EdgeWrite, ErrorCode, IntersectQuery, Order, PageQuery
 from tao.catalog.setup import init_cluster
@@ -23,7 +27,7 @@ async def add_list(node, from_id, to_ids):
 async def test_deep_pages_and_intersections_read_few_rows(lab, start_mysql):
     mysql = start_mysql()  # Its counters are of the whole server.
     init_cluster(url := mysql.create_database())
-    node = await lab.node(db=url, max_prefix=32)
+    node = await lab.node(db=url, max_prefix=20)
     await add_list(node, 1, range(LONG))
     await add_list(node, 2, [5, -1, LONG - 1])
 
@@ -47,6 +51,27 @@ async def test_deep_pages_and_intersections_read_few_rows(lab, start_mysql):
         node.cache.forget(list_key(1, 1))
         shared, rows_read = await with_rows_read(IntersectQuery(1, one, 1, other, 1000))
         assert shared == [LONG - 1, 5] and rows_read < 300
+
+
+@pytest.mark.mysql
+async def test_an_offset_reads_none_of_the_rows_that_it_skips(lab, start_mysql):
+    mysql = start_mysql()
+    init_cluster(url := mysql.create_database())
+    node = await lab.node(db=url, max_prefix=20)
+    await add_list(node, 1, range(LONG))
+
+    def pages_read():
+        return int(mysql.execute("SHOW GLOBAL STATUS LIKE 'Innodb_buffer_pool_read_requests'")[0][1])
+
+    async def is_cheap(order):
+        """A row would take two pages. Until the writes are purged, InnoDB looks in rows for their ages."""
+        before = pages_read()
+        assert len((await node.client.page_assocs(1, 1, 10, order=order, offset=next(offsets))).items) == 10
+        return pages_read() - before < LONG
+
+    offsets = cycle(range(LONG - 400, LONG - 10))
+    for order in Order:
+        await until(partial(is_cheap, order))
 
 
 async def test_a_batch_of_intersections_shares_its_requests(lab):

@@ -10,7 +10,7 @@ from follower.api.calls import CALLS, Handlers, OtherCall, is_write
 from follower.reads.misses import Reads
 from follower.server.connection_limits import ConnectionLimiter
 from follower.server.listener import Listener
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.store import Cache
 from tao.messages.peer import Fetch, Snapshot
 from tao.model import packed

@@ -7,7 +7,7 @@ import pytest
 
 from tao.messages import public as m
 from tao.model.slots import slot_of
-from tao.model.tickets import decode_tickets
+from tao.model.tickets import Demands
 from tests.follower.access.examples import code_of
 from tests.follower.server.serving import pipelined, send_all
 from tests.support import run_tao
@@ -51,8 +51,8 @@ async def test_each_call_in_a_shared_commit_gets_its_own_outcome_and_ticket(lab)
     )
     assert [each.applied for each in replies[1].edges + replies[1].objects] == [True] * 3
     assert replies[3].edges[0].error.code == m.ErrorCode.CONFLICT
-    assert set(decode_tickets([replies[1].ticket])) == set(map(slot_of, (1, 2, 3)))
-    assert set(decode_tickets([replies[3].ticket])) == {slot_of(1)}
+    assert set(Demands.of([replies[1].ticket]).sequences) == set(map(slot_of, (1, 2, 3)))
+    assert set(Demands.of([replies[3].ticket]).sequences) == {slot_of(1)}
 
 
 async def test_reads_see_the_writes_before_them_and_none_after_in_both_directions_of_a_pair(lab):

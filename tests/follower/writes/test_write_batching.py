@@ -8,7 +8,6 @@ import pytest
 from follower.writes.pending import PendingWrites
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite
 from tao.model.slots import SLOT_COUNT, slot_of
-from tao.model.tickets import decode_tickets
 from tao.routing.actions import MATCH
 from tests.support import run_tao
 from tests.support.lab import TIMEOUT_S, until
@@ -58,7 +57,7 @@ async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_batch(lab):
     calls = [submit(leader, EdgeWrite(EdgeAction.PUT, 1, away if n % 2 else here, n)) for n in range(20)]
     replies = await asyncio.wait_for(asyncio.gather(*calls[::2]), TIMEOUT_S / 2)
     assert len(commits[0]) == 20 and not any(call.done() for call in calls[1::2])
-    assert all(set(decode_tickets([written.ticket()])) == {slot_of(here)} for written in replies)
+    assert all(set(written.sequences()) == {slot_of(here)} for written in replies)
     await leader.term.withhold(range(0))
     assert all(written.was_applied() for written in await asyncio.gather(*calls))
     assert [await leader.client.get_assoc_count(1, id_) for id_ in (away, here)] == [10, 10]

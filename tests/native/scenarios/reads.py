@@ -6,13 +6,13 @@ from follower.api.calls import CALLS
 from follower.api.hits import Hits
 from follower.questions.arguments import READ_CALLS
 from follower.questions.cursors import CursorKind, encode_cursor
-from tao.cache.contents.bounds import Bounds
+from tao.cache.bounds import Bounds
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
 from tao.cache.store import Cache
 from tao.catalog.tokens import TokenRecord
 from tao.messages.peer import Event
-from tao.model.errors import InvalidArgument
+from tao.model.errors import Denied, InvalidArgument
 from tao.model.keys import OBJECTS
 from tao.model.limits import Limits
 from tao.model.slots import slot_of
@@ -123,7 +123,7 @@ class _Node:
             read.open(READ_CALLS[name], parser.parse(plan_of(METHODS[name].args)), _GRANT)
             assert not read.take_tickets()
             weight = read.weigh()
-        except (Malformed, InvalidArgument) as error:
+        except (Malformed, InvalidArgument, Denied) as error:
             return "refused", type(error).__name__, str(error)
         for index in range(read.count):
             read.load(index, question := read.new_question())
