@@ -15,6 +15,7 @@ from tao.bulk.edgelist.reader import EdgeReader
 from tao.bulk.edgelist.source import Source
 from tao.bulk.loader import Loader, Write, WriteKind
 from tao.bulk.progress import ShowProgress
+from tao.bulk.refusals import describe_refusals
 from tao.client.blocking import Client
 from tao.messages.public import EdgeWrite, ObjectWrite
 from tao.model.errors import SetupError, TaoError
@@ -53,7 +54,7 @@ def check_file(
     """`paths` are files or folders, or "-" for standard input."""
     with InputFiles(paths, options.encoding) as files:
         try:
-            return _check(files, content, options, progress)
+            return _Pass(files, content, 0, options).check(progress)
         except Refused as refusal:
             raise SetupError(files.located(refusal)) from None
 
@@ -73,7 +74,11 @@ def import_file(
         reading = _Pass(files, content, type_, options)
         try:
             symmetric = any(one.assoc_type == one.inverse == type_ for one in client.cluster_map().types)
-            total = _check(files, content, options, progress)["rows"] if files.repeatable else None
+            total = None
+            if files.repeatable:
+                check = _Pass(files, content, 0, options)
+                total = check.check(progress)["rows"]
+                reading.findings.has_times = check.findings.has_times  # Perhaps only a later part has them.
             with progress("Importing", "rows", total, lambda: loader.written):
                 rows = reading.rows()
                 loader.load(map(content.orient, rows) if symmetric and content.orient else rows)
@@ -88,18 +93,8 @@ def import_file(
                 f"{cause}. At least {loader.written:,} rows were imported; {_SAFE_TO_REPEAT}."
             ) from None
     seconds = round(time.monotonic() - started, 3)
-    return {"type": type_, "rows": loader.written, "seconds": seconds, **reading.report(symmetric)}
-
-
-def _check(
-    files: InputFiles, content: Content[Write], options: ReadOptions, progress: ShowProgress
-) -> Report:
-    reading = _Pass(files, content, 0, options)
-    with progress("Checking", "bytes", files.size, lambda: files.position):
-        writes = reading.rows()
-        first = [content.preview(write) for write in islice(writes, PREVIEW_ROWS)]
-        rows = len(first) + sum(1 for _ in writes)
-    return {**reading.report(symmetric=None), "rows": rows, "first_rows": first}
+    report = {"type": type_, "rows": loader.written, "seconds": seconds, **reading.report(symmetric)}
+    return report | describe_refusals(loader.refusals)
 
 
 class _Pass(Generic[Write]):
@@ -107,7 +102,7 @@ class _Pass(Generic[Write]):
 
     def __init__(self, files: InputFiles, content: Content[Write], type_: int, options: ReadOptions) -> None:
         self._files = files
-        self._findings = Findings(several_parts=len(files.paths) > 1)
+        self.findings = Findings(several_parts=len(files.paths) > 1)
         self._content = content
         self._type = type_
         self._options = options
@@ -116,15 +111,22 @@ class _Pass(Generic[Write]):
     def rows(self) -> Iterator[Write]:
         return chain.from_iterable(self._readers())  # No Python frame for each row.
 
+    def check(self, progress: ShowProgress) -> Report:
+        with progress("Checking", "bytes", self._files.size, lambda: self._files.position):
+            writes = self.rows()
+            first = [self._content.preview(write) for write in islice(writes, PREVIEW_ROWS)]
+            rows = len(first) + sum(1 for _ in writes)
+        return {**self.report(symmetric=None), "rows": rows, "first_rows": first}
+
     def report(self, symmetric: bool | None) -> Report:
         """The layout is the first file's, and the counts are of all."""
-        warnings = self._findings.warnings(int(time.time() * 1000), symmetric)
+        warnings = self.findings.warnings(int(time.time() * 1000), symmetric)
         return {"files": self._files.paths, **self._understood, "warnings": warnings}
 
     def _readers(self) -> Iterator[RowReader[Write]]:
         for source in self._files.sources():
             try:
-                reader = self._content.reader(source, self._type, self._options, self._findings)
+                reader = self._content.reader(source, self._type, self._options, self.findings)
             except EmptyInput:
                 if self._understood or self._files.current != self._files.paths[-1]:
                     continue

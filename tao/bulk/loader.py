@@ -18,6 +18,7 @@ from itertools import accumulate
 from time import monotonic
 from typing import Generic, TypeVar
 
+from tao.bulk.refusals import Refusals
 from tao.bulk.retry_budget import TRANSIENT, RetryBudget
 from tao.messages.public import ErrorCode, WriteResult
 from tao.model.errors import InvalidArgument, TaoError, error_for
@@ -52,10 +53,12 @@ class WriteKind(Generic[Write]):
 
 
 class Loader(Generic[Write]):
-    def __init__(self, kind: WriteKind[Write], retry_for_s: float) -> None:
+    def __init__(self, kind: WriteKind[Write], retry_for_s: float, refusals: Refusals | None = None) -> None:
         self._kind = kind
         self._stop = threading.Event()
-        self._senders = [_Sender(kind, retry_for_s, self._stop) for _ in range(_SENDERS)]
+        # Single writes that the cluster found invalid. The others go on.
+        self.refusals = refusals or Refusals()
+        self._senders = [_Sender(kind, retry_for_s, self._stop, self.refusals) for _ in range(_SENDERS)]
         self._window: defaultdict[int, list[Write]] = defaultdict(list)
         self._window_bytes = _FIRST_WINDOW_BYTES
 
@@ -112,11 +115,14 @@ class Loader(Generic[Write]):
 
 
 class _Sender(Generic[Write]):
-    def __init__(self, kind: WriteKind[Write], retry_for_s: float, stop: threading.Event) -> None:
+    def __init__(
+        self, kind: WriteKind[Write], retry_for_s: float, stop: threading.Event, refusals: Refusals
+    ) -> None:
         self.written = 0
         self.error: Exception | None = None
         self._kind = kind
         self._stop = stop
+        self._refusals = refusals
         self._retries = RetryBudget(retry_for_s, stop)
         self._batch_size = _FIRST_BATCH
         self._ceiling = _MAX_BATCH
@@ -164,7 +170,6 @@ class _Sender(Generic[Write]):
             self._back_off(error, len(batch))
             return batch
         again, failure = self._unfinished(batch, results)
-        self.written += len(batch) - len(again)
         if len(again) < len(batch):
             self._retries.progressed()
         if failure:
@@ -182,12 +187,19 @@ class _Sender(Generic[Write]):
     def _unfinished(
         self, batch: list[Write], results: Sequence[WriteResult]
     ) -> tuple[list[Write], TaoError | None]:
-        """Each write that failed, and those after it for the same owner, which must still come last."""
+        """Counts those that are done with, and gives the rest.
+
+        The rest are each write that may yet succeed, and those after it for the same owner, which must still
+        come last.
+        """
         again: list[Write] = []
         held: set[int] = set()
         failure = None
         for write, result in zip(batch, results, strict=True):
             error = result.error
+            if error is not None and error.code == ErrorCode.INVALID_ARGUMENT:
+                self._refusals.add(f"{self._kind.name(write)}: {error.message}")
+                continue
             # A conflict answers a write that asked only for the edge to exist: it does.
             if error is not None and error.code != ErrorCode.CONFLICT:
                 if error.code not in TRANSIENT:
@@ -196,6 +208,8 @@ class _Sender(Generic[Write]):
                 held.add(self._kind.owner(write))
             if held and self._kind.owner(write) in held:
                 again.append(write)
+            else:
+                self.written += 1
         return again, failure
 
     def _back_off(self, error: TaoError, sent: int) -> None:

@@ -53,7 +53,7 @@ def under_way(client, address, assoc_type):
 
 def assert_finishes(importing):
     output, errors = importing.communicate(LINES[-1], timeout=120)
-    assert (importing.returncode, errors) == (0, "")
+    assert importing.returncode == 0 and re.fullmatch(r"Warning: 4,800 rows have no time, .*\n", errors)
     assert f"Imported {ROWS:,} rows" in output
 
 

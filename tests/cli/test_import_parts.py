@@ -46,6 +46,22 @@ def test_a_folder_is_read_in_order_without_its_markers(tao, stored, folder):
     assert stored() == [(1, 2), (1, 3), (1, 4)]
 
 
+def test_a_row_without_a_time_does_not_outrank_a_date(tao, folder, server, assoc_type):
+    dated = "from,to,time,data\n1,2,,\n1,2,2024-01-01,\n1,3,2024-01-01,a\n1,3,0000-00-00,b\n1,4,2024-01-01,\n"
+    report = tao.json("import", folder({"a": "from,to\n1,4\n1,5\n", "b": dated}))
+    assert report["warnings"][0].startswith("4 rows have no time")
+    with Client(server.address) as client:
+        edges = {edge.to_id: (edge.time // 1000, edge.data) for edge in client.scan_assocs(assoc_type)}
+    assert edges == {2: (1704067200, b""), 3: (1704067200, b"a"), 4: (1704067200, b""), 5: (0, b"")}
+
+
+def test_a_row_that_the_cluster_refuses_does_not_stop_the_rest(tao, stored, folder):
+    rows = f"from,to,data\n1,2,a\n1,3,{'x' * 70_000}\n" + "".join(f"1,{n},b\n" for n in range(4, 500))
+    done = tao.run("import --max-data 99999", folder({"a": rows}))
+    assert done.status == 1 and "Imported 497 rows" in done.out and len(stored()) == 497
+    assert done.err.startswith("tao: 1 row was refused: the edge from 1 to 3: data is 70000 bytes")
+
+
 def test_files_may_be_listed_as_a_shell_lists_them(tao, stored, folder):
     path = folder({"a": "1 2\n", "b": "1 3\n", "_SUCCESS": "{}"})
     assert "2 rows from 2 files" in tao("import", *sorted(path.iterdir()), path / "a")

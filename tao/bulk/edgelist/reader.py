@@ -9,24 +9,19 @@ from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_comment, is_filler, is_null, name_of_separator
 from tao.bulk.edgelist.findings import Findings
 from tao.bulk.edgelist.options import ReadOptions
-from tao.bulk.edgelist.roles import DATA_ROLES, Role, marks_deletion, plain_name, unit_named
+from tao.bulk.edgelist.roles import DATA_ROLES, Role
 from tao.bulk.edgelist.source import BINARY, Source
 from tao.bulk.edgelist.table.json_lines import is_json_comment
 from tao.bulk.edgelist.table.layout import JSON_LINES, TABLE, find_layout
 from tao.bulk.edgelist.table.sample import Columns, spelled
 from tao.bulk.edgelist.values import data
+from tao.bulk.edgelist.values.flags import parse_hidden
 from tao.bulk.edgelist.values.numbers import is_number, parse_integer
-from tao.bulk.edgelist.values.times import TimeParser
+from tao.bulk.edgelist.values.times import UNDATED_MS, TimeParser
 from tao.messages.public import EdgeAction, EdgeWrite
 
 _SAMPLE_LINES = 1000
 _SAMPLE_CHARS = 1 << 20
-_FLAGS = {
-    **dict.fromkeys(("1", "true", "t", "yes", "y"), True),
-    **dict.fromkeys(("0", "false", "f", "no", "n"), False),
-}
-# What tables that allow no NULL have instead.
-_NEVER_DELETED = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31", "none", "nan", "nat")
 # So many digits always fit.
 _SAFE_ID_DIGITS, _SAFE_RANK_DIGITS = 18, 9
 _PUT = EdgeAction.PUT  # Looking up an enum member for each row is slow.
@@ -52,10 +47,11 @@ class EdgeReader:
         self._from, self._to = columns[Role.FROM], columns[Role.TO]
         self._time, self._rank = columns.get(Role.TIME), columns.get(Role.RANK)
         self._hidden = columns.get(Role.HIDDEN)
+        findings.has_times |= self._time is not None
         self._data, self._parse_data = self._data_column()
         self._times = TimeParser(
             options,
-            None if self._time is None else unit_named(table.name(self._time)),
+            "" if self._time is None else table.name(self._time),
             [] if self._time is None else [field for _, field in table.values(self._time)],
         )
         self._width = max(table.width, max(columns.values()) + 1)
@@ -108,28 +104,18 @@ class EdgeReader:
             yield columns[Role.TYPE], self._require_one_type
         if self._layout.declared_rows is not None:
             yield self._from, self._count_entry
-        ends = [plain_name(table.name(column)).removesuffix("id") for column in (self._from, self._to)]
-        for column in range(table.width):
-            name = table.name(column)
-            if column in columns.values():
-                continue
-            if marks_deletion(name):
-                yield column, partial(self._count_deleted, name)
-            elif plain_name(name) in [f"{end}type" for end in ends if end]:
-                yield column, partial(_note_kind, self.findings.kinds.setdefault(name, set()))
-            elif not (table.header or self._options.columns or table.values(column)):
-                yield column, partial(_require_empty, column)
+        yield from self.findings.watchers([table.name(column) for column in range(table.width)], columns)
+        if not (table.header or self._options.columns):
+            for column in range(table.width):
+                if column not in columns.values() and not table.values(column):
+                    yield column, partial(_require_empty, column)
 
     def _count_entry(self, _: str) -> None:
         self._entries += 1
 
-    def _count_deleted(self, name: str, field: str) -> None:
-        text = field.strip().lower()
-        if not is_null(text) and _FLAGS.get(text, True) and not text.startswith(_NEVER_DELETED):
-            self.findings.deleted_rows[name] += 1
-
     def _add_findings(self) -> None:
         findings, declared = self.findings, self._layout.declared_rows
+        findings.rows_without_time += self._rows_without_time
         findings.future_rows += self._times.future_rows
         findings.latest_future = max(findings.latest_future, self._times.latest_future)
         if declared not in (None, self._entries):
@@ -195,7 +181,7 @@ class EdgeReader:
         if self._rank is not None:
             edge.rank = self._parse_rank(fields[self._rank])
         if self._hidden is not None:
-            edge.hidden = _parse_flag(fields[self._hidden])
+            edge.hidden = parse_hidden(fields[self._hidden])
         if self._data is not None:
             edge.data = self._parse_data(fields[self._data])
             if edge.data and len(edge.data) > self._max_data:
@@ -209,7 +195,9 @@ class EdgeReader:
             edge.time, edge.keep_newer = time, True
         else:
             self._rows_without_time += 1
-            if edge.data is None and edge.rank is None and edge.hidden is None:
+            if self.findings.has_times:
+                edge.time, edge.keep_newer = UNDATED_MS, True
+            elif edge.data is None and edge.rank is None and edge.hidden is None:
                 edge.if_version = 0  # The row says only that the edge exists, so one that does stays put.
         return edge
 
@@ -227,8 +215,7 @@ class EdgeReader:
     def _require_one_type(self, field: str) -> None:
         name, findings = field.strip(), self.findings
         if findings.only_type is None:
-            findings.only_type = name
-            findings.undirected |= name.lower() == "undirected"  # As Gephi has it.
+            findings.note_type(name)
         elif name != findings.only_type:
             others: Columns = {role: n for role, n in self._layout.columns.items() if role is not Role.TYPE}
             raise Refused(
@@ -261,19 +248,7 @@ def _take_sample(lines: Iterator[str]) -> list[str]:
     return sample
 
 
-def _note_kind(kinds: set[str], field: str) -> None:
-    if len(kinds) < 2:
-        kinds.add(field.strip())
-
-
 def _require_empty(column: int, field: str) -> None:
     """With nothing to name them, columns can be passed over only while they are empty."""
     if not is_null(field):
         raise Refused(f"column {column + 1} was empty until {shown(field)}: say what it is with --columns")
-
-
-def _parse_flag(field: str) -> bool | None:
-    flag = _FLAGS.get(field.strip().lower())
-    if flag is None and not is_null(field):
-        raise Refused(f"hidden is {shown(field)}: write 1 or 0, or true or false")
-    return flag

@@ -46,6 +46,7 @@ _TIME_WORDS = frozenset(
 )
 # These have a date, but not the date of the edge.
 _OTHER_TIME_WORDS = frozenset({"birth", "deleted", "deletion", "expires", "expiry", "zone"})
+_DATE_WORDS = frozenset({"date", "datetime", "creationdate", "created", "createdat", "at", "since"})
 _DELETION = re.compile(
     r"(is|date|time)?(soft)?(deleted?|deletion|removed|discarded|archived|trashed|destroyed|unfollowed|revoked)"
     r"(at|on|date|time|timestamp|ts|flag)?(utc|ms)?"
@@ -84,6 +85,11 @@ def unit_named(name: str) -> TimeUnit | None:
         return TimeUnit.MILLISECONDS
     words = words_of(name)
     return _UNITS.get(words[-1]) if len(words) > 1 else None
+
+
+def names_a_date(name: str) -> bool:
+    """True of date and created_at, but not of time, which may count from the start of an experiment."""
+    return bool(_DATE_WORDS.intersection(words_of(name)))
 
 
 def may_be_an_end(name: str) -> bool:

@@ -12,7 +12,7 @@ from sqlalchemy import types
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.names import roles_of_names
 from tao.bulk.edgelist.options import ReadOptions
-from tao.bulk.edgelist.roles import Role, marks_deletion, role_named, unit_named
+from tao.bulk.edgelist.roles import Role, marks_deletion, role_named
 from tao.bulk.edgelist.table.columns import given_columns
 from tao.bulk.edgelist.table.sample import Sample, SampleRow
 from tao.bulk.edgelist.values.times import CLOCK_SLACK_S, TimeParser
@@ -67,7 +67,7 @@ class TableEdges:
         self._end = table.last_key(self._key)  # Later rows are the application's to write to tao.
         rows = self._rows(None, self._end, _SAMPLE_ROWS) if self._end else []
         times = [self._as_text(row[2]) for row in rows if dated and row[2] is not None]
-        self._times = TimeParser(options, dated and unit_named(dated.name), times)
+        self._times = TimeParser(options, dated.name if dated else "", times)
         self.first_edges = self._edges(rows)
 
     @property

@@ -1,4 +1,4 @@
-"""What `tao import` prints about a file."""
+"""What `tao import` prints about a file or a table."""
 
 import sys
 from collections.abc import Iterator
@@ -7,15 +7,29 @@ from datetime import UTC, datetime, timedelta
 from tao.bulk.edgelist.parts import name_of
 from tao.bulk.importer import PREVIEW_CHARS, Report
 from tao.cli.common.options import print_json, printable
+from tao.model.errors import SetupError
 
 
 def print_report(report: Report, *, dry_run: bool, as_json: bool) -> None:
+    """Then raises SetupError if the import was not whole."""
     if as_json:
         print_json(report)
-        return
-    print(*(_dry_run_lines(report) if dry_run else _summary_lines(report)), sep="\n", flush=True)
-    for warning in report["warnings"]:
-        print(f"Warning: {printable(warning)}", file=sys.stderr)
+    else:
+        print(*(_dry_run_lines(report) if dry_run else _summary_lines(report)), sep="\n", flush=True)
+        for warning in report["warnings"]:
+            print(f"Warning: {printable(warning)}", file=sys.stderr)
+    if report.get("kept_without_row"):
+        raise SetupError(
+            f"the rows of {report['kept_without_row']:,} edges went from {report['table']} at once, "
+            "as if it had been emptied, so those edges were kept: check the table, and run `tao compare`"
+        )
+    if count := report.get("refused"):
+        rows = "1 row was refused:" if count == 1 else f"{count:,} rows were refused. The first:"
+        raise SetupError(f"{rows} {report['refusals'][0]}")
+
+
+def _refusal_lines(report: Report) -> Iterator[str]:
+    return (f"refused: {printable(reason)}" for reason in report.get("refusals", ()))
 
 
 def _origin(report: Report) -> str:
@@ -42,23 +56,23 @@ def _summary_lines(report: Report) -> Iterator[str]:
         yield f"Edges lead {printable(report['direction'])}."
     if report.get("times"):
         yield f"Times were read as {report['times']}."
-        if report.get("rows_without_time"):
-            yield f"{report['rows_without_time']:,} rows had no time, so new edges got the present one."
     if report.get("ignored_columns"):
         yield f"Ignored: {printable(', '.join(report['ignored_columns']))} (see --columns)."
+    yield from _refusal_lines(report)
 
 
 def _dry_run_lines(report: Report) -> Iterator[str]:
     for key, value in report.items():
         if key == "files":
             yield f"{'input':<19}{printable(_origin(report))}"
-        elif key not in ("first_rows", "warnings"):
+        elif key not in ("first_rows", "warnings", "refusals"):
             text = ", ".join(value) if isinstance(value, list) else value
             yield f"{key.replace('_', ' '):<19}{printable(str('none' if text in (None, '') else text))}"
     for row in report["first_rows"]:
         yield "  " + "  ".join(
             f"{key} {_cell(key, value)}" for key, value in row.items() if value is not None
         )
+    yield from _refusal_lines(report)
     yield "Nothing was imported: this was a dry run."
 
 

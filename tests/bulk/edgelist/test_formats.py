@@ -50,8 +50,8 @@ def test_two_fields_in_braces_stay_two():
     [
         ("1::1193::5::978300760\n", [(1, 1193, 978300760000)]),
         ('{"from":1,"to":2}\n\n{"to":4,"from":"3"}', [(1, 2, None), (3, 4, None)]),
-        ('{"from":1,"to":2}\n{"from":1,"to":3,"ts":1100000000.5}\n', [(1, 2, None), (1, 3, 1100000000500)]),
-        ('{"src":9223372036854775807,"dst":-1,"time":null}\n', [(2**63 - 1, -1, None)]),
+        ('{"from":1,"to":2}\n{"from":1,"to":3,"ts":1100000000.5}\n', [(1, 2, 0), (1, 3, 1100000000500)]),
+        ('{"src":9223372036854775807,"dst":-1,"time":null}\n', [(2**63 - 1, -1, 0)]),
         ('{"from":{"$numberLong":"1"},"to":2,"date":{"$date":"2024-08-09T13:50:49Z"}}', [(1, 2, MOMENT)]),
         ('// made today\n{"from":1,"to":2}\n// the end\n', [(1, 2, None)]),
         ("[1, 2]\n[3, 4]\n", [(1, 2, None), (3, 4, None)]),
@@ -125,6 +125,7 @@ def test_an_undirected_file_wants_a_symmetric_type(text):
     [
         ("1 2 4000000000\n1 3 1100000000\n1 4 4000000001\n", "2 rows have a time in the future"),
         ("1,2,2999-01-01\n", "1 row has a time in the future"),
+        ("from,to,time\n1,2,\n1,3,0000-00-00\n1,4,2024-01-01\n", "2 rows have no time"),
         ("from,to,deletedAt\n1,2,\n1,3,2024-01-01\n", "1 row has a value in 'deletedAt'"),
         ("from,to,is_deleted\n1,2,0\n" + "1,2,f\n" * 1000 + "1,3,t\n", "1 row has a value in 'is_deleted'"),
         ("follower_id,followable_id,followable_type\n1,2,User\n1,2,Post\n", "'followable_type' varies"),

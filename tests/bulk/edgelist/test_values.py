@@ -85,9 +85,9 @@ def test_thousands_settles_a_lone_mark():
         ("Mon, 25 Mar 2024 01:00:00 GMT", MARCH_25 + HOUR),
         ("March 25, 2024", MARCH_25),
         ("0", 0),
-        ("NULL", None),
-        ("", None),
-        ("0000-00-00 00:00:00", None),
+        ("NULL", 0),
+        ("", 0),
+        ("0000-00-00 00:00:00", 0),
     ],
 )
 def test_times(text, time):
@@ -110,6 +110,12 @@ def test_a_header_can_give_the_unit():
     assert times("5", name="time_ms") + times("5", name="Time (seconds)") == [5, 5000]
 
 
+def test_a_spreadsheets_day_numbers_need_no_flag_under_the_name_of_a_date():
+    expected = [MARCH_25 + 6 * HOUR, MARCH_25 - 9 * HOUR, MARCH_25, 0]
+    assert times("45376.25", "45375,625", "45376", "0", name="created_at") == expected
+    assert "does not look like spreadsheet days" in refusal(column("Date", "45376.25", "17")).reason
+
+
 def test_the_zone_applies_only_to_dates_without_one():
     fields = ("2024-03-25 08:00", "2024-03-25T00:00Z")
     assert times(*fields, timezone="+08:00") == times(*fields, timezone="Asia/Shanghai") == [MARCH_25] * 2
@@ -125,7 +131,12 @@ def test_the_zone_applies_only_to_dates_without_one():
         (["202403250100"], "ms if not", {"time_unit": TimeUnit.MILLISECONDS}, 202403250100),
         (["20240325010002"], "yyyymmdd", {"time_unit": TimeUnit.YYYYMMDD}, MARCH_25 + HOUR + 2000),
         (["17"], "--time-unit", {"time_unit": TimeUnit.SECONDS}, 17_000),
-        (["45376.25"], "--time-unit", {"time_unit": TimeUnit.SPREADSHEET}, MARCH_25 + 6 * HOUR),
+        (
+            ["45376.25"],
+            "for 2024-03-25 06:00: say with --time-unit (spreadsheet",
+            {"time_unit": TimeUnit.SPREADSHEET},
+            MARCH_25 + 6 * HOUR,
+        ),
         (
             ["1711324800000", "1711324800"],
             "--time-unit (ms)",
@@ -163,8 +174,10 @@ def test_damaged_values(name, fields, cause):
 
 
 def test_each_row_becomes_a_write_that_is_safe_to_repeat():
-    timed, bare, ranked = read("from,to,time,rank\n1,2,1711324800,\n1,3,,\n1,4,,-5\n")
+    timed, undated = read("from,to,time,rank\n1,2,1711324800,\n1,3,,\n")
     assert (timed.keep_newer, timed.if_version, timed.rank) == (True, None, None)
+    assert (undated.time, undated.keep_newer, undated.if_version) == (0, True, None)
+    bare, ranked = read("from,to,rank\n1,3,\n1,4,-5\n")
     assert (bare.time, bare.if_version) == (None, 0)
     assert (ranked.rank, ranked.if_version) == (-5, None)
 
