@@ -10,12 +10,14 @@ So whatever writes here reads the table again afterwards. A commit that this sec
 the application's own write to tao, which then comes after ours.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
+from tao.bulk.edgelist.values.times import UNDATED_MS
 from tao.bulk.live.edges import Pair, TableEdge, TableEdges
+from tao.bulk.refusals import Refusals
 from tao.bulk.retry_budget import TRANSIENT, RetryBudget
 from tao.client.blocking import Client
 from tao.messages.public import Edge, EdgeAction, EdgeWrite, ErrorCode, LookupQuery
@@ -48,13 +50,16 @@ class Agreement:
         self.client = client
         self.assoc_type = assoc_type
         self.retry_for_s = retry_for_s
+        self.refusals = Refusals()  # Corrections that the cluster found invalid.
         self._time_slack_ms = time_slack_ms
         inverses = {each.assoc_type: each.inverse for each in client.cluster_map().types}
         self.is_symmetric = inverses.get(assoc_type) == assoc_type
 
     def pair_of(self, edge: TableEdge | Edge) -> Pair:
+        return self.oriented((edge.from_id, edge.to_id))
+
+    def oriented(self, pair: Pair) -> Pair:
         """In a symmetric type, a row in either direction stands for both."""
-        pair = edge.from_id, edge.to_id
         return (min(pair), max(pair)) if self.is_symmetric else pair
 
     def differing_fields(self, row: TableEdge, edge: Edge) -> list[str]:
@@ -76,30 +81,60 @@ class Agreement:
             return Difference.MISSING
         return Difference.DIFFERENT if self.differing_fields(row, edge) else None
 
-    def look(self, pairs: Sequence[Pair]) -> list[BothSides]:
-        """Of up to PAIRS_PER_CALL."""
-        queries = [LookupQuery(self.assoc_type, one, [other], include_hidden=True) for one, other in pairs]
+    def stored(self, pairs: Sequence[Pair]) -> dict[Pair, Edge]:
+        """The edges that tao has, of up to PAIRS_PER_CALL pairs."""
+        lists: dict[int, list[int]] = {}
+        for one, other in pairs:
+            lists.setdefault(one, []).append(other)
+        queries = [LookupQuery(self.assoc_type, *each, include_hidden=True) for each in lists.items()]
         reply = RetryBudget(self.retry_for_s).run(partial(self.client.read_batch, queries, strong=True))
+        return {(edge.from_id, edge.to_id): edge for result in reply.results for edge in result.edges or ()}
+
+    def rows(self, pairs: Sequence[Pair]) -> tuple[dict[Pair, TableEdge], set[Pair]]:
+        """The row that counts for each pair, and the pairs that have a refused row."""
         # Side by side, so that one statement reads both directions, and so gives them in the table's order.
         asked = [each for pair in pairs for each in (pair, pair[::-1])] if self.is_symmetric else pairs
-        rows: dict[Pair, TableEdge] = {}
-        for row in sorted(self.source.edges_of(asked), key=precedence):
-            rows[self.pair_of(row)] = row
+        rows, refused = self.source.edges_of(asked)
+        latest = {self.pair_of(row): row for row in sorted(rows, key=precedence)}
+        return latest, {self.oriented(each.pair) for each in refused if each.pair}
+
+    def look(self, pairs: Sequence[Pair]) -> list[BothSides]:
+        """Of up to PAIRS_PER_CALL. An edge whose row is refused may be right, so both are left out."""
+        edges = self.stored(pairs)
+        rows, refused = self.rows(pairs)
         return [
-            BothSides(pair, rows.get(pair), result.edges[0] if result.edges else None)
-            for pair, result in zip(pairs, reply.results, strict=True)
+            BothSides(pair, None, None)
+            if pair in refused and pair in edges
+            else BothSides(pair, rows.get(pair), edges.get(pair))
+            for pair in pairs
         ]
 
-    def settle(self, pairs: Iterable[Pair]) -> int:
-        """Writes until each pair is seen to agree. Returns how many kept changing instead."""
-        waiting, unsettled = list(pairs), 0
-        for start in range(0, len(waiting), PAIRS_PER_CALL):
-            left, retries = waiting[start : start + PAIRS_PER_CALL], RetryBudget(self.retry_for_s)
+    def settle(
+        self,
+        pairs: Sequence[Pair],
+        *,
+        may_remove: bool = True,
+        before_writing: Callable[[], None] | None = None,
+    ) -> int:
+        """Writes until each pair is seen to agree. Returns how many do not.
+
+        An edge that this call has added is taken back if its row goes, even without `may_remove`.
+        """
+        unsettled = 0
+        for left in in_calls(pairs):
+            retries, added = RetryBudget(self.retry_for_s), set()
             for _ in range(_ROUNDS):
                 wrong = [each for each in self.look(left) if self.judge(each.row, each.edge)]
-                if not (left := [each.pair for each in wrong]):
+                if before_writing is not None:
+                    before_writing()
+                added |= {each.pair for each in wrong if each.edge is None}
+                allowed = [each for each in wrong if each.row or may_remove or each.pair in added]
+                left = (
+                    retries.run(partial(self._write, list(map(self._correction, allowed)))) if allowed else []
+                )
+                unsettled += len(wrong) - len(left)
+                if not left:
                     break
-                retries.run(partial(self._write, list(map(self._correction, wrong))))
             unsettled += len(left)
         return unsettled
 
@@ -116,16 +151,28 @@ class Agreement:
                 row.rank,
                 row.hidden,
             )
-            write.time = edge.time if row.time is None and edge else row.time
+            undated = edge.time if edge else self.source.undated_time
+            write.time = undated if row.time is None else row.time
         return write
 
-    def _write(self, writes: list[EdgeWrite]) -> None:
+    def _write(self, writes: list[EdgeWrite]) -> list[Pair]:
+        """Returns the pairs of those that were not refused."""
+        refused = {}
         for write, result in zip(writes, self.client.write_batch(writes).edges, strict=True):
-            if result.error is not None and result.error.code != ErrorCode.CONFLICT:
-                which = "" if result.error.code in TRANSIENT else f"{write.from_id} to {write.to_id}: "
-                raise error_for(result.error.code, which + result.error.message)
+            if (error := result.error) is not None and error.code != ErrorCode.CONFLICT:
+                which = "" if error.code in TRANSIENT else f"the edge from {write.from_id} to {write.to_id}: "
+                if error.code != ErrorCode.INVALID_ARGUMENT:
+                    raise error_for(error.code, which + error.message)
+                refused[write.from_id, write.to_id] = which + error.message
+        for reason in refused.values():
+            self.refusals.add(reason)
+        return [pair for write in writes if (pair := (write.from_id, write.to_id)) not in refused]
+
+
+def in_calls(pairs: Sequence[Pair]) -> Iterable[Sequence[Pair]]:
+    return (pairs[start : start + PAIRS_PER_CALL] for start in range(0, len(pairs), PAIRS_PER_CALL))
 
 
 def precedence(row: TableEdge) -> int:
     """Of several rows for one pair, the latest counts. Among equals, the last in the table does."""
-    return -(2**63) if row.time is None else row.time
+    return UNDATED_MS if row.time is None else row.time

@@ -7,14 +7,31 @@ from pathlib import Path
 
 import msgspec
 
-from tao.bulk.live.edges import Pair
+from tao.bulk.live.edges import Pair, Tally
 from tao.bulk.live.table import Key
+
+_MAX_MARKS = 200
 
 
 class Position(msgspec.Struct):
     after: Key | None = None
     rows: int = 0
     unchecked: list[Pair] = []  # They may have been written, and the table has not been read since.
+    tally: Tally = msgspec.field(default_factory=Tally)
+    marks: list[Key] = []  # Keys spread evenly up to `after`, at which the copy can be checked.
+    ranges: int = 0
+    ranges_per_mark: int = 1
+
+    def advance(self, last: Key, rows: int, tally: Tally) -> None:
+        """Past one more range, which ends at `last`."""
+        # SQL reads a date or a decimal back from its text.
+        self.after = tuple(each if isinstance(each, int | bytes | None) else str(each) for each in last)
+        self.rows, self.tally, self.unchecked = rows, tally, []
+        self.ranges += 1
+        if self.ranges % self.ranges_per_mark == 0:
+            self.marks.append(self.after)
+        if len(self.marks) == _MAX_MARKS:
+            self.marks, self.ranges_per_mark = self.marks[1::2], 2 * self.ranges_per_mark
 
 
 class Checkpoint:
@@ -32,10 +49,6 @@ class Checkpoint:
             return Position()
 
     def save(self, position: Position) -> None:
-        if position.after is not None:  # SQL reads a date or a decimal back from its text.
-            position.after = tuple(
-                each if isinstance(each, int | bytes) else str(each) for each in position.after
-            )
         try:
             self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
             (unfinished := self._path.with_suffix(f".{os.getpid()}")).write_bytes(

@@ -20,12 +20,16 @@ from tao.bulk.live.agreement import PAIRS_PER_CALL, Agreement, BothSides, Differ
 from tao.bulk.live.edges import Pair, TableEdge
 from tao.bulk.progress import ShowProgress
 from tao.messages.public import Edge
+from tao.model.errors import SetupError, TaoError
 
 EXAMPLES = 10  # Of each kind.
 
 _LOOKS_PER_GRACE = 10
 # A pair that differs at every look for this many grace periods is reported, though it keeps changing.
 _MAX_GRACES = 6
+# So many of the rows that were read are looked up again, to notice a table that has been emptied since.
+_SAMPLED_PAIRS = 48
+_FEW_EDGES = 10
 
 _TABLES = """
 PRAGMA journal_mode = OFF;
@@ -47,10 +51,14 @@ _EDGES_WITHOUT_ROWS = """
 SELECT one, other, time, rank, hidden, data FROM stored e INDEXED BY by_edge
 WHERE NOT EXISTS (SELECT 1 FROM source WHERE one = e.one AND other = e.other)"""
 
+_SAMPLE = f"SELECT one, other FROM source GROUP BY one, other ORDER BY random() LIMIT {_SAMPLED_PAIRS}"
+_STORED_PAIRS = "SELECT count(*) FROM (SELECT DISTINCT one, other FROM stored WHERE ? OR NOT hidden)"
+
 
 class Comparison:
     def __init__(self, agreement: Agreement, progress: ShowProgress) -> None:
-        self.rows = self.edges = 0
+        self.edges = 0
+        self._sample: list[Pair] = []
         self._agreement = agreement
         self._progress = progress
         self._file = sqlite3.connect("")  # SQLite removes it, even after a crash.
@@ -66,7 +74,9 @@ class Comparison:
         self._read_type()
         self._file.executescript(_INDEXES)
         self._file.executemany("INSERT OR IGNORE INTO suspect (one, other) VALUES (?, ?)", self._suspects())
+        self._sample = self._file.execute(_SAMPLE).fetchall()
         self._confirm(grace_s)
+        self._require_same_table()
 
     def counts(self) -> dict[str, int]:
         found = dict(self._file.execute("SELECT kind, count(*) FROM suspect GROUP BY kind"))
@@ -75,22 +85,45 @@ class Comparison:
     def examples(self) -> list[dict[str, Any]]:
         return [each for some in self._examples.values() for each in some]
 
+    def plan(self) -> dict[str, int]:
+        """What a repair would do. Extra edges stay if a row's ids are refused, since one may be its edge."""
+        return self.counts() | ({"extra": 0} if self._agreement.source.has_unreadable_ends else {})
+
+    def is_large_loss(self) -> bool:
+        """Whether a repair would remove or overwrite so much that the table is probably the wrong one."""
+        plan, source = self.plan(), self._agreement.source
+        [pairs] = self._file.execute(_STORED_PAIRS, (source.has_hidden,)).fetchone()
+        return plan["extra"] + plan["different"] > max(_FEW_EDGES, pairs // 10) or 2 * plan["extra"] > pairs
+
     def repair(self) -> int:
-        """Returns how many pairs still differ."""
-        done = unsettled = 0
-        with self._progress("Repairing", "edges", sum(self.counts().values()), lambda: done):
-            for batch in self._batches("kind IS NOT NULL"):
-                unsettled += self._agreement.settle(batch)
-                done += len(batch)
-        return unsettled
+        """Returns how many pairs now agree. It removes no edge that the plan did not."""
+        done, plan = 0, self.plan()
+        with self._progress("Repairing", "edges", sum(plan.values()), lambda: done):
+            try:
+                for kind in (each for each in Difference if plan[each]):
+                    for batch in self._batches(f"kind = '{kind}'"):
+                        done += len(batch) - self._agreement.settle(
+                            batch,
+                            may_remove=kind is Difference.EXTRA,
+                            before_writing=self._require_same_table,
+                        )
+            except (TaoError, SetupError, KeyboardInterrupt) as error:
+                cause = str(error) or "interrupted"
+                raise SetupError(f"{cause}. The repair stopped, after at least {done:,} edges.") from None
+        return done
+
+    def _require_same_table(self) -> None:
+        remaining, _ = self._agreement.rows(self._sample)
+        if 4 * len(remaining) < len(self._sample):
+            name = self._agreement.source.table.name
+            raise SetupError(f"most rows of {name} have gone since they were read, as if it had been emptied")
 
     def _read_table(self, rows_per_s: int | None) -> None:
         source, pair_of = self._agreement.source, self._agreement.pair_of
-        with self._progress("Reading the table", "rows", source.table.estimated_rows(), lambda: self.rows):
+        with self._progress("Reading the table", "rows", source.table.estimated_rows(), lambda: source.rows):
             for span in source.ranges(None, rows_per_s):
                 rows = ((*pair_of(row), precedence(row), *_values(row)) for row in span.edges)
                 self._file.executemany("INSERT INTO source VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
-                self.rows += len(span.edges)
 
     def _read_type(self) -> None:
         agreement = self._agreement

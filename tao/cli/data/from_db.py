@@ -15,15 +15,10 @@ from tao.cli.common.proposals import Proposal
 from tao.model.errors import SetupError
 
 if TYPE_CHECKING:
+    from tao.bulk.live.comparing import Comparison
     from tao.bulk.live.edges import TableEdges
 
 RETRY_FOR_S = 60.0
-
-# An unattended repair must not copy a truncated table, or a wrong --where, into tao.
-_NO_ROWS = (
-    "{table} gave no rows, so --repair would empty type {type}. Nothing was changed:"
-    " check --from-db, --table and --where, or leave out --yes and confirm it"
-)
 
 RetryOption = Annotated[
     float,
@@ -62,11 +57,12 @@ class TableOptions:
             yield TableEdges(table, options)
 
 
-def preview_table(source: TableOptions, options: ReadOptions) -> dict[str, Any]:
+def preview_table(source: TableOptions, options: ReadOptions, retry_for_s: float) -> dict[str, Any]:
     from tao.bulk.live.copying import preview
+    from tao.cli.common.progress_bar import progress_bar
 
-    with source.open(options, 0) as edges:
-        return preview(edges)
+    with source.open(options, retry_for_s) as edges:
+        return preview(edges, source.rate, progress_bar)
 
 
 def import_table(
@@ -82,12 +78,15 @@ def import_table(
     from tao.bulk.live.copying import copy_table
     from tao.cli.common.progress_bar import progress_bar
 
-    def on_resume(rows: int) -> None:
-        print(f"Going on after {rows:,} rows. --restart would begin again.", file=sys.stderr)
+    def on_resume(rows: int, goes_on: bool) -> None:
+        message = f"Going on after {rows:,} rows. --restart would begin again."
+        if not goes_on:
+            message = f"Beginning again: the {rows:,} rows imported before no longer match the table."
+        print(message, file=sys.stderr)
 
     with source.open(options, retry_for_s) as edges, open_client(server) as client:
         agreement = Agreement(edges, client, number := resolve_type(client, type_), retry_for_s)
-        cluster, understood = client.cluster_id or server, edges.describe()
+        cluster, understood = client.cluster_id or server, edges.describe(None)
         identity = *edges.table.identity, understood["key"], understood["columns"]
         checkpoint = Checkpoint(
             cluster, number, *identity, options.timezone, options.time_unit, options.dates
@@ -121,6 +120,15 @@ def compare_command(
         float, typer.Option(min=0, max=1e9, metavar="SECONDS", help="Times this close count as equal.")
     ] = 0.0,
     repair: Annotated[bool, typer.Option("--repair", help="Make the type agree with the table.")] = False,
+    max_loss: Annotated[
+        int | None,
+        typer.Option(
+            min=0, metavar="N", help="The most edges that --repair may remove or overwrite. Default: a tenth."
+        ),
+    ] = None,
+    allow_empty: Annotated[
+        bool, typer.Option("--allow-empty", help="Let a table without rows agree with an empty type.")
+    ] = False,
     retry_for: RetryOption = RETRY_FOR_S,
     server: ServerOption = None,
     proposal: Proposal,
@@ -130,8 +138,11 @@ def compare_command(
 
     from tao.bulk.live.agreement import Agreement
     from tao.bulk.live.comparing import Comparison
+    from tao.bulk.refusals import describe_refusals
     from tao.cli.common.progress_bar import progress_bar
 
+    if max_loss is not None and not repair:
+        raise SetupError("--max-loss needs --repair")
     if not (grace >= 0 and time_slack >= 0):
         raise SetupError("--grace and --time-slack take numbers")
     options = ReadOptions(
@@ -146,36 +157,55 @@ def compare_command(
             except sqlite3.OperationalError as error:
                 raise SetupError(f"cannot write the comparison's file in TMPDIR: {error}") from None
             counts = comparison.counts()
-            left = found = sum(counts.values())
+            found = sum(counts.values())
+            is_void = not (edges.rows or edges.refusals.count or found or allow_empty)
             report: dict[str, Any] = {
                 "type": number,
-                "rows": comparison.rows,
+                "rows": edges.rows,
                 "edges": comparison.edges,
                 **counts,
-            }
-            report |= {
                 "examples": comparison.examples(),
-                **edges.describe(),
+                **describe_refusals(edges.refusals),
+                **edges.describe(agreement.is_symmetric),
                 "repaired": 0,
-                "agree": not left,
+                "agree": not (found or edges.refusals.count or is_void),
             }
             for warning in report["warnings"]:
                 print(f"Warning: {printable(warning)}", file=sys.stderr)
             for line in _comparison_lines(report):
                 print(printable(line), file=sys.stderr if proposal.as_json else sys.stdout, flush=True)
             if found and repair:
-                if not comparison.rows and proposal.yes and not proposal.dry_run:
-                    raise SetupError(_NO_ROWS.format(**report))
-                plan = "Add {missing:,} edges to type {type}, remove {extra:,} and change {different:,}."
-                if not proposal.about(report).accepted([plan.format(**report)]):
+                if not proposal.about(report).accepted(_plan(comparison, report, max_loss, proposal.dry_run)):
                     raise typer.Exit(1)
-                left = comparison.repair()
-                rest = f" {left:,} kept changing: run this again." if left else ""
-                proposal.about({"repaired": found - left, "agree": not left})
-                proposal.done(f"Repaired {found - left:,} edges.{rest}")
+                repaired = comparison.repair()
+                report |= describe_refusals(edges.refusals, agreement.refusals)
+                report |= {"repaired": repaired, "agree": repaired == found and not report["refused"]}
+                rest = f" {found - repaired:,} still differ." if repaired < found else ""
+                refused = "".join(f" The cluster refused {each}." for each in agreement.refusals.examples[:1])
+                proposal.about(report).done(f"Repaired {repaired:,} edges.{rest}{refused}")
             elif proposal.as_json:
                 print_json(report | {"applied": False})
-    raise typer.Exit(1 if left else 0)
+    raise typer.Exit(0 if report["agree"] else 1)
+
+
+def _plan(comparison: "Comparison", report: dict[str, Any], max_loss: int | None, dry_run: bool) -> list[str]:
+    """Raises SetupError, unless in a dry run, if the repair would lose more than the user has allowed."""
+    plan = comparison.plan()
+    steps = "Add {missing:,} edges to type {type}, remove {extra:,} and change {different:,}."
+    lines = [steps.format(**report | plan)]
+    if plan["extra"] < report["extra"]:
+        lines.append("No extra edge is removed while a row's ids are refused, since it may be that row's.")
+    loss = plan["extra"] + plan["different"]
+    if comparison.is_large_loss() if max_loss is None else loss > max_loss:
+        refusal = (
+            f"--repair would remove {plan['extra']:,} and overwrite {plan['different']:,} of the type's "
+            f"{report['edges']:,} edges. Check --from-db, --table, --where, --columns and --timezone. "
+            f"If they are right, give --max-loss {loss}"
+        )
+        if not dry_run:
+            raise SetupError(f"nothing was changed, because {refusal}")
+        lines.append(f"This would be refused, because {refusal}.")
+    return lines
 
 
 def _comparison_lines(report: dict[str, Any]) -> Iterator[str]:
@@ -185,8 +215,13 @@ def _comparison_lines(report: dict[str, Any]) -> Iterator[str]:
             for name, (row, edge) in each["fields"].items()
         )
         yield f"{each['kind']}: {each['from']} to {each['to']}{''.join(fields)}"
-    outcome = (
-        "they agree" if report["agree"] else "{missing:,} missing, {extra:,} extra, {different:,} different"
-    )
+    yield from (f"refused: {reason}" for reason in report["refusals"])
+    if report["agree"]:
+        outcome = "they agree"
+    elif any(report[kind] for kind in ("missing", "extra", "different", "refused")):
+        outcome = "{missing:,} missing, {extra:,} extra, {different:,} different"
+        outcome += ", and {refused:,} more rows refused" if report["refused"] else ""
+    else:
+        outcome = "there was nothing to compare. If both should be empty, give --allow-empty"
     counted = f"Compared {report['rows']:,} rows of {report['table']} with {report['edges']:,} edges"
     yield f"{counted} of type {report['type']}: {outcome.format(**report)}."

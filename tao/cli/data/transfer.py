@@ -102,7 +102,7 @@ def import_command(
         report = (
             importer.check_file(paths, content, options, progress_bar)
             if paths
-            else preview_table(source, options)
+            else preview_table(source, options, retry_for)
         )
     elif type_ is None:
         raise SetupError("say which type to import into, as in --type 1")

@@ -30,6 +30,13 @@ def follow(app, number, one, other, when="2024-01-01 00:00:00"):
     )
 
 
+def create_many(app, count):
+    """Rows 0 to count - 1, in lists of ten."""
+    create_follows(app, [])
+    rows = (f"({n}, {n // 10}, {n}, '2024-01-01 00:00:00', NULL, NULL)" for n in range(count))
+    app.sql(f"INSERT INTO follows VALUES {', '.join(rows)}")
+
+
 def no_progress(*_):
     return nullcontext()
 

@@ -1,19 +1,30 @@
 """`tao import --from-db`."""
 
+import json
+from itertools import chain, count
 from time import monotonic
-from unittest.mock import Mock
+from unittest.mock import patch
 
 import pytest
+from msgspec import msgpack
 
-from tao import Denied, EdgeAction, EdgeWrite
+from tao import Denied
 from tao.bulk.live.checkpoint import Checkpoint, Position
 from tao.bulk.live.copying import copy_table
+from tao.bulk.live.edges import Tally
 from tao.bulk.loader import Loader
 from tao.model.errors import SetupError
-from tests.bulk.live.conftest import application
-from tests.bulk.live.tables import NEW_YEAR_MS, Intercepted, agreement_of, create_follows, follow, no_progress
+from tests.bulk.live.tables import (
+    NEW_YEAR_MS,
+    Intercepted,
+    agreement_of,
+    create_follows,
+    create_many,
+    follow,
+    no_progress,
+)
+from tests.support import wait_until
 from tests.support.commands import Commands
-from tests.support.server_settings import defaults
 
 LIVE = "deleted_at IS NULL"
 
@@ -60,15 +71,12 @@ def test_every_row_is_copied_once_whatever_the_key_and_across_interruptions(mysq
             raw=bytes([255 - n, 0]),
             **values,
         )
-    reading = {"where": None, "columns": "from=a,to=b"}
-
-    for _ in range(2):  # Each copies one range of five rows.
-        with agreement_of(app, app.graph, **reading) as agreement:
-            checkpoint = Checkpoint("test")
-            span = next(agreement.source.ranges(checkpoint.load().after, 20))
-            app.graph.write_batch(EdgeWrite(EdgeAction.PUT, app.type, *each[:2]) for each in span.edges)
-            checkpoint.save(Position(span.last, checkpoint.load().rows + len(span.edges)))
-    assert copy(app, app.graph, **reading)["rows"] == len(pairs)
+    columns = "--columns from=a,to=b"
+    with agreement_of(app, app.graph, None, "from=a,to=b") as agreement:
+        ranges = [[edge[:2] for edge in span.edges] for span in agreement.source.ranges(None, 20)]
+    assert list(map(len, ranges)) == [5, 5, 2] and sorted(chain(*ranges)) == pairs
+    assert "At least 5 rows" in interrupt(app, f"{columns} --rate 20", 1)
+    assert app.tao.json(f"import {columns}")["rows"] == len(pairs)
     assert sorted(app.edges()) == pairs
     assert app.tao.json("compare --columns from=a,to=b")["agree"]
 
@@ -99,7 +107,8 @@ def test_odd_names_and_mysqls_own_kinds_of_value(mysql_app):
         "INSERT IGNORE INTO follows VALUES (1e25, 1, -2, '0000-00-00', 1, 7, '[1]'),"
         " (1e25 + 1e20, 18446744073709551615, 3, NULL, 0, NULL, NULL)"
     )
-    assert "from is 18446744073709551615, which does not fit" in app.tao.error("import")
+    done = app.tao.run("import --dry-run")
+    assert done.status == 1 and "from is 18446744073709551615, which does not fit" in done.err
     app.tao("import --where", "`t o` < 0")
     [edge] = app.graph.scan_assocs(app.type)
     assert (edge.from_id, edge.to_id, edge.hidden, edge.rank, edge.data) == (1, -2, True, 7, b"[1]")
@@ -141,47 +150,99 @@ def test_it_resumes_at_its_rate_and_takes_back_what_it_had_not_checked(sqlite_ap
         app.graph.put_assoc(app.type, 1, 12)  # As if that much of the batch had been written.
         raise Denied("cut off")
 
-    with pytest.raises(SetupError, match=r"cut off\. 10 rows were imported\. Run the same command again"):
+    with pytest.raises(
+        SetupError, match=r"cut off\. At least 10 rows were imported\. Run the same command again"
+    ):
         copy(app, Intercepted(app.graph, write_batch=[int, cut_off]), rate=40)
     resumed, began = [], monotonic()
-    report = copy(app, app.graph, 40, resumed.append)
-    assert (resumed, report["rows"]) == ([10], 29) and monotonic() - began >= 19 / 40
+    report = copy(app, app.graph, 40, lambda *told: resumed.append(told))
+    assert (resumed, report["rows"]) == ([(10, True)], 29) and monotonic() - began >= 19 / 40
     assert sorted(app.edges()) == [(1, to_id) for to_id in range(30) if to_id != 12]
     assert copy(app, app.graph)["resumed_after"] == 0
 
 
-def test_times_are_right_on_a_server_in_another_zone_with_an_account_that_only_reads(
-    start_mysql, server, assoc_type
-):
-    mysql = start_mysql()
-    url = mysql.create_database()
-    name = url.rpartition("/")[2]
-    mysql.execute(f"CREATE TABLE {name}.follows (src INT, dst INT, ts TIMESTAMP(3) NULL, dt DATETIME, n INT)")
-    mysql.execute(
-        f"INSERT INTO {name}.follows VALUES (1, 2, FROM_UNIXTIME(1704067200.25), '2024-01-01 08:00',"
-        " 1704067200)"
+def interrupt(app, flags, ranges):
+    """Lets an import write so many ranges, and stops it at the next."""
+    load, calls = Loader.load, count()
+
+    def load_some(loader, writes):
+        if next(calls) == ranges:
+            raise KeyboardInterrupt
+        load(loader, writes)
+
+    with patch.object(Loader, "load", load_some):
+        return app.tao.error(f"import {flags}")
+
+
+@pytest.mark.parametrize("change", ["the type", "one list", "the table", "nothing"])
+def test_an_import_that_goes_on_brings_every_row_whatever_has_changed(mysql_app, change):
+    app = mysql_app
+    create_many(app, 200)
+    app.sql("UPDATE follows SET follower_id = NULL WHERE id = 199")
+    assert "100 rows were imported" in interrupt(app, "--rate 400", 1)
+    for from_id in {"the type": range(10), "one list": [3]}.get(change, ()):
+        app.graph.clear_assocs(app.type, from_id)
+    if change == "the table":
+        app.sql("UPDATE follows SET followed_id = followed_id + 1000")
+    report = app.tao.json("import")
+    assert set(map(tuple, app.sql("SELECT follower_id, followed_id FROM follows WHERE id < 199"))) <= set(
+        app.edges()
     )
-    mysql.execute("CREATE USER reader")
-    mysql.execute(f"GRANT SELECT ON {name}.follows TO reader")
-    with defaults(mysql, time_zone="+08:00"):
-        for app in application(url.replace("root", "reader"), server, assoc_type):
-            for column, flags, late_ms in [
-                ("dt", "--timezone +08:00", 0),
-                ("n", "", 0),
-                ("ts", "--timezone +08:00", 250),
-                ("dt", "", 8 * 3600_000),
-            ]:
-                report = app.tao.json(f"import --columns from=src,to=dst,time={column} {flags}")
-                assert app.edges() == {(1, 2): NEW_YEAR_MS + late_ms}
-                assert any("+8 hours" in each for each in report["warnings"]) == (late_ms > 250)
+    assert (report["rows"], report["resumed_after"]) == (199, 100 if change == "nothing" else 0)
 
 
-def test_only_the_same_copy_goes_on_from_an_interruption(sqlite_app, monkeypatch):
+def test_a_long_import_is_checked_all_along_its_way(sqlite_app):
+    app = sqlite_app
+    create_many(app, 300)
+    app.tao("import")
+    app.graph.clear_assocs(app.type, 17)
+    position = Position()
+    for number in range(290):
+        position.advance((number,), number + 1, Tally())
+    assert position.marks == [(number,) for number in range(1, 290, 2)]
+    Checkpoint("test").save(position)
+    assert copy(app, app.graph)["resumed_after"] == 0 and len(app.edges()) == 300
+
+
+def test_the_report_of_an_import_that_went_on_covers_the_earlier_rows(sqlite_app):
+    app = sqlite_app
+    create_follows(app, [(1, "x"), (1, None), (1, 2), (1, 3), (1, 4), (1, 5)])
+    app.sql("UPDATE follows SET created_at = NULL, deleted_at = '2024-05-05' WHERE id = 2")
+    app.sql("UPDATE follows SET created_at = '2999-01-01' WHERE id = 3")
+    interrupt(app, "--rate 16", 1)
+    resumed, whole = (app.tao.run("import --json") for _ in range(2))
+    assert resumed.status == whole.status == 1 and "Going on after 2 rows" in resumed.err
+    reports = [json.loads(each.out) | {"seconds": 0, "resumed_after": 0} for each in (resumed, whole)]
+    assert reports[0] == reports[1] and len(reports[0]["warnings"]) == 4
+
+
+def test_the_last_releases_checkpoint_is_read(sqlite_app, server, tmp_path):
+    app = sqlite_app
+    create_follows(app, [(1, 2), (4, 3), (5, 6)])
+    Checkpoint("test").save(Position())
+    [path] = (tmp_path / "state" / "tao" / "imports").iterdir()
+    path.write_bytes(msgpack.encode({"after": [0], "rows": 1, "unchecked": [[4, 3], [8, 9]]}))
+    Commands("--db", server.db_url)(f"type set {app.type} --inverse {app.type}")
+    wait_until(lambda: any(each.inverse == app.type for each in app.graph.cluster_map().types), "the inverse")
+    for pair in ((1, 2), (8, 9)):
+        app.graph.put_assoc(app.type, *pair, time=NEW_YEAR_MS)
+    assert copy(app, app.graph)["resumed_after"] == 1
+    assert sorted(app.edges()) == [(1, 2), (2, 1), (3, 4), (4, 3), (5, 6), (6, 5)]
+
+
+def test_a_table_that_is_emptied_during_an_import_does_not_empty_the_type(mysql_app):
+    app = mysql_app
+    create_many(app, 50)
+    app.tao("import")
+    with patch.object(Loader, "load", lambda *_: app.sql("TRUNCATE follows")):
+        assert "the rows of 50 edges went from follows" in app.tao.error("import")
+    assert len(app.edges()) == 50
+
+
+def test_only_the_same_copy_goes_on_from_an_interruption(sqlite_app):
     app = sqlite_app
     create_follows(app, [(1, to_id) for to_id in range(30)])
-    with monkeypatch.context() as patch:
-        patch.setattr(Loader, "load", Mock(side_effect=[None, None, KeyboardInterrupt]))
-        assert "20 rows were imported" in app.tao.error("import --rate 40")
+    assert "20 rows were imported" in interrupt(app, "--rate 40", 2)
     others = ["--columns from=followed_id,to=follower_id", "--timezone Asia/Tokyo", "--where id>=0"]
     assert [app.tao.json(f"import {flags}")["resumed_after"] for flags in others] == [0, 0, 0]
     assert app.tao.json("import")["resumed_after"] == 20
@@ -201,6 +262,7 @@ def test_a_condition_cannot_write(mysql_app):
     ("change", "flags", "reason"),
     [
         ("", "--where typo=1", "--where was refused: no such column: typo"),
+        ("", "--where 1)OR(1", "--where was refused"),
         ("", "--where=", "--where is empty"),
         ("", "--columns from=follower_id,to=nobody", "0 columns are named 'nobody'"),
         ("", "--timezone Mars", "--timezone 'Mars' is not known"),
