@@ -16,6 +16,7 @@ from follower.server.sockets.poller import Poller
 from follower.server.sockets.readiness import READABLE
 from follower.server.state import ServerState
 from tao.net.addresses import format_address
+from tao.net.keep_alive import keep_alive
 
 log = logging.getLogger(__name__)
 
@@ -89,8 +90,7 @@ class Listener(ServerState):
             accepted.setblocking(False)
             with suppress(OSError):
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                # Idle connections stay open, so only this finds those whose other end has vanished.
-                accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            keep_alive(accepted)
             if self.tls is None:
                 Connection(self, accepted, format_address(host, port))
             else:

@@ -37,6 +37,11 @@ class Client(Methods, Blocking):
         for address in list(self._pools):
             self._retire(address)
 
+    def _after_fork(self) -> None:
+        for pool in self._pools.values():
+            pool.close_in_use()
+        super()._after_fork()
+
     def _retire(self, address: str) -> None:
         if pool := self._pools.pop(address, None):
             pool.close()

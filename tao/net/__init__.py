@@ -1,1 +1,1 @@
-"""Network addresses and TLS contexts."""
+"""Network addresses, looking them up and connecting to them, and TLS contexts."""

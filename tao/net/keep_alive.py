@@ -1,7 +1,6 @@
 """TCP keep-alives. They stop a balancer from dropping an idle connection, and end one whose peer is gone."""
 
 import socket
-from contextlib import suppress
 from typing import Protocol
 
 IDLE_S = 30
@@ -24,8 +23,11 @@ def keep_alive(sock: HasOptions) -> None:
 
     It raises nothing for a Unix socket, or for a connection that has ended already.
     """
-    with suppress(OSError):
+    try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for name, value in _TCP_OPTIONS.items():
             if hasattr(socket, name):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    except OSError as error:
+        if error.errno is None:  # It is not the system's, but a signal handler's.
+            raise

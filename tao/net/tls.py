@@ -1,5 +1,6 @@
 """TLS contexts, with one-line errors for files that will not do."""
 
+import logging
 import os
 import ssl
 from collections.abc import Iterator
@@ -8,6 +9,28 @@ from functools import cache
 from typing import Protocol
 
 from tao.model.errors import SetupError
+
+log = logging.getLogger(__name__)
+
+_KEY_USAGE = "the CA's certificate lacks a keyUsage that lets it sign"
+_ADD_KEY_USAGE = "make it again with `-addext keyUsage=critical,keyCertSign,cRLSign`"
+# By OpenSSL's code: what a certificate lacks under VERIFY_X509_STRICT, and how `openssl` adds that.
+_LACKS = {
+    81: (_KEY_USAGE, _ADD_KEY_USAGE),
+    92: (_KEY_USAGE, _ADD_KEY_USAGE),
+    85: (
+        "the node's certificate lacks an authorityKeyIdentifier",
+        "sign it again with `authorityKeyIdentifier=keyid` in its -extfile",
+    ),
+    86: (
+        "the CA's certificate lacks a subjectKeyIdentifier",
+        "make it again with `-addext subjectKeyIdentifier=hash`",
+    ),
+    89: (
+        "the CA's certificate lacks a critical basicConstraints",
+        "make it again with `-addext basicConstraints=critical,CA:TRUE`",
+    ),
+}
 
 
 class TlsSettings(Protocol):
@@ -44,6 +67,29 @@ def require_acceptable(settings: TlsSettings, host: str) -> None:
     server, client = server_tls(settings), peer_tls(settings)
     if server is None or client is None:
         return
+    if (error := _refusal(server, client, host)) is not None:
+        reason = missing_extension(error) or (
+            f"{error.verify_message.rstrip('.')}."
+            " It must be in date, name the advertised host, and be signed by an authority in tls_ca"
+        )
+        raise SetupError(f"other nodes would not accept {settings.tls_cert} from {host}: {reason}")
+    strict = _peer_context(settings.tls_ca, settings.tls_cert)
+    strict.verify_flags |= ssl.VERIFY_X509_STRICT
+    if (error := _refusal(server, strict, host)) is not None:
+        reason = missing_extension(error) or error.verify_message
+        log.warning("clients and nodes on a newer Python will not accept %s: %s", settings.tls_cert, reason)
+
+
+def missing_extension(error: BaseException) -> str | None:
+    """What to put right, if a certificate failed only the strict checks. OpenSSL's own words do not say."""
+    if (found := _LACKS.get(getattr(error, "verify_code", 0))) is None:
+        return None
+    return f"{found[0]}, which Python requires from 3.13 on: {found[1]}"
+
+
+def _refusal(
+    server: ssl.SSLContext, client: ssl.SSLContext, host: str
+) -> ssl.SSLCertVerificationError | None:
     to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
     ends = (
         client.wrap_bio(to_client, to_server, server_hostname=host),
@@ -54,11 +100,8 @@ def require_acceptable(settings: TlsSettings, host: str) -> None:
             with suppress(ssl.SSLWantReadError):
                 end.do_handshake()
     except ssl.SSLCertVerificationError as error:
-        reason = error.verify_message.rstrip(".")
-        raise SetupError(
-            f"other nodes would not accept {settings.tls_cert} from {host}: {reason}."
-            " It must be in date, name the advertised host, and be signed by an authority in tls_ca"
-        ) from None
+        return error
+    return None
 
 
 def trusting(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext:
@@ -72,13 +115,15 @@ def present(context: ssl.SSLContext, cert_file: str, key_file: str | None) -> No
         context.load_cert_chain(cert_file, key_file, password="")  # Or OpenSSL would prompt for one.
 
 
-@cache
-def _shared_context(ca_file: str | None, own_cert_file: str | None) -> ssl.SSLContext:
+def _peer_context(ca_file: str | None, own_cert_file: str | None) -> ssl.SSLContext:
     context = trusting(ca_file)
     if ca_file is None and own_cert_file is not None:  # Nodes may share one self-signed certificate.
         with _reading(f"a certificate from {own_cert_file}"):
             context.load_verify_locations(own_cert_file)
     return context
+
+
+_shared_context = cache(_peer_context)
 
 
 @contextmanager

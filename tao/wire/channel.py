@@ -10,7 +10,7 @@ from functools import partial
 from math import inf
 from ssl import SSLContext
 from time import monotonic
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from tao.concurrency.background import Tasks
 from tao.messages.schema import Method, Record
@@ -18,6 +18,9 @@ from tao.model.errors import InvalidArgument
 from tao.model.limits import KIB, Limits
 from tao.native import memory
 from tao.net.addresses import format_address
+from tao.net.dialing import connect_to_any_async, open_transport
+from tao.net.resolver import Resolver
+from tao.net.tls import missing_extension
 from tao.wire import paced
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.codec.parser import Parser, Plan, plan_of
@@ -102,16 +105,22 @@ class Channel:
         max_calls: int = MAX_CALLS,
         *,
         tls: SSLContext | None = None,
+        resolver: Resolver | None = None,
     ) -> Self:
-        """`max_message` bounds each message, either way, and also the bytes that wait to be sent."""
-        channel, loop = cls(format_address(host, port), max_message, max_calls), asyncio.get_running_loop()
+        """`max_message` bounds each message, either way, and also the bytes that wait to be sent.
+
+        Looking up the host and connecting get `timeout_s` each. A caller that will try again keeps a
+        `resolver`, so that a slow lookup serves a later attempt.
+        """
+        address = format_address(host, port)
+        connect = partial(open_transport, partial(cls, address, max_message, max_calls), host, tls)
         try:
+            endpoints = await (resolver or Resolver(host, port)).resolve_async(timeout_s)
             async with asyncio.timeout(timeout_s):
-                await loop.create_connection(lambda: cast(asyncio.Protocol, channel), host, port, ssl=tls)
+                return await connect_to_any_async(endpoints, connect, timeout_s)
         except (OSError, UnicodeError) as error:
             reason = str(error) or ("timed out" if isinstance(error, TimeoutError) else "it hung up")
-            raise NotSent(f"cannot connect to {channel.address}: {reason}") from None
-        return channel
+            raise NotSent(f"cannot connect to {address}: {missing_extension(error) or reason}") from None
 
     def send(self, method: Method, args: Record, deadline: float, on_reply: Callable[[Any], object]) -> int:
         """Makes a call, and returns its sequence id.

@@ -9,7 +9,6 @@
 """
 
 import asyncio
-import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
@@ -106,6 +105,9 @@ class AsyncConnection(asyncio.Protocol):
 
     def leave(self, exchange: Exchange) -> None:
         self._callers.discard(exchange)
+        # A signal handler's exception may have cost the flush that is due, and no later call would ask again.
+        if self._unsent and not exchange.sent and not self._loop.is_closed():
+            self._loop.call_soon(self._flush)
 
     def close(self, cause: Exception | None = None) -> None:
         if self.is_closed:
@@ -122,7 +124,6 @@ class AsyncConnection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
         self._socket = transport.get_extra_info("socket")
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.close(error)

@@ -7,6 +7,7 @@ its own opens each, so that no caller's cancellation fails the others.
 import asyncio
 from collections import OrderedDict
 from copy import copy
+from functools import partial
 from itertools import islice
 
 from tao.client.connections.async_connection import AsyncConnection, Exchange
@@ -15,12 +16,15 @@ from tao.client.requests.attempts import Request
 from tao.client.requests.retries import Lost
 from tao.model.errors import Overloaded
 from tao.net.addresses import parse_address
+from tao.net.dialing import connect_to_any_async, open_transport
+from tao.net.resolver import Endpoint, Resolver
 
 
 class AsyncPool:
     def __init__(self, address: str, size: int, connect_timeout_s: float, credentials: Credentials) -> None:
         self._loop = asyncio.get_running_loop()
         self._address = address
+        self._resolver = Resolver(*parse_address(address))
         self._size = size
         self._connect_timeout_s = connect_timeout_s
         self._credentials = credentials
@@ -107,8 +111,8 @@ class AsyncPool:
         wanted = min(1 if self._expects_sharing else self._size, self._size - len(self._connections))
         for give_up_at in islice(self._waiting.values(), len(self._opening), max(wanted, 0)):
             task = self._loop.create_task(self._open(give_up_at))
+            task.add_done_callback(self._opened)  # First, or an interrupt could leave it in the set for good.
             self._opening.add(task)
-            task.add_done_callback(self._opened)
 
     async def _open(self, give_up_at: float) -> None:
         limit = asyncio.timeout_at(give_up_at)
@@ -127,17 +131,14 @@ class AsyncPool:
         self._dispatch()
 
     async def _connect(self) -> AsyncConnection:
-        host, port = parse_address(self._address)
+        endpoints = await self._resolver.resolve_async(self._connect_timeout_s / 2)
+        return await connect_to_any_async(endpoints, self._connect_to, self._connect_timeout_s)
+
+    async def _connect_to(self, endpoint: Endpoint) -> AsyncConnection:
         tls = self._credentials.tls
+        new = partial(AsyncConnection, self._address, self._connect_timeout_s, self._use_room, self._dispatch)
         async with asyncio.timeout(None if tls else self._connect_timeout_s):
-            _, connection = await self._loop.create_connection(
-                lambda: AsyncConnection(
-                    self._address, self._connect_timeout_s, self._use_room, self._dispatch
-                ),
-                host,
-                port,
-                ssl=tls,
-            )
+            connection = await open_transport(new, self._resolver.host, tls, endpoint)
         try:
             await connection.introduce(self._credentials)
         except BaseException:

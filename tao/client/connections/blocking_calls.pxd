@@ -1,6 +1,7 @@
 cimport cython
 
-from tao.client.connections.socket_pool cimport BlockingConnection, Pool
+from tao.client.connections.socket_connection cimport BlockingConnection
+from tao.client.connections.socket_pool cimport Pool
 from tao.client.requests.attempts cimport Request
 
 

@@ -1,165 +1,66 @@
 """Blocking sockets to one node, each with one call at a time.
 
-A socket with a Python timeout polls before each send and receive. So that a short call takes two system
-calls and not four, a plain socket is written to directly, and first waits for its reply under the kernel's
-own timeout. That is kept brief, since it knows nothing of the call's deadline.
+An exception from a signal handler can strike between any two lines. So a call's place in the pool is an entry
+under its request, and not a count: the caller removes it after any exception, without knowing whether it is
+there. A connection is never both in that entry and idle.
 
 While a write that can be resent has no reply, its node is pinged on another connection. A slow node answers
 that and is waited for, since giving up would put the write in doubt. A frozen node does not, and is left.
 """
 
-import os
-import socket
-import struct
 from contextlib import suppress
+from functools import partial
 from math import inf
 from queue import Empty, SimpleQueue
 from time import monotonic
 
 from tao.client.connections.credentials import ASK_FOR_IN_ORDER, Credentials
+from tao.client.connections.socket_connection import BlockingConnection
 from tao.client.requests.attempts import Request
-from tao.client.requests.calls import call_id, frame_end, not_a_reply
-from tao.client.requests.clock import ConnectionClock
 from tao.client.requests.retries import Lost
-from tao.client.requests.steps import input_check
 from tao.model.errors import Overloaded, TaoError
-from tao.native import memory
 from tao.net.addresses import parse_address
+from tao.net.dialing import connect_to_any
+from tao.net.interruptions import is_interruption
+from tao.net.resolver import Endpoint, Resolver
 
-_KEPT_BYTES = 65_536
-# An idle socket's send buffer takes this much without waiting.
-_DIRECT_BYTES = 2048
-_BRIEF_WAIT_S = 0.02
-# Setting a socket's timeout is a system call, which is saved when it would change by less than this.
-_TIMEOUT_SLACK_S = 0.002
-_NO_TIMEOUT = -1.0
-
-
-class BlockingConnection:
-    def __init__(self, address: str, wait_s: float) -> None:
-        self._timeout_s = max(wait_s, _TIMEOUT_SLACK_S)
-        self.socket = socket.create_connection(parse_address(address), self._timeout_s)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        self.descriptor = self.socket.fileno()
-        self.has_input = input_check(self.descriptor)
-        self.clock: ConnectionClock | None = None
-        self._received = bytearray(_KEPT_BYTES)
-        self._filled = 0
-        self._is_plain = os.name == "posix"
-        self._waits_briefly = False
-        if memory.compiled():  # Uncompiled, frequent signals could prolong that wait for ever.
-            with suppress(OSError):
-                timeval = struct.pack("ll", 0, int(_BRIEF_WAIT_S * 1e6))
-                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeval)
-                self._waits_briefly = True
-
-    def introduce(self, host: str, credentials: Credentials, deadline: float) -> None:
-        if credentials.tls is not None:
-            self._wait_until(deadline)
-            self.socket = credentials.tls.wrap_socket(self.socket, server_hostname=host)
-            self._is_plain = self._waits_briefly = False
-        clock_ms = credentials.check_options_reply(self.exchange(ASK_FOR_IN_ORDER, deadline)).clock_ms
-        self.clock = None if clock_ms is None else ConnectionClock(clock_ms)
-        if credentials.authenticate_call is not None:
-            credentials.check_authenticate_reply(self.exchange(credentials.authenticate_call, deadline))
-
-    def would_wait(self, request: Request) -> bool:
-        """Whether sending the request may have to wait for the node."""
-        needs_clock = request.sends_write() and self.clock is not None and monotonic() >= self.clock.due_at
-        return needs_clock or len(request.message) > _KEPT_BYTES
-
-    def exchange(self, message: bytes, deadline: float) -> bytes:
-        self.send(message, deadline)
-        return self.reply_to(message, deadline)
-
-    def reply_to(self, message: bytes, deadline: float) -> bytes:
-        """After a TimeoutError it may be called again, and goes on where it was."""
-        filled, end = self._filled, 0
-        while not end:
-            memory.reserve(self._received, filled + 1)
-            size = self._receive(filled, deadline)
-            if not size:
-                raise ConnectionError("it closed the connection")
-            filled = self._filled = filled + size
-            end = frame_end(self._received, 0, filled)
-        sent_id = call_id(message)
-        if end != filled or 8 + len(sent_id) > end or not memory.matches(self._received, 8, sent_id):
-            raise not_a_reply()
-        reply = memory.to_bytes(self._received, 0, end)
-        if len(self._received) > _KEPT_BYTES:
-            self._received = bytearray(_KEPT_BYTES)
-        return reply
-
-    def send(self, message: bytes, deadline: float) -> None:
-        self._filled = 0
-        try:
-            sent = (
-                os.write(self.descriptor, message) if self._is_plain and len(message) <= _DIRECT_BYTES else 0
-            )
-        except BlockingIOError:
-            sent = 0
-        if sent < len(message):
-            self._wait_until(deadline)
-            self.socket.sendall(memoryview(message)[sent:])
-
-    def _receive(self, at: int, deadline: float) -> int:
-        now = monotonic()
-        if self._waits_briefly and deadline - now > 2 * _BRIEF_WAIT_S:
-            if self._timeout_s != _NO_TIMEOUT:
-                self._timeout_s = _NO_TIMEOUT
-                self.socket.settimeout(None)
-            size = memory.receive_blocking(self.descriptor, self._received, at, len(self._received) - at)
-            if size >= 0:
-                return size
-        self._wait_until(deadline)
-        with memoryview(self._received)[at:] as room:
-            return self.socket.recv_into(room)
-
-    def _wait_until(self, deadline: float) -> None:
-        left_s = deadline - monotonic()
-        if left_s <= 0:
-            raise TimeoutError
-        if abs(left_s - self._timeout_s) > _TIMEOUT_SLACK_S:
-            self._timeout_s = left_s
-            self.socket.settimeout(left_s)
+# A call that waits for a place looks this often, since the call that was to wake it may be interrupted.
+_LOOK_AGAIN_S = 0.05
 
 
 class Pool:
     """Connections to one node. Each returns to the pool only with its call's reply."""
 
     def __init__(self, address: str, size: int, connect_s: float, credentials: Credentials) -> None:
+        self.in_use: dict[Request, BlockingConnection | None] = {}
         self._credentials = credentials
         self._address = address
+        self._resolver = Resolver(*parse_address(address))
+        self._size = size
         self._connect_s = connect_s
         self._idle: list[BlockingConnection] = []
+        self._room: SimpleQueue[None] = SimpleQueue()  # An item wakes one call that waits for a place.
         self._closed = False
         self._pinged_at = -inf  # When the node last answered a ping.
-        # A semaphore, several times cheaper than threading's.
-        permits: SimpleQueue[None] = SimpleQueue()
-        self._take_permit, self._return_permit = permits.get, permits.put
-        for _ in range(size):
-            permits.put(None)
 
     def send(self, request: Request, may_wait: bool) -> BlockingConnection | None:
-        """Sends the request's message. `receive` or `abandon` must follow.
+        """Sends the request's message, and `receive` must follow.
 
-        Unless it `may_wait`, it gives None instead of waiting for a permit, a connection or its node.
+        Unless it `may_wait`, it gives None instead of waiting for a place, a connection or its node.
+        After any exception from either method, the caller must pop the request from `in_use` and `discard`.
         """
-        try:
-            self._take_permit(may_wait, request.wait_s / 2 if request.wait_s > 0 else 0.0)
-        except Empty:
+        if not self._take_place(request):
             if not may_wait:
                 return None
-            raise Overloaded(f"every connection to {self._address} is busy: raise pool_size") from None
-        connection, sent, deadline = None, False, request.sent_at + request.wait_s
+            self._wait_for_place(request)
+        sent, deadline = False, request.sent_at + request.wait_s
         try:
             connection = self._take_idle(request.sends_write())
             if not may_wait and (connection is None or connection.would_wait(request)):
-                self._idle.extend([connection] if connection else [])
-                self._return_permit(None)
+                self._leave(request, connection)
                 return None
             connection, message = connection or self._open(deadline), request.message
+            self.in_use[request] = connection
             if request.sends_write():
                 self._renew_clock(connection, deadline)
                 message = request.stamp(connection.clock)
@@ -168,8 +69,10 @@ class Pool:
                 )
             sent = True
             connection.send(message, deadline)
-        except BaseException as error:
-            raise self._lost(connection, error, sent) from None
+        except OSError as error:
+            if is_interruption(error):
+                raise
+            raise self._lost(error, sent) from None
         return connection
 
     def receive(self, connection: BlockingConnection, request: Request) -> bytes:
@@ -178,45 +81,82 @@ class Pool:
                 reply = self._reply_to_write(connection, request.message, request)
             else:
                 reply = connection.reply_to(request.message, request.sent_at + request.wait_s)
-        except BaseException as error:  # KeyboardInterrupt too: the reply may still be on its way.
-            raise self._lost(connection, error, True) from None
-        self._idle.append(connection)
-        self._return_permit(None)
-        if self._closed:
-            self._close_idle()
+        except OSError as error:
+            if is_interruption(error):
+                raise
+            raise self._lost(error, True) from None
+        self._leave(request, connection)
         return reply
 
-    def abandon(self, connection: BlockingConnection | None) -> None:
+    def discard(self, connection: BlockingConnection | None) -> None:
+        """Closes what an entry of `in_use` held, since a reply may still be on its way."""
         if connection is not None:
-            connection.socket.close()
-        self._return_permit(None)
-
-    def _lost(self, connection: BlockingConnection | None, error: BaseException, sent: bool) -> BaseException:
-        """The error to raise."""
-        self.abandon(connection)
-        if not isinstance(error, OSError):
-            return error
-        self._close_idle()  # Whatever broke this one has most likely broken them.
-        return Lost(self._address, error, sent=sent)
+            connection.close()
+        self._wake_next()
 
     def close(self) -> None:
         self._closed = True
         self._close_idle()
+
+    def close_in_use(self) -> None:
+        """After a fork, so that a call which goes on in the child cannot take the parent's reply."""
+        for connection in list(self.in_use.values()):
+            self.discard(connection)
+
+    def _take_place(self, request: Request) -> bool:
+        self.in_use[request] = None  # Before counting, so that two threads cannot both take the last place.
+        if len(self.in_use) <= self._size:
+            return True
+        del self.in_use[request]
+        return False
+
+    def _wait_for_place(self, request: Request) -> None:
+        give_up_at = monotonic() + request.wait_s / 2
+        while not self._take_place(request):
+            if (left_s := give_up_at - monotonic()) <= 0:
+                raise Overloaded(f"every connection to {self._address} is busy: raise pool_size")
+            with suppress(Empty):
+                self._room.get(timeout=min(left_s, _LOOK_AGAIN_S))
+        if len(self.in_use) < self._size:  # Calls that leave together wake only one.
+            self._wake_next()
+
+    def _leave(self, request: Request, connection: BlockingConnection | None) -> None:
+        if connection is not None:
+            self.in_use[request] = None
+            self._idle.append(connection)
+        del self.in_use[request]
+        self._wake_next()
+        if self._closed:
+            self._close_idle()
+
+    def _wake_next(self) -> None:
+        if self._room.empty():
+            self._room.put(None)
+
+    def _lost(self, error: OSError, sent: bool) -> Lost:
+        self._close_idle()  # Whatever broke one connection has most likely broken them.
+        return Lost(self._address, error, sent=sent)
 
     def _take_idle(self, is_write: bool) -> BlockingConnection | None:
         while (connection := self._pop_idle()) is not None:
             # A read can find out the hard way, and be repeated. A write would then be in doubt.
             if not (is_write and connection.has_input(0)):
                 return connection
-            connection.socket.close()
+            connection.close()
         return None
 
     def _open(self, deadline: float) -> BlockingConnection:
-        connection = BlockingConnection(self._address, min(self._connect_s, deadline - monotonic()))
+        within_s = min(self._connect_s, deadline - monotonic())
+        endpoints = self._resolver.resolve(within_s / 2)
+        return connect_to_any(endpoints, partial(self._open_at, deadline), within_s, deadline)
+
+    def _open_at(self, deadline: float, endpoint: Endpoint) -> BlockingConnection:
+        connection = BlockingConnection(endpoint.family)
         try:
-            connection.introduce(parse_address(self._address)[0], self._credentials, _halfway_to(deadline))
+            connection.connect(endpoint, min(monotonic() + self._connect_s, deadline))
+            connection.introduce(self._resolver.host, self._credentials, _halfway_to(deadline))
         except BaseException:
-            connection.socket.close()
+            connection.close()
             raise
         return connection
 
@@ -234,19 +174,20 @@ class Pool:
                 return connection.reply_to(message, write.reply_by)
             try:
                 return connection.reply_to(message, ping_at)
-            except TimeoutError:
-                if not self._answers_ping() and not connection.has_input(0):
+            except TimeoutError as error:
+                if is_interruption(error) or not (self._answers_ping() or connection.has_input(0)):
                     raise
 
     def _answers_ping(self) -> bool:
         """Writes that wait together share an answer."""
         if monotonic() - self._pinged_at > self._connect_s:
             try:
-                self._open(monotonic() + 2 * self._connect_s).socket.close()
-            except TimeoutError:
-                return False
-            except (OSError, TaoError):  # A node that is draining, or full, refuses but still answers.
-                pass
+                self._open(monotonic() + 2 * self._connect_s).close()
+            except (OSError, TaoError) as error:
+                if isinstance(error, OSError) and is_interruption(error):
+                    raise
+                if isinstance(error, TimeoutError):  # A node that is draining, or full, refuses but answers.
+                    return False
             self._pinged_at = monotonic()
         return True
 
@@ -258,7 +199,7 @@ class Pool:
 
     def _close_idle(self) -> None:
         while (connection := self._pop_idle()) is not None:
-            connection.socket.close()
+            connection.close()
 
 
 def _halfway_to(deadline: float) -> float:

@@ -8,7 +8,7 @@ later read for good.
 from collections.abc import Iterable
 from math import inf
 from os import urandom
-from threading import Lock
+from threading import RLock
 from time import monotonic
 from typing import Any
 
@@ -56,10 +56,11 @@ class OwnWrites:
         # and the node that acknowledged them all, if one did.
         self._wide: dict[int, tuple[bytes, float, KnownNode | None]] = {}
         self._adopted: set[tuple[bytes, int]] = set()
-        self._lock = Lock()
+        # A signal handler may use the client while the code that it interrupted holds the lock.
+        self._lock = RLock()
 
     def after_fork(self) -> None:
-        self._lock = Lock()
+        self._lock = RLock()
 
     def record(self, reply: Any, node: KnownNode, touched: Iterable[int]) -> None:
         """Takes a reply with `ticket` and `wide`.

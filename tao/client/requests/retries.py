@@ -11,6 +11,8 @@ from time import monotonic
 from tao.client.requests.calls import BadReply
 from tao.client.requests.routing import KnownNode, ShardNodes
 from tao.model.errors import Overloaded, TaoError, Unavailable
+from tao.net.resolver import SlowLookup
+from tao.net.tls import missing_extension
 
 MIN_PAUSE_S = 0.01
 MAX_PAUSE_S = 0.25
@@ -29,13 +31,13 @@ class Lost(Exception):
         self.answers_others = answers_others
         self.timed_out = isinstance(cause, TimeoutError)
         reason = "timed out" if self.timed_out else getattr(cause, "strerror", None) or str(cause)
-        reason = reason or "it closed the connection"
+        reason = missing_extension(cause) or reason or "it closed the connection"
         super().__init__(f"{'no reply from' if sent else 'cannot connect to'} {address}: {reason}")
 
 
 class ClientClosed(RuntimeError):
-    def __init__(self) -> None:
-        super().__init__("the client is closed")
+    def __init__(self, message: str = "the client is closed") -> None:  # Unpickling passes the message.
+        super().__init__(message)
 
 
 class NodeTooOld(Unavailable):
@@ -49,6 +51,7 @@ class Retries:
         self.is_in_doubt = False
         self._tried: Counter[KnownNode] = Counter()
         self._too_old: dict[KnownNode, NodeTooOld] = {}
+        self._being_looked_up: set[KnownNode] = set()
         self._is_write = is_write
         self._margin_s = timeout_s / 10
         self._pause_s = MIN_PAUSE_S
@@ -91,6 +94,10 @@ class Retries:
     def _count(self, error: Exception, node: KnownNode) -> None:
         if isinstance(error, NodeTooOld):
             self._too_old[node] = error
+        if isinstance(error, Lost) and isinstance(error.cause, SlowLookup):
+            self._being_looked_up.add(node)
+        else:
+            self._being_looked_up.discard(node)
         if isinstance(error, Unavailable):
             self._first_to_refuse = self._first_to_refuse or node
         if not isinstance(error, Overloaded):  # Another node would only pass the load on to the same leader.
@@ -98,7 +105,8 @@ class Retries:
 
     def _is_hopeless(self, node: KnownNode) -> bool:
         """An address that has never answered is most likely wrong, which waiting will not put right."""
-        return node in self._too_old or (node in self._tried and not node.reached)
+        was_dialled = node in self._tried and node not in self._being_looked_up
+        return node in self._too_old or (was_dialled and not node.reached)
 
     def succeeded_at(self, node: KnownNode) -> None:
         # UNAVAILABLE alone is no reason to leave a warm cache: with the database away, every node says it.

@@ -10,6 +10,7 @@ from tao.messages.peer import METHODS, ClockRequest, Hello
 from tao.model.errors import InvalidArgument, NotMine, TaoError, error_for
 from tao.model.resending import RemoteClock
 from tao.net.addresses import parse_address
+from tao.net.resolver import Resolver
 from tao.wire.channel import PEER_MESSAGE_FACTOR, Channel, NoReply, NotSent
 
 CONNECT_S = 1.0
@@ -23,6 +24,7 @@ class PeerLink:
         self.is_unreachable = False  # The last attempt to connect failed.
         self._watcher = watcher
         self._tls = tls
+        self._resolver: Resolver | None = None
         self._max_message = PEER_MESSAGE_FACTOR * max_message
         self._channel: Channel | None = None
         self._clock: RemoteClock | None = None  # Of the channel's other end. None if that is an older node.
@@ -56,9 +58,11 @@ class PeerLink:
     async def _open(self) -> str:
         """Returns why there is no connection, should there be none."""
         hello = METHODS["peerHello"]
+        host, port = parse_address(self.address)
+        self._resolver = self._resolver or Resolver(host, port)
         try:
             channel = await Channel.open(
-                *parse_address(self.address), CONNECT_S, self._max_message, tls=self._tls
+                host, port, CONNECT_S, self._max_message, tls=self._tls, resolver=self._resolver
             )
         except NotSent as error:
             self.is_unreachable = True

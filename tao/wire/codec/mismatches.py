@@ -4,6 +4,7 @@ from typing import Any
 
 from tao.messages.schema import Kind, Shape
 from tao.model.errors import InvalidArgument
+from tao.net.interruptions import is_from_signal_handler
 
 
 class Malformed(Exception):
@@ -51,6 +52,8 @@ def wrong_value(shape: Shape, value: object, error: Exception) -> Mismatch:
     """For a value that could not be encoded."""
     if isinstance(error, Mismatch):
         return error
+    if is_from_signal_handler(error):  # The value is not at fault.
+        raise error
     if isinstance(value, int):
         found = str(value) if value.bit_length() <= 128 else "a number that large"
     elif isinstance(error, UnicodeError):

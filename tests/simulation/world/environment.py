@@ -40,7 +40,7 @@ def install(seed):
     concurrent.futures.ThreadPoolExecutor = partial(Executor, scheduler)
     socket.create_server = partial(ListeningSocket, network)
     socket.create_connection = partial(BlockingSocket, network)
-    socket.getaddrinfo = lambda *_: [(None, None, None, None, ("192.0.2.1", 0))]  # Never dialled.
+    socket.getaddrinfo = _look_up
     socket.gethostname = lambda: scheduler.process.host
     pymysql.connect = partial(BlockingConnection, network)
     asyncmy.Connection = partial(AsyncConnection, network)
@@ -56,6 +56,11 @@ def install(seed):
     os.urandom = entropy.randbytes
     secrets.randbits, secrets.token_hex = entropy.getrandbits, lambda size: entropy.randbytes(size).hex()
     return network
+
+
+def _look_up(host, port, *_options):
+    """The network connects by name. A lookup with no port only asks whether the host is on loopback."""
+    return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (host, port) if port else ("192.0.2.1", 0))]
 
 
 class _Event:
