@@ -3,6 +3,8 @@
 import socket
 from ipaddress import ip_address
 
+from tao.net.own_host import own_host
+
 
 def parse_address(address: str) -> tuple[str, int]:
     """Port 0 passes, since a listener takes it to mean any free port."""
@@ -29,9 +31,12 @@ def format_address(host: str, port: int) -> str:
 def reachable_host(host: str) -> str:
     """What a node that listens on `host` advertises. Other machines cannot dial 0.0.0.0."""
     try:
-        return socket.getfqdn() if ip_address(host).is_unspecified else host
+        address = ip_address(host)
     except ValueError:
         return host
+    if not address.is_unspecified:
+        return host
+    return own_host(socket.AF_INET if address.version == 4 else socket.AF_INET6)
 
 
 def reserve_port(host: str) -> socket.socket:
