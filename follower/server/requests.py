@@ -15,6 +15,7 @@ from follower.api.call_table import KnownCall
 from follower.api.calls import OtherCall
 from follower.plugins.calls import HookedCall
 from follower.questions.arguments import ReadArguments
+from follower.questions.sizes import refusal_of_reply
 from follower.reads.splitting import start_read
 from follower.server.pipeline import Job
 from follower.server.state import ServerState
@@ -23,7 +24,7 @@ from tao.concurrency.background import Pacer
 from tao.concurrency.promises import Promise, resolved
 from tao.messages.public import Failure, WriteReply, WriteResult
 from tao.model.errors import NotMine, OutcomeUnknown, TaoError, Unavailable
-from tao.model.limits import KIB, reply_too_large
+from tao.model.limits import KIB
 from tao.plugins import CallOutcome
 from tao.wire import paced
 from tao.wire.channel import PEER_MESSAGE_FACTOR
@@ -61,7 +62,7 @@ class IncomingCall:
         self.address = address
         self.grant = grant
         self.is_peer = is_peer
-        self.max_reply = self.server.max_message * (PEER_MESSAGE_FACTOR if self.is_peer else 1)
+        self.max_reply = server.max_message * PEER_MESSAGE_FACTOR if is_peer else server.sure_reply_size
         self.args: Any = None
         self.writes: PendingWrites | None = None
         # A read's arguments stay as the parser's words.
@@ -133,12 +134,11 @@ class IncomingCall:
 
     def checked(self, reply: bytearray) -> bytearray:
         # A write has happened, and an error would say that it has not.
-        if (
-            len(reply) > self.max_reply
-            and len(reply) - self.call.frame_bytes > self.max_reply
-            and not self._is_write()
-        ):
-            return self.failure(reply_too_large(self.max_reply))
+        if len(reply) > self.max_reply and not self._is_write():
+            size, limit = len(reply) - self.call.frame_bytes, max(self.max_reply, self.server.max_message)
+            frame_size = 0 if self.is_peer else len(reply) - 4  # It leaves out the bytes that state it.
+            if error := refusal_of_reply(self.call.name, self._arguments(), size, frame_size, limit):
+                return self.failure(error)
         self._record(None)
         return reply
 

@@ -17,7 +17,7 @@ cdef class ServerState:
     cdef readonly object limits, access, limiter, hooks, refusals, ended
     cdef public object tls, handlers, poller, loop
     cdef readonly double timeout_s
-    cdef readonly i64 max_message, max_running_bytes
+    cdef readonly i64 max_message, sure_reply_size, max_running_bytes
     cdef public i64 general_calls, running_bytes, refused_writes
     cdef public bint draining, stopping
     cdef list _due

@@ -12,6 +12,7 @@ from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS, CallType, Handlers
 from follower.api.hits import Hits
 from follower.plugins.hooks import Hooks
+from follower.questions.sizes import limits_of_hits, sure_reply_size
 from follower.server.connection_limits import ConnectionLimiter
 from follower.server.pauses import PauseWatch
 from follower.server.sockets.poller import Poller
@@ -63,8 +64,9 @@ class ServerState:
         self.handlers: Handlers
         self.poller: Poller
         self.timeout_s, self.max_message = limits.request_timeout_s, limits.max_message
+        self.sure_reply_size = sure_reply_size(limits.max_message)
         self.max_running_bytes = self.limiter.limits.max_buffered // _RUNNING_SHARE
-        self.hits = Hits(cache, call_types, limits, hot_reads_per_s, self.stats)
+        self.hits = Hits(cache, call_types, limits_of_hits(limits), hot_reads_per_s, self.stats)
         self.hooks = Hooks(self.limits)
         self.pauses = PauseWatch()
         self.refusals = RefusalLog()

@@ -6,6 +6,7 @@ from tao.model.errors import InvalidArgument
 
 KIB = 1024
 MIB = 1024 * KIB
+THRIFT_FRAME = 16_384_000  # The largest that Apache Thrift's libraries read by default.
 
 
 @dataclass(frozen=True, slots=True)

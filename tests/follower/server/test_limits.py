@@ -123,3 +123,35 @@ def test_a_write_to_many_slots_has_a_small_ticket_that_costs_one_check(server, c
     fills = server.counters()["database_fills"]
     assert [client.get_assoc_count(assoc_type, 1, ticket=reply.ticket) for _ in range(2)] == [1, 1]
     assert server.counters()["database_fills"] == fills + 1
+
+
+def test_a_reply_fits_a_stock_clients_frame_though_a_request_need_not(client, assoc_type):
+    data = bytes(64 * KIB)
+    writes = [EdgeWrite(EdgeAction.PUT, assoc_type, 1, to_id, data) for to_id in range(252)]
+    assert 16_384_000 < len(writes) * len(data) < 16 * MIB
+    assert all(result.applied for result in client.write_batch(writes).edges)
+    for _ in range(2):  # The second could be a hit.
+        with pytest.raises(InvalidArgument, match="16384000 bytes"):
+            client.get_assocs(assoc_type, 1, range(252))
+    assert len(client.get_assocs(assoc_type, 1, range(249))) == 249
+
+
+async def test_one_item_that_is_over_that_frame_can_still_be_read(lab):
+    client, data = (await lab.node(max_edge_data=16 * MIB)).client, bytes(16_400_000)
+    await client.add_assoc(1, 1, 2, data)
+    found = [
+        await client.get_edge(1, 1, 2),
+        *(await client.page_assocs(1, 1)).items,
+        *(await client.scan_assocs_page(1)).items,
+    ]
+    assert (
+        [len(edge.data) for edge in found]
+        == [len(await client.get_assoc_data(1, 1, 2))] * 3
+        == [len(data)] * 3
+    )
+
+
+async def test_raising_max_message_lifts_that_bound(lab):
+    client = (await lab.node(max_message=17 * MIB)).client
+    id_ = await client.add_object(1, {"a": bytes(1_030_000)})
+    assert len(await client.get_objects([id_] * 16)) == 16
