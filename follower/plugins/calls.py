@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import astuple, replace
 
-from tao.messages.public import EdgeWrite
+from tao.messages.public import EdgeAction, EdgeWrite
 from tao.model.keys import split_list_key
 from tao.model.types.inverses import Inverses, counterpart_of_write
 from tao.model.writes import Write, keys_of_write
@@ -33,6 +33,10 @@ class HookedCall:
     by_list: dict[ListKey, list[EdgeWrite]] = field(default_factory=dict)
 
     def add_edge(self, write: EdgeWrite, inverses: Inverses) -> None:
+        if write.action == EdgeAction.CHANGE_TYPE and (
+            write.assoc_type in inverses or write.new_type in inverses
+        ):
+            return  # The leader will refuse it, so no hook should count on it.
         for edge in _both_directions(write, inverses):
             self.edges.append(edge)
             for key in set(keys_of_write(edge)):

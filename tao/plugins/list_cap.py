@@ -9,6 +9,7 @@ from tao.plugins.api import ClientCall, GraphReader, ListKey, Plugin, Refuse
 
 _MAY_ADD = (EdgeAction.PUT, EdgeAction.RESTORE, EdgeAction.CHANGE_TYPE)
 _LOOKUPS_AT_ONCE = 64
+_BY_ROOM_TAKEN = (None, False, True)  # Absent, hidden and visible.
 
 
 class ListCap(Plugin):
@@ -82,14 +83,16 @@ def _play(writes: Sequence[EdgeWrite], key: ListKey, before: Mapping[int, bool])
     """What becomes of each edge: visible (True), hidden (False) or absent (None)."""
     after: dict[int, bool | None] = {}
     for write in writes:
-        state = after.get(write.to_id, before.get(write.to_id))
+        old = after.get(write.to_id, before.get(write.to_id))
         if _may_add(write, key):
-            state = None if write.action == EdgeAction.RESTORE and state is None else True
-        elif state and (write.if_version is not None or write.keep_newer):
-            pass  # It may not be applied, so it makes no room.
+            new = None if write.action == EdgeAction.RESTORE and old is None else True
         elif write.action in (EdgeAction.REMOVE, EdgeAction.CHANGE_TYPE):
-            state = None
-        elif write.action == EdgeAction.PUT or (write.action == EdgeAction.HIDE and state):
-            state = False
-        after[write.to_id] = state
+            new = None
+        elif write.action == EdgeAction.PUT or (write.action == EdgeAction.HIDE and old):
+            new = False
+        else:
+            new = old
+        # A write that may not be applied makes no room, and may leave a hidden edge for a later RESTORE.
+        is_conditional = write.if_version is not None or write.keep_newer
+        after[write.to_id] = max(old, new, key=_BY_ROOM_TAKEN.index) if is_conditional else new
     return after

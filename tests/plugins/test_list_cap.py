@@ -127,3 +127,28 @@ async def test_lists_of_another_shard_are_capped_too(lab, operator):
     owner, node = await lab.node(), await lab.node(shard="s1")  # The new shard has no slots.
     await operator.enable("list-cap", {"1": "2"}, owner, node)
     assert kinds(await pipeline(node, *map(add, (1, 2, 3, 1)))) == [True, True, Denied, True]
+
+
+async def test_a_change_of_type_that_an_inverse_forbids_makes_no_room(lab, operator):
+    node = await lab.node(lease_s=3)
+    await asyncio.to_thread(Commands("--db", lab.url), "type set 1 --inverse 2")
+    await operator.enable("list-cap", {"1": "1", "2": "1", "5": "1"}, node)
+    assert await is_allowed(node, write(PUT, 10), write(PUT, 10, 5))
+    for writes in (
+        [write(CHANGE_TYPE, 10, new_type=7), write(PUT, 1, 2, from_id=11)],
+        [write(CHANGE_TYPE, 1, 2, from_id=10, new_type=7), write(PUT, 2, 2, from_id=10)],
+        [write(CHANGE_TYPE, 10, 5, new_type=1), write(PUT, 11, 5)],
+        [write(CHANGE_TYPE, 20, 5, from_id=3, new_type=2), *(write(PUT, n, 5, from_id=3) for n in (1, 2))],
+    ):
+        assert not await is_allowed(node, *writes), writes
+    counts = [await node.client.get_assoc_count(*key) for key in ((1, 1), (2, 10), (5, 1))]
+    assert counts == [1, 1, 1]
+
+
+async def test_a_hidden_edge_whose_removal_may_fail_counts_when_it_is_restored(lab, operator):
+    node = await lab.node()
+    await node.client.write_batch([write(PUT, 1), write(PUT, 2, hidden=True)])
+    await operator.enable("list-cap", {"1": "1"}, node)
+    for removal in (write(REMOVE, 2, if_version=999), write(CHANGE_TYPE, 2, new_type=3, if_version=999)):
+        assert not await is_allowed(node, removal, write(RESTORE, 2))
+    assert await node.client.get_assoc_count(1, 1) == 1
