@@ -23,7 +23,7 @@ from leader.writes.submissions import answer, answer_all
 from leader.writes.transaction import BATCH_WEIGHT, Transaction
 from tao.concurrency.background import Pacer, Threads
 from tao.messages.peer import Event
-from tao.messages.public import EdgeAction, EdgeWrite, WriteResult
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.keys import join_key
 from tao.model.limits import Limits
@@ -307,8 +307,15 @@ def _answer_planned(plan: BatchPlan) -> None:
 
 
 def _applied_writes(plan: BatchPlan) -> list[tuple[Write, WriteResult]]:
-    """For plugins. A pair is reported once, as the write to its primary edge, and a pop as its removals."""
-    applied: list[tuple[Write, WriteResult]] = []
+    """For plugins. A pair is reported once, as the write to its primary edge, and a pop as its removals.
+
+    Expiry is reported when the row goes: by the sweep, or by a write to that id which comes sooner.
+    """
+    applied: list[tuple[Write, WriteResult]] = [
+        (ObjectWrite(ObjectAction.REMOVE, id_), _REMOVED)
+        for id_, old in plan.stored.old_objects.items()
+        if old is not None and not old.is_alive(plan.stored.now_ms)
+    ]
     for each, outcome in zip(plan.operations, plan.outcomes, strict=True):
         if not outcome.applied or outcome.is_repeat:
             continue

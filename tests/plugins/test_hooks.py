@@ -149,3 +149,26 @@ async def test_a_hook_cannot_change_a_call(lab, operator):
     assert await node.client.list_assoc(1, 1, 0, 9) == [2]
     assert (await node.client.get_object(5)).fields == {"a": 1}
     assert "raised AttributeError in before_call" in warnings_of(node)
+
+
+@pytest.mark.parametrize("ended_by", ["the sweep", "a removal", "a new object"])
+async def test_expiry_is_committed_once_as_a_removal(lab, operator, ended_by):
+    commits = []
+
+    class Feed(Plugin):
+        async def after_commit(self, writes):
+            commits.extend((each.write.action.name, each.write.id, each.result.applied) for each in writes)
+
+    node = await lab.node(sweep_interval_s=0.05 if ended_by == "the sweep" else 3600)
+    await operator.script(Feed, node)
+    await node.client.put_object(5, 1, {}, expires_at=1)
+    expected = [("PUT", 5, True), ("REMOVE", 5, True)]
+    if ended_by == "a removal":
+        assert not await node.client.delete_object(5)
+    elif ended_by == "a new object":
+        await node.client.add_object(1, id=5)
+        expected.append(("ADD", 5, True))
+    await until(lambda: len(commits) >= len(expected))
+    await node.client.put_object(6, 1, {})
+    await until(lambda: commits[-1][1] == 6)
+    assert commits[:-1] == expected
