@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from tao.client.blocking import Client
     from tao.client.methods.base import Page
     from tao.client.methods.objects import Object
+    from tao.messages.json_forms import to_jsonable
     from tao.messages.public import (
         AssocCount,
         ClusterMap,
@@ -115,6 +116,7 @@ __all__ = [
     "from_values",
     "idl_path",
     "merge_tickets",
+    "to_jsonable",
     "to_values",
 ]
 
@@ -123,6 +125,7 @@ _EXPORTING_MODULES = (
     "tao.model.errors",
     "tao.model.tickets",
     "tao.model.values",
+    "tao.messages.json_forms",
     "tao.messages.public",
     "tao.client.methods.base",
     "tao.client.methods.objects",

@@ -20,6 +20,13 @@ MODULES = {"tao": "public", "peer": "peer"}
 # The IDL's names are fixed, and this one is also that of a class of the client.
 _RENAMED = {"Page": "PageFetch"}
 
+# A query may leave out what the client's matching method may, although the IDL requires it.
+_PYTHON_DEFAULTS: dict[str, dict[str, object]] = {
+    "PageQuery": {"limit": 100},
+    "IntersectQuery": {"limit": 1000},
+    "CombineQuery": {"allOf": [], "anyOf": [], "noneOf": [], "limit": 1000},
+}
+
 _WIDTH = 110
 _SCALARS = {
     TType.BOOL: "bool",
@@ -72,7 +79,7 @@ class _Renderer:
         return f"{self.preamble(body)}\n\n\n{body}\n"
 
     def preamble(self, body: str) -> str:
-        names = ("I8", "I16", "I32", "I64", "Choice", "Method", "Record", "method_table")
+        names = ("ALWAYS_SENT", "I8", "I16", "I32", "I64", "Choice", "Method", "Record", "method_table")
         used = [name for name in names if re.search(rf"\b{name}[\](),]|\b{name} \|", body)]
         standard = ["from enum import IntEnum"] * ("(IntEnum)" in body) + ["from typing import Annotated"]
         ours = [_import("tao.messages.public", sorted(self.imported))] * bool(self.imported)
@@ -111,6 +118,8 @@ class _Renderer:
         seen_default = keyword_only = False
         for id_, spec in parsed.thrift_spec.items():
             hint, default = self.hint(_type_of(spec), raw), defaults[spec[1]]
+            if default is None and (default := _PYTHON_DEFAULTS.get(name, {}).get(spec[1])) is not None:
+                hint += ", ALWAYS_SENT"
             if default is not None:
                 value = f" = {_literal(default, _type_of(spec))}"
             elif id_ in (optional or ()):

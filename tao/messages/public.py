@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import field
 
-from tao.messages.schema import I32, I64, Choice, Method, Record, method_table
+from tao.messages.schema import ALWAYS_SENT, I32, I64, Choice, Method, Record, method_table
 
 
 class ErrorCode(IntEnum):
@@ -241,7 +241,7 @@ class PageQuery(Record):
 
     assoc_type: Annotated[I32, 1]
     from_id: Annotated[I64, 2]
-    limit: Annotated[I32, 3]
+    limit: Annotated[I32, ALWAYS_SENT, 3] = 100
     order: Annotated[Order, 4] = Order.NEWEST_FIRST
     cursor: Annotated[bytes | None, 5] = None
     high: Annotated[I64 | None, 6] = None
@@ -266,7 +266,7 @@ class IntersectQuery(Record):
     from_id: Annotated[I64, 2]
     other_type: Annotated[I32, 3]
     other_id: Annotated[I64, 4]
-    limit: Annotated[I32, 5]
+    limit: Annotated[I32, ALWAYS_SENT, 5] = 1000
     cursor: Annotated[bytes | None, 6] = None
 
 
@@ -282,10 +282,10 @@ class CombineQuery(Record):
     more.
     """
 
-    all_of: Annotated[list[ListId], 1]
-    any_of: Annotated[list[ListId], 2]
-    none_of: Annotated[list[ListId], 3]
-    limit: Annotated[I32, 4]
+    all_of: Annotated[list[ListId], ALWAYS_SENT, 1] = field(default_factory=list)
+    any_of: Annotated[list[ListId], ALWAYS_SENT, 2] = field(default_factory=list)
+    none_of: Annotated[list[ListId], ALWAYS_SENT, 3] = field(default_factory=list)
+    limit: Annotated[I32, ALWAYS_SENT, 4] = 1000
     cursor: Annotated[bytes | None, 5] = None
 
 

@@ -12,6 +12,8 @@ from typing import Annotated, Any, Union, get_args, get_origin
 
 import msgspec
 
+from tao.messages.json_forms import JsonForm, to_jsonable
+
 
 class Kind(IntEnum):
     """Thrift's types, numbered as in the binary protocol."""
@@ -37,9 +39,18 @@ I16 = Annotated[int, Kind.I16]
 I32 = Annotated[int, Kind.I32]
 I64 = Annotated[int, Kind.I64]
 
+# Marks a field that the wire requires, although Python has a default for it.
+ALWAYS_SENT = "always sent"
 
-class Record(msgspec.Struct, gc=False):
+
+class Record(msgspec.Struct, JsonForm, gc=False):
     """A struct or exception. Messages are trees, so the garbage collector need not track them."""
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        """FastAPI calls `vars` on a value whose class it does not know, and can decode only UTF-8 bytes."""
+        fields: dict[str, Any] = to_jsonable(self)
+        return fields
 
 
 class Choice(Record):
@@ -98,9 +109,8 @@ def fields_of(cls: type[Record]) -> tuple[Field, ...]:
             default, factory = (
                 None if each is msgspec.NODEFAULT else each for each in (field.default, field.default_factory)
             )
-            fields.append(
-                Field(id_, field.name, camel_case(field.name), shape, field.required, default, factory)
-            )
+            required = field.required or ALWAYS_SENT in get_args(field.type)
+            fields.append(Field(id_, field.name, camel_case(field.name), shape, required, default, factory))
     return tuple(fields)
 
 

@@ -5,15 +5,29 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequen
 from dataclasses import dataclass
 from functools import wraps
 from math import inf
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
+from numbers import Real
+from typing import (
+    Annotated,
+    Any,
+    Concatenate,
+    Generic,
+    ParamSpec,
+    Protocol,
+    TypeAlias,
+    TypeVar,
+    cast,
+    overload,
+)
 from weakref import WeakSet
 
 from tao.client.connections.credentials import Credentials, Tls
+from tao.client.methods.arguments import listed
 from tao.client.methods.local_cache import LocalCache
 from tao.client.requests.attempts import slot_for
 from tao.client.requests.routing import NodeChooser
 from tao.client.requests.state import ClientState
 from tao.client.requests.steps import Work
+from tao.messages.json_forms import CursorAttribute, JsonForm, from_text
 from tao.model.errors import InvalidArgument
 from tao.net.addresses import parse_address
 
@@ -24,13 +38,24 @@ R_co = TypeVar("R_co", covariant=True)
 DEFAULT_ADDRESS = "127.0.0.1:9090"
 
 
-@dataclass(frozen=True, slots=True)
-class Page(Generic[R]):
+@dataclass(frozen=True)
+class Page(JsonForm, Generic[R]):
     """Part of a longer answer. While there is a cursor there may be more, even if `items` is empty."""
 
     items: list[R]
-    cursor: bytes | None
+    cursor: Annotated[bytes | None, CursorAttribute]
     degraded: bool = False
+
+    def __getstate__(self) -> list[Any]:
+        """As in earlier releases, whose pickles may still be in an application's cache."""
+        return list(vars(self).values())
+
+    def __setstate__(self, state: list[Any]) -> None:
+        Page.__init__(self, *state)
+
+
+# In the class's body these would pass for defaults. `Mock(spec=Page)` looks for `items` on the class.
+Page.items, Page.cursor = (), CursorAttribute()  # type: ignore[assignment,misc]
 
 
 # With the same id, the same writes take effect once. Text stands for its UTF-8.
@@ -70,15 +95,15 @@ class BaseClient:
         refresh_s: how often to fetch the cluster's map.
         local_cache_s: keep answers about hot lists this long, or until this client writes to them.
         """
-        listed = addresses.split(",") if isinstance(addresses, str) else addresses
-        seeds = [checked_address(address.strip()) for address in listed]
+        given = addresses.split(",") if isinstance(addresses, str) else listed("addresses", addresses)
+        seeds = [checked_address(address) for address in given]
         if not seeds:
             raise InvalidArgument("addresses is empty: give at least one HOST:PORT")
         for name, value in (("timeout_s", timeout_s), ("pool_size", pool_size), ("refresh_s", refresh_s)):
-            if not 0 < value < inf:
-                raise InvalidArgument(f"{name} must be positive and finite, not {value}")
-        if not 0 <= local_cache_s < inf:
-            raise InvalidArgument(f"local_cache_s must be 0 or more, and finite, not {local_cache_s}")
+            if not (_is_number(value) and 0 < value < inf):
+                raise InvalidArgument(f"{name} must be positive and finite, not {value!r}")
+        if not (_is_number(local_cache_s) and 0 <= local_cache_s < inf):
+            raise InvalidArgument(f"local_cache_s must be 0 or more, and finite, not {local_cache_s!r}")
         chooser = NodeChooser(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
         self._credentials = Credentials.of(token, tls)
         self._state = ClientState(chooser, timeout_s, spread_reads)
@@ -92,9 +117,11 @@ class BaseClient:
         """Proof of this client's writes: all of them, or those to the lists and objects of `ids`."""
         return self._state.own_writes.ticket([slot_for(id_) for id_ in ids] if ids else None)
 
-    def adopt_ticket(self, ticket: bytes) -> None:
+    def adopt_ticket(self, ticket: bytes | str) -> None:
         """From now on, reads also see the writes that the ticket stands for."""
-        self._state.own_writes.adopt(ticket)
+        if not isinstance(ticket, bytes | bytearray | memoryview | str):
+            raise InvalidArgument(f"ticket must be bytes, not {type(ticket).__name__}")
+        self._state.own_writes.adopt(from_text(ticket))
         if self._local is not None:
             self._local.clear()
 
@@ -113,7 +140,14 @@ class BaseClient:
         self._start_pools()
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real)
+
+
 def checked_address(address: str) -> str:
+    if not isinstance(address, str):
+        raise InvalidArgument(f"an address is a str, as HOST:PORT, not {type(address).__name__}")
+    address = address.strip()
     try:
         parse_address(address)[0].encode("idna")  # As the resolver will, which fails with no OSError.
     except UnicodeError:

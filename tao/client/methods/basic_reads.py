@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, TypeVar
 
+from tao.client.methods.arguments import listed
 from tao.client.methods.base import BaseClient, operation
 from tao.client.methods.splitting import in_order, read_in_parts, split_by_shard
 from tao.client.requests import calls
@@ -157,7 +158,7 @@ class BasicReadMethods(BaseClient):
         ticket: bytes | None = None,
     ) -> Work[set[int]]:
         """Those of to_ids that have an edge."""
-        args = (assoc_type, from_id, list(to_ids))
+        args = (assoc_type, from_id, listed("to_ids", to_ids))
         return RoutedRead(_FILTER, args, (slot_for(from_id),), strong, ticket)
 
     @operation
@@ -172,7 +173,7 @@ class BasicReadMethods(BaseClient):
         self, assoc_type: int, from_ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
     ) -> Work[list[AssocCount]]:
         """One entry for each id, in the order given, zeros and repeats included."""
-        ids, chooser = list(from_ids), self._state.chooser
+        ids, chooser = listed("from_ids", from_ids), self._state.chooser
 
         def read(some: list[int]) -> RoutedRead:
             return RoutedRead(_MULTI_COUNT, (assoc_type, some), list(map(slot_for, some)), strong, ticket)

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from operator import attrgetter
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
+from tao.client.methods.arguments import AnyQuery, as_edge_writes, as_object_writes, as_query, listed
 from tao.client.methods.base import BaseClient, RequestId, operation
 from tao.client.methods.splitting import in_order, read_in_parts, split_by_shard, split_writes, write_in_parts
 from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
@@ -13,14 +14,8 @@ from tao.client.requests.steps import Steps, Work
 from tao.client.writes.kinds import RoutedWrite
 from tao.client.writes.resends import checked_request_id
 from tao.messages.public import (
-    CombineQuery,
-    CountQuery,
     EdgeWrite,
-    IntersectQuery,
-    LookupQuery,
-    ObjectQuery,
     ObjectWrite,
-    PageQuery,
     Query,
     ReadReply,
     WriteReply,
@@ -30,10 +25,6 @@ from tao.messages.public import (
 from tao.model.errors import InvalidArgument, error_for
 
 R = TypeVar("R")
-
-AnyQuery: TypeAlias = (
-    CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | CombineQuery | Query
-)
 
 DEFAULT_PAGE_SIZE = 1000
 
@@ -57,9 +48,7 @@ class BatchMethods(BaseClient):
         With `atomic`, they must share a slot, and all are applied or none. Any failure is then raised, and
         its `write_index` says which write caused it, if one did.
         """
-        batch = WriteRequest(list(edges), list(objects), checked_request_id(request_id))
-        _require_each("edges", batch.edges, EdgeWrite)
-        _require_each("objects", batch.objects, ObjectWrite)
+        batch = WriteRequest(as_edge_writes(edges), as_object_writes(objects), checked_request_id(request_id))
         places = None if atomic else split_writes(self._state.chooser, batch, self._credentials.limits_types)
         with self._writing(batch):
             if places is None:
@@ -88,7 +77,7 @@ class BatchMethods(BaseClient):
         ticket: bytes | None,
         answer: Callable[[ReadReply], R],
     ) -> Steps[R]:
-        wrapped, chooser = [_wrap(query) for query in queries], self._state.chooser
+        wrapped, chooser = [as_query(query) for query in listed("queries", queries)], self._state.chooser
         places = split_by_shard(chooser, list(map(_first_slot, wrapped))) if chooser.max_batch else None
         if places is None:
             return answer((yield _read(wrapped, strong, ticket)))
@@ -101,7 +90,7 @@ class BatchMethods(BaseClient):
         return answer((yield from read_in_parts(wrapped, places, read, join)))
 
     def _read_one(self, query: AnyQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
-        return _read([_wrap(query)], strong, ticket)
+        return _read([as_query(query)], strong, ticket)
 
     def _write(
         self, write: EdgeWrite | ObjectWrite, request_id: RequestId, answer: Callable[[WriteResult], R]
@@ -124,17 +113,11 @@ def whole_result(result: WriteResult) -> WriteResult:
 
 
 def checked_page_size(page_size: int) -> int:
+    if not isinstance(page_size, SupportsIndex):
+        raise InvalidArgument(f"page_size must be an int, not {type(page_size).__name__}")
     if page_size < 1:  # Empty pages would never reach the end.
         raise InvalidArgument(f"page_size must be at least 1, not {page_size}")
     return page_size
-
-
-def _require_each(name: str, writes: Iterable[object], kind: type) -> None:
-    for index, write in enumerate(writes):
-        if not isinstance(write, kind):
-            raise InvalidArgument(
-                f"request.{name}[{index}] must be {kind.__name__}, not {type(write).__name__}"
-            )
 
 
 def _read(queries: list[Query], strong: bool, ticket: bytes | None) -> RoutedRead:
@@ -145,25 +128,6 @@ def _read(queries: list[Query], strong: bool, ticket: bytes | None) -> RoutedRea
 def _first_slot(query: Query) -> int:
     about = query.page or query.count or query.lookup
     return slot_for(next(_ids_of(query), 0) if about is None else about.from_id)
-
-
-def _wrap(query: AnyQuery) -> Query:
-    match query:
-        case ObjectQuery():
-            return Query(graph_object=query)
-        case PageQuery():
-            return Query(page=query)
-        case LookupQuery():
-            return Query(lookup=query)
-        case CountQuery():
-            return Query(count=query)
-        case IntersectQuery():
-            return Query(intersect=query)
-        case CombineQuery():
-            return Query(combine=query)
-        case Query():
-            return query
-    raise InvalidArgument(f"a {type(query).__name__} is not a query")
 
 
 def _ids_of(query: Query) -> Iterator[int]:

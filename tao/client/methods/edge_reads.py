@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from tao.client.methods.arguments import Lists, Opaque, as_cursor, as_list_ids, listed
 from tao.client.methods.base import Page, Pager, iteration, operation
 from tao.client.methods.batches import DEFAULT_PAGE_SIZE, BatchMethods, checked_page_size
 from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
@@ -13,7 +14,6 @@ from tao.messages.public import (
     CombineQuery,
     Edge,
     IntersectQuery,
-    ListId,
     LookupQuery,
     Order,
     PageQuery,
@@ -22,9 +22,6 @@ from tao.messages.public import (
     ScanReply,
     ScanRequest,
 )
-from tao.model.errors import InvalidArgument
-
-Lists = Iterable[tuple[int, int]]
 
 _PAGE: ReadKind[Page[Edge]] = ReadKind(
     None,
@@ -37,11 +34,10 @@ def _page(query: PageQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
     return RoutedRead(_PAGE, (query,), (slot_for(query.from_id),), strong, ticket)
 
 
-def _named(lists: Lists) -> list[ListId]:
-    try:
-        return [ListId(assoc_type, from_id) for assoc_type, from_id in lists]
-    except (TypeError, ValueError):
-        raise InvalidArgument("give each list as (assoc_type, from_id), such as [(1, 42)]") from None
+def _combination(all_of: Lists, any_of: Lists, none_of: Lists, limit: int) -> CombineQuery:
+    return CombineQuery(
+        as_list_ids("all_of", all_of), as_list_ids("any_of", any_of), as_list_ids("none_of", none_of), limit
+    )
 
 
 class EdgeReadMethods(BatchMethods):
@@ -59,7 +55,7 @@ class EdgeReadMethods(BatchMethods):
         ticket: bytes | None = None,
     ) -> Steps[list[Edge]]:
         """Whole edges for those of to_ids that have one with low <= time <= high, newest first."""
-        query = LookupQuery(assoc_type, from_id, list(to_ids), high, low, include_hidden or None)
+        query = LookupQuery(assoc_type, from_id, listed("to_ids", to_ids), high, low, include_hidden or None)
         reply: ReadReply = yield self._read_one(query, strong, ticket)
         return reply.results[0].edges or []
 
@@ -87,7 +83,7 @@ class EdgeReadMethods(BatchMethods):
         from_id: int,
         limit: int = 100,
         *,
-        cursor: bytes | None = None,
+        cursor: Opaque = None,
         order: Order = Order.NEWEST_FIRST,
         high: int | None = None,
         low: int | None = None,
@@ -99,7 +95,7 @@ class EdgeReadMethods(BatchMethods):
     ) -> Work[Page[Edge]]:
         """A page of the list's edges, or with `hidden` of its hidden ones. Pass its cursor for the next."""
         query = PageQuery(
-            assoc_type, from_id, limit, order, cursor, high, low, min_rank, offset, hidden or None
+            assoc_type, from_id, limit, order, as_cursor(cursor), high, low, min_rank, offset, hidden or None
         )
         return _page(query, strong, ticket)
 
@@ -132,12 +128,12 @@ class EdgeReadMethods(BatchMethods):
         other_id: int,
         limit: int = DEFAULT_PAGE_SIZE,
         *,
-        cursor: bytes | None = None,
+        cursor: Opaque = None,
         strong: bool = False,
         ticket: bytes | None = None,
     ) -> Steps[Page[int]]:
         """The to_ids that two lists share, among the next `limit` edges of the smaller."""
-        query = IntersectQuery(assoc_type, from_id, other_type, other_id, limit, cursor)
+        query = IntersectQuery(assoc_type, from_id, other_type, other_id, limit, as_cursor(cursor))
         return self._shared(query, strong, ticket)
 
     @iteration
@@ -164,14 +160,13 @@ class EdgeReadMethods(BatchMethods):
         none_of: Lists = (),
         limit: int = DEFAULT_PAGE_SIZE,
         *,
-        cursor: bytes | None = None,
+        cursor: Opaque = None,
         strong: bool = False,
         ticket: bytes | None = None,
     ) -> Steps[Page[int]]:
         """One page of `combine`, from the next `limit` edges of the lists that it walks."""
-        return self._shared(
-            CombineQuery(_named(all_of), _named(any_of), _named(none_of), limit, cursor), strong, ticket
-        )
+        query = _combination(all_of, any_of, none_of, limit)
+        return self._shared(replace(query, cursor=as_cursor(cursor)), strong, ticket)
 
     @iteration
     def combine(
@@ -188,15 +183,15 @@ class EdgeReadMethods(BatchMethods):
 
         A list is `(assoc_type, from_id)`.
         """
-        query = CombineQuery(_named(all_of), _named(any_of), _named(none_of), checked_page_size(page_size))
+        query = _combination(all_of, any_of, none_of, checked_page_size(page_size))
         return lambda cursor: self._shared(replace(query, cursor=cursor), strong, ticket)
 
     @operation
     def scan_assocs_page(
-        self, assoc_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: bytes | None = None
+        self, assoc_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: Opaque = None
     ) -> Steps[Page[Edge]]:
         """One page of `scan_assocs`, for a scan that can be resumed."""
-        return self._scan_edges(ScanRequest(assoc_type, limit, cursor))
+        return self._scan_edges(ScanRequest(assoc_type, limit, as_cursor(cursor)))
 
     @iteration
     def scan_assocs(self, assoc_type: int, *, page_size: int = DEFAULT_PAGE_SIZE) -> Pager[Edge]:

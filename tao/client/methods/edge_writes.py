@@ -3,6 +3,7 @@
 With `if_version`, a write raises Conflict unless the edge is at that version; 0 means no edge.
 """
 
+from tao.client.methods.arguments import as_bytes
 from tao.client.methods.base import RequestId, operation
 from tao.client.methods.batches import BatchMethods, was_applied, whole_result
 from tao.client.requests.steps import Work
@@ -21,7 +22,7 @@ class EdgeWriteMethods(BatchMethods):
         request_id: RequestId = None,
     ) -> Work[bool]:
         """Creates the edge, or replaces its data and sets its time to now. Text is stored as UTF-8."""
-        write = EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, _as_bytes(data))
+        write = EdgeWrite(EdgeAction.PUT, assoc_type, from_id, to_id, as_bytes(data))
         return self._write(write, request_id, was_applied)
 
     @operation
@@ -48,7 +49,7 @@ class EdgeWriteMethods(BatchMethods):
             assoc_type,
             from_id,
             to_id,
-            data=None if data is None else _as_bytes(data),
+            data=None if data is None else as_bytes(data),
             time=time,
             rank=rank,
             hidden=hidden or None,
@@ -114,7 +115,7 @@ class EdgeWriteMethods(BatchMethods):
     ) -> Work[bool]:
         """Replaces the data; the time and the place in list order stay. False if there is no visible edge."""
         write = EdgeWrite(
-            EdgeAction.SET_DATA, assoc_type, from_id, to_id, _as_bytes(data), if_version=if_version
+            EdgeAction.SET_DATA, assoc_type, from_id, to_id, as_bytes(data), if_version=if_version
         )
         return self._write(write, request_id, was_applied)
 
@@ -168,7 +169,3 @@ class EdgeWriteMethods(BatchMethods):
         """For use after editing the database directly: recounts the list, and every node forgets it."""
         write = EdgeWrite(EdgeAction.RECOUNT, assoc_type, from_id, 0)
         return self._write(write, request_id, was_applied)
-
-
-def _as_bytes(data: bytes | str) -> bytes:
-    return data.encode(errors="surrogateescape") if isinstance(data, str) else data

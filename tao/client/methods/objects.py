@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
+from tao.client.methods.arguments import Opaque, as_cursor, as_values, listed
 from tao.client.methods.base import Page, Pager, RequestId, iteration, operation
 from tao.client.methods.batches import (
     DEFAULT_PAGE_SIZE,
@@ -19,6 +20,7 @@ from tao.client.methods.batches import (
 from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
 from tao.client.requests.calls import SCAN_OBJECTS
 from tao.client.requests.steps import Steps, Work
+from tao.messages.json_forms import JsonForm
 from tao.messages.public import (
     GraphObject,
     ObjectAction,
@@ -31,11 +33,11 @@ from tao.messages.public import (
     WriteResult,
 )
 from tao.model.errors import InvalidArgument
-from tao.model.values import Scalar, from_values, to_values
+from tao.model.values import Scalar, from_values
 
 
 @dataclass(slots=True)
-class Object:
+class Object(JsonForm):
     id: int
     object_type: int
     created_at: int
@@ -89,7 +91,7 @@ class ObjectMethods(BatchMethods):
             ObjectAction.ADD,
             id,
             object_type,
-            to_values(fields or {}),
+            as_values(fields or {}),
             near_id=near_id,
             ttl_ms=ttl_ms,
             expires_at=expires_at,
@@ -115,7 +117,7 @@ class ObjectMethods(BatchMethods):
             ObjectAction.PUT,
             id,
             object_type,
-            to_values(fields),
+            as_values(fields),
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             created_at=created_at,
@@ -136,13 +138,11 @@ class ObjectMethods(BatchMethods):
         request_id: RequestId = None,
     ) -> Work[bool]:
         """Sets `fields` and drops those in `remove`; the others stay. False if there is no object."""
-        if isinstance(remove, str):  # It would remove a field for each letter.
-            raise InvalidArgument("remove takes a list of field names, not one string")
         write = ObjectWrite(
             ObjectAction.PATCH,
             id,
-            fields=to_values(fields or {}),
-            remove_fields=list(remove) or None,
+            fields=as_values(fields or {}),
+            remove_fields=listed("remove", remove) or None,
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
@@ -164,7 +164,7 @@ class ObjectMethods(BatchMethods):
         write = ObjectWrite(
             ObjectAction.REPLACE,
             id,
-            fields=to_values(fields),
+            fields=as_values(fields),
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
@@ -190,7 +190,9 @@ class ObjectMethods(BatchMethods):
         request_id: RequestId = None,
     ) -> Work[int | float | None]:
         """Adds to a field, which starts at 0, and gives the sum. None if there is no object."""
-        write = ObjectWrite(ObjectAction.INCREMENT, id, fields=to_values({field: by}), if_version=if_version)
+        if not isinstance(field, str):
+            raise InvalidArgument(f"field must be a str, not {type(field).__name__}")
+        write = ObjectWrite(ObjectAction.INCREMENT, id, fields=as_values({field: by}), if_version=if_version)
         return self._write(write, request_id, lambda result: _sum_in(result, field))
 
     @operation
@@ -205,14 +207,14 @@ class ObjectMethods(BatchMethods):
         self, ids: Iterable[int], *, strong: bool = False, ticket: bytes | None = None
     ) -> Steps[list[Object | None]]:
         """One entry for each id, in the order given."""
-        return self._read_batch(map(ObjectQuery, ids), strong, ticket, _objects_in)
+        return self._read_batch(map(ObjectQuery, listed("ids", ids)), strong, ticket, _objects_in)
 
     @operation
     def scan_objects_page(
-        self, object_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: bytes | None = None
+        self, object_type: int, limit: int = DEFAULT_PAGE_SIZE, cursor: Opaque = None
     ) -> Steps[Page[Object]]:
         """One page of `scan_objects`, for a scan that can be resumed."""
-        return self._scan_objects(ScanRequest(object_type, limit, cursor))
+        return self._scan_objects(ScanRequest(object_type, limit, as_cursor(cursor)))
 
     @iteration
     def scan_objects(self, object_type: int, *, page_size: int = DEFAULT_PAGE_SIZE) -> Pager[Object]:

@@ -15,6 +15,7 @@ from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import Lost, Retries
 from tao.client.requests.routing import DETOUR, KnownNode, ShardNodes
 from tao.client.requests.state import ClientState
+from tao.messages.json_forms import from_text
 from tao.messages.public import ClusterMapRequest, Freshness, Query, ReadRequest
 from tao.model.errors import InvalidArgument, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.slots import SLOT_COUNT, slot_of
@@ -211,7 +212,7 @@ class RoutedRead(Request):
         self._question = kind
         self._args = args
         self._strong = strong
-        self._ticket = ticket
+        self._ticket = None if ticket is None else from_text(ticket)
         self._tickets: list[bytes] | None = None  # Those of the last attempt.
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
