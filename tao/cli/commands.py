@@ -13,7 +13,7 @@ from tao.cli.common.options import printable
 from tao.cli.common.process.interrupts import INTERRUPTED
 from tao.cli.data import assoc, batch, from_db, objects, purge, transfer
 from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
-from tao.cli.run import dev, schema, serve
+from tao.cli.run import dev, idl, schema, serve
 from tao.model.errors import SetupError, TaoError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -22,6 +22,7 @@ app.command("dev", rich_help_panel="Run")(dev.dev_command)
 app.command("serve", rich_help_panel="Run")(serve.serve_command)
 app.command("init", rich_help_panel="Run")(schema.init_command)
 app.command("migrate", rich_help_panel="Run")(schema.migrate_command)
+app.command("idl", rich_help_panel="Run")(idl.idl_command)
 app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
 app.add_typer(objects.app, name="object", rich_help_panel="Data")
 app.command("batch", rich_help_panel="Data")(batch.batch_command)
