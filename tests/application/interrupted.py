@@ -60,7 +60,7 @@ def at_each_line(address):
 
 def at_each_line_of_a_task(address):
     async def run():
-        client = tao.AsyncClient(address, pool_size=1)
+        client = tao.AsyncClient(address, pool_size=1, discover=False)
         for count in range(1, 60):
             await client.get_assoc(1, 2, 3)
             call = client.get_assoc(1, 2, 3)

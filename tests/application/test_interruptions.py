@@ -2,10 +2,12 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 import pytest
 
@@ -17,12 +19,19 @@ from tests.support import ROOT, child_env
 BUILDS = {"as built": "", "source": IGNORE_EXTENSIONS}
 
 
+def without_delay(node, call):
+    """Otherwise the second of two replies would wait 40 ms for an acknowledgement."""
+    call.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return node.default(call)
+
+
 @pytest.fixture
 def shards():
     """Two nodes, each of which is a shard, so that batches are split."""
     with ExitStack() as stack:
         nodes = [stack.enter_context(closing(ScriptedNode())) for _ in range(2)]
         for node in nodes:
+            node.always["setConnectionOptions"] = partial(without_delay, node)
             node.always["getClusterMap"] = cluster = map_of({"s0": nodes[:1], "s1": nodes[1:]})
             cluster.answered_by, cluster.max_batch, cluster.max_message = node.address, 100, 2**20
         yield nodes

@@ -96,8 +96,8 @@ def test_a_client_goes_on_to_a_names_next_address(connect, scripted, resolver, s
     frozen, sound = scripted(), scripted()
     frozen.frozen = True
     first = {"silent": silent_port, "frozen": port_of(frozen), "refused": free_port()}[trouble]
-    resolver.ports = [first, first, port_of(sound)]
-    assert connect(f"{NAME}:1", discover=False, timeout_s=2).add_assoc(1, 2, 3)
+    resolver.ports = [first, port_of(sound)]
+    assert connect(f"{NAME}:1", timeout_s=4).add_assoc(1, 2, 3)
     assert len(sound.calls()) == 1 and frozen.calls() == []
 
 
