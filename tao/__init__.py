@@ -9,15 +9,29 @@ import os
 import sys
 
 
-def _is_the_command() -> bool:
+def _is_own_program() -> bool:
+    """Whether the process is the `tao` command or a private server, and not an application."""
     if sys.argv[:1] == ["-m"]:  # While Python looks for the module, only the original arguments name it.
-        return sys.orig_argv[-len(sys.argv) :][:1] in (["tao"], ["-mtao"])
+        return sys.orig_argv[-len(sys.argv) :][:1] in (["tao"], ["-mtao"], ["tao.testing.process"])
     return bool(sys.argv) and os.path.basename(sys.argv[0]) == "tao" and sys.argv[0] in sys.orig_argv
 
 
-# The command has no earlier line of its own, so its Ctrl-C is made quiet here. Other programs keep theirs.
-if _is_the_command() and _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
-    _signal.signal(_signal.SIGINT, lambda *_: os._exit(130))
+def _prepare_process() -> None:
+    if _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
+        _signal.signal(_signal.SIGINT, lambda *_: os._exit(130))
+    if os.getpid() == 1:  # The kernel drops a signal for which a container's first process has no handler.
+        _signal.signal(_signal.SIGTERM, lambda *_: os._exit(143))
+    # The working folder may be an application's, with a `queue.py` or `secrets.py` of its own. It goes last.
+    try:
+        working = os.getcwd()
+    except OSError:  # It has been deleted.
+        return
+    if working != os.path.dirname(os.path.dirname(os.path.realpath(__file__))):
+        sys.path.sort(key=lambda folder: os.path.realpath(folder) == working)
+
+
+if _is_own_process := _is_own_program():  # It has no earlier line of its own.
+    _prepare_process()
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -106,7 +106,11 @@ def scripts(request, origin, tmp_path_factory):
         folder = install(home, request.getfixturevalue("wheel"))
     else:
         folder = install(home, committed(tmp_path_factory.mktemp("repository"), ROOT), NO_COMPILER)
-    where = "import tao, follower, leader; print(tao.__file__, follower.__file__, leader.__file__, sep='\\n')"
+    where = (
+        "import tao.cli.run.roles\n"
+        "with tao.cli.run.roles.own_roles(): import follower, leader\n"
+        "print(tao.__file__, follower.__file__, leader.__file__, sep='\\n')"
+    )
     files = run(folder / "python", "-c", where, cwd=home).splitlines()
     assert all(Path(file).is_relative_to(home) for file in files)
     return folder
@@ -116,7 +120,8 @@ def scripts(request, origin, tmp_path_factory):
 def test_the_wheel_has_an_extension_for_each_compiled_module_and_says_so_in_its_name(wheel):
     suffix = sysconfig.get_config_var("EXT_SUFFIX")
     with zipfile.ZipFile(wheel) as archive:
-        extensions = {name.removesuffix(suffix) for name in archive.namelist() if name.endswith(".so")}
+        names = [name.removeprefix("tao/roles/") for name in archive.namelist()]
+    extensions = {name.removesuffix(suffix) for name in names if name.endswith(".so")}
     declared = [
         path for package in ("tao", "follower", "leader") for path in ROOT.glob(f"{package}/**/*.pxd")
     ]
@@ -150,18 +155,16 @@ def test_a_failing_compile_makes_no_wheel(tmp_path):
     assert not list(tree.rglob("*.whl"))
 
 
-def test_the_wheel_has_three_packages_and_their_data(wheel):
+def test_the_wheel_has_one_package_and_its_data(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
-    assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {
-        "tao",
-        "follower",
-        "leader",
-    }
+    assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"tao"}
     data = [*ROOT.glob("idl/*.thrift"), *ROOT.glob("migrations/**/*.py")]
     assert {f"tao/{path.relative_to(ROOT)}" for path in data} | {
         "tao/py.typed",
         "tao/idl/tao.thrift",
+        "tao/roles/follower/role.py",
+        "tao/roles/leader/term.py",
     } <= names
     assert not [name for name in names if name.endswith(".pyc")]
 
@@ -176,8 +179,10 @@ def test_an_installed_tao_serves_the_readme_example(scripts, tmp_path):
 
 
 def test_an_installed_tao_gives_pytest_its_fixtures_and_thrift_its_idl(scripts, tmp_path):
+    (tmp_path / "leader").mkdir()  # With no __init__.py, any installed package of that name would hide it.
+    (tmp_path / "leader" / "board.py").touch()
     (tmp_path / "test_application.py").write_text(
-        "import sys, tao\n"
+        "import sys, tao, leader.board\n"
         "def test_it(tao_client):\n"
         "    assert tao_client.add_assoc(1, 2, 3)\n"
         "    assert tao.idl_path().is_relative_to(sys.prefix)\n"

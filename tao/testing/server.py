@@ -51,6 +51,7 @@ class PrivateServer:
     def __enter__(self) -> Self:
         if self._log is not None:
             raise RuntimeError("the private server is running already")
+        self._owner = os.getpid()
         try:
             self._start()
             for number, name in self._names.items():
@@ -63,7 +64,8 @@ class PrivateServer:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        self._cleanup.close()
+        if os.getpid() == self._owner:  # A forked child must not stop its parent's server.
+            self._cleanup.close()
 
     @property
     def host(self) -> str:

@@ -1,12 +1,18 @@
-"""Ctrl-C at exact moments of a command's start, sent to its whole group as a terminal would."""
+"""Signals at exact moments of a command's start. Ctrl-C goes to its whole group, as from a terminal."""
 
 import os
+import shutil
 import signal
+import subprocess
 import sysconfig
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from tao.catalog.records import record_heartbeat
+from tao.catalog.setup import init_cluster, open_catalog
+from tao.catalog.view import NodeRecord
 from tests.support import ROOT, Child
 from tests.support.nodes import TAO
 
@@ -72,3 +78,50 @@ def test_while_it_starts(interrupt, words, event, text, status):
 @pytest.mark.parametrize("moment", [("open", "tao/__"), ("sqlite3.connect", "")], ids=str)
 def test_while_the_nodes_of_a_dev_start(interrupt, moment):
     assert interrupt([*SCRIPT, "dev", "--port", "0", "--nodes", "2"], *moment, "serve") == 0
+
+
+AS_PROCESS_1 = ("unshare", "--map-root-user", "--pid", "--kill-child")
+TERMINATE = """
+import os, signal, sys
+
+def hook(event, args):
+    if event == {event!r} and {text!r} in str(args) and os.getpid() == 1 and not os.path.exists("sent"):
+        os.mkdir("sent")
+        os.kill(1, signal.SIGTERM)
+
+sys.addaudithook(hook)
+"""
+
+
+@pytest.mark.parametrize(
+    ("words", "moment"),
+    [("serve --listen 127.0.0.1:0", FIRST_IMPORT), ("dev --port 0", ("sqlite3.connect", ""))],
+    ids=["serve", "dev"],
+)
+def test_sigterm_ends_a_start_as_a_containers_first_process(words, moment, sqlite_url, tmp_path):
+    if not shutil.which("unshare") or subprocess.run([*AS_PROCESS_1, "true"], capture_output=True).returncode:
+        pytest.skip("needs a process namespace")
+    init_cluster(sqlite_url)
+    (tmp_path / "sitecustomize.py").write_text(TERMINATE.format(event=moment[0], text=moment[1]))
+    command = [*AS_PROCESS_1, *TAO, *words.split(), "--db", sqlite_url]
+    with Child("tao", command, env={"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}) as child:
+        assert child.wait(15) == 143 and (child.folder / "sent").exists()
+
+
+@slow
+def test_sigterm_ends_a_start_that_waits(sqlite_url, tmp_path):
+    init_cluster(sqlite_url)
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, signal, socket, threading\n"
+        "def look_up(*_, **__):\n"
+        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    threading.Event().wait()\n"
+        "socket.getaddrinfo = look_up\n"
+    )
+    env = {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}", "TAO_LEASE_S": 3600}
+    with open_catalog(sqlite_url) as catalog:  # The node waits three leases for this twin to go.
+        twin = NodeRecord("twin.test:1", "s0", "elsewhere", None, None)
+        catalog.write(partial(record_heartbeat, node=twin, alive_ms=3600_000))
+    command = [*TAO, "serve", "--db", sqlite_url, "--listen", "127.0.0.1:0", "--advertise", twin.address]
+    with Child("tao", command, env=env) as child:
+        assert child.wait(20) == 0 and "before the start is complete" in child.log

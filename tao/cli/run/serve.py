@@ -15,6 +15,7 @@ import typer
 
 from tao.cli.common.builds import NOT_COMPILED, is_compiled
 from tao.cli.common.options import NamedDbOption
+from tao.cli.run.roles import own_roles
 from tao.model.errors import SetupError
 from tao.node.allocator import map_large_buffers
 from tao.node.monitoring.logs import start_logging
@@ -28,6 +29,8 @@ SERVING = "tao: serving on "
 STATUS_PAGE = "tao: the status page is at "
 # A thread running SQL gives the interpreter back to the event loop at least this often.
 _SWITCH_INTERVAL_S = 0.001
+# A node that is told to stop while it starts has this long to finish starting and stop in the usual way.
+_START_GRACE_S = 2.0
 
 
 def serve_command(
@@ -107,7 +110,9 @@ def run_node(
 ) -> None:
     """Announces its address and status page once it listens or, with `when_ready`, can take writes."""
     from tao.admin.placement.joining import AutoJoin
-    from tao.node.assembly import Node  # Slow to import, and no other command needs it.
+
+    with own_roles():
+        from tao.node.assembly import Node  # Slow to import, and no other command needs it.
 
     start_logging(settings.log_level, as_json=settings.log_format == "json")
     if not is_compiled():
@@ -125,7 +130,11 @@ def run_node(
         if tied_to_stdin:
             _on_end_of_input(lambda: loop.call_soon_threadsafe(stopping.set))
         joining.free_port()
-        await node.start()
+        impatience = loop.create_task(_exit_if_stopped(stopping))
+        try:
+            await node.start()
+        finally:
+            impatience.cancel()
         if settings.shard != node.settings.shard:
             await asyncio.to_thread(joining.finish, started=True)
         gc.freeze()  # Collections need never walk the libraries again.
@@ -148,6 +157,14 @@ def run_node(
         raise node.refusal
     if node.crashed:
         raise SetupError("the node stopped after an internal error, which is in its log: start it again")
+
+
+async def _exit_if_stopped(stopping: asyncio.Event) -> None:
+    """A start may wait long for a plugin or a database. Until it ends, the node has no lease to hand over."""
+    await stopping.wait()
+    await asyncio.sleep(_START_GRACE_S)
+    log.warning("stopping before the start is complete")
+    os._exit(0)
 
 
 def _on_end_of_input(callback: Callable[[], object]) -> None:
