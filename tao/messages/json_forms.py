@@ -34,7 +34,22 @@ def to_jsonable(value: Any) -> Any:
     return _jsonable(value, False)
 
 
+class _Serializer:
+    """pydantic looks for one on a value whose type it was not told, as in a `dict[str, Any]`."""
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError("__pydantic_serializer__")
+        return _serializer_of(owner)
+
+
 class _Cursor(bytes):
+    __pydantic_serializer__ = _Serializer()
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _source: Any, handler: Any) -> Any:
+        return handler.generate_schema(_for_pydantic(bytes, True))
+
     def decode(self, *args: Any, **options: Any) -> str:
         return super().decode(*args, **options) if args or options else to_text(self)
 
@@ -58,15 +73,6 @@ class CursorAttribute:
 
     def __set__(self, instance: object, cursor: object) -> None:
         vars(instance)["cursor"] = bytes(cursor) if isinstance(cursor, bytes) else cursor
-
-
-class _Serializer:
-    """pydantic looks for one on a value whose type it was not told, as in a `dict[str, Any]`."""
-
-    def __get__(self, instance: object, owner: type) -> Any:
-        if instance is None:
-            raise AttributeError("__pydantic_serializer__")
-        return _serializer_of(owner)
 
 
 class JsonForm:

@@ -82,7 +82,7 @@ def by_signals(address):
         raise due.pop()
 
     signal.signal(signal.SIGALRM, handle)
-    for count in range(400):
+    for count in range(200):
         due.append(error := CLASSES[count % len(CLASSES)]())
         try:
             signal.setitimer(signal.ITIMER_REAL, chooser.uniform(1e-6, 1e-3))

@@ -80,6 +80,10 @@ def test_fastapi_returns_each_result_with_or_without_its_hint(results):
         app.get(f"/hinted/{number}", response_model=hint)(returning(result))
         expected = json.loads(json.dumps(result, default=tao.to_jsonable))
         assert get(app, f"/bare/{number}") == get(app, f"/hinted/{number}") == expected, hint
+    page = results[tao.Page[tao.Edge]]
+    for hint in (None, dict):
+        app.get(f"/parts/{hint is None}", response_model=hint)(returning({"next": page.cursor}))
+        assert get(app, f"/parts/{hint is None}") == {"next": get(app, "/bare/2")["cursor"]}
     assert [edge["data"] for edge in get(app, "/bare/2")["items"]] == ["hi", AS_JSON]
     assert "to_id" in get(app, "/openapi.json")["components"]["schemas"]["Edge"]["properties"]
 
