@@ -502,6 +502,8 @@ struct DatabaseHealth {
   4: optional string region,
   /** How far a replica is behind. Left out if that cannot be told. */
   5: optional i64 lagMs,
+  /** When a node found that it had lost commits, in Unix milliseconds. Left out after a day. */
+  6: optional i64 lostCommitsMs,
 }
 
 struct NodeStats {

@@ -35,14 +35,14 @@ from tao.storage.connections.urls import is_sqlite
 from tao.storage.reads import scans
 from tao.storage.reads.types_in_use import read_types
 from tao.storage.rows import objects, write_log
-from tao.storage.rows.fences import FenceOwner, read_counters
+from tao.storage.rows.fences import FenceOwner
+from tao.storage.statements.steps import Rows
 
 T = TypeVar("T")
 
 _SWEEP_BATCH = 500
 _IF_ABSENT = Options(if_version=0)  # An expired object counts as absent.
 _FORGET_EVERY_S = 5.0
-_COUNTERS_PER_READ = 2048
 # A page is encoded and decoded at one go, on the event loop.
 _MAX_SCAN_BYTES = 512 * KIB
 
@@ -61,6 +61,7 @@ class Store:
         self.database = database
         self.held_slots = held_slots
         self._settings = settings
+        self._cache = cache
         limits, is_local = settings.limits, is_sqlite(database.url)
         # SQLite has one writer at a time, and no round trip to save.
         transactions = 1 if is_local else settings.db_writers
@@ -106,7 +107,7 @@ class Store:
             return decide_later(self._recounts.submit(operations), len(operations))
         return self.writes.submit(operations)
 
-    async def on_raising(self, first: int, last: int) -> None:
+    async def load_log(self, first: int, last: int) -> None:
         """Loads what other leaders have lately done in these slots, which callers may send again."""
         results = self.results
         keys = await self.writers.run(partial(write_log.read_keys, first_slot=first, last_slot=last))
@@ -122,12 +123,13 @@ class Store:
                 if pacer.is_due():
                     await pacer.rest()
 
-    async def on_raised(self, first: int, last: int) -> None:
-        """Reads the fences' counters, so that even a slot's first write can skip its read."""
-        for start in range(first, last + 1, _COUNTERS_PER_READ):
-            if self._guesser is not None and self.held_slots.owner(start) is not None:
-                read = partial(read_counters, first=start, last=min(last, start + _COUNTERS_PER_READ - 1))
-                self._guesser.note_raised(await self.writers.run(read))
+    def sequence_seen(self, slot: int) -> int:
+        return self._cache.entries.sequence(slot)
+
+    def on_counters(self, counters: Rows) -> None:
+        """With these, even a slot's first write can skip its read."""
+        if self._guesser is not None:
+            self._guesser.note_raised(counters)
 
     def on_lost_writes(self) -> None:
         self.results.clear()

@@ -11,11 +11,11 @@ from itertools import islice
 
 from tao.concurrency.background import Signal
 from tao.messages.peer import Event, StreamPosition
-from tao.model.limits import KIB, MIB
+from tao.model.limits import KIB
+from tao.routing.upstream import PULL_REPLY_BYTES
 from tao.wire.codec.protocols import BINARY
 
 _EVENT_OVERHEAD = 48
-_REPLY_BYTES = MIB
 # A follower applies the events that come with the answer to its writes at one go.
 _CARRIED_BYTES = 64 * KIB
 _CARRIED_EVENTS = 64
@@ -97,7 +97,7 @@ class ChangeStream:
         for event in reversed(list(islice(reversed(self._backlog), behind))):
             events.append(event)
             size += len(event)
-            if size >= _REPLY_BYTES:
+            if size >= PULL_REPLY_BYTES:
                 break
         return events, StreamPosition(self.id, after.number + len(events))
 

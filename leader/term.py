@@ -71,7 +71,7 @@ class Term:
         self.counterparts = Counterparts(watcher, databases, settings.max_message)
         self._pairs = Pairs(watcher, self.counterparts)
         self._withheld = range(0)
-        self._unusable: dict[str, str] = {}  # Why a database cannot be opened.
+        self._unusable: set[str] = set()  # The databases whose URLs this node cannot use.
         self._moves = MoveRunner(epoch, forwarder.router, databases, cache, self.serves, self.withhold)
         self.follow_layout()
 
@@ -122,13 +122,13 @@ class Term:
         names = {span.placement.database for span in layout.slots.of(shard=self._settings.shard)}
         for name in self.stores.keys() - names:
             self.stores.pop(name).close()
-        self._unusable = {}
+        self._unusable = set()
         for name in names - self.stores.keys():
             try:
                 self._open_store(name, layout)
             except SetupError as error:
                 log.error("cannot use database %s: %s", name, error)
-                self._unusable[name] = str(error)
+                self._unusable.add(name)
         self._request_slots(layout)
         self._moves.follow_layout()
         self.stream.interrupt()  # Followers learn of the new map from their next heartbeat.
@@ -219,12 +219,13 @@ class Term:
 
     def _store_of(self, slot: int) -> Store:
         store = self.stores.get(name := self._database_of(slot))
-        if self._unusable and (reason := self._unusable.get(name)):
-            raise self._not_mine(f"cannot open a database: {reason}")
+        if name in self._unusable:  # The reason may name an account.
+            raise self._not_mine(f"cannot use the URL of database {name}: its log says why")
         if store is None or not self._accepting:
             raise self._not_mine(f"is not serving slot {slot}")
         if store.held_slots.owner(slot) is None and store.fence_monitor.failures.reason is not None:
-            raise self._not_mine(f"cannot raise its fences: {store.fence_monitor.failures.reason}")
+            reason = store.database.shown(store.fence_monitor.failures.reason)
+            raise self._not_mine(f"cannot raise its fences: {reason}")
         return store
 
     def _not_mine(self, why: str) -> NotMine:

@@ -64,6 +64,7 @@ class Settings(BaseSettings):
     max_prefix: PositiveInt = _BOUNDS.max_prefix
     max_points: PositiveInt = _BOUNDS.max_points
     check_wait_s: PositiveFloat = 0.1
+    audit_per_s: Annotated[int, Field(ge=0, le=100)] = 4
     hot_reads_per_s: PositiveFloat = 200.0
 
     lease_s: Annotated[float, Field(ge=0.3)] = 3.0

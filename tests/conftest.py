@@ -24,6 +24,8 @@ NO_MYSQL = "no MySQL"
 TEST_DB = os.environ.get("TAO_TEST_DB")
 for _name in [name for name in os.environ if name.upper().startswith("TAO_") and name != "TAO_TEST_DB"]:
     del os.environ[_name]
+# Many tests edit rows behind the nodes' backs, and then expect the caches to differ.
+NodeProcess.USUAL_SETTINGS["audit_per_s"] = 0
 
 settings.register_profile(
     "repeatable", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -212,6 +214,12 @@ def pytest_runtest_makereport():
             if tail := child.log_tail():
                 report.sections.append((f"log of {child.name}", tail))
     return report
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since many tests spend their time waiting for a lease or a timeout."""
+    return (os.cpu_count() or 1) + 1
 
 
 def pytest_report_header():

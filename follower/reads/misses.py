@@ -73,7 +73,7 @@ class Reads:
         return now - oldest > self._check_wait_s or now - self._check_failed_at < _SKIP_WAITING_S
 
     def spend_turn(self) -> None:
-        """Has other batches wait for a later turn, or several large ones that arrive together would add up."""
+        """Has other batches wait for a later turn, or large ones that arrive together would add up."""
         if not self.is_turn_spent:
             self.is_turn_spent = True
             asyncio.get_running_loop().call_soon(self._begin_turn)

@@ -4,7 +4,7 @@ from follower.access.grants cimport Grant
 from follower.server.admission cimport Admission
 from follower.api.hits cimport Hits
 from follower.server.pipeline cimport Job, Pipeline
-from follower.server.requests cimport RunningJob
+from follower.server.jobs cimport RunningJob
 from follower.server.sockets.buffered cimport Socket
 from follower.server.state cimport ServerState
 from tao.native.memory cimport i64

@@ -37,7 +37,9 @@ class Elector:
         start_term: Callable[[int], Term],
         announce: Callable[[Term | None], None],
         address_fault: Callable[[], str | None],
+        fault: Callable[[], str | None],
     ) -> None:
+        """`fault` says why this node is unfit to lead, for any reason. `address_fault` is one such."""
         self.term: Term | None = None
         self.elections_won = 0
         self._shard = settings.shard
@@ -50,6 +52,7 @@ class Elector:
         self._start_term = start_term
         self._announce = announce
         self._address_fault = address_fault
+        self._fault = fault
         self._giving_way = GivingWay(settings.lease_s)
         self._epoch_at_start = watcher.view.leases[settings.shard].epoch
         self._timer = LeaseTimer(settings.lease_s)
@@ -89,7 +92,7 @@ class Elector:
                 await self._attempt(partial(self._try_writing, lease))
         action, reason = decide(await self._candidate(lease), lease)
         if term is None and lease is not None and action is not Action.FOLLOW and self._holds_back(lease):
-            action, reason = Action.FOLLOW, "other nodes may be unable to reach it"
+            action, reason = Action.FOLLOW, f"another may do better: {self._fault()}"
         self._report(Decision(action, reason))
         if term is None:
             if lease is not None and action is not Action.FOLLOW:
@@ -106,8 +109,7 @@ class Elector:
             self._end(term)
         elif self._renewal is not None:
             self._renewal.loop_ran_at = monotonic()
-            if lease is not None and lease.epoch == term.epoch:
-                await self._give_way_if_unreached(term, lease)
+            await self._give_way_if_unreached(term)
 
     def _report(self, decision: Decision, level: int = logging.INFO) -> None:
         if decision != self._last_decision:
@@ -115,29 +117,32 @@ class Elector:
             self._last_decision = decision
 
     def _holds_back(self, lease: Lease) -> bool:
-        if (
-            self._address_fault() is None
-            or lease.holder == self._holder_id
-            or lease.successor == self._address
-        ):
+        if self._fault() is None or lease.holder == self._holder_id or lease.successor == self._address:
             return False
         has_rivals = any(address != lease.address for address in self._others())
         return has_rivals and not self._giving_way.has_let_others_try(lease, monotonic())
 
-    async def _give_way_if_unreached(self, term: Term, lease: Lease) -> None:
+    async def _give_way_if_unreached(self, term: Term) -> None:
         successor = self._giving_way.choose_successor(
             self._others(), monotonic(), is_followed=term.is_followed, has_fault=bool(self._address_fault())
         )
         if successor is not None:
-            log.warning(
-                "shard %s: this node is giving way to %s as the leader, because no other node can reach it",
-                self._shard,
-                successor,
-            )
-            name = partial(leases.name_successor, seen=lease, address=successor)
-            # The lease's own thread is busy renewing.
-            await asyncio.to_thread(self._watcher.catalog.run, Purpose.STATEMENT, name)
-            self._watcher.poll_soon()
+            await self.give_way(successor, "no other node can reach it")
+
+    async def give_way(self, successor: str, reason: str) -> None:
+        lease = self._watcher.view.leases.get(self._shard)
+        if self.term is None or lease is None or lease.epoch != self.term.epoch:
+            return
+        log.warning(
+            "shard %s: this node is giving way to %s as the leader, because %s",
+            self._shard,
+            successor,
+            reason,
+        )
+        name = partial(leases.name_successor, seen=lease, address=successor)
+        # The lease's own thread is busy renewing.
+        await asyncio.to_thread(self._watcher.catalog.run, Purpose.STATEMENT, name)
+        self._watcher.poll_soon()
 
     def _others(self) -> list[str]:
         nodes = self._watcher.view.nodes_of(self._shard)
@@ -221,7 +226,7 @@ class Elector:
         try:
             return self._watcher.catalog.run(Purpose.LEASE, renew)
         except DatabaseUnavailable as error:
-            if error.error_number == READ_ONLY:  # That has closed the connection, and so ended the session.
+            if error.error_number in READ_ONLY:  # That has closed the connection, and so ended the session.
                 self._watcher.catalog.run(Purpose.LEASE, self._open_session)
             raise
 

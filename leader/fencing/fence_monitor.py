@@ -1,8 +1,11 @@
 """Keeps this leader's fences in one database raised, and finds out when they no longer are.
 
-Its probes use the committer's connections, and so keep one alive.
+Its probes use the committer's connections, and so keep one alive. Whenever a slot's sequence does not follow
+on from the last one seen, all fences are raised again. That compares every slot's sequence with what this
+node has seen, and has every node recheck its cache.
 """
 
+import asyncio
 import logging
 from functools import partial
 from time import monotonic
@@ -14,34 +17,42 @@ from leader.fencing.held_slots import HeldSlots
 from leader.stream import ChangeStream
 from tao.concurrency.background import FailureLog, Signal, Threads
 from tao.messages.peer import Event, SlotSpan
-from tao.model.errors import SetupError, TaoError
+from tao.model.errors import SetupError, TaoError, Unavailable
 from tao.storage.connections.database import Database
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.schema import require_schema
 from tao.storage.rows.fences import (
     Fence,
     FenceOwner,
+    follows_on,
     raise_fences,
+    read_counters,
     select_fences,
     to_fences,
 )
 from tao.storage.rows.identity import Identity, select_identity, to_identity
-from tao.storage.statements.steps import Steps, select_groups
+from tao.storage.rows.promotion import record_lost_sequences
+from tao.storage.statements.steps import Rows, Steps, select_groups
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.05
 _MAX_PROBE_INTERVAL_S = 1.0
+_COUNTERS_PER_READ = 2048
 
 
 class FenceListener(Protocol):
-    async def on_raising(self, first: int, last: int) -> None:
-        """No other leader can write these slots any more. They are served once this returns."""
+    async def load_log(self, first: int, last: int) -> None:
+        """Loads the rows of the log that concern these slots, and that it does not have yet."""
 
-    async def on_raised(self, first: int, last: int) -> None: ...
+    def sequence_seen(self, slot: int) -> int:
+        """The slot's last sequence that this node has heard of, from any leader."""
+
+    def on_counters(self, counters: Rows) -> None:
+        """Takes what `read_counters` gave for slots that are being raised."""
 
     def on_lost_writes(self) -> None:
-        """The database was promoted or restored."""
+        """The database was promoted or restored, or has lost commits."""
 
 
 class FenceMonitor:
@@ -68,6 +79,7 @@ class FenceMonitor:
         self._interval_s = min(_MAX_PROBE_INTERVAL_S, lease_s / 3)
         self._incarnation: int | None = None
         self._wake = Signal()
+        held_slots.on_released = self.wake
 
     def wake(self) -> None:
         self._wake.notify()
@@ -76,10 +88,8 @@ class FenceMonitor:
         while True:
             try:
                 await self._probe()
-                for span in (raised := self._held_slots.missing()):
+                for span in self._held_slots.missing():
                     await self._raise(*span)
-                for first, last, _owner in raised:
-                    await self._listener.on_raised(first, last)
                 self.failures.recovered()
             except (TaoError, SetupError) as error:
                 self.failures.failed(error)
@@ -89,15 +99,14 @@ class FenceMonitor:
         if self._incarnation is None:
             await self._threads.run(require_schema, self._database)
         began = monotonic()
-        slot = self._held_slots.any_held()
+        slot = self._held_slots.slot_to_probe()
+        seen = None if slot is None else self._held_slots.sequences.get(slot)
         identity, fence = await self._writers.run(partial(_look, slot=slot))
         if identity is None or identity[:2] != (self._cluster_id, self._database.name):
             self._held_slots.release_all()
             raise SetupError(f"its URL leads to a database that is not this cluster's {self._database.name}")
         if self._incarnation not in (None, identity.incarnation):
-            log.warning(
-                "database %s was promoted or restored: dropping what came from it", self._database.name
-            )
+            log.warning("database %s has a new incarnation: dropping what came from it", self._database.name)
             self._held_slots.release_all()
             self._listener.on_lost_writes()
             self._stream.publish(
@@ -105,22 +114,49 @@ class FenceMonitor:
             )
         self._incarnation = identity.incarnation
         if slot is not None:
-            if fence is not None and fence.owner == self._held_slots.owner(slot):
-                self.confirmed_until = began + 2 * self._interval_s
-            else:
+            if fence is None or fence.owner != self._held_slots.owner(slot):
                 self._held_slots.refused(slot, fence)
+            elif fence.admits(fence.owner) and not follows_on(fence.last_sequence, seen):
+                self._held_slots.release_all()
+            else:
+                self.confirmed_until = began + 2 * self._interval_s
 
     async def _raise(self, first: int, last: int, owner: FenceOwner) -> None:
-        counts = await self._threads.run(
-            self._database.write, lambda db: raise_fences(db, first, last, owner)
-        )
+        raising = self._threads.run(self._database.write, lambda db: raise_fences(db, first, last, owner))
+        # Most of the log is loaded meanwhile. The rest can be known only once no other leader can add to it.
+        try:
+            await self._listener.load_log(first, last)
+        except asyncio.CancelledError:
+            raising.cancel()
+            raise
+        except TaoError:
+            pass  # It is tried again below.
+        counts = await raising
         if counts.get(owner) == last - first + 1:
+            for start in range(first, last + 1, _COUNTERS_PER_READ):
+                await self._check_history(start, min(last, start + _COUNTERS_PER_READ - 1))
             # Others may have written these slots while they were not ours.
-            await self._listener.on_raising(first, last)
+            await self._listener.load_log(first, last)
             self._stream.publish(Event(doubted_slots=[SlotSpan(first, last)]))
             self._held_slots.raised(first, last, owner)
         else:
             self._held_slots.outranked(owner, max(counts, default=owner))
+
+    async def _check_history(self, first: int, last: int) -> None:
+        """Raises Unavailable if the database has lost a commit that this node has seen."""
+        own, heard = self._held_slots.sequences, self._listener.sequence_seen
+        seen = {slot: each for slot in range(first, last + 1) if (each := max(own.get(slot, 0), heard(slot)))}
+        counters = await self._writers.run(partial(read_counters, first=first, last=last, seen=seen))
+        if counters is None:
+            name = self._database.name
+            await self._threads.run(
+                self._database.write, partial(record_lost_sequences, name=name, seen=seen)
+            )
+            raise Unavailable(
+                f"database {name} has lost commits"
+            )  # The next probe finds its new incarnation.
+        own.update({slot: sequence for slot, sequence, _ in counters})
+        self._listener.on_counters(counters)
 
 
 def _look(dialect: Dialect, slot: int | None) -> Steps[tuple[Identity | None, Fence | None]]:

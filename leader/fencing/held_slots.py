@@ -19,6 +19,10 @@ class HeldSlots:
         self.namespaces = Namespaces()
         self.inverses: Inverses = {}
         self.map_version = 0
+        # The last that this leader has committed or read in each slot. A later one must follow on.
+        self.sequences: dict[int, int] = {}
+        self.on_released: Callable[[], None] = lambda: None
+        self._last_written = 0
         self._epoch = epoch
         self._fenced_out = fenced_out
         self._out_of_date = out_of_date
@@ -70,8 +74,15 @@ class HeldSlots:
             for start, end in spans_of(slot for slot in range(first, last + 1) if self._held[slot] is None)
         ]
 
-    def any_held(self) -> int | None:
-        return next((first for first, _last, _owner in self._wanted if self._held[first] is not None), None)
+    def note_commit(self, sequences: dict[int, int]) -> None:
+        for slot, sequence in sequences.items():
+            if sequence != self.sequences.get(slot):
+                self.sequences[slot], self._last_written = sequence, slot
+
+    def slot_to_probe(self) -> int | None:
+        """If it can be, the one that was written last: a database that loses any commit loses the last."""
+        slots = (self._last_written, *[first for first, _last, _owner in self._wanted])
+        return next((slot for slot in slots if self._held[slot] is not None), None)
 
     def raised(self, first: int, last: int, owner: FenceOwner) -> None:
         for start, end, wanted in self._wanted:  # The map may have changed meanwhile.
@@ -82,11 +93,14 @@ class HeldSlots:
 
     def release_all(self) -> None:
         self._held, self._missing = [None] * SLOT_COUNT, None
+        self.on_released()
 
     def refused(self, slot: int, fence: Fence | None) -> None:
         """Records that a fence did not admit this leader."""
         mine = self._held[slot]
-        if mine is not None and (fence is None or fence.owner != mine):
+        if mine is not None and fence is not None and fence.owner < mine and fence.admits(fence.owner):
+            self.release_all()  # The database has lost the commit that raised the fences.
+        elif mine is not None and (fence is None or fence.owner != mine):
             self._held[slot] = self._missing = None
             if fence is not None:
                 self.outranked(mine, fence.owner)

@@ -127,6 +127,7 @@ class Committer:
         while transaction := self._begin(heads, may_guess):
             is_guess, may_guess, began = transaction.plan is not None, False, monotonic()
             try:
+                self._database.require_room_to_write()
                 await self._connections.run(transaction.steps)
             except OutcomeUnknown as error:
                 if not await self._settle(transaction, error):
@@ -190,10 +191,8 @@ class Committer:
         if not admitted:
             return None
         rules = Rules(self._limits, held_slots.inverses, held_slots.namespaces, held_slots.map_version)
-        transaction, guesser = (
-            Transaction(admitted, owners, rules, self._results, self._offers),
-            self._guesser,
-        )
+        transaction = Transaction(admitted, owners, rules, self._results, self._offers, held_slots.sequences)
+        guesser = self._guesser
         if may_guess and guesser is not None and transaction.weight <= 2 * BATCH_WEIGHT:
             stored = guesser.guess(transaction.operations, owners, held_slots.inverses)
             if stored is not None:
@@ -236,14 +235,15 @@ class Committer:
         plan = transaction.plan
         assert plan is not None
         try:
-            changes = self._take_note(transaction, plan)
+            changes, sequences = self._take_note(transaction, plan), _sequences(plan)
+            self._held_slots.note_commit(sequences)
             # The sequences go last, since they say that all earlier changes have been sent.
             while len(changes) > _CHANGES_PER_EVENT:
                 self._stream.publish(Event(changes[:_CHANGES_PER_EVENT]))
                 changes = changes[_CHANGES_PER_EVENT:]
                 await Pacer().rest()
             if changes:
-                self._stream.add(Event(changes, _sequences(plan)))
+                self._stream.add(Event(changes, sequences))
         except Exception:  # It is committed all the same: its writers and every node must hear so.
             log.exception("a commit's changes could not be published")
             self._doubt(transaction)
@@ -251,6 +251,8 @@ class Committer:
             self._observer.after_commit(applied, transaction.weight)
         for slot, fence in transaction.refusing_fences.items():
             self._held_slots.refused(slot, fence)
+        if transaction.found_break:
+            self._held_slots.release_all()  # Raising the fences again finds out what happened.
         _answer_planned(plan)
         # Last, because the answers carry the event to the followers that wrote.
         self._stream.wake_readers()

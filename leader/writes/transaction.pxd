@@ -18,7 +18,9 @@ cdef class Transaction:
     cdef readonly i64 weight
     cdef readonly BatchPlan plan
     cdef readonly object clock, term
+    cdef readonly bint found_break
     cdef list _heads
+    cdef dict _sequences
     cdef object _rules, _numbers, _offers
     cdef readonly double deadline
     cdef double _offset_s

@@ -23,7 +23,7 @@ from tao.routing.actions import CHANGE_TYPE, INCREMENT_OBJECT, MATCH, NOTE, PATC
 from tao.routing.operations import Operation
 from tao.routing.outcomes import NO_SEQUENCE, pack
 from tao.storage.rows import edges, objects, pages
-from tao.storage.rows.fences import Fence, FenceOwner, FenceState
+from tao.storage.rows.fences import Fence, FenceOwner, FenceState, follows_on
 from tao.storage.rows.key_joins import Key
 from tao.storage.statements.steps import LONG_WORK, Last, Steps, select_groups
 from tao.storage.writes.commit_statements import CommitStatements
@@ -48,8 +48,12 @@ class Transaction:
         rules: Rules,
         results: RecentResults,
         offers: Offers,
+        sequences: dict[int, int],
     ) -> None:
-        """`heads` has an atomic run as its first operation. `owners` has the slots that may be written."""
+        """`heads` has an atomic run as its first operation. `owners` has the slots that may be written.
+
+        `sequences` has the last that the leader has seen of each slot.
+        """
         self.operations: list[Operation] = []
         self.owners = owners
         self.weight, self.deadline = 0, inf
@@ -63,7 +67,9 @@ class Transaction:
         self.plan: BatchPlan | None = None
         self.clock: ClockReading | None = None
         self.refusing_fences: dict[int, Fence | None] = {}
+        self.found_break = False  # A slot's sequence had gone back or jumped, so the slot was not written.
         self.term = results.term
+        self._sequences = sequences
         self.records: list[tuple[int, bytes, list[Entry]]] = []  # Each with its number in the log.
         self._heads = heads
         self._rules = rules
@@ -134,6 +140,9 @@ class Transaction:
                 self.refusing_fences[slot] = None
             elif not fence_admits(fence, owner):
                 self.refusing_fences[slot] = stored.fences.pop(slot).as_fence()
+            elif not follows_on(fence.last_sequence, self._sequences.get(slot)):
+                self.found_break = True
+                del stored.fences[slot]
 
     def _statements(self, dialect: Dialect) -> Last:
         plan = self.plan

@@ -1,4 +1,7 @@
-"""The log of writes, request ids, and each node's revision. Code for schema 0003 can run on the result."""
+"""The log of writes, request ids, each node's revision, and what shows that a restart has lost commits.
+
+Code for schema 0003 can run on the result.
+"""
 
 from typing import Any
 
@@ -68,3 +71,8 @@ def upgrade() -> None:
     add_index("tao_request_by_expiry", "tao_request", "expires_ms")
     add_column("tao_node", sa.Column("revision", sa.String(32)))
     add_column("tao_node", sa.Column("revision_expires_ms", sa.BigInteger))
+    table(
+        "tao_skipped", key("slot", sa.SmallInteger), value("low", sa.BigInteger), value("high", sa.BigInteger)
+    )
+    add_column("tao_identity", sa.Column("server_start", sa.BigInteger))
+    add_column("tao_identity", sa.Column("lost_commits_ms", sa.BigInteger))

@@ -62,6 +62,16 @@ async def survey_nodes(view: ClusterView, tls: SSLContext | None) -> tuple[list[
     return [each for each in answers.values() if isinstance(each, NodeStats)], warnings
 
 
+async def ask_silent_leaders(view: ClusterView, tls: SSLContext | None) -> list[NodeStats]:
+    """A catalog that takes no writes lists no live node, yet only nodes may know what is wrong with it."""
+    live = {node.address for node in view.nodes}
+    addresses = {each.address for each in view.leases.values() if each.holder and each.address} - live
+    asked = [node_stats(address, view.layout.secret, tls) for address in sorted(addresses)]
+    return [
+        each for each in await asyncio.gather(*asked, return_exceptions=True) if isinstance(each, NodeStats)
+    ]
+
+
 async def wait_for_layout(view: ClusterView, tls: SSLContext | None, timeout_s: float) -> dict[str, str]:
     """Waits until the live nodes have this view's layout. Returns those that do not say so, and why."""
 

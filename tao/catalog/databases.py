@@ -23,6 +23,7 @@ class Databases:
         if name not in self._others:
             self._others[name] = Database(name, url)
             self._others[name].follows_promotion = self.catalog.follows_promotion
+            self._others[name].hides_account = self.catalog.hides_account
             self._others[name].cluster_id = layout.cluster_id
         return self._others[name]
 
@@ -38,9 +39,13 @@ class Databases:
                 log.error("cannot use database %s: %s", name, error)
 
     @property
+    def opened(self) -> list[Database]:
+        return [self.catalog, *self._others.values()]
+
+    @property
     def statements(self) -> int:
-        return self.catalog.statements + sum(database.statements for database in self._others.values())
+        return sum(database.statements for database in self.opened)
 
     def close(self) -> None:
-        for database in (self.catalog, *self._others.values()):
+        for database in self.opened:
             database.close()

@@ -2,15 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from time import monotonic
 
+from sqlalchemy import Connection
+
 from tao.catalog import records
-from tao.catalog.view import ClusterView
+from tao.catalog.view import ClusterView, Lease
 from tao.concurrency.background import FailureLog, Signal, Threads
-from tao.model.errors import SetupError, TaoError
+from tao.model.errors import SetupError, TaoError, Unavailable
 from tao.storage.connections.database import Database
 from tao.storage.connections.engines import Purpose
+from tao.storage.rows.promotion import record_lost_commits
 
 log = logging.getLogger(__name__)
 
@@ -89,8 +93,23 @@ class CatalogWatcher:
 
     def _read(self, old: ClusterView, with_nodes: bool) -> ClusterView:
         version, leases = self.catalog.run(Purpose.STATEMENT, records.read_leases)
+        if self.catalog.follows_promotion and _has_gone_back(old, version, leases):
+            is_new = partial(_is_behind, old)
+            self.catalog.write(partial(record_lost_commits, name=self.catalog.name, is_new=is_new))
+            raise Unavailable("the catalog has lost commits")  # The next poll finds that it has jumped ahead.
         if version != old.layout.version:
             return self.catalog.read(records.read_view)
         if not with_nodes:
             return ClusterView(old.layout, leases, old.nodes, old.old_nodes)
         return ClusterView(old.layout, leases, *self.catalog.run(Purpose.STATEMENT, records.read_nodes))
+
+
+def _has_gone_back(seen: ClusterView, version: int, leases: Mapping[str, Lease]) -> bool:
+    """Epochs compare only within one layout, since a shard may have been removed and added again."""
+    if version != seen.layout.version:
+        return version < seen.layout.version
+    return any(name in leases and leases[name].epoch < lease.epoch for name, lease in seen.leases.items())
+
+
+def _is_behind(seen: ClusterView, connection: Connection) -> bool:
+    return _has_gone_back(seen, *records.read_leases(connection))

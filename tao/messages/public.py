@@ -418,6 +418,7 @@ class DatabaseHealth(Record):
     state: Annotated[str, 3]
     region: Annotated[str | None, 4] = None
     lag_ms: Annotated[I64 | None, 5] = None
+    lost_commits_ms: Annotated[I64 | None, 6] = None
 
 
 class NodeStats(Record):

@@ -27,7 +27,9 @@ from tao.messages.public import NodeStats
 from tao.model.errors import SetupError
 from tao.net.addresses import format_address, parse_address, reachable_host
 from tao.net.tls import peer_tls, require_acceptable
+from tao.node.audit import Audit
 from tao.node.cache_setup import CacheSetup
+from tao.node.fitness import FIT_TO_LEAD, Fitness
 from tao.node.listener_setup import make_listener
 from tao.node.monitoring.database_watch import DatabaseWatch
 from tao.node.monitoring.routes import Monitor
@@ -61,6 +63,7 @@ class Node:
         if settings.region is None:  # A remote region's nodes store nothing.
             refuse(server_problems(catalog, view.layout.database_urls, settings.limits))
         catalog.follows_promotion, catalog.cluster_id = True, view.layout.cluster_id
+        catalog.hides_account = True
         self.databases = Databases(catalog)
         if settings.shard not in view.leases:
             raise SetupError(
@@ -69,7 +72,7 @@ class Node:
         self.watcher = CatalogWatcher(self.databases.catalog, view, settings.lease_s)
         self.watcher.on_change(lambda: self.databases.follow(self.watcher.view.layout))
         self.replicas = Replicas(settings, self.watcher)
-        self._database_watch = DatabaseWatch(self.watcher, settings.region)
+        self._database_watch = DatabaseWatch(self.watcher, self.databases, settings.region)
         self._gate = UpgradeGate(self.watcher, self.databases)
         self._tasks = Tasks()
         self._cache_setup = CacheSetup(settings, self.watcher, self._tasks)
@@ -117,8 +120,12 @@ class Node:
         )
         self._heartbeat = Heartbeat(self.databases.catalog, record, settings.lease_s)
         self._own_address = own = OwnAddress(settings, self.watcher, record)
+        self._fitness = Fitness(settings, self.watcher, own, self._database_watch)
+        self.audit = Audit(settings, self.follower, self.databases)
         if settings.region is None:
-            self.elector = Elector(settings, router, self._start_term, self.follower.lead, lambda: own.fault)
+            self.elector = Elector(
+                settings, router, self._start_term, self.follower.lead, lambda: own.fault, self._fitness.fault
+            )
         else:
             self.elector = RegionalElector(settings, router, self._start_relay, self.follower.lead)
         watching = self._tasks.spawn(self.watcher.run())
@@ -139,6 +146,11 @@ class Node:
             vital.add_done_callback(self._stop_if_crashed)
         self._tasks.keep_running(self.follower.subscription.run)
         self._tasks.keep_running(self._database_watch.run)
+        self._tasks.keep_running(self.audit.run)
+        if isinstance(elector := self.elector, Elector):
+            self._tasks.keep_running(
+                lambda: self._fitness.run(lambda: elector.term is not None, elector.give_way)
+            )
         self._tasks.spawn(self._stop_if_address_is_taken())
         if settings.catalog_replica is not None:
             self._tasks.spawn(
@@ -166,6 +178,7 @@ class Node:
         self.other_shards.close()
         self.replicas.close()
         self._gate.close()
+        self.audit.close()
         self.databases.close()
         if not self.crashed:
             self._cache_setup.save(began + _SAVE_UNTIL_S)
@@ -180,7 +193,12 @@ class Node:
             commits=0,
             repeated_writes=0,
             replica_fills=self.replicas.fills,
+            audited_entries=self.audit.checked,
+            audit_mismatches=self.audit.mismatches,
+            abandoned_sessions=sum(each.abandoned.total for each in self.databases.opened),
+            stuck_sessions=sum(each.abandoned.stuck for each in self.databases.opened),
         )
+        counters[FIT_TO_LEAD] = int(self._fitness.fault() is None)
         counters.update(self.hooks.counters)
         if isinstance(self.elector.term, Term):
             counters.update(self.elector.term.counters())

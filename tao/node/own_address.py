@@ -16,6 +16,7 @@ from tao.settings import Settings
 log = logging.getLogger(__name__)
 
 _RECHECK_LEASES = 10
+_RETRY_S = 1.0  # A fault that has passed must be forgotten before it costs this node the lease.
 _ADVICE = "give each node an address of its own, with --advertise"
 
 
@@ -49,7 +50,10 @@ class OwnAddress:
     async def watch(self) -> None:
         """Raises SetupError if the address comes to lead to another node of the cluster."""
         while True:
-            await asyncio.sleep(self._settings.lease_s * (1 / 3 if self._dial_failure else _RECHECK_LEASES))
+            lease_s = self._settings.lease_s
+            await asyncio.sleep(
+                min(lease_s / 3, _RETRY_S) if self._dial_failure else lease_s * _RECHECK_LEASES
+            )
             await self._dial()
 
     def _other_host(self) -> str | None:

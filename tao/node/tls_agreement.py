@@ -11,6 +11,7 @@ from tao.catalog.view import ClusterView
 from tao.messages.public import NodeStatsRequest
 from tao.model.errors import SetupError, TaoError
 from tao.net.addresses import parse_address
+from tao.net.tls import missing_extension
 from tao.wire.channel import Channel, NoReply, NotSent
 from tao.wire.replies import METHODS
 
@@ -43,7 +44,8 @@ async def _mismatch(address: str, tls: ssl.SSLContext | None) -> str | None:
     except ssl.SSLCertVerificationError as error:
         if error.verify_code in _BAD_CERTIFICATE:
             return None
-        return f"has a certificate that this one's tls_ca does not accept ({error.verify_message})"
+        reason = missing_extension(error) or error.verify_message
+        return f"has a certificate that this one's tls_ca does not accept ({reason})"
     except (OSError, UnicodeError):
         return None
     transport.abort()

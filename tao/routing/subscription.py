@@ -17,7 +17,7 @@ from tao.messages.peer import Event, PullReply, StreamPosition
 from tao.model.errors import TaoError
 from tao.routing.remote import RemoteLeader
 from tao.routing.router import Router
-from tao.routing.upstream import Upstream
+from tao.routing.upstream import PULL_REPLY_BYTES, Upstream
 from tao.wire.codec.protocols import BINARY
 
 log = logging.getLogger(__name__)
@@ -31,6 +31,7 @@ class Subscription:
         self.id = secrets.randbits(63)
         self.gaps = 0
         self.events = 0
+        self.full_replies = 0  # Those so large that more events were probably waiting.
         self.failures = FailureLog(log, f"following the leader of shard {router.shard}")
         self._router = router
         self._apply = apply
@@ -122,6 +123,7 @@ class Subscription:
             self.gaps += 1
             self._apply(Event(doubted_slots=list(ALL_SLOTS)))
             self.position = reply.position
+        self.full_replies += sum(map(len, reply.events)) >= PULL_REPLY_BYTES
         pacer, first = Pacer(), reply.position.number - len(reply.events)
         for number, encoded in enumerate(reply.events, first):
             if number > first and pacer.is_due():

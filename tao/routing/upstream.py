@@ -9,6 +9,9 @@ from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch, PullReply, SlotScanReply, SlotScanRequest, SlotSpan, StreamPosition
 from tao.routing.operations import Operation
 
+# The answer to a pull ends once its events take this much.
+PULL_REPLY_BYTES = 1024 * 1024
+
 
 class Upstream(Protocol):
     """Each call concerns slots of one database."""

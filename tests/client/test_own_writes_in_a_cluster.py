@@ -24,6 +24,7 @@ def test_a_read_of_another_shard_does_not_end_a_tickets_use(mysql_url, monkeypat
     monkeypatch.setattr(own_writes, "SETTLE_S", 0)
     with Cluster(mysql_url, shards=2, nodes=2, proxied=True, lease_s=12) as cluster:
         leader, (follower,) = cluster.leader(), cluster.followers()
+        wait_until(lambda: leader.counters()["fit_to_lead"])  # Its proxy was not ready for its first dial.
         with Client(follower.address, discover=False) as reader:
             assert reader.list_assoc(1, ON_S0, 0, 9) == []
             leader.peer_link.refuse()

@@ -91,7 +91,7 @@ CHANGES = {
     "clock-behind": partial(_shift_clock, -HOUR_S),
     "busy-loop": partial(_spin_on_signal, 5),
     "other-host": partial(_replace, "socket.gethostname", lambda: "elsewhere"),
-    "no-links": partial(_replace, "tao.routing.remote.parse_address", _closed_port),
+    "no-links": partial(_replace, "tao.routing.links.peer_link.parse_address", _closed_port),
     "no-fence": _disable_fence,
     "no-check-of-guesses": _disable_check_of_guesses,
     "no-distrust": _disable_distrust,

@@ -47,7 +47,8 @@ def test_absent_targets_of_a_dated_lookup_count_for_the_namespace_that_asked(tea
     assert red.get_assoc_count(RED, 1) == 1100
     assert not any(red.is_assoc(RED, 1, to_id) for to_id in range(-20, 0))
     held = {name: each["cache_entries"] for name, each in usage(teams, teams.leader).items()}
-    assert held == {"default": 0, "blue": 0, "red": 21}
+    # The list, and for each lookup an absent object and a kept answer.
+    assert held == {"default": 0, "blue": 0, "red": 1 + 20 + 20}
 
 
 def test_a_running_node_follows_new_namespaces_and_quotas_and_stays_warm(teams):

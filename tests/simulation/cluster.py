@@ -134,6 +134,7 @@ def _settings(random, shard, region):
         "db": url_of("db0"),
         "shard": shard,
         "region": region,
+        "audit_per_s": 2,
         "db_writers": random.choice([1, 4, 4]),
     }
 

@@ -14,6 +14,7 @@ class CommitMonitor:
         self._history = history
         self._scheduler = servers[0].scheduler
         self._writers = {}  # The process that has written each slot, under each owner of its fence.
+        self._counters = {}  # The last that rows of each slot were written with.
         for server in servers:
             server.on_commit = self._watch
 
@@ -38,6 +39,13 @@ class CommitMonitor:
         for table, old, new in changes if written else []:
             if table == "tao_fence" and old and new[0] in written and old[3] != FenceState.INCOMING:
                 self._check_fence(process, Fence(*old), Fence(*new))
+                self._check_counters(Fence(*old), Fence(*new))
+
+    def _check_counters(self, old, new):
+        sequence, edge_number = self._counters.get(old.slot, (0, 0))
+        if old.last_sequence < sequence or old.last_edge_number < edge_number:
+            self.violations.append(Violation(Rule.NO_REUSE, f"{old} was written after sequence {sequence}"))
+        self._counters[old.slot] = new.last_sequence, new.last_edge_number
 
     def _check_fence(self, process, old, new):
         first = self._writers.setdefault((old.slot, old.owner), process)

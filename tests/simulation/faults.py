@@ -20,6 +20,7 @@ from tests.simulation.world.scheduler import Promise
 
 _MOVED_SLOTS = 64
 _TRAP_S = 2
+_STALLED_PER_NODE = 12
 _REFUSALS = TaoError, SetupError
 
 
@@ -182,6 +183,35 @@ def make_database_read_only(run, server):
     _wait(run)
     server.read_only = was
     return not was
+
+
+@_on(_database)
+def stall_commits(run, server):
+    """As on a semi-synchronous source that has lost its replica."""
+    if server.read_only:
+        return False
+    stall = server.stall = Promise(run.scheduler)
+    server.stalled = 0
+    time.sleep(run.random.choice([0.5, 3, 3, 25]))
+    server.stall = None
+    stall.set()
+    most = _STALLED_PER_NODE * len(run.cluster.nodes)
+    assert server.stalled <= most, f"{server.stalled} commits piled up in {server.host}"
+    return True
+
+
+@_on(_database)
+def lose_commits(run, server):
+    """It crashes, and comes back with the same id but without its last commits."""
+    if server.read_only:
+        return False
+    kept = len(server.rows.commits)
+    time.sleep(run.random.choice([0.05, 0.5, 2]))
+    server.kill()
+    server.undo_commits(kept)
+    _wait(run)
+    server.start()
+    return True
 
 
 def step_catalog_clock(run):
@@ -371,6 +401,8 @@ FAULTS = {
     kill_database: 0.5,
     pause_database: 0.5,
     make_database_read_only: 0.5,
+    stall_commits: 0.5,
+    lose_commits: 4,
     step_catalog_clock: 1,
     lag_replica: 2,
     lose_reply_to_commit: 4,

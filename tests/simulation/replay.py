@@ -27,13 +27,14 @@ def play(options):
     network = install(options.seed)
     # These import tao, which must find the simulated world in place.
     from tests.faults.launcher import CHANGES
-    from tests.simulation.run import Run, SurvivableRun
+    from tests.simulation.run import LossyRun, Run, SurvivableRun
 
     scheduler = network.scheduler
     logging.basicConfig(level="INFO", format="%(message)s", handlers=[_Log(scheduler, options.log)])
     logging.getLogger("alembic").setLevel("WARNING")
     CHANGES[options.bug]()
-    run = (SurvivableRun if options.survivable else Run)(network, options.seed, options.only)
+    kind = SurvivableRun if options.survivable else LossyRun if options.lossy else Run
+    run = kind(network, options.seed, options.only)
     try:
         found = scheduler.run(lambda: run.play(options.faults) or (run.watch_log() if options.trim else []))
     except Exception as error:
@@ -59,6 +60,7 @@ def main():
     parser.add_argument("--only", default="", metavar="REGEX", help="only faults with such a name")
     parser.add_argument("--bug", default="none", help="one of those in tests/faults/launcher.py, to plant")
     parser.add_argument("--survivable", action="store_true", help="one fault at a time, and no call may fail")
+    parser.add_argument("--lossy", action="store_true", help="databases also lose their last commits")
     parser.add_argument("--trim", action="store_true", help="then check that the log of writes is trimmed")
     parser.add_argument("--log", action="store_true", help="print the faults and the nodes' logs")
     print(json.dumps(play(parser.parse_args())), flush=True)

@@ -16,6 +16,7 @@ from tao.model.slots import slot_of
 from tao.settings import Settings
 from tests.faults.judging import checker, write_log
 from tests.faults.judging.history import History, Outage, recorded_in
+from tests.faults.judging.rules import Rule, Violation
 from tests.faults.judging.survey import find_miscounts, rows_of, take_survey
 from tests.faults.run import CLIENT_TIMEOUT_S, ONCE_ENOUGH, REQUEST_TIMEOUT_S
 from tests.faults.workload import graph
@@ -25,7 +26,7 @@ from tests.faults.workload.senders import Library, Stock
 from tests.simulation import atomicity
 from tests.simulation.cluster import Cluster
 from tests.simulation.commits import CommitMonitor
-from tests.simulation.faults import FAULTS, HARMLESS
+from tests.simulation.faults import FAULTS, HARMLESS, lose_commits, move_slots
 from tests.simulation.survivable import SURVIVABLE
 from tests.simulation.world.loop import Loop
 from tests.support import wait_until
@@ -35,12 +36,14 @@ log = logging.getLogger("simulation")
 _FAULTS_PER_ROUND = 100
 _ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3} | ONCE_ENOUGH
 _SURVEY_S = 15
+# The promises that are left once a database has lost acknowledged writes.
+_DESPITE_LOSS = {Rule.CONVERGES, Rule.COUNT, Rule.NO_REUSE, Rule.TRAFFIC}
 
 
 class Run:
     """Its times are short, so that calls often run out of time and leaders often change."""
 
-    KINDS = FAULTS
+    KINDS = tuple(each for each in FAULTS if each is not lose_commits)
     LEASE_S, REQUEST_TIMEOUT_S, CLIENT_TIMEOUT_S = 1, 2.5, 4
 
     def __init__(self, network, seed, only):
@@ -166,6 +169,11 @@ class Run:
         stored = atomicity.stored_edges(cluster.databases, cluster.view().layout.slots)
         found = self._batches.violations(stored)
         self.clients.go()
+        found += [
+            Violation(Rule.CONVERGES, f"the audit of {host.host} found an entry that differs")
+            for host in cluster.nodes
+            if host.node.audit.mismatches
+        ]
         return found + checker.check(history) + self.commits.violations + self._unseated
 
 
@@ -186,6 +194,19 @@ class SurvivableRun(Run):
                 # A call that met this fault must not meet the next as well.
                 self.clients.await_calls_under_way()
                 self.cluster.settle()
+
+
+class LossyRun(Run):
+    """Databases also lose commits. A move between databases cannot survive that, so there are no moves."""
+
+    KINDS = tuple(each for each in FAULTS if each is not move_slots)
+
+    def _strike(self, total):
+        self._apply(lose_commits)
+        super()._strike(total)
+
+    def _judge(self):
+        return [each for each in super()._judge() if each[0] in _DESPITE_LOSS]
 
 
 class _Blocking:

@@ -25,7 +25,7 @@ def play(seed, faults, *options):
 
 
 def play_many(first_seed, faults, keep_going):
-    """Plays seeds on every core until so many faults have overlapped, and a few in which no call may fail.
+    """Plays seeds on every core until so many faults have overlapped, and a few of the other modes.
 
     Returns how many seeds failed.
     """
@@ -34,6 +34,7 @@ def play_many(first_seed, faults, keep_going):
         games.append((first_seed + number, min(_FAULTS_PER_SEED, left), "--trim"))
         if number % _SEEDS_PER_SURVIVABLE == 0:
             games.append((first_seed + number, min(_SURVIVABLE_PER_SEED, left), "--trim", "--survivable"))
+            games.append((first_seed + number, min(_FAULTS_PER_SEED, left), "--lossy"))
     struck, calls, failures = Counter(), 0, 0
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         outcomes = pool.map(lambda game: play(*game), games)

@@ -23,6 +23,12 @@ def test_no_call_fails_through_one_survivable_fault_at_a_time_and_the_log_is_tri
 
 
 @pytest.mark.slow
+def test_caches_converge_and_no_version_is_reused_when_commits_are_lost_or_stall():
+    outcome = play(5, 5, "--lossy", "--only", "(lose|stall)_commits")
+    assert outcome["violations"] == [] and outcome["faults"]["lose_commits"]
+
+
+@pytest.mark.slow
 def test_one_seed_gives_one_history():
     first = play(1, FAULTS)
     assert first["violations"] == [] and first == play(1, FAULTS)

@@ -218,7 +218,9 @@ class Lab:
 
     async def node(self, *, hold_fetches=False, **settings):
         """Returns once it is current. A shard's first node leads it."""
-        node = LabNode(Settings(listen="127.0.0.1:0", **{"db": self.url} | LONG_TIMEOUTS | settings))
+        node = LabNode(
+            Settings(**{"listen": "127.0.0.1:0", "db": self.url, "audit_per_s": 0} | LONG_TIMEOUTS | settings)
+        )
         if hold_fetches:
             node.fetched.hold()
         await node.start()
@@ -245,4 +247,5 @@ class Lab:
         for node in self._nodes:
             await node.crash()
             node.databases.close()
+            node.audit.close()
         self.rows.close()

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from typing import ClassVar
 
 from tests.support import raw
 from tests.support.processes import Child, child_env
@@ -37,8 +38,10 @@ class NodeProcess(Child):
     Keywords are settings (`cache_size=20_000` sets TAO_CACHE_SIZE); `args` are further flags.
     """
 
+    USUAL_SETTINGS: ClassVar[dict] = {}
+
     def __init__(self, db_url, *, shard="s0", port=0, args=(), env=None, program=TAO, **settings):
-        super().__init__("tao", env=settings_env(settings) | (env or {}))
+        super().__init__("tao", env=settings_env(self.USUAL_SETTINGS | settings) | (env or {}))
         self.db_url = db_url
         self.shard = shard
         self.host = "127.0.0.1"

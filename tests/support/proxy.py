@@ -213,6 +213,9 @@ class Proxy:
                 await inspect(chunk)
                 if not chunk:
                     break
+                if any(trap.sprung and trap.reply is None for trap in self._traps):
+                    # A node kills a session that it has given up on, but a held request may get there first.
+                    chunk = chunk.replace(b"\x03KILL ", b"\x03DO   ")
                 if not writer.is_closing():
                     with suppress(OSError):
                         writer.write(chunk)

@@ -44,10 +44,9 @@ async def check_caches(session: AdminSession, options: CheckOptions, report: Rep
                     )
                 continue
             for key in stale:
-                name = f"object {id_of(key)}" if is_object_key(key) else f"list {split_list_key(key)}"
                 await report.add(
                     "cache",
-                    f"{node.address} has a stale copy of {name}",
+                    f"{node.address} has a stale copy of {title_of_key(key)}",
                     partial(_refresh, session, link, key),
                 )
 
@@ -64,7 +63,7 @@ async def _stale_keys(
         key = entry.fetch.key
         if key in stored and stored[key].version != entry.snapshot.version:
             behind[key] = entry.snapshot, stored[key]
-        elif key in stored and _content(stored[key]) != _content(entry.snapshot):
+        elif key in stored and content_of(stored[key]) != content_of(entry.snapshot):
             stale.append(key)
     give_up_at = monotonic() + options.wait_s
     while behind and monotonic() < give_up_at:
@@ -78,6 +77,10 @@ async def _stale_keys(
     return stale + list(behind)
 
 
+def title_of_key(key: bytes) -> str:
+    return f"object {id_of(key)}" if is_object_key(key) else f"list {split_list_key(key)}"
+
+
 def _still_behind(now: Snapshot, cached: Snapshot, stored: Snapshot) -> bool:
     # An object that is absent again may have come and gone since.
     return now.version == cached.version and (
@@ -85,12 +88,13 @@ def _still_behind(now: Snapshot, cached: Snapshot, stored: Snapshot) -> bool:
     )
 
 
-def _content(snapshot: Snapshot) -> tuple[object, ...]:
-    prefix, found = (
+def content_of(snapshot: Snapshot) -> tuple[object, ...]:
+    """What must be equal in two answers to one fetch, if they have the same version."""
+    prefix, found, page = (
         [row.without_large_data() for row in packed.rows(edges or packed.NO_EDGES)]
-        for edges in (snapshot.prefix, snapshot.found)
+        for edges in (snapshot.prefix, snapshot.found, snapshot.page)
     )
-    return snapshot.count, prefix, set(found), snapshot.stored_object
+    return snapshot.count, prefix, set(found), page, snapshot.stored_object
 
 
 async def _sample(link: RemoteLeader, request: SampleRequest) -> list[CachedEntry]:
@@ -110,7 +114,7 @@ async def _read(session: AdminSession, fetches: Sequence[Fetch]) -> dict[bytes, 
         results = await asyncio.to_thread(
             database.run,
             Purpose.LONG_SNAPSHOT,
-            partial(_snapshots, fetches=group),
+            partial(stored_snapshots, fetches=group),
         )
         stored |= {
             fetch.key: each for fetch, each in zip(group, results, strict=True) if isinstance(each, Snapshot)
@@ -130,5 +134,5 @@ async def _refresh(session: AdminSession, link: RemoteLeader, key: bytes) -> Non
     await link.call("peerForget", lambda _envelope: ForgetRequest([key]), monotonic() + CALL_S)
 
 
-def _snapshots(connection: Connection, fetches: list[Fetch]) -> list[Snapshot | TaoError]:
+def stored_snapshots(connection: Connection, fetches: list[Fetch]) -> list[Snapshot | TaoError]:
     return perform(connection, read_snapshots(connection.dialect, fetches, None, _MAX_BYTES))

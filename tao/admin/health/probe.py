@@ -28,8 +28,9 @@ log = logging.getLogger(__name__)
 
 _ANSWER_S = TIMEOUT_S[Purpose.STATEMENT]
 _NO_TABLE = 1146
-# No privilege, a wrong or expired password, a host that is not allowed, a locked account.
-_DENIED = {1044, 1045, 1130, 1142, 1143, 1698, 1820, 1862, 3118, 4151}
+# No privilege, a wrong or expired password, a refused or blocked host, a locked account, a login method.
+_DENIED = {1044, 1045, 1129, 1130, 1142, 1143, 1698, 1820, 1862, 2059, 3118, 4151}
+_LOSS_SHOWN_MS = 24 * 3600 * 1000
 _VARIABLES = ("@@server_id", "@@read_only", "@@innodb_read_only")
 # It waits for a table's or the server's lock as a write would, but locks no row and logs nothing.
 _AS_A_WRITE = select(fence.c.slot).where(text("0 = 1")).with_for_update()
@@ -47,6 +48,7 @@ class Sighting(NamedTuple):
     reason: str = ""  # For the log alone: it may name an account.
     pulse: Pulse | None = None
     takes_pulse: bool = False
+    lost_commits_ms: int | None = None
 
 
 _SILENCE = Sighting(HealthState.UNRESPONSIVE, f"no answer in {_ANSWER_S} s")
@@ -72,6 +74,9 @@ class Probe:
 
     def close(self) -> None:
         self._closed = True
+        self.disconnect()
+
+    def disconnect(self) -> None:
         if self._database is not None:
             self._database.close()
 
@@ -105,7 +110,7 @@ class Probe:
                 return Sighting(HealthState.DOWN, "its file is missing")  # Connecting would create it.
             found = self._judge(database.run(Purpose.STATEMENT, self._select))
             if found.state is HealthState.UP and not self._target.is_replica and _is_locked(database):
-                return Sighting(HealthState.LOCKED, pulse=found.pulse)
+                return found._replace(state=HealthState.LOCKED, takes_pulse=False)
         except SetupError as error:
             return Sighting(HealthState.BAD_URL, str(error))
         except TaoError as error:
@@ -122,7 +127,7 @@ class Probe:
 
     def _select(self, connection: Connection) -> Sequence[Any] | None:
         variables = _VARIABLES if connection.dialect.name == "mysql" else ("0",)
-        own = (identity.c.cluster_id, identity.c.name, identity.c.server_id)
+        own = (identity.c.cluster_id, identity.c.name, identity.c.server_id, identity.c.lost_commits_ms)
         return connection.execute(
             select(*own, NowMs(), *pulse.COLUMNS, *map(literal_column, variables))
         ).first()
@@ -130,15 +135,17 @@ class Probe:
     def _judge(self, row: Sequence[Any] | None) -> Sighting:
         if row is None or tuple(row[:2]) != (self._cluster_id, self._target.database):
             return Sighting(HealthState.WRONG)
-        _cluster, _name, recorded, now_ms, first_ms, last_ms, server, *switches = row
+        _cluster, _name, recorded, lost_ms, now_ms, first_ms, last_ms, server, *switches = row
         found = Pulse(int(now_ms), first_ms, last_ms)
         is_primary = recorded == server
         if self._target.is_replica:
             return Sighting(HealthState.PROMOTED) if is_primary else Sighting(HealthState.UP, pulse=found)
+        if lost_ms is not None and found.now_ms - lost_ms > _LOSS_SHOWN_MS:
+            lost_ms = None
         if any(switch not in (0, "OFF") for switch in switches):
-            return Sighting(HealthState.READ_ONLY, pulse=found)
+            return Sighting(HealthState.READ_ONLY, pulse=found, lost_commits_ms=lost_ms)
         # A write on a server that no node has taken into use could break its replication.
-        return Sighting(HealthState.UP, pulse=found, takes_pulse=is_primary)
+        return Sighting(HealthState.UP, pulse=found, takes_pulse=is_primary, lost_commits_ms=lost_ms)
 
     def _write_pulse(self, found: Pulse) -> None:
         try:

@@ -16,6 +16,8 @@ class HealthState(StrEnum):
     PROMOTED = "promoted"
     LOCKED = "locked"
     READ_ONLY = "read-only"
+    FAILING = "failing"
+    STALLED = "stalled"
     BAD_URL = "bad-url"
     DENIED = "denied"
     WRONG = "wrong-database"
@@ -23,13 +25,21 @@ class HealthState(StrEnum):
     DOWN = "down"
 
 
-READABLE = (HealthState.UP, HealthState.LOCKED, HealthState.READ_ONLY)
+READABLE = (
+    HealthState.UP,
+    HealthState.LOCKED,
+    HealthState.READ_ONLY,
+    HealthState.FAILING,
+    HealthState.STALLED,
+)
 
 _FAULTS: dict[str, str] = {
     HealthState.BEHIND: "is behind: its replication is slow or has stopped",
     HealthState.PROMOTED: "is now a primary, and no longer a replica",
     HealthState.LOCKED: "is locked against writes, such as by a backup",
     HealthState.READ_ONLY: "is read-only",
+    HealthState.FAILING: "answers a probe, but keeps failing real calls: the node's log says why",
+    HealthState.STALLED: "does not finish commits, such as for want of a semi-synchronous replica or of disk",
     HealthState.BAD_URL: "has a URL that cannot be used, such as for want of its password_env",
     HealthState.DENIED: "refuses tao's account",
     HealthState.WRONG: "is not at its address, which leads to an empty database or another one",

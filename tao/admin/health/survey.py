@@ -47,7 +47,7 @@ class DatabaseSurvey:
                 lag = None
             state = HealthState.BEHIND if lag is not None and lag >= BEHIND_MS else seen.state
             health[target] = DatabaseHealth(
-                target.database, target.is_replica, state.value, target.region, lag
+                target.database, target.is_replica, state.value, target.region, lag, seen.lost_commits_ms
             )
         return health
 
@@ -61,6 +61,10 @@ class DatabaseSurvey:
                 if target.database in replicated
             )
         )
+
+    def disconnect(self, target: Target) -> None:
+        """Has the next look log in again."""
+        self._probes[target].disconnect()
 
     def close(self) -> None:
         for probe in self._probes.values():

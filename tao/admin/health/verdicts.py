@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from tao.admin.health.states import HealthState, fault_of, severity, title_of
@@ -31,6 +32,16 @@ class Verdicts:
 
     def of_replica(self, name: str, region: str | None) -> Verdict:
         return self._verdict(name, True, region)
+
+    def warn_of_lost_commits(self, name: str) -> str | None:
+        times = [each.lost_commits_ms for each in self._found[name, False, None].values()]
+        if not (last_ms := max(filter(None, times), default=0)):
+            return None
+        return (
+            f"database {name} has lost acknowledged writes, as a node found at"
+            f" {datetime.fromtimestamp(last_ms / 1000, UTC):%Y-%m-%d %H:%M} UTC:"
+            " run `tao check --repair` once, and see that it flushes each commit"
+        )
 
     def _verdict(self, name: str, is_replica: bool, region: str | None) -> Verdict:
         found = self._found[name, is_replica, region]

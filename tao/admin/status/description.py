@@ -27,6 +27,7 @@ def describe(
     databases = {name: verdicts.of_database(name) for name in layout.database_urls}
     replicas = {key: verdicts.of_replica(*key) for key in layout.replica_urls}
     outages = [each.warning for each in (*databases.values(), *replicas.values()) if each.warning]
+    outages += filter(None, map(verdicts.warn_of_lost_commits, databases))
     return {
         "map_version": layout.version,
         "shards": [

@@ -6,7 +6,7 @@ from typing import Any
 
 from tao.admin.health.states import READABLE, HealthState
 from tao.admin.health.survey import DatabaseSurvey, targets_of
-from tao.admin.nodes import survey_nodes
+from tao.admin.nodes import ask_silent_leaders, survey_nodes
 from tao.admin.status.description import describe
 from tao.catalog.setup import FIRST_DATABASE
 from tao.catalog.standby import first_view
@@ -30,9 +30,11 @@ def inspect_cluster(settings: Settings) -> dict[str, Any]:
 async def _inspect(settings: Settings, catalog: Database, view: ClusterView) -> dict[str, Any]:
     layout = view.layout
     with closing(DatabaseSurvey(layout.cluster_id)) as survey:
-        (stats, silent), found = await asyncio.gather(
-            survey_nodes(view, peer_tls(settings)), survey.look(targets_of(layout, catalog))
+        tls = peer_tls(settings)
+        (stats, silent), unlisted, found = await asyncio.gather(
+            survey_nodes(view, tls), ask_silent_leaders(view, tls), survey.look(targets_of(layout, catalog))
         )
+    stats += unlisted
     # An operator's shell need not have the passwords that the nodes have.
     watched = {(each.database, each.replica, each.region) for node in stats for each in node.databases or ()}
     probed = [

@@ -41,6 +41,18 @@ groups:
         annotations:
           summary: "A node cannot use database {{ $labels.database }}. `tao status` says why."
 
+      - alert: TaoDatabaseLostCommits
+        expr: time() - max by (job, database) (tao_database_lost_commits_timestamp_seconds) < 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "Database {{ $labels.database }} has lost acknowledged writes. Run `tao check --repair`."
+
+      - alert: TaoCacheDiffered
+        expr: increase(tao_audit_mismatches_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.instance }} found cached entries that differed from the database."
+
       - alert: TaoReplicaDown
         expr: min by (job, database, region) (tao_replica_up) == 0
         for: 1m

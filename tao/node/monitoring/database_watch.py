@@ -2,13 +2,17 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from time import monotonic
 
 from tao.admin.health.probe import Target
 from tao.admin.health.states import READABLE, HealthState, fault_of, title_of
 from tao.admin.health.survey import DatabaseSurvey, targets_of
+from tao.catalog.databases import Databases
 from tao.catalog.watcher import CatalogWatcher
+from tao.concurrency.background import Signal
 from tao.messages.public import DatabaseHealth
 
 log = logging.getLogger(__name__)
@@ -18,8 +22,11 @@ _MIN_PAUSE_S = 0.1
 
 
 class DatabaseWatch:
-    def __init__(self, watcher: CatalogWatcher, region: str | None) -> None:
+    def __init__(self, watcher: CatalogWatcher, databases: Databases, region: str | None) -> None:
+        self.looked = Signal()
+        self.looked_at = 0.0  # When the look that gave `health` began.
         self._watcher = watcher
+        self._databases = databases
         self._region = region
         self._found: dict[Target, DatabaseHealth] = {}
 
@@ -34,11 +41,32 @@ class DatabaseWatch:
                 found = await survey.look(self._targets())
                 found = {target: each for target, each in found.items() if self._counts(target, each)}
                 for target, each in found.items():
+                    if not target.is_replica:
+                        await self._add_real_work(each, partial(survey.disconnect, target))
                     self._log_change(target, each.state, survey.sightings[target].reason)
-                self._found = found
+                self._found, self.looked_at = found, began
+                self.looked.notify()
                 if self._region is None:
                     await survey.write_pulses(self._watcher.view.layout)
                 await asyncio.sleep(max(_MIN_PAUSE_S, began + _INTERVAL_S - monotonic()))
+
+    async def _add_real_work(self, found: DatabaseHealth, disconnect_probe: Callable[[], None]) -> None:
+        """A database is up only if this node's own reads and writes there succeed too."""
+        database = next((each for each in self._databases.opened if each.name == found.database), None)
+        if database is None:
+            return
+        if (
+            found.state == HealthState.UP and database.abandoned.is_due()
+        ):  # A follower may do nothing else there.
+            await asyncio.to_thread(database.end_abandoned)
+        now = monotonic()
+        if found.state != HealthState.UP:
+            database.failing.forget()  # The probe has found their cause.
+        elif database.abandoned.stuck or database.failing.is_stalled(now):
+            found.state = HealthState.STALLED.value
+        elif database.failing.is_failing(now):
+            found.state = HealthState.FAILING.value
+            disconnect_probe()  # Its connection may date from before a change of password.
 
     def _targets(self) -> list[Target]:
         """A region's replicas are left to its own nodes, if it has any: others may have no way to them."""

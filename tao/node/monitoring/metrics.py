@@ -23,9 +23,11 @@ _GAUGES = {
     "cache_confirming": "1 while the versions of entries from the cache file are being checked.",
     "cache_entries": "Lists, objects and answers about long lists in the cache.",
     "connections": "Open connections, of clients and of other nodes.",
+    "fit_to_lead": "0 while this node may be out of reach, or cannot use a database of its shard.",
     "map_version": "The version of the layout that this node has.",
     "queued_reads": "Misses that wait for a leader or a database.",
     "queued_writes": "Writes that wait for the database, on a leader.",
+    "stuck_sessions": "Abandoned database sessions that a KILL has not ended.",
 }
 _IN_DETAIL = ("calls", "stream_lag_ms")
 
@@ -136,7 +138,14 @@ def _databases(found: list[DatabaseHealth]) -> Iterator[Metric]:
         "tao_replica_state", "Its state, as a label.", labels=[*of_replica, "state"]
     )
     lag = GaugeMetricFamily("tao_replica_lag_seconds", "Left out while it is unknown.", labels=of_replica)
+    lost = GaugeMetricFamily(
+        "tao_database_lost_commits_timestamp_seconds",
+        "When a loss was found, in the last day.",
+        labels=["database"],
+    )
     for each in found:
+        if each.lost_commits_ms is not None:
+            lost.add_metric([each.database], each.lost_commits_ms / 1000)
         if not each.replica:
             up.add_metric([each.database], each.state == HealthState.UP)
             states.add_metric([each.database, each.state], 1)
@@ -146,7 +155,7 @@ def _databases(found: list[DatabaseHealth]) -> Iterator[Metric]:
         replica_states.add_metric([*labels, each.state], 1)
         if each.lag_ms is not None:
             lag.add_metric(labels, each.lag_ms / 1000)
-    yield from (up, states, replica_up, replica_states, lag)
+    yield from (up, states, replica_up, replica_states, lag, lost)
 
 
 def _namespaces(stats: list[NamespaceStats]) -> Iterator[Metric]:

@@ -1,7 +1,9 @@
 """One database: runs work in a transaction, and says of a failure what is known about its outcome."""
 
+import re
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -10,7 +12,9 @@ from sqlalchemy import URL, Connection, Dialect, Engine, event, exc
 from sqlalchemy.exc import DBAPIError
 
 from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
+from tao.storage.connections.abandoned import MAX_STUCK, AbandonedSessions
 from tao.storage.connections.engines import Purpose, make_engine
+from tao.storage.connections.failing_work import FailingWork
 from tao.storage.connections.urls import parse_url
 from tao.storage.rows import promotion
 from tao.storage.rows.fences import ReadOnlyServer
@@ -20,18 +24,23 @@ T = TypeVar("T")
 Work = Callable[[Connection], T]
 
 _CHECKED = "checked"
+_WRITES = "writes"
+_CHANGES = ("INSERT", "UPDATE", "DELETE")
 _ATTEMPTS = 3
 _RETRY_WITHIN_S = 1.0
 _RECONNECT_S = 1.0
-READ_ONLY = 1290
+# The option read_only; a table, a transaction, the server or InnoDB in a read-only mode.
+READ_ONLY = {1290, 1036, 1792, 1836, 1874}
+_NO_ANSWER = 2013
 _LOCKED = {1205, 3572}
-# No privilege, no table, a full table, the binary log's format, a read-only transaction or server.
-_NOT_ALLOWED = {1044, 1142, 1143, 1146, 1114, 1665, 1792, 1836}
+# No privilege, no table, a full table, the binary log's format.
+_NOT_ALLOWED = {1044, 1142, 1143, 1146, 1114, 1665}
 _LOST_A_RACE = {1020, 1213}
 _INTERRUPTED = 1317  # By a KILL.
 # A packet too large, a trigger's SIGNAL, an overflow, a CHECK constraint: one row's fault, not the server's.
 _BAD_ROW = {1153, 1301, 1644, 1690, 3819, 4025}
 _BAD_ROW |= {number for number, kind in error_map.items() if kind in (DataError, IntegrityError)}
+_ACCOUNT = re.compile(r"[`'\"][^`'\"]*[`'\"]@[`'\"][^`'\"]*[`'\"]")
 
 
 class DatabaseUnavailable(Unavailable):
@@ -59,6 +68,9 @@ class Database:
         # Whether a server that is new to the database is taken into use. Only nodes may decide that.
         self.follows_promotion = False
         self.cluster_id: str | None = None  # If set, each new connection checks that it is this cluster's.
+        self.hides_account = False  # For a node, whose errors reach callers.
+        self.abandoned = AbandonedSessions()
+        self.failing = FailingWork()
         self._engines: dict[Purpose, Engine] = {}
         self._lock = threading.Lock()
         self._server: int | None = None
@@ -98,34 +110,65 @@ class Database:
         began = monotonic()
         attempt = 1
         while True:
+            changes: list[bool] = []  # It gains an item for each statement that writes.
             try:
                 with self._engine(purpose).connect() as connection:
+                    if self.abandoned.is_due():
+                        self.abandoned.end(connection)
                     if check_server and _CHECKED not in connection.info:
-                        self._check_server(connection)
+                        self._check_server(connection, purpose)
+                    connection.info[_WRITES] = changes
                     result = work(connection)
                     if purpose in (Purpose.WRITE, Purpose.ADMIN):
                         self._commit(connection)
+                    self.failing.succeeded((purpose, bool(changes)))
                     return result
             except ReadOnlyServer:
                 self.reconnect()
+                raise
+            except OutcomeUnknown as error:
+                self.note_failure(purpose, True, error)
                 raise
             except DBAPIError as error:
                 number = _error_number(error)
                 is_bad_row = isinstance(error, exc.DataError | exc.IntegrityError)
                 failure = self.failure(number, _reason(error), is_bad_row=is_bad_row)
                 if not may_retry(number, error.connection_invalidated, attempt, began):
+                    self.note_failure(purpose, bool(changes), failure)
                     raise failure from error
                 attempt += 1
 
     def failure(self, number: int | None, reason: str, *, is_bad_row: bool = False) -> TaoError:
         """The exception for an error that came before any COMMIT."""
-        if number == READ_ONLY:
+        if number in READ_ONLY:
             self.reconnect()
         if number in _LOCKED:
             return Locked(f"database {self.name}: another transaction holds a lock on a row", number)
         if is_bad_row or number in _BAD_ROW:
-            return Rejected(f"database {self.name} refused it: {reason}")
-        return DatabaseUnavailable(f"database {self.name}: {reason}", number)
+            return Rejected(f"database {self.name} refused it: {self.shown(reason)}")
+        return DatabaseUnavailable(f"database {self.name}: {self.shown(reason)}", number)
+
+    def unconfirmed(self, reason: str) -> OutcomeUnknown:
+        """The exception for an error that may have come after a COMMIT."""
+        return OutcomeUnknown(f"database {self.name} did not confirm the commit: {self.shown(reason)}")
+
+    def note_failure(self, purpose: Purpose, writes: bool, error: TaoError) -> None:
+        """Leaves out what is the fault of one row, or of one very long list."""
+        if not isinstance(error, Locked | Rejected) and purpose is not Purpose.LONG_SNAPSHOT:
+            is_lost = not isinstance(error, DatabaseUnavailable) or error.error_number == _NO_ANSWER
+            self.failing.failed((purpose, writes), monotonic(), is_unanswered=writes and is_lost)
+
+    def require_room_to_write(self) -> None:
+        if (stuck := self.abandoned.stuck) >= MAX_STUCK:
+            text = f"database {self.name} has stalled: {stuck} abandoned sessions still wait in it"
+            raise DatabaseUnavailable(text, None)
+
+    def shown(self, reason: str) -> str:
+        """The text of an error, as callers may see it."""
+        if not self.hides_account:
+            return reason
+        user = re.escape(self.url.username or "")
+        return re.sub(rf"(?i)(user |://)'?{user}\b'?", r"\1(hidden)", _ACCOUNT.sub("(hidden)", reason))
 
     def dialect(self) -> Dialect:
         """The server's SQL dialect. This connects, since the SQL depends on the server's version."""
@@ -149,9 +192,7 @@ class Database:
             self.repoint(self.url)
 
     def take_into_use(self) -> None:
-        """Raises the counters, after a connection has found another server than the one that the database
-        records.
-        """
+        """Raises the counters, after a connection has found that the server is new, or has restarted."""
 
         def take(connection: Connection) -> None:
             identity = read_identity(connection)
@@ -168,8 +209,8 @@ class Database:
         if last not in (None, server):
             self.repoint(self.url)  # The other connections may still lead to the last one.
 
-    def _check_server(self, connection: Connection) -> None:
-        """Refuses another cluster's database, and notices a promoted server before its counters are used."""
+    def _check_server(self, connection: Connection, purpose: Purpose) -> None:
+        """Refuses another cluster's database, and has the counters jump, if they must, before any use."""
         identity, found = read_identity(connection), promotion.read_server_identity(connection)
         connection.rollback()
         try:
@@ -179,6 +220,8 @@ class Database:
                 if promotion.read_server_identity(connection).recorded != found.server:
                     raise Unavailable(f"more than one server answers for database {self.name}")
                 connection.rollback()
+            elif self.follows_promotion and purpose is Purpose.WRITE and promotion.has_restarted(connection):
+                self.take_into_use()
         except Unavailable:
             connection.invalidate()  # The address may lead to the right server next time.
             raise
@@ -190,18 +233,24 @@ class Database:
             connection.commit()
         except DBAPIError as error:
             connection.invalidate()
-            raise OutcomeUnknown(
-                f"database {self.name} did not confirm the commit: {_reason(error)}"
-            ) from error
+            raise self.unconfirmed(_reason(error)) from error
 
     def _engine(self, purpose: Purpose) -> Engine:
         with self._lock:
             if purpose not in self._engines:
-                self._engines[purpose] = make_engine(self.url, purpose)
-                event.listen(self._engines[purpose], "before_cursor_execute", self._count_statement)
+                self._engines[purpose] = make_engine(self.url, purpose, self.abandoned.add)
+                event.listen(self._engines[purpose], "before_cursor_execute", self._before_statement)
             return self._engines[purpose]
 
-    def _count_statement(self, *_details: Any) -> None:
+    def end_abandoned(self) -> None:
+        """Any other blocking work does this too, before it begins."""
+        with suppress(TaoError):
+            self._run(Purpose.STATEMENT, lambda _connection: None, check_server=False)
+
+    def _before_statement(self, connection: Connection, _cursor: Any, statement: str, *_details: Any) -> None:
+        if statement.startswith(_CHANGES):
+            self.require_room_to_write()
+            connection.info.get(_WRITES, []).append(True)
         self.statements += 1
 
 
@@ -210,7 +259,7 @@ def is_statements_own(number: int | None) -> bool:
 
     Any other error may be a proxy's, about a query that ran.
     """
-    return number in _LOCKED | _LOST_A_RACE | _BAD_ROW | _NOT_ALLOWED | {READ_ONLY}
+    return number in _LOCKED | _LOST_A_RACE | _BAD_ROW | _NOT_ALLOWED | READ_ONLY
 
 
 def may_retry(number: int | None, is_disconnection: bool, attempt: int, began: float) -> bool:

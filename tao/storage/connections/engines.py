@@ -1,13 +1,15 @@
 """SQLAlchemy engines, each set up for one purpose, with a bound on every wait."""
 
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from pymysql import OperationalError
+from pymysql import MySQLError, OperationalError
 from pymysql.cursors import Cursor
 from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, event
 from sqlalchemy.exc import DisconnectionError
 
+from tao.storage.connections.abandoned import naming_statement, new_session_name
 from tao.storage.connections.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server
 from tao.storage.connections.mysql_tls import secure, without_tls_options
 from tao.storage.connections.purposes import (
@@ -23,7 +25,8 @@ from tao.storage.connections.urls import is_sqlite
 __all__ = ["Purpose", "make_engine"]
 
 
-def make_engine(url: URL, purpose: Purpose) -> Engine:
+def make_engine(url: URL, purpose: Purpose, on_abandoned: Callable[[str], None] | None = None) -> Engine:
+    """`on_abandoned` is given the name of each session that may have been left with a statement running."""
     # The threads that use an engine bound its connections, so the pool need not.
     options = {"poolclass": QueuePool, "pool_size": 0, "pool_use_lifo": True, "hide_parameters": True}
     # A connection ends its own transaction on closing. The pool's ROLLBACK would be one more round trip.
@@ -31,7 +34,12 @@ def make_engine(url: URL, purpose: Purpose) -> Engine:
     # On SQLite a single read is several statements, and a transaction costs little.
     if purpose in AUTOCOMMITTED or (purpose is Purpose.SINGLE_READ and not is_sqlite(url)):
         options |= {"isolation_level": "AUTOCOMMIT", "skip_autocommit_rollback": True}
-    return (_sqlite_engine if is_sqlite(url) else _mysql_engine)(url, purpose, options)
+    if is_sqlite(url):
+        return _sqlite_engine(url, purpose, options)
+    engine = _mysql_engine(url, purpose, options)
+    if on_abandoned is not None:
+        _name_sessions(engine, on_abandoned)
+    return engine
 
 
 def _sqlite_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine:
@@ -100,6 +108,23 @@ class _BoundedCursor(Cursor):
 
 def _encoded(statement: str | bytes) -> bytes:
     return statement.encode(errors="surrogateescape") if isinstance(statement, str) else statement
+
+
+def _name_sessions(engine: Engine, on_abandoned: Callable[[str], None]) -> None:
+    @event.listens_for(engine, "connect")
+    def name(connection: Any, _record: Any) -> None:
+        connection.tao_name = new_session_name()
+        with connection.cursor(Cursor) as cursor:
+            try:
+                cursor.execute(naming_statement(connection.tao_name))
+            except MySQLError:
+                if not connection.open:
+                    raise
+
+    @event.listens_for(engine, "invalidate")
+    def report(connection: Any, _record: Any, error: BaseException | None) -> None:
+        if isinstance(error, MySQLError) and hasattr(connection, "tao_name"):
+            on_abandoned(connection.tao_name)
 
 
 def _renew_idle_connections(engine: Engine) -> None:

@@ -6,25 +6,23 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any, Self, cast
 
-import asyncmy
-from asyncmy.constants.CLIENT import SSL
 from asyncmy.errors import MySQLError
 from sqlalchemy import URL
 
 from tao.model.errors import SetupError
-from tao.storage.connections.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server, explain_plain_login
-from tao.storage.connections.mysql_tls import tls_context, tls_mode, without_tls_options
+from tao.storage.connections.abandoned import naming_statement, new_session_name
+from tao.storage.connections.async_login import PASSED_OPTIONS, log_in
+from tao.storage.connections.mysql_session import FIRST_STATEMENT, READ_VARIABLES, Server, explain_login
+from tao.storage.connections.mysql_tls import TLS_FAILED, tls_mode, without_tls_options
 from tao.storage.connections.purposes import CONNECT_TIMEOUT_S, TIMEOUT_S, Purpose
 from tao.storage.statements.steps import Prepared, RoundTrip, Rows
 
-_PASSED_OPTIONS = {"unix_socket", "init_command", "program_name"}
 _OVERRIDDEN_OPTIONS = {"charset", "connect_timeout", "read_timeout", "write_timeout", "autocommit"}
 _QUERY_BYTES = 1_000_000  # Statements are joined up to this size. One alone may be larger.
 _CLIENT_ERRORS = range(2000, 3000)
 # A proxy's unknown command, a statement that cannot be prepared, and max_prepared_stmt_count.
 _CANNOT_PREPARE = {1047, 1235, 1295, 1461}
 _SERVER_LOST = 2013
-_TLS_FAILED = 2026
 _TIMER_PRECISION_S = 0.001
 
 
@@ -41,12 +39,14 @@ class LinkError(Exception):
 
 def can_link(url: URL) -> bool:
     """False if the URL has an option that only PyMySQL knows."""
-    return without_tls_options(url).query.keys() <= _PASSED_OPTIONS | _OVERRIDDEN_OPTIONS
+    return without_tls_options(url).query.keys() <= PASSED_OPTIONS | _OVERRIDDEN_OPTIONS
 
 
 class Link:
     def __init__(self, connection: Any, purpose: Purpose) -> None:
         self.opened_at = self.used_at = monotonic()
+        self.session_name = new_session_name()
+        self.is_unanswered = False  # Whether the server may still be running the last statements.
         self._connection = connection
         self._timeout_s = TIMEOUT_S[purpose]
         self._server: Server | None = None
@@ -63,11 +63,18 @@ class Link:
         try:
             _, variables = await link.run([FIRST_STATEMENT, READ_VARIABLES])
             link._server = Server(variables)
-            await link.run(link._server.session_statements(purpose))
+            await link._set_up(link._server.session_statements(purpose))
         except BaseException:
             link.close()
             raise
         return link
+
+    async def _set_up(self, statements: list[str]) -> None:
+        try:
+            await self.run([*statements, naming_statement(self.session_name)])
+        except LinkError as error:
+            if error.failed_at != len(statements):
+                raise
 
     def close(self) -> None:
         """The server rolls back whatever is open."""
@@ -95,7 +102,7 @@ class Link:
         for query, sent in queries:
             if self._server is not None and len(query) > self._server.max_statement_bytes:
                 raise LinkError(*self._server.too_large(len(query)), len(results))
-            self._waiting, self._give_up_at = task, monotonic() + self._timeout_s
+            self._waiting, self._give_up_at, self.is_unanswered = task, monotonic() + self._timeout_s, True
             if self._timer is None:
                 self._timer = self._loop.call_later(self._timeout_s, self._check_time)
             try:
@@ -117,10 +124,11 @@ class Link:
             except Exception as error:
                 number, reason = _describe(error)
                 is_refusal = number is not None and number not in _CLIENT_ERRORS
+                self.is_unanswered = not is_refusal
                 raise LinkError(number, reason, len(results) if is_refusal else None, sent) from None
             finally:
                 self._waiting = None
-        self.used_at = monotonic()
+        self.used_at, self.is_unanswered = monotonic(), False
         return results
 
     async def _run_prepared(self, prepared: Prepared) -> Rows:
@@ -170,37 +178,9 @@ def _describe(error: BaseException) -> tuple[int | None, str]:
 async def _log_in(url: URL) -> Any:
     mode = tls_mode(url)
     try:
-        async with asyncio.timeout(2 * CONNECT_TIMEOUT_S):
-            connection = _connection_to(url, mode)
-            try:
-                await connection.connect()
-            except (MySQLError, OSError):
-                # The driver asks for TLS whether or not the server has offered it.
-                if mode != "preferred" or getattr(connection, "server_capabilities", SSL) & SSL:
-                    raise
-                connection = _connection_to(url, "disabled")
-                await connection.connect()
-            return connection
+        return await log_in(url, mode)
     except SetupError as error:  # On a running node, this is one more database out of reach.
-        raise LinkError(_TLS_FAILED, str(error)) from None
+        raise LinkError(TLS_FAILED, str(error)) from None
     except Exception as error:
         number, reason = _describe(error)
-        explained = explain_plain_login(number, reason) if number and mode == "disabled" else reason
-        raise LinkError(number, explained) from None
-
-
-def _connection_to(url: URL, mode: str) -> Any:
-    options: dict[str, Any] = {name: url.query[name] for name in _PASSED_OPTIONS & url.query.keys()}
-    return asyncmy.Connection(  # type: ignore[no-untyped-call]
-        host=url.host,
-        port=url.port or 0,
-        user=url.username,
-        password=(url.password or "").encode(),  # The driver would encode a str as Latin-1.
-        database=url.database,
-        charset="utf8mb4",
-        autocommit=None,  # The session's own statements set it.
-        connect_timeout=CONNECT_TIMEOUT_S,
-        ssl=None if mode == "disabled" or "unix_socket" in options else tls_context(url, mode),
-        allow_public_key_retrieval=True,  # As PyMySQL does, for a first login without TLS.
-        **options,
-    )
+        raise LinkError(number, explain_login(number or 0, reason, is_plain=mode == "disabled")) from None

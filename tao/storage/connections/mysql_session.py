@@ -34,6 +34,8 @@ _BYTES_OF_A_KEY = 100  # In SQL, at most.
 _PACKET_TOO_LARGE = 1153
 _ACCESS_DENIED = 1045
 _TLS_REQUIRED = 3159
+_HOST_BLOCKED = 1129
+_METHOD_REFUSED = 2059
 
 # Those that could spoil READ_VARIABLES itself. Only MariaDB runs /*M! */, and only MySQL /*!80000 */.
 FIRST_STATEMENT = (
@@ -151,10 +153,21 @@ def needed_packet_bytes(limits: Limits) -> int:
     return max(_MIN_PACKET, largest_row + 64 * KIB, _BYTES_OF_A_KEY * limits.max_batch)
 
 
-def explain_plain_login(error_number: int, message: str) -> str:
-    """For a login without TLS that failed. A server that wants TLS may say only that access is denied."""
-    if error_number == _TLS_REQUIRED:
+def explain_login(error_number: int, message: str, *, is_plain: bool) -> str:
+    """For a login that failed. A server that wants TLS may say only that access is denied."""
+    if error_number == _TLS_REQUIRED and is_plain:
         return "the server has require_secure_transport: add ssl_mode=required, or ssl_ca, to the URL"
-    if error_number == _ACCESS_DENIED:
+    if error_number == _ACCESS_DENIED and is_plain:
         return f"{message}; if require_secure_transport or the account needs TLS, add ssl_mode to the URL"
+    if error_number == _HOST_BLOCKED:
+        return (
+            "the server has blocked this host, after too many logins that broke off. Mend the URL's TLS"
+            " options, or whatever else on the host does that, and run `mysqladmin flush-hosts`"
+        )
+    if error_number == _METHOD_REFUSED and "cleartext" in message:
+        return (
+            "the account's login method sends the password as it is, so it needs TLS: add ssl_ca to the URL"
+        )
+    if error_number == _METHOD_REFUSED:
+        return f"the account's login method is not supported: {message}"
     return message

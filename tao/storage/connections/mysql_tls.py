@@ -1,20 +1,22 @@
-"""TLS to MySQL, from a URL's options, which are named as those of the `mysql` command."""
+"""Logging in to MySQL safely. A URL's TLS options are named as those of the `mysql` command."""
 
 import ssl
 from functools import cache
 from typing import Any
 
-from pymysql import OperationalError
+from pymysql import MySQLError, OperationalError
 from sqlalchemy import URL, Engine, event
 
 from tao.model.errors import SetupError
+from tao.net.keep_alive import keep_alive
 from tao.net.tls import present, trusting
-from tao.storage.connections.mysql_session import explain_plain_login
+from tao.storage.connections.mysql_session import explain_login
 
 _OPTIONS = ("ssl_mode", "ssl_ca", "ssl_cert", "ssl_key")
 _MODES = ("disabled", "preferred", "required", "verify_ca", "verify_identity")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
-_CR_SSL_CONNECTION_ERROR = 2026
+TLS_FAILED = 2026
+_METHOD_REFUSED = 2059
 
 
 def without_tls_options(url: URL) -> URL:
@@ -36,6 +38,11 @@ def tls_mode(url: URL) -> str:
         raise SetupError(f"ssl_mode must be one of {', '.join(_MODES)}")
     if (mode == "preferred" and has_files) or (mode == "required" and "ssl_ca" in url.query):
         raise SetupError(f"ssl_mode={mode} checks no certificate: use verify_ca or verify_identity")
+    if mode == "verify_ca" and "ssl_ca" not in url.query:
+        raise SetupError(
+            "ssl_mode=verify_ca needs ssl_ca, or it would accept any certificate that anyone has bought:"
+            " name the server's authority, or use verify_identity"
+        )
     return mode
 
 
@@ -44,19 +51,39 @@ def secure(engine: Engine, url: URL) -> None:
 
     @event.listens_for(engine, "do_connect")
     def connect(dialect: Any, _record: Any, positional: Any, arguments: dict[str, Any]) -> Any:
-        if mode == "disabled":
-            try:
-                return dialect.connect(*positional, **arguments, ssl_disabled=True)
-            except OperationalError as error:
-                if len(error.args) == 2:  # Some of the driver's own have no number.
-                    error.args = (error.args[0], explain_plain_login(*error.args))
-                raise
-        if mode != "preferred":
-            try:
-                arguments["ssl"] = tls_context(url, mode)
-            except SetupError as error:  # On a running node, this is one more database out of reach.
-                raise OperationalError(_CR_SSL_CONNECTION_ERROR, str(error)) from None
-        return dialect.connect(*positional, **arguments)
+        options: dict[str, Any] = {"auth_plugin_map": _GUARDED_METHODS}
+        try:
+            if mode == "disabled":
+                options["ssl_disabled"] = True
+            elif mode != "preferred":
+                options["ssl"] = tls_context(url, mode)
+            connection = dialect.connect(*positional, **arguments | options)
+        except SetupError as error:  # On a running node, this is one more database out of reach.
+            raise OperationalError(TLS_FAILED, str(error)) from None
+        except MySQLError as error:
+            if len(error.args) == 2:  # Some of the driver's own have no number.
+                error.args = (error.args[0], explain_login(*error.args, is_plain=mode == "disabled"))
+            raise
+        keep_alive(connection._sock)
+        return connection
+
+
+def _require_privacy(connection: Any) -> None:
+    """It gives no handler, so PyMySQL goes on with its own. asyncmy makes the same check by itself."""
+    if not connection._secure:
+        raise OperationalError(_METHOD_REFUSED, "a cleartext password needs TLS or a Unix socket")
+
+
+def _refuse_old_password(_connection: Any) -> None:
+    raise OperationalError(_METHOD_REFUSED, "mysql_old_password")
+
+
+# PyMySQL calls one of these when the server, or whoever poses as it, asks for that login method.
+_GUARDED_METHODS = {
+    "mysql_clear_password": _require_privacy,
+    "dialog": _require_privacy,
+    "mysql_old_password": _refuse_old_password,
+}
 
 
 def tls_context(url: URL, mode: str) -> ssl.SSLContext:

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, Dialect
 
 from tao.concurrency.background import Tasks, Threads
-from tao.model.errors import OutcomeUnknown, Unavailable
+from tao.model.errors import Unavailable
 from tao.storage.connections.database import Database, is_statements_own, may_retry
 from tao.storage.connections.mysql_link import Link, LinkError, can_link
 from tao.storage.connections.purposes import RECYCLE_S, WRITER_REUSE_S, Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.rows.fences import ReadOnlyServer
-from tao.storage.rows.promotion import SELECT_SERVERS
+from tao.storage.rows.promotion import SELECT_HAS_RESTARTED, SELECT_SERVERS
 from tao.storage.statements.steps import LONG_WORK, Last, Prepared, RoundTrip, Script, Steps, perform
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ class Connections:
         self._threads = Threads(f"{purpose.name.lower()}-{database.name}", most)
         self._idle: list[Link] = []
         self._address = -1  # The database's `address_number`, for which the idle links were made.
-        self._is_linked = self._closed = False
+        self._is_linked = self._closed = self._is_ending_abandoned = False
         self._dialect: Dialect | None = None
         self._tasks = Tasks()
 
@@ -52,6 +52,9 @@ class Connections:
                 self._is_linked = not is_sqlite(database.url) and can_link(database.url)
             if not self._is_linked:
                 return await self._threads.run(self._run_blocking, script)
+            if database.abandoned.is_due() and not self._is_ending_abandoned:
+                self._is_ending_abandoned = True
+                self._tasks.spawn(self._end_abandoned())
             try:
                 return await self._run_linked(script)
             except ReadOnlyServer:
@@ -62,8 +65,13 @@ class Connections:
                     self._drop_idle()  # Whatever broke this one has most likely broken them.
                 failure = database.failure(error.number, error.reason)
                 if not may_retry(error.number, error.failed_at is None and error.sent > 0, attempt, began):
+                    database.note_failure(self._purpose, self._purpose is Purpose.COMMIT, failure)
                     raise failure from None
                 attempt += 1
+
+    async def _end_abandoned(self) -> None:
+        await self._threads.run(self._database.end_abandoned)
+        self._is_ending_abandoned = False
 
     def _run_blocking(self, script: Script[T]) -> T:
         def work(connection: Connection) -> T:
@@ -83,14 +91,19 @@ class Connections:
             if error.failed_at is not None and await _rolled_back(link):
                 self._keep(link, address)
             else:
-                link.close()
+                self._abandon(link)
                 error.failed_at = None  # Some refusals say that the server is ending the connection.
             raise
         except BaseException:
-            link.close()
+            self._abandon(link)
             raise
         self._keep(link, address)
         return result
+
+    def _abandon(self, link: Link) -> None:
+        link.close()
+        if link.is_unanswered:
+            self._database.abandoned.add(link.session_name)
 
     async def _drive(self, link: Link, steps: Steps[T]) -> T:
         is_long = False
@@ -112,6 +125,7 @@ class Connections:
             assert after is None, "a script goes on after its last statements"
         if statements or self._ending:
             await self._finish(link, [*(statements or ()), *self._ending])
+        self._database.failing.succeeded((self._purpose, bool(statements)))
         value: T = result
         return value
 
@@ -125,8 +139,9 @@ class Connections:
             )
             if self._purpose is Purpose.COMMIT and error.sent == len(statements) and not stopped_before:
                 self._drop_idle()
-                name = self._database.name
-                raise OutcomeUnknown(f"database {name} did not confirm the commit: {error.reason}") from None
+                unknown = self._database.unconfirmed(error.reason)
+                self._database.note_failure(self._purpose, True, unknown)
+                raise unknown from None
             raise
 
     def _take_idle(self) -> Link | None:
@@ -174,6 +189,10 @@ class Connections:
             await self._threads.run(self._database.take_into_use)
             if (await self._servers(link))[0] != server:
                 raise Unavailable(f"more than one server answers for database {self._database.name}")
+        elif self._database.follows_promotion and self._purpose is Purpose.COMMIT:
+            rows, _ = await link.run([SELECT_HAS_RESTARTED, "ROLLBACK"])
+            if rows and rows[0][0]:
+                await self._threads.run(self._database.take_into_use)
         self._database.note_server(server)
 
     async def _servers(self, link: Link) -> tuple[int | None, int]:

@@ -3,15 +3,15 @@
 Stamps only rise, so a mover that wakes after a later attempt has begun can change nothing.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from msgspec.structs import replace
-from sqlalchemy import ColumnElement, Connection, func, select, update
+from sqlalchemy import ColumnElement, Connection, delete, func, select, update
 
 from tao.model.errors import Unavailable
 from tao.storage.moves.slot_rows import Span
 from tao.storage.rows.fences import Fence, FenceState, save_fences
-from tao.storage.statements.tables import fence
+from tao.storage.statements.tables import fence, skipped
 
 SERVING = (FenceState.OPEN, FenceState.LOGGING, FenceState.FROZEN)
 VACANT = (FenceState.CLOSED, FenceState.INCOMING)
@@ -38,9 +38,11 @@ def hold(connection: Connection, span: Span, stamp: int, states: Collection[Fenc
     _require(connection, span, fence.c.move_id == stamp, states)
 
 
-def receive(connection: Connection, fences: Iterable[Fence], stamp: int) -> None:
+def receive(connection: Connection, fences: Collection[Fence], stamp: int) -> None:
     """Takes the source's counters, and its generation: only a later one opens these fences."""
     save_fences(connection, (replace(each, state=int(FenceState.INCOMING), move_id=stamp) for each in fences))
+    # These counters did not skip what this database's own did.
+    connection.execute(delete(skipped).where(skipped.c.slot.in_([each.slot for each in fences])))
 
 
 def _require(

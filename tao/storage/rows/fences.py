@@ -1,6 +1,6 @@
 """Fence rows: one for each slot, in the database that stores it, naming the one leader that may use it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -9,8 +9,12 @@ from sqlalchemy import Connection, Dialect, func, null, select, text, update
 
 from tao.model.errors import NotMine, Unavailable
 from tao.storage.statements import sql
-from tao.storage.statements.steps import Rows, Steps
-from tao.storage.statements.tables import fence
+from tao.storage.statements.steps import Rows, Steps, perform, select_groups
+from tao.storage.statements.tables import fence, skipped
+
+# When commits may have been lost, each slot's sequence jumps to the clock's seconds, shifted left by this.
+# So it lands at least half of such a second away from any value that a node has seen.
+SEQUENCE_JUMP_BITS = 20
 
 
 class FenceState(IntEnum):
@@ -66,6 +70,7 @@ class Fenced(NotMine):
 
 _SELECT = select(sql.Joined(*fence.c, sql.NowMs()), null())
 _SELECT_COUNTERS = select(fence.c.slot, fence.c.last_sequence, fence.c.last_edge_number)
+_SELECT_SKIPPED = select(skipped)
 
 
 def read_fences(connection: Connection, slots: Iterable[int]) -> dict[int, Fence]:
@@ -83,10 +88,34 @@ def to_fences(found: Sequence[Any]) -> tuple[dict[int, Fence], int]:
     return {row[0]: Fence(*row[:-1]) for row in rows}, rows[0][-1] if rows else 0
 
 
-def read_counters(dialect: Dialect, first: int, last: int) -> Steps[Rows]:
-    """Each slot, with its last sequence and edge number."""
-    [found] = yield [sql.where(dialect, _SELECT_COUNTERS, f"slot BETWEEN {first:d} AND {last:d}")]
-    return found
+def read_counters(dialect: Dialect, first: int, last: int, seen: Mapping[int, int]) -> Steps[Rows | None]:
+    """Each open slot, with its last sequence and edge number.
+
+    `seen` has sequences that were committed before this call. None if the database has lost any of them.
+    """
+    return _read_counters(dialect, f"slot BETWEEN {first:d} AND {last:d}", seen)
+
+
+def has_lost(connection: Connection, seen: Mapping[int, int]) -> bool:
+    """As `read_counters` tells, for one slot or more."""
+    among = f"slot IN ({sql.integers(sorted(seen))})"
+    return perform(connection, _read_counters(connection.dialect, among, seen)) is None
+
+
+def _read_counters(dialect: Dialect, slots: str, seen: Mapping[int, int]) -> Steps[Rows | None]:
+    """A slot that is not open may be going on in another database."""
+    counters, gaps = yield from select_groups(
+        [sql.where(dialect, _SELECT_COUNTERS, f"{slots} AND state<={FenceState.LOGGING:d}")],
+        [sql.where(dialect, _SELECT_SKIPPED, slots)] if seen else [],
+    )
+    skipping = {slot for slot, low, high in gaps if low < seen.get(slot, 0) < high}
+    is_lost = bool(seen) and any(slot in skipping or last < seen.get(slot, 0) for slot, last, _ in counters)
+    return None if is_lost else counters
+
+
+def follows_on(sequence: int, seen: int | None) -> bool:
+    """False if a slot's sequence has gone back, or has jumped, since it was last seen."""
+    return seen is None or 0 <= sequence - seen < 1 << SEQUENCE_JUMP_BITS - 1
 
 
 def save_fences(connection: Connection, fences: Iterable[Fence]) -> None:

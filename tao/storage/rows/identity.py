@@ -10,6 +10,9 @@ from tao.model.errors import SetupError
 from tao.storage.statements import sql
 from tao.storage.statements.tables import identity
 
+# Above its low 24 bits, this number has the second at which the server started. It needs no privilege.
+SERVER_START = "(UUID_SHORT() >> 24)"
+
 _SELECT = select(identity.c.cluster_id, identity.c.name, identity.c.incarnation)
 
 
@@ -40,7 +43,8 @@ def require_identity(connection: Connection, cluster_id: str, name: str) -> Iden
 
 def claim_database(connection: Connection, cluster_id: str, name: str) -> None:
     values = {"one": 1, "cluster_id": cluster_id, "name": name, "incarnation": secrets.randbits(63)}
-    connection.execute(insert(identity).values(values | {"server_id": server_of(connection)}))
+    server = {"server_id": server_of(connection), "server_start": start_of(connection)}
+    connection.execute(insert(identity).values(values | server))
 
 
 def server_of(connection: Connection) -> int:
@@ -48,3 +52,10 @@ def server_of(connection: Connection) -> int:
     if connection.dialect.name == "sqlite":
         return 0
     return int(connection.exec_driver_sql("SELECT @@server_id").scalar_one())
+
+
+def start_of(connection: Connection) -> int:
+    """A number that changes when the server restarts."""
+    if connection.dialect.name == "sqlite":
+        return 0
+    return int(connection.exec_driver_sql(f"SELECT {SERVER_START}").scalar_one())

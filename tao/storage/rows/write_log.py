@@ -5,11 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from sqlalchemy import Dialect, func, select
 
 from tao.storage.statements import sql
-from tao.storage.statements.lookups import for_keys
 from tao.storage.statements.steps import Rows, Steps, select_groups
 from tao.storage.statements.tables import write_log
-
-KEY_COLUMNS = ("term", "number")
 
 _PAGE_ROWS = 1000
 _PAGE_BYTES = 1_000_000
@@ -41,5 +38,10 @@ def in_pages(sizes: Mapping[tuple[int, int], int]) -> Iterator[list[tuple[int, i
 
 def read_rows(dialect: Dialect, keys: Sequence[tuple[int, int]]) -> Steps[Rows]:
     """Whole rows, in no order. A row that has been trimmed since its key was read is left out."""
-    [rows] = yield from select_groups(for_keys(dialect, _ROWS, KEY_COLUMNS, keys))
+    numbers: dict[int, list[int]] = {}
+    for term, number in keys:
+        numbers.setdefault(term, []).append(number)
+    # A list of pairs would cost the server several times as much, and a new leader waits for this.
+    conditions = [f"term={term:d} AND number IN ({sql.integers(each)})" for term, each in numbers.items()]
+    [rows] = yield from select_groups([sql.where(dialect, _ROWS, each) for each in conditions])
     return rows

@@ -57,6 +57,8 @@ identity = _table(
     _value("name", _NAME),
     _value("incarnation", BigInteger),
     Column("server_id", BigInteger),
+    Column("server_start", BigInteger),  # Differs each time that the server starts.
+    Column("lost_commits_ms", BigInteger),  # When a node last found that commits had been lost.
 )
 
 fence = _table(
@@ -68,6 +70,12 @@ fence = _table(
     _value("move_id", BigInteger),
     _value("last_sequence", BigInteger),
     _value("last_edge_number", BigInteger),
+)
+
+# The sequences that each slot skipped at the server's last restart: those above `low` and below `high`.
+# A node that has seen one of them has seen a commit that the restart lost.
+skipped = _table(
+    "tao_skipped", _key("slot", SmallInteger), _value("low", BigInteger), _value("high", BigInteger)
 )
 
 edge_list = _table(

@@ -59,7 +59,7 @@ def test_a_pop_is_sent_again(connect, fake):
 def test_a_refusal_settles_no_doubt(connect, fake, refusal):
     fake.script["writeBatch"], fake.always["writeBatch"] = [tao.OutcomeUnknown("lost COMMIT")], refusal
     with pytest.raises(tao.OutcomeUnknown, match="lost COMMIT"):
-        connect(fake, timeout_s=0.3).add_assoc(1, 2, 3)
+        connect(fake, timeout_s=0.7).add_assoc(1, 2, 3)
     assert len({each.call_id for each in attempts(fake)}) == 1
 
 

@@ -9,6 +9,7 @@ class Rule(StrEnum):
     NO_INVENTION = "only writes that may have been applied are seen, and each once"
     COUNT = "a list's count equals its rows"
     ONE_WRITER = "one leader commits to a slot at a time"
+    NO_REUSE = "no version or edge id is given out twice"
     OWN_WRITES = "a caller reads its own writes"
     TICKET = "a read is as fresh as its ticket"
     STRONG = "a strong read sees everything that came before it"

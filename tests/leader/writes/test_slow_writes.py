@@ -175,6 +175,7 @@ async def test_writes_that_go_apart_fill_the_queue_no_more_than_others(lab, url)
     with connect(url) as other:
         other.query("SELECT * FROM tao_edge FOR UPDATE")
         assert [outcome.code for outcome in await node.submit(writes)] == [LOCKED] * 50
+        other.rollback()  # Closing would not wait for the locks to be freed.
     again, unrelated = await asyncio.gather(
         node.submit(writes), node.submit([EdgeWrite(EdgeAction.PUT, 1, -1, 5)])
     )

@@ -63,6 +63,18 @@ CASES = {
         | {series("tao_degraded", "a"): RISES, series("tao_cache_unconfirmed", "a"): ZERO},
         {"TaoDatabaseDown": 'job="tao",database="db1"'},
     ),
+    "a database has lost commits": (
+        well_but("tao_database_lost_commits_timestamp_seconds", "_x5 300x15", database="db1"),
+        {"TaoDatabaseLostCommits": 'job="tao",database="db1"'},
+    ),
+    "it lost them hours ago": (
+        well_but("tao_database_lost_commits_timestamp_seconds", "-9000x20", database="db1"),
+        {},
+    ),
+    "an audit finds a difference": (
+        well_but("tao_audit_mismatches_total", RISES),
+        {"TaoCacheDiffered": OF_A},
+    ),
     "a replica is down": (
         well_but("tao_replica_up", FALLS, database="db1", region="eu"),
         {"TaoReplicaDown": 'job="tao",database="db1",region="eu"'},

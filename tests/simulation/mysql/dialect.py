@@ -7,16 +7,18 @@ _JSON_COLUMN = re.compile(r"(\w+) BIGINT PATH ('[^']*')")
 
 
 def _json_table(match):
-    columns = ",".join(f"json_extract(value,{path}) {name}" for name, path in _JSON_COLUMN.findall(match[1]))
-    return f"(SELECT key+1 n,{columns} FROM json_each(?))"
+    columns = ",".join(f"json_extract(value,{path}) {name}" for name, path in _JSON_COLUMN.findall(match[2]))
+    return f"(SELECT key+1 n,{columns} FROM json_each({match[1]}))"
 
 
 _RULES = [
     (r"TIMESTAMPDIFF\(MICROSECOND, '1970-01-01', UTC_TIMESTAMP\(6\)\)", "now_us()"),
     (r" DIV ", " / "),
     (r"@@(\w+)", r"variable('\1')"),
+    (r"AS page STRAIGHT_JOIN", "AS page CROSS JOIN"),
     (r"STRAIGHT_JOIN | FORCE INDEX \(\w+\)", ""),
-    (r"JSON_TABLE\(\?,'\$\[\*\]' COLUMNS\((.*?)\)\)", _json_table),
+    (r"JSON_TABLE\((\?|'[^']*'),'\$\[\*\]' COLUMNS\((.*?)\)\)", _json_table),
+    (r"\(UUID_SHORT\(\) >> 24\)", "variable('start')"),
     (r"AS SIGNED", "AS INTEGER"),
     (r"\bIF\(", "iif("),
     (r"\bgreatest\(", "max("),

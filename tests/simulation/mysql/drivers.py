@@ -12,9 +12,12 @@ from tests.simulation.world.network import CLOSED
 
 _REFUSED = (2003, "Can't connect to MySQL server")
 _LOST = (2013, "Lost connection to MySQL server during query")
+_SOCKET = SimpleNamespace(setsockopt=lambda *_: None)
 
 
 class BlockingConnection:
+    _sock = _SOCKET
+
     def __init__(self, network, *, host, connect_timeout, read_timeout, **_options):
         self._end = end = network.connect(host)
         self._timeout_s = read_timeout
@@ -101,6 +104,9 @@ class _BlockingCursor:
 
 
 class AsyncConnection:
+    server_capabilities = _client_flag = 0
+    _transport = SimpleNamespace(get_extra_info=lambda _name: _SOCKET)
+
     def __init__(self, network, *, host, **_options):
         self._network, self._host = network, host
         self._results = deque()
@@ -114,9 +120,13 @@ class AsyncConnection:
         try:
             if not await asyncio.get_running_loop().future_of(self._end.opened):
                 raise asyncmy.errors.OperationalError(*_REFUSED)
+            await self._request_authentication()
         except BaseException:
             self.close()
             raise
+
+    async def _request_authentication(self):
+        pass
 
     def close(self):
         self._end.close()

@@ -7,7 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from tests.simulation.mysql.dialect import to_sqlite
-from tests.simulation.mysql.rows import LockHeld, Rows, Transaction
+from tests.simulation.mysql.rows import LockHeld, RowChange, Rows, Transaction
 from tests.simulation.world.network import CLOSED
 from tests.simulation.world.scheduler import Promise
 
@@ -42,6 +42,8 @@ class Server:
         self.host = host
         self.read_only = False
         self.clock_offset_s = 0.0
+        self.stall = None  # While this is a promise, commits wait for it, and no KILL ends them.
+        self.stalled = 0
         self.replication_stops = 0  # A replica applies nothing while there are any.
         self.on_commit = lambda sender, changes: None  # `sender` is the client's end.
         self.scheduler, self.process = network.scheduler, None
@@ -51,11 +53,13 @@ class Server:
         self.lock_freed = Promise(self.scheduler)
         self._network = network
         self._id = server_id
+        self._starts = 0
         self._session_ids = count(1)
         self._primary = None
         self.rows = Rows(schema, self._functions())
 
     def start(self):
+        self._starts += 1
         self.process = self.scheduler.start_process(self.host)
         self._network.listeners[self.host] = self
         if self._primary is not None:
@@ -66,6 +70,16 @@ class Server:
         self.process.kill()
         for session in list(self.sessions.values()):
             session.end()
+
+    def undo_commits(self, kept):
+        """Loses all but the first so many. It is one more commit, which replicas apply too."""
+        undoing = Transaction()
+        undoing.changes = [
+            RowChange(table, new, old)
+            for changes in reversed(self.rows.commits[kept:])
+            for table, old, new in reversed(changes)
+        ]
+        self.rows.commit(undoing)
 
     def follow(self, primary):
         self._primary, self.read_only = primary, True
@@ -91,7 +105,8 @@ class Server:
                 self.rows.commit(transaction)
 
     def _variable(self, name):
-        return {"server_id": self._id, "read_only": int(self.read_only), "innodb_read_only": 0}[name]
+        own = {"server_id": self._id, "start": self._starts}
+        return (own | {"read_only": int(self.read_only), "innodb_read_only": 0})[name]
 
     def _functions(self):
         def overflow_if(condition):
@@ -145,6 +160,9 @@ class Session:
         if statement.startswith(("SET NAMES", "SET SESSION")):
             self.variables |= re.findall(r"(\w+) = '?([\w-]+)", statement)
             return Result()
+        if statement.startswith("SELECT GET_LOCK('tao-session:"):
+            self._server.named_locks[statement.split("'")[1]] = self.id
+            return Result()
         if statement.startswith("SHOW SESSION VARIABLES"):
             return Result((("name", None), ("value", None)), list(self.variables.items()))
         known = {"VERSION()": "8.4.0", "DATABASE()": "tao"}
@@ -156,6 +174,11 @@ class Session:
         random = self._server.scheduler.random
         if statement in ("COMMIT", "ROLLBACK"):
             self._finish(commit=statement == "COMMIT")
+            return Result()
+        if statement.startswith("KILL "):
+            for end, session in list(self._server.sessions.items()):
+                if session.id == int(statement.split()[1]):
+                    self._server.scheduler.at(0, None, end.reset)
             return Result()
         time.sleep(random.random() * _STATEMENT_S)
         is_single = self.variables["autocommit"] == "1"
@@ -207,6 +230,9 @@ class Session:
             return
         if commit and transaction.changes:
             time.sleep(server.scheduler.random.random() * _FLUSH_S)
+            if server.stall is not None:
+                server.stalled += 1
+                server.stall.wait()
             server.on_commit(self._end.peer, transaction.changes)
             server.rows.commit(transaction)
         server.release(transaction)

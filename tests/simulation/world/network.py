@@ -61,6 +61,7 @@ class End:
         self.opened = Promise(network.scheduler)
         self.received = deque()
         self.is_closed = False
+        self.has_socket = False  # Then bytes reach a real socket even while their process is paused.
         self.sent_at = None  # When its owner last sent something.
         self._network, self._scheduler = network, network.scheduler
         self._in_flight = deque()
@@ -111,6 +112,8 @@ class End:
                 continue
             if message is _SYN:
                 self._accept()
+            elif self.has_socket and isinstance(message, bytes):
+                self._arrive(message)
             elif self.process is not None:
                 scheduler.deliver(self.process, partial(self._arrive, message))
 

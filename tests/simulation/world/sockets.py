@@ -61,7 +61,7 @@ class _Bridge:
         self._outer.setblocking(False)
         self._end, self._loop = end, end.process.loop
         self._loop.add_reader(self._outer.fileno(), self._send)
-        end.on_message = self._receive
+        end.on_message, end.has_socket = self._receive, True
         end.process.on_exit[self.close] = None
 
     def close(self):
