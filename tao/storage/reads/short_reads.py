@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 from sqlalchemy import Dialect
 
@@ -15,9 +15,8 @@ from tao.storage.rows.fences import Fence, Fenced, FenceOwner
 from tao.storage.rows.key_joins import Key, KeyJoin
 from tao.storage.statements.steps import LONG_WORK, Rows, Steps
 
-Owners = (
-    Mapping[int, FenceOwner] | None
-)  # With none, any leader's fence will do, so long as the rows are here.
+# With none, any leader's fence will do, so long as the rows are here.
+Owners: TypeAlias = "Mapping[int, FenceOwner] | None"
 
 _SHORT_LIST = 100
 _ROWS_ON_THE_LOOP = 1000
