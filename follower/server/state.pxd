@@ -1,6 +1,6 @@
 from follower.api.call_stats cimport CallStats
 from follower.api.hits cimport Hits
-from follower.server.pauses cimport PauseWatch
+from follower.server.sockets.pauses cimport PauseWatch
 from tao.cache.store cimport Cache
 from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer

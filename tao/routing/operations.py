@@ -4,7 +4,7 @@ Between nodes, a run of them is a MessagePack array. Each is an array of its act
 call id, index, expiry, flags, and options or nil.
 """
 
-from typing import Any
+from typing import Any, Optional
 
 import msgspec
 
@@ -61,8 +61,9 @@ class Options(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, 
 
 
 NO_OPTIONS = Options()
+_Bytes = Optional[bytes]  # noqa: UP045 (Cython's code for `bytes | None` makes GCC warn)
 _unpack = msgspec.msgpack.Decoder(
-    list[tuple[int, int, int, int, bytes | None, bytes | None, int, int, int, Options | None]]
+    list[tuple[int, int, int, int, _Bytes, _Bytes, int, int, int, Options | None]]
 ).decode
 
 

@@ -16,6 +16,7 @@ from tao.catalog.records import record_heartbeat, remove_node
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.catalog.view import NodeRecord
 from tao.model.errors import SetupError, Unavailable
+from tao.net.own_host import own_host
 from tao.settings import Settings
 from tests.admin.placement.kinds import slow_on_mysql, sqlite_only
 from tests.support.commands import Commands
@@ -113,7 +114,7 @@ def test_a_node_is_known_by_the_address_that_it_will_advertise(sqlite_url):
     picked = join(sqlite_url, "127.0.0.1:0").listen
     assert picked != "127.0.0.1:0"
     with open_catalog(sqlite_url) as catalog:
-        for address in (f"{socket.getfqdn()}:1", "node1.internal:2", picked):
+        for address in (f"{own_host(socket.AF_INET)}:1", "node1.internal:2", picked):
             assert catalog.read(partial(claims.find_return, node=record(address))).shard == "s0"
 
 

@@ -7,7 +7,7 @@ from time import monotonic
 
 import pytest
 
-from follower.server.pauses import LOOK_EVERY_S, PAUSE_S, PauseWatch
+from follower.server.sockets.pauses import LOOK_EVERY_S, PAUSE_S, PauseWatch
 from tao.net.addresses import parse_address
 from tao.wire.framing import FRAMED_BINARY
 from tests.follower.access.examples import code_of
