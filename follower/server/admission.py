@@ -8,9 +8,9 @@ from follower.access.tokens import Session
 from follower.api.call_table import KnownCall
 from follower.api.calls import OtherCall, WriteCall
 from follower.questions.arguments import ReadArguments
-from follower.server.connection_limits import LimitedConnection
 from follower.server.pipeline import MAX_CALL_WEIGHT, PendingCall, Pipeline
 from follower.server.requests import IncomingCall
+from follower.server.sockets.connection_limits import LimitedConnection
 from follower.server.state import ServerState
 from follower.writes.pending import PendingWrites
 from tao.messages.public import ClearRequest

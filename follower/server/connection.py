@@ -12,10 +12,10 @@ from contextlib import suppress
 from time import monotonic
 
 from follower.server.admission import Admission
-from follower.server.connection_limits import Stall
 from follower.server.jobs import RunningJob
 from follower.server.pipeline import Job
 from follower.server.sockets.buffered import Socket
+from follower.server.sockets.connection_limits import Stall
 from follower.server.sockets.readiness import READABLE, WRITABLE
 from follower.server.state import ServerState
 from tao.model.limits import KIB

@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from follower.server.connection import LINGER_S, Connection
-from follower.server.sockets.handshake import Handshake
+from follower.server.handshake import Handshake
 from follower.server.sockets.pauses import LOOK_EVERY_S
 from follower.server.sockets.poller import Poller
 from follower.server.sockets.readiness import READABLE

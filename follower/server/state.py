@@ -13,7 +13,7 @@ from follower.api.calls import CALLS, CallType, Handlers
 from follower.api.hits import Hits
 from follower.plugins.hooks import Hooks
 from follower.questions.sizes import limits_of_hits, sure_reply_size
-from follower.server.connection_limits import ConnectionLimiter
+from follower.server.sockets.connection_limits import ConnectionLimiter
 from follower.server.sockets.pauses import PauseWatch
 from follower.server.sockets.poller import Poller
 from tao.cache.store import Cache

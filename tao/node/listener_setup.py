@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from follower.access.tokens import Access
 from follower.api.call_stats import CallStats
-from follower.server.connection_limits import ConnectionLimiter
 from follower.server.listener import Listener
+from follower.server.sockets.connection_limits import ConnectionLimiter
 from tao.cache.store import Cache
 from tao.catalog.watcher import CatalogWatcher
 from tao.model.limits import ConnectionLimits

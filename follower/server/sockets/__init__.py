@@ -1,1 +1,1 @@
-"""Non-blocking sockets, and the poller that watches them."""
+"""Non-blocking sockets, the poller that watches them, and the limits on connections."""

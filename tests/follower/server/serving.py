@@ -8,8 +8,8 @@ from dataclasses import replace
 from follower.access.tokens import Access
 from follower.api.calls import CALLS, Handlers, OtherCall, is_write
 from follower.reads.misses import Reads
-from follower.server.connection_limits import ConnectionLimiter
 from follower.server.listener import Listener
+from follower.server.sockets.connection_limits import ConnectionLimiter
 from tao.cache.bounds import Bounds
 from tao.cache.store import Cache
 from tao.messages.peer import Fetch, Snapshot
