@@ -22,7 +22,7 @@ find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
 tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
 endef
 
-.PHONY: help run compile mysql test test-slow test-uncompiled fuzz lint format generate soak bench pins
+.PHONY: help run compile mysql test test-slow test-long test-uncompiled fuzz lint format generate soak bench pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
@@ -46,7 +46,10 @@ test: $(VENV)/.dev mysql ## Run the tests, but for the slow ones
 	$(BIN)/python $(PYTEST) -m 'not slow' $(ARGS)
 
 test-slow: $(VENV)/.dev mysql ## Run the fault scenarios, the runbook, packaging and a trial of the benchmarks
-	$(BIN)/python $(PYTEST) -m slow $(ARGS)
+	$(BIN)/python $(PYTEST) -m 'slow and not long' $(ARGS)
+
+test-long: $(VENV)/.dev mysql ## Search for the bugs that take many seeds, and try the benchmark of transactions
+	$(BIN)/python $(PYTEST) -m long $(ARGS)
 
 test-uncompiled: $(VENV)/.dev ## Run the wire, cache and model tests on the sources, in a copy
 	$(call copy_tree,build/uncompiled)

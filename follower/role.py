@@ -5,7 +5,9 @@ from collections.abc import Callable
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
+from follower.reads.atomic import AtomicReads
 from follower.reads.fills import Fills
+from follower.reads.finding import Finder
 from follower.reads.misses import Reads
 from follower.reads.scans import Scans
 from follower.reads.stale import FetchFromReplicas, StaleReads
@@ -13,7 +15,7 @@ from follower.removals.clearing import Clearing
 from follower.writes.forwarding import Writes
 from follower.writes.request_ids import RequestIds
 from tao.cache.store import ALL_SLOTS, Cache
-from tao.catalog.upgrade import UpgradeGate
+from tao.catalog.upgrade import UpgradeGate, excludes_old_nodes
 from tao.messages.peer import SlotSpan
 from tao.messages.public import NodeStats
 from tao.model.slots import SLOT_COUNT, spans_of
@@ -54,9 +56,11 @@ class Follower:
         )
         self.forwarder = Forwarder(router, cache, subscription)
         request_ids = RequestIds(self.forwarder, gate, settings.request_id_ttl_s)
-        writes, scans = Writes(self.forwarder, request_ids, limits), Scans(router, limits)
+        writes, scans = Writes(self.forwarder, request_ids, gate, limits), Scans(router, limits)
+        atomic_reads = AtomicReads(self.reads, self.forwarder.transactions, gate)
         self.handlers = Handlers(
-            self.reads,
+            atomic_reads,
+            Finder(atomic_reads, router.watcher, limits),
             writes,
             Clearing(self.fills, writes, request_ids, scans),
             scans,
@@ -66,6 +70,8 @@ class Follower:
         )
         self._add_to_stats = add_to_stats
         self._layout = router.watcher.view.layout
+        cache.transactions.complete_until = subscription.complete_until
+        cache.transactions.is_complete = gate.is_open
         router.watcher.on_change(self._follow_map)
 
     @property
@@ -86,6 +92,8 @@ class Follower:
             "fills": self.fills.started,
             "queued_reads": self.fills.waiting,
             "resent_writes": self.forwarder.resent,
+            "transactions": self.forwarder.transactions.committed,
+            "atomic_read_holds": self.handlers.reads.holds,
             "stream_events": self.subscription.events,
             "stream_lag_ms": int(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,
@@ -99,6 +107,7 @@ class Follower:
     def _follow_map(self) -> None:
         old, new = self._layout, self.router.watcher.view.layout
         self._layout = new
+        self.cache.transactions.is_complete = excludes_old_nodes(new)
         if old.slots.ranges != new.slots.ranges:
             moved = [
                 slot for slot in range(SLOT_COUNT) if old.slots.placements[slot] != new.slots.placements[slot]

@@ -125,11 +125,15 @@ struct PartRequest {
   4: bool wantHot = false,
   /** As in a Fetch. */
   5: optional string askedIn,
+  /** These two, and `evidence`, are as in a ReadRequest and its reply. */
+  6: optional bool wantVersions,
+  7: optional binary partOf,
 }
 
 struct PartReply {
   1: required binary answers,
   2: required bool degraded,
+  3: optional binary evidence,
 }
 
 /** As the last release sends writes. */
@@ -189,6 +193,12 @@ struct Event {
   4: optional list<SlotSpan> doubtedSlots,
   /** Their database may have lost writes: forget every key in these slots. */
   5: optional list<SlotSpan> droppedSlots,
+  /** Those of `sequences` that have intents, each with the last sequence before its oldest. */
+  6: optional map<i32, i64> heldBack,
+  /** The transactions that these changes apply. Each has a sequence for every slot that it writes. */
+  7: optional list<map<i32, i64>> transactions,
+  /** Transactions have lately written these slots, and the stream will not say which. */
+  8: optional list<i32> transactedSlots,
 }
 
 struct PullRequest {
@@ -209,6 +219,10 @@ struct PullReply {
   /** The leader has lately confirmed that it still leads. */
   4: required bool authoritative,
   5: required i64 mapVersion,
+  /** After a gap: the slots' sequences at `position`, and what is known of their transactions. */
+  6: optional Event state,
+  /** The stream up to `position` has applied every transaction that was decided this long ago. */
+  7: optional i64 completeAgoMs,
 }
 
 struct OperationsRequest {

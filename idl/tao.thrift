@@ -22,7 +22,7 @@ enum ErrorCode {
   OVERLOADED = 3,
   /** The write may or may not take effect. */
   OUTCOME_UNKNOWN = 4,
-  /** A conditional write found another version. */
+  /** A condition did not hold, or another object has the value of a unique field. */
   CONFLICT = 5,
   /** Not authenticated, or not allowed. */
   DENIED = 6,
@@ -102,6 +102,10 @@ enum EdgeAction {
   RECOUNT = 8,
   /** Sets the data of a visible edge; its time and its place in list order stay. */
   SET_DATA = 9,
+  /** Changes nothing. Fails with CONFLICT unless its `ifVersion` or `ifExists` holds. */
+  CHECK = 10,
+  /** As CHECK, where `ifVersion` is the list's, as a QueryResult gave it. `toId` is ignored. */
+  CHECK_LIST = 11,
 }
 
 struct EdgeWrite {
@@ -110,7 +114,7 @@ struct EdgeWrite {
   3: required i64 fromId,
   4: required i64 toId,
   5: optional binary data,
-  /** For PUT and TOUCH. Now, by the database's clock, if left out. */
+  /** For PUT and TOUCH, where it is now by the database's clock if left out. For REMOVE with `keepNewer`. */
   6: optional i64 time,
   7: optional i32 rank,
   8: optional bool hidden,
@@ -118,10 +122,13 @@ struct EdgeWrite {
   /** Fails with CONFLICT unless the edge is at this version. 0 means: only if there is no edge. */
   10: optional i64 ifVersion,
   /**
-   * For PUT with a `time`: an edge with a later time is left alone, and one with the same time keeps
-   * its place. Such a write is safe to repeat.
+   * For PUT and REMOVE with a `time`: an edge with a later time is left alone. After a PUT, one with the same
+   * time keeps its place. For seven days after a REMOVE, such a PUT with that time or an earlier one does
+   * nothing. So these writes are safe to repeat, and to send in any order.
    */
   11: optional bool keepNewer,
+  /** Fails with CONFLICT unless there is an edge, hidden or not. Older nodes ignore it. */
+  12: optional bool ifExists,
 }
 
 enum ObjectAction {
@@ -136,6 +143,13 @@ enum ObjectAction {
   REMOVE = 5,
   /** Adds each number in `fields` to the field of that name, which starts at 0, of an existing object. */
   INCREMENT = 6,
+  /** Changes nothing. Fails with CONFLICT unless its `ifVersion` or `ifExists` holds. */
+  CHECK = 7,
+  /**
+   * As CHECK, for a value of a unique field. It takes `objectType`, that one field in `fields`, and
+   * as `ifVersion` the `valueVersion` of a FindReply. It has no `id`.
+   */
+  CHECK_VALUE = 8,
 }
 
 struct ObjectWrite {
@@ -156,6 +170,8 @@ struct ObjectWrite {
   10: optional i64 createdAt,
   /** Fails with DENIED if the object exists outside this namespace. A node sets it for a token that has one. */
   11: optional string inNamespace,
+  /** Fails with CONFLICT unless there is an object. Older nodes ignore it. */
+  12: optional bool ifExists,
 }
 
 struct WriteResult {
@@ -381,6 +397,10 @@ struct QueryResult {
   5: optional GraphObject graphObject,
   /** With `wantHot`: the node is asked about this list or object often. Keeping the answer would spare it. */
   6: optional bool hot,
+  /** With `wantVersions`, for a count, a lookup or a page: the list's version. It rises with each change. */
+  7: optional i64 listVersion,
+  /** With `wantVersions`, for a result with `edges`: a number for each. Of equal times, the higher is the newer. */
+  8: optional list<i64> tieBreakers,
 }
 
 struct ReadRequest {
@@ -388,6 +408,13 @@ struct ReadRequest {
   2: optional Freshness freshness,
   /** Say of each result, but for an intersection or a combination, whether it is `hot`. */
   3: optional bool wantHot,
+  /** Add what a transaction needs to the results: see QueryResult. */
+  4: optional bool wantVersions,
+  /**
+   * For a client that splits readAtomic by shard: the slots of the whole read, two big-endian bytes each.
+   * The node then does not make this part atomic, but gives `evidence`.
+   */
+  5: optional binary partOf,
 }
 
 struct ReadReply {
@@ -395,6 +422,28 @@ struct ReadReply {
   1: required list<QueryResult> results,
   /** The node answered from its cache while it could not confirm that the cache is current. */
   2: required bool degraded,
+  /** With `partOf`. docs/transactions.md says how to tell from it whether the parts are atomic together. */
+  3: optional binary evidence,
+}
+
+struct FindRequest {
+  1: required i32 objectType,
+  /** A field that `tao index add` has made unique. */
+  2: required string field,
+  3: required Value value,
+  4: optional Freshness freshness,
+}
+
+struct FindReply {
+  /** Left out if no object has the value. */
+  1: optional GraphObject graphObject,
+  2: required bool degraded,
+  /** For CHECK_VALUE. It changes whenever an object takes the value. */
+  3: required i64 valueVersion,
+  /** The field's text is compared without regard to case or Unicode normal form. */
+  4: required bool ignoreCase,
+  /** The slots that the answer came from, for a client that keeps its tickets by slot. */
+  5: required list<i32> slots,
 }
 
 struct GetAssocsRequest {
@@ -625,10 +674,16 @@ service Tao {
   /** Any mix of queries, across lists and shards. If one cannot be answered, the call fails. */
   ReadReply readBatch(1: ReadRequest request) throws (1: TaoError error),
 
+  /** As readBatch, but it sees all of an atomic batch or none. If `strong`, it sees one moment of the cluster. */
+  ReadReply readAtomic(1: ReadRequest request) throws (1: TaoError error),
+
+  /** The object that has this value in a unique field. */
+  FindReply findObject(1: FindRequest request) throws (1: TaoError error),
+
   /** Any mix of writes, not atomic, with a result for each. If the call itself throws, nothing was applied. */
   WriteReply writeBatch(1: WriteRequest request) throws (1: TaoError error),
 
-  /** All of the writes, or none. They must be in one slot. If one fails, every result has its error. */
+  /** All of the writes, with their inverses, or none. If one fails, every result has its error. */
   WriteReply writeAtomic(1: WriteRequest request) throws (1: TaoError error),
 
   /** Removes the oldest or newest visible edges of a list, and returns them. */

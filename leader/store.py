@@ -1,13 +1,13 @@
 """Everything that one leader does in one database."""
 
 import asyncio
-import contextlib
 from functools import partial
 from time import monotonic
 from typing import TypeVar
 
 from leader.fencing.fence_monitor import FenceMonitor
 from leader.fencing.held_slots import HeldSlots
+from leader.locks.table import Locks
 from leader.reads.reader import SlotReader
 from leader.stream import ChangeStream
 from leader.writes.committer import CommitObserver, Committer
@@ -17,15 +17,15 @@ from leader.writes.results_log import RecentResults
 from leader.writes.trimming import keep_trimming
 from leader.writes.write_queue import WriteQueue
 from tao.cache.store import Cache
-from tao.concurrency.background import Pacer, Tasks, Threads, result_of
+from tao.concurrency.background import Pacer, Tasks, Threads
 from tao.concurrency.promises import Promise
-from tao.messages.peer import SlotScanReply, SlotScanRequest, SlotSpan
-from tao.model.errors import TaoError, Unavailable
-from tao.model.keys import OBJECTS
+from tao.messages.peer import Event, SlotScanReply, SlotScanRequest, SlotSpan
+from tao.model.errors import Unavailable
 from tao.model.limits import KIB
-from tao.routing.actions import RECOUNT, REMOVE_OBJECT
-from tao.routing.operations import Operation, Options, has_action
+from tao.routing.actions import RECOUNT
+from tao.routing.operations import Operation, has_action
 from tao.routing.outcomes import decide_later
+from tao.routing.transactions.records import unpack_record
 from tao.settings import Settings
 from tao.storage.connections.database import Database, Work
 from tao.storage.connections.mysql_link import can_link
@@ -34,14 +34,13 @@ from tao.storage.connections.purposes import Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.reads import scans
 from tao.storage.reads.types_in_use import read_types
-from tao.storage.rows import objects, write_log
+from tao.storage.rows import transactions, write_log
 from tao.storage.rows.fences import FenceOwner
 from tao.storage.statements.steps import Rows
 
 T = TypeVar("T")
 
-_SWEEP_BATCH = 500
-_IF_ABSENT = Options(if_version=0)  # An expired object counts as absent.
+_BATCHES_END_S = 1.0
 _FORGET_EVERY_S = 5.0
 # A page is encoded and decoded at one go, on the event loop.
 _MAX_SCAN_BYTES = 512 * KIB
@@ -64,23 +63,33 @@ class Store:
         self._cache = cache
         limits, is_local = settings.limits, is_sqlite(database.url)
         # SQLite has one writer at a time, and no round trip to save.
-        transactions = 1 if is_local else settings.db_writers
+        at_once = 1 if is_local else settings.db_writers
         # A blocking connection waits for a lock for longer than a call may take.
         self._guesser = Guesser(cache) if not is_local and can_link(database.url) else None
         self._threads = Threads(f"fences-{database.name}")
-        self.writers = Connections(database, Purpose.COMMIT, transactions)
+        self.writers = Connections(database, Purpose.COMMIT, at_once)
         self.fence_monitor = FenceMonitor(
             database, cluster_id, self._threads, self.writers, held_slots, stream, self, settings.lease_s
         )
         self.results = RecentResults()
+        self.locks = Locks(held_slots)
         self.committer = Committer(
-            database, self.writers, held_slots, stream, self.results, self._guesser, limits, observer
+            database,
+            self.writers,
+            held_slots,
+            self.locks,
+            stream,
+            self.results,
+            self._guesser,
+            limits,
+            observer,
         )
         self.writes = WriteQueue(
             database.name,
             self.committer,
             held_slots,
-            transactions,
+            self.locks,
+            at_once,
             settings.max_queued_writes,
             limits.request_timeout_s,
         )
@@ -88,12 +97,12 @@ class Store:
         self._recounts = Recounts(held_slots, self.reader, self.writes)
         self.tasks = Tasks()
         self.tasks.keep_running(self.fence_monitor.run)
-        self.tasks.keep_running(self._sweep_expired_objects)
         self.tasks.keep_running(self._forget_old_results)
         self.tasks.keep_running(partial(keep_trimming, database))
 
     def close(self) -> None:
         self.held_slots.want([])
+        self.locks.drop_slots_not_held()
         self.tasks.cancel()
         self._threads.close()
         self.committer.close()
@@ -122,6 +131,27 @@ class Store:
                 results.load([row])
                 if pacer.is_due():
                     await pacer.rest()
+
+    async def load_transactions(self, first: int, last: int) -> Event:
+        """The caller must serve the slots at once, since the records of other slots are dropped."""
+        # A batch that began before the slots were let go could still finish an intent after it was read.
+        if not await self.writes.finish_slots(first, last, _BATCHES_END_S):
+            raise Unavailable(f"database {self.database.name} has yet to end an earlier transaction")
+        read = partial(transactions.read_for_new_leader, first=first, last=last)
+        records, has_removals = await self.writers.run(read)
+        self.locks.load(first, last, {key: unpack_record(data) for key, data in records.items()})
+        self.held_slots.has_removals |= has_removals
+        known = self.held_slots.sequences
+        sequences = {slot: known[slot] for slot in range(first, last + 1) if known.get(slot)}
+        # An intent may be older than anything that this leader has promised to have applied.
+        transacted = {slot for slot in self.results.transacted if first <= slot <= last}
+        self.results.transacted -= transacted
+        return Event(
+            sequences=sequences,
+            doubted_slots=[SlotSpan(first, last)],
+            held_back=self.locks.held_back(sequences),
+            transacted_slots=sorted(transacted | {slot for slot, _ in records}),
+        )
 
     def sequence_seen(self, slot: int) -> int:
         return self._cache.entries.sequence(slot)
@@ -155,24 +185,6 @@ class Store:
             return await asyncio.wait_for(self.reader.read_long(work, deadline), deadline - monotonic())
         except TimeoutError:
             raise Unavailable(f"database {self.database.name} did not answer in time") from None
-
-    async def _sweep_expired_objects(self) -> None:
-        """Deletes the rows of expired objects, which readers already treat as absent."""
-        interval_s = self._settings.sweep_interval_s
-        while True:
-            await asyncio.sleep(interval_s)
-            with contextlib.suppress(TaoError):  # The fence monitor reports a database in trouble.
-                while spans := self.held_slots.wanted_spans():
-                    find = partial(objects.find_expired, spans=spans, limit=_SWEEP_BATCH)
-                    ids = await self.reader.read_long(find, monotonic() + interval_s)
-                    if not ids:
-                        break
-                    removals = [Operation(REMOVE_OBJECT, OBJECTS, id_, 0, None, _IF_ABSENT) for id_ in ids]
-                    for each in removals:
-                        each.deadline = monotonic() + interval_s
-                    outcomes = await result_of(self.writes.submit(removals))
-                    if len(ids) < _SWEEP_BATCH or any(outcome.code for outcome in outcomes):
-                        break
 
     async def _forget_old_results(self) -> None:
         """Each commit forgets some too. This frees the rest once writes have stopped."""

@@ -8,17 +8,21 @@ import secrets
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
+from math import ceil, inf
+from time import monotonic
 
 from tao.concurrency.background import Signal
-from tao.messages.peer import Event, StreamPosition
+from tao.messages.peer import Event, PullReply, StreamPosition
 from tao.model.limits import KIB
-from tao.routing.upstream import PULL_REPLY_BYTES
+from tao.routing.upstream import PULL_REPLY_BYTES, LocalLeader
 from tao.wire.codec.protocols import BINARY
 
 _EVENT_OVERHEAD = 48
 # A follower applies the events that come with the answer to its writes at one go.
 _CARRIED_BYTES = 64 * KIB
 _CARRIED_EVENTS = 64
+# Working out how complete the stream is looks at every intent.
+_COMPLETE_EVERY_S = 0.1
 
 
 class _OpenPull:
@@ -38,6 +42,7 @@ class ChangeStream:
         self._bytes = 0
         self._published = 0
         self._has_followers = False
+        self._complete_until = self._complete_asked_at = -inf
         self._pulls: dict[_OpenPull, None] = {}
         self._by_follower: dict[int | None, _OpenPull] = {}
 
@@ -117,3 +122,23 @@ class ChangeStream:
             if self._by_follower.get(follower_id) is pull:
                 del self._by_follower[follower_id]
         return self.read(StreamPosition(self.id, pull.number))
+
+    def reply(
+        self,
+        events: list[bytes] | None,
+        position: StreamPosition,
+        leader: LocalLeader,
+        map_version: int,
+        state: Callable[[], Event],
+    ) -> PullReply:
+        """The answer to a pull, from what `next` has just returned."""
+        reply = PullReply(position, events or [], events is None, leader.authoritative, map_version)
+        if events is None:
+            reply.state = state()
+        if position.number == self._published:
+            now = monotonic()
+            if now > self._complete_asked_at + _COMPLETE_EVERY_S or self._complete_until == -inf:
+                self._complete_until, self._complete_asked_at = leader.complete_until, now
+            if self._complete_until > -inf:
+                reply.complete_ago_ms = ceil(1000 * (now - self._complete_until))
+        return reply

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from math import inf
 from time import monotonic
 
 from leader.fencing.held_slots import HeldSlots
@@ -11,6 +12,8 @@ from leader.inverses.sweeper import sweep_outbox
 from leader.moves.runner import MoveRunner
 from leader.store import Store
 from leader.stream import ChangeStream
+from leader.sweeps.expiry import sweep_expired_objects
+from leader.sweeps.recovery import Recovery
 from leader.writes.committer import CommitObserver
 from tao.cache.store import Cache
 from tao.catalog.databases import Databases
@@ -54,11 +57,13 @@ class Term:
     ) -> None:
         self.epoch = epoch
         self.lease_until = 0.0
+        self.renewed_at = -inf
         self.is_followed = False  # Whether any node has asked for this term's stream.
         self.fenced_out = False
         self.max_fetches: int | None = settings.db_readers
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
         self.stores: dict[str, Store] = {}
+        self._recoveries: dict[str, Recovery] = {}
         self._settings = settings
         self._watcher = watcher
         self._databases = databases
@@ -96,6 +101,17 @@ class Term:
             and not any(store.held_slots.missing() for store in self.stores.values())
         )
 
+    @property
+    def complete_until(self) -> float:
+        """The stream has applied this shard's part of every transaction that was decided before then."""
+        if not self.ready:
+            return -inf
+        monitors = [store.fence_monitor for store in self.stores.values()]
+        checked_at = min([max(each.confirmed_at, each.raised_at) for each in monitors], default=-inf)
+        return min(
+            [max(self.renewed_at, checked_at), *[each.locks.oldest_intent() for each in self.stores.values()]]
+        )
+
     def serves(self, slot: int) -> bool:
         for store in self.stores.values():  # noqa: SIM110 (a loop is faster, and each miss asks)
             if store.held_slots.owner(slot) is not None:
@@ -104,14 +120,18 @@ class Term:
 
     def counters(self) -> Counter[str]:
         counters: Counter[str] = Counter()
-        for store in self.stores.values():
+        for name, store in self.stores.items():
             counters.update(
                 database_fills=store.reader.fills,
                 commits=store.committer.commits,
                 commits_without_read=store.committer.commits_without_read,
                 repeated_writes=store.committer.repeats,
                 queued_writes=store.writes.waiting(),
+                lock_waits=store.locks.waits,
+                transactions_recovered=self._recoveries[name].recovered,
             )
+        in_doubt = {id_ for each in self._recoveries.values() for id_ in each.in_doubt()}
+        counters["transactions_in_doubt"] = len(in_doubt)
         return counters
 
     def follow_layout(self) -> None:
@@ -148,7 +168,7 @@ class Term:
             ranges = layout.slots.of(shard=self._settings.shard, database=name)
             store.held_slots.want(part for span in ranges for part in span.without(self._withheld))
             store.held_slots.inverses, store.held_slots.map_version = layout.inverses, layout.version
-            store.held_slots.namespaces = layout.namespaces
+            store.held_slots.namespaces, store.held_slots.unique = layout.namespaces, layout.unique
             store.fence_monitor.wake()
 
     async def drain(self, timeout_s: float) -> None:
@@ -204,7 +224,7 @@ class Term:
         if not events and (self._closed or self.fenced_out):
             raise self._not_mine("has stopped leading")
         version = self._watcher.view.layout.version
-        return PullReply(position, events or [], events is None, self.authoritative, version)
+        return self.stream.reply(events, position, self, version, self._cache.state)
 
     def _open_store(self, name: str, layout: Layout) -> None:
         database = self._databases.named(name, layout)
@@ -212,7 +232,13 @@ class Term:
         self.stores[name] = store = Store(
             self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache, self._observer
         )
-        store.tasks.keep_running(lambda: sweep_outbox(store, self._forwarder))
+        forwarder, settings = self._forwarder, self._settings
+        self._recoveries[name] = Recovery(
+            store.locks, forwarder.transactions.steps, store.tasks, settings.lease_s
+        )
+        store.tasks.keep_running(self._recoveries[name].run)
+        store.tasks.keep_running(lambda: sweep_outbox(store, forwarder))
+        store.tasks.keep_running(lambda: sweep_expired_objects(store, forwarder, settings.sweep_interval_s))
 
     def _database_of(self, slot: int) -> str:
         return self._watcher.view.layout.slots.placements[slot].database

@@ -37,8 +37,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from tao.client.asynchronous import AsyncClient
-    from tao.client.blocking import Client
+    from tao.client.asynchronous import AsyncClient, AsyncTransaction
+    from tao.client.blocking import Client, Transaction
     from tao.client.methods.base import Page
     from tao.client.methods.objects import Object
     from tao.messages.json_forms import to_jsonable
@@ -88,6 +88,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AssocCount",
     "AsyncClient",
+    "AsyncTransaction",
     "Client",
     "ClusterMap",
     "CombineQuery",
@@ -122,6 +123,7 @@ __all__ = [
     "Scalar",
     "SlotRange",
     "TaoError",
+    "Transaction",
     "TypeInfo",
     "Unavailable",
     "Value",

@@ -38,6 +38,7 @@ class Settings(BaseSettings):
     db: str | None = Field(None, repr=False)
     server: str = "127.0.0.1:9090"
     token: str | None = Field(None, repr=False)
+    unsigned_ids: bool = False
 
     tls: bool = False
     tls_ca: str | None = None
@@ -75,6 +76,7 @@ class Settings(BaseSettings):
     max_queued_reads: PositiveInt = 20_000
     max_queued_writes: PositiveInt = 50_000
     request_id_ttl_s: Annotated[float, Field(gt=0, le=366 * 86_400)] = 86_400.0
+    removal_ttl_s: Annotated[float, Field(gt=0, le=3660 * 86_400)] = _LIMITS.removal_ttl_s
 
     rate_per_s: PositiveInt | None = None
     max_connections: PositiveInt = _PORT.max_connections
@@ -105,6 +107,7 @@ class Settings(BaseSettings):
             max_message=int(self.max_message),
             max_nesting=self.max_nesting,
             request_timeout_s=self.request_timeout_s,
+            removal_ttl_s=self.removal_ttl_s,
         )
 
     @property

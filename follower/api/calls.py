@@ -10,7 +10,8 @@ from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
 from follower.questions.arguments import READ_CALLS
-from follower.reads.misses import Reads
+from follower.reads.atomic import AtomicReads
+from follower.reads.finding import Finder
 from follower.reads.scans import Scans
 from follower.removals.clearing import Clearing
 from follower.writes.forwarding import Writes
@@ -26,7 +27,8 @@ _PUT = EdgeAction.PUT  # Looking it up is slow.
 
 
 class Handlers(NamedTuple):
-    reads: Reads
+    reads: AtomicReads
+    finder: Finder
     writes: Writes
     clearing: Clearing
     scans: Scans
@@ -138,6 +140,10 @@ def _scan_objects(on: Handlers, args: Any, deadline: float, within: Namespace | 
     return on.scans.page(args.request, deadline, objects=True)
 
 
+def _find(on: Handlers, args: Any, deadline: float, within: Namespace | None = None) -> object:
+    return on.finder.find(args.request, deadline, within)
+
+
 def _about_the_node(handler: Callable[[NodeCalls], object]) -> OtherCall:
     """A call that clients need for routing.
 
@@ -181,6 +187,7 @@ CALLS: dict[str, CallType] = {
         lambda on, args, deadline: on.scans.page(args.request, deadline, objects=False),
         types=lambda args: (args.request.scan_type,),
     ),
+    "findObject": OtherCall(_find, in_namespace=_find),
     "scanObjects": OtherCall(_scan_objects, in_namespace=_scan_objects),
     "authenticate": SessionCall(
         lambda _on, access, session, args: access.authenticate(session, args.request.token)

@@ -144,6 +144,8 @@ class Hits:
                     return False
                 if read.has_namespaces:
                     read.accept(query, entry, True)
+                if read.is_watched:
+                    read.witness.note(query.space, query.id, entry, True)
                 self.work += _WORK_OF_QUERY + _WORK_OF_ID * query.id_count
                 self._hot.count(query.space, query.id)
                 self.counted = index + 1
@@ -153,6 +155,8 @@ class Hits:
                     if read.is_part
                     else question.answer(entry, out)
                 )
+        if read.is_watched and not (read.gives_evidence or read.witness.is_atomic()):
+            return False
         # An empty part is how another node asks whether this one is current.
         read.end_result(out, (hits > 0 or read.is_part) and read.is_general() and not self._is_current())
         out.end_frame(splitter.framing, frame_at)

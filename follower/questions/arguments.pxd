@@ -9,6 +9,7 @@ from follower.questions.packing cimport unpack_question
 from tao.cache.contents.answers cimport Answers
 from tao.cache.entries cimport Entries
 from tao.cache.format.entry cimport Entry
+from tao.cache.freshness.witness cimport Witness
 from tao.cache.hot cimport HotKeys
 from tao.cache.query cimport CacheQuery
 from tao.cache.tables.partitions cimport Partitions
@@ -19,7 +20,7 @@ from tao.wire.codec.writer cimport Writer
 
 cdef int AS_FLAG, AS_EDGE_ID, AS_DATA, AS_ID_LIST, AS_ID_SET, AS_COUNT, AS_ASSOC_COUNT, AS_EDGES, AS_RESULT
 cdef int IS_ASSOC, GET_ASSOC, GET_ASSOC_DATA, LIST_ASSOC, LIST_ASSOC_BY_RANK, GET_ASSOC_TIME_RANGE
-cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, PEER_READ, LIST, STRING, STRUCT
+cdef int GET_ASSOC_COUNT, FILTER_ASSOC, MULTI_GET_COUNT, GET_ASSOCS, READ_BATCH, READ_ATOMIC, PEER_READ, LIST, STRING, STRUCT
 cdef i64 BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE, OBJECTS, _TICKETS_PER_STEP
 cdef i64 QUESTION_BYTES, COMBINATION_CURSOR, INTERSECTION_CURSOR
 
@@ -31,7 +32,9 @@ cdef class ReadArguments:
     cdef readonly Question question
     cdef Entry view
     cdef readonly i64 count, cost, tickets_left
-    cdef readonly bint is_part, compact, wants_hot
+    cdef readonly bint is_part, compact, wants_hot, wants_versions, gives_evidence
+    cdef public bint is_watched
+    cdef readonly Witness witness
     cdef readonly RequiredFreshness freshness
     cdef public i64 counted
     cdef object _limits
@@ -49,6 +52,7 @@ cdef class ReadArguments:
     @cython.locals(index=i64, to_ids=i64, block=i64)
     cdef int _open_queries(self, i64 queries) except -1
     cdef int _open_part(self, i64 request) except -1
+    cdef int _watch(self, i64 part_of_field) except -1
     cdef int _open_freshness(self, i64 field_id) except -1
     @cython.locals(stop=i64)
     cpdef bint take_tickets(self) except -1

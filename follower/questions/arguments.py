@@ -24,6 +24,7 @@ from follower.questions.packing import unpack_question
 from follower.questions.question import Question
 from tao.cache.format.constants import BY_RANK, HEAD, HIGHEST, LOOKUP, LOWEST, NEWEST_FIRST, PAGE
 from tao.cache.format.entry import Entry
+from tao.cache.freshness.witness import Witness
 from tao.cache.query import CacheQuery
 from tao.cache.store import Cache
 from tao.model.errors import Denied, InvalidArgument
@@ -45,7 +46,8 @@ FILTER_ASSOC = 7
 MULTI_GET_COUNT = 8
 GET_ASSOCS = 9
 READ_BATCH = 10
-PEER_READ = 11
+READ_ATOMIC = 11
+PEER_READ = 12
 
 READ_CALLS = {
     "isAssoc": IS_ASSOC,
@@ -59,6 +61,7 @@ READ_CALLS = {
     "multiGetCount": MULTI_GET_COUNT,
     "getAssocs": GET_ASSOCS,
     "readBatch": READ_BATCH,
+    "readAtomic": READ_ATOMIC,
     "peerRead": PEER_READ,
 }
 
@@ -81,13 +84,16 @@ class ReadArguments:
         self._partitions = self._entries.partitions
         self.tally = NamespaceTally(self._entries)
         self.freshness = RequiredFreshness(cache.checks)
+        self.witness = Witness(self._entries, cache.transactions)
         self._hot_reads_per_s = hot_reads_per_s
         self.view = Entry()
         self.question = self.new_question()  # For whoever needs one question at a time.
 
     def open(self, call: int, args: int, grant: Grant) -> None:
         parser = self.parser
-        self.call, self._args, self.grant = call, args, grant
+        self.call, self._args, self.grant = READ_BATCH if call == READ_ATOMIC else call, args, grant
+        # An atomic read is watched. A part of one gets evidence, and a whole one is judged by it.
+        self.is_watched = self.gives_evidence = self.wants_versions = False
         self.count, self.wants_hot, self.is_part = 1, False, call == PEER_READ
         self.compact = parser.reader.compact  # The protocol of the answers.
         self.freshness.reset()
@@ -101,9 +107,12 @@ class ReadArguments:
         elif call == GET_ASSOCS:
             self._args = parser.get(args, 1)
             self._open_freshness(7)
-        elif call == READ_BATCH:
+        elif self.call == READ_BATCH:
             self._args = parser.get(args, 1)
             self.wants_hot = parser.get_or(self._args, 3, 0) != 0
+            self.wants_versions = parser.get_or(self._args, 4, 0) != 0
+            if call == READ_ATOMIC:
+                self._watch(5)
             self._open_freshness(2)
             self._open_queries(parser.get(self._args, 1))
         elif call == PEER_READ:
@@ -117,6 +126,16 @@ class ReadArguments:
         parser, self._args = self.parser, request
         self.count = parser.string_size(parser.get(request, 1)) // QUESTION_BYTES
         self.compact, self.wants_hot = parser.get_or(request, 3, 0) != 0, parser.get_or(request, 4, 0) != 0
+        self.wants_versions = parser.get_or(request, 6, 0) != 0
+        if parser.has(request, 7):
+            self._watch(7)
+
+    def _watch(self, part_of_field: int) -> None:
+        parser = self.parser
+        self.is_watched, self.gives_evidence = True, parser.has(self._args, part_of_field)
+        self.witness.begin(
+            parser.to_bytes(parser.get(self._args, part_of_field)) if self.gives_evidence else None
+        )
 
     def _open_queries(self, queries: int) -> None:
         parser, to_ids = self.parser, 0
@@ -168,7 +187,7 @@ class ReadArguments:
 
     def load(self, index: int, question: Question) -> None:
         parser, call, args, query = self.parser, self.call, self._args, question.query
-        question.wants_hot = self.wants_hot
+        question.wants_hot, question.wants_versions = self.wants_hot, self.wants_versions
         if call == READ_BATCH:
             question.form = AS_RESULT
             self._load_query(parser.element(parser.get(args, 1), index), question)
@@ -370,5 +389,8 @@ class ReadArguments:
             writer.end_string(self._answers_at)
         if self.is_general():
             writer.flag_field(2, 1, degraded)
+            if self.gives_evidence:
+                writer.field(STRING, 3, 2)
+                writer.binary(self.witness.evidence())
             writer.end_struct()
         writer.end_struct()

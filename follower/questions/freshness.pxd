@@ -1,7 +1,7 @@
 cimport cython
 
 from tao.cache.query cimport CacheQuery
-from tao.cache.slot_checks cimport SlotChecks
+from tao.cache.freshness.slot_checks cimport SlotChecks
 from tao.model.keys cimport slot_of_id
 from tao.model.tickets cimport read_ticket
 from tao.native cimport memory

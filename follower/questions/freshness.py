@@ -1,7 +1,7 @@
 """How fresh one read call's answers must be."""
 
+from tao.cache.freshness.slot_checks import SlotChecks
 from tao.cache.query import CacheQuery
-from tao.cache.slot_checks import SlotChecks
 from tao.model.keys import slot_of_id
 from tao.model.tickets import GROUPS_BYTES, NAME_BYTES, SLOTS_PER_GROUP, STRONG, WIDE, read_ticket
 from tao.native import memory
@@ -28,6 +28,13 @@ class RequiredFreshness:
         self.strong |= kind == STRONG
         if kind == WIDE:
             self._add_wide(buffer, at + 1)
+
+    def add_sequences(self, sequences: dict[int, int]) -> None:
+        """As a ticket that has these would."""
+        if self._sequences is None:
+            self._sequences = {}
+        for slot, sequence in sequences.items():
+            self._sequences[slot] = max(sequence, self._sequences.get(slot, 0))
 
     def _add_wide(self, buffer: bytearray, at: int) -> None:
         if self._wide_count < _MAX_WIDE:

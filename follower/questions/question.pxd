@@ -17,11 +17,11 @@ cdef i64 BY_RANK, HEAD, PAGE, OBJECTS, _MAX_I32, _COMBINATION_WEIGHT
 cdef class Question:
     cdef readonly CacheQuery query
     cdef readonly int form
-    cdef bint wants_hot
+    cdef bint wants_hot, wants_versions
     cdef Combination _combination
     cdef HotKeys _hot
     cdef double _hot_reads_per_s
-    cdef i64 _max_page_bytes
+    cdef i64 _max_page_bytes, _rows_written
 
     cdef Combination begin_combination(self)
     cpdef bint is_combination(self) noexcept
@@ -36,3 +36,5 @@ cdef class Question:
     cdef int _write_result(self, Entry entry, Writer writer) except -1
     @cython.locals(field_id=i64, count=i64, last=i64)
     cdef i64 _write_rows(self, Entry entry, Writer writer) except -1
+    @cython.locals(position=i64)
+    cdef int _write_versions(self, Entry entry, Writer writer, i64 previous_id) except -1

@@ -36,7 +36,8 @@ class Question:
     def __init__(self, hot: HotKeys, hot_reads_per_s: float, max_page_bytes: int) -> None:
         self.query = CacheQuery()
         self.form = AS_RESULT
-        self.wants_hot = False
+        self.wants_hot = self.wants_versions = False
+        self._rows_written = 0
         self._combination: Combination | None = None
         self._hot = hot
         self._hot_reads_per_s = hot_reads_per_s
@@ -122,12 +123,24 @@ class Question:
             writer.flag_field(
                 6, field_id, self._hot.reads_per_s(query.space, query.id) >= self._hot_reads_per_s
             )
+            field_id = 6
+        if self.wants_versions and query.space != OBJECTS:
+            self._write_versions(entry, writer, field_id)
         writer.end_struct()
+
+    def _write_versions(self, entry: Entry, writer: Writer, previous_id: int) -> None:
+        writer.integer_field(I64, 7, previous_id, entry.version)
+        if self.query.kind != HEAD and self.query.with_data:
+            writer.field(LIST, 8, 7)
+            writer.list_header(I64, self._rows_written)
+            for position in range(self._rows_written):
+                writer.integer(I64, entry.rows.cell(SEQ, self.query.row(position)))
 
     def _write_rows(self, entry: Entry, writer: Writer) -> int:
         """Returns the id of the last field that it wrote."""
         query, rows, field_id = self.query, entry.rows, 2 if self.query.with_data else 3
         count = count_that_fit(query, rows, self._max_page_bytes) if query.kind == PAGE else query.length
+        self._rows_written = count
         writer.field(LIST, field_id, 0)
         if query.with_data:
             write_edges(writer, query, rows, count)

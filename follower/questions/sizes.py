@@ -7,12 +7,12 @@ their connection. So the node refuses such a reply first, provided that the call
 from dataclasses import replace
 from typing import Any
 
-from tao.messages.public import GetAssocsArgs, ReadBatchArgs
+from tao.messages.public import GetAssocsArgs, ReadAtomicArgs, ReadBatchArgs
 from tao.model.errors import InvalidArgument
 from tao.model.limits import KIB, THRIFT_FRAME, Limits, reply_too_large
 
 # A scan's reply is large only when it has one item.
-_OF_ONE_ITEM = ("getAssocData", "scanAssocs", "scanObjects")
+_OF_ONE_ITEM = ("getAssocData", "findObject", "scanAssocs", "scanObjects")
 
 
 def sure_reply_size(max_message: int) -> int:
@@ -43,7 +43,7 @@ def _is_of_one_item(name: str, arguments: Any) -> bool:
     """Refusing such a call would make the edge or object unreadable."""
     if isinstance(arguments, GetAssocsArgs):
         return len(arguments.request.to_ids) == 1
-    if isinstance(arguments, ReadBatchArgs):
+    if isinstance(arguments, ReadBatchArgs | ReadAtomicArgs):
         first, *others = arguments.request.queries
         return not others and (first.lookup is None or len(first.lookup.to_ids) == 1)
     return name in _OF_ONE_ITEM

@@ -32,7 +32,8 @@ cdef class Fills:
     cdef double _timeout_s
     cdef i64 _max_running
     cdef dict _lanes
-    cdef object _router, _lanes_for, _tasks, _view
+    cdef readonly object router
+    cdef object _lanes_for, _tasks, _view
     cdef list _by_slot
 
     @cython.locals(fill=Fill)

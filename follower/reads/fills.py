@@ -71,7 +71,7 @@ class Fills:
     def __init__(self, cache: Cache, router: Router, timeout_s: float, max_running: int) -> None:
         self.started = self.waiting = 0
         self._cache = cache
-        self._router = router
+        self.router = router
         self._timeout_s = timeout_s
         self._max_running = max_running
         self._lanes: dict[tuple[str, str, bool], FetchLane] = {}
@@ -99,7 +99,7 @@ class Fills:
             return fill.ended
         # Half of the room is kept for this shard, since another may be down.
         if 2 * self.waiting >= self._max_running and (
-            self.waiting >= self._max_running or not self._router.owns(slot_of_key(fetch.key))
+            self.waiting >= self._max_running or not self.router.owns(slot_of_key(fetch.key))
         ):
             return resolved(Overloaded("too many misses are waiting on this node"))
         fill = self._cache.begin_fill(fetch)
@@ -116,7 +116,7 @@ class Fills:
 
     def send(self, fill: Fill) -> bool:
         """Whether it goes to this node's own shard."""
-        router = self._router
+        router = self.router
         view, local = router.watcher.view, router.local
         if view is not self._view or local is not self._lanes_for:
             if local is not self._lanes_for:
@@ -134,7 +134,7 @@ class Fills:
         shard, key = placement.shard, (placement.shard, placement.database, goes_alone)
         if key not in self._lanes:
             limits = _ALONE if goes_alone else self._limits_for(shard)
-            self._lanes[key] = FetchLane(self, self._router, shard, limits)
+            self._lanes[key] = FetchLane(self, self.router, shard, limits)
         return self._lanes[key]
 
     def take(
@@ -175,17 +175,17 @@ class Fills:
             fill.ended.set_result(Filled(entry, fill.fetch, snapshot, authoritative))
 
     def _limits_for(self, shard: str) -> BatchLimits:
-        local = self._router.local
-        if local is None or local.max_fetches is None or shard != self._router.shard:
+        local = self.router.local
+        if local is None or local.max_fetches is None or shard != self.router.shard:
             return _TO_ANOTHER_NODE
         return BatchLimits(local.max_fetches, FETCH_BATCH_WEIGHT, _GATHER_S, FETCH_BATCH_WEIGHT)
 
     async def _send_again(self, refused: list[tuple[Fill, NotMine]]) -> None:
         attempt = min([fill.attempt for fill, _ in refused])
-        await self._router.pause(attempt, max([fill.deadline for fill, _ in refused]))
+        await self.router.pause(attempt, max([fill.deadline for fill, _ in refused]))
         for fill, error in refused:
             fill.attempt += 1
-            if not self._router.has_time_to_retry(attempt, fill.deadline):
+            if not self.router.has_time_to_retry(attempt, fill.deadline):
                 self.fail(fill, Unavailable(error.message))
             elif not fill.ended.done():
                 self.send(fill)

@@ -62,6 +62,12 @@ class ReadPart:
         if namespace is not None:
             args.field(STRING, 5, 4)
             args.binary(namespace.encode())
+        # The binary protocol does not use the previous field's id.
+        if read.wants_versions:
+            args.flag_field(6, 0, True)
+        if read.is_watched and read.witness.part_of is not None:
+            args.field(STRING, 7, 0)
+            args.binary(read.witness.part_of)
         args.end_struct()
         args.end_struct()
 

@@ -68,6 +68,7 @@ cdef class PendingRead:
     cdef OtherShard _shard_for(self, OpenQuestion asked)
     @cython.locals(is_done=bint)
     cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1
+    cdef int _watch(self, CacheQuery query, Entry entry, bint is_hit) except -1
     cdef int _note_written(self, OpenQuestion asked, i64 before, bint is_done) except -1
     @cython.locals(miss=OpenQuestion, parts=dict, query=CacheQuery)
     cdef object _fetch_misses(self)

@@ -16,12 +16,13 @@ from follower.reads.misses import Reads
 from follower.reads.parts import ReadPart, new_part
 from tao.cache.fill import Filled
 from tao.cache.format.entry import Entry
+from tao.cache.query import CacheQuery
 from tao.concurrency.background import TURN_S, Pacer
 from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
 from tao.model.errors import Unavailable, error_for
 from tao.model.fetches import is_long
-from tao.model.keys import OBJECTS
+from tao.model.keys import OBJECTS, slot_of_id
 from tao.model.limits import MIB, reply_too_large
 from tao.native import memory
 from tao.routing.links.other_shards import OtherShard
@@ -200,6 +201,8 @@ class PendingRead:
         """Writes the answer. False if the question needs another query."""
         if self._read.has_namespaces:
             self._read.accept(asked.question.query, entry, is_hit)
+        if self._read.is_watched:
+            self._watch(asked.question.query, entry, is_hit)
         before = asked.writer.at
         if self._is_packed:
             is_done = pack_answer(asked.question, entry, asked.writer, self._read.compact)
@@ -207,6 +210,11 @@ class PendingRead:
             is_done = asked.question.answer(entry, asked.writer)
         self._note_written(asked, before, is_done)
         return is_done
+
+    def _watch(self, query: CacheQuery, entry: Entry, is_hit: bool) -> None:
+        self._read.witness.note(query.space, query.id, entry, is_hit)
+        if not (is_hit or self._reads.fills.router.owns(slot_of_id(query.id))):
+            self._read.witness.doubt()
 
     def _note_written(self, asked: OpenQuestion, before: int, is_done: bool) -> None:
         self._size += asked.writer.at - before - (ANSWER_HEAD_BYTES if self._is_packed and is_done else 0)
@@ -286,6 +294,7 @@ class PendingRead:
         if part.answers is None:
             miss.may_pass_on = False
             return False
+        self._read.witness.doubt()
         at, question, before = part.answer_at(miss.position), miss.question, miss.writer.at
         self._reads.note_answer(question.query.id, answer_sequence(part.answers, at))
         if self._is_packed:
@@ -313,6 +322,7 @@ class PendingRead:
             entry = answers.select(query, entry, self._view)
             if entry is not None:
                 self._reads.unconfirmed += 1
+                self._read.witness.doubt()
                 self.is_degraded = True
                 return entry
         if result is not None:

@@ -53,18 +53,27 @@ class Scans:
             first, _SLOTS_PER_STEP, lambda leader, span: leader.types(span, None, deadline), deadline
         )
         return AssocTypesReply(
-            types, encode_cursor(CursorKind.TYPES, [last + 1]) if last + 1 < SLOT_COUNT else None
+            self._of_callers(types),
+            encode_cursor(CursorKind.TYPES, [last + 1]) if last + 1 < SLOT_COUNT else None,
         )
 
     async def types_of(self, id_: int, deadline: float) -> list[int]:
         types, _ = await self._ask(
             slot_of(id_), 1, lambda leader, span: leader.types(span, id_, deadline), deadline
         )
-        return types
+        return self._of_callers(types)
+
+    def _of_callers(self, types: list[int]) -> list[int]:
+        """Leaves out those in which unique fields keep their entries."""
+        reserved = self._router.watcher.view.layout.unique.by_entry_type
+        return [number for number in types if number not in reserved]
 
     async def _step(
         self, request: ScanRequest, objects: bool, place: list[int], deadline: float
     ) -> tuple[SlotScanReply, int]:
+        if not objects and not self._of_callers([request.scan_type]):
+            raise InvalidArgument(f"type {request.scan_type} is reserved for the values of a unique field")
+
         def scan(leader: Upstream, span: SlotSpan) -> Awaitable[SlotScanReply]:
             after = place if len(place) > 1 else None
             step = SlotScanRequest(Envelope(0, 0, 0), objects, request.scan_type, span, request.limit, after)

@@ -8,6 +8,7 @@ from follower.reads.misses cimport Reads
 from follower.reads.parts cimport ReadPart, new_part
 from follower.reads.reading cimport PendingRead
 from tao.cache.query cimport CacheQuery
+from tao.model.keys cimport slot_of_id
 from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.routing.links.other_shards cimport OtherShard
@@ -43,6 +44,8 @@ cdef class SplitRead:
     cdef bint _cut_some(self) except -1
     @cython.locals(part=ReadPart)
     cdef int _send_parts(self) except -1
+    @cython.locals(slots=bytearray, index=i64)
+    cdef bytes _slots(self)
     cdef object _finish(self, ReadPart part)
     @cython.locals(part=ReadPart, answers=bytearray, at=i64, stop_at=i64)
     cdef bint _splice_some(self) except -1

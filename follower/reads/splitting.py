@@ -16,7 +16,7 @@ from follower.reads.parts import ReadPart, new_part
 from follower.reads.reading import PendingRead
 from tao.concurrency.background import TURN_S, Pacer
 from tao.concurrency.promises import Promise
-from tao.model.keys import OBJECTS
+from tao.model.keys import OBJECTS, slot_of_id
 from tao.model.limits import KIB, reply_too_large
 from tao.native import memory
 from tao.routing.links.other_shards import OtherShard
@@ -102,6 +102,8 @@ class SplitRead:
             part.add(index, question.form, query)
             self._owners.append(part)
             memory.set_word(self._ids, index, query.id)
+            if read.is_watched and (read.gives_evidence or question.is_combination()):
+                read.witness.doubt()  # Other nodes would not be told of all the slots.
         if len(self._owners) < read.count:
             return False
         self._send_parts()
@@ -110,6 +112,8 @@ class SplitRead:
     def _send_parts(self) -> None:
         """This node's own part goes last in the list, so that it is answered while the others are away."""
         self._unfinished = []
+        if self._read.is_watched and not self._read.gives_evidence:
+            self._read.witness.part_of = self._slots()
         for part in self._parts.values():
             if part.shard is not None:
                 self._reads.passed_on += part.count
@@ -118,6 +122,12 @@ class SplitRead:
         if None in self._parts:
             self._unfinished.append(self._parts[None])
 
+    def _slots(self) -> bytes:
+        slots = bytearray(2 * self._read.count)
+        for index in range(self._read.count):
+            memory.store(slots, 2 * index, 2, slot_of_id(memory.word(self._ids, index)))
+        return bytes(slots)
+
     def _finish(self, part: ReadPart) -> Promise | Coroutine[Any, Any, None] | None:
         """Returns what to wait for, or None once the part has its answers."""
         if part.shard is not None and part.call is not None:
@@ -125,6 +135,8 @@ class SplitRead:
                 return part.call.ended
             self._is_degraded |= part.take_reply()
             if part.answers is not None:
+                if self._read.is_watched:
+                    self._read.witness.add_part(part.call.evidence)
                 return None
             part.shard = None
         if self._own is None:

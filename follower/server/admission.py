@@ -17,7 +17,7 @@ from tao.messages.public import ClearRequest
 from tao.model.errors import InvalidArgument, Overloaded
 from tao.model.keys import OBJECTS, list_key
 from tao.model.limits import KIB
-from tao.model.writes import type_of_write
+from tao.model.writes import Write, is_check, type_of_write
 from tao.wire.channel import PEER_MESSAGE_FACTOR
 from tao.wire.codec.parser import Parser
 from tao.wire.codec.protocols import UNLIMITED, Malformed, MessageKind
@@ -206,7 +206,7 @@ class Admission:
             self._connection.review_access()
         if server.running_bytes > server.max_running_bytes and not self.is_peer:
             raise Overloaded("the node has too many bytes of requests under way (max_buffered)")
-        if known.is_write:
+        if known.is_write and known.name != "writeAtomic":
             grant.check_write()
         if grant.has_rate and not known.is_free:
             grant.check_rate()
@@ -233,6 +233,9 @@ class Admission:
 
     def _check_writes(self, grant: Grant, writes: PendingWrites, pending: PendingCall) -> None:
         pending.writes = len(writes.writes)
+        # A transaction that only reads ends with a batch of checks, which a read-only token may send.
+        if writes.is_atomic and (writes.request_id is not None or not _only_checks(writes.writes)):
+            grant.check_write()
         if writes.request_id is not None:
             writes.namespace = grant.token.namespace
         if writes.pop is not None:
@@ -268,7 +271,8 @@ class Admission:
             pending.deadline = min(request.deadline(0), writes.deadline)
             if writes.pop is not None and not handler.takes_one_step(writes.pop.assoc_type):
                 pending.keys, pending.batch_kind = None, pending.keys
-            elif not writes.has_recount():  # A recount is slow, and would hold up its batch.
+            # A recount is slow, and would hold up its batch. A transaction has steps of its own.
+            elif not writes.has_recount() and not (writes.is_atomic and handler.is_transaction(writes)):
                 pending.batch_kind = _ANY_WRITES
 
     def _count_for_namespace(self, grant: Grant, row: WriteCall | OtherCall, request: IncomingCall) -> None:
@@ -285,6 +289,10 @@ class Admission:
         is_by_type = grant.namespace is None and first is not None
         partition = partitions.of_type(first or 0) if is_by_type else partitions.named(grant.token.namespace)
         partition.calls += 1
+
+
+def _only_checks(writes: list[Write]) -> bool:
+    return bool(writes) and all(map(is_check, writes))
 
 
 def _unknown_method(name: str) -> InvalidArgument:

@@ -1,6 +1,6 @@
 cimport cython
 
-from follower.reads.splitting cimport start_read
+from follower.reads.atomic cimport AtomicReads
 from follower.server.pipeline cimport Job
 from follower.server.requests cimport IncomingCall
 from follower.writes.pending cimport PendingWrites
@@ -23,6 +23,7 @@ cdef class RunningJob:
     cdef object start(self, double not_before)
     @cython.locals(request=IncomingCall)
     cdef bint _is_hooked(self) except -1
+    @cython.locals(reads=AtomicReads)
     cdef object _run(self, double not_before)
     @cython.locals(request=IncomingCall, writes=PendingWrites)
     cdef list _writes(self, double not_before)

@@ -10,7 +10,6 @@ from time import monotonic
 from typing import Any
 
 from follower.api.calls import OtherCall
-from follower.reads.splitting import start_read
 from follower.server.pipeline import Job
 from follower.server.requests import IncomingCall
 from follower.writes.pending import PendingWrites
@@ -82,9 +81,8 @@ class RunningJob:
                 raise first.shutting_down()
             if first.read is not None:
                 self._reply = first.begin_reply(Writer(False))
-                self._reading = start_read(
-                    server.handlers.reads, first.read, self._reply, server.max_message, deadline
-                )
+                reads = server.handlers.reads
+                self._reading = reads.start(first.read, self._reply, server.max_message, deadline)
             elif first.writes is None:
                 work = _handle(first, deadline)
             else:

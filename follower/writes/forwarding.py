@@ -10,10 +10,11 @@ from follower.writes.pending import PendingWrites
 from follower.writes.pops import PendingPop
 from follower.writes.request_ids import Claim, RequestIds, check_request_id, fingerprint_of
 from follower.writes.validation import FIELDS_PER_STEP, pack_in_steps
+from tao.catalog.upgrade import UpgradeGate
 from tao.concurrency.background import Pacer, result_of
 from tao.concurrency.promises import Promise, promise_of, resolved
 from tao.messages.public import ObjectWrite
-from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
+from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable, error_for
 from tao.model.limits import Limits
 from tao.model.resending import CALL_ID_BYTES, EXPIRED, NoLog
 from tao.model.types.inverses import Inverses
@@ -24,15 +25,19 @@ from tao.routing.operations import Operation
 
 _UNSENT = "the write was not sent: its time ran out while it waited for earlier calls, or for this node"
 _CRASHED = "the write failed inside the server; its log has the cause"
+_NEEDS_UPGRADE = "transactions, CHECK, ifExists and timed removals need every node to be of this release"
 # Calls with more writes and fields than this are prepared in steps.
 _AT_ONE_GO = 1000
 
 
 class Writes:
-    def __init__(self, forwarder: Forwarder, request_ids: RequestIds, limits: Limits) -> None:
+    def __init__(
+        self, forwarder: Forwarder, request_ids: RequestIds, gate: UpgradeGate, limits: Limits
+    ) -> None:
         self._forwarder = forwarder
         self._watcher = forwarder.router.watcher
         self._request_ids = request_ids
+        self._gate = gate
         self._limits = limits
         self._last_id = bytearray(urandom(CALL_ID_BYTES))  # Its second half counts them.
         self._ids_made = 0
@@ -46,6 +51,17 @@ class Writes:
         """Whether a removal of this type changes no other list, and keeps its place in a batch."""
         return assoc_type not in self.inverses() and self._have_logs()
 
+    def is_transaction(self, call: PendingWrites) -> bool:
+        """Such a call must be given to `apply` alone.
+
+        One in a single slot is a transaction for its inverses' sake. While older nodes may be left, those go
+        by the outbox, as that release sends them.
+        """
+        if not call.is_atomic:
+            return False
+        inverses = self.inverses()
+        return call.is_wide(inverses) or (call.has_inverse(inverses) and self._gate.is_open)
+
     def new_call_id(self) -> bytes:
         self._ids_made += 1
         memory.store(self._last_id, CALL_ID_BYTES - 8, 8, self._ids_made)
@@ -53,7 +69,7 @@ class Writes:
 
     def apply(self, calls: list[PendingWrites]) -> Promise:
         """Sends the calls' writes as one batch, in order. It promises None, or an error after a bug."""
-        size = 0
+        size, is_new = 0, False
         for call in calls:
             size += call.size() if call.request_id is None else _AT_ONE_GO + 1
         if size > _AT_ONE_GO:
@@ -62,7 +78,32 @@ class Writes:
             self._begin(call)
             for _ in range(0 if call.error is not None else len(call.writes)):
                 call.add_next(self._limits, None)
+            is_new = self._classify(call, len(calls) == 1) or is_new
+        if is_new and not self._gate.is_open:
+            return promise_of(self._send_once_upgraded(calls), OutcomeUnknown(_CRASHED))
         return self._send(calls)
+
+    def _classify(self, call: PendingWrites, is_alone: bool) -> bool:
+        """Returns whether it needs every node to be of this release."""
+        if call.is_atomic and call.error is None and is_alone and self.is_transaction(call):
+            excess, is_wide = call.excess(), call.is_wide(self.inverses())
+            call.is_transaction = excess is None
+            call.needs_this_release = call.needs_this_release or is_wide
+            if excess is not None and is_wide:
+                call.error = InvalidArgument(f"an atomic batch in several slots has {excess}")
+        return call.error is None and call.needs_this_release
+
+    async def _send_once_upgraded(self, calls: list[PendingWrites]) -> object:
+        await self._require_upgrade(calls)
+        return await result_of(self._send(calls))
+
+    async def _require_upgrade(self, calls: list[PendingWrites]) -> None:
+        for call in calls:
+            if call.error is None and call.needs_this_release:
+                try:
+                    await self._gate.open(call.deadline)
+                except TaoError as error:
+                    call.error = error_for(error.code, f"{_NEEDS_UPGRADE}: {error.message}")
 
     async def commit(self, call: PendingWrites, deadline: float) -> None:
         call.deadline = min(call.deadline, deadline)
@@ -73,6 +114,8 @@ class Writes:
         for call in calls:
             self._begin(call)
             await self._prepare(call)
+            self._classify(call, len(calls) == 1)
+        await self._require_upgrade(calls)
         # A call that is refused as it stands leaves its request id free for a corrected one.
         if named := [call for call in calls if call.request_id is not None and _has_unsent(call)]:
             await self._claim(named)
@@ -107,6 +150,7 @@ class Writes:
 
     def _begin(self, call: PendingWrites) -> None:
         attempt, now = call.attempt, monotonic()
+        call.unique = self._watcher.view.layout.unique
         call_id = None if attempt is None else attempt.call_id
         try:
             if call.deadline <= now:
@@ -137,6 +181,8 @@ class Writes:
                 deadline, has_pop = min(deadline, call.deadline), has_pop or call.pop is not None
         if not unsent:
             return resolved(None)
+        if calls[0].is_transaction:
+            return promise_of(self._forwarder.transactions.commit(unsent, deadline), OutcomeUnknown(_CRASHED))
         delivered = self._forwarder.start(unsent, deadline, len(calls) > 1).ended
         if not has_pop:
             return delivered

@@ -16,7 +16,8 @@ cdef class PendingWrites:
     cdef readonly bytes request_id, call_id
     cdef readonly object attempt
     cdef readonly i64 flags, kept_ms
-    cdef public object pop, namespace, error
+    cdef public object pop, namespace, error, unique
+    cdef public bint is_transaction, needs_this_release
     cdef public double deadline
     cdef object _anchor
     cdef list _unpacked
@@ -25,6 +26,9 @@ cdef class PendingWrites:
     cpdef i64 size(self) except -1
     cpdef set keys(self, object inverses)
     cpdef bint has_recount(self) except -1
+    @cython.locals(slots=set)
+    cpdef bint is_wide(self, object inverses) except -1
+    cpdef bint has_inverse(self, object inverses) except -1
     cpdef object begin(self, bytes call_id, i64 flags, i64 kept_ms)
     @cython.locals(operation=Operation, index=i64)
     cpdef object add_next(self, object limits, bytes fields)
@@ -39,7 +43,7 @@ cdef class PendingWrites:
     cpdef dict sequences(self)
     @cython.locals(operation=Operation)
     cdef Operation _operation_for(self, object write, i64 index, object limits, bytes fields)
-    cdef int _check_member(self, Operation operation, object write) except -1
+    cdef Operation _operation_on_object(self, object write, i64 index, bytes fields)
 
 
 cpdef double expiry_of(object attempt) except? -1

@@ -12,6 +12,7 @@ from tao.messages.public import (
     EdgeWrite,
     ErrorCode,
     Failure,
+    ObjectAction,
     ObjectWrite,
     PopRequest,
     WriteAttempt,
@@ -19,20 +20,23 @@ from tao.messages.public import (
 )
 from tao.model.errors import InvalidArgument, TaoError, Unavailable, error_for
 from tao.model.keys import join_key, object_key, slot_of_id
-from tao.model.limits import Limits
+from tao.model.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_WRITES, Limits
 from tao.model.slots import SLOT_COUNT, id_in_slot
-from tao.model.types.inverses import Inverses
+from tao.model.types.inverses import EdgeKey, Inverses, is_primary
+from tao.model.types.unique import UniqueFields
 from tao.model.values import from_values, pack_fields, to_values, unpack_fields
-from tao.model.writes import Write, failed
+from tao.model.writes import Write, failed, needs_this_release
 from tao.native import memory
-from tao.routing.actions import CHANGE_TYPE, PUT, RECOUNT
-from tao.routing.operations import NO_OPTIONS, Operation, of_edge, of_object, result_of
+from tao.routing.actions import CHANGE_TYPE, CHECK, PUT, RECOUNT
+from tao.routing.operations import NO_OPTIONS, Operation, Options, of_edge, of_object, result_of
 from tao.routing.outcomes import NO_SEQUENCE, failed_with
 
 _CONFLICT = int(ErrorCode.CONFLICT)
 _INVALID = int(ErrorCode.INVALID_ARGUMENT)
 _NOT_TRIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 _ID_TAKEN = Unavailable("the id that was minted is taken: try again")
+_CHECK_VALUE = ObjectAction.CHECK_VALUE
+_NO_UNIQUE_FIELDS = UniqueFields()
 _RESULT_BYTES = 16
 _NUMBER_BITS = 2**50 - 1
 
@@ -54,8 +58,11 @@ class PendingWrites:
         self.operations: list[Operation] = []
         self.call_id = b""
         self.flags = self.kept_ms = 0
+        self.unique = _NO_UNIQUE_FIELDS
+        self.is_transaction = False  # It is atomic, and needs a coordinator.
+        self.needs_this_release = False  # On every node.
         self._unpacked: list[WriteResult] | None = None
-        self._anchor: int | None = None  # An id in the slot of an atomic batch.
+        self._anchor: int | None = None  # An atomic batch mints its ids in this one's slot.
 
     def size(self) -> int:
         """In writes and fields, which each take about as long to prepare."""
@@ -86,6 +93,36 @@ class PendingWrites:
             if type(write) is EdgeWrite and write.action == RECOUNT:
                 return True
         return False
+
+    def is_wide(self, inverses: Inverses) -> bool:
+        """Whether it is an atomic batch that the last release would refuse."""
+        slots = set()
+        for write in self.writes if self.is_atomic else ():
+            if isinstance(write, ObjectWrite):
+                if write.action == _CHECK_VALUE:
+                    return True
+            elif write.assoc_type in inverses and not is_primary(inverses, EdgeKey.of(write)):
+                return True
+            if (id_ := _id_of(write)) is not None:
+                slots.add(slot_of_id(id_))
+        return len(slots) > 1
+
+    def has_inverse(self, inverses: Inverses) -> bool:
+        for write in self.writes if inverses else ():
+            if type(write) is EdgeWrite and write.assoc_type in inverses:
+                return True
+        return False
+
+    def excess(self) -> str | None:
+        """Why it is too large to be a transaction, if it is. Call it once it has its operations."""
+        if len(self.writes) > MAX_TRANSACTION_WRITES:
+            return f"{len(self.writes)} writes, and may have {MAX_TRANSACTION_WRITES}"
+        size = sum([len(each.data or b"") for each in self.operations])
+        return (
+            f"{size} bytes of data, and may have {MAX_TRANSACTION_BYTES}"
+            if size > MAX_TRANSACTION_BYTES
+            else None
+        )
 
     def begin(self, call_id: bytes, flags: int, kept_ms: int) -> None:
         self.call_id, self.flags, self.kept_ms = call_id, flags, kept_ms
@@ -176,7 +213,7 @@ class PendingWrites:
             assert outcome is not None
             if self.is_atomic and outcome.code == _INVALID and outcome.sequence == NO_SEQUENCE:
                 raise InvalidArgument(outcome.message)
-            if outcome.code == _CONFLICT and _is_minted(self.writes[len(results)]):
+            if outcome.code == _CONFLICT and outcome.id and _is_minted(self.writes[len(results)]):
                 results.append(failed(_ID_TAKEN))
             else:
                 results.append(self._unpacked[len(results)] if self._unpacked else result_of(each, outcome))
@@ -209,6 +246,8 @@ class PendingWrites:
                 _raise_to(sequences, each.slot, outcome.sequence)
                 if outcome.inverse_sequence != NO_SEQUENCE:
                     _raise_to(sequences, slot_of_id(each.to_id), outcome.inverse_sequence)
+                for slot, sequence in outcome.entry_sequences.items() if outcome.entry_sequences else ():
+                    _raise_to(sequences, slot, sequence)
         return sequences
 
     def _operation_for(self, write: Any, index: int, limits: Limits, fields: bytes | None) -> Operation:
@@ -220,23 +259,27 @@ class PendingWrites:
             if fields is None and write.fields is not None:
                 fields = pack_fields(from_values(write.fields))
             check_size(0 if fields is None else len(fields), limits)
-            id_ = write.id
-            if id_ is None:
-                id_ = mint_id(self.call_id, index, self._anchor if write.near_id is None else write.near_id)
-            operation = of_object(write, id_, fields)
+            operation = self._operation_on_object(write, index, fields)
+        if operation.options is not NO_OPTIONS and (
+            write.if_exists or operation.options.keep_newer or operation.only_reads()
+        ):
+            self.needs_this_release = self.needs_this_release or needs_this_release(write)
         if self.is_atomic:
-            self._check_member(operation, write)
+            if operation.action == RECOUNT:
+                raise InvalidArgument("RECOUNT cannot be part of an atomic batch")
+            if self._anchor is None:
+                self._anchor = operation.id
         return operation
 
-    def _check_member(self, operation: Operation, write: Write) -> None:
-        if operation.action == RECOUNT:
-            raise InvalidArgument("RECOUNT cannot be part of an atomic batch")
-        if self._anchor is None:
-            self._anchor = operation.id
-        if operation.slot != slot_of_id(self._anchor):
-            raise InvalidArgument(
-                f"an atomic batch keeps to one slot, and ids {self._anchor} and {_id_of(write)} share none"
-            )
+    def _operation_on_object(self, write: Any, index: int, fields: bytes | None) -> Operation:
+        if write.action == _CHECK_VALUE:
+            [(name, value)] = from_values(write.fields).items()
+            entry = self.unique.ready(write.object_type, name).entry_of(value)
+            return Operation(CHECK, *entry, None, Options(if_version=write.if_version))
+        id_ = write.id
+        if id_ is None:
+            id_ = mint_id(self.call_id, index, self._anchor if write.near_id is None else write.near_id)
+        return of_object(write, id_, fields)
 
     def _name_of(self, index: int) -> str:
         if isinstance(self.writes[index], ObjectWrite):
@@ -270,7 +313,12 @@ def _id_of(write: Write) -> int | None:
 
 
 def _is_minted(write: Write) -> bool:
-    return isinstance(write, ObjectWrite) and write.id is None and not write.if_version
+    return (
+        isinstance(write, ObjectWrite)
+        and write.id is None
+        and write.action == ObjectAction.ADD
+        and not write.if_version
+    )
 
 
 def _raise_to(sequences: dict[int, int], slot: int, sequence: int) -> None:

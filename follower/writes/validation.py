@@ -16,25 +16,27 @@ FIELDS_PER_STEP = 4000
 
 # Looking one up is slow.
 _SET_RANK, _SET_DATA, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.SET_DATA, EdgeAction.CHANGE_TYPE
+_REMOVE, _CHECK, _CHECK_LIST = EdgeAction.REMOVE, EdgeAction.CHECK, EdgeAction.CHECK_LIST
 _ADD, _PUT = ObjectAction.ADD, ObjectAction.PUT
+_CHECK_OBJECT, _CHECK_VALUE = ObjectAction.CHECK, ObjectAction.CHECK_VALUE
 _MAX_NAME = 64
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
 # The actions that take each field. To drop one in silence would lose what the caller meant to save.
 _EDGE_FIELDS = {
     "data": {EdgeAction.PUT, EdgeAction.SET_DATA},
-    "time": {EdgeAction.PUT, EdgeAction.TOUCH},
+    "time": {EdgeAction.PUT, EdgeAction.TOUCH, EdgeAction.REMOVE},
     "rank": {EdgeAction.PUT, EdgeAction.SET_RANK},
     "hidden": {EdgeAction.PUT},
     "new_type": {EdgeAction.CHANGE_TYPE},
     "if_version": set(EdgeAction) - {EdgeAction.RECOUNT},
 }
-_SAVES = set(ObjectAction) - {ObjectAction.REMOVE}
+_SAVES = set(ObjectAction) - {ObjectAction.REMOVE, ObjectAction.CHECK, ObjectAction.CHECK_VALUE}
 _OBJECT_FIELDS = {
-    "object_type": {ObjectAction.ADD, ObjectAction.PUT},
+    "object_type": {ObjectAction.ADD, ObjectAction.PUT, ObjectAction.CHECK_VALUE},
     "created_at": {ObjectAction.ADD, ObjectAction.PUT},
     "remove_fields": {ObjectAction.PATCH},
-    "fields": _SAVES,
+    "fields": _SAVES | {ObjectAction.CHECK_VALUE},
     "ttl_ms": _SAVES,
     "expires_at": _SAVES,
 }
@@ -74,15 +76,25 @@ def check_edge_write(write: EdgeWrite, limits: Limits) -> None:
         raise InvalidArgument("SET_DATA needs data")
     if action == _CHANGE_TYPE and write.new_type in (None, write.assoc_type):
         raise InvalidArgument("CHANGE_TYPE needs a newType that is not assocType")
-    if write.keep_newer and (write.action != EdgeAction.PUT or write.time is None):
-        raise InvalidArgument("keepNewer is only for a PUT with a time")
+    if write.keep_newer and (action not in (EdgeAction.PUT, _REMOVE) or write.time is None):
+        raise InvalidArgument("keepNewer is only for a PUT or a REMOVE with a time")
+    if write.time is not None and action == _REMOVE and not write.keep_newer:
+        raise InvalidArgument("REMOVE takes no time without keepNewer")
+    if write.if_exists and action in (EdgeAction.RECOUNT, _CHECK_LIST):
+        raise InvalidArgument(f"{action.name} takes no ifExists")
+    if write.if_version is None and action >= _CHECK and not write.if_exists:
+        raise InvalidArgument(
+            f"{action.name} needs {'ifVersion or ifExists' if action == _CHECK else 'ifVersion'}"
+        )
     _check_version(write.if_version)
 
 
 def check_object_write(write: ObjectWrite) -> None:
     action = write.action
     _check_absent(write, _REFUSED_BY_OBJECT_ACTION[action])
-    if write.id is None and action != _ADD:
+    if action >= _CHECK_OBJECT or write.if_exists:
+        _check_condition(write)
+    if write.id is None and action not in (_ADD, _CHECK_VALUE):
         raise InvalidArgument(f"{action.name} needs an id")
     if write.near_id is not None and write.id is not None:
         raise InvalidArgument("nearId is only for an ADD without an id")
@@ -95,6 +107,18 @@ def check_object_write(write: ObjectWrite) -> None:
     if write.ttl_ms is not None and not 0 < write.ttl_ms <= _MAX_TTL_MS:
         raise InvalidArgument("ttlMs must be positive, and at most a thousand years")
     _check_version(write.if_version)
+
+
+def _check_condition(write: ObjectWrite) -> None:
+    if write.action == _ADD:
+        raise InvalidArgument("ADD takes no ifExists")
+    if write.action == _CHECK_OBJECT and write.if_version is None and not write.if_exists:
+        raise InvalidArgument("CHECK needs ifVersion or ifExists")
+    if write.action == _CHECK_VALUE:
+        if write.object_type is None or write.if_version is None or len(write.fields or ()) != 1:
+            raise InvalidArgument("CHECK_VALUE needs an objectType, one field and ifVersion")
+        if write.id is not None or write.near_id is not None or write.if_exists:
+            raise InvalidArgument("CHECK_VALUE takes no id, nearId or ifExists")
 
 
 def check_size(size: int, limits: Limits) -> None:

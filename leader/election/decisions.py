@@ -30,7 +30,7 @@ _DOING = {
 }
 
 
-class Decision(NamedTuple):
+class ElectionStep(NamedTuple):
     action: Action
     reason: str
 
@@ -54,42 +54,42 @@ class Candidate:
     holder_session_ended: bool = False
 
 
-def decide(me: Candidate, lease: Lease | None) -> Decision:
+def decide(me: Candidate, lease: Lease | None) -> ElectionStep:
     if me.leading_epoch is not None:
         return _as_leader(me, me.leading_epoch, lease)
     if lease is None:
-        return Decision(Action.FOLLOW, "the shard has been removed from the cluster")
+        return ElectionStep(Action.FOLLOW, "the shard has been removed from the cluster")
     if lease.holder is None:
         if lease.successor in (None, me.address) or me.lease_ran_out:
-            return Decision(Action.TAKE, "the shard has none")
-        return Decision(Action.FOLLOW, f"{lease.successor} is about to become the leader")
+            return ElectionStep(Action.TAKE, "the shard has none")
+        return ElectionStep(Action.FOLLOW, f"{lease.successor} is about to become the leader")
     if lease.holder == me.holder_id:
-        return Decision(Action.TAKE, "the database still names it as the leader")
+        return ElectionStep(Action.TAKE, "the database still names it as the leader")
     if lease.address == me.address and lease.epoch == me.epoch_at_start:
-        return Decision(Action.TAKE, "the last one had this node's address, and so must be gone")
+        return ElectionStep(Action.TAKE, "the last one had this node's address, and so must be gone")
     if me.holder_is_unreachable and me.holder_session_ended:
-        return Decision(
+        return ElectionStep(
             Action.TAKE_IF_NOT_RENEWED,
             f"the last one, {lease.address}, does not answer and has left the database",
         )
     if not me.lease_ran_out:
-        return Decision(Action.FOLLOW, f"{lease.address} is the leader")
+        return ElectionStep(Action.FOLLOW, f"{lease.address} is the leader")
     if me.catalog_reachable_for_s < me.lease_s:
-        return Decision(
+        return ElectionStep(
             Action.FOLLOW, f"the leader, {lease.address}, may just have been unable to reach the database"
         )
-    return Decision(
+    return ElectionStep(
         Action.TAKE_IF_NOT_RENEWED, f"the last one, {lease.address}, has been silent for too long"
     )
 
 
-def _as_leader(me: Candidate, epoch: int, lease: Lease | None) -> Decision:
+def _as_leader(me: Candidate, epoch: int, lease: Lease | None) -> ElectionStep:
     if lease is None:
-        return Decision(Action.STEP_DOWN, "the shard has been removed from the cluster")
+        return ElectionStep(Action.STEP_DOWN, "the shard has been removed from the cluster")
     if me.fenced_out:
-        return Decision(Action.STEP_DOWN, "another node has taken over the shard's data")
+        return ElectionStep(Action.STEP_DOWN, "another node has taken over the shard's data")
     if lease.epoch > epoch:
-        return Decision(Action.STEP_DOWN, f"{lease.address or 'another node'} has been elected")
+        return ElectionStep(Action.STEP_DOWN, f"{lease.address or 'another node'} has been elected")
     if lease.epoch == epoch and lease.successor not in (None, me.address):
-        return Decision(Action.HAND_OVER, f"a switchover to {lease.successor} was asked for")
-    return Decision(Action.RENEW, "it won the election")
+        return ElectionStep(Action.HAND_OVER, f"a switchover to {lease.successor} was asked for")
+    return ElectionStep(Action.RENEW, "it won the election")

@@ -9,7 +9,7 @@ from time import monotonic
 from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
-from leader.election.decisions import Action, Candidate, Decision, decide
+from leader.election.decisions import Action, Candidate, ElectionStep, decide
 from leader.election.giving_way import GivingWay
 from leader.election.lease_timer import RETRY_AFTER, LeaseTimer
 from leader.election.renewal import Renewal
@@ -60,7 +60,7 @@ class Elector:
         self._renewal: Renewal | None = None
         self._renewing: asyncio.Future[None] | None = None
         self._resigning = False
-        self._last_decision: Decision | None = None
+        self._last_decision: ElectionStep | None = None
         self._threads = Threads("lease")
         self._failures = FailureLog(log, f"electing the leader of shard {settings.shard}")
         watcher.on_change(self._view_changed)
@@ -73,7 +73,7 @@ class Elector:
                 await self._watcher.polled.wait(self._lease_s * RETRY_AFTER)
             if self.term is not None:
                 self._report(
-                    Decision(Action.HAND_OVER if self._others() else Action.STEP_DOWN, "it is stopping")
+                    ElectionStep(Action.HAND_OVER if self._others() else Action.STEP_DOWN, "it is stopping")
                 )
                 await self._attempt(partial(self._hand_over, self.term))
         finally:
@@ -93,7 +93,7 @@ class Elector:
         action, reason = decide(await self._candidate(lease), lease)
         if term is None and lease is not None and action is not Action.FOLLOW and self._holds_back(lease):
             action, reason = Action.FOLLOW, f"another may do better: {self._fault()}"
-        self._report(Decision(action, reason))
+        self._report(ElectionStep(action, reason))
         if term is None:
             if lease is not None and action is not Action.FOLLOW:
                 await self._take(lease, if_not_renewed=action is Action.TAKE_IF_NOT_RENEWED)
@@ -104,14 +104,14 @@ class Elector:
         elif self._renewing is not None and self._renewing.done():
             self._renewing.result()
             self._report(
-                Decision(Action.STEP_DOWN, "the database no longer names it as such"), logging.WARNING
+                ElectionStep(Action.STEP_DOWN, "the database no longer names it as such"), logging.WARNING
             )
             self._end(term)
         elif self._renewal is not None:
             self._renewal.loop_ran_at = monotonic()
             await self._give_way_if_unreached(term)
 
-    def _report(self, decision: Decision, level: int = logging.INFO) -> None:
+    def _report(self, decision: ElectionStep, level: int = logging.INFO) -> None:
         if decision != self._last_decision:
             log.log(level, "shard %s: %s", self._shard, decision.sentence)
             self._last_decision = decision
@@ -240,6 +240,7 @@ class Elector:
     def _renewed(self, term: Term, began: float) -> None:
         # Another node may date the renewal this much too early.
         term.lease_until = began + self._lease_s * (1 - RETRY_AFTER)
+        term.renewed_at = began
 
     def _stop_renewing(self) -> None:
         if self._renewal is not None:

@@ -8,6 +8,7 @@ node has seen, and has every node recheck its cache.
 import asyncio
 import logging
 from functools import partial
+from math import inf
 from time import monotonic
 from typing import Protocol
 
@@ -45,6 +46,9 @@ class FenceListener(Protocol):
     async def load_log(self, first: int, last: int) -> None:
         """Loads the rows of the log that concern these slots, and that it does not have yet."""
 
+    async def load_transactions(self, first: int, last: int) -> Event:
+        """Loads the slots' intents. Returns what nodes must know of the slots before they are served."""
+
     def sequence_seen(self, slot: int) -> int:
         """The slot's last sequence that this node has heard of, from any leader."""
 
@@ -67,7 +71,8 @@ class FenceMonitor:
         listener: FenceListener,
         lease_s: float,
     ) -> None:
-        self.confirmed_until = 0.0  # Until then, a recent look at a fence says that nobody else leads.
+        self.confirmed_at = -inf  # When a look at a fence last showed that nobody else leads.
+        self.raised_at = -inf  # The same, by raising fences.
         self.failures = FailureLog(log, f"the fences in database {database.name}")
         self._database = database
         self._cluster_id = cluster_id
@@ -80,6 +85,10 @@ class FenceMonitor:
         self._incarnation: int | None = None
         self._wake = Signal()
         held_slots.on_released = self.wake
+
+    @property
+    def confirmed_until(self) -> float:
+        return self.confirmed_at + 2 * self._interval_s
 
     def wake(self) -> None:
         self._wake.notify()
@@ -119,9 +128,10 @@ class FenceMonitor:
             elif fence.admits(fence.owner) and not follows_on(fence.last_sequence, seen):
                 self._held_slots.release_all()
             else:
-                self.confirmed_until = began + 2 * self._interval_s
+                self.confirmed_at = began
 
     async def _raise(self, first: int, last: int, owner: FenceOwner) -> None:
+        began = monotonic()
         raising = self._threads.run(self._database.write, lambda db: raise_fences(db, first, last, owner))
         # Most of the log is loaded meanwhile. The rest can be known only once no other leader can add to it.
         try:
@@ -137,8 +147,9 @@ class FenceMonitor:
                 await self._check_history(start, min(last, start + _COUNTERS_PER_READ - 1))
             # Others may have written these slots while they were not ours.
             await self._listener.load_log(first, last)
-            self._stream.publish(Event(doubted_slots=[SlotSpan(first, last)]))
+            self._stream.publish(await self._listener.load_transactions(first, last))
             self._held_slots.raised(first, last, owner)
+            self.raised_at = max(self.raised_at, began)
         else:
             self._held_slots.outranked(owner, max(counts, default=owner))
 

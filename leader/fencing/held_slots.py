@@ -6,6 +6,7 @@ from tao.model.slot_map import Range
 from tao.model.slots import SLOT_COUNT, spans_of
 from tao.model.types.inverses import Inverses
 from tao.model.types.namespaces import Namespaces
+from tao.model.types.unique import UniqueFields
 from tao.storage.rows.fences import Fence, FenceOwner
 
 Span = tuple[int, int, FenceOwner]
@@ -18,7 +19,9 @@ class HeldSlots:
         # They change only with the generation, so they always go with the fences' owners.
         self.namespaces = Namespaces()
         self.inverses: Inverses = {}
+        self.unique = UniqueFields()
         self.map_version = 0
+        self.has_removals = False  # Whether any of the slots may have an edge removed with `keep_newer`.
         # The last that this leader has committed or read in each slot. A later one must follow on.
         self.sequences: dict[int, int] = {}
         self.on_released: Callable[[], None] = lambda: None
@@ -74,10 +77,13 @@ class HeldSlots:
             for start, end in spans_of(slot for slot in range(first, last + 1) if self._held[slot] is None)
         ]
 
-    def note_commit(self, sequences: dict[int, int]) -> None:
+    def note_commit(self, sequences: dict[int, int]) -> bool:
+        """Whether any of them is new."""
+        has_news = False
         for slot, sequence in sequences.items():
             if sequence != self.sequences.get(slot):
-                self.sequences[slot], self._last_written = sequence, slot
+                self.sequences[slot], self._last_written, has_news = sequence, slot, True
+        return has_news
 
     def slot_to_probe(self) -> int | None:
         """If it can be, the one that was written last: a database that loses any commit loses the last."""

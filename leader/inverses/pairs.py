@@ -13,7 +13,7 @@ from tao.routing.actions import MATCH
 from tao.routing.operations import Operation
 from tao.routing.outcomes import Outcome, failed_with
 from tao.storage.rows.fences import FenceOwner
-from tao.storage.rows.outbox import EdgeState
+from tao.storage.rows.outbox import PREPARED, EdgeState
 
 _UNSEEN = failed_with(NotMine("the other direction of the edge cannot be read just now"))
 
@@ -48,7 +48,12 @@ class Pairs:
         async with self._turns.take(set(edges), _deadline_of(operations)) as has_turn:
             if not has_turn:
                 raise NotMine("an earlier write of the same inverse edge is still under way")
-            return await self._match(store, operations, edges)
+            store.locks.overtaken |= dict.fromkeys(edges, False)
+            try:
+                return await self._match(store, operations, edges)
+            finally:
+                for edge in edges:
+                    store.locks.overtaken.pop(edge, None)
 
     async def _match(self, store: Store, operations: list[Operation], edges: list[EdgeKey]) -> list[Outcome]:
         layout = self._watcher.view.layout
@@ -65,6 +70,8 @@ class Pairs:
             each, primary = operations[index], primaries[index]
             if each.action != MATCH or primary is None or primary not in seen:
                 return each.action != MATCH
+            if seen[primary].outbox_version == PREPARED:  # The inverse may be ahead of its primary.
+                return False
             each.found = _matching(layout, each.slot, primary, seen[primary], owners.get(each.slot))
             if (row := seen[primary].row) is not None:
                 each.add_weight(len(row.data or b""))

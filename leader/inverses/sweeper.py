@@ -42,7 +42,7 @@ async def _sweep(
     while True:
         read = partial(slot_rows.read_chunk, table=tables.outbox, span=span, after=after, limit=_PAGE_ROWS)
         rows, after = await store.reader.read_long(read, monotonic() + _STEP_S)
-        rows = [row for row in rows if store.held_slots.owner(row[0])]
+        rows = [row for row in rows if store.held_slots.owner(row[0]) and row[4] != outbox.PREPARED]
         if len(left) < _MAX_LEFT:
             left.update(row for row in rows if row[4] != outbox.DELIVERED and row not in earlier)
         await _deliver(store, forwarder, [row for row in rows if row not in left])

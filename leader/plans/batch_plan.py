@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from leader.plans.object_plan import ObjectPlan
 from leader.plans.pair_plan import PairPlan
 from leader.plans.pop_plan import PopPlan
+from leader.plans.transaction_plan import TransactionPlan
 from tao.messages.peer import Change, StoredObject
 from tao.messages.public import ErrorCode
 from tao.model import packed
@@ -15,7 +16,19 @@ from tao.model.keys import OBJECTS, list_key, object_key
 from tao.model.limits import Limits
 from tao.model.types.inverses import Inverses
 from tao.model.types.namespaces import Namespaces
-from tao.routing.actions import NOT_PRIMARY, NOTE, POP, REFUSED, RESENT
+from tao.model.types.unique import UniqueFields
+from tao.routing.actions import (
+    CHECK_LIST,
+    FIRST_STEP,
+    IN_TRANSACTION,
+    NOT_PRIMARY,
+    NOTE,
+    PENDING,
+    POP,
+    RECOUNT,
+    REFUSED,
+    RESENT,
+)
 from tao.routing.operations import NO_OPTIONS, Operation
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack, undecided, unpack_outcome
 from tao.storage.writes.stored import ListRow, NoteKey, SlotRow, Stored
@@ -36,6 +49,8 @@ class Rules(NamedTuple):
     inverses: Inverses
     namespaces: Namespaces
     map_version: int
+    unique: UniqueFields = UniqueFields()
+    has_removals: bool = False  # If not, no edge of the leader's has been removed with `keep_newer`.
 
 
 class BatchPlan:
@@ -46,9 +61,10 @@ class BatchPlan:
         self.operations: list[Operation] = []
         self.outcomes: list[Outcome] = []
         self.pops: PopPlan | None = None
-        self._rules = rules
+        self.transactions: TransactionPlan | None = None
+        self.rules = rules
         self._passed_over = passed_over
-        self._edges = PairPlan(stored, rules.inverses, rules.map_version)
+        self.edges = PairPlan(stored, rules.inverses, rules.map_version, rules.limits.removal_ttl_s)
         self._objects: ObjectPlan | None = None
         # What is refused may be sent again, so its request's later writes of the same key must not pass it.
         self._held: dict[tuple[object, bytes], Outcome] = {}
@@ -56,8 +72,10 @@ class BatchPlan:
     def add_all(self, operations: list[Operation]) -> None:
         """An atomic run is given as its first operation."""
         for each in operations:
-            if each.members is None:
-                self._record(each, self._apply(each))
+            if each.action >= FIRST_STEP:
+                self._add_step(each.members or [each])
+            elif each.members is None:
+                self.record(each, self.apply(each))
             else:
                 self._add_atomic(each.members)
         if self._objects is not None:
@@ -85,35 +103,59 @@ class BatchPlan:
                     change.stored_object = StoredObject(row.object_type, row.created_at, row.fields)
         return changes
 
-    def _apply(self, operation: Operation) -> Outcome:
+    def apply(self, operation: Operation) -> Outcome:
         stored = self.stored
         fence = stored.fences.get(operation.slot)
         if fence is None:
             return NOT_HELD
         if operation.action == NOTE:
             return self._note(operation, fence)
-        if stored.notes and (kept := self._kept_outcome(operation)) is not None:
+        if stored.notes and (kept := self.kept_outcome(operation)) is not None:
             return kept
-        if self._held and (refusal := self._held.get((operation.submission, operation.key()))) is not None:
+        if self._held and (refusal := self._refusal_of(operation)) is not None:
             return refusal
         if operation.space == OBJECTS:
-            if self._objects is None:
-                self._objects = ObjectPlan(stored, self._rules.limits.max_object_data, self._rules.namespaces)
-            return self._objects.apply(operation, fence)
+            return self.objects().apply(operation, fence)
+        if self.rules.unique.by_entry_type and self._writes_entry(operation):
+            text = "that type is reserved for the values of a unique field"
+            return Outcome(
+                False, 0, 0, fence.last_sequence, code=int(ErrorCode.INVALID_ARGUMENT), message=text
+            )
         if operation.action != POP:
-            return self._edges.admit(operation, fence)
+            return self.edges.admit(operation, fence)
         if self.pops is None:
-            self.pops = PopPlan(self._edges, self._passed_over, self._rules.limits.max_message // 4)
-        only_offers = operation.space in self._rules.inverses
+            self.pops = PopPlan(self.edges, self._passed_over, self.rules.limits.max_message // 4)
+        only_offers = operation.space in self.rules.inverses
         return self.pops.apply(operation, stored.lists[operation.key()], fence, only_offers)
 
-    def _record(self, operation: Operation, outcome: Outcome) -> None:
+    def objects(self) -> ObjectPlan:
+        if self._objects is None:
+            rules = self.rules
+            self._objects = ObjectPlan(
+                self.stored, rules.limits.max_object_data, rules.namespaces, rules.unique
+            )
+        return self._objects
+
+    def _refusal_of(self, operation: Operation) -> Outcome | None:
+        if operation.flags & IN_TRANSACTION:
+            return None
+        return self._held.get((operation.submission, operation.key()))
+
+    def _writes_entry(self, operation: Operation) -> bool:
+        """Whether it is a caller's write to a type that only tao may write."""
+        reserved = self.rules.unique.by_entry_type
+        is_callers = operation.action <= POP and operation.action != RECOUNT and not operation.only_reads()
+        return is_callers and (operation.space in reserved or operation.options.new_type in reserved)
+
+    def record(self, operation: Operation, outcome: Outcome) -> None:
         self.operations.append(operation)
         self.outcomes.append(outcome)
-        if outcome.sequence == NO_SEQUENCE and outcome.code != NOT_PRIMARY:
-            self._held[operation.submission, operation.key()] = outcome
+        if outcome.sequence == NO_SEQUENCE:
+            if outcome.code != NOT_PRIMARY and not operation.flags & IN_TRANSACTION:
+                self._held[operation.submission, operation.key()] = replace(outcome, data=None)
+            return
         is_kept = is_kept_in_table(operation) and operation.action != NOTE
-        if is_kept and outcome.sequence != NO_SEQUENCE and not outcome.is_repeat:
+        if is_kept and outcome.code != PENDING and not outcome.is_repeat:
             self._keep(operation, pack(outcome))
 
     def _note(self, note: Operation, fence: SlotRow) -> Outcome:
@@ -127,30 +169,43 @@ class BatchPlan:
         self.stored.notes[key] = data
         self.stored.new_notes[key] = self.stored.now_ms + operation.options.kept_ms
 
-    def _kept_outcome(self, operation: Operation) -> Outcome | None:
+    def kept_outcome(self, operation: Operation) -> Outcome | None:
         data = self.stored.notes.get(note_key(operation)) if is_kept_in_table(operation) else None
         if data is None:
             return None
         return replace(unpack_outcome(data), is_repeat=True)
 
+    def _add_step(self, run: list[Operation]) -> None:
+        if self.transactions is None:
+            self.transactions = TransactionPlan(self, self.rules.inverses)
+        is_held = all([each.slot in self.stored.fences for each in run])
+        outcomes = self.transactions.apply(run) if is_held else [NOT_HELD] * len(run)
+        for index, each in enumerate(run):
+            self.record(each, outcomes[index])
+
     def _add_atomic(self, members: list[Operation]) -> None:
-        """The run is first planned on copies of its rows, and applied only if that trial has no failure."""
-        stored, inverses = self.stored, self._rules.inverses
-        fence = stored.fences.get(members[0].slot)
         refused = None
-        if fence is not None and self._kept_outcome(members[0]) is None:
-            # A join raises the version. If a refused run undid it, no condition could ever be met.
-            for each in members:
-                if each.inverse_type(inverses) != OBJECTS and each.is_primary(inverses):
-                    self._edges.join(each, fence)
-            trial = BatchPlan(self._copy_rows(members), self._rules, {})
-            refused = outcomes_if_refused(stored, members, [trial._apply(each) for each in members])
+        if members[0].slot in self.stored.fences and self.kept_outcome(members[0]) is None:
+            refused = self.try_out(members)[1]
         for index, each in enumerate(members):
-            self._record(each, self._apply(each) if refused is None else refused[index])
+            self.record(each, self.apply(each) if refused is None else refused[index])
+
+    def try_out(self, members: list[Operation]) -> tuple["BatchPlan", list[Outcome] | None]:
+        """Plans them on copies of their rows. Returns that trial, and their outcomes if one has failed."""
+        inverses = self.rules.inverses
+        # A join raises the version. If a refused run undid it, no condition could ever be met.
+        for each in members:
+            if each.inverse_type(inverses) != OBJECTS and each.is_primary(inverses):
+                self.edges.join(each, self.stored.fences[each.slot])
+        trial = BatchPlan(self._copy_rows(members), self.rules, {})
+        trial._held = self._held
+        trial.outcomes = [trial.apply(each) for each in members]
+        return trial, outcomes_if_refused(self.stored, members, trial.outcomes)
 
     def _copy_rows(self, members: list[Operation]) -> Stored:
         stored, copies = self.stored, Stored(self.stored.now_ms, True)
         copies.in_outbox = stored.in_outbox | stored.outbox.keys()
+        copies.removals = dict(stored.removals)
         if self._objects is not None:
             self._objects.pack()
         for each in members:
@@ -158,7 +213,7 @@ class BatchPlan:
             copies.fences[each.slot] = stored.fences[each.slot].copy()
             if each.partner_slot in stored.fences:
                 copies.fences[each.partner_slot] = stored.fences[each.partner_slot].copy()
-                keys.append(list_key(each.inverse_type(self._rules.inverses), each.to_id))
+                keys.append(list_key(each.inverse_type(self.rules.inverses), each.to_id))
             if each.space == OBJECTS:
                 copies.objects[each.id] = stored.objects[each.id]
             for key in keys:
@@ -176,12 +231,15 @@ def outcomes_if_refused(
         return None
     write, failure = members[index], trial[index]
     if failure.sequence == NO_SEQUENCE:
-        return [failure] * len(members)
-    sequence = stored.fences[write.slot].last_sequence
-    outcomes = [Outcome(False, 0, 0, sequence) for _ in members]
+        # Each write keeps what it alone can say of that, such as the entries that it needs.
+        shared = undecided(failure.code, failure.message)
+        return [each if each.code == failure.code else shared for each in trial]
+    outcomes = [Outcome(False, 0, 0, stored.fences[each.slot].last_sequence) for each in members]
     outcomes[index].code, outcomes[index].message = failure.code, failure.message
     # The trial's own earlier writes may have changed the row, so its id and version are looked up again.
-    if write.space != OBJECTS:
+    if write.action == CHECK_LIST:
+        outcomes[index].version = stored.lists[write.key()].version
+    elif write.space != OBJECTS:
         if (edge := stored.lists[write.key()].edges[write.to_id]) is not None:
             outcomes[index].id, outcomes[index].version = edge.id, edge.version
     elif (

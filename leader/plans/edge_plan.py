@@ -5,8 +5,12 @@ from msgspec.structs import replace
 from tao.messages.public import ErrorCode
 from tao.model.packed import Row
 from tao.model.slots import SLOT_COUNT
+from tao.model.types.unique import unpack_owner
 from tao.routing.actions import (
     CHANGE_TYPE,
+    CHECK,
+    CHECK_LIST,
+    FREE_ENTRY,
     HIDE,
     PUT,
     RECOUNT,
@@ -14,11 +18,13 @@ from tao.routing.actions import (
     RESTORE,
     SET_DATA,
     SET_RANK,
+    TAKE_ENTRY,
+    TAKEN,
     TELLS_TIME,
     TOUCH,
 )
 from tao.routing.operations import Operation
-from tao.routing.outcomes import Outcome, undecided
+from tao.routing.outcomes import NO_SEQUENCE, Outcome, undecided
 from tao.storage.writes.stored import ListRow, SlotRow, Stored
 
 _CONFLICT = int(ErrorCode.CONFLICT)
@@ -27,8 +33,9 @@ _CONFLICT = int(ErrorCode.CONFLICT)
 class EdgePlan:
     """Applies writes, in order, to the stored rows, drawing versions and ids from the fences."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: Stored, removal_ttl_s: float) -> None:
         self._stored = stored
+        self._removal_ttl_s = removal_ttl_s
 
     def apply(self, write: Operation, fence: SlotRow) -> Outcome:
         rows = self._stored.lists[write.key()]
@@ -37,6 +44,10 @@ class EdgePlan:
             rows.is_recounted = True
             self._advance(rows, fence)
             return outcome_of(True, None, fence)
+        if write.action == CHECK_LIST:
+            return _check_list(write, rows, fence)
+        if write.action in (TAKE_ENTRY, FREE_ENTRY):
+            return self._apply_to_entry(write, rows, rows.edges[write.to_id], fence)
         outcome = self._apply_to_edge(write, rows, rows.edges[write.to_id], fence)
         if write.flags & TELLS_TIME:
             outcome.time = max(rows.last_time, self._stored.now_ms)
@@ -54,13 +65,15 @@ class EdgePlan:
         action, given = write.action, write.options
         if given.if_version is not None and given.if_version != (0 if old is None else old.version):
             outcome = outcome_of(False, old, fence)
-            outcome.code = _CONFLICT
-            outcome.message = f"the edge is at version {outcome.version}, not {given.if_version}"
-            return outcome
+            return _in_conflict(outcome, f"the edge is at version {outcome.version}, not {given.if_version}")
+        if old is None and given.if_exists:
+            return _in_conflict(outcome_of(False, None, fence), "there is no such edge")
+        if given.keep_newer and self._is_outdated(write, old, fence):
+            return outcome_of(False, old, fence)
         if action == PUT:
             return self._put(write, rows, old, fence)
-        if old is None:
-            return outcome_of(False, None, fence)
+        if old is None or action == CHECK:
+            return outcome_of(False, old, fence)
         if action == REMOVE:
             return self.store(rows, write.to_id, None, fence)
         if action == CHANGE_TYPE:
@@ -77,6 +90,28 @@ class EdgePlan:
         else:
             new = replace(old, hidden=action == HIDE, version=version)
         return self.store(rows, write.to_id, new, fence)
+
+    def _is_outdated(self, write: Operation, old: Row | None, fence: SlotRow) -> bool:
+        """Whether a removal forbids a PUT, or a later edge a REMOVE. It records the time of each REMOVE."""
+        stored, time = self._stored, write.options.time or 0
+        removed_at = stored.removals.get(write.edge()) if stored.removals else None
+        if write.action == PUT:
+            return removed_at is not None and time <= removed_at
+        if removed_at is None or time >= removed_at:
+            stored.removals[write.edge()] = time
+            stored.new_removals[write.edge()] = stored.now_ms + int(1000 * self._removal_ttl_s)
+            fence.last_sequence += 1  # A move finds what has changed by the sequence.
+        return old is not None and old.time > time
+
+    def _apply_to_entry(self, write: Operation, rows: ListRow, old: Row | None, fence: SlotRow) -> Outcome:
+        """Another object's entry is taken or freed only if `if_version` is its version."""
+        is_others = old is not None and old.data != write.data and old.version != write.options.if_version
+        if write.action == FREE_ENTRY:
+            is_kept = old is None or is_others
+            return outcome_of(False, old, fence) if is_kept else self.store(rows, write.to_id, None, fence)
+        if old is not None and is_others:
+            return Outcome(False, unpack_owner(old.data), old.version, NO_SEQUENCE, code=TAKEN)
+        return self._put(write, rows, old, fence)
 
     def _put(self, write: Operation, rows: ListRow, old: Row | None, fence: SlotRow) -> Outcome:
         version, given, to_id = fence.last_sequence + 1, write.options, write.to_id
@@ -120,6 +155,18 @@ class EdgePlan:
     def _advance(self, rows: ListRow, fence: SlotRow) -> None:
         fence.last_sequence += 1
         rows.version, rows.is_changed = fence.last_sequence, True
+
+
+def _check_list(write: Operation, rows: ListRow, fence: SlotRow) -> Outcome:
+    outcome, wanted = Outcome(False, 0, rows.version, fence.last_sequence), write.options.if_version
+    if wanted is None or wanted == rows.version:
+        return outcome
+    return _in_conflict(outcome, f"the list is at version {rows.version}, not {wanted}")
+
+
+def _in_conflict(outcome: Outcome, message: str) -> Outcome:
+    outcome.code, outcome.message = _CONFLICT, message
+    return outcome
 
 
 def _counts(row: Row | None) -> int:

@@ -1,14 +1,26 @@
 """What object writes do: a pure function of the rows that they concern."""
 
-import math
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
+from leader.plans.entry_changes import EntriesNeeded, require_entries
 from tao.model.errors import Conflict, InvalidArgument, Overloaded, TaoError
+from tao.model.types.inverses import EdgeKey
 from tao.model.types.namespaces import Namespaces, foreign_object
-from tao.model.values import Scalar, header_size, pack_fields, pairs_size, unpack_fields
-from tao.routing.actions import ADD_OBJECT, INCREMENT_OBJECT, PUT_OBJECT, REMOVE_OBJECT, REPLACE_OBJECT
+from tao.model.types.unique import UniqueFields
+from tao.model.values import Scalar, header_size, incremented, pack_fields, pairs_size, unpack_fields
+from tao.routing.actions import (
+    ADD_OBJECT,
+    INCREMENT_OBJECT,
+    OWNS_ENTRY,
+    PUT_OBJECT,
+    REINDEX,
+    REMOVE_OBJECT,
+    REPLACE_OBJECT,
+)
 from tao.routing.operations import Operation
-from tao.routing.outcomes import Outcome, failed_with
+from tao.routing.outcomes import Outcome, failed_with, pack
 from tao.storage.rows.objects import ObjectRow
 from tao.storage.writes.stored import SlotRow, Stored
 
@@ -26,11 +38,12 @@ class _Unpacked:
 class ObjectPlan:
     """Applies writes, in order, to the stored rows, drawing versions from the fences."""
 
-    def __init__(self, stored: Stored, max_bytes: int, namespaces: Namespaces) -> None:
+    def __init__(self, stored: Stored, max_bytes: int, namespaces: Namespaces, unique: UniqueFields) -> None:
         self.versions: dict[int, int] = {}  # Of each object that has changed, also if it was removed.
         self._stored = stored
         self._max_bytes = max_bytes
         self._namespaces = namespaces
+        self._unique = unique
         self._unpacked: dict[int, _Unpacked] = {}
 
     def pack(self) -> None:
@@ -52,32 +65,47 @@ class ObjectPlan:
             ):
                 old = None  # Its version is not the caller's to know.
                 raise foreign_object(write.id)
-            return self._apply(write, row, old, fence)
+            outcome = self._apply(write, row, old, fence)
+        except EntriesNeeded as error:
+            return error.outcome
         except Overloaded as error:
             return failed_with(error)
         except TaoError as error:
             outcome = _unchanged(old, fence)
             outcome.code, outcome.message = int(error.code), error.message
             return outcome
+        if write.options.entries is not None:
+            outcome.entries = write.options.entries
+        return outcome
 
     def _apply(
         self, write: Operation, row: ObjectRow | None, old: ObjectRow | None, fence: SlotRow
     ) -> Outcome:
         """`old` is the row, unless that has expired. If it raises, nothing has changed."""
         action, data, fields = write.action, write.data or _NO_FIELDS, None
-        _check_version(write, 0 if old is None else old.version)
+        _check_conditions(write, 0 if old is None else old.version)
+        # A write that was given entries must still need them, even if the field is no longer unique.
+        has_entries = bool(self._unique.by_object_type) or write.options.entries is not None
+        if write.only_reads():
+            return self._look(write, old, fence)
         if action == REMOVE_OBJECT:
+            if has_entries:
+                require_entries(write, self._entries_of(row), set())
             if row is not None:  # An expired row goes too.
                 self._store(write.id, None, fence)
             return Outcome(old is not None, 0, 0, fence.last_sequence)
         if old is None and action not in (ADD_OBJECT, PUT_OBJECT):
+            if has_entries:
+                require_entries(write, set(), set())
             return _unchanged(None, fence)
         if old is None or action in (PUT_OBJECT, REPLACE_OBJECT):
             self._check_size(len(data))
+            if has_entries:
+                self._require_entries_for_whole(write, row, old)
             self._unpacked.pop(write.id, None)
             fields = data
         else:
-            given = self._change_fields(write, old, unpack_fields(data))
+            given = self._change_fields(write, old, unpack_fields(data), has_entries)
         new = self._new_row(write, old, fields, fence.last_sequence + 1)
         self._store(write.id, new, fence)
         outcome = Outcome(True, new.id, new.version, fence.last_sequence, old is None)
@@ -85,19 +113,61 @@ class ObjectPlan:
             outcome.data = pack_fields(given)
         return outcome
 
-    def _change_fields(self, write: Operation, old: ObjectRow, given: dict[str, Scalar]) -> dict[str, Scalar]:
-        """Returns the new values of those that were given."""
-        if (unpacked := self._unpacked.get(old.id)) is None:
-            if old.fields is None:
+    def place(self, id_: int, new: ObjectRow | None, fence: SlotRow) -> int:
+        """Stores the row that a transaction prepared, and returns its version. Caches need that to be new."""
+        self._unpacked.pop(id_, None)
+        self._store(id_, new and replace(new, version=fence.last_sequence + 1), fence)
+        return fence.last_sequence
+
+    def _look(self, write: Operation, old: ObjectRow | None, fence: SlotRow) -> Outcome:
+        outcome = _unchanged(old, fence)
+        if write.action == OWNS_ENTRY:
+            outcome.applied = write.data in [pack(each) for each in self._entries_of(old)]
+        elif write.action == REINDEX:
+            wanted = write.options.new_type
+            require_entries(write, set(), {each for each in self._entries_of(old) if each[0] == wanted})
+        return outcome
+
+    def _entries_of(self, row: ObjectRow | None) -> set[EdgeKey]:
+        if row is None or row.object_type not in self._unique.by_object_type:
+            return set()
+        return self._unique.entries_of(row.object_type, self._unpack(row).values)
+
+    def _require_entries_for_whole(
+        self, write: Operation, row: ObjectRow | None, old: ObjectRow | None
+    ) -> None:
+        object_type = (
+            write.options.object_type if old is None or write.action == PUT_OBJECT else old.object_type
+        )
+        before, after = self._entries_of(row), set[EdgeKey]()
+        if object_type is not None and object_type in self._unique.by_object_type:
+            after = self._unique.entries_of(object_type, unpack_fields(write.data or _NO_FIELDS))
+        # Another object may have taken the entries of one that has expired.
+        require_entries(write, before - after, after if old is None else after - before)
+
+    def _unpack(self, row: ObjectRow) -> _Unpacked:
+        if (unpacked := self._unpacked.get(row.id)) is None:
+            if row.fields is None:
                 raise Overloaded("too many large objects are being changed at once")
-            values = unpack_fields(old.fields)
-            unpacked = self._unpacked[old.id] = _Unpacked(values, pairs_size(values))
+            values = unpack_fields(row.fields)
+            unpacked = self._unpacked[row.id] = _Unpacked(values, pairs_size(values))
+        return unpacked
+
+    def _change_fields(
+        self, write: Operation, old: ObjectRow, given: dict[str, Scalar], has_entries: bool
+    ) -> dict[str, Scalar]:
+        """Returns the new values of those that were given."""
+        unpacked = self._unpack(old)
         values, removed = unpacked.values, write.options.remove_fields or []
         if write.action == INCREMENT_OBJECT:
-            given = {name: _add(name, values.get(name, 0), amount) for name, amount in given.items()}
+            given = incremented(values, given)
         replaced = {name: values[name] for name in (*removed, *given) if name in values}
         size = unpacked.pairs_size - pairs_size(replaced) + pairs_size(given)
         self._check_size(header_size(len(values) - len(replaced) + len(given)) + size)
+        if has_entries:
+            before = self._unique.entries_of(old.object_type, replaced)
+            after = self._unique.entries_of(old.object_type, given)
+            require_entries(write, before - after, after - before)
         for name in removed:
             values.pop(name, None)
         values |= given
@@ -139,18 +209,13 @@ def _unchanged(row: ObjectRow | None, fence: SlotRow) -> Outcome:
     return Outcome(False, row.id, row.version, fence.last_sequence)
 
 
-def _check_version(write: Operation, version: int) -> None:
+def _check_conditions(write: Operation, version: int) -> None:
+    if write.options.refusal is not None:
+        raise Conflict(write.options.refusal)
+    if not version and write.options.if_exists:
+        raise Conflict(f"there is no object {write.id}")
     if write.action == ADD_OBJECT and version:
         raise Conflict(f"object {write.id} exists")
     wanted = write.options.if_version
     if wanted is not None and wanted != version:
         raise Conflict(f"object {write.id} is at version {version}, not {wanted}")
-
-
-def _add(name: str, current: Scalar, amount: Scalar) -> int | float:
-    if isinstance(current, bool | str | bytes) or isinstance(amount, bool | str | bytes):
-        raise InvalidArgument(f"field {name!r}, and the amount to add to it, must be numbers")
-    total = current + amount
-    if not (math.isfinite(total) if isinstance(total, float) else -(2**63) <= total < 2**63):
-        raise InvalidArgument(f"field {name!r} would overflow")
-    return total

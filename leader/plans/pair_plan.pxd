@@ -5,7 +5,7 @@ from tao.native.memory cimport i64
 from tao.routing.operations cimport Operation
 from tao.storage.writes.stored cimport ListRow, SlotRow, Stored
 
-cdef int CHANGE_TYPE, MATCH, REORDER, RETIMED
+cdef int CHANGE_TYPE, CHECK, IN_TRANSACTION, MATCH, MIRRORED, REORDER, RETIMED
 cdef i64 OBJECTS
 
 
@@ -20,6 +20,6 @@ cdef class PairPlan(EdgePlan):
     cdef ListRow _partner(self, Operation write)
     @cython.locals(rows=ListRow, others=ListRow)
     cdef object _match_as_asked(self, Operation write, SlotRow fence)
-    cdef object _match(self, ListRow rows, object to_id, object primary, bint is_retimed, SlotRow fence)
+    cpdef object match(self, ListRow rows, object to_id, object primary, bint is_retimed, SlotRow fence)
     @cython.locals(rows=ListRow)
     cdef object _reorder(self, Operation write, SlotRow fence)

@@ -10,7 +10,17 @@ from tao.model.keys import OBJECTS, list_key
 from tao.model.packed import Row
 from tao.model.types.edge_types import InversePhase
 from tao.model.types.inverses import Inverses, shared_by_pair
-from tao.routing.actions import CHANGE_TYPE, MATCH, NOT_PRIMARY, REFUSED, REORDER, RETIMED
+from tao.routing.actions import (
+    CHANGE_TYPE,
+    CHECK,
+    IN_TRANSACTION,
+    MATCH,
+    MIRRORED,
+    NOT_PRIMARY,
+    REFUSED,
+    REORDER,
+    RETIMED,
+)
 from tao.routing.operations import Operation
 from tao.routing.outcomes import Outcome, undecided
 from tao.storage.rows.fences import FenceOwner
@@ -46,8 +56,8 @@ class Joining(NamedTuple):
 class PairPlan(EdgePlan):
     """The stored rows have a write's other direction if they have the fence of its `partner_slot`."""
 
-    def __init__(self, stored: Stored, inverses: Inverses, map_version: int) -> None:
-        self._stored = stored
+    def __init__(self, stored: Stored, inverses: Inverses, map_version: int, removal_ttl_s: float) -> None:
+        self._stored, self._removal_ttl_s = stored, removal_ttl_s
         self._inverses = inverses
         self._map_version = map_version
 
@@ -71,12 +81,15 @@ class PairPlan(EdgePlan):
             return _NOT_PRIMARY
         if not self.join(write, fence):
             return _OUT_OF_DATE
+        if write.flags & IN_TRANSACTION and inverses[write.space].phase is _MATCHING:
+            is_whole = write.flags & MIRRORED or write.action == CHECK
+            return self.apply(write, fence) if is_whole else _OUT_OF_DATE
         outcome = self.apply(write, fence)
         others = self._partner(write) if inverses[write.space].phase is _MATCHING else None
         row = self._stored.lists[write.key()].edges[write.to_id]
         if others is not None and (row is None or row.data is not None):
             is_retimed = outcome.applied and write.sets_place()
-            inverse = self._match(others, write.id, row, is_retimed, self._stored.fences[write.partner_slot])
+            inverse = self.match(others, write.id, row, is_retimed, self._stored.fences[write.partner_slot])
             outcome.inverse_id, outcome.inverse_sequence = inverse.id, inverse.sequence
         elif outcome.applied:
             self._stored.outbox[write.edge()] = fence.last_sequence
@@ -125,9 +138,9 @@ class PairPlan(EdgePlan):
                 primary = latest
             elif primary is None or primary.version != latest.version:
                 return _OUT_OF_DATE
-        return self._match(rows, write.to_id, primary, write.flags & RETIMED != 0, fence)
+        return self.match(rows, write.to_id, primary, write.flags & RETIMED != 0, fence)
 
-    def _match(
+    def match(
         self, rows: ListRow, to_id: int, primary: Row | None, is_retimed: bool, fence: SlotRow
     ) -> Outcome:
         old = rows.edges[to_id]

@@ -24,7 +24,7 @@ from tao.model.fetches import FILL_CRASHED
 from tao.model.keys import slot_of_key
 from tao.model.slots import slot_of
 from tao.model.types.inverses import Inverses, counterpart
-from tao.routing.actions import NOTE
+from tao.routing.actions import FINISH
 from tao.routing.operations import Operation
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, decide_later
 from tao.routing.router import Router
@@ -47,6 +47,7 @@ class Relay:
     def __init__(self, settings: Settings, primary: Router, cache: Cache, replicas: Replicas) -> None:
         self.stream = ChangeStream(settings.stream_backlog, cache.apply)
         self.floors = Floors()
+        self._cache = cache
         self._primary = primary
         self._replicas = replicas
         self._subscription = Subscription(primary, self._pass_on)
@@ -67,6 +68,10 @@ class Relay:
     @property
     def lag_s(self) -> float:
         return self._subscription.lag_s
+
+    @property
+    def complete_until(self) -> float:
+        return self._subscription.complete_until()
 
     def close(self) -> None:
         self._closed = True
@@ -125,7 +130,7 @@ class Relay:
         version = self._primary.watcher.view.layout.version
         if self._closed and not events:
             raise NotMine(f"{self._primary.address} has stopped leading its region", version)
-        return PullReply(position, events or [], events is None, self.authoritative, version)
+        return self.stream.reply(events, position, self, version, self._cache.state)
 
     async def _forward(self, operations: list[Operation]) -> list[Outcome]:
         """Before it returns, the region's stream has the writes' changes, or has doubted their keys."""
@@ -137,16 +142,21 @@ class Relay:
             self._hear(each, outcome, inverses, doubt)
         left_s = max([each.deadline for each in operations]) - monotonic()
         wait_s = min(_STREAM_WAIT_S, left_s) if self._subscription.current else 0
-        if doubt.doubted_keys and not (position and await self._subscription.reach(position, wait_s)):
+        if (doubt.doubted_keys or doubt.doubted_slots) and not (
+            position and await self._subscription.reach(position, wait_s)
+        ):
             self.stream.publish(doubt)
         return outcomes
 
     def _hear(self, write: Operation, outcome: Outcome, inverses: Inverses, doubt: Event) -> None:
         """Raises the floors of what was written, and adds it to the event that would doubt it."""
         assert doubt.doubted_keys is not None and doubt.doubted_slots is not None
-        if outcome.sequence == NO_SEQUENCE or write.action == NOTE:
+        if outcome.sequence == NO_SEQUENCE or not (write.has_rows() or write.action == FINISH):
             return
         self.floors.hear({write.slot: outcome.sequence})
+        if write.action == FINISH:  # Only its sender knows the keys.
+            doubt.doubted_slots.append(SlotSpan(write.slot, write.slot))
+            return
         doubt.doubted_keys += filter(None, [write.key(), write.second_key()])
         if outcome.inverse_sequence != NO_SEQUENCE:
             self.floors.hear({(slot := slot_of(write.to_id)): outcome.inverse_sequence})

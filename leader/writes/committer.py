@@ -14,24 +14,35 @@ from typing import Any, Protocol
 from sqlalchemy import Connection
 
 from leader.fencing.held_slots import HeldSlots
+from leader.locks.table import Locks
 from leader.plans.batch_plan import NOT_HELD, BatchPlan, Rules
 from leader.plans.pop_plan import Offers
 from leader.stream import ChangeStream
 from leader.writes.guesses import Guesser
 from leader.writes.results_log import RecentResults
 from leader.writes.submissions import answer, answer_all
-from leader.writes.transaction import BATCH_WEIGHT, Transaction
+from leader.writes.transaction import BATCH_WEIGHT, SqlTransaction
 from tao.concurrency.background import Pacer, Threads
 from tao.messages.peer import Event
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import OutcomeUnknown, Overloaded, TaoError, Unavailable
-from tao.model.keys import join_key
+from tao.model.keys import join_key, object_key
 from tao.model.limits import Limits
 from tao.model.resending import EXPIRED
 from tao.model.writes import Write
-from tao.routing.actions import INCREMENT_OBJECT, LOCKED, MATCH, NOTE, POP, REFUSED
+from tao.routing.actions import (
+    FINISH,
+    FIRST_STEP,
+    HOLD,
+    INCREMENT_OBJECT,
+    LOCKED,
+    MATCH,
+    POP,
+    REFUSED,
+    RESOLVE,
+)
 from tao.routing.operations import Operation, result_of
-from tao.routing.outcomes import failed_with, undecided, unpack_edges
+from tao.routing.outcomes import Outcome, failed_with, undecided, unpack_edges
 from tao.storage.connections.database import Database, Locked, Rejected
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import COMMIT_LOCK_WAIT_S
@@ -46,6 +57,7 @@ IS_LOCKED = undecided(LOCKED, "another transaction in the database holds a lock 
 
 _EXPIRED = undecided(REFUSED, EXPIRED)
 _TWIN = undecided(REFUSED, "another attempt of the same write is under way")
+_OVERTAKEN = undecided(REFUSED, "a transaction has changed the edge since its other direction was read")
 _NO_ROOM = failed_with(Overloaded("the results of recent pops and increments take too much memory"))
 _REMOVED = WriteResult(True, 0, 0, created=False)
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
@@ -67,6 +79,7 @@ class Committer:
         database: Database,
         connections: Connections,
         held_slots: HeldSlots,
+        locks: Locks,
         stream: ChangeStream,
         results: RecentResults,
         guesser: Guesser | None,
@@ -77,6 +90,7 @@ class Committer:
         self._database = database
         self._connections = connections
         self._held_slots = held_slots
+        self._locks = locks
         self._stream = stream
         self._results = results
         self._guesser = guesser
@@ -159,45 +173,83 @@ class Committer:
         needed_until = max(earliest, now + min(2 * (now - began), self._limits.request_timeout_s / 4))
         answer_all([head for head in heads if head.deadline <= needed_until], _EXPIRED)
 
-    def _begin(self, heads: list[Operation], may_guess: bool) -> Transaction | None:
+    def _begin(self, heads: list[Operation], may_guess: bool) -> SqlTransaction | None:
         """Answers the operations that need no transaction, and makes one of the others if there are any."""
-        held_slots, now = self._held_slots, monotonic()
+        held_slots, now, lock_loads = self._held_slots, monotonic(), self._locks.loads
         owners: dict[int, FenceOwner] = {}
-        admitted, names = [], set()
+        admitted: list[Operation] = []
+        names: set[tuple[bytes, int]] = set()
+        only_holds = True
         for head in heads:
-            submission = head.submission
-            if submission is None:
+            if head.submission is None:
                 continue
             owner = held_slots.settled_owner(head.slot)
-            if owner is not None and head.call_id is not None and self._answer_again(head):
+            is_plain = head.action < FIRST_STEP
+            if owner is not None and head.call_id is not None and is_plain and self._answer_again(head):
                 continue
-            refusal = NOT_HELD if owner is None else submission.refusal_of(head)
-            if refusal is None and head.call_id is not None:
-                name = head.call_id, head.index
-                refusal = _TWIN if name in names else None
-                names.add(name)
-            if head.action in (POP, INCREMENT_OBJECT) and refusal is None and self._results.is_full():
-                refusal = _NO_ROOM
+            refusal = (
+                NOT_HELD if owner is None or head.lock_loads != lock_loads else self._refusal_of(head, names)
+            )
             if refusal is not None or owner is None or head.deadline <= now:
                 answer_all([head], refusal or _EXPIRED)
                 continue
             admitted.append(head)
-            owners[head.slot] = owner
-            if head.members is None:
+            owners[head.slot], only_holds = owner, only_holds and head.action == HOLD
+            if not is_plain:
+                self._look_up_step(head, owners)
+            elif head.members is None:
                 self._add_partner(head, owners)
             else:
                 for each in head.members:
                     self._add_partner(each, owners)
-        if not admitted:
+        if only_holds:  # Each RELEASE checks the fences, so a hold needs no database.
+            for head in admitted:
+                for each in head.members or ():
+                    answer(each, Outcome(True, 0, 0, held_slots.sequences.get(each.slot, 0)))
             return None
-        rules = Rules(self._limits, held_slots.inverses, held_slots.namespaces, held_slots.map_version)
-        transaction = Transaction(admitted, owners, rules, self._results, self._offers, held_slots.sequences)
+        rules = Rules(
+            self._limits,
+            held_slots.inverses,
+            held_slots.namespaces,
+            held_slots.map_version,
+            held_slots.unique,
+            held_slots.has_removals,
+        )
+        transaction = SqlTransaction(
+            admitted, owners, rules, self._results, self._offers, held_slots.sequences
+        )
         guesser = self._guesser
-        if may_guess and guesser is not None and transaction.weight <= 2 * BATCH_WEIGHT:
+        may_guess = may_guess and transaction.weight <= 2 * BATCH_WEIGHT and not transaction.reads_removals()
+        if may_guess and guesser is not None:
             stored = guesser.guess(transaction.operations, owners, held_slots.inverses)
             if stored is not None:
                 transaction.plan_on_guess(stored, guesser.earliest_offset_s)
         return transaction
+
+    def _refusal_of(self, head: Operation, names: set[tuple[bytes, int]]) -> Outcome | None:
+        """`names` has those of the batch's earlier operations, and gets this one's."""
+        submission = head.submission
+        refusal: Outcome | None = submission.refusal_of(head)
+        for each in () if refusal is not None else head.members or (head,):
+            if each.call_id is not None:
+                name = each.call_id, each.index
+                refusal = _TWIN if name in names else refusal
+                names.add(name)
+            if each.slot != head.slot and self._held_slots.settled_owner(each.slot) is None:
+                refusal = NOT_HELD
+        if head.action in (POP, INCREMENT_OBJECT) and refusal is None and self._results.is_full():
+            return _NO_ROOM
+        return _OVERTAKEN if head.action == MATCH and self._locks.overtaken.get(head.edge()) else refusal
+
+    def _look_up_step(self, head: Operation, owners: dict[int, FenceOwner]) -> None:
+        """Gives a step of a transaction what its plan needs of this leader's memory."""
+        for each in head.members or (head,):
+            owners[each.slot] = self._held_slots.owner(each.slot)  # type: ignore[assignment]
+            if each.call_id is not None:
+                each.logged = self._results.find(each.call_id, each.index)
+                self.repeats += each.logged is not None
+            if each.action >= RESOLVE:
+                each.found = self._locks.record(each.slot, head.data if each.action == FINISH else each.data)
 
     def _add_partner(self, write: Operation, owners: dict[int, FenceOwner]) -> None:
         if (
@@ -216,7 +268,7 @@ class Committer:
             self.repeats += 1
         return True
 
-    async def _settle(self, transaction: Transaction, error: OutcomeUnknown) -> bool:
+    async def _settle(self, transaction: SqlTransaction, error: OutcomeUnknown) -> bool:
         """Finds out whether a transaction committed, and makes sure that it no longer can if it has not."""
         self._doubt(transaction)
         self._held_slots.unsettled.update(transaction.owners)
@@ -231,22 +283,29 @@ class Committer:
         finally:
             self._held_slots.unsettled.difference_update(transaction.owners)
 
-    async def _finish(self, transaction: Transaction) -> None:
+    async def _finish(self, transaction: SqlTransaction) -> None:
         plan = transaction.plan
         assert plan is not None
         try:
             changes, sequences = self._take_note(transaction, plan), _sequences(plan)
-            self._held_slots.note_commit(sequences)
+            has_news = self._held_slots.note_commit(sequences)
             # The sequences go last, since they say that all earlier changes have been sent.
             while len(changes) > _CHANGES_PER_EVENT:
                 self._stream.publish(Event(changes[:_CHANGES_PER_EVENT]))
                 changes = changes[_CHANGES_PER_EVENT:]
                 await Pacer().rest()
-            if changes:
-                self._stream.add(Event(changes, sequences))
+            event = Event(changes, sequences)
+            if plan.transactions is not None:
+                self._locks.store(plan.transactions.records, monotonic())
+                event.transactions = plan.transactions.applied or None
+            if changes or has_news:
+                event.held_back = None if self._locks.is_idle else self._locks.held_back(sequences)
+                self._stream.add(event)
         except Exception:  # It is committed all the same: its writers and every node must hear so.
             log.exception("a commit's changes could not be published")
             self._doubt(transaction)
+            if plan.transactions is not None:
+                self._held_slots.release_all()  # Raising the fences again loads the intents.
         if self._observer.sees_commits and (applied := _applied_writes(plan)):
             self._observer.after_commit(applied, transaction.weight)
         for slot, fence in transaction.refusing_fences.items():
@@ -257,12 +316,14 @@ class Committer:
         # Last, because the answers carry the event to the followers that wrote.
         self._stream.wake_readers()
 
-    def _take_note(self, transaction: Transaction, plan: BatchPlan) -> list[Any]:
+    def _take_note(self, transaction: SqlTransaction, plan: BatchPlan) -> list[Any]:
         """Remembers what a committed transaction did, and returns its changes."""
         for _, record, entries in transaction.records:
             if entries:
                 self._results.add(record, entries)
         self.commits += bool(transaction.records)
+        if plan.stored.new_removals:
+            self._held_slots.has_removals = True
         if self._guesser is not None:
             self._guesser.note_commit(plan.stored, transaction.operations)
             if transaction.clock is not None:
@@ -282,15 +343,17 @@ class Committer:
             if each.partner_slot >= 0:
                 self._offers.end(join_key(each.inverse_type(self._held_slots.inverses), each.to_id), each.id)
 
-    def _doubt(self, transaction: Transaction) -> None:
+    def _doubt(self, transaction: SqlTransaction) -> None:
         if self._guesser is not None:
             self._guesser.forget(transaction.owners)
-        keys = {each.key(): None for each in transaction.operations if each.action != NOTE}
-        keys.update(dict.fromkeys(transaction.plan.stored.lists if transaction.plan is not None else ()))
+        keys = {each.key(): None for each in transaction.operations if each.has_rows()}
+        if transaction.plan is not None:
+            keys.update(dict.fromkeys(transaction.plan.stored.lists))
+            keys.update(dict.fromkeys(map(object_key, transaction.plan.stored.old_objects)))
         self._stream.publish(Event(doubted_keys=list(keys)))
 
 
-def _has_committed(transaction: Transaction, connection: Connection) -> bool:
+def _has_committed(transaction: SqlTransaction, connection: Connection) -> bool:
     skip_a_sequence(connection, transaction.owners)
     keys = [(transaction.term, record[0]) for record in transaction.records[-1:]]
     return bool(perform(connection, write_log.read_rows(connection.dialect, keys)))

@@ -6,7 +6,7 @@ from tao.native.memory cimport i64
 from tao.routing.operations cimport Operation
 from tao.storage.writes.stored cimport ListRow, SlotRow, Stored
 
-cdef int ADD_OBJECT, CHANGE_TYPE, MATCH, NOTE, POP, PUT, PUT_OBJECT, RECOUNT
+cdef int ADD_OBJECT, CHANGE_TYPE, IN_TRANSACTION, MATCH, NOTE, POP, PUT, PUT_OBJECT, RECOUNT
 cdef i64 OBJECTS, _UNKNOWN, _MAX_FIELDS, _MAX_DATA, _MIN_RUN, _RUN_PER_ROW
 
 

@@ -15,7 +15,17 @@ from tao.model.keys import OBJECTS, list_key
 from tao.model.limits import KIB
 from tao.model.slots import SLOT_COUNT
 from tao.model.types.inverses import Inverses
-from tao.routing.actions import ADD_OBJECT, CHANGE_TYPE, MATCH, NOTE, POP, PUT, PUT_OBJECT, RECOUNT
+from tao.routing.actions import (
+    ADD_OBJECT,
+    CHANGE_TYPE,
+    IN_TRANSACTION,
+    MATCH,
+    NOTE,
+    POP,
+    PUT,
+    PUT_OBJECT,
+    RECOUNT,
+)
 from tao.routing.operations import NO_OPTIONS, Operation
 from tao.storage.rows.fences import FenceOwner
 from tao.storage.rows.objects import ObjectRow
@@ -56,7 +66,7 @@ class Guesser:
             self._sequences[fence.slot] = _UNKNOWN if fence.state else fence.last_sequence
             self._edge_numbers[fence.slot] = fence.last_edge_number
         for each in operations:
-            if not _only_adds(each) or each.slot not in stored.fences:
+            if not _only_adds(each) or each.flags & IN_TRANSACTION or each.slot not in stored.fences:
                 continue
             if each.space == OBJECTS:
                 was_there = stored.old_objects.get(each.id, True) is not None
@@ -108,7 +118,9 @@ class Guesser:
     def _guess_rows(
         self, write: Operation, stored: Stored, owners: dict[int, FenceOwner], inverses: Inverses
     ) -> bool:
-        if write.action in (RECOUNT, CHANGE_TYPE, POP, NOTE) or (write.found and write.action != MATCH):
+        if write.action in (RECOUNT, CHANGE_TYPE, POP) or write.action >= NOTE or write.only_reads():
+            return False
+        if write.found and write.action != MATCH:
             return False
         if write.options is not NO_OPTIONS and write.options.kept_ms:
             return False

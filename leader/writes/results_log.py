@@ -16,7 +16,7 @@ import msgspec
 
 from tao.model.limits import MIB
 from tao.model.resending import RESULT_KEPT_S
-from tao.routing.outcomes import Outcome
+from tao.routing.outcomes import Outcome, pack
 
 Entry = tuple[bytes, int, Outcome]
 
@@ -27,6 +27,7 @@ MAX_BYTES = 256 * MIB
 _TABLES = 16
 _FORGOTTEN_AT_ONCE = 64
 _MAX_OPENED = 32
+_NO_CALL = b""
 
 _unpack = msgspec.msgpack.Decoder(list[Entry]).decode
 
@@ -40,6 +41,7 @@ class RecentResults:
         self.term = secrets.randbits(63)
         self.numbers = count(1)
         self.loaded: set[tuple[int, int]] = set()  # The keys of other terms' rows.
+        self.transacted: set[int] = set()  # The slots that transactions wrote, according to those rows.
         # By call id. Most calls have one operation, and then the value is just its record. Otherwise it lists
         # the call's records, oldest first, each with the lowest and the highest index that it has of the
         # call.
@@ -82,7 +84,10 @@ class RecentResults:
         """Takes whole rows of the log."""
         for term, number, *_, data in rows:
             self.loaded.add((term, number))
-            self.add(bytes(data), _unpack(data))
+            entries = _unpack(data)
+            if entries and entries[-1][0] == _NO_CALL:
+                self.transacted.update(msgspec.msgpack.decode(entries.pop()[2].data or b""))
+            self.add(bytes(data), entries)
 
     def forget_old(self, now: float) -> bool:
         """Forgets a few records that no attempt can still need. True if there are more."""
@@ -93,6 +98,11 @@ class RecentResults:
             self._bytes -= size
             _forget(self._tables, call_ids)
         return True
+
+
+def entry_for_slots(slots: set[int]) -> Entry:
+    """It ends a record, and tells the next leader which slots atomic reads must be careful of."""
+    return _NO_CALL, 0, Outcome(True, 0, 0, 0, data=pack(sorted(slots)))
 
 
 def _index(tables: list[dict[bytes, Any]], record: bytes, entries: list[Entry]) -> list[bytes]:

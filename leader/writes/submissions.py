@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from tao.concurrency.promises import Promise
 from tao.messages.public import ErrorCode
-from tao.routing.actions import LOCKED, NOT_PRIMARY, REFUSED
+from tao.routing.actions import BLOCKED, IN_TRANSACTION, LOCKED, NOT_PRIMARY, REFUSED
 from tao.routing.operations import NO_OPTIONS, Operation
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, undecided
 
@@ -54,7 +54,7 @@ class Submission:
 
     def refusal_of(self, head: Operation) -> Outcome | None:
         """That of an earlier write which this one must not pass."""
-        for each in (head.members or [head]) if self.held else ():
+        for each in (head.members or [head]) if self.held and not head.flags & IN_TRANSACTION else ():
             for key in (each.key(), each.second_key()):
                 if key in self.held:
                     return self.held[key]
@@ -69,6 +69,7 @@ def answer(operation: Operation, outcome: Outcome) -> None:
     operation.outcome, operation.submission = outcome, None
     if outcome.sequence == NO_SEQUENCE and _may_come_again(operation, outcome.code):
         refusal = _BEHIND_DOUBT if outcome.code == ErrorCode.OUTCOME_UNKNOWN else outcome
+        refusal = refusal if refusal.data is None else undecided(refusal.code, refusal.message)
         submission.held[operation.key()] = refusal
         submission.held[operation.second_key() or operation.key()] = refusal
     submission._left -= 1
@@ -80,7 +81,9 @@ def answer(operation: Operation, outcome: Outcome) -> None:
 
 
 def _may_come_again(operation: Operation, code: int) -> bool:
-    if code in (REFUSED, LOCKED):
+    if operation.flags & IN_TRANSACTION:  # Nothing else in its request is of the same call.
+        return False
+    if code in (REFUSED, LOCKED, BLOCKED):
         return True
     return operation.call_id is not None and code not in (NOT_PRIMARY, ErrorCode.INVALID_ARGUMENT)
 

@@ -7,12 +7,12 @@ from tao.routing.operations cimport Operation
 from tao.storage.writes.commit_statements cimport CommitStatements
 from tao.storage.writes.stored cimport SlotRow, Stored
 
-cdef int CHANGE_TYPE, INCREMENT_OBJECT, MATCH, NOTE, PATCH_OBJECT, POP
+cdef int CHANGE_TYPE, INCREMENT_OBJECT, MATCH, PATCH_OBJECT, POP, CHECK_LIST, DECIDE, FINISH, MIRRORED, PENDING, REMOVE
 cdef i64 NO_SEQUENCE, OBJECTS, _RECORD_BYTES, _ENTRY_BYTES, _LOGGING
 
 
 @cython.final
-cdef class Transaction:
+cdef class SqlTransaction:
     cdef readonly list operations, records
     cdef readonly dict owners, refusing_fences
     cdef readonly i64 weight
@@ -25,6 +25,8 @@ cdef class Transaction:
     cdef readonly double deadline
     cdef double _offset_s
 
+    @cython.locals(each=Operation)
+    cpdef bint reads_removals(self) except -1
     @cython.locals(plan=BatchPlan)
     cpdef bint plan_on_guess(self, Stored stored, double offset_s) except -1
     @cython.locals(each=Operation, keys=dict)
@@ -33,3 +35,8 @@ cdef class Transaction:
     cdef int _keep_own_fences(self, Stored stored) except -1
     @cython.locals(plan=BatchPlan, each=Operation, size=i64, its_size=i64, index=i64, entries=list)
     cdef object _statements(self, object dialect)
+
+
+@cython.locals(fence=SlotRow)
+cdef bint _has_changed(Stored stored) except -1
+cdef bint _needs_removal(Operation write, object rules) except -1

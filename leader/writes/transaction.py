@@ -8,27 +8,43 @@ from collections.abc import Sequence
 from math import inf
 from time import monotonic
 
+from msgspec.structs import replace
 from sqlalchemy import Dialect
 
 from leader.plans.batch_plan import BatchPlan, Rules, needs_table, note_key
 from leader.plans.pop_plan import MAX_POP_BYTES, Offers
 from leader.writes.guesses import is_all_checked
-from leader.writes.results_log import Entry, RecentResults
+from leader.writes.results_log import Entry, RecentResults, entry_for_slots
 from tao.messages.peer import PageFetch
 from tao.messages.public import Order
 from tao.model.keys import OBJECTS
 from tao.model.limits import KIB
 from tao.model.packed import Row
-from tao.routing.actions import CHANGE_TYPE, INCREMENT_OBJECT, MATCH, NOTE, PATCH_OBJECT, POP
-from tao.routing.operations import Operation
+from tao.routing.actions import (
+    CHANGE_TYPE,
+    CHECK_LIST,
+    DECIDE,
+    FINISH,
+    INCREMENT_OBJECT,
+    MATCH,
+    MIRROR,
+    MIRRORED,
+    PATCH_OBJECT,
+    PENDING,
+    POP,
+    PUT,
+    REMOVE,
+)
+from tao.routing.operations import NO_OPTIONS, Operation
 from tao.routing.outcomes import NO_SEQUENCE, pack
+from tao.routing.transactions.records import Intent
 from tao.storage.rows import edges, objects, pages
 from tao.storage.rows.fences import Fence, FenceOwner, FenceState, follows_on
 from tao.storage.rows.key_joins import Key
 from tao.storage.statements.steps import LONG_WORK, Last, Steps, select_groups
 from tao.storage.writes.commit_statements import CommitStatements
 from tao.storage.writes.forms import forms_of
-from tao.storage.writes.locked_rows import ClockReading, lock_rows, read_notes
+from tao.storage.writes.locked_rows import ClockReading, lock_rows, read_notes, read_removals
 from tao.storage.writes.stored import SlotRow, Stored
 
 # Of a full batch. Weight counts operations, and their data.
@@ -40,7 +56,7 @@ _ENTRY_BYTES = 64
 _LOGGING = int(FenceState.LOGGING)
 
 
-class Transaction:
+class SqlTransaction:
     def __init__(
         self,
         heads: list[Operation],
@@ -77,6 +93,12 @@ class Transaction:
         self._offers = offers
         self._offset_s = 0.0  # The database's clock is at least this far ahead of time.monotonic().
 
+    def reads_removals(self) -> bool:
+        for each in self.operations:  # noqa: SIM110 (compiled, a loop is faster)
+            if _needs_removal(each, self._rules):
+                return True
+        return False
+
     def plan_on_guess(self, stored: Stored, offset_s: float) -> bool:
         """False if the guess is of no use, and the rows must be read."""
         plan = BatchPlan(stored, self._rules, {})
@@ -109,13 +131,17 @@ class Transaction:
     def _keys(self, unusual: list[Operation]) -> list[Key]:
         """The rows to lock. It adds to `unusual` the operations that may need more than those."""
         keys: dict[Key, None] = {}
+        fences: set[int] = set()
         for each in self.operations:
-            if each.action == NOTE:
-                keys[Key(each.slot)] = None
+            if not each.has_rows():
+                fences.add(each.slot)
+                if each.action == FINISH and isinstance(each.found, Intent):
+                    keys.update(dict.fromkeys(_keys_of_intent(each.slot, each.found)))
             elif each.space == OBJECTS:
                 keys[Key(each.slot, None, None, None, None, each.id)] = None
             else:
-                keys[Key(each.slot, each.space, each.id, None if each.action == POP else each.to_id)] = None
+                to_id = None if each.action in (POP, CHECK_LIST) else each.to_id
+                keys[Key(each.slot, each.space, each.id, to_id)] = None
             if each.partner_slot in self.owners:
                 inverse_type = each.inverse_type(self._rules.inverses)
                 keys[Key(each.partner_slot, inverse_type, each.to_id, each.id)] = None
@@ -125,12 +151,17 @@ class Transaction:
                 each.action in (CHANGE_TYPE, PATCH_OBJECT, INCREMENT_OBJECT, POP)
                 or (each.found is not None and each.action != MATCH)
                 or needs_table(each)
+                or each.flags & MIRRORED
+                or (each.space == OBJECTS and self._rules.unique.by_object_type)
+                or _needs_removal(each, self._rules)
             ):
                 unusual.append(each)
         if any([write.action == POP for write in unusual]):
             popped = {write.key() for write in unusual if write.action == POP}
             unusual += [write for write in self.operations if write.action != POP and write.key() in popped]
-        return list(keys)
+        if fences:  # Any other key of a slot brings its fence too.
+            fences.difference_update([key.slot for key in keys])
+        return [*keys, *map(Key, sorted(fences))]
 
     def _keep_own_fences(self, stored: Stored) -> None:
         self.refusing_fences = {}
@@ -154,8 +185,10 @@ class Transaction:
         size = 0
         for index, outcome in enumerate(plan.outcomes):
             each = plan.operations[index]
-            if each.call_id is None or outcome.sequence == NO_SEQUENCE:
+            if each.call_id is None or outcome.sequence == NO_SEQUENCE or outcome.code == PENDING:
                 continue
+            if each.action == DECIDE:  # Its share of the decision is stored already.
+                outcome = replace(outcome, data=None)
             its_size = (
                 _ENTRY_BYTES + len(outcome.message) + (0 if outcome.data is None else len(outcome.data))
             )
@@ -164,7 +197,11 @@ class Transaction:
                 entries, size = [], 0
             entries.append((each.call_id, each.index, outcome))
             size += its_size
-        self.records.append((next(self._numbers), pack(entries), entries))
+        if not entries and not _has_changed(plan.stored):
+            return Last()  # With nothing to store, the commit need not wait for the disk.
+        slots = None if plan.transactions is None else plan.transactions.written_slots
+        record = pack([*entries, entry_for_slots(slots)] if slots else entries)
+        self.records.append((next(self._numbers), record, entries))
         log = [(record[0], record[1]) for record in self.records]
         expires_ms = int(1000 * (self.deadline + self._offset_s))
         return CommitStatements(forms_of(dialect), plan.stored).write(self.term, log, expires_ms)
@@ -172,6 +209,34 @@ class Transaction:
 
 def fence_admits(fence: SlotRow, owner: FenceOwner) -> bool:
     return fence.generation == owner[0] and fence.epoch == owner[1] and fence.state <= _LOGGING
+
+
+def _has_changed(stored: Stored) -> bool:
+    for fence in stored.fences.values():
+        if fence.last_sequence != fence.old_sequence:
+            return True
+    return bool(stored.new_notes)
+
+
+def _needs_removal(write: Operation, rules: Rules) -> bool:
+    """Whether it must know when its edge was removed. An import need not, until there is such a removal."""
+    if write.options is NO_OPTIONS or not write.options.keep_newer:
+        return False
+    return rules.has_removals or write.action == REMOVE
+
+
+def _copies_data(write: Operation) -> bool:
+    """Whether the edge's stored data may be written to another row: that of its new type, or its mirror."""
+    replaces_data = write.action == REMOVE or (write.action == PUT and write.data is not None)
+    if write.flags & MIRRORED:
+        return write.options.keep_newer or not replaces_data
+    return write.action == CHANGE_TYPE
+
+
+def _keys_of_intent(slot: int, intent: Intent) -> list[Key]:
+    mirrors = [(each.space, each.id, each.to_id) for each in intent.operations if each.action == MIRROR]
+    edge_keys = [Key(slot, *edge) for edge in [changed[0] for changed in intent.edges] + mirrors]
+    return edge_keys + [Key(slot, None, None, None, None, id_) for id_, _ in intent.objects]
 
 
 def _read_more(
@@ -182,21 +247,27 @@ def _read_more(
     passed_over: dict[bytes, set[int]],
     rules: Rules,
 ) -> Steps[None]:
-    """Reads what the first statement leaves out: notes, large data, and the ends of lists."""
+    """Reads what the first statement leaves out: notes, removals, large data, and the ends of lists."""
     budget = rules.limits.max_message
     if notes := [note_key(each) for each in operations if needs_table(each)]:
         yield from read_notes(dialect, stored, notes)
-    # Only an edge that changes type has its data written again, and so needs it loaded.
+    if removed := [each.edge() for each in operations if _needs_removal(each, rules)]:
+        yield from read_removals(dialect, stored, removed)
     moved = [
         (each.key(), row)
         for each in operations
-        if each.action == CHANGE_TYPE and (row := stored.lists[each.key()].edges[each.to_id]) is not None
+        if _copies_data(each) and (row := stored.lists[each.key()].edges[each.to_id]) is not None
     ]
     yield from _load_data(dialect, stored, moved, budget)
     edited = {
         each.id: found
         for each in operations
-        if each.action in (PATCH_OBJECT, INCREMENT_OBJECT) and (found := stored.objects[each.id]) is not None
+        if each.space == OBJECTS
+        and (found := stored.objects[each.id]) is not None
+        and (
+            each.action in (PATCH_OBJECT, INCREMENT_OBJECT)
+            or found.object_type in rules.unique.by_object_type
+        )
     }
     given = sum([len(each.data or b"") for each in operations])
     if given + sum([found.stored_size for found in edited.values()]) > _BYTES_ON_THE_LOOP:

@@ -1,4 +1,4 @@
-"""Keeps the write log short, and deletes expired request ids.
+"""Keeps the write log short, and deletes expired request ids and removals.
 
 No wall clock decides the age of a log row. The trimmer notes each term's highest number, and deletes up to
 that number once the note is old enough by the monotonic clock. A row with a lower number may commit after the
@@ -16,7 +16,7 @@ from functools import partial
 from time import monotonic
 from typing import NamedTuple, TypeVar
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Table
 
 from tao.concurrency.background import Threads
 from tao.model.errors import TaoError
@@ -78,22 +78,29 @@ class Trimmer:
         highest = self._run(expired.read_highest_numbers)
         now = self._clock()
         self._ages.note(highest, now)
-        due, requests = self._ages.due(now), self._run(expired.find_expired_requests)
+        due, pages = self._ages.due(now), {table: self._find_expired(table) for table in expired.EXPIRING}
         # An account with enough privileges could delete on a read-only server, and break its replication.
-        if not (due or requests) or self._run(_is_read_only):
+        if not (due or any(pages.values())) or self._run(_is_read_only):
             return
         for term, up_to in due.items():
             yield from self._trim_term(term, up_to)
             self._ages.deleted(term)
-        # A day's backlog of requests must not keep the log from being trimmed, so it gets a limited time.
+        for table, page in pages.items():
+            yield from self._delete_expired(table, page)
+
+    def _find_expired(self, table: Table) -> list[list[expired.Key]]:
+        return self._run(partial(expired.find_expired, table=table))
+
+    def _delete_expired(self, table: Table, page: list[list[expired.Key]]) -> Iterator[bool]:
+        """A day's backlog must not keep the log from being trimmed, so it gets a limited time."""
         stop_at = self._clock() + INTERVAL_S
-        while requests:
-            for chunk in requests:
-                self._run(partial(expired.delete_expired_requests, chunk=chunk))
+        while page:
+            for chunk in page:
+                self._run(partial(expired.delete_expired, table=table, chunk=chunk))
                 yield True
-            if sum(map(len, requests)) < expired.PAGE_ROWS or self._clock() > stop_at:
+            if sum(map(len, page)) < expired.PAGE_ROWS or self._clock() > stop_at:
                 return
-            requests = self._run(expired.find_expired_requests)
+            page = self._find_expired(table)
 
     def _trim_term(self, term: int, up_to: int) -> Iterator[bool]:
         after = None

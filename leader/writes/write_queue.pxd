@@ -9,12 +9,13 @@ from tao.model.keys cimport slot_of_id
 from tao.native.memory cimport i64
 from tao.routing.operations cimport Operation
 
-cdef int DEFERS_INVERSE, MATCH
+cdef int DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH, MAY_WAIT
 cdef i64 BATCH_WEIGHT, OBJECTS
 
 
 cdef class WriteQueue(Batcher):
     cdef HeldSlots _held_slots
+    cdef readonly object locks
     cdef object _name, _committer, _large, _tasks
     cdef i64 _max_queued, _max_slow, _unadmitted, _alone
     cdef double _max_margin_s
@@ -25,6 +26,8 @@ cdef class WriteQueue(Batcher):
     cpdef i64 waiting(self) noexcept
     @cython.locals(submission=Submission, each=Operation)
     cpdef Promise submit(self, list operations)
+    cdef int _admit(self, Operation head) except -1
+    cpdef int _enqueue(self, Operation head) except -1
     @cython.locals(head=Operation, each=Operation, weight=i64, taken=list, passed=list, barred=set)
     cdef list take(self)
     @cython.locals(head=Operation, each=Operation, slots=list)

@@ -4,6 +4,7 @@
 - A large request enters the queue a part at a time, so that it takes only some of the connections, and an
   import leaves room for other writes.
 - Writes to a list or object that was lately found locked get transactions of their own, on those connections.
+- An operation enters the queue only once no transaction has a lock that it needs.
 """
 
 from collections import deque
@@ -11,6 +12,7 @@ from time import monotonic
 from typing import Any
 
 from leader.fencing.held_slots import HeldSlots
+from leader.locks.table import Locks
 from leader.writes.committer import IS_LOCKED, Committer
 from leader.writes.submissions import Submission, answer_all
 from leader.writes.transaction import BATCH_WEIGHT
@@ -22,9 +24,9 @@ from tao.model.keys import OBJECTS, slot_of_id
 from tao.model.slots import SLOT_COUNT
 from tao.model.types.edge_types import InversePhase
 from tao.native import memory
-from tao.routing.actions import DEFERS_INVERSE, MATCH
+from tao.routing.actions import BLOCKED, DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH, MAY_WAIT
 from tao.routing.operations import Operation
-from tao.routing.outcomes import failed_with
+from tao.routing.outcomes import failed_with, undecided
 
 # A commit costs as much as several writes, so fewer do better to wait for the one under way.
 _MIN_SECOND_BATCH = 4
@@ -32,6 +34,8 @@ _GATHER_S = 0.01
 _LOCK_REMEMBERED_S = 5.0
 _MAX_LOCKS_REMEMBERED = 10_000
 _MATCHING = InversePhase.MATCHING
+_IN_THE_WAY = "a transaction that has yet to end holds a lock that the write needs"
+_IS_BLOCKED = undecided(BLOCKED, _IN_THE_WAY)
 
 
 class WriteQueue(Batcher):
@@ -40,6 +44,7 @@ class WriteQueue(Batcher):
         name: str,
         committer: Committer,
         held_slots: HeldSlots,
+        locks: Locks,
         transactions: int,
         max_queued: int,
         timeout_s: float,
@@ -58,6 +63,8 @@ class WriteQueue(Batcher):
         self._alone = 0  # How many running batches are of writes that go alone.
         self._locked_until: dict[bytes, float] = {}  # Oldest first.
         self._tasks = Tasks()
+        self.locks = locks
+        locks.on_turn, locks.on_timeout = self._enqueue, self._give_up_waiting
 
     def waiting(self) -> int:
         return self.queued + self._unadmitted
@@ -74,20 +81,43 @@ class WriteQueue(Batcher):
                 self._find_partner(each)
         if self._locked_until:
             self._set_locked_apart(submission)
-        if submission.weight <= BATCH_WEIGHT:
+        # A large step does not wait for room, which writes that wait for its transaction may have taken.
+        if submission.weight <= BATCH_WEIGHT or (
+            len(submission.heads) == 1 and operations[0].action >= FIRST_STEP
+        ):
             for each in submission.heads:
-                self.add(each)
+                self._admit(each)
         else:
             self._large.append(submission)
             self._unadmitted += submission.weight
             self._admit_large()
         return submission.decided
 
+    def _admit(self, head: Operation) -> None:
+        if (self.locks.is_idle and head.action < FIRST_STEP) or self.locks.admit(head):
+            self._enqueue(head)
+        elif head.flags & MAY_WAIT:
+            self.locks.wait(head)
+        else:  # The answers of its request go together, and one of them may be what frees the lock.
+            answer_all([head], _IS_BLOCKED)
+
+    def _enqueue(self, head: Operation) -> None:
+        head.lock_loads = self.locks.loads
+        self.add(head)
+
+    def _give_up_waiting(self, head: Operation) -> None:
+        answer_all([head], failed_with(Unavailable(_IN_THE_WAY)))
+        self._admit_large_soon()
+
     def close(self) -> None:
         """The senders of operations under way need not wait for them, since they can ask the next leader."""
         unknown = failed_with(OutcomeUnknown("the leader stepped down during the transaction"))
         for batch in list(self._running.values()):
             answer_all([head for head in batch.items if head.is_repeatable()], unknown)
+
+    async def finish_slots(self, first: int, last: int, timeout_s: float) -> bool:
+        """Waits for the batches that have started, if any of them has one of these slots."""
+        return self._busy.find(1, first, last + 1) < 0 or await self.finish_running(timeout_s)
 
     def take(self) -> list[Any]:
         """Passes over an operation with a busy slot, and over later ones that share a slot with it."""
@@ -124,6 +154,9 @@ class WriteQueue(Batcher):
         self._tasks.spawn(self._commit(batch, slots))
 
     def expire(self, item: Any, has_started: bool) -> None:
+        if not has_started and item.action >= FIRST_STEP:
+            self.locks.end(item)
+            self._loop.call_soon(self.locks.wake)
         if item.submission is None:
             return
         if not has_started and item.deadline > monotonic():
@@ -131,6 +164,9 @@ class WriteQueue(Batcher):
         else:
             error = OutcomeUnknown if has_started else Unavailable
             answer_all([item], failed_with(error(f"database {self._name} did not answer in time")))
+        self._admit_large_soon()
+
+    def _admit_large_soon(self) -> None:
         if self._large and not self._is_admitting:
             self._is_admitting = True
             self._loop.call_soon(self._admit_large)
@@ -155,10 +191,14 @@ class WriteQueue(Batcher):
         self.margin_s = min(2 * (now - began), self._max_margin_s)
         self._alone -= batch.items[0].goes_alone
         for head in batch.items:
+            if head.action >= FIRST_STEP:
+                self.locks.end(head)
             if head.outcome is IS_LOCKED or self._locked_until:
                 self._locked_until.pop(head.key(), None)
                 if head.outcome is IS_LOCKED:
                     self._locked_until[head.key()] = now + _LOCK_REMEMBERED_S
+        if not self.locks.is_idle:
+            self.locks.wake()
         self.end(batch)
         if self._large:
             self._admit_large()
@@ -175,14 +215,14 @@ class WriteQueue(Batcher):
                 submission.admitted += 1
                 self._unadmitted -= head.weight
                 room -= head.weight
-                self.add(head)
+                self._admit(head)
             if submission.decided.done() and submission.admitted == len(submission.heads):
                 self._large.remove(submission)
 
     def _find_partner(self, write: Operation) -> None:
         """Gives a write the slot of its other direction, if its transaction could take that too."""
         inverses = self._held_slots.inverses
-        if write.inverse_type(inverses) == OBJECTS:
+        if write.flags & IN_TRANSACTION or write.inverse_type(inverses) == OBJECTS:
             return
         if write.action == MATCH:
             is_wanted = write.found.rereads_primary

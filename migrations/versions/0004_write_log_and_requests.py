@@ -1,4 +1,4 @@
-"""The log of writes, request ids, each node's revision, and what shows that a restart has lost commits.
+"""The log of writes, request ids, transactions, unique fields, timed removals, and signs of lost commits.
 
 Code for schema 0003 can run on the result.
 """
@@ -69,6 +69,31 @@ def upgrade() -> None:
         value("data", BYTES),
     )
     add_index("tao_request_by_expiry", "tao_request", "expires_ms")
+    table(
+        "tao_transaction",
+        key("slot", sa.SmallInteger),
+        key("id_high", sa.BigInteger),
+        key("id_low", sa.BigInteger),
+        value("data", BYTES),
+    )
+    table(
+        "tao_removal",
+        key("slot", sa.SmallInteger),
+        key("assoc_type", sa.Integer),
+        key("from_id", sa.BigInteger),
+        key("to_id", sa.BigInteger),
+        value("time_ms", sa.BigInteger),
+        value("expires_ms", sa.BigInteger),
+    )
+    add_index("tao_removal_by_expiry", "tao_removal", "expires_ms")
+    table(
+        "tao_unique_field",
+        key("entry_type", sa.Integer),
+        value("object_type", sa.Integer),
+        value("field", sa.Text),
+        value("ignore_case", sa.Boolean),
+        value("phase", sa.String(64)),
+    )
     add_column("tao_node", sa.Column("revision", sa.String(32)))
     add_column("tao_node", sa.Column("revision_expires_ms", sa.BigInteger))
     table(

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, select
 
+from tao.admin.declarations.indexes import require_not_reserved
 from tao.admin.namespaces import find_namespace
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.setup import check_name
@@ -40,6 +41,7 @@ def create_token(
 
     def create(connection: Connection) -> TokenRecord:
         layout = lock_layout(connection)
+        require_not_reserved(layout, numbers or ())
         if namespace is not None:
             find_namespace(layout, namespace)
         if any(token.name == name and not token.revoked for token in read_tokens(connection)):

@@ -12,25 +12,29 @@ from time import monotonic
 
 from sqlalchemy import Connection, func, select, update
 
+from tao.admin.declarations.indexes import require_not_reserved
+from tao.admin.declarations.phases import (
+    WRITE_S,
+    end_earlier_writes,
+    failure_of,
+    fence_out_old_leaders,
+    raise_generations,
+    send_until_decided,
+)
 from tao.admin.namespaces import require_no_crossing
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.types import save_type
 from tao.catalog.view import Layout
-from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode
-from tao.model.errors import SetupError, Unavailable
+from tao.messages.public import EdgeAction, EdgeWrite
+from tao.model.errors import SetupError
 from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.model.types.inverses import EdgeKey
-from tao.routing.delivery import Delivery
 from tao.routing.operations import of_edge
-from tao.storage.rows.fences import FenceOwner, raise_fences
 from tao.storage.statements import tables
 
 _NO_SUCH_VERSION = -1
-_WRITE_S = 5.0
-_RETRY_FOR_S = 30
-_RETRY_S = 0.1
 
 
 def plan_type(
@@ -40,6 +44,7 @@ def plan_type(
 
     None leaves a fact as it is. An empty name takes the name away.
     """
+    require_not_reserved(layout, [number] if inverse is None else [number, inverse])
     types = layout.types
     record = types.get(number, TypeRecord(number))
     if name:
@@ -77,7 +82,7 @@ def set_type(
     if inverse is not None and is_new_inverse(layout, record):
         other = layout.types.get(inverse, TypeRecord(inverse))
         save_type(connection, other._replace(inverse=number, phase=InversePhase.FILLING))
-        _raise_generations(connection)
+        raise_generations(connection)
     save_type(connection, record)
 
 
@@ -87,20 +92,13 @@ async def fill_in_inverse(session: AdminSession, number: int, advance: Callable[
     if record.inverse is None or record.phase is not InversePhase.FILLING:
         return
     pair = {number, record.inverse}
-    await _fence_out_old_leaders(session)
+    await end_earlier_writes(session)
     await asyncio.to_thread(_level_sequences, session)
     async for edges in walk_edges(session, pair):
-        await _join(session, edges)
+        await send_until_decided(edges, partial(_join, session))
         advance(len(edges))
     await asyncio.to_thread(commit_change, session.databases.catalog, partial(_start_matching, pair=pair))
-    await _fence_out_old_leaders(session)
-
-
-async def _fence_out_old_leaders(session: AdminSession) -> None:
-    layout = (await session.fresh_view()).layout
-    for first, last, placement in layout.slots.ranges:
-        work = partial(raise_fences, first=first, last=last, owner=FenceOwner(placement.generation, 0))
-        await asyncio.to_thread(commit_change, session.databases.named(placement.database, layout), work)
+    await fence_out_old_leaders(session)
 
 
 def _level_sequences(session: AdminSession) -> None:
@@ -122,31 +120,18 @@ def _level_sequences(session: AdminSession) -> None:
         )
 
 
-async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> None:
+async def _join(session: AdminSession, edges: Sequence[EdgeKey]) -> dict[EdgeKey, str]:
     """Joins the pairs with conditional writes that cannot apply. Any write to a pair joins it."""
-    writes = [EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION) for edge in edges]
-    give_up_at = monotonic() + _RETRY_FOR_S
-    while failure := _failure(
-        await session.forwarder.deliver(list(map(of_edge, writes)), monotonic() + _WRITE_S)
-    ):
-        if monotonic() > give_up_at:
-            raise Unavailable(f"the inverse is declared, but not yet filled in; run this again: {failure}")
-        await asyncio.sleep(_RETRY_S)
-
-
-def _failure(delivery: Delivery) -> str | None:
-    outcomes = [each.outcome for each in delivery.operations + delivery.matches]
-    return next(
-        (each.message for each in outcomes if each and each.code not in (0, ErrorCode.CONFLICT)), None
-    )
+    writes = [of_edge(EdgeWrite(EdgeAction.TOUCH, *edge, if_version=_NO_SUCH_VERSION)) for edge in edges]
+    delivery = await session.forwarder.deliver(writes, monotonic() + WRITE_S)
+    for each in delivery.operations + delivery.matches:
+        if (failure := failure_of(each)) is not None:
+            return dict.fromkeys(edges, f"the inverse is declared, but not yet filled in: {failure}")
+    return {}
 
 
 def _start_matching(connection: Connection, pair: set[int]) -> None:
     types = lock_layout(connection).types
     for number in pair:
         save_type(connection, types[number]._replace(phase=InversePhase.MATCHING))
-    _raise_generations(connection)
-
-
-def _raise_generations(connection: Connection) -> None:
-    connection.execute(update(tables.slot_range).values(generation=tables.slot_range.c.generation + 1))
+    raise_generations(connection)

@@ -17,7 +17,7 @@ from tao.bulk.loader import Loader, Write, WriteKind
 from tao.bulk.progress import ShowProgress
 from tao.bulk.refusals import describe_refusals
 from tao.client.blocking import Client
-from tao.messages.public import EdgeWrite, ObjectWrite
+from tao.messages.public import EdgeWrite, ErrorCode, ObjectWrite
 from tao.model.errors import SetupError, TaoError
 from tao.model.values import from_values
 
@@ -181,6 +181,8 @@ def _object_kind(client: Client) -> WriteKind[ObjectWrite]:
         owner=lambda write: write.id or 0,
         size=_object_size,
         name=lambda write: f"object {write.id}",
+        # A conflict means that another object has one of its unique values.
+        refusal_codes=(ErrorCode.INVALID_ARGUMENT, ErrorCode.CONFLICT),
     )
 
 

@@ -12,7 +12,7 @@ import queue
 import threading
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from time import monotonic
@@ -50,6 +50,8 @@ class WriteKind(Generic[Write]):
     """The id whose writes must stay in order."""
     size: Callable[[Write], int]
     name: Callable[[Write], str]
+    refusal_codes: Collection[ErrorCode] = (ErrorCode.INVALID_ARGUMENT,)
+    """The errors that refuse one row, while the others go on."""
 
 
 class Loader(Generic[Write]):
@@ -197,7 +199,7 @@ class _Sender(Generic[Write]):
         failure = None
         for write, result in zip(batch, results, strict=True):
             error = result.error
-            if error is not None and error.code == ErrorCode.INVALID_ARGUMENT:
+            if error is not None and error.code in self._kind.refusal_codes:
                 self._refusals.add(f"{self._kind.name(write)}: {error.message}")
                 continue
             # A conflict answers a write that asked only for the edge to exist: it does.

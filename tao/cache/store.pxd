@@ -2,7 +2,8 @@ cimport cython
 
 from tao.cache.contents.answers cimport Answers
 from tao.cache.query cimport CacheQuery
-from tao.cache.slot_checks cimport SlotChecks
+from tao.cache.freshness.slot_checks cimport SlotChecks
+from tao.cache.freshness.transactions cimport RecentTransactions
 from tao.cache.entries cimport Entries
 from tao.cache.fill cimport Fill
 from tao.cache.format.entry cimport Entry
@@ -22,6 +23,7 @@ cdef class Cache:
     cdef readonly object bounds, whole_lists
     cdef readonly Answers answers
     cdef readonly SlotChecks checks
+    cdef readonly RecentTransactions transactions
     cdef readonly HotKeys hot
     cdef readonly Entries entries
     cdef Table _table

@@ -19,9 +19,10 @@ from tao.cache.entries import Entries
 from tao.cache.fill import Fill
 from tao.cache.format.constants import NEVER
 from tao.cache.format.entry import Entry
+from tao.cache.freshness.slot_checks import SlotChecks
+from tao.cache.freshness.transactions import RecentTransactions
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
-from tao.cache.slot_checks import SlotChecks
 from tao.cache.tables.partitions import Partition
 from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 from tao.messages.public import NamespaceStats
@@ -53,6 +54,7 @@ class Cache:
         self.entries = Entries(max_bytes, clock)
         self.answers = Answers(self.entries)
         self.checks = SlotChecks()
+        self.transactions = RecentTransactions(clock)
         self.whole_lists = WholeLists(bounds)
         self._table = self.entries.table
         self._ttl_s = NEVER if ttl_s is None else ttl_s
@@ -151,6 +153,16 @@ class Cache:
             self.drop_slots(event.dropped_slots)
         if event.sequences:
             self.entries.note_sequences(event.sequences)
+        self.transactions.follow(event)
+
+    def state(self) -> Event:
+        """What a node that starts to follow this one's stream must know of each slot."""
+        sequences = {}
+        for slot in range(SLOT_COUNT):
+            if sequence := self.entries.sequence(slot):
+                sequences[slot] = sequence
+        held_back, transacted = dict(self.transactions.held_back), self.transactions.recent_slots()
+        return Event(sequences=sequences, held_back=held_back, transacted_slots=transacted)
 
     def forget(self, key: bytes) -> None:
         self.answers.forget_slot(slot_of_key(key))
@@ -166,10 +178,12 @@ class Cache:
             entry.doubt()
 
     def doubt_slots(self, spans: Iterable[SlotSpan]) -> None:
+        self.transactions.note_doubt()
         for span in spans:
             self.entries.distrust(span.first_slot, span.last_slot, False)
 
     def drop_slots(self, spans: Iterable[SlotSpan]) -> None:
+        self.transactions.note_doubt()
         for span in spans:
             self.entries.distrust(span.first_slot, span.last_slot, True)
 

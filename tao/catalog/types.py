@@ -1,10 +1,11 @@
-"""Reading and writing the catalog's table of edge types."""
+"""Reading and writing the catalog's tables of edge types and of unique fields."""
 
 from sqlalchemy import Connection, select
 
 from tao.model.types.edge_types import InversePhase, TypeRecord
+from tao.model.types.unique import IndexPhase, UniqueField, UniqueFields
 from tao.storage.statements import sql
-from tao.storage.statements.tables import edge_type
+from tao.storage.statements.tables import edge_type, unique_field
 
 
 def read_types(connection: Connection) -> dict[int, TypeRecord]:
@@ -14,3 +15,13 @@ def read_types(connection: Connection) -> dict[int, TypeRecord]:
 
 def save_type(connection: Connection, record: TypeRecord) -> None:
     sql.upsert(connection, edge_type, [(*record[:4], record.phase.value, record.after_target)])
+
+
+def read_unique_fields(connection: Connection) -> UniqueFields:
+    rows = connection.execute(select(unique_field).order_by(unique_field.c.entry_type))
+    return UniqueFields(UniqueField(*row)._replace(phase=IndexPhase(row.phase)) for row in rows)
+
+
+def save_unique_field(connection: Connection, field: UniqueField) -> None:
+    """The change must also raise every slot's generation, unless it only ends filling or removing."""
+    sql.upsert(connection, unique_field, [(*field[:4], field.phase.value)])

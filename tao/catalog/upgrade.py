@@ -69,7 +69,7 @@ class UpgradeGate:
         await self._refresh(deadline)
         if self.is_open:
             return
-        _require_no_old_node(self._watcher.view)
+        require_no_old_node(self._watcher.view)
         if self._attempt is None or self._attempt.done():
             self._attempt = self._tasks.spawn(self._try_to_open())
         attempt = self._attempt
@@ -132,7 +132,7 @@ class _OldNode(InvalidArgument):
         super().__init__(f"node {address} is of an older release, and must be upgraded first")
 
 
-def _require_no_old_node(view: ClusterView) -> None:
+def require_no_old_node(view: ClusterView) -> None:
     # A lease that has run out counts too: its holder can renew it until another node takes it.
     holders = [each.address for each in view.leases.values() if each.holder and not each.keeps_log]
     if old := [*view.old_nodes, *filter(None, holders)]:
@@ -143,7 +143,7 @@ def _record(connection: Connection, *, trust_silence: bool) -> None:
     layout = lock_layout(connection)
     if excludes_old_nodes(layout):
         return
-    _require_no_old_node(ClusterView(layout, read_leases(connection)[1], *read_nodes(connection)))
+    require_no_old_node(ClusterView(layout, read_leases(connection)[1], *read_nodes(connection)))
     if not trust_silence and (silent := read_nodes(connection, silent_too=True).old):
         raise Unavailable(f"it is too soon to tell whether the older node {silent[0]} has stopped")
     sql.upsert(connection, tables.policy, [(_POLICY, LOG_REVISION)])

@@ -10,6 +10,7 @@ from tao.catalog.tokens import TokenRecord
 from tao.model.slot_map import SlotMap
 from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.model.types.namespaces import Namespaces
+from tao.model.types.unique import UniqueFields
 
 # The start of a holder's id. An older node's id starts with hex digits, and it reads only the end of ours.
 KEEPS_LOG_MARK = "log-"
@@ -34,6 +35,7 @@ class Layout:
     namespaces: Namespaces = field(default_factory=Namespaces)
     plugins: Mapping[str, str] = field(default_factory=dict, repr=False)  # Each one's settings, as JSON.
     policies: Mapping[str, str] = field(default_factory=dict)
+    unique: UniqueFields = field(default_factory=UniqueFields)
 
     @cached_property
     def inverses(self) -> Mapping[int, TypeRecord]:

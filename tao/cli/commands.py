@@ -12,7 +12,19 @@ from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
 from tao.cli.common.process.interrupts import INTERRUPTED
 from tao.cli.data import assoc, batch, from_db, objects, purge, transfer
-from tao.cli.operate import check, databases, moves, namespaces, plugins, shards, status, tokens, top, types
+from tao.cli.operate import (
+    check,
+    databases,
+    indexes,
+    moves,
+    namespaces,
+    plugins,
+    shards,
+    status,
+    tokens,
+    top,
+    types,
+)
 from tao.cli.run import dev, idl, schema, serve
 from tao.model.errors import SetupError, TaoError
 
@@ -26,6 +38,7 @@ app.command("idl", rich_help_panel="Run")(idl.idl_command)
 app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
 app.add_typer(objects.app, name="object", rich_help_panel="Data")
 app.command("batch", rich_help_panel="Data")(batch.batch_command)
+app.command("read", rich_help_panel="Data")(batch.read_command)
 app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
 app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
@@ -36,6 +49,7 @@ app.add_typer(shards.app, name="shard", rich_help_panel="Operate")
 app.add_typer(databases.app, name="db", rich_help_panel="Operate")
 app.add_typer(moves.app, name="moves", rich_help_panel="Operate")
 app.add_typer(types.app, name="type", rich_help_panel="Operate")
+app.add_typer(indexes.app, name="index", rich_help_panel="Operate")
 app.add_typer(tokens.app, name="token", rich_help_panel="Operate")
 app.add_typer(namespaces.app, name="namespace", rich_help_panel="Operate")
 app.add_typer(plugins.app, name="plugin", rich_help_panel="Operate")

@@ -1,20 +1,33 @@
 """The asyncio client."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import closing
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import closing, suppress
+from inspect import isawaitable
 from typing import Any, Self, TypeVar
 
 from tao.client.connections.async_pool import AsyncPool
-from tao.client.methods.base import Awaiting, Pager
+from tao.client.methods.base import Awaiting, BaseClient, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed, Lost
 from tao.client.requests.routing import DETOUR
 from tao.client.requests.steps import Work
-from tao.model.errors import TaoError
+from tao.client.transactions.commit import TransactionCall
+from tao.client.transactions.handle import TransactionMethods
+from tao.model.errors import InvalidArgument, TaoError
 
 R = TypeVar("R")
+
+
+class AsyncTransaction(TransactionMethods, Awaiting):
+    """What `AsyncClient.transaction` gives its function. Await its methods; tasks may share it."""
+
+    async def _run(self, work: Work[Any]) -> Any:
+        return await self._client._run(self._attempt.steps(work))
+
+    def _iterate(self, pager: Pager[R]) -> AsyncIterator[R]:
+        return _each_item(self, pager)
 
 
 class AsyncClient(Methods, Awaiting):
@@ -35,6 +48,33 @@ class AsyncClient(Methods, Awaiting):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def transaction(self, function: Callable[[AsyncTransaction], Awaitable[R]]) -> R:
+        """As `Client.transaction`, for an `async def` function."""
+        woken, loop = asyncio.Event(), asyncio.get_running_loop()
+
+        def wake() -> None:
+            with suppress(RuntimeError):  # The loop may have been closed with this task still in it.
+                loop.call_soon_threadsafe(woken.set)
+
+        with closing(TransactionCall(self, function, wake)) as call:
+            while True:
+                try:
+                    with call.attempt() as attempt:
+                        running = function(AsyncTransaction(self, attempt))
+                        if not isawaitable(running):
+                            raise InvalidArgument("AsyncClient.transaction takes an `async def` function")
+                        result = await running
+                except Exception as error:
+                    if await self._run(call.finish(error)):
+                        raise
+                else:
+                    if await self._run(call.finish(None)):
+                        return result
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(call.pause_s):
+                        await woken.wait()
+                woken.clear()
 
     def _start_pools(self) -> None:
         # After a fork the old ones are only dropped: closing would unregister them from the parent's loop.
@@ -90,11 +130,15 @@ class AsyncClient(Methods, Awaiting):
             if request.pause_s:
                 await asyncio.sleep(request.pause_s)
 
-    async def _iterate(self, pager: Pager[R]) -> AsyncIterator[R]:
-        cursor = None
-        while True:
-            page = await self._run(pager(cursor))
-            for item in page.items:
-                yield item
-            if (cursor := page.cursor) is None:
-                return
+    def _iterate(self, pager: Pager[R]) -> AsyncIterator[R]:
+        return _each_item(self, pager)
+
+
+async def _each_item(client: BaseClient, pager: Pager[R]) -> AsyncIterator[R]:
+    cursor = None
+    while True:
+        page = await client._run(pager(cursor))
+        for item in page.items:
+            yield item
+        if (cursor := page.cursor) is None:
+            return

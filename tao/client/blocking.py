@@ -1,19 +1,34 @@
 """The blocking client."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from inspect import isasyncgen, iscoroutine, isgenerator
+from threading import Event
 from typing import Any, Self, TypeVar
 
 from tao.client.connections.blocking_calls import BlockingCall, finish_together
 from tao.client.connections.socket_pool import Pool
-from tao.client.methods.base import Blocking, Pager
+from tao.client.methods.base import BaseClient, Blocking, Pager
 from tao.client.methods.cluster import Methods
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed
 from tao.client.requests.routing import DETOUR
 from tao.client.requests.steps import Work
+from tao.client.transactions.commit import TransactionCall
+from tao.client.transactions.handle import TransactionMethods
+from tao.model.errors import InvalidArgument
 
 R = TypeVar("R")
+
+
+class Transaction(TransactionMethods, Blocking):
+    """What `Client.transaction` gives its function. It has the client's reads and writes, for one thread."""
+
+    def _run(self, work: Work[Any]) -> Any:
+        return self._client._run(self._attempt.steps(work))
+
+    def _iterate(self, pager: Pager[R]) -> Iterator[R]:
+        return _each_item(self, pager)
 
 
 class Client(Methods, Blocking):
@@ -31,6 +46,27 @@ class Client(Methods, Blocking):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def transaction(self, function: Callable[[Transaction], R]) -> R:
+        """Calls `function(tx)`, commits its writes together, and returns its result.
+
+        If anything that it read has changed, it is called again, until `timeout_s` ends with Conflict. So it
+        should have no other effects. If it raises, nothing is written.
+        """
+        woken = Event()
+        with closing(TransactionCall(self, function, woken.set)) as call:
+            while True:
+                try:
+                    with call.attempt() as attempt:
+                        result = _finished(function(Transaction(self, attempt)))
+                except Exception as error:
+                    if self._run(call.finish(error)):
+                        raise
+                else:
+                    if self._run(call.finish(None)):
+                        return result
+                woken.wait(call.pause_s)
+                woken.clear()
 
     def _start_pools(self) -> None:
         self._pools = getattr(self, "_pools", {})  # Emptied in place, since calls in flight hold it.
@@ -73,9 +109,25 @@ class Client(Methods, Blocking):
                 return done.value
 
     def _iterate(self, pager: Pager[R]) -> Iterator[R]:
-        cursor = None
-        while True:
-            page = self._run(pager(cursor))
-            yield from page.items
-            if (cursor := page.cursor) is None:
-                return
+        return _each_item(self, pager)
+
+
+def _each_item(client: BaseClient, pager: Pager[R]) -> Iterator[R]:
+    cursor = None
+    while True:
+        page = client._run(pager(cursor))
+        yield from page.items
+        if (cursor := page.cursor) is None:
+            return
+
+
+def _finished(result: R) -> R:
+    """Refuses the result of a function whose work has yet to be done."""
+    if iscoroutine(result):
+        result.close()
+        raise InvalidArgument("Client.transaction takes a plain function: use AsyncClient for an async one")
+    if isgenerator(result) or isasyncgen(result):
+        raise InvalidArgument(
+            "a transaction's function gave a generator, which would run too late: give a list"
+        )
+    return result

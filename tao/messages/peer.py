@@ -116,11 +116,14 @@ class PartRequest(Record):
     compact: Annotated[bool, 3] = False
     want_hot: Annotated[bool, 4] = False
     asked_in: Annotated[str | None, 5] = None
+    want_versions: Annotated[bool | None, 6] = None
+    part_of: Annotated[bytes | None, 7] = None
 
 
 class PartReply(Record):
     answers: Annotated[bytes, 1]
     degraded: Annotated[bool, 2]
+    evidence: Annotated[bytes | None, 3] = None
 
 
 class CommitRequest(Record):
@@ -171,6 +174,9 @@ class Event(Record):
     doubted_keys: Annotated[list[bytes] | None, 3] = None
     doubted_slots: Annotated[list[SlotSpan] | None, 4] = None
     dropped_slots: Annotated[list[SlotSpan] | None, 5] = None
+    held_back: Annotated[dict[I32, I64] | None, 6] = None
+    transactions: Annotated[list[dict[I32, I64]] | None, 7] = None
+    transacted_slots: Annotated[list[I32] | None, 8] = None
 
 
 class PullRequest(Record):
@@ -185,6 +191,8 @@ class PullReply(Record):
     gap: Annotated[bool, 3]
     authoritative: Annotated[bool, 4]
     map_version: Annotated[I64, 5]
+    state: Annotated[Event | None, 6] = None
+    complete_ago_ms: Annotated[I64 | None, 7] = None
 
 
 class OperationsRequest(Record):

@@ -77,6 +77,8 @@ class EdgeAction(IntEnum):
     CHANGE_TYPE = 7
     RECOUNT = 8
     SET_DATA = 9
+    CHECK = 10
+    CHECK_LIST = 11
 
 
 class EdgeWrite(Record):
@@ -91,6 +93,7 @@ class EdgeWrite(Record):
     new_type: Annotated[I32 | None, 9] = None
     if_version: Annotated[I64 | None, 10] = None
     keep_newer: Annotated[bool | None, 11] = None
+    if_exists: Annotated[bool | None, 12] = None
 
 
 class ObjectAction(IntEnum):
@@ -100,6 +103,8 @@ class ObjectAction(IntEnum):
     PATCH = 4
     REMOVE = 5
     INCREMENT = 6
+    CHECK = 7
+    CHECK_VALUE = 8
 
 
 class ObjectWrite(Record):
@@ -114,6 +119,7 @@ class ObjectWrite(Record):
     if_version: Annotated[I64 | None, 9] = None
     created_at: Annotated[I64 | None, 10] = None
     in_namespace: Annotated[str | None, 11] = None
+    if_exists: Annotated[bool | None, 12] = None
 
 
 class WriteResult(Record):
@@ -309,17 +315,37 @@ class QueryResult(Record):
     cursor: Annotated[bytes | None, 4] = None
     graph_object: Annotated[GraphObject | None, 5] = None
     hot: Annotated[bool | None, 6] = None
+    list_version: Annotated[I64 | None, 7] = None
+    tie_breakers: Annotated[list[I64] | None, 8] = None
 
 
 class ReadRequest(Record):
     queries: Annotated[list[Query], 1]
     freshness: Annotated[Freshness | None, 2] = None
     want_hot: Annotated[bool | None, 3] = None
+    want_versions: Annotated[bool | None, 4] = None
+    part_of: Annotated[bytes | None, 5] = None
 
 
 class ReadReply(Record):
     results: Annotated[list[QueryResult], 1]
     degraded: Annotated[bool, 2]
+    evidence: Annotated[bytes | None, 3] = None
+
+
+class FindRequest(Record):
+    object_type: Annotated[I32, 1]
+    field: Annotated[str, 2]
+    value: Annotated[Value, 3]
+    freshness: Annotated[Freshness | None, 4] = None
+
+
+class FindReply(Record, kw_only=True):
+    graph_object: Annotated[GraphObject | None, 1] = None
+    degraded: Annotated[bool, 2]
+    value_version: Annotated[I64, 3]
+    ignore_case: Annotated[bool, 4]
+    slots: Annotated[list[I32], 5]
 
 
 class GetAssocsRequest(Record):
@@ -646,6 +672,24 @@ class ReadBatchResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class ReadAtomicArgs(Record):
+    request: Annotated[ReadRequest, 1]
+
+
+class ReadAtomicResult(Record):
+    success: Annotated[ReadReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
+class FindObjectArgs(Record):
+    request: Annotated[FindRequest, 1]
+
+
+class FindObjectResult(Record):
+    success: Annotated[FindReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 class WriteBatchArgs(Record):
     request: Annotated[WriteRequest, 1]
 
@@ -780,6 +824,8 @@ METHODS = method_table(
     Method("setAssocRank", SetAssocRankArgs, SetAssocRankResult, False),
     Method("getAssocs", GetAssocsArgs, GetAssocsResult, True),
     Method("readBatch", ReadBatchArgs, ReadBatchResult, True),
+    Method("readAtomic", ReadAtomicArgs, ReadAtomicResult, True),
+    Method("findObject", FindObjectArgs, FindObjectResult, True),
     Method("writeBatch", WriteBatchArgs, WriteBatchResult, True),
     Method("writeAtomic", WriteAtomicArgs, WriteAtomicResult, True),
     Method("popAssocs", PopAssocsArgs, PopAssocsResult, True),

@@ -47,7 +47,7 @@ class OutcomeUnknown(TaoError):
 
 
 class Conflict(TaoError):
-    """A conditional write found another version."""
+    """A condition did not hold, a unique value is taken, or a transaction's reads kept changing."""
 
     code = ErrorCode.CONFLICT
 

@@ -7,6 +7,9 @@ from tao.model.errors import InvalidArgument
 KIB = 1024
 MIB = 1024 * KIB
 THRIFT_FRAME = 16_384_000  # The largest that Apache Thrift's libraries read by default.
+# Of an atomic batch in several slots. It holds its locks until it ends, so it must end well within a lease.
+MAX_TRANSACTION_WRITES = 2000
+MAX_TRANSACTION_BYTES = 4 * MIB
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +21,7 @@ class Limits:
     max_message: int = 16 * MIB
     max_nesting: int = 32
     request_timeout_s: float = 6.0  # Long enough to outlast the lease of a frozen leader.
+    removal_ttl_s: float = 7 * 86_400.0
 
     def check_page(self, offset: int, limit: int) -> None:
         if offset < 0:

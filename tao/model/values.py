@@ -1,5 +1,6 @@
 """An object's fields: as Python values, as the IDL's `Value`, and as they are stored."""
 
+import math
 from collections.abc import Mapping
 
 from msgspec import msgpack
@@ -45,6 +46,20 @@ def map_header(field_count: int) -> bytes:
 def unpack_fields(packed: bytes) -> dict[str, Scalar]:
     fields: dict[str, Scalar] = msgpack.decode(packed)
     return fields
+
+
+def incremented(fields: Mapping[str, Scalar], amounts: Mapping[str, Scalar]) -> dict[str, Scalar]:
+    """The new values of the fields that have amounts. A field that is missing starts at 0."""
+    return {name: _add(name, fields.get(name, 0), amount) for name, amount in amounts.items()}
+
+
+def _add(name: str, current: Scalar, amount: Scalar) -> int | float:
+    if isinstance(current, bool | str | bytes) or isinstance(amount, bool | str | bytes):
+        raise InvalidArgument(f"field {name!r}, and the amount to add to it, must be numbers")
+    total = current + amount
+    if not (math.isfinite(total) if isinstance(total, float) else -(2**63) <= total < 2**63):
+        raise InvalidArgument(f"field {name!r} would overflow")
+    return total
 
 
 def _to_value(name: str, scalar: object) -> Value:

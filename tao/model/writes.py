@@ -1,10 +1,25 @@
 """Facts about a write: its keys and its type."""
 
-from tao.messages.public import EdgeAction, EdgeWrite, ObjectWrite, WriteResult
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import TaoError
 from tao.model.keys import list_key, object_key
 
 Write = EdgeWrite | ObjectWrite
+
+_EDGE_CHECKS = (EdgeAction.CHECK, EdgeAction.CHECK_LIST)
+_OBJECT_CHECKS = (ObjectAction.CHECK, ObjectAction.CHECK_VALUE)
+
+
+def is_check(write: Write) -> bool:
+    """Whether it only has a condition, and can change nothing."""
+    return write.action in (_EDGE_CHECKS if isinstance(write, EdgeWrite) else _OBJECT_CHECKS)
+
+
+def needs_this_release(write: Write) -> bool:
+    """Whether a node of the last release would refuse it, or ignore a part of it."""
+    if isinstance(write, EdgeWrite) and write.keep_newer and write.action == EdgeAction.REMOVE:
+        return True
+    return bool(write.if_exists) or is_check(write)
 
 
 def keys_of_write(write: Write) -> tuple[bytes, ...]:

@@ -15,7 +15,7 @@ WRITE_CALLS = frozenset(
 )
 READ_CALLS = frozenset(
     {"isAssoc", "getAssoc", "getAssocData", "listAssoc", "listAssocByRank", "getAssocTimeRange"}
-    | {"getAssocCount", "filterAssoc", "multiGetCount", "getAssocs", "readBatch"}
+    | {"getAssocCount", "filterAssoc", "multiGetCount", "getAssocs", "readBatch", "readAtomic", "findObject"}
     | {"getAssocTypes", "scanAssocs", "scanObjects", "getHotKeys"}
 )
 

@@ -15,6 +15,8 @@ RESTORE = int(EdgeAction.RESTORE)
 CHANGE_TYPE = int(EdgeAction.CHANGE_TYPE)
 RECOUNT = int(EdgeAction.RECOUNT)
 SET_DATA = int(EdgeAction.SET_DATA)
+CHECK = int(EdgeAction.CHECK)
+CHECK_LIST = int(EdgeAction.CHECK_LIST)
 
 FIRST_OF_OBJECTS = 32  # Is added to the IDL's numbers.
 ADD_OBJECT = FIRST_OF_OBJECTS + ObjectAction.ADD
@@ -23,11 +25,31 @@ REPLACE_OBJECT = FIRST_OF_OBJECTS + ObjectAction.REPLACE
 PATCH_OBJECT = FIRST_OF_OBJECTS + ObjectAction.PATCH
 REMOVE_OBJECT = FIRST_OF_OBJECTS + ObjectAction.REMOVE
 INCREMENT_OBJECT = FIRST_OF_OBJECTS + ObjectAction.INCREMENT
+CHECK_OBJECT = FIRST_OF_OBJECTS + ObjectAction.CHECK
 
 POP = 64
 MATCH = 65  # Makes an inverse edge match its primary.
 REORDER = 66  # Moves an edge ahead of those with the same time.
 NOTE = 67  # Stores bytes under a key unless there are some, and gives what is stored.
+MIRROR = 68  # In a transaction: makes an inverse edge match what the transaction makes of its primary.
+TAKE_ENTRY = 69  # Gives the entry of a unique value to the object in `data`.
+FREE_ENTRY = 70  # Removes the entry, if that object has it.
+OWNS_ENTRY = 71  # Is applied if the object has the value whose entry is in `data`.
+REINDEX = 72  # Changes nothing, but needs the entry for the object's value in one unique field.
+
+# The steps of a transaction, which have no rows of their own. `data` starts with the transaction's id.
+# Each of the first five is followed by the operations that it is about.
+FIRST_STEP = 96
+COMMIT = 96  # Applies a transaction that has no other part.
+PREPARE = 97  # Locks a part's rows, and stores what they are to become as intents.
+DECIDE = 98  # Applies the last part, and stores the decision to commit.
+RECALL = 99  # Gives the outcomes that an earlier attempt had.
+HOLD = 100  # Keeps lists and objects from changing for a moment, for an atomic read.
+# Of each of these, a run has one for each slot.
+RELEASE = 101  # Ends a hold. It is applied if the hold has lasted until now.
+RESOLVE = 102  # Gives the decision. If there is none, it makes sure that there never will be.
+FINISH = 103  # Applies an intent as the decision says, or drops it if there is none.
+FORGET = 104  # Deletes a decision, once no intent needs it.
 
 # An operation's flags.
 RESENT = 1  # An earlier attempt may have been applied.
@@ -35,9 +57,16 @@ MAY_GO_UNLOGGED = 2  # No client will resend it, so a leader that keeps no log m
 DEFERS_INVERSE = 4  # Its inverse is left to a MATCH, even if the same transaction could write it.
 RETIMED = 8  # For a MATCH: the edge goes ahead of those with the same time.
 TELLS_TIME = 16  # Its outcome has the time that it gave its edge.
+MAY_WAIT = 32  # It has its request to itself, so it delays no other call by waiting for a lock.
+IN_TRANSACTION = 64
+MIRRORED = 128  # Its transaction has a MIRROR for it.
 
-# An outcome's code is 0, an ErrorCode, or one of these. With all but the last, nothing was applied.
+# An outcome's code is 0, an ErrorCode, or one of these. With all but UNLOGGED, nothing was applied.
 REFUSED = -1  # Look again who leads the slot, and send it again.
 LOCKED = -2  # Send it again, in a request of its own.
 NOT_PRIMARY = -3  # It names an inverse edge. Turn it round.
 UNLOGGED = -4  # It may have been applied by a leader that keeps no log, so it must not be sent again.
+BLOCKED = -5  # As LOCKED, but a transaction has the lock, and the leader will let it wait its turn.
+PENDING = -6  # This step of its transaction has not decided it, so nothing is logged.
+NEEDS_ENTRIES = -7  # It changes unique values. Send it in a transaction that changes the entries in `data`.
+TAKEN = -8  # The entry belongs to the object in `id`, and is at `version`.

@@ -17,6 +17,7 @@ cdef class Delivery:
     cdef readonly double deadline
     cdef readonly Promise ended
     cdef public i64 parts
+    cdef public bint is_one_attempt, needs_entries
     cdef bint _keeps_order
     cdef int _stage
     cdef Operation _lead

@@ -49,6 +49,8 @@ class Delivery:
         self.matches = self._matched = _NONE  # The second has the write of each match.
         self._keeps_order = keeps_order
         self._stage = 0
+        self.is_one_attempt = False  # It is a step of a transaction, whose coordinator decides what follows.
+        self.needs_entries = False  # An operation must be made again as a transaction, or was made as one.
         self._lead: Operation | None = None
         self._expiry = self.deadline - min(REPLY_MARGIN_S, max(0.0, self.deadline - now) / 2)
         self._set_expiries()

@@ -8,7 +8,8 @@ from tao.native.memory cimport i64
 from tao.routing.delivery cimport Delivery
 from tao.routing.operations cimport Operation
 
-cdef int LOCKED, MATCH, NOT_PRIMARY, NOTE, RECOUNT, REFUSED, REORDER, RESENT, UNLOGGED
+cdef int LOCKED, MATCH, NOT_PRIMARY, RECOUNT, REFUSED, REORDER, RESENT, UNLOGGED
+cdef int BLOCKED, FINISH, MAY_WAIT, NEEDS_ENTRIES, RELEASE, _ENDS
 cdef int _WRITES, _MATCHES, _ALONE, _LOCAL, _UNKNOWN, _INVALID, _UNAVAILABLE
 cdef i64 OBJECTS, NO_SEQUENCE, _BATCH_WEIGHT
 
@@ -45,7 +46,7 @@ cdef class Destination:
 
 @cython.final
 cdef class Forwarder:
-    cdef readonly object router, subscription, tasks
+    cdef readonly object router, subscription, tasks, transactions
     cdef readonly i64 resent
     cdef Cache _cache
     cdef dict _destinations
@@ -54,7 +55,9 @@ cdef class Forwarder:
 
     @cython.locals(delivery=Delivery)
     cpdef Delivery start(self, list operations, double deadline, bint keeps_order)
-    @cython.locals(each=Operation, again=list, goes_alone=bint)
+    @cython.locals(delivery=Delivery, part=Part, each=Operation)
+    cpdef Promise send_once(self, list run, double deadline, bint goes_alone)
+    @cython.locals(each=Operation, again=list, goes_alone=bint, must_pause=bint)
     cdef object settle(self, Part part, list outcomes, i64 at)
     @cython.locals(each=Operation, cache=Cache)
     cdef object note_in_cache(self, list operations, list outcomes, i64 at, bint is_seen)
@@ -65,7 +68,7 @@ cdef class Forwarder:
     cdef object _go_on(self, Delivery delivery)
     @cython.locals(each=Operation, part=Part, destination=Destination, destinations=list)
     cdef int _send(self, Delivery delivery, list operations, i64 attempt, bint goes_alone) except -1
-    @cython.locals(first=Operation, kind=int, lane=Lane)
+    @cython.locals(first=Operation, each=Operation, kind=int, lane=Lane)
     cdef Lane _lane_for(self, Destination destination, Part part)
 
 

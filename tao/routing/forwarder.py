@@ -17,12 +17,27 @@ from tao.model.errors import NotMine, OutcomeUnknown, Unavailable
 from tao.model.keys import OBJECTS, list_key, slot_of_id
 from tao.model.slot_map import Placement
 from tao.model.types.inverses import Inverses
-from tao.routing.actions import LOCKED, MATCH, NOT_PRIMARY, NOTE, RECOUNT, REFUSED, REORDER, RESENT, UNLOGGED
+from tao.routing.actions import (
+    BLOCKED,
+    FINISH,
+    LOCKED,
+    MATCH,
+    MAY_WAIT,
+    NEEDS_ENTRIES,
+    NOT_PRIMARY,
+    RECOUNT,
+    REFUSED,
+    RELEASE,
+    REORDER,
+    RESENT,
+    UNLOGGED,
+)
 from tao.routing.delivery import Delivery
 from tao.routing.operations import Operation
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, failed_with, undecided
 from tao.routing.router import Router
 from tao.routing.subscription import Subscription
+from tao.routing.transactions.coordinator import Coordinator
 from tao.routing.upstream import Upstream
 from tao.wire.channel import MAX_CALLS
 
@@ -40,9 +55,12 @@ _WRITES = 0
 _MATCHES = 1  # The leader first reads their primaries, and other writes need not wait for that.
 _ALONE = 2  # Large or slow parts, and those that have met a lock.
 _LOCAL = 3  # Writes for this node's own leader, whose queue gathers them.
+_ENDS = 4  # Large or repeated steps that free locks, which must not queue behind those that wait for one.
 # A request costs as much as several writes, so fewer do better to wait for the one under way.
 _GATHERING = BatchLimits(MAX_CALLS, _BATCH_WEIGHT, gather_s=0.01, min_weight=4)
-_LIMITS = (_GATHERING, _GATHERING, BatchLimits(MAX_CALLS, 0), BatchLimits(MAX_CALLS, _BATCH_WEIGHT))
+# Requests that wait for a lock must leave room on the connection for the step that frees it.
+_ONE_BY_ONE = BatchLimits(MAX_CALLS // 8, 0)
+_LIMITS = (_GATHERING, _GATHERING, _ONE_BY_ONE, BatchLimits(MAX_CALLS, _BATCH_WEIGHT), _ONE_BY_ONE)
 
 
 class Part(Item):
@@ -135,6 +153,7 @@ class Forwarder:
         self._view: Any = None
         self._layout: Any = None
         self._inverses: Inverses = {}
+        self.transactions = Coordinator(self)
 
     def start(self, operations: list[Operation], deadline: float, keeps_order: bool) -> Delivery:
         """Each operation has its outcome once the delivery has ended, which is by the deadline."""
@@ -147,21 +166,40 @@ class Forwarder:
         await result_of(delivery.ended)
         return delivery
 
+    def send_once(self, run: list[Operation], deadline: float, goes_alone: bool) -> Promise:
+        """Sends a transaction's step to the leader of its first slot. That refuses it if any has moved."""
+        delivery = Delivery(run, deadline, False)
+        delivery.is_one_attempt, part = True, Part(delivery, 0)
+        part.operations, part.goes_alone = run, goes_alone
+        for each in run:
+            part.weight += each.weight
+        self._follow_map()
+        self._lane_for(self._by_slot[run[0].slot], part).add(part)
+        return delivery.ended
+
     def settle(self, part: Part, outcomes: list[Outcome], at: int) -> None:
         """Takes the outcomes of one attempt, from index `at` on."""
         if part.is_over:
             return
-        part.is_over, again, goes_alone = True, [], False
+        part.is_over, again, goes_alone, must_pause = True, [], False, False
         for each in part.operations:
             outcome = each.outcome = outcomes[at]
             at += 1
             if outcome.sequence != NO_SEQUENCE or outcome.code == _INVALID:
                 each.is_in_doubt = False
-            elif self._must_send_again(each, outcome.code, part.delivery):
+                if outcome.entries is not None:
+                    part.delivery.needs_entries = True
+            elif not part.delivery.is_one_attempt and self._must_send_again(
+                each, outcome.code, part.delivery
+            ):
                 again.append(each)
-                goes_alone = goes_alone or outcome.code == LOCKED
+                goes_alone = goes_alone or outcome.code in (LOCKED, BLOCKED)
+                must_pause = must_pause or outcome.code != BLOCKED or part.goes_alone
+        if part.delivery.is_one_attempt:
+            part.delivery.ended.set_result(None)
+            return
         if again and self.router.has_time_to_retry(part.attempt, part.deadline):
-            self.tasks.spawn(self._send_again(part, again, goes_alone))
+            self.tasks.spawn(self._send_again(part, again, goes_alone, must_pause))
             return
         for each in again:
             _give_up(each)
@@ -177,7 +215,9 @@ class Forwarder:
         for each in operations:
             outcome = outcomes[at]
             at += 1
-            if each.action == NOTE:
+            if not each.has_rows():
+                if each.action == FINISH:
+                    self.note_in_cache(each.found, [outcome] * len(each.found), 0, is_seen)
                 continue
             second_key = each.second_key()
             if outcome.sequence != NO_SEQUENCE:
@@ -205,14 +245,20 @@ class Forwarder:
             if delivery.is_probing():
                 operation.outcome = None
             return not delivery.is_probing()
+        if code == NEEDS_ENTRIES:
+            delivery.needs_entries = True
+            return False
         if code == _UNKNOWN and operation.is_repeatable():
             operation.is_in_doubt = True
             operation.flags |= RESENT
             self.resent += 1
-        return code in (REFUSED, LOCKED) or (operation.is_in_doubt and code != UNLOGGED)
+        return code in (REFUSED, LOCKED, BLOCKED) or (operation.is_in_doubt and code != UNLOGGED)
 
-    async def _send_again(self, part: Part, operations: list[Operation], goes_alone: bool) -> None:
-        if await self.router.pause(part.attempt, part.deadline):
+    async def _send_again(
+        self, part: Part, operations: list[Operation], goes_alone: bool, must_pause: bool
+    ) -> None:
+        has_time = await self.router.pause(part.attempt, part.deadline) if must_pause else True
+        if has_time:
             self._follow_map()
             self._send(part.delivery, operations, part.attempt + 1, goes_alone)
         else:
@@ -226,6 +272,10 @@ class Forwarder:
 
     def _go_on(self, delivery: Delivery) -> None:
         while not delivery.parts:
+            if delivery.needs_entries:
+                delivery.needs_entries, delivery.parts = False, 1
+                self.tasks.spawn(self._change_entries(delivery))
+                return
             self._follow_map()
             operations = delivery.next_stage(self._layout, self._inverses)
             if operations is None:
@@ -233,6 +283,12 @@ class Forwarder:
                 return
             if operations:
                 self._send(delivery, operations, 0, False)
+
+    async def _change_entries(self, delivery: Delivery) -> None:
+        try:
+            await self.transactions.change_entries(delivery.operations, delivery.deadline)
+        finally:
+            self._end_part(delivery)
 
     def _follow_map(self) -> None:
         view = self._watcher.view
@@ -272,7 +328,9 @@ class Forwarder:
         first = part.operations[0]
         kind = _MATCHES if first.action in (MATCH, REORDER) else _WRITES
         if part.goes_alone or part.weight > _BATCH_WEIGHT:
-            kind = _ALONE
+            kind = _ENDS if first.action >= RELEASE else _ALONE
+        for each in part.operations:
+            each.flags = each.flags | MAY_WAIT if kind == _ALONE else each.flags & ~MAY_WAIT
         if kind == _WRITES and destination.is_own and self.router.local is not None:
             kind = _LOCAL
         lane = destination.lanes[kind]

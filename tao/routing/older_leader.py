@@ -19,7 +19,7 @@ from tao.model.errors import NotMine, OutcomeUnknown, TaoError
 from tao.model.resending import NoLog
 from tao.model.slots import slot_of
 from tao.model.values import from_values, pack_fields
-from tao.routing.actions import MATCH, MAY_GO_UNLOGGED, NOTE, POP, REFUSED, REORDER, RESENT, UNLOGGED
+from tao.routing.actions import MATCH, MAY_GO_UNLOGGED, POP, REFUSED, REORDER, RESENT, UNLOGGED
 from tao.routing.operations import Operation
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, failed_with, pack_edges, undecided
 
@@ -58,7 +58,7 @@ async def write_to_older(
 
 def _may_go(operation: Operation) -> bool:
     """An operation that anyone may send again must be applied only where it is recorded."""
-    if operation.action in (NOTE, REORDER):
+    if operation.action > MATCH:
         return False
     is_first_and_last = operation.flags & (MAY_GO_UNLOGGED | RESENT) == MAY_GO_UNLOGGED
     return operation.call_id is None or operation.action == MATCH or is_first_and_last

@@ -6,6 +6,7 @@ from tao.native.memory cimport i64
 
 cdef i64 OBJECTS, _BYTES_PER_WEIGHT, _NAMES_PER_WEIGHT, _RUN_WEIGHT, _TURNED_INDEX
 cdef int CHANGE_TYPE, FIRST_OF_OBJECTS, MATCH, NOTE, POP, PUT, RECOUNT, REORDER, RETIMED, TOUCH
+cdef int CHECK, CHECK_LIST, CHECK_OBJECT, FIRST_STEP, FREE_ENTRY, OWNS_ENTRY, REINDEX
 
 
 @cython.final
@@ -13,9 +14,9 @@ cdef class Operation(Item):
     cdef readonly int action
     cdef readonly i64 space, id, to_id, slot
     cdef readonly bytes data
-    cdef public object options, outcome, submission, found
+    cdef public object options, outcome, submission, found, logged
     cdef public bytes call_id
-    cdef public i64 index, flags, partner_slot
+    cdef public i64 index, flags, partner_slot, lock_loads
     cdef public bint is_in_doubt, may_turn, goes_alone
     cdef public list members
     cdef bytes _key
@@ -25,6 +26,8 @@ cdef class Operation(Item):
     cpdef bytes key(self)
     cpdef bytes second_key(self)
     cpdef bint is_of_one_edge(self) noexcept
+    cpdef bint has_rows(self) noexcept
+    cpdef bint only_reads(self) noexcept
     cpdef bint is_turned(self) noexcept
     cpdef bint is_repeatable(self) noexcept
     cpdef bint sets_place(self) except -1

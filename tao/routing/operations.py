@@ -7,6 +7,7 @@ call id, index, expiry, flags, and options or nil.
 from typing import Any, Optional
 
 import msgspec
+from msgspec.structs import replace
 
 from tao.concurrency.batching import Item
 from tao.messages.public import EdgeAction, EdgeWrite, Failure, ObjectAction, ObjectWrite, WriteResult
@@ -17,12 +18,19 @@ from tao.model.values import to_values, unpack_fields
 from tao.model.writes import Write
 from tao.routing.actions import (
     CHANGE_TYPE,
+    CHECK,
+    CHECK_LIST,
+    CHECK_OBJECT,
     FIRST_OF_OBJECTS,
+    FIRST_STEP,
+    FREE_ENTRY,
     MATCH,
     NOTE,
+    OWNS_ENTRY,
     POP,
     PUT,
     RECOUNT,
+    REINDEX,
     REORDER,
     RETIMED,
     TOUCH,
@@ -58,12 +66,17 @@ class Options(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, 
     newest: bool = False
     now_ms: int | None = None  # Stands in for the database's clock when an edge is given its time.
     kept_ms: int = 0  # For how long a table keeps the note, or the outcome if its call has a request id.
+    if_exists: bool = False
+    entries: bytes | None = None  # The changes to unique values' entries that its transaction makes for it.
+    refusal: str | None = None  # It is to fail with CONFLICT and this message, so that the log has that.
 
 
 NO_OPTIONS = Options()
-_Bytes = Optional[bytes]  # noqa: UP045 (Cython's code for `bytes | None` makes GCC warn)
+# Cython's code for `X | None` makes GCC warn.
+_Bytes = Optional[bytes]  # noqa: UP045
+_Options = Optional[Options]  # noqa: UP045
 _unpack = msgspec.msgpack.Decoder(
-    list[tuple[int, int, int, int, _Bytes, _Bytes, int, int, int, Options | None]]
+    list[tuple[int, int, int, int, _Bytes, _Bytes, int, int, int, _Options]]
 ).decode
 
 
@@ -97,6 +110,8 @@ class Operation(Item):
         self.submission: Any = None  # The operations that came with it.
         self.partner_slot = -1  # That of its other direction, if the transaction takes that too.
         self.found: Any = None  # What was read for it before it was queued.
+        self.logged: Outcome | None = None  # In a transaction: what an earlier attempt came to.
+        self.lock_loads = 0  # How often the leader had loaded its locks when it checked them for this.
         self.goes_alone = False
 
     def copy(self) -> "Operation":
@@ -126,10 +141,24 @@ class Operation(Item):
 
     def is_of_one_edge(self) -> bool:
         """Whether it is a caller's write that the edge's other direction must follow."""
-        return self.action < FIRST_OF_OBJECTS and self.action not in (RECOUNT, CHANGE_TYPE)
+        return self.action < FIRST_OF_OBJECTS and self.action not in (RECOUNT, CHANGE_TYPE, CHECK_LIST)
+
+    def has_rows(self) -> bool:
+        """Whether its key names a list or an object."""
+        return self.action != NOTE and self.action < FIRST_STEP
+
+    def only_reads(self) -> bool:
+        return self.action in (CHECK, CHECK_LIST, CHECK_OBJECT, OWNS_ENTRY, REINDEX)
 
     def is_repeatable(self) -> bool:
-        return self.call_id is not None or self.action in (MATCH, REORDER, NOTE, RECOUNT)
+        return self.call_id is not None or self.action in (
+            MATCH,
+            REORDER,
+            NOTE,
+            RECOUNT,
+            OWNS_ENTRY,
+            FREE_ENTRY,
+        )
 
     def sets_place(self) -> bool:
         """Whether applying it puts its edge ahead of others with the same time."""
@@ -158,6 +187,10 @@ class Operation(Item):
         """Whether its caller named the other direction."""
         return self.index & _TURNED_INDEX != 0
 
+    def named_index(self) -> int:
+        """The index that it had before it was turned round."""
+        return self.index & ~_TURNED_INDEX
+
     def as_write(self) -> Write:
         """As the IDL has it, for plugins and for a leader of the last release."""
         given = self.options
@@ -176,6 +209,7 @@ class Operation(Item):
                 given.new_type,
                 given.if_version,
                 given.keep_newer or None,
+                given.if_exists or None,
             )
         assert self.action < POP
         return ObjectWrite(
@@ -190,16 +224,19 @@ class Operation(Item):
             given.if_version,
             given.time,
             given.in_namespace,
+            given.if_exists or None,
         )
 
 
 def of_edge(write: EdgeWrite) -> Operation:
     options = NO_OPTIONS
     if not (write.time is None and write.rank is None and write.if_version is None) or (
-        write.hidden or write.new_type is not None
+        write.hidden or write.new_type is not None or write.if_exists
     ):
         keep_newer, hidden = bool(write.keep_newer), bool(write.hidden)
         options = Options(None, write.time, write.if_version, write.rank, keep_newer, hidden, write.new_type)
+        if write.if_exists:
+            options = replace(options, if_exists=True)
     return Operation(write.action, write.assoc_type, write.from_id, write.to_id, write.data, options)
 
 
@@ -218,6 +255,8 @@ def of_object(write: ObjectWrite, id_: int, fields: bytes | None) -> Operation:
         write.in_namespace,
         write.remove_fields,
     )
+    if write.if_exists:
+        options = replace(options, if_exists=True)
     return Operation(FIRST_OF_OBJECTS + write.action, OBJECTS, id_, 0, fields, options)
 
 

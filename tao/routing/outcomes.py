@@ -32,6 +32,10 @@ class Outcome(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     data: bytes | None = None
     time: int | None = None
     is_repeat: bool = False  # An earlier attempt had this outcome, and this one did nothing.
+    # The entries of unique values that changed with it. A repeat needs them to make its ticket.
+    entries: bytes | None = None
+    # Only at its sender: the sequences of the slots where its transaction changed entries for it.
+    entry_sequences: dict[int, int] | None = None
 
     def error(self) -> TaoError | None:
         return error_for(self.error_code(), self.message) if self.code else None

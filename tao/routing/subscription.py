@@ -11,6 +11,8 @@ from collections.abc import Callable
 from math import inf
 from time import monotonic
 
+from msgspec.structs import replace
+
 from tao.cache.store import ALL_SLOTS
 from tao.concurrency.background import FailureLog, Pacer, Signal
 from tao.messages.peer import Event, PullReply, StreamPosition
@@ -36,7 +38,7 @@ class Subscription:
         self._router = router
         self._apply = apply
         self.position: StreamPosition | None = None
-        self._confirmed_at = -inf
+        self._confirmed_at = self._complete_until = -inf
         self._began_waiting = monotonic()
         self._advanced = Signal()
         self._last_asked: Upstream | None = None
@@ -56,6 +58,11 @@ class Subscription:
         if (local := self._router.local) is not None:
             return local.lag_s
         return 0 if self._shard_removed else monotonic() - max(self._confirmed_at, self._began_waiting)
+
+    def complete_until(self) -> float:
+        """This node has applied its shard's part of every transaction that was decided before then."""
+        local = self._router.local
+        return self._complete_until if local is None else max(self._complete_until, local.complete_until)
 
     @property
     def _shard_removed(self) -> bool:
@@ -114,14 +121,18 @@ class Subscription:
             leader.subscriber = self
         # After trouble, ask for an answer at once: the node is degraded until it has one.
         wait_s = _HEARTBEAT_S if self.failures.reason is None else 0
-        reply = await leader.pull(self.position, monotonic() + wait_s, self.id)
+        asked_at = monotonic()
+        reply = await leader.pull(self.position, asked_at + wait_s, self.id)
         if self._router.is_current(self._router.shard, leader):
             await self._take(leader, reply)
+            if reply.complete_ago_ms is not None and self.has_reached(reply.position):
+                # The reply may have been on its way for any time, but it is no older than the question.
+                self._complete_until = max(self._complete_until, asked_at - reply.complete_ago_ms / 1000)
 
     async def _take(self, leader: Upstream, reply: PullReply) -> None:
         if reply.gap:
             self.gaps += 1
-            self._apply(Event(doubted_slots=list(ALL_SLOTS)))
+            self._apply(replace(reply.state or Event(), doubted_slots=list(ALL_SLOTS)))
             self.position = reply.position
         self.full_replies += sum(map(len, reply.events)) >= PULL_REPLY_BYTES
         pacer, first = Pacer(), reply.position.number - len(reply.events)

@@ -66,6 +66,10 @@ class LocalLeader(Upstream, Protocol):
         """How far it may be behind the leader that it relays."""
 
     @property
+    def complete_until(self) -> float:
+        """Its stream has applied the shard's part of every transaction that was decided before then."""
+
+    @property
     def max_fetches(self) -> int | None:
         """How many calls to `fetch` a database may have at once. None: it bounds that itself."""
 

@@ -107,6 +107,13 @@ class PrivateServer:
         self._require_running()
         declare_type(self.db_url, assoc_type, name, inverse, after_target)
 
+    def add_index(self, object_type: int, field: str, *, ignore_case: bool = False) -> None:
+        """As `tao index add`. The field is unique once this returns."""
+        from tao.testing.types import declare_index
+
+        self._require_running()
+        declare_index(self.db_url, object_type, field, ignore_case)
+
     def _require_running(self) -> None:
         if self._log is None:
             raise RuntimeError("the private server is not running: use it in a `with` block")

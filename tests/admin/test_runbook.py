@@ -19,6 +19,7 @@ def test_the_runbooks_commands_work_in_order(start_mysql, terminal):
     assert "Move 8192 slots from shard s0 to s1." in printed["tao shard rebalance --dry-run"]
     assert printed["tao assoc list 1 10 --server 127.0.0.1:9092"].startswith("20\t")
     assert printed["tao assoc list followers 20 --server 127.0.0.1:9090"].startswith("10\t")
+    assert "email=Ada@" in printed["tao object find 7 email ada@example.com --server 127.0.0.1:9090"]
     status = Commands().json("status")
     assert [(each["name"], each["slots"]) for each in status["shards"] + status["databases"]] == [
         ("s0", 16384),

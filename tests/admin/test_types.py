@@ -127,7 +127,7 @@ def test_a_match_that_was_read_under_another_token_is_refused():
     stored = Stored(0, True)
     stored.lists[edge.list_key] = rows = ListRow(edge.slot, FOLLOWED_BY, B, 0, 0)
     rows.edges[A] = None
-    plan, match, outcomes = PairPlan(stored, inverses, 0), of_match(*edge), []
+    plan, match, outcomes = PairPlan(stored, inverses, 0, 1), of_match(*edge), []
     for owner in (None, FenceOwner(1, 1), FenceOwner(1, 2)):
         match.found = Matching(Row(B, 1, 1, 1, 1, 0, False, b""), owner, True, False, 0)
         outcomes.append(plan.admit(match, SlotRow(edge.slot, 1, 2, 0, 0, 0)))

@@ -12,6 +12,34 @@ def tao(server):
     return Commands("--server", server.address)
 
 
+def test_the_data_commands_take_and_show_unsigned_ids(server, tao, assoc_type, tmp_path):
+    unsigned = Commands("--server", server.address, "--unsigned-ids")
+    one, other, last = 2**63 + assoc_type, 2**63, 2**64 - 1
+    unsigned(f"assoc add {assoc_type} {one} {other}")
+    line = {"action": "PUT", "assoc_type": assoc_type, "from_id": one, "to_id": last}
+    (tmp_path / "writes").write_text(json.dumps(line))
+    unsigned("batch", tmp_path / "writes")
+    assert [edge["to_id"] for edge in unsigned.json(f"assoc list {assoc_type} {one}")] == [last, other]
+    assert sorted(unsigned.json(f"assoc combine --all-of {assoc_type}:{one}")) == [other, last]
+    assert [edge["to_id"] for edge in tao.json(f"assoc list {assoc_type} {one - 2**64}")] == [-1, -(2**63)]
+    assert unsigned(f"object add {assoc_type} --id {one}") == str(one)
+    assert unsigned.json(f"object get {one}")["id"] == one
+    assert unsigned.error(f"object add {assoc_type} --id {one}") == f"CONFLICT: object {one} exists"
+    assert "from 0 to 2**64 - 1" in unsigned.error(f"assoc count {assoc_type} -1")
+    assert "--unsigned-ids" in tao.error(f"assoc count {assoc_type} {one}")
+    assert unsigned.json(f"purge {one} --yes")["removed"] == 2
+
+
+def test_unsigned_ids_are_a_setting_that_a_flag_beats(tao, assoc_type, tmp_path, monkeypatch):
+    count = f"assoc count {assoc_type} {2**63}"
+    (tmp_path / "tao.toml").write_text("unsigned_ids = true")
+    assert tao(f"{count} --config tao.toml") == "0"
+    assert "--unsigned-ids" in tao.error(f"{count} --config tao.toml --signed-ids")
+    monkeypatch.setenv("TAO_UNSIGNED_IDS", "1")
+    assert tao(count) == "0"
+    assert "--unsigned-ids" in tao.error(f"{count} --signed-ids")
+
+
 def test_an_edge_from_add_to_delete(tao, assoc_type):
     edge = f"{assoc_type} -5 -9223372036854775808"
     saved = tao.json(f"assoc add {edge} --data héllo --time 1000 --rank -3")

@@ -199,3 +199,22 @@ def test_a_namespaces_token_cannot_write_outside_it(cluster, route):
             with pytest.raises(tao.Denied):
                 call()
     assert route.client.get_object(outside, strong=True).fields == {"n": 1}
+
+
+def test_the_new_calls_are_refused_with_the_reason_and_write_nothing(route):
+    graph, edge, other = (
+        route.client,
+        (UNDECLARED, route.id, 1),
+        new_id("s1" if route.shard == "s0" else "s0"),
+    )
+    writes = [tao.EdgeWrite(tao.EdgeAction.PUT, UNDECLARED, id_, 1) for id_ in (route.id, other)]
+    for call in (
+        lambda: graph.write_batch(writes, atomic=True),
+        lambda: graph.put_assoc(*edge, if_exists=True),
+        lambda: graph.delete_assoc(*edge, time=1, keep_newer=True),
+        lambda: graph.read_batch([tao.CountQuery(UNDECLARED, route.id)], atomic=True),
+        lambda: graph.transaction(lambda tx: tx.is_assoc(*edge) or tx.add_assoc(*edge)),
+    ):
+        with pytest.raises((tao.InvalidArgument, tao.Unavailable), match=r"older release|too old"):
+            call()
+    assert not graph.is_assoc(*edge, strong=True)

@@ -7,7 +7,7 @@ from uuid import uuid4
 import pytest
 
 from tests.model.edges import T, error_of, now_ms
-from tests.model.objects import Objects
+from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE, Objects
 from tests.model.pairs import PairedEdges, primary
 
 MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
@@ -32,19 +32,32 @@ class CheckedClient:
         self._settle()
 
     def write_atomic(self, edges, objects):
-        """There is one object write at most."""
+        """Its parts are tried in the server's order, so it may name any write that can fail."""
         trial = deepcopy(self.edges)
-        errors = [trial.apply(write, now_ms())[1] for write in edges] + list(
-            map(self.objects.would_fail, objects)
-        )
+        errors = [trial.apply(write, now_ms())[1] for write in edges]
+        errors += map(self.objects.failures(objects).get, range(len(objects)))
         if not any(errors):
             self.write_batch(edges, objects, "writeAtomic")
             return
         reply = self.client.writeAtomic(T.WriteRequest(edges, objects))
-        assert reply.failedWrite == next(index for index, error in enumerate(errors) if error)
+        assert reply.failedWrite is not None and errors[reply.failedWrite], (edges, objects, reply)
         told = [(result.applied, error_of(result)) for result in reply.edges + reply.objects]
         assert told == [(False, errors[reply.failedWrite])] * len(errors)
-        self._settle()
+        self._check_unchanged(reply)
+
+    def list_version(self, key):
+        """With the list's edges, as the model has them."""
+        request = T.ReadRequest([T.Query(count=T.CountQuery(*key))], wantVersions=True)
+        version = self.edges.list_versions[key] = self.client.readAtomic(request).results[0].listVersion
+        return version, [edge.as_thrift() for edge in self.edges.select(*key, hidden=(False, True))]
+
+    def find(self, value, freshness=None):
+        """Gives the value's version, and its owner."""
+        reply = self.client.findObject(T.FindRequest(UNIQUE_TYPE, UNIQUE_FIELD, value, freshness))
+        owner = self.objects.owner_of(value)
+        self.objects.check_read(owner, reply.graphObject)
+        self.objects.value_version = reply.valueVersion
+        return reply.valueVersion, owner
 
     def pop(self, key, limit, newest):
         expected = self.edges.select(*key, T.Order.NEWEST_FIRST if newest else T.Order.OLDEST_FIRST)[:limit]
@@ -121,7 +134,7 @@ class CheckedClient:
         for write, result in zip(edges, reply.edges, strict=True):
             self.edges.check_write(write, result, sent_ms)
         for write, result in zip(objects, reply.objects, strict=True):
-            self.objects.check_write(write, result, sent_ms)
+            self.objects.check_write(write, result, sent_ms, method == "writeAtomic")
         self._settle()
         return reply
 
@@ -167,8 +180,8 @@ class CheckedClient:
         expected = [edge.as_thrift() for edge in self.edges.lookup(query)]
         assert self.client.getAssocs(request) == T.GetAssocsReply(expected, degraded=False)
 
-    def read_batch(self, queries, freshness=None):
-        for query, result in zip(queries, self._read(queries, freshness), strict=True):
+    def read_batch(self, queries, freshness=None, method="readBatch"):
+        for query, result in zip(queries, self._read(queries, freshness, method), strict=True):
             if query.count:
                 assert result.count == len(self.edges.select(query.count.assocType, query.count.fromId))
             elif query.lookup:
@@ -212,8 +225,8 @@ class CheckedClient:
         for seen in scanned:
             self.objects.check_read(seen.id, seen)
 
-    def _read(self, queries, freshness=None):
-        reply = self.client.readBatch(T.ReadRequest(queries, freshness))
+    def _read(self, queries, freshness=None, method="readBatch"):
+        reply = getattr(self.client, method)(T.ReadRequest(queries, freshness))
         assert not reply.degraded
         return reply.results
 
@@ -242,7 +255,8 @@ class CheckedClient:
     def _stored_edges(self):
         """The edges, and what breaks ties among their times, both by key."""
         columns = "assoc_type, from_id, to_id, id, time_ms, edge_rank, version, hidden, data, seq"
-        rows = self.rows(f"SELECT {columns} FROM tao_edge")
+        entry_types = "SELECT entry_type FROM tao_unique_field"
+        rows = self.rows(f"SELECT {columns} FROM tao_edge WHERE assoc_type NOT IN ({entry_types})")
         return {row[:3]: T.Edge(*row[:-1]) for row in rows}, {row[:3]: row[-1] for row in rows}
 
     def _settle(self):
@@ -258,6 +272,8 @@ class CheckedClient:
         ]
         reply = self.client.writeBatch(T.WriteRequest(edges, objects))
         assert not any(result.error for result in reply.edges + reply.objects)
+        assert not self.rows("SELECT * FROM tao_edge"), "an entry has outlived its object"
+        self.rows("DELETE FROM tao_removal")
 
 
 def _check_edges(query, result, expected):

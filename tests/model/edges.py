@@ -33,6 +33,12 @@ def error_of(result):
     return result.error and result.error.code
 
 
+def breaks_condition(write, old):
+    if write.ifExists and old is None:
+        return True
+    return write.ifVersion is not None and write.ifVersion != (old.version if old else 0)
+
+
 @dataclass
 class Edge:
     type: int
@@ -66,6 +72,8 @@ class Edge:
 class Edges:
     def __init__(self):
         self.edges = {}
+        self.removed_at = {}  # The latest time of a timed removal, by key.
+        self.list_versions = {}  # As a read has just shown them.
         self.stamps = itertools.count(1)
         self._used_ids = set()
         self._highest_version = defaultdict(int)
@@ -105,8 +113,20 @@ class Edges:
         old = self.edges.get(key)
         if write.action == Action.RECOUNT:
             return True, None, None
-        if write.ifVersion is not None and write.ifVersion != (old.version if old else 0):
+        if write.action == Action.CHECK_LIST:
+            return (
+                False,
+                None if write.ifVersion == self.list_versions[key[:2]] else T.ErrorCode.CONFLICT,
+                None,
+            )
+        if breaks_condition(write, old):
             return False, T.ErrorCode.CONFLICT, None
+        if write.keepNewer and write.action == Action.REMOVE:
+            self.removed_at[key] = max(write.time, self.removed_at.get(key, write.time))
+            if old and old.time > write.time:
+                return False, None, old
+        elif write.keepNewer and key in self.removed_at and write.time <= self.removed_at[key]:
+            return False, None, old
         if write.action == Action.REMOVE:
             return self.edges.pop(key, None) is not None, None, None
         new = self._changed(write, old, sent_ms)
@@ -123,11 +143,11 @@ class Edges:
     def check_write(self, write, result, sent_ms):
         is_new = write.action == Action.PUT and self.stored(write) is None
         applied, error, edge = self.apply(write, sent_ms)
-        assert result.created == (None if error else is_new), (write, result)
+        assert result.created == (None if error else is_new and applied), (write, result)
         assert (result.applied, error_of(result)) == (applied, error), (write, result)
         if edge:
             self._adopt_version(edge, result.version)
-        if not error:
+        if not error and write.action != Action.CHECK_LIST:
             self.check_id(write, edge, result.id)
             assert result.version == (edge.version if edge else 0), (write, result)
 

@@ -3,6 +3,7 @@
 from collections import deque
 from copy import copy
 from functools import partial
+from itertools import zip_longest
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -10,6 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from tests.model import strategies as draw
 from tests.model.checked import CheckedClient
 from tests.model.edges import Action, T
+from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE
 from tests.model.pairs import key_of, reverse, without_repeated_pairs
 
 STRANGERS = list(range(1000, 1040))
@@ -63,22 +65,57 @@ class GraphMachine(RuleBasedStateMachine):
 
     @rule(edges=st.lists(draw.edge_writes(), max_size=8), objects=st.lists(draw.object_writes(), max_size=4))
     def write_batch(self, edges, objects):
-        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
-        objects = [_with_version(write, known_objects.get(write.id)) for write in objects]
-        for batch in without_repeated_pairs(edges):
-            self.graph.write_batch([_with_version(w, known_edges.get(key_of(w))) for w in batch], objects)
-            objects = []
+        batches = without_repeated_pairs(edges), self.graph.objects.without_rivals(objects)
+        for some_edges, some_objects in zip_longest(*batches, fillvalue=[]):
+            self.graph.write_batch(*self._with_versions(some_edges, some_objects))
 
-    @rule(edges=st.lists(draw.atomic_writes, max_size=5), objects=st.lists(draw.object_writes(), max_size=1))
+    @rule(edges=st.lists(draw.atomic_writes, max_size=5), objects=st.lists(draw.object_writes(), max_size=3))
     def write_atomic(self, edges, objects):
-        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
-        self.graph.write_atomic(
-            [
-                _with_version(write, known_edges.get(key_of(write)))
-                for write in without_repeated_pairs(edges)[0]
-            ],
-            [_with_version(write, known_objects.get(-1)) for write in objects if write.id == -1],
+        self.graph.write_atomic(*self._with_versions(without_repeated_pairs(edges)[0], objects))
+
+    @rule(key=draw.lists | draw.paired_lists, data=st.data(), write=draw.atomic_writes)
+    def check_a_list(self, key, data, write):
+        """The check must fail if the list has changed since it was read, and hold if nothing was written."""
+        version, edges = self.graph.list_version(key)
+        meanwhile = data.draw(st.lists(draw.edge_writes(lists=st.just(key), to_ids=draw.people), max_size=1))
+        self.write_batch(meanwhile, [])
+        later_version, later_edges = self.graph.list_version(key)
+        assert later_version > version if later_edges != edges else meanwhile or later_version == version
+        check = T.EdgeWrite(Action.CHECK_LIST, *key, draw.I64_MAX - 1, ifVersion=version)
+        self.write_atomic([check, write], [])
+
+    @rule(
+        key=draw.lists | draw.paired_lists,
+        to_id=draw.people,
+        events=st.lists(
+            st.tuples(st.sampled_from([Action.REMOVE, Action.PUT]), draw.times), min_size=2, max_size=3
+        ),
+    )
+    def send_events_in_any_order(self, key, to_id, events):
+        self.write_batch(
+            [T.EdgeWrite(action, *key, to_id, time=time, keepNewer=True) for action, time in events], []
         )
+
+    @rule(
+        ids=st.permutations(draw.OBJECT_IDS),
+        values=st.lists(draw.unique_values, min_size=2, max_size=2),
+        is_atomic=st.booleans(),
+        strong=st.booleans(),
+    )
+    def claim_values(self, ids, values, is_atomic, strong):
+        version, owner = self.graph.find(values[0])
+        claims = [
+            T.ObjectWrite(T.ObjectAction.PUT, id_, UNIQUE_TYPE, {UNIQUE_FIELD: value})
+            for id_, value in zip(ids[:2], values, strict=True)
+        ]
+        (self.write_atomic if is_atomic else self.write_batch)([], claims)
+        later_version, later_owner = self.graph.find(values[0], T.Freshness(strong=strong))
+        assert later_owner == owner or later_version != version
+        self.recent_reads.append(partial(self.graph.find, values[0]))
+        if later_owner is not None or not later_version:  # Otherwise the sweep may change the version.
+            fields = {UNIQUE_FIELD: values[0]}
+            check = T.ObjectWrite(T.ObjectAction.CHECK_VALUE, None, UNIQUE_TYPE, fields, ifVersion=version)
+            self.write_atomic([], [check])
 
     @rule(
         edges=st.lists(draw.edge_writes(), min_size=1, max_size=4),
@@ -87,10 +124,8 @@ class GraphMachine(RuleBasedStateMachine):
     )
     def use_a_request_id(self, edges, objects, extra):
         """Earlier ids are used again too, after whatever has happened to their rows since."""
-        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
-        edges = [_with_version(w, known_edges.get(key_of(w))) for w in without_repeated_pairs(edges)[0]]
-        objects = [_with_version(write, known_objects.get(write.id)) for write in objects]
-        self.requests.append(self.graph.write_with_id(edges, objects))
+        batch = without_repeated_pairs(edges)[0], self.graph.objects.without_rivals(objects)[0]
+        self.requests.append(self.graph.write_with_id(*self._with_versions(*batch)))
         self.graph.misuse_id(*self.requests[0], _with_version(extra, None))
         for request, first in self.requests:
             self.graph.write_again(request, first)
@@ -219,15 +254,17 @@ class GraphMachine(RuleBasedStateMachine):
         self._read(self.graph.get_assocs, self._with_times(query))
 
     @rule(
-        queries=st.lists(draw.queries, max_size=5), fresh=draw.rarely(st.sampled_from(["strong", "ticket"]))
+        queries=st.lists(draw.queries, max_size=5),
+        fresh=draw.rarely(st.sampled_from(["strong", "ticket"])),
+        method=st.sampled_from(["readBatch", "readAtomic"]),
     )
-    def read_batch(self, queries, fresh):
+    def read_batch(self, queries, fresh, method):
         queries = [copy(query) for query in queries]
         for query in queries:
             query.page = query.page and self._with_times(query.page)
             query.lookup = query.lookup and self._with_times(query.lookup)
         freshness = {"strong": T.Freshness(strong=True), "ticket": T.Freshness(tickets=[self.graph.ticket])}
-        self._read(self.graph.read_batch, queries, freshness.get(fresh))
+        self._read(self.graph.read_batch, queries, freshness.get(fresh), method)
 
     @rule(query=draw.pages(limit=small_limits, offset=st.sampled_from([0, 0, 1])))
     def start_paging(self, query):
@@ -259,6 +296,13 @@ class GraphMachine(RuleBasedStateMachine):
     def _read(self, check, *arguments):
         check(*arguments)
         self.recent_reads.append(partial(check, *arguments))
+
+    def _with_versions(self, edges, objects):
+        known_edges, known_objects = self.graph.edges.edges, self.graph.objects.objects
+        return (
+            [_with_version(write, known_edges.get(key_of(write))) for write in edges],
+            [_with_version(write, known_objects.get(write.id)) for write in objects],
+        )
 
     def _turn_page(self, query, after):
         cursor, place = self.graph.next_page(query, after)

@@ -1,12 +1,14 @@
 """What object calls mean. Expiry times are long past or far off, so the model needs no exact clock."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from unicodedata import normalize
 
 from tao.model.slots import slot_of
-from tests.model.edges import T, error_of, given, is_since, now_ms
+from tests.model.edges import T, breaks_condition, error_of, given, is_since, now_ms
 
 Action = T.ObjectAction
+UNIQUE_TYPE, UNIQUE_FIELD = 0, "n"  # It ignores case.
 
 
 @dataclass
@@ -33,21 +35,29 @@ class GraphObject:
 class Objects:
     def __init__(self):
         self.objects = {}
+        self.value_version = None  # For a CHECK_VALUE, as a find has just shown it.
         self._highest_version = defaultdict(int)
 
-    def check_write(self, write, result, sent_ms):
+    def check_write(self, write, result, sent_ms, is_atomic):
+        """An atomic batch may give two objects one value for a while, so `failures` judges its values."""
+        if write.action == Action.CHECK_VALUE:
+            assert (result.applied, error_of(result)) == (False, self._value_error(write)), (write, result)
+            return
         id_ = write.id
-        if id_ is None:
+        if id_ is None and not result.error:
             id_ = result.id
             assert id_ not in self._highest_version, f"{id_} was minted twice"
             assert write.nearId is None or slot_of(id_) == slot_of(write.nearId)
         old = self.objects.get(id_)
-        error = _error(write, old)
-        applied = not error and (old is not None or write.action in (Action.ADD, Action.PUT))
+        error = _error(write, old) if is_atomic else self.failures([write]).get(0)
+        applied = not error and _applies(write, old)
         assert (result.applied, error_of(result)) == (applied, error), (write, result)
         if error:
             return
         assert result.created == (applied and old is None), (write, result)
+        if old and write.action == Action.CHECK:
+            assert (result.id, result.version) == (id_, old.version), (write, result)
+            return
         if not applied or write.action == Action.REMOVE:
             assert (result.id, result.version) == (0, 0), (write, result)
             self.objects.pop(id_, None)
@@ -55,7 +65,7 @@ class Objects:
         new = _changed(write, old, sent_ms)
         if write.action == Action.INCREMENT:
             assert result.fields == {name: new.fields[name] for name in write.fields}
-        if isinstance(new.expires_at, int) and new.expires_at < now_ms():
+        if _has_expired(new):
             self.objects.pop(id_, None)
             return
         assert result.id == id_
@@ -63,8 +73,48 @@ class Objects:
         self._highest_version[id_] = new.version = result.version
         self.objects[id_] = new
 
-    def would_fail(self, write):
-        return _error(write, self.objects.get(write.id))
+    def failures(self, writes):
+        """The error of each write that could fail an atomic batch of these, by index."""
+        trial, errors = dict(self.objects), {}
+        # An object that the batch makes expire keeps its value until the batch has ended.
+        values = {id_: unique_value(each) for id_, each in trial.items()}
+        ids = [("minted", index) if write.id is None else write.id for index, write in enumerate(writes)]
+        for index, (id_, write) in enumerate(zip(ids, writes, strict=True)):
+            old = trial.get(id_)
+            if (
+                error := self._value_error(write)
+                if write.action == Action.CHECK_VALUE
+                else _error(write, old)
+            ):
+                errors[index] = error
+            elif write.action == Action.REMOVE:
+                trial[id_] = values[id_] = None
+            elif _applies(write, old):
+                new = replace(_changed(write, old, now_ms()), version=None)
+                trial[id_], values[id_] = None if _has_expired(new) else new, unique_value(new)
+        holders = Counter(filter(None, values.values()))
+        return {
+            index: T.ErrorCode.CONFLICT for index, id_ in enumerate(ids) if holders[values.get(id_)] > 1
+        } | errors
+
+    def owner_of(self, value):
+        wanted = _comparable(value)
+        return next((id_ for id_, each in self.objects.items() if unique_value(each) == wanted), None)
+
+    def without_rivals(self, writes):
+        """Splits a batch. Writes to different objects have no order, so any could get a value first."""
+        concerned = {id_ for id_, each in self.objects.items() if unique_value(each)}
+        concerned |= {write.id for write in writes if UNIQUE_FIELD in (write.fields or ())}
+        batches = [[]]
+        for write in writes:
+            earlier = {each.id for each in batches[-1]} & concerned
+            if write.id in concerned and earlier and (write.id is None or earlier != {write.id}):
+                batches.append([])
+            batches[-1].append(write)
+        return batches
+
+    def _value_error(self, write):
+        return None if write.ifVersion == self.value_version else T.ErrorCode.CONFLICT
 
     def check_read(self, id_, seen):
         known = self.objects.get(id_)
@@ -80,8 +130,27 @@ class Objects:
         )
 
 
+def unique_value(known):
+    has_one = known.type == UNIQUE_TYPE and UNIQUE_FIELD in known.fields
+    return _comparable(known.fields[UNIQUE_FIELD]) if has_one else None
+
+
+def _comparable(value):
+    return repr(value) if value.text is None else "text " + normalize("NFD", value.text).lower()
+
+
+def _has_expired(known):
+    return isinstance(known.expires_at, int) and known.expires_at < now_ms()
+
+
+def _applies(write, old):
+    if write.action in (Action.CHECK, Action.CHECK_VALUE):
+        return False
+    return old is not None or write.action in (Action.ADD, Action.PUT)
+
+
 def _error(write, old):
-    if write.ifVersion is not None and write.ifVersion != (old.version if old else 0):
+    if breaks_condition(write, old):
         return T.ErrorCode.CONFLICT
     if old and write.action == Action.ADD:
         return T.ErrorCode.CONFLICT

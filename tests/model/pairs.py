@@ -47,8 +47,9 @@ class PairedEdges(Edges):
     def apply(self, write, sent_ms):
         if write.action == Action.CHANGE_TYPE and INVERSE.keys() & {write.assocType, write.newType}:
             return False, T.ErrorCode.INVALID_ARGUMENT, None
-        write = copy(write)
-        write.assocType, write.fromId, write.toId = primary(key_of(write))
+        if write.action != Action.CHECK_LIST:
+            write = copy(write)
+            write.assocType, write.fromId, write.toId = primary(key_of(write))
         return super().apply(write, sent_ms)
 
     def stored(self, write):

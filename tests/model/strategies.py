@@ -3,7 +3,7 @@
 from hypothesis import strategies as st
 
 from tests.model.edges import T
-from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND, INVERSE
+from tests.model.pairs import FOLLOWED_BY, FRIEND, INVERSE
 
 I32_MIN, I32_MAX = -(2**31), 2**31 - 1
 I64_MIN, I64_MAX = -(2**63), 2**63 - 1
@@ -16,6 +16,9 @@ TO_IDS = [0, 1, -1, 256, 255, 1 << 32, 1 << 56, -256, I64_MIN, I64_MAX, 2, 3, 4,
 OBJECT_IDS = [-1, 0, I64_MIN, I64_MAX]
 OBJECT_TYPES = [0, I32_MIN]
 OBJECT_EDITS = [T.ObjectAction.INCREMENT, T.ObjectAction.PATCH, T.ObjectAction.REPLACE]
+# A check of a list or of a value needs a version from a read, so those have rules of their own.
+EDGE_ACTIONS = [each for each in T.EdgeAction._VALUES_TO_NAMES if each != T.EdgeAction.CHECK_LIST]
+OBJECT_ACTIONS = [each for each in T.ObjectAction._VALUES_TO_NAMES if each != T.ObjectAction.CHECK_VALUE]
 
 # Stand-ins for values that the server chose, which the machine fills in just before it sends.
 CURRENT = "current"
@@ -43,6 +46,9 @@ limits = st.sampled_from([3, 1, 2, 5, 7, 0, 10_000])
 offsets = st.sampled_from([0, 0, 0, 1, 2, 5, 9, I32_MAX])
 flags = maybe(st.booleans())
 versions = rarely(st.sampled_from([CURRENT, STALE, 0]))
+# Each is an ifVersion and an ifExists.
+checks = st.sampled_from([(CURRENT, None), (None, True), (STALE, None), (0, None), (CURRENT, True)])
+conditions = rarely(checks).map(lambda drawn: drawn or (None, None))
 # The cache keeps data of over 256 bytes apart from the rest.
 data = st.sampled_from([b"", b"a", "é".encode(), b"\xff\x00", b"s" * 256, b"L" * 257, bytes(range(256)) * 3])
 # A time, or a 1-tuple that picks the time of one of the list's edges.
@@ -51,13 +57,16 @@ bounds = times | st.tuples(st.integers(0, len(TO_IDS)))
 
 @st.composite
 def edge_writes(draw, actions=None, lists=lists, to_ids=to_ids):
-    action = draw(st.sampled_from(actions or [T.EdgeAction.PUT] * 3 + list(T.EdgeAction._VALUES_TO_NAMES)))
+    action = draw(st.sampled_from(actions or [T.EdgeAction.PUT] * 3 + EDGE_ACTIONS))
     write = T.EdgeWrite(action, *draw(lists), draw(to_ids))
     match action:
         case T.EdgeAction.PUT:
             write.data, write.time, write.rank = draw(maybe(data)), draw(maybe(times)), draw(maybe(ranks))
             write.hidden = draw(rarely(st.booleans()))
             write.keepNewer = None if write.time is None else draw(flags)
+        case T.EdgeAction.REMOVE:
+            write.time = draw(maybe(times))
+            write.keepNewer = None if write.time is None else True
         case T.EdgeAction.TOUCH:
             write.time = draw(maybe(times))
         case T.EdgeAction.SET_RANK:
@@ -67,7 +76,7 @@ def edge_writes(draw, actions=None, lists=lists, to_ids=to_ids):
         case T.EdgeAction.CHANGE_TYPE:
             write.newType = draw(st.sampled_from([type_ for type_ in TYPES[:4] if type_ != write.assocType]))
     if action != T.EdgeAction.RECOUNT:
-        write.ifVersion = draw(versions)
+        write.ifVersion, write.ifExists = draw(checks if action == T.EdgeAction.CHECK else conditions)
     return write
 
 
@@ -80,10 +89,15 @@ values = numbers | st.sampled_from(
     [
         T.Value(text=""),
         T.Value(text="ü\0"),
+        T.Value(text="U\u0308\0"),
         T.Value(blob=b"\xff" * 300),
         T.Value(flag=False),
         T.Value(flag=True),
     ]
+)
+# Of a unique field that ignores case. The first two are one value.
+unique_values = st.sampled_from(
+    [T.Value(text="ü\0"), T.Value(text="U\u0308\0"), T.Value(integer=1), T.Value(flag=True)]
 )
 object_ids = st.sampled_from([OBJECT_IDS[0]] * 2 + OBJECT_IDS)
 
@@ -91,14 +105,14 @@ object_ids = st.sampled_from([OBJECT_IDS[0]] * 2 + OBJECT_IDS)
 @st.composite
 def object_writes(draw, actions=None):
     kinds = T.ObjectAction
-    write = T.ObjectWrite(
-        draw(st.sampled_from(actions or [kinds.PUT, *kinds._VALUES_TO_NAMES])), draw(object_ids)
-    )
+    write = T.ObjectWrite(draw(st.sampled_from(actions or [kinds.PUT, *OBJECT_ACTIONS])), draw(object_ids))
     if write.action == kinds.ADD and draw(st.booleans()):
         write.id, write.nearId = None, draw(maybe(object_ids))
-    else:
+    elif write.action == kinds.ADD:
         write.ifVersion = draw(versions)
-    if write.action == kinds.REMOVE:
+    else:
+        write.ifVersion, write.ifExists = draw(checks if write.action == kinds.CHECK else conditions)
+    if write.action in (kinds.REMOVE, kinds.CHECK):
         return write
     if write.action == kinds.INCREMENT:
         write.fields = draw(st.dictionaries(names, numbers, min_size=1))
@@ -132,12 +146,8 @@ def pages(draw, limit=limits, offset=offsets):
     return query
 
 
-# Writes that an atomic batch may hold: to the lists of one id, and to primary edges only.
-atomic_writes = edge_writes(
-    [action for action in T.EdgeAction._VALUES_TO_NAMES if action != T.EdgeAction.RECOUNT]
-    + [T.EdgeAction.PUT] * 3,
-    st.sampled_from([LISTS[0], LISTS[1], (FOLLOWS, -1)]),
-)
+_ATOMIC_ACTIONS = [T.EdgeAction.PUT] * 3 + [each for each in EDGE_ACTIONS if each != T.EdgeAction.RECOUNT]
+atomic_writes = edge_writes(_ATOMIC_ACTIONS) | edge_writes(_ATOMIC_ACTIONS, paired_lists, people)
 some_lists = st.lists(lists | paired_lists, max_size=3)
 
 queries = st.one_of(

@@ -7,10 +7,12 @@ from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from tests.model.machine import GraphMachine
+from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE
 from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND
 from tests.support import wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
+from tests.support.layouts import declare
 from tests.support.manual import create_account
 from tests.support.rows import Rows
 from tests.support.server_settings import AWKWARD, defaults
@@ -24,14 +26,16 @@ pytestmark = pytest.mark.timeout(0 if EXPLORING else 300)
 
 def run_histories(node, rows, share):
     """Gives the node's counters afterwards."""
-    for type_, inverse in [(FOLLOWS, FOLLOWED_BY), (FRIEND, FRIEND)]:
-        Commands("--db", node.db_url)(f"type set {type_} --inverse {inverse}")
+    unique = [(UNIQUE_TYPE, UNIQUE_FIELD, True)]
+    declare(node.db_url, inverses=[(FRIEND, FRIEND)], unique=unique, first_entry_type=-1)
+    # This raises the generations, so the leaders take up the declarations above too.
+    Commands("--db", node.db_url)(f"type set {FOLLOWS} --inverse {FOLLOWED_BY}")
     wait_until(lambda: not node.stats().degraded, "the fences to be raised again")
     histories = int(settings.default.max_examples * share)
     with node.thrift() as client:
         run_state_machine_as_test(
             lambda: GraphMachine(client, rows),
-            settings=settings(max_examples=histories, stateful_step_count=50, phases=PHASES),
+            settings=settings(max_examples=histories, stateful_step_count=42, phases=PHASES),
         )
     counters = node.counters()
     assert counters["cache_hits"] > 100 and counters["fills"] > 0

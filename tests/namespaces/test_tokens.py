@@ -48,6 +48,7 @@ def test_anothers_object_can_be_neither_read_nor_changed_by_its_id(teams):
         ObjectWrite(action, 7, RED if action in (ObjectAction.ADD, ObjectAction.PUT) else None, **more)
         for action in ObjectAction
         for more in ({}, {"if_version": 1}, {"in_namespace": "blue"})
+        if action < ObjectAction.CHECK or (action == ObjectAction.CHECK and "if_version" in more)
     ]
     for node in teams.nodes:
         red = teams.at(node, "red")

@@ -5,12 +5,13 @@ import asyncio
 import pytest
 
 from follower.api.calls import CALLS, SessionCall, is_write
-from tao import Denied, EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite, to_values
+from tao import Denied, EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectQuery, ObjectWrite, to_values
 from tao.plugins import READ_CALLS, WRITE_CALLS, Plugin, Refuse
 from tests.plugins.calling import add, kinds, pipeline, warnings_of
 from tests.support import raw
 from tests.support.commands import Commands
 from tests.support.lab import until
+from tests.support.layouts import declare
 
 
 def test_every_call_on_the_graph_can_be_hooked():
@@ -172,3 +173,27 @@ async def test_expiry_is_committed_once_as_a_removal(lab, operator, ended_by):
     await node.client.put_object(6, 1, {})
     await until(lambda: commits[-1][1] == 6)
     assert commits[:-1] == expected
+
+
+async def test_hooks_see_checks_atomic_reads_and_finds_but_no_entry(lab, operator):
+    calls, committed = [], []
+
+    class Watching(Plugin):
+        calls = ("writeAtomic", "readAtomic", "findObject")
+
+        async def before_call(self, call, graph):
+            calls.append((call.name, [write.action for write in call.edges]))
+
+        async def after_commit(self, writes):
+            committed.extend(each.write for each in writes)
+
+    declare(lab.url, unique=[(1, "name", False)])
+    node = await lab.node()
+    await operator.script(Watching, node)
+    check = EdgeWrite(EdgeAction.CHECK, 1, 1, 2, if_version=0)
+    user = ObjectWrite(ObjectAction.PUT, 7, 1, to_values({"name": "a"}))
+    await node.client.write_batch([check], [user], atomic=True)
+    await node.client.read_batch([ObjectQuery(7)], atomic=True)
+    await node.client.find_object(1, "name", "a")
+    assert calls == [("writeAtomic", [EdgeAction.CHECK]), ("readAtomic", []), ("findObject", [])]
+    assert await until(lambda: committed) == [user]

@@ -152,3 +152,14 @@ async def test_a_hidden_edge_whose_removal_may_fail_counts_when_it_is_restored(l
     for removal in (write(REMOVE, 2, if_version=999), write(CHANGE_TYPE, 2, new_type=3, if_version=999)):
         assert not await is_allowed(node, removal, write(RESTORE, 2))
     assert await node.client.get_assoc_count(1, 1) == 1
+
+
+async def test_checks_take_no_room_and_a_timed_removal_makes_none(lab, operator):
+    node = await lab.node()
+    await node.client.write_batch([write(PUT, 1)])
+    await operator.enable("list-cap", {"1": "1"}, node)
+    checks = write(EdgeAction.CHECK, 1, if_exists=True), write(EdgeAction.CHECK, 9, if_version=0)
+    assert await is_allowed(node, *checks, atomic=True)
+    assert not await is_allowed(node, *checks, write(PUT, 9), atomic=True)
+    assert not await is_allowed(node, write(REMOVE, 1, time=0, keep_newer=True), write(PUT, 9), atomic=True)
+    assert await is_allowed(node, *checks, write(REMOVE, 1), write(PUT, 9), atomic=True)

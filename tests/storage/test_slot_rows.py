@@ -31,6 +31,8 @@ def test_the_log_holds_the_widest_key_of_every_table(database):
         tables.graph_object: (5, WIDE, 1, 1, 1, None, b""),
         tables.outbox: (5, -(2**31), WIDE, WIDE, 1),
         tables.request: (5, -(2**31), WIDE, WIDE, 1, b""),
+        tables.removal: (5, -(2**31), WIDE, WIDE, 1, 1),
+        tables.transaction: (5, WIDE, WIDE, b""),
     }
 
     def write(connection):

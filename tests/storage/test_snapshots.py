@@ -9,7 +9,7 @@ import pytest
 from leader.plans.batch_plan import Rules
 from leader.plans.pop_plan import Offers
 from leader.writes.results_log import RecentResults
-from leader.writes.transaction import Transaction
+from leader.writes.transaction import SqlTransaction
 from tao.catalog.setup import init_cluster
 from tao.messages.peer import Fetch, PageFetch
 from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Order
@@ -35,7 +35,7 @@ def in_transaction(db, writes):
     operations = operations_of(writes, Limits())
     owners = {each.slot: FenceOwner(0, 0) for each in operations}
     rules = Rules(Limits(), {}, Namespaces(), 0)
-    transaction = Transaction(operations, owners, rules, RecentResults(), Offers(), {})
+    transaction = SqlTransaction(operations, owners, rules, RecentResults(), Offers(), {})
     perform(db, transaction.steps(db.dialect))
     assert all(outcome.applied for outcome in transaction.plan.outcomes)
 

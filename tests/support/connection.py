@@ -34,12 +34,17 @@ class Connection:
     def connected(self):
         return self._socket is not None
 
-    def write_batch(self, edges=(), objects=()):
-        return self.call(calls.WRITE_BATCH, WriteRequest(list(edges), list(objects)))
+    def write_batch(self, edges=(), objects=(), *, atomic=False):
+        return self.call(
+            calls.WRITE_ATOMIC if atomic else calls.WRITE_BATCH, WriteRequest(list(edges), list(objects))
+        )
 
-    def read_batch(self, queries: list[Query], *, strong=False, ticket=None):
+    def read_batch(
+        self, queries: list[Query], *, atomic=False, strong=False, ticket=None, want_versions=None
+    ):
         freshness = Freshness([ticket] if ticket else None, strong) if strong or ticket else None
-        return self.call(calls.READ_BATCH, ReadRequest(queries, freshness))
+        request = ReadRequest(queries, freshness, want_versions=want_versions)
+        return self.call(calls.READ_ATOMIC if atomic else calls.READ_BATCH, request)
 
     def call(self, method, *args):
         if self._socket is not None and has_input(self._socket.fileno()):

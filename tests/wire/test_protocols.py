@@ -8,6 +8,7 @@ from tao.messages import public as m
 from tao.messages.schema import Kind
 from tao.model.errors import Conflict, InvalidArgument, Unavailable
 from tao.model.limits import Limits
+from tao.wire.codec.mismatches import UNSIGNED_ADVICE
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import BINARY, COMPACT, Malformed, MessageKind
 from tao.wire.codec.records import Builder
@@ -108,7 +109,8 @@ def test_decoding_names_the_argument_at_fault(protocol, cls, fields, message):
 @pytest.mark.parametrize(
     ("record", "message"),
     [
-        (m.IsAssocArgs(1, 2**63, 1), f"fromId must be i64, not {2**63}"),
+        (m.IsAssocArgs(1, 2**63, 1), f"fromId must be i64, not {2**63}{UNSIGNED_ADVICE}"),
+        (m.EdgeWrite(1, 1, 1, 1, time=2**63), f"time must be i64, not {2**63}"),
         (m.IsAssocArgs(-(2**31) - 1, 1, 1), "assocType must be i32, not -2147483649"),
         (m.IsAssocArgs(1, "1", 1), "fromId must be i64, not str"),
         (m.IsAssocArgs(1, 1.5, 1), "fromId must be i64, not float"),

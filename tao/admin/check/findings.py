@@ -54,6 +54,10 @@ async def recount(session: AdminSession, key: bytes) -> None:
 
 async def repair_with(session: AdminSession, operation: Operation) -> None:
     await session.forwarder.deliver([operation], monotonic() + CALL_S)
+    raise_any_error(operation)
+
+
+def raise_any_error(operation: Operation) -> None:
     assert operation.outcome is not None
     if (error := operation.outcome.error()) is not None:
         raise error

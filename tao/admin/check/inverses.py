@@ -1,7 +1,8 @@
 """The two directions of each pair against each other.
 
 The primary is read before and after the other side. Only if it stayed the same, with nothing in its
-outbox, must the two agree.
+outbox, must the two agree. A transaction may have written the primary and not yet the other side,
+so those that are open are waited for after the first read.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ from sqlalchemy import Connection
 
 from tao.admin.check.findings import Report, repair_with
 from tao.admin.check.options import CheckOptions
+from tao.admin.check.transactions import OpenTransactions
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges
 from tao.model.types.edge_types import InversePhase
@@ -27,7 +29,6 @@ from tao.storage.statements.steps import perform
 _MAX_BYTES = 128 * 1024 * 1024
 _ROUNDS = 10
 _PAUSE_S = 0.2
-_WAITS_FOR_DELIVERY = 3  # An inverse may have to wait for a failover.
 
 
 async def check_inverses(session: AdminSession, options: CheckOptions, report: Report) -> None:
@@ -40,6 +41,7 @@ async def check_inverses(session: AdminSession, options: CheckOptions, report: R
             )
     if not (types := [number for number, each in inverses.items() if each.phase is InversePhase.MATCHING]):
         return
+    transactions = OpenTransactions(session, options, report)
     reported: set[EdgeKey] = set()  # A pair is met from both of its ends.
     async for edges in walk_edges(session, types):
         report.checked["inverse edges"] += len(edges)
@@ -47,7 +49,9 @@ async def check_inverses(session: AdminSession, options: CheckOptions, report: R
         pairs = dict(
             (edge, other) if is_primary(inverses, edge) else (other, edge) for edge, other in others.items()
         )
-        for primary, other in (await _disagreeing(session, pairs, options.wait_s)).items():
+        for primary, other in (
+            await _disagreeing(session, pairs, transactions, options.failover_wait_s)
+        ).items():
             if primary in reported:
                 continue
             reported.add(primary)
@@ -56,16 +60,19 @@ async def check_inverses(session: AdminSession, options: CheckOptions, report: R
 
 
 async def _disagreeing(
-    session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey], wait_s: float
+    session: AdminSession, pairs: Mapping[EdgeKey, EdgeKey], transactions: OpenTransactions, wait_s: float
 ) -> dict[EdgeKey, EdgeKey]:
     wrong: dict[EdgeKey, EdgeKey] = {}
     undelivered: dict[EdgeKey, int] | None = None  # Outbox rows that have been there all along.
-    give_up_at = monotonic() + _WAITS_FOR_DELIVERY * wait_s
+    give_up_at = monotonic() + wait_s
+    before, others = await _read_edges(session, pairs), await _read_edges(session, pairs.values())
+    pairs = _suspects(pairs, before, others)
+    slots = {edge: (other.slot,) for edge, other in pairs.items()}
     for attempt in count():
-        before, others = await _read_edges(session, pairs), await _read_edges(session, pairs.values())
-        suspects = {
-            edge: other for edge, other in pairs.items() if not _agree(before.get(edge), others.get(other))
-        }
+        before = await _read_edges(session, pairs)
+        pairs = await transactions.wait(pairs, slots)
+        others = await _read_edges(session, pairs.values())
+        suspects = _suspects(pairs, before, others)
         after = await _read_edges(session, suspects)
         wrong |= {
             edge: other
@@ -74,13 +81,25 @@ async def _disagreeing(
         }
         pairs = {edge: other for edge, other in suspects.items() if edge not in wrong}
         waiting = {
-            edge: version for edge in pairs if edge in after and (version := after[edge].outbox_version)
+            edge: version
+            for edge in pairs
+            if edge in after and (version := after[edge].outbox_version) and version != outbox.PREPARED
         }
         undelivered = waiting if undelivered is None else dict(waiting.items() & undelivered.items())
         if not pairs or (attempt >= _ROUNDS and (not undelivered or monotonic() > give_up_at)):
             break
         await asyncio.sleep(_PAUSE_S)
     return wrong | {edge: pairs[edge] for edge in undelivered or ()}
+
+
+def _suspects(
+    pairs: Mapping[EdgeKey, EdgeKey],
+    primaries: Mapping[EdgeKey, EdgeState],
+    others: Mapping[EdgeKey, EdgeState],
+) -> dict[EdgeKey, EdgeKey]:
+    return {
+        edge: other for edge, other in pairs.items() if not _agree(primaries.get(edge), others.get(other))
+    }
 
 
 def _agree(primary: EdgeState | None, other: EdgeState | None) -> bool:
@@ -90,7 +109,7 @@ def _agree(primary: EdgeState | None, other: EdgeState | None) -> bool:
 
 
 def _at_rest(before: EdgeState | None, after: EdgeState | None) -> bool:
-    if before is None or after is None or before.outbox_version:
+    if before is None or after is None or before.outbox_version or after.outbox_version:
         return False
     # An absent edge has no version, and may have come and gone: only its slot's sequence can tell.
     return before.row == after.row if before.row else before.sequence == after.sequence

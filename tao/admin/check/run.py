@@ -3,6 +3,7 @@
 from tao.admin.check.caches import check_caches
 from tao.admin.check.counts import check_counts, check_objects
 from tao.admin.check.findings import Report
+from tao.admin.check.indexes import check_indexes
 from tao.admin.check.inverses import check_inverses
 from tao.admin.check.options import CheckOptions
 from tao.admin.check.placement import check_placement
@@ -19,6 +20,7 @@ async def run_checks(session: AdminSession, options: CheckOptions) -> Report:
         await check_counts(session, database, options, report)
         await check_objects(database, options, report)
     await check_inverses(session, options, report)
+    await check_indexes(session, options, report)
     await check_replicas(session, options, report)
     await check_caches(session, options, report)
     return report

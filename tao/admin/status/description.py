@@ -1,13 +1,15 @@
 """The state of a cluster, as `tao status --json` prints it. It holds no secret."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from tao.admin.declarations.indexes import unfinished_indexes
 from tao.admin.health.verdicts import Verdicts
 from tao.admin.moves import describe_move
 from tao.admin.namespaces import crossing_inverses, namespace_usage
 from tao.admin.placement import warnings_for
 from tao.admin.placement.policy import policy_of
+from tao.admin.status.transactions import count_in_doubt, warn_of_doubt
 from tao.admin.upgrades import warn_of_excluded_nodes
 from tao.catalog.view import ClusterView
 from tao.messages.public import DatabaseHealth, NodeStats
@@ -17,9 +19,12 @@ from tao.storage.connections.urls import show_url
 
 
 def describe(
-    view: ClusterView, stats: Collection[NodeStats] = (), probed: Collection[DatabaseHealth] = ()
+    view: ClusterView,
+    stats: Collection[NodeStats] = (),
+    probed: Collection[DatabaseHealth] = (),
+    stranded: Mapping[str, int] | None = None,
 ) -> dict[str, Any]:
-    """`stats` are of the nodes that answered, and `probed` is what a command found by itself."""
+    """`stats` are of the nodes that answered, and a command found `probed` and `stranded` by itself."""
     layout = view.layout
     verdicts = Verdicts(
         {"this command": probed} | {f"node {each.address}": each.databases or () for each in stats}
@@ -28,6 +33,7 @@ def describe(
     replicas = {key: verdicts.of_replica(*key) for key in layout.replica_urls}
     outages = [each.warning for each in (*databases.values(), *replicas.values()) if each.warning]
     outages += filter(None, map(verdicts.warn_of_lost_commits, databases))
+    in_doubt = count_in_doubt(view, stats, stranded or {})
     return {
         "map_version": layout.version,
         "shards": [
@@ -38,6 +44,7 @@ def describe(
                 "epoch": lease.epoch,
                 "nodes": [node.address for node in view.nodes if node.shard == name],
                 "wanted_nodes": lease.wanted_nodes,
+                "transactions_in_doubt": in_doubt[name],
             }
             for name, lease in sorted(view.leases.items())
         ],
@@ -69,7 +76,13 @@ def describe(
         "namespaces": namespace_usage(layout.namespaces, stats),
         "placement_policy": policy_of(layout),
         "plugins": list(layout.plugins),
-        "warnings": [*outages, *warnings_for(view), *_unfinished_work(view), *_of_nodes(view, stats)],
+        "warnings": [
+            *outages,
+            *warnings_for(view),
+            *warn_of_doubt(view, in_doubt),
+            *_unfinished_work(view),
+            *_of_nodes(view, stats),
+        ],
     }
 
 
@@ -95,3 +108,4 @@ def _unfinished_work(view: ClusterView) -> Iterator[str]:
         if each.is_primary and each.phase is InversePhase.FILLING:
             command = f"tao type set {each.assoc_type} --inverse {each.inverse}"
             yield f"the inverse of type {each.assoc_type} is not filled in until `{command}` has finished"
+    yield from unfinished_indexes(view.layout)

@@ -8,6 +8,7 @@ from tao.admin.health.states import READABLE, HealthState
 from tao.admin.health.survey import DatabaseSurvey, targets_of
 from tao.admin.nodes import ask_silent_leaders, survey_nodes
 from tao.admin.status.description import describe
+from tao.admin.status.transactions import count_stranded
 from tao.catalog.setup import FIRST_DATABASE
 from tao.catalog.standby import first_view
 from tao.catalog.view import ClusterView
@@ -42,13 +43,13 @@ async def _inspect(settings: Settings, catalog: Database, view: ClusterView) -> 
         for each in found.values()
         if each.state != HealthState.BAD_URL or (each.database, each.replica, each.region) not in watched
     ]
-    status = describe(view, stats, probed)
     # The others would only be waited for a second time.
     readable = {
         each.database: layout.database_urls[each.database]
         for each in probed
         if not each.replica and each.state in READABLE
     }
+    status = describe(view, stats, probed, await asyncio.to_thread(count_stranded, view, catalog, readable))
     if FIRST_DATABASE not in readable and settings.catalog_replica is not None:
         status["warnings"].insert(0, "the catalog cannot be read, so leaders and nodes may be out of date")
     status["warnings"] += await asyncio.to_thread(server_problems, catalog, readable, settings.limits)

@@ -10,11 +10,12 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from tao.bulk.edgelist.errors import Refused
+from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_comment, is_filler
 from tao.bulk.edgelist.options import ReadOptions
 from tao.bulk.edgelist.source import Source
 from tao.bulk.edgelist.values.data import FORMULA_START
+from tao.bulk.edgelist.values.numbers import id_misfit
 from tao.messages.public import ObjectAction, ObjectWrite
 from tao.model.values import Scalar, pack_fields, to_values
 
@@ -30,7 +31,7 @@ class _Tagged(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class _Line(msgspec.Struct, forbid_unknown_fields=True):
-    id: _I64
+    id: int
     fields: dict[str, bool | _I64 | float | str | _Tagged]
     created_at: _I64 | None = None
     expires_at: _I64 | None = None
@@ -74,6 +75,8 @@ class ObjectReader:
         except msgspec.DecodeError as error:
             reason = repr(str(error)[:200])[1:-1]  # It may quote the input.
             raise Refused(f'{reason}; a line should be like {{"id":1,"fields":{{"name":"Ada"}}}}') from None
+        if misfit := id_misfit(line.id, self._options.unsigned_ids):
+            raise Refused(f"the id {shown(str(line.id))} {misfit}")
         fields = {name: _from_json(value) for name, value in line.fields.items()}
         if (size := len(pack_fields(fields))) > self._options.max_object_data:
             raise Refused(

@@ -39,6 +39,7 @@ class ReadOptions:
     timezone: str | None = None
     thousands: str | None = None
     max_data: int | None = None
+    unsigned_ids: bool = False
 
     @property
     def max_edge_data(self) -> int:

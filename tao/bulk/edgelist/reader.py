@@ -16,8 +16,9 @@ from tao.bulk.edgelist.table.layout import JSON_LINES, TABLE, find_layout
 from tao.bulk.edgelist.table.sample import Columns, spelled
 from tao.bulk.edgelist.values import data
 from tao.bulk.edgelist.values.flags import parse_hidden
-from tao.bulk.edgelist.values.numbers import is_number, parse_integer
+from tao.bulk.edgelist.values.numbers import id_misfit, is_number, parse_integer, rank_misfit
 from tao.bulk.edgelist.values.times import UNDATED_MS, TimeParser
+from tao.messages.ids import SIGNED_IDS, UNSIGNED_IDS
 from tao.messages.public import EdgeAction, EdgeWrite
 
 _SAMPLE_LINES = 1000
@@ -57,6 +58,8 @@ class EdgeReader:
         self._width = max(table.width, max(columns.values()) + 1)
         self._watched = list(self._watched_columns())
         self._max_data = options.max_edge_data
+        self._id_misfit = partial(id_misfit, is_unsigned=options.unsigned_ids)
+        self._ids = UNSIGNED_IDS if options.unsigned_ids else SIGNED_IDS
         self._entries = 0
         self._rows_without_time = 0
         self._sample_line = layout.first_line - 1
@@ -203,14 +206,14 @@ class EdgeReader:
 
     def _id(self, field: str, end: str) -> int:
         text = field.strip(" \ufeff")
-        if text.removeprefix("-").isdecimal() and len(text) <= 20 and -(2**63) <= (id_ := int(text)) < 2**63:
+        if text.removeprefix("-").isdecimal() and len(text) <= 20 and (id_ := int(text)) in self._ids:
             return id_
-        return parse_integer(text, f"the {end} id", 64, self._options.thousands)
+        return parse_integer(text, f"the {end} id", self._id_misfit, self._options.thousands)
 
     def _parse_rank(self, field: str) -> int | None:
         if field.isdecimal() and len(field) <= _SAFE_RANK_DIGITS:
             return int(field)
-        return None if is_null(field) else parse_integer(field, "rank", 32, self._options.thousands)
+        return None if is_null(field) else parse_integer(field, "rank", rank_misfit, self._options.thousands)
 
     def _require_one_type(self, field: str) -> None:
         name, findings = field.strip(), self.findings

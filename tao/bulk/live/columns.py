@@ -10,6 +10,7 @@ from tao.bulk.edgelist.names import names_an_id, roles_of_names
 from tao.bulk.edgelist.roles import Role, marks_deletion, role_named
 from tao.bulk.edgelist.table.columns import given_columns
 from tao.bulk.edgelist.table.sample import Sample, SampleRow
+from tao.bulk.edgelist.values.numbers import Misfit
 from tao.bulk.live.table import SourceTable, TableColumn
 from tao.model.errors import SetupError
 
@@ -69,7 +70,7 @@ def forms_of(column: TableColumn) -> list[type]:
     return [str if isinstance(column.type, types.String) else int]
 
 
-def whole_number(value: object, role: Role, column: TableColumn) -> int:
+def whole_number(value: object, role: Role, column: TableColumn, misfit: Misfit) -> int:
     if isinstance(value, bytes):
         raise Refused(f"{role} is stored as bytes ({value[:20].hex()} in hex), and not as a number")
     if isinstance(value, str) and value.strip().lstrip("+-").isdecimal() and len(value) < 30:
@@ -84,9 +85,8 @@ def whole_number(value: object, role: Role, column: TableColumn) -> int:
             f"{role} is {value:.0f} in a floating-point column, which may have changed its last digits: "
             f"only numbers below {exact:,} are exact there"
         )
-    bits = 32 if role is Role.RANK else 64
-    if not -(2 ** (bits - 1)) <= value < 2 ** (bits - 1):
-        raise Refused(f"{role} is {value}, which does not fit in a signed integer of {bits} bits")
+    if reason := misfit(int(value)):
+        raise Refused(f"{role} is {value}, which {reason}")
     return int(value)
 
 

@@ -63,6 +63,8 @@ class Comparison:
         self._progress = progress
         self._file = sqlite3.connect("")  # SQLite removes it, even after a crash.
         self._file.executescript(_TABLES)
+        # SQLite's integers are signed, so unsigned ids are lowered by this much in the file.
+        self._id_offset = 2**63 if agreement.source.unsigned_ids else 0
         self._blank = Edge(agreement.assoc_type, 0, 0, 0, 0, 0, 0, False, b"")
         self._examples: dict[Difference, list[dict[str, Any]]] = {kind: [] for kind in Difference}
 
@@ -74,7 +76,7 @@ class Comparison:
         self._read_type()
         self._file.executescript(_INDEXES)
         self._file.executemany("INSERT OR IGNORE INTO suspect (one, other) VALUES (?, ?)", self._suspects())
-        self._sample = self._file.execute(_SAMPLE).fetchall()
+        self._sample = list(map(self._from_file, self._file.execute(_SAMPLE)))
         self._confirm(grace_s)
         self._require_same_table()
 
@@ -122,7 +124,7 @@ class Comparison:
         source, pair_of = self._agreement.source, self._agreement.pair_of
         with self._progress("Reading the table", "rows", source.table.estimated_rows(), lambda: source.rows):
             for span in source.ranges(None, rows_per_s):
-                rows = ((*pair_of(row), precedence(row), *_values(row)) for row in span.edges)
+                rows = ((*self._to_file(pair_of(row)), precedence(row), *_values(row)) for row in span.edges)
                 self._file.executemany("INSERT INTO source VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
     def _read_type(self) -> None:
@@ -130,11 +132,18 @@ class Comparison:
         scan = partial(agreement.client.scan_assocs_page, agreement.assoc_type)
         with self._progress("Reading the type", "edges", None, lambda: self.edges):
             for edges in pages(scan, agreement.retry_for_s):
-                rows = ((*agreement.pair_of(edge), *_values(edge)) for edge in edges)
+                rows = ((*self._to_file(agreement.pair_of(edge)), *_values(edge)) for edge in edges)
                 self._file.executemany("INSERT INTO stored VALUES (?, ?, ?, ?, ?, ?)", rows)
                 self.edges += len(edges)
 
+    def _to_file(self, pair: Pair) -> Pair:
+        return pair[0] - self._id_offset, pair[1] - self._id_offset
+
+    def _from_file(self, pair: Pair) -> Pair:
+        return pair[0] + self._id_offset, pair[1] + self._id_offset
+
     def _suspects(self) -> Iterator[Pair]:
+        """As the file has them."""
         judge = self._agreement.judge
         for both in self._file.execute(_ROWS_WITH_EDGES):
             if judge(TableEdge._make((*both[:6], ())), None if both[6] is None else self._edge(*both[6:])):
@@ -161,13 +170,14 @@ class Comparison:
 
     def _note(self, sides: BothSides, old_enough: float, is_last: bool) -> None:
         (pair, row, edge), where = sides, "WHERE one = ? AND other = ?"
+        key = self._to_file(pair)
         if (kind := self._agreement.judge(row, edge)) is None:
-            self._file.execute(f"DELETE FROM suspect {where}", pair)
+            self._file.execute(f"DELETE FROM suspect {where}", key)
             return
         seen = _digest(ascii((row, edge and edge.version)).encode())
-        before, since = self._file.execute(f"SELECT seen, since FROM suspect {where}", pair).fetchone()
+        before, since = self._file.execute(f"SELECT seen, since FROM suspect {where}", key).fetchone()
         if is_last or (seen == before and since <= old_enough):
-            self._file.execute(f"UPDATE suspect SET kind = ? {where}", (kind.value, *pair))
+            self._file.execute(f"UPDATE suspect SET kind = ? {where}", (kind.value, *key))
             if len(self._examples[kind]) < EXAMPLES:
                 fields = self._agreement.differing_fields(row, edge) if row and edge else []
                 values = {name: [_shown(getattr(side, name)) for side in (row, edge)] for name in fields}
@@ -176,7 +186,7 @@ class Comparison:
                 )
         elif seen != before:
             self._file.execute(
-                f"UPDATE suspect SET seen = ?, since = ? {where}", (seen, time.monotonic(), *pair)
+                f"UPDATE suspect SET seen = ?, since = ? {where}", (seen, time.monotonic(), *key)
             )
 
     def _batches(self, condition: str) -> Iterator[list[Pair]]:
@@ -184,7 +194,7 @@ class Comparison:
         query = f"SELECT one, other FROM suspect WHERE {condition} {{}} ORDER BY 1, 2 LIMIT {PAIRS_PER_CALL}"
         batch = self._file.execute(query.format("")).fetchall()
         while batch:
-            yield batch
+            yield list(map(self._from_file, batch))
             batch = self._file.execute(query.format("AND (one, other) > (?, ?)"), batch[-1]).fetchall()
 
 

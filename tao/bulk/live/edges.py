@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from tao.bulk.edgelist.findings import Findings
 from tao.bulk.edgelist.options import ReadOptions
 from tao.bulk.edgelist.roles import Role
 from tao.bulk.edgelist.values.flags import parse_hidden
+from tao.bulk.edgelist.values.numbers import id_misfit, rank_misfit
 from tao.bulk.edgelist.values.times import CLOCK_SLACK_S, UNDATED_MS, TimeParser
 from tao.bulk.live.columns import ENDS, ROLES, as_field, forms_of, roles_of, whole_number
 from tao.bulk.live.table import Key, SourceTable
@@ -73,6 +75,7 @@ class TableEdges:
 
     def __init__(self, table: SourceTable, options: ReadOptions) -> None:
         self.table = table
+        self.unsigned_ids = options.unsigned_ids
         self.rows = 0
         self.refusals = Refusals()
         self.has_unreadable_ends = False
@@ -212,11 +215,15 @@ class TableEdges:
             self._sample_times(rows)
         edges, refused = [], []
         one, other = (self._columns[end] for end in ENDS)
+        misfit = partial(id_misfit, is_unsigned=self.unsigned_ids)
         for row in rows:
             if row[0] is not None and row[1] is not None:
                 pair = None
                 try:
-                    pair = whole_number(row[0], Role.FROM, one), whole_number(row[1], Role.TO, other)
+                    pair = (
+                        whole_number(row[0], Role.FROM, one, misfit),
+                        whole_number(row[1], Role.TO, other, misfit),
+                    )
                     edges.append(self._edge(pair, row))
                 except Refused as refusal:
                     refused.append(RefusedRow(pair, f"{self._place_of(row)}: {refusal.reason}"))
@@ -235,7 +242,7 @@ class TableEdges:
         return TableEdge(
             *pair,
             None if when is None else self._times.parse(self._time_text(when)),
-            None if rank is None else whole_number(rank, Role.RANK, self._columns[Role.RANK]),
+            None if rank is None else whole_number(rank, Role.RANK, self._columns[Role.RANK], rank_misfit),
             None if hidden is None else parse_hidden(as_field(hidden)),
             data,
             self._key_of(row),

@@ -27,6 +27,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects import mysql
 
 from tao.bulk.live.session import ReadFailed, TableSession
+from tao.messages.ids import is_only_unsigned
 from tao.model.errors import SetupError
 from tao.storage.connections.urls import is_sqlite, parse_url, show_url
 
@@ -132,11 +133,17 @@ class SourceTable:
         rows: list[Row[Any]] = []
         for start in range(0, len(pairs), _PAIRS_PER_STATEMENT):
             some = pairs[start : start + _PAIRS_PER_STATEMENT]
-            matches = or_(*(and_(column(names[0]) == one, column(names[1]) == other) for one, other in some))
+            matches = or_(
+                *(and_(self._equal(names[0], one), self._equal(names[1], other)) for one, other in some)
+            )
             rows += self._all(
                 self._select(names, key).where(matches, self._wanted).order_by(*map(column, key))
             )
         return rows
+
+    def _equal(self, name: str, id_: object) -> ColumnElement[bool]:
+        # SQLite's integers are signed. No row has a larger one, and its driver refuses to send one.
+        return false() if self.is_sqlite and is_only_unsigned(id_) else column(name) == id_
 
     def _all(self, query: Select[Any]) -> Sequence[Row[Any]]:
         return self._run(lambda db: db.execute(query).all(), as_user=self.where is not None)

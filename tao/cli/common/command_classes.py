@@ -1,4 +1,7 @@
-"""What every command and group has without declaring it: `--config`, and tao's help screen."""
+"""What every command and group has without declaring it: `--config`, and tao's help screen.
+
+A command that takes `--server` is a client, and also has `--unsigned-ids`.
+"""
 
 import os
 from functools import cache
@@ -13,7 +16,9 @@ class _Shared:
         for each in params:
             if each.param_type_name == "argument" and each.metavar is None:
                 each.metavar = each.name.upper()
-        super().__init__(*args, params=[*params, _config_option()], **options)  # type: ignore[call-arg]
+        unsigned_ids, config = _shared_options()
+        shared = [unsigned_ids, config] if any(each.name == "server" for each in params) else [config]
+        super().__init__(*args, params=[*params, *shared], **options)  # type: ignore[call-arg]
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         from tao.cli.common.help_screen import print_help
@@ -45,18 +50,32 @@ def _use_config(path: str | None) -> None:
         os.environ["TAO_CONFIG"] = path  # So that the nodes of `tao dev` read it too.
 
 
+def _use_unsigned_ids(are_unsigned: bool | None) -> None:
+    if are_unsigned is not None:
+        os.environ["TAO_UNSIGNED_IDS"] = str(are_unsigned)
+
+
 @cache
-def _config_option() -> Any:
+def _shared_options() -> list[Any]:
     """Typer makes options only from a function's parameters."""
-    option = typer.Option(
+    ids_option = typer.Option(
+        "--unsigned-ids/--signed-ids",
+        help="Ids run from 0 to 2**64 - 1, or by default are signed. Or TAO_UNSIGNED_IDS.",
+        callback=_use_unsigned_ids,
+        expose_value=False,
+    )
+    config_option = typer.Option(
         metavar="FILE",
         help="A TOML file of settings. Or TAO_CONFIG.",
         callback=_use_config,
         expose_value=False,
     )
 
-    def command(config: Annotated[str | None, option] = None) -> None: ...
+    def command(
+        unsigned_ids: Annotated[bool | None, ids_option] = None,
+        config: Annotated[str | None, config_option] = None,
+    ) -> None: ...
 
     holder = typer.Typer(add_completion=False)
     holder.command()(command)
-    return typer.main.get_command(holder).params[0]
+    return typer.main.get_command(holder).params

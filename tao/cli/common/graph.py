@@ -28,6 +28,7 @@ IfVersionOption = Annotated[
     int | None,
     typer.Option("--if-version", metavar="N", help="Only at this version; 0 means only if absent."),
 ]
+IfExistsOption = Annotated[bool, typer.Option("--if-exists", help="Fail with a conflict if it is absent.")]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

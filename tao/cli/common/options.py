@@ -42,18 +42,30 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def open_client(server: str | None) -> Client:
-    if not any(name.upper().startswith("TAO_") for name in os.environ):
+    if (settings := _settings_if_any(server)) is None:
         return Client(local_server(None) if server is None else server)
-    from tao.settings import load_settings  # Slow to import, and needed only if something is set.
-
-    settings = load_settings(server=server)
     return Client(
         settings.server if "server" in settings.model_fields_set else local_server(settings),
         token=settings.token,
         tls=peer_tls(settings),
         zone=settings.zone,
         region=settings.region,
+        unsigned_ids=settings.unsigned_ids,
     )
+
+
+def ids_are_unsigned() -> bool:
+    """As for the client that `open_client` gives."""
+    settings = _settings_if_any(None)
+    return settings is not None and settings.unsigned_ids
+
+
+def _settings_if_any(server: str | None) -> "Settings | None":
+    if not any(name.upper().startswith("TAO_") for name in os.environ):
+        return None
+    from tao.settings import load_settings  # Slow to import, and needed only if something is set.
+
+    return load_settings(server=server)
 
 
 def resolve_type(client: Client, text: str) -> int:

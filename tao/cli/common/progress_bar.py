@@ -55,3 +55,16 @@ def counting_bar(label: str, unit: str, total: int | None) -> Iterator[Callable[
 
     with progress_bar(label, unit, total, lambda: done):
         yield report
+
+
+@contextmanager
+def counting(label: str, unit: str) -> Iterator[Callable[[int], object]]:
+    """For work with no known end. The function that it gives adds to the count."""
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+
+    with progress_bar(label, unit, None, lambda: done):
+        yield advance

@@ -13,6 +13,7 @@ from tao.cli.common.graph import (
     NEGATIVE_IDS,
     FromArgument,
     IdLimitOption,
+    IfExistsOption,
     IfVersionOption,
     RequestIdOption,
     StrongOption,
@@ -40,6 +41,9 @@ DataFileOption = Annotated[
 TimeOption = Annotated[
     int | None, typer.Option("--time", metavar="MS", help="Unix milliseconds. Default: now.")
 ]
+KeepNewerOption = Annotated[
+    bool, typer.Option("--keep-newer", help="With --time: of adds and deletes, the latest wins in any order.")
+]
 
 
 @dataclass
@@ -50,6 +54,7 @@ class EdgeTarget:
     from_id: FromArgument
     to_id: ToArgument
     if_version: IfVersionOption = None
+    if_exists: IfExistsOption = False
     request_id: RequestIdOption = None
     server: ServerOption = None
     as_json: JsonOption = False
@@ -59,7 +64,12 @@ class EdgeTarget:
         with open_client(self.server) as client:
             edge = resolve_type(client, self.type_), self.from_id, self.to_id
             return getattr(client, method)(
-                *edge, *args, if_version=self.if_version, request_id=self.request_id, **options
+                *edge,
+                *args,
+                if_version=self.if_version,
+                if_exists=self.if_exists,
+                request_id=self.request_id,
+                **options,
             )
 
     def report(self, applied: bool, done: str, absent: str = "no such edge") -> None:
@@ -76,19 +86,32 @@ def add(
     data_file: DataFileOption = None,
     time: TimeOption = None,
     rank: Annotated[int | None, typer.Option(help="Default: 0 for a new edge.")] = None,
+    keep_newer: KeepNewerOption = False,
 ) -> None:
     """Create an edge, or update it and set its time. Data and rank stay unless given."""
-    result = edge.write("put_assoc", _data_of(data, data_file), time=time, rank=rank)
+    if keep_newer and time is None:
+        raise InvalidArgument("--keep-newer needs --time")
+    result = edge.write("put_assoc", _data_of(data, data_file), time=time, rank=rank, keep_newer=keep_newer)
     value = {"applied": result.applied, "id": result.id, "version": result.version, "created": result.created}
-    report(edge.as_json, value, f"saved edge {result.id}, version {result.version}")
+    saved = f"saved edge {result.id}, version {result.version}"
+    report(edge.as_json, value, saved if result.applied else "nothing to do")
 
 
 @app.command(context_settings=NEGATIVE_IDS)
 @with_groups
-def delete(edge: EdgeTarget) -> None:
+def delete(
+    edge: EdgeTarget,
+    time: Annotated[
+        int | None, typer.Option("--time", metavar="MS", help="When it was removed, for --keep-newer.")
+    ] = None,
+    keep_newer: KeepNewerOption = False,
+) -> None:
     """Remove an edge. It is no failure if there is none."""
-    applied = edge.write("delete_assoc")
-    report(edge.as_json, {"applied": applied}, "deleted" if applied else "no such edge")
+    if keep_newer != (time is not None):
+        raise InvalidArgument("give both --time and --keep-newer, or neither")
+    applied = edge.write("delete_assoc", time=time, keep_newer=keep_newer)
+    absent = "no such edge, or a newer one" if keep_newer else "no such edge"
+    report(edge.as_json, {"applied": applied}, "deleted" if applied else absent)
 
 
 @app.command(context_settings=NEGATIVE_IDS)

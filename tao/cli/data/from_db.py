@@ -10,7 +10,14 @@ import typer
 
 from tao.bulk.edgelist.options import DateOrder, ReadOptions, TimeUnit
 from tao.cli.common.option_groups import with_groups
-from tao.cli.common.options import ServerOption, open_client, print_json, printable, resolve_type
+from tao.cli.common.options import (
+    ServerOption,
+    ids_are_unsigned,
+    open_client,
+    print_json,
+    printable,
+    resolve_type,
+)
 from tao.cli.common.proposals import Proposal
 from tao.model.errors import SetupError
 
@@ -88,6 +95,8 @@ def import_table(
         agreement = Agreement(edges, client, number := resolve_type(client, type_), retry_for_s)
         cluster, understood = client.cluster_id or server, edges.describe(None)
         identity = *edges.table.identity, understood["key"], understood["columns"]
+        if options.unsigned_ids:  # A run without it has refused rows that this one must not pass over.
+            identity += ("unsigned ids",)
         checkpoint = Checkpoint(
             cluster, number, *identity, options.timezone, options.time_unit, options.dates
         )
@@ -146,7 +155,12 @@ def compare_command(
     if not (grace >= 0 and time_slack >= 0):
         raise SetupError("--grace and --time-slack take numbers")
     options = ReadOptions(
-        columns=columns, timezone=timezone, time_unit=time_unit, dates=dates, max_data=max_data
+        columns=columns,
+        timezone=timezone,
+        time_unit=time_unit,
+        dates=dates,
+        max_data=max_data,
+        unsigned_ids=ids_are_unsigned(),
     )
     with source.open(options, retry_for) as edges, open_client(server) as client:
         number = resolve_type(client, type_)

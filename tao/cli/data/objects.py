@@ -12,6 +12,7 @@ import typer
 from tao import Object, Scalar
 from tao.cli.common.graph import (
     NEGATIVE_IDS,
+    IfExistsOption,
     IfVersionOption,
     RequestIdOption,
     StrongOption,
@@ -74,6 +75,7 @@ def put(
     ttl_ms: TtlOption = None,
     expires_at: ExpiresOption = None,
     if_version: IfVersionOption = None,
+    if_exists: IfExistsOption = False,
     request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
@@ -88,6 +90,7 @@ def put(
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
+            if_exists=if_exists,
             request_id=request_id,
         )
     report(as_json, {"id": id_, "version": result.version}, f"saved object {id_}, version {result.version}")
@@ -100,9 +103,26 @@ def get(
     """Show an object. Exits 1 if there is none."""
     with open_client(server) as client:
         found = client.get_object(id_, strong=strong)
-    if found is None:
-        fail(as_json, None, "no such object")
-    report(as_json, _object_json(found), _object_text(found))
+    _show(found, as_json)
+
+
+@app.command(context_settings=NEGATIVE_IDS)
+def find(
+    type_: TypeArgument,
+    field: Annotated[str, typer.Argument(metavar="FIELD", help="One that `tao index add` has made unique.")],
+    value: Annotated[str, typer.Argument(metavar="FIELD_VALUE", help="Text, unless --typed is given.")],
+    typed: Annotated[
+        bool, typer.Option("--typed", help='Read the value as JSON: 42, 1.5, true or {"base64": "AP8="}.')
+    ] = False,
+    strong: StrongOption = False,
+    server: ServerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show the object that has a value in a unique field. Exits 1 if there is none."""
+    wanted = _parse_json("the value", value) if typed else value
+    with open_client(server) as client:
+        found = client.find_object(resolve_type(client, type_), field, wanted, strong=strong)
+    _show(found, as_json)
 
 
 @app.command(context_settings=NEGATIVE_IDS)
@@ -114,6 +134,7 @@ def update(
     ttl_ms: TtlOption = None,
     expires_at: ExpiresOption = None,
     if_version: IfVersionOption = None,
+    if_exists: IfExistsOption = False,
     request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
@@ -130,6 +151,7 @@ def update(
                 ttl_ms=ttl_ms,
                 expires_at=expires_at,
                 if_version=if_version,
+                if_exists=if_exists,
                 request_id=request_id,
             )
         else:
@@ -140,6 +162,7 @@ def update(
                 ttl_ms=ttl_ms,
                 expires_at=expires_at,
                 if_version=if_version,
+                if_exists=if_exists,
                 request_id=request_id,
             )
     if not applied:
@@ -152,6 +175,7 @@ def increment(
     id_: IdArgument,
     field: Annotated[str, typer.Argument(metavar="NAME", help="The field, which starts at 0.")],
     by: Annotated[str, typer.Option(metavar="NUMBER", help="What to add.")] = "1",
+    if_exists: IfExistsOption = False,
     request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
@@ -161,7 +185,7 @@ def increment(
     if isinstance(amount, bool | str | bytes):
         raise InvalidArgument(f"--by takes a number, not {by!r}")
     with open_client(server) as client:
-        total = client.increment(id_, field, amount, request_id=request_id)
+        total = client.increment(id_, field, amount, if_exists=if_exists, request_id=request_id)
     if total is None:
         fail(as_json, None, "no such object")
     report(as_json, {"value": _scalar_json(total)}, str(total))
@@ -171,13 +195,14 @@ def increment(
 def delete(
     id_: IdArgument,
     if_version: IfVersionOption = None,
+    if_exists: IfExistsOption = False,
     request_id: RequestIdOption = None,
     server: ServerOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Remove an object; its edges stay. It is no failure if there is none."""
     with open_client(server) as client:
-        applied = client.delete_object(id_, if_version=if_version, request_id=request_id)
+        applied = client.delete_object(id_, if_version=if_version, if_exists=if_exists, request_id=request_id)
     report(as_json, {"applied": applied}, "deleted" if applied else "no such object")
 
 
@@ -190,7 +215,13 @@ def scan(
     """Show every object of a type."""
     with open_client(server) as client:
         for found in client.scan_objects(resolve_type(client, type_)):
-            print(json.dumps(_object_json(found)) if as_json else _object_text(found))
+            print(json.dumps(object_json(found)) if as_json else _object_text(found))
+
+
+def _show(found: Object | None, as_json: bool) -> None:
+    if found is None:
+        fail(as_json, None, "no such object")
+    report(as_json, object_json(found), _object_text(found))
 
 
 def _parse_fields(arguments: list[str] | None) -> dict[str, Scalar]:
@@ -228,7 +259,7 @@ def _scalar_json(scalar: Scalar) -> object:
     return scalar
 
 
-def _object_json(found: Object) -> dict[str, object]:
+def object_json(found: Object) -> dict[str, object]:
     return asdict(found) | {"fields": {name: _scalar_json(value) for name, value in found.fields.items()}}
 
 

@@ -8,7 +8,15 @@ import typer
 
 from tao.bulk.edgelist.options import DateOrder, Dialect, ReadOptions, TimeUnit
 from tao.cli.common.option_groups import with_groups
-from tao.cli.common.options import JsonOption, ServerOption, open_client, print_json, printable, resolve_type
+from tao.cli.common.options import (
+    JsonOption,
+    ServerOption,
+    ids_are_unsigned,
+    open_client,
+    print_json,
+    printable,
+    resolve_type,
+)
 from tao.cli.data.from_db import (
     RETRY_FOR_S,
     RetryOption,
@@ -85,6 +93,7 @@ def import_command(
         timezone=timezone,
         thousands=thousands,
         max_data=max_data,
+        unsigned_ids=ids_are_unsigned(),
     )
     content: importer.Content[Any] = importer.OBJECTS if objects else importer.EDGES
     if source.from_db is None:

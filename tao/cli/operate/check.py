@@ -22,7 +22,7 @@ def check_command(
             min=0,
             max=3600,
             metavar="SECONDS",
-            help="How long a cache or replica may trail. An inverse gets three times that.",
+            help="How long a cache or replica may trail. An inverse or a transaction gets three times that.",
         ),
     ] = 5.0,
     page_rows: Annotated[
@@ -31,7 +31,7 @@ def check_command(
     db: DbOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Compare counts, inverses, placement, replicas and caches with the rows. Safe under load."""
+    """Compare counts, inverses, indexes, placement, replicas and caches with the rows. Safe under load."""
     from tao.admin.check.options import CheckOptions
     from tao.admin.check.run import run_checks
     from tao.cli.common.cluster import open_cluster

@@ -45,25 +45,18 @@ def set_command(
     proposal: Proposal,
 ) -> None:
     """Set facts about a type. Safe to repeat. On a terminal, it asks before it declares an inverse."""
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn
-
     from tao.admin.nodes import wait_for_layout
     from tao.admin.session import AdminSession
     from tao.admin.types import fill_in_inverse, is_new_inverse, plan_type, set_type
     from tao.catalog.changes import commit_change
     from tao.cli.common.cluster import open_cluster
+    from tao.cli.common.progress_bar import counting
     from tao.net.tls import peer_tls
 
     async def take_effect(session: AdminSession) -> None:
         if inverse is not None:
-            console = Console(stderr=True)
-            columns = (SpinnerColumn("line"), TextColumn("Filling in the inverse: {task.completed:,} edges"))
-            with Progress(
-                *columns, console=console, transient=True, disable=not console.is_terminal
-            ) as progress:
-                task = progress.add_task("", total=None)
-                await fill_in_inverse(session, number, lambda edges: progress.advance(task, edges))
+            with counting("Filling in the inverse", "edges") as advance:
+                await fill_in_inverse(session, number, advance)
         # So that the next command can use the name, through any node.
         await wait_for_layout(await session.fresh_view(), peer_tls(cluster.settings), _NODES_WAIT_S)
 

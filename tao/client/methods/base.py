@@ -23,7 +23,9 @@ from weakref import WeakSet
 from tao.client.connections.credentials import Credentials, Tls
 from tao.client.methods.arguments import listed
 from tao.client.methods.local_cache import LocalCache
+from tao.client.methods.unsigned_ids import UnsignedMethod, ids_for_ticket
 from tao.client.requests.attempts import slot_for
+from tao.client.requests.contention import Contenders
 from tao.client.requests.routing import NodeChooser
 from tao.client.requests.state import ClientState
 from tao.client.requests.steps import Work
@@ -80,6 +82,7 @@ class BaseClient:
         discover: bool = True,
         refresh_s: float = 10.0,
         local_cache_s: float = 0.0,
+        unsigned_ids: bool = False,
     ) -> None:
         """Connects on first use.
 
@@ -94,6 +97,7 @@ class BaseClient:
         discover: find the other nodes. If false, use only `addresses`, the first that works.
         refresh_s: how often to fetch the cluster's map.
         local_cache_s: keep answers about hot lists this long, or until this client writes to them.
+        unsigned_ids: take and give ids from 0 to 2**64 - 1. Each travels as the i64 with the same bits.
         """
         given = addresses.split(",") if isinstance(addresses, str) else listed("addresses", addresses)
         seeds = [checked_address(address) for address in given]
@@ -106,7 +110,7 @@ class BaseClient:
             raise InvalidArgument(f"local_cache_s must be 0 or more, and finite, not {local_cache_s!r}")
         chooser = NodeChooser(seeds, zone=zone, discover=discover, refresh_s=refresh_s, region=region)
         self._credentials = Credentials.of(token, tls)
-        self._state = ClientState(chooser, timeout_s, spread_reads)
+        self._state = ClientState(chooser, timeout_s, spread_reads, unsigned_ids)
         self._local = LocalCache(local_cache_s) if local_cache_s else None
         self._pool_size = pool_size
         self._closed = False
@@ -115,7 +119,8 @@ class BaseClient:
 
     def ticket(self, *ids: int) -> bytes:
         """Proof of this client's writes: all of them, or those to the lists and objects of `ids`."""
-        return self._state.own_writes.ticket([slot_for(id_) for id_ in ids] if ids else None)
+        slots = list(map(slot_for, ids_for_ticket(ids, self._state.unsigned_ids))) if ids else None
+        return self._state.own_writes.ticket(slots)
 
     def adopt_ticket(self, ticket: bytes | str) -> None:
         """From now on, reads also see the writes that the ticket stands for."""
@@ -136,6 +141,7 @@ class BaseClient:
 
     def _after_fork(self) -> None:
         self._state.own_writes.after_fork()
+        self._state.contenders = Contenders()
         self._state.chooser.choose_again()
         self._start_pools()
 
@@ -193,9 +199,12 @@ class Iteration(Protocol[P, R_co]):
 
 def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> ClientMethod[P, R]:
     """Turns a method that gives work into one that has its client carry it out."""
+    unsigned = UnsignedMethod(define)
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        if self._state.unsigned_ids:
+            return unsigned.run(self, args, kwargs)
         return self._run(define(self, *args, **kwargs))
 
     return cast("ClientMethod[P, R]", method)
@@ -203,9 +212,12 @@ def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> ClientMethod[P,
 
 def iteration(define: Callable[Concatenate[Any, P], Pager[R]]) -> Iteration[P, R]:
     """Turns a method that gives a pager into one that iterates over the items of every page."""
+    unsigned = UnsignedMethod(define)
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        if self._state.unsigned_ids:
+            return unsigned.iterate(self, args, kwargs)
         return self._iterate(define(self, *args, **kwargs))
 
     return cast("Iteration[P, R]", method)

@@ -4,11 +4,19 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from operator import attrgetter
+from time import monotonic
 from typing import Any, SupportsIndex, TypeVar
 
 from tao.client.methods.arguments import AnyQuery, as_edge_writes, as_object_writes, as_query, listed
 from tao.client.methods.base import BaseClient, RequestId, operation
-from tao.client.methods.splitting import in_order, read_in_parts, split_by_shard, split_writes, write_in_parts
+from tao.client.methods.splitting import (
+    Places,
+    in_order,
+    read_in_parts,
+    split_by_shard,
+    split_writes,
+    write_in_parts,
+)
 from tao.client.requests.attempts import ReadKind, RoutedRead, slot_for
 from tao.client.requests.steps import Steps, Work
 from tao.client.writes.kinds import RoutedWrite
@@ -22,6 +30,7 @@ from tao.messages.public import (
     WriteRequest,
     WriteResult,
 )
+from tao.model.atomic.evidence import MAX_READ_S, is_atomic, pack_slots
 from tao.model.errors import InvalidArgument, error_for
 
 R = TypeVar("R")
@@ -31,6 +40,8 @@ DEFAULT_PAGE_SIZE = 1000
 was_applied: Callable[[WriteResult], bool] = attrgetter("applied")
 
 _BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda reply, _: reply)
+WITH_VERSIONS = ReadKind(None, _BATCH.queries, _BATCH.answer, want_versions=True)
+_ATOMIC = ReadKind(None, _BATCH.queries, _BATCH.answer, is_atomic=True)
 
 
 class BatchMethods(BaseClient):
@@ -45,7 +56,7 @@ class BatchMethods(BaseClient):
     ) -> Steps[WriteReply]:
         """Any mix of writes: look at each result's `error`.
 
-        With `atomic`, they must share a slot, and all are applied or none. Any failure is then raised, and
+        With `atomic`, all are applied or none, inverses included. Any failure is then raised, and
         its `write_index` says which write caused it, if one did.
         """
         batch = WriteRequest(as_edge_writes(edges), as_object_writes(objects), checked_request_id(request_id))
@@ -65,10 +76,44 @@ class BatchMethods(BaseClient):
 
     @operation
     def read_batch(
-        self, queries: Iterable[AnyQuery], *, strong: bool = False, ticket: bytes | None = None
+        self,
+        queries: Iterable[AnyQuery],
+        *,
+        atomic: bool = False,
+        strong: bool = False,
+        ticket: bytes | None = None,
     ) -> Work[ReadReply]:
-        """Any mix of queries, across lists and shards, in one round trip."""
+        """Any mix of queries, across lists and shards, in one round trip.
+
+        With `atomic`, it sees all of an atomic batch or none. With `strong` too, it sees one moment.
+        """
+        if atomic:
+            return self._read_atomically(
+                [as_query(each) for each in listed("queries", queries)], strong, ticket
+            )
         return self._read_batch(queries, strong, ticket, lambda reply: reply)
+
+    def _read_atomically(self, queries: list[Query], strong: bool, ticket: bytes | None) -> Steps[ReadReply]:
+        """Each shard answers its part. If their evidence shows a fracture, one node reads the whole."""
+        chooser, slots = self._state.chooser, list(map(_first_slot, queries))
+        may_split = (
+            chooser.max_batch and not strong and not any([each.combine or each.intersect for each in queries])
+        )
+        places = split_by_shard(chooser, slots) if may_split else None
+        if places is not None:
+            kind = ReadKind(None, _BATCH.queries, _BATCH.answer, is_atomic=True, part_of=pack_slots(slots))
+            began = monotonic()
+            replies = yield [
+                _read([queries[index] for index in part], strong, ticket, kind) for part in places
+            ]
+            for reply in replies:
+                if isinstance(reply, BaseException) and not isinstance(reply, InvalidArgument):
+                    raise reply
+            evidence = [reply.evidence if isinstance(reply, ReadReply) else None for reply in replies]
+            if monotonic() - began <= MAX_READ_S and is_atomic(evidence):
+                return _joined(places, replies)
+        whole: ReadReply = yield _read(queries, strong, ticket, _ATOMIC)
+        return whole
 
     def _read_batch(
         self,
@@ -76,18 +121,14 @@ class BatchMethods(BaseClient):
         strong: bool,
         ticket: bytes | None,
         answer: Callable[[ReadReply], R],
+        kind: ReadKind[ReadReply] = _BATCH,
     ) -> Steps[R]:
         wrapped, chooser = [as_query(query) for query in listed("queries", queries)], self._state.chooser
         places = split_by_shard(chooser, list(map(_first_slot, wrapped))) if chooser.max_batch else None
         if places is None:
-            return answer((yield _read(wrapped, strong, ticket)))
-
-        def join(replies: list[ReadReply]) -> ReadReply:
-            results = in_order(places, [reply.results for reply in replies])
-            return ReadReply(results, any(reply.degraded for reply in replies))
-
-        read = partial(_read, strong=strong, ticket=ticket)
-        return answer((yield from read_in_parts(wrapped, places, read, join)))
+            return answer((yield _read(wrapped, strong, ticket, kind)))
+        read = partial(_read, strong=strong, ticket=ticket, kind=kind)
+        return answer((yield from read_in_parts(wrapped, places, read, partial(_joined, places))))
 
     def _read_one(self, query: AnyQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
         return _read([as_query(query)], strong, ticket)
@@ -120,9 +161,16 @@ def checked_page_size(page_size: int) -> int:
     return page_size
 
 
-def _read(queries: list[Query], strong: bool, ticket: bytes | None) -> RoutedRead:
+def _joined(places: Places, replies: list[ReadReply]) -> ReadReply:
+    results = in_order(places, [reply.results for reply in replies])
+    return ReadReply(results, any(reply.degraded for reply in replies))
+
+
+def _read(
+    queries: list[Query], strong: bool, ticket: bytes | None, kind: ReadKind[ReadReply] = _BATCH
+) -> RoutedRead:
     slots = [slot_for(id_) for query in queries for id_ in _ids_of(query)]
-    return RoutedRead(_BATCH, (queries,), slots, strong, ticket)
+    return RoutedRead(kind, (queries,), slots, strong, ticket)
 
 
 def _first_slot(query: Query) -> int:

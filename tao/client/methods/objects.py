@@ -1,6 +1,7 @@
 """Objects, with their fields as plain dicts.
 
 With `if_version`, a write raises Conflict unless the object is at that version; 0 means no object.
+With `if_exists`, it does so unless there is an object.
 An object expires `ttl_ms` after the write, or at `expires_at`; `expires_at=0` takes an expiry away.
 """
 
@@ -17,11 +18,13 @@ from tao.client.methods.batches import (
     was_applied,
     whole_result,
 )
-from tao.client.requests.attempts import Plain, ReadKind, RoutedRead, slot_for
+from tao.client.requests.attempts import Plain, ReadKind, RoutedFind, RoutedRead, slot_for
 from tao.client.requests.calls import SCAN_OBJECTS
 from tao.client.requests.steps import Steps, Work
 from tao.messages.json_forms import JsonForm
 from tao.messages.public import (
+    FindReply,
+    FindRequest,
     GraphObject,
     ObjectAction,
     ObjectQuery,
@@ -110,6 +113,7 @@ class ObjectMethods(BatchMethods):
         expires_at: int | None = None,
         created_at: int | None = None,
         if_version: int | None = None,
+        if_exists: bool = False,
         request_id: RequestId = None,
     ) -> Work[WriteResult]:
         """Creates the object, or replaces its type, fields and expiry. Gives its new version."""
@@ -122,6 +126,7 @@ class ObjectMethods(BatchMethods):
             expires_at=expires_at,
             created_at=created_at,
             if_version=if_version,
+            if_exists=if_exists or None,
         )
         return self._write(write, request_id, whole_result)
 
@@ -135,6 +140,7 @@ class ObjectMethods(BatchMethods):
         ttl_ms: int | None = None,
         expires_at: int | None = None,
         if_version: int | None = None,
+        if_exists: bool = False,
         request_id: RequestId = None,
     ) -> Work[bool]:
         """Sets `fields` and drops those in `remove`; the others stay. False if there is no object."""
@@ -146,6 +152,7 @@ class ObjectMethods(BatchMethods):
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
+            if_exists=if_exists or None,
         )
         return self._write(write, request_id, was_applied)
 
@@ -158,6 +165,7 @@ class ObjectMethods(BatchMethods):
         ttl_ms: int | None = None,
         expires_at: int | None = None,
         if_version: int | None = None,
+        if_exists: bool = False,
         request_id: RequestId = None,
     ) -> Work[bool]:
         """Replaces all of the object's fields. False if there is no object."""
@@ -168,15 +176,16 @@ class ObjectMethods(BatchMethods):
             ttl_ms=ttl_ms,
             expires_at=expires_at,
             if_version=if_version,
+            if_exists=if_exists or None,
         )
         return self._write(write, request_id, was_applied)
 
     @operation
     def delete_object(
-        self, id: int, *, if_version: int | None = None, request_id: RequestId = None
+        self, id: int, *, if_version: int | None = None, if_exists: bool = False, request_id: RequestId = None
     ) -> Work[bool]:
         """True if there was an object to remove. Its edges stay."""
-        write = ObjectWrite(ObjectAction.REMOVE, id, if_version=if_version)
+        write = ObjectWrite(ObjectAction.REMOVE, id, if_version=if_version, if_exists=if_exists or None)
         return self._write(write, request_id, was_applied)
 
     @operation
@@ -187,12 +196,19 @@ class ObjectMethods(BatchMethods):
         by: int | float = 1,
         *,
         if_version: int | None = None,
+        if_exists: bool = False,
         request_id: RequestId = None,
     ) -> Work[int | float | None]:
         """Adds to a field, which starts at 0, and gives the sum. None if there is no object."""
         if not isinstance(field, str):
             raise InvalidArgument(f"field must be a str, not {type(field).__name__}")
-        write = ObjectWrite(ObjectAction.INCREMENT, id, fields=as_values({field: by}), if_version=if_version)
+        write = ObjectWrite(
+            ObjectAction.INCREMENT,
+            id,
+            fields=as_values({field: by}),
+            if_version=if_version,
+            if_exists=if_exists or None,
+        )
         return self._write(write, request_id, lambda result: _sum_in(result, field))
 
     @operation
@@ -208,6 +224,35 @@ class ObjectMethods(BatchMethods):
     ) -> Steps[list[Object | None]]:
         """One entry for each id, in the order given."""
         return self._read_batch(map(ObjectQuery, listed("ids", ids)), strong, ticket, _objects_in)
+
+    @operation
+    def find_object(
+        self,
+        object_type: int,
+        field: str,
+        value: Scalar,
+        *,
+        strong: bool = False,
+        ticket: bytes | None = None,
+    ) -> Steps[Object | None]:
+        """The object that has this value in a unique field, or None."""
+        if not isinstance(field, str):
+            raise InvalidArgument(f"field must be a str, not {type(field).__name__}")
+        reply = yield from self._find(
+            FindRequest(object_type, field, as_values({field: value})[field]), strong, ticket
+        )
+        return Object.from_wire(reply.graph_object) if reply.graph_object else None
+
+    def _find(self, request: FindRequest, strong: bool, ticket: bytes | None) -> Steps[FindReply]:
+        """Only the reply says which slots it came from. If this client has written there, it asks again."""
+        slots: list[int] = []
+        while True:
+            asked = RoutedFind(request, slots, strong, ticket)
+            reply: FindReply = yield asked
+            unasked = [slot for slot in reply.slots if slot not in slots]
+            if strong or self._state.own_writes.demand(asked.node, unasked) is None:
+                return reply
+            slots = slots + unasked
 
     @operation
     def scan_objects_page(

@@ -53,3 +53,14 @@ cdef class RoutedRead(Request):
     cpdef bytes encode(self, object node, object own, i64 sequence_id)
     cpdef object decode(self, object node, object own, bytes reply)
     cpdef bint fail(self, object error) except -1
+    cpdef list queries(self)
+    cpdef object answer(self, object reply)
+    cdef CallCodec _general(self)
+    cdef object _freshness(self, object node, object own)
+
+
+cdef class RoutedFind(RoutedRead):
+    cdef readonly object request
+
+    cpdef bytes encode(self, object node, object own, i64 sequence_id)
+    cdef CallCodec _general(self)

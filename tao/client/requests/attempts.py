@@ -9,14 +9,21 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any, Generic, TypeVar
 
-from tao.client.requests.calls import GET_CLUSTER_MAP, READ_BATCH, BadReply, CallCodec
+from tao.client.requests.calls import (
+    FIND_OBJECT,
+    GET_CLUSTER_MAP,
+    READ_ATOMIC,
+    READ_BATCH,
+    BadReply,
+    CallCodec,
+)
 from tao.client.requests.clock import ConnectionClock
 from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import Lost, Retries
 from tao.client.requests.routing import DETOUR, KnownNode, ShardNodes
 from tao.client.requests.state import ClientState
 from tao.messages.json_forms import from_text
-from tao.messages.public import ClusterMapRequest, Freshness, Query, ReadRequest
+from tao.messages.public import ClusterMapRequest, FindRequest, Freshness, Query, ReadRequest
 from tao.model.errors import InvalidArgument, OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.slots import SLOT_COUNT, slot_of
 from tao.model.tickets import Demands, foreign_ticket
@@ -78,7 +85,12 @@ class Request:
 
     def begin(self, state: ClientState) -> None:
         """Starts its time, which the first `prepare` does otherwise."""
-        self._deadline = monotonic() + state.timeout_s
+        if not self._deadline:
+            self._deadline = monotonic() + state.timeout_s
+
+    def end_by(self, deadline: float) -> None:
+        """For a request that shares its time with others. Call it before the request begins."""
+        self._deadline = deadline
 
     def prepare(self, state: ClientState) -> str:
         """Sets `node`, `message`, `sent_at` and `wait_s`, and returns the name of the pool to use.
@@ -145,6 +157,10 @@ class Request:
             self._stage = _NOTHING
             retries = self._get_retries()
             self.pause_s = retries.pause_after(error, self.node, self._route, self.sent_at, self._deadline)
+        elif isinstance(error, InvalidArgument) and error.message.startswith("unknown method"):
+            raise InvalidArgument(
+                f"node {self.node.address} is of an older release, and must be upgraded first"
+            )
         else:
             raise error
         return False
@@ -197,6 +213,9 @@ class ReadKind(Generic[R]):
     queries: Callable[..., list[Query]]
     answer: Callable[..., R]
     want_hot: bool | None = None
+    want_versions: bool | None = None
+    is_atomic: bool = False
+    part_of: bytes | None = None  # As in a ReadRequest.
 
 
 class RoutedRead(Request):
@@ -216,6 +235,36 @@ class RoutedRead(Request):
         self._tickets: list[bytes] | None = None  # Those of the last attempt.
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
+        freshness, kind = self._freshness(node, own), self._question
+        self._basic = kind.basic if freshness is None else None
+        if self._basic is not None:
+            return self._basic.encode(sequence_id, self._args)
+        request = ReadRequest(self.queries(), freshness, kind.want_hot, kind.want_versions, kind.part_of)
+        return self._general().encode(sequence_id, (request,))
+
+    def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
+        if self._basic is not None:
+            return self._basic.decode(reply)
+        batch = self._general().decode(reply)
+        if not batch.degraded and node.distinct and own.concerns(self._slots):
+            own.note_current(node, self._slots, self.sent_at)
+        return self.answer(batch)
+
+    def queries(self) -> list[Query]:
+        return self._question.queries(*self._args)
+
+    def answer(self, reply: Any) -> Any:
+        """The read's result, from the reply to its `queries`."""
+        return self._question.answer(reply, *self._args)
+
+    def demands(self) -> tuple[bool, bytes | None]:
+        """The caller's `strong` and `ticket`."""
+        return self._strong, self._ticket
+
+    def _general(self) -> CallCodec:
+        return READ_ATOMIC if self._question.is_atomic else READ_BATCH
+
+    def _freshness(self, node: KnownNode, own: OwnWrites) -> Freshness | None:
         freshness = None
         if self._strong:
             freshness = Freshness(strong=True)
@@ -225,19 +274,7 @@ class RoutedRead(Request):
             freshness = freshness or Freshness()
             freshness.tickets = [*(freshness.tickets or ()), self._ticket]
         self._tickets = None if freshness is None else freshness.tickets
-        self._basic = self._question.basic if freshness is None else None
-        if self._basic is not None:
-            return self._basic.encode(sequence_id, self._args)
-        request = ReadRequest(self._question.queries(*self._args), freshness, self._question.want_hot)
-        return READ_BATCH.encode(sequence_id, (request,))
-
-    def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:
-        if self._basic is not None:
-            return self._basic.decode(reply)
-        batch = READ_BATCH.decode(reply)
-        if not batch.degraded and node.distinct and own.concerns(self._slots):
-            own.note_current(node, self._slots, self.sent_at)
-        return self._question.answer(batch, *self._args)
+        return freshness
 
     def fail(self, error: Exception) -> bool:
         """A node of the last release refuses a wide ticket, and is asked for a strong read instead."""
@@ -246,3 +283,23 @@ class RoutedRead(Request):
             self._strong, self._ticket, self._tickets = True, None, None
             return False
         return Request.fail(self, error)
+
+
+_FIND: ReadKind[Any] = ReadKind(None, lambda _request: [], lambda reply, _request: reply)
+
+
+class RoutedFind(RoutedRead):
+    """Its result is the FindReply. `slots` are those that an earlier reply has named, if any."""
+
+    def __init__(
+        self, request: FindRequest, slots: Sequence[int], strong: bool, ticket: bytes | None
+    ) -> None:
+        RoutedRead.__init__(self, _FIND, (request,), slots, strong, ticket)
+        self.request = request
+
+    def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
+        self.request.freshness, self._basic = self._freshness(node, own), None
+        return FIND_OBJECT.encode(sequence_id, (self.request,))
+
+    def _general(self) -> CallCodec:
+        return FIND_OBJECT

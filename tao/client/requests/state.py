@@ -5,6 +5,7 @@ from math import inf
 from time import monotonic
 
 from tao.client.requests.calls import GET_CLUSTER_MAP, BadReply
+from tao.client.requests.contention import Contenders
 from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import Lost
 from tao.client.requests.routing import KnownNode, NodeChooser
@@ -16,20 +17,26 @@ class ClientState:
     __slots__ = (
         "chooser",
         "connect_timeout_s",
+        "contenders",
         "ids_from",
         "own_writes",
         "sequence_ids",
         "spread_reads",
         "timeout_s",
+        "unsigned_ids",
     )
 
-    def __init__(self, chooser: NodeChooser, timeout_s: float, spread_reads: bool) -> None:
+    def __init__(
+        self, chooser: NodeChooser, timeout_s: float, spread_reads: bool, unsigned_ids: bool
+    ) -> None:
         self.chooser = chooser
         self.own_writes = OwnWrites()
+        self.contenders = Contenders()
         self.timeout_s = timeout_s
         # The wait for what a healthy node does at once: accept a connection, or hand over the map.
         self.connect_timeout_s = min(1.0, timeout_s / 4)
         self.spread_reads = spread_reads
+        self.unsigned_ids = unsigned_ids
         self.sequence_ids = count(1)
         # Until then writes go without call ids, because a leader has just said that it cannot record them.
         self.ids_from = -inf

@@ -14,6 +14,7 @@ from tao.client.writes.resends import WriteInProgress
 from tao.messages.public import ClearRequest, ErrorCode, PopRequest, PurgeRequest, WriteReply, WriteRequest
 from tao.model.errors import OutcomeUnknown, error_for
 from tao.model.resending import MAX_CALL_LIFE_S
+from tao.model.writes import needs_this_release
 
 _NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
 # In a result, these are the write's first result, and so settle a doubt.
@@ -60,6 +61,14 @@ class RoutedWrite(WriteInProgress):
         if error.code in _DEFINITE:
             self._doubt = None
         raise error_for(error.code, error.message)
+
+    def needs_this_release(self) -> bool:
+        batch = self._request
+        ids = [each.from_id for each in batch.edges] + [
+            each.near_id if each.id is None else each.id for each in batch.objects
+        ]
+        is_wide = self._call is WRITE_ATOMIC and len({slot_for(id_) for id_ in ids if id_ is not None}) > 1
+        return is_wide or any([needs_this_release(write) for write in batch.edges + batch.objects])
 
     def _settle(self, written: WriteReply) -> WriteReply:
         """Raises OutcomeUnknown if the batch is to be sent again."""

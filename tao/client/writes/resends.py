@@ -114,9 +114,17 @@ class WriteInProgress(Request):
         patience_s = PATIENCE_S * (1 + self._silences)
         self.reply_by = min(self._expires_at, now + patience_s) if self.can_resend else self._expires_at
 
+    def needs_this_release(self) -> bool:
+        """Whether an older node would refuse it, or ignore a part of it."""
+        return False
+
     def _check_old_node(self) -> None:
         if self._request.request_id is not None:
             raise NodeTooOld(f"{self.node.address} is too old to honour a request_id: upgrade that node")
+        if self.needs_this_release():
+            raise NodeTooOld(
+                f"{self.node.address} is too old for transactions and their conditions: upgrade that node"
+            )
         if self._doubt is not None and self._call_id is not None:
             raise NodeTooOld(f"{self.node.address} is too old to recognise a write that is sent again")
 

@@ -12,7 +12,7 @@ from tao.model.writes import Write
 
 Inverses = Mapping[int, TypeRecord]  # Only the types that have one.
 
-_NOT_OF_ONE_EDGE = (EdgeAction.RECOUNT, EdgeAction.CHANGE_TYPE)
+_NOT_OF_ONE_EDGE = (EdgeAction.RECOUNT, EdgeAction.CHANGE_TYPE, EdgeAction.CHECK_LIST)
 
 
 class EdgeKey(NamedTuple):

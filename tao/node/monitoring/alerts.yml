@@ -112,3 +112,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A database cannot keep up with the writes of node {{ $labels.instance }}."
+
+      - alert: TaoTransactionsInDoubt
+        expr: tao_transactions_in_doubt > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.instance }} cannot end some transactions, so writes to their rows fail."

@@ -28,6 +28,7 @@ _GAUGES = {
     "queued_reads": "Misses that wait for a leader or a database.",
     "queued_writes": "Writes that wait for the database, on a leader.",
     "stuck_sessions": "Abandoned database sessions that a KILL has not ended.",
+    "transactions_in_doubt": "Transactions that have had intents on this leader for over half a lease.",
 }
 _IN_DETAIL = ("calls", "stream_lag_ms")
 

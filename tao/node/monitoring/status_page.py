@@ -52,7 +52,14 @@ def render_page(
 ) -> str:
     """`stats` is by address. A node that is missing from it, or None, did not answer."""
     shards = [
-        (each["name"], each["slots"], each["leader"] or "none", each["epoch"], len(each["nodes"]))
+        (
+            each["name"],
+            each["slots"],
+            each["leader"] or "none",
+            each["epoch"],
+            len(each["nodes"]),
+            UNKNOWN if each["transactions_in_doubt"] is None else each["transactions_in_doubt"],
+        )
         for each in status["shards"]
     ]
     databases = [
@@ -78,7 +85,7 @@ def render_page(
         tag("section", tag("h2", "This node's last minutes"), charts.render_charts(moments)),
         _section("Databases", ["Database", "State", "Slots", "URL"], databases),
         _section("Replicas", ["Replica of", "Region", "State", "Lag", "URL"], replicas) if replicas else "",
-        _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes"], shards),
+        _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes", "Transactions in doubt"], shards),
         _section("Nodes", ["Node", "Shard", "Region", "Zone", "State", "Hit rate", "Cache", "Calls"], nodes),
         tag("p", "Hit rates and calls are since each node started."),
         _section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))

@@ -33,6 +33,7 @@ cdef class OtherShard:
 cdef class PartCall:
     cdef Promise ended
     cdef bytearray answers
+    cdef bytes evidence
     cdef i64 answers_at
     cdef bint is_degraded
     cdef OtherShard _shard

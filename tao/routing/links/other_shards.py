@@ -143,6 +143,7 @@ class PartCall:
         self.ended = Promise()  # Of the error, or None.
         self.answers: bytearray | None = None
         self.answers_at = 0
+        self.evidence: bytes | None = None
         self.is_degraded = False
         self._shard = shard
         self._args = args
@@ -177,6 +178,7 @@ class PartCall:
         reply = parser.get(0, 0)
         self.answers, self.answers_at = parser.reader.buffer, parser.string_at(parser.get(reply, 1))
         self.is_degraded = parser.get(reply, 2) != 0
+        self.evidence = parser.to_bytes(parser.get(reply, 3)) if parser.has(reply, 3) else None
         if self.is_degraded:
             self._deadline = min(self._deadline, monotonic() + _FOR_A_BETTER_ANSWER_S)
         return not self.is_degraded

@@ -13,7 +13,15 @@ from tao.storage.moves.slot_rows import SLOT_TABLES, Key, Span, Values
 from tao.storage.statements import lookups, sql, tables
 
 # Stored in the log's `kind` column. An outbox row goes with its edge.
-_KINDS = {tables.edge_list: 1, tables.edge: 2, tables.outbox: 2, tables.graph_object: 3, tables.request: 4}
+_KINDS = {
+    tables.edge_list: 1,
+    tables.edge: 2,
+    tables.outbox: 2,
+    tables.graph_object: 3,
+    tables.request: 4,
+    tables.removal: 5,
+    tables.transaction: 6,
+}
 _DELETE = delete(tables.move_log)
 
 
@@ -86,5 +94,6 @@ def _keys(table: Table, entries: Iterable[Values]) -> list[Key]:
 
 
 def _parts(table: Table) -> slice:
-    """Where an entry has the table's key. An object's id needs 64 bits, so it goes in `from_id`."""
-    return slice(3, 4) if table is tables.graph_object else slice(2, 1 + len(table.primary_key))
+    """Where an entry has the table's key. An id needs 64 bits, so it cannot go in `assoc_type`."""
+    start = 3 if table in (tables.graph_object, tables.transaction) else 2
+    return slice(start, start + len(table.primary_key) - 1)

@@ -15,7 +15,7 @@ Span = tuple[int, int]
 
 # Only fenced writes change these, so two copies of them can be compared.
 DATA_TABLES = (tables.edge_list, tables.edge, tables.graph_object)
-SLOT_TABLES = (*DATA_TABLES, tables.outbox, tables.request)
+SLOT_TABLES = (*DATA_TABLES, tables.outbox, tables.request, tables.removal, tables.transaction)
 CHUNK_BYTES = 4 * 1024 * 1024
 _MAX_OBJECTS = 256  # Even measuring many more could take too long, since each may be a megabyte.
 
@@ -61,7 +61,7 @@ def group_end(connection: Connection, span: Span, rows: int) -> int:
     """The slot by which some table has had this many rows, or else the span's last."""
     keys = [
         key_at(connection, table, after_key(connection, table, span, None), rows)
-        for table in (*DATA_TABLES, tables.request)
+        for table in (*DATA_TABLES, tables.request, tables.removal)
     ]
     return min((key[0] for key in keys if key is not None), default=span[1])
 

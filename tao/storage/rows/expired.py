@@ -1,4 +1,4 @@
-"""Deleting old rows of the write log, and expired request ids.
+"""Deleting old rows of the write log, and expired request ids and removals.
 
 Rows are found with reads that lock nothing, and are deleted by primary key. Each function reads one page or
 deletes one chunk, so its cost does not depend on the size of the table.
@@ -7,27 +7,29 @@ deletes one chunk, so its cost does not depend on the size of the table.
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, delete, func, select
+from sqlalchemy import Connection, Table, delete, func, literal_column, select
 
 from tao.storage.statements import sql
 from tao.storage.statements.lookups import for_keys
 from tao.storage.statements.sql import NowMs
-from tao.storage.statements.tables import request, write_log
+from tao.storage.statements.tables import removal, request, write_log
 
 Key = tuple[int, ...]
 
+EXPIRING = (request, removal)
 PAGE_ROWS = 256
 CHUNK_BYTES = 4 * 1024 * 1024  # The binary log gets a copy of each deleted row.
 
 _log = write_log.c
 _LAST_ROW = select(_log.term, _log.number).order_by(_log.term.desc(), _log.number.desc()).limit(1)
-_EXPIRED_REQUESTS = (
-    select(*request.primary_key, func.length(request.c.data))
-    .where(request.c.expires_ms < NowMs())
-    .order_by(request.c.expires_ms)
+_SELECT_EXPIRED = {
+    table: select(*table.primary_key, func.length(table.c.data) if "data" in table.c else literal_column("0"))
+    .where(table.c.expires_ms < NowMs())
+    .order_by(table.c.expires_ms)
     .limit(PAGE_ROWS)
-)
-_DELETE_REQUESTS = delete(request)
+    for table in EXPIRING
+}
+_DELETE = {table: delete(table) for table in EXPIRING}
 _NOW_MS = NowMs()
 
 
@@ -54,17 +56,17 @@ def delete_log_rows(connection: Connection, chunk: Sequence[Key]) -> None:
     connection.execute(delete(write_log).where(_log.term == term, _log.number.between(first, last)))
 
 
-def find_expired_requests(connection: Connection) -> list[list[Key]]:
+def find_expired(connection: Connection, table: Table) -> list[list[Key]]:
     """A page of the keys that expired first, in chunks."""
-    return _in_chunks(connection.execute(_EXPIRED_REQUESTS).all())
+    return _in_chunks(connection.execute(_SELECT_EXPIRED[table]).all())
 
 
-def delete_expired_requests(connection: Connection, chunk: Sequence[Key]) -> None:
+def delete_expired(connection: Connection, table: Table, chunk: Sequence[Key]) -> None:
     """The DELETE checks the expiry again, because a writer may have replaced a row since it was found."""
-    dialect, columns = connection.dialect, request.primary_key.columns.keys()
+    dialect, columns = connection.dialect, table.primary_key.columns.keys()
     # The sum keeps the planner off the expiry's index, whose locks come in the opposite order to a writer's.
     is_expired = f" AND expires_ms+0<{sql.compiled(_NOW_MS, dialect)}"
-    statements = for_keys(dialect, _DELETE_REQUESTS, columns, sorted(chunk))
+    statements = for_keys(dialect, _DELETE[table], columns, sorted(chunk))
     sql.run(connection, [statement + is_expired for statement in statements])
 
 

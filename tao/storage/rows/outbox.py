@@ -22,6 +22,8 @@ from tao.storage.statements.steps import Last, Steps
 from tao.storage.statements.tables import outbox
 
 DELIVERED = 0
+# A transaction is about to change the edge, and may have changed its inverse already.
+PREPARED = -1
 _SELECT = KeyJoin(
     f"f.generation,f.state,f.last_sequence,x.version,{key_joins.EDGE_COLUMNS}",
     (key_joins.FENCE, key_joins.EDGE, key_joins.OUTBOX),

@@ -156,6 +156,28 @@ request = _table(
     Index("tao_request_by_expiry", "expires_ms"),
 )
 
+# The transactions under way: an intent in each slot that has prepared, and a decision in the slot that has
+# decided. tao/routing/transactions/records.py has the form of `data`.
+transaction = _table(
+    "tao_transaction",
+    _key("slot", SmallInteger),
+    _key("id_high", BigInteger),
+    _key("id_low", BigInteger),
+    _value("data", _BYTES),
+)
+
+# The latest time at which each edge was removed with `keep_newer`, kept for a week.
+removal = _table(
+    "tao_removal",
+    _key("slot", SmallInteger),
+    _key("assoc_type", Integer),
+    _key("from_id", BigInteger),
+    _key("to_id", BigInteger),
+    _value("time_ms", BigInteger),
+    _value("expires_ms", BigInteger),
+    Index("tao_removal_by_expiry", "expires_ms"),
+)
+
 # What has been written in slots that are being copied to another database.
 move_log = _table(
     "tao_move_log",
@@ -248,6 +270,17 @@ edge_type = _table(
     _value("is_primary", Boolean),
     _value("phase", _NAME),
     _value("after_target", Boolean),
+)
+
+# The values of a unique field are edges of `entry_type`. A row outlives its index, so that the type stays
+# reserved.
+unique_field = _table(
+    "tao_unique_field",
+    _key("entry_type", Integer),
+    _value("object_type", Integer),
+    _value("field", Text),
+    _value("ignore_case", Boolean),
+    _value("phase", _NAME),
 )
 
 # An empty region is the primary one.

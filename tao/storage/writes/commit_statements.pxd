@@ -16,6 +16,8 @@ cdef class CommitStatements:
     cpdef object write(self, object term, list log, object expires_ms)
     @cython.locals(fence=SlotRow, counters=i64, now_ms=i64, slots=list, sequences=dict, edge_numbers=dict, owners=dict)
     cdef object _raise_counters(self)
+    cdef int _write_outbox(self) except -1
+    cdef int _write_records(self) except -1
     cdef int _write_objects(self) except -1
     @cython.locals(rows=ListRow)
     cdef int _write_lists(self) except -1

@@ -19,6 +19,7 @@ from tao.model.slots import slot_of
 from tao.storage.moves import move_log
 from tao.storage.rows.fences import FenceState
 from tao.storage.rows.objects import ObjectRow
+from tao.storage.rows.transactions import row_key
 from tao.storage.statements import sql, tables
 from tao.storage.statements.lookups import KEYS_PER_CHANGE, key_term
 from tao.storage.statements.steps import Last
@@ -59,8 +60,15 @@ class CommitStatements:
             self._write_lists()
             self._write_edges()
         if stored.outbox:
-            rows = [f"({sql.integers((*edge.row_key, version))})" for edge, version in stored.outbox.items()]
-            self._insert(forms.outbox, rows, forms.outbox.replacing)
+            self._write_outbox()
+        if stored.records:
+            self._write_records()
+        if stored.new_removals:
+            rows = [
+                f"({sql.integers((*edge.row_key, stored.removals[edge], until))})"
+                for edge, until in stored.new_removals.items()
+            ]
+            self._insert(forms.removals, rows, forms.removals.replacing)
         if stored.new_notes:
             rows = [
                 f"({sql.integers((*key, until))},X'{stored.notes[key].hex()}')"
@@ -109,6 +117,26 @@ class CommitStatements:
             )
             self._must_fail = f"ROW_COUNT()<>{len(slots)}"
         self._statements.append(statement)
+
+    def _write_outbox(self) -> None:
+        form, written, removed = self._forms.outbox, [], []
+        for edge, version in self._stored.outbox.items():
+            if version is None:
+                removed.append(edge.row_key)
+            else:
+                written.append(f"({sql.integers((*edge.row_key, version))})")
+        self._delete(form, removed, [])
+        self._insert(form, written, form.replacing)
+
+    def _write_records(self) -> None:
+        form, written, removed = self._forms.records, [], []
+        for key, data in self._stored.records.items():
+            if data is None:
+                removed.append(row_key(key))
+            else:
+                written.append(f"({sql.integers(row_key(key))},X'{data.hex()}')")
+        self._delete(form, removed, [])
+        self._insert(form, written, form.replacing)
 
     def _write_objects(self) -> None:
         written, replaced, removed_keys, removed = [], [], [], []
@@ -227,6 +255,8 @@ def _keys(stored: Stored) -> Iterator[tuple[Table, tuple[int, ...]]]:
     yield from [(tables.outbox, edge.row_key) for edge in stored.outbox]
     yield from [(tables.graph_object, (slot_of(id_), id_)) for id_ in stored.old_objects]
     yield from [(tables.request, key) for key in stored.new_notes]
+    yield from [(tables.removal, edge.row_key) for edge in stored.new_removals]
+    yield from [(tables.transaction, row_key(key)) for key in stored.records]
 
 
 def _by_slot(slots_by_amount: dict[int, list[int]]) -> str:

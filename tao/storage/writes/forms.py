@@ -38,7 +38,16 @@ class Forms:
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
         self.now_ms = sql.compiled(sql.NowMs(), dialect)
-        self.lists, self.edges, self.objects, self.outbox, self.notes, self.log = (
+        (
+            self.lists,
+            self.edges,
+            self.objects,
+            self.outbox,
+            self.notes,
+            self.removals,
+            self.records,
+            self.log,
+        ) = (
             _form(table, dialect)
             for table in (
                 tables.edge_list,
@@ -46,6 +55,8 @@ class Forms:
                 tables.graph_object,
                 tables.outbox,
                 tables.request,
+                tables.removal,
+                tables.transaction,
                 tables.write_log,
             )
         )

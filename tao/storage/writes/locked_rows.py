@@ -19,6 +19,7 @@ from tao.storage.statements.steps import Steps, select_groups
 from tao.storage.writes.stored import ListRow, NoteKey, SlotRow, Stored
 
 _SELECT_NOTES = select_by_key(tables.request, *tables.request.c)
+_SELECT_REMOVALS = select_by_key(tables.removal, *tables.removal.c)
 _COLUMNS = (
     "f.generation,f.epoch,f.state,f.last_sequence,f.last_edge_number,l.edge_count,l.version,l.last_time,"
     f"{key_joins.EDGE_COLUMNS},{key_joins.OBJECT_COLUMNS},length(o.data),{{now_us}},{{read_only}}"
@@ -55,6 +56,16 @@ def read_notes(dialect: Dialect, stored: Stored, keys: list[NoteKey]) -> Steps[N
     for *key, expires_ms, data in found:
         if expires_ms > stored.now_ms:
             stored.notes[key[0], key[1], key[2], key[3]] = bytes(data)
+
+
+def read_removals(dialect: Dialect, stored: Stored, edges: list[EdgeKey]) -> Steps[None]:
+    """As `read_notes`, for the times at which these edges were removed."""
+    columns = tables.removal.primary_key.columns.keys()
+    keys = [edge.row_key for edge in edges]
+    [found] = yield from select_groups(for_keys(dialect, _SELECT_REMOVALS, columns, keys))
+    for _slot, assoc_type, from_id, to_id, time, expires_ms in found:
+        if expires_ms > stored.now_ms:
+            stored.removals[EdgeKey(assoc_type, from_id, to_id)] = time
 
 
 def _take_rows(stored: Stored, keys: list[Key], found: Sequence[Any], with_outbox: bool) -> None:

@@ -26,5 +26,5 @@ cdef class ListRow:
 cdef class Stored:
     cdef public i64 now_ms
     cdef readonly bint is_read
-    cdef public dict fences, lists, objects, old_objects, outbox, notes, new_notes
+    cdef public dict fences, lists, objects, old_objects, outbox, notes, new_notes, removals, new_removals, records
     cdef public set in_outbox

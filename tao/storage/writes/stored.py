@@ -6,6 +6,7 @@ from tao.storage.rows.fences import Fence
 from tao.storage.rows.objects import ObjectRow
 
 NoteKey = tuple[int, int, int, int]  # The primary key of `tao_request`.
+RecordKey = tuple[int, bytes]  # A slot, and a transaction's id.
 
 
 class SlotRow:
@@ -62,6 +63,11 @@ class Stored:
         self.objects: dict[int, ObjectRow | None] = {}
         self.old_objects: dict[int, ObjectRow | None] = {}  # Of those that have changed.
         self.in_outbox: set[EdgeKey] = set()
-        self.outbox: dict[EdgeKey, int] = {}  # The rows to write, and their versions.
+        self.outbox: dict[
+            EdgeKey, int | None
+        ] = {}  # The rows to write, and their versions. None deletes one.
         self.notes: dict[NoteKey, bytes] = {}
         self.new_notes: dict[NoteKey, int] = {}  # Those to write, and when they expire.
+        self.removals: dict[EdgeKey, int] = {}  # The times of removals with `keep_newer`.
+        self.new_removals: dict[EdgeKey, int] = {}  # Those to write, and when they expire.
+        self.records: dict[RecordKey, bytes | None] = {}  # The rows of `tao_transaction` to write, or delete.

@@ -2,9 +2,14 @@
 
 from typing import Any
 
-from tao.messages.schema import Kind, Shape
+from tao.messages.ids import ID_NAMES, is_only_unsigned
+from tao.messages.schema import Kind, Shape, camel_case
 from tao.model.errors import InvalidArgument
 from tao.net.interruptions import is_from_signal_handler
+
+UNSIGNED_ADVICE = ": for ids up to 2**64 - 1, give a client unsigned_ids=True, or a command --unsigned-ids"
+
+_ID_FIELDS = frozenset(map(camel_case, ID_NAMES))
 
 
 class Malformed(Exception):
@@ -19,9 +24,10 @@ class CutShort(Malformed):
 class Mismatch(Exception):
     """A value does not fit the IDL. On its way up, this gathers the path to the value."""
 
-    def __init__(self, problem: str, path: str = "") -> None:
+    def __init__(self, problem: str, path: str = "", *, fits_unsigned: bool = False) -> None:
         self.problem = problem
         self.path = path
+        self.fits_unsigned = fits_unsigned
 
     def in_field(self, name: str) -> "Mismatch":
         self.path = f".{name}{self.path}"
@@ -35,7 +41,9 @@ class Mismatch(Exception):
         return Mismatch(f"has a key that {self.problem}")
 
     def as_error(self, cls: type[Any]) -> InvalidArgument:
-        return InvalidArgument(f"{self.path.removeprefix('.') or cls.__name__} {self.problem}")
+        is_id = self.path.rpartition(".")[2].partition("[")[0] in _ID_FIELDS
+        advice = UNSIGNED_ADVICE if self.fits_unsigned and is_id else ""
+        return InvalidArgument(f"{self.path.removeprefix('.') or cls.__name__} {self.problem}{advice}")
 
 
 def no_such_type() -> Malformed:
@@ -60,7 +68,7 @@ def wrong_value(shape: Shape, value: object, error: Exception) -> Mismatch:
         found = "text with a lone surrogate"
     else:
         found = "None" if value is None else type(value).__name__
-    return Mismatch(f"must be {shape}, not {found}")
+    return Mismatch(f"must be {shape}, not {found}", fits_unsigned=is_only_unsigned(value))
 
 
 def not_one_field(count: int) -> Mismatch:

@@ -16,7 +16,9 @@ WRITES |= {"writeAtomic", "popAssocs", "clearAssocs", "purge"}
 
 def arguments(name, assoc_type=1, id_=1):
     """Well-formed arguments, about this edge type if the call is about one."""
-    if name == "readBatch":
+    if name == "findObject":
+        return [m.FindRequest(assoc_type, "name", m.Value(text="x"))]
+    if name in ("readBatch", "readAtomic"):
         return [m.ReadRequest([m.Query(count=m.CountQuery(assoc_type, id_))])]
     if name in ("popAssocs", "clearAssocs"):  # Of another list, so that the last write's edge stays.
         return [(m.PopRequest if name == "popAssocs" else m.ClearRequest)(assoc_type, -id_ - 1)]
@@ -54,4 +56,6 @@ def code_of(answer):
     """The error code in what RawClient.call gave, or None."""
     if isinstance(answer, str):
         return answer.partition(":")[0]
+    if "is not unique" in getattr(answer, "message", ""):  # findObject was allowed, and has no index to use.
+        return None
     return answer.code.name if hasattr(answer, "code") else None

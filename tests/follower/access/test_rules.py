@@ -62,7 +62,7 @@ async def test_a_token_keeps_to_its_types_on_hits_too(transport):
         assert [code_of((await client.receive())[1]) for _ in range(3)] == ["DENIED"] * 3
         assert listener.cache.entries.hits == 0
         about_edges = [name for name in PUBLIC if arguments(name, 1) != arguments(name, 2)]
-        assert await denied(client, about_edges, 1) == {"scanObjects"}
+        assert await denied(client, about_edges, 1) == {"scanObjects", "findObject"}
         assert await client.call("listAssoc", 1, 1, 0, 5) == [7]
 
 

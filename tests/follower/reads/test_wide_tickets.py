@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tao import AsyncClient, EdgeAction, EdgeWrite, InvalidArgument, merge_tickets
-from tao.cache.slot_checks import SlotChecks
+from tao.cache.freshness.slot_checks import SlotChecks
 from tao.model.slots import SLOT_COUNT, id_in_slot
 from tao.model.tickets import SLOTS_PER_GROUP, STRONG_TICKET, Demands, exact_tickets
 from tests.support import run_tao

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from follower.access.tokens import Access
 from follower.api.calls import CALLS, Handlers, OtherCall, is_write
+from follower.reads.atomic import AtomicReads
 from follower.reads.misses import Reads
 from follower.server.listener import Listener
 from follower.server.sockets.connection_limits import ConnectionLimiter
@@ -70,7 +71,9 @@ def scripted(handlers, **options):
         calls[name] = replace(kept, handler=lambda _on, args, _deadline, handler=handler: handler(args))
     listener = Listener(hot_reads_per_s=200, call_types=calls, **options)
     reads = Reads(options["cache"], _NoGraph(), 1, lambda: True, dict)
-    listener.handlers = Handlers(reads, *[_NoGraph()] * (len(Handlers._fields) - 1))
+    listener.handlers = Handlers(
+        AtomicReads(reads, _NoGraph(), _NoGraph()), *[_NoGraph()] * (len(Handlers._fields) - 1)
+    )
     return listener
 
 

@@ -44,9 +44,11 @@ def test_a_malformed_write_fails_alone_and_changes_nothing(client, assoc_type):
         None: EdgeWrite(EdgeAction.PUT, *edge, b"kept"),
         "TOUCH takes no data": EdgeWrite(EdgeAction.TOUCH, *edge, b"lost"),
         "PUT takes no newType": EdgeWrite(EdgeAction.PUT, *edge, new_type=0),
-        "REMOVE takes no time": EdgeWrite(EdgeAction.REMOVE, *edge, time=0),
+        "REMOVE takes no time without keepNewer": EdgeWrite(EdgeAction.REMOVE, *edge, time=0),
         "SET_RANK needs a rank": EdgeWrite(EdgeAction.SET_RANK, *edge),
-        "keepNewer is only for a PUT with a time": EdgeWrite(EdgeAction.PUT, *edge, keep_newer=True),
+        "keepNewer is only for a PUT or a REMOVE with a time": EdgeWrite(
+            EdgeAction.PUT, *edge, keep_newer=True
+        ),
         "ifVersion must not be negative": EdgeWrite(EdgeAction.HIDE, *edge, if_version=-1),
     }
     objects = {

@@ -8,10 +8,12 @@ import pytest
 import tao
 from tao import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, to_values
 from tao.admin.types import set_type
+from tao.catalog.records import read_layout
+from tao.catalog.upgrade import excludes_old_nodes
 from tao.model.slots import slot_of
 from tests.support import raw
-from tests.support.commands import Commands
 from tests.support.lab import until
+from tests.support.layouts import declare
 
 
 def put(assoc_type, to_id, from_id=1, **options):
@@ -77,7 +79,6 @@ def test_new_objects_are_made_in_the_batchs_slot(client, assoc_type, edges):
 @pytest.mark.parametrize(
     ("other", "reason"),
     [
-        ((EdgeAction.PUT, 2, 1), "ids 1 and 2 share none"),
         ((EdgeAction.RECOUNT, 1, 1), "RECOUNT"),
         ((EdgeAction.SET_DATA, 1, 1), "SET_DATA needs data"),
     ],
@@ -88,13 +89,12 @@ def test_what_cannot_be_atomic_is_refused_whole(client, assoc_type, other, reaso
     assert client.get_assoc_count(assoc_type, 1, strong=True) == 0
 
 
-def test_inverses_follow_but_only_primaries_can_be_written_together(server, client, assoc_type):
-    Commands("--db", server.db_url)(f"type set {assoc_type} --inverse {assoc_type + 1}")
-    client.write_batch([put(assoc_type, 2), put(assoc_type, 3)], atomic=True)
-    assert [client.list_assoc(assoc_type + 1, id_, 0, 9) for id_ in (2, 3)] == [[1], [1]]
-    with pytest.raises(tao.InvalidArgument, match=r"edges\[1\] is the inverse of another edge"):
-        client.write_batch([put(assoc_type, 4), put(assoc_type + 1, 5)], atomic=True)
-    assert client.list_assoc(assoc_type, 1, 0, 9, strong=True) == [3, 2]
+async def test_inverses_follow_a_batch_in_one_slot_and_older_nodes_may_still_join(lab):
+    declare(lab.url, inverses=[(1, 2)])
+    node = await lab.node()
+    await node.client.write_batch([put(1, 2), put(1, 3)], atomic=True)
+    assert [await node.client.list_assoc(2, id_, 0, 9) for id_ in (2, 3)] == [[1], [1]]
+    assert not excludes_old_nodes(node.databases.catalog.read(read_layout))
 
 
 def test_a_stock_client_gets_the_error_in_every_result(server, assoc_type):

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from leader.writes.transaction import Transaction
+from leader.writes.transaction import SqlTransaction
 from tao import EdgeAction, EdgeWrite, ErrorCode, OutcomeUnknown, Overloaded
 from tests.support.lab import TIMEOUT_S, until
 
@@ -99,7 +99,7 @@ async def test_a_commit_that_was_not_confirmed_is_settled_and_seen_on_every_node
     run = leader.store.writers.run
 
     async def lose_the_reply(script):
-        if not isinstance(getattr(script, "__self__", None), Transaction):
+        if not isinstance(getattr(script, "__self__", None), SqlTransaction):
             return await run(script)
         monkeypatch.undo()
         if was_committed:

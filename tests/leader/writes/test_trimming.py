@@ -82,7 +82,9 @@ def test_trimming_the_log_and_the_requests(database, rows):
     before = database.statements
     assert list(trimmer.round()) == []
     if database.url.get_backend_name() == "mysql":  # SQLite's count has BEGINs too.
-        assert database.statements - before == 5  # One for each term, one past them, and one for requests.
+        assert (
+            database.statements - before == 6
+        )  # One for each term, one past them, and two for what expires.
 
     clock.now = OLD
     half_done = rival.round()
@@ -99,9 +101,9 @@ def test_trimming_the_log_and_the_requests(database, rows):
     assert rows("SELECT expires_ms FROM tao_request") == [(NEVER,)]
 
     store(database, tables.request, [(1, -1, 0, key, 1, b"old") for key in (1, 2)])
-    [found] = database.run(Purpose.TRIM, expired.find_expired_requests)
+    [found] = database.run(Purpose.TRIM, lambda db: expired.find_expired(db, tables.request))
     store(database, tables.request, [(1, -1, 0, 1, NEVER, b"replaced")])
-    database.run(Purpose.TRIM, lambda db: expired.delete_expired_requests(db, found))
+    database.run(Purpose.TRIM, lambda db: expired.delete_expired(db, tables.request, found))
     assert rows("SELECT data FROM tao_request WHERE place = -1") == [(b"replaced",)]
 
     store(database, tables.write_log, log_rows(6, range(3), b"x" * (expired.CHUNK_BYTES // 2)))
@@ -127,7 +129,7 @@ def test_it_reads_only_what_it_deletes_and_locks_no_gap(database, rows):
     def insert_during_deletion(connection):
         connection.exec_driver_sql("BEGIN")  # So that the statements' locks stay.
         expired.delete_log_rows(connection, [(5, 0), (5, 18)])
-        expired.delete_expired_requests(connection, [(1, 0, 0, 1), (1, 0, 0, 2)])
+        expired.delete_expired(connection, tables.request, [(1, 0, 0, 1), (1, 0, 0, 2)])
         rows("INSERT INTO tao_write_log VALUES (5, 19, 0, 0, 0, '')")
         rows("INSERT INTO tao_request VALUES (1, 0, 0, 1, 1, '')")
         connection.exec_driver_sql("ROLLBACK")

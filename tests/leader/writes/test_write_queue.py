@@ -6,6 +6,7 @@ from random import Random
 from types import SimpleNamespace
 
 from leader.fencing.held_slots import HeldSlots
+from leader.locks.table import Locks
 from leader.writes.transaction import BATCH_WEIGHT
 from leader.writes.write_queue import WriteQueue
 from tao.model.slots import id_in_slot
@@ -15,7 +16,8 @@ from tests.follower.server.serving import on_both_loops, until
 
 
 def new_queue(commit, transactions):
-    return WriteQueue("db0", SimpleNamespace(commit=commit), HeldSlots(1, None, None), transactions, 10**6, 9)
+    held = HeldSlots(1, None, None)
+    return WriteQueue("db0", SimpleNamespace(commit=commit), held, Locks(held), transactions, 10**6, 9)
 
 
 def operation(number, slot, partner_slot=-1, weight=1):

@@ -95,6 +95,11 @@ CASES = {
     "leaders keep changing": (well_but("tao_lease_epoch", "1+1x20"), {"TaoLeadersKeepChanging": OF_A}),
     "a promotion raises the epoch": (well_but("tao_lease_epoch", "1x5 7000000000x15"), {}),
     "writes pile up": (well_but("tao_queued_writes", "20000x20"), {"TaoWritesQueued": OF_A}),
+    "a transaction stays in doubt": (
+        well_but("tao_transactions_in_doubt", RISES),
+        {"TaoTransactionsInDoubt": OF_A},
+    ),
+    "a transaction is recovered": (well_but("tao_transactions_in_doubt", "0x14 1 0x4"), {}),
 }
 
 

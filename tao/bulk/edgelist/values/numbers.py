@@ -1,10 +1,15 @@
 """Numbers as programs and spreadsheets spell them, taken only where no digit can have been lost."""
 
 import re
+from collections.abc import Callable
 from decimal import Decimal
 
 from tao.bulk.edgelist.errors import Refused, shown
 from tao.bulk.edgelist.fields import is_null
+from tao.messages.ids import SIGNED_IDS, UNSIGNED_IDS
+
+# Says why a number is out of range, or gives None.
+Misfit = Callable[[int], str | None]
 
 _MAX_CHARS = 64
 _NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d*)?(?:[eE][+-]?\d{1,3})?")
@@ -43,13 +48,28 @@ def parse_number(field: str, what: str, thousands: str | None = None) -> Decimal
     return number
 
 
-def parse_integer(field: str, what: str, bits: int, thousands: str | None = None) -> int:
+def id_misfit(id_: int, is_unsigned: bool) -> str | None:
+    """Why the number is no id, to follow the number in a message. None if it is one."""
+    if id_ in (UNSIGNED_IDS if is_unsigned else SIGNED_IDS):
+        return None
+    if is_unsigned:
+        advice = ": if the ids are signed, give --signed-ids" if id_ in SIGNED_IDS else ""
+        return f"does not fit in an unsigned 64-bit integer{advice}"
+    advice = ": if the ids are unsigned, give --unsigned-ids" if id_ in UNSIGNED_IDS else ""
+    return f"does not fit in a signed 64-bit integer{advice}"
+
+
+def rank_misfit(rank: int) -> str | None:
+    return None if -(2**31) <= rank < 2**31 else "does not fit in a signed 32-bit integer"
+
+
+def parse_integer(field: str, what: str, misfit: Misfit, thousands: str | None = None) -> int:
     number = parse_number(field, what, thousands)
     value = int(number)
     if value != number:
         raise Refused(f"{what} {shown(field)} is not a whole number: check the columns, or give --columns")
-    if not -(1 << bits - 1) <= value < 1 << bits - 1:
-        raise Refused(f"{what} {shown(field)} does not fit in a signed {bits}-bit integer")
+    if reason := misfit(value):
+        raise Refused(f"{what} {shown(field)} {reason}")
     if abs(value) >= _EXACT_IN_A_FLOAT and (number.as_tuple().exponent or "e" in field.lower()):
         raise Refused(
             f"{what} {shown(field)} was written as a floating-point number, which may have changed "

@@ -1,0 +1,1 @@
+"""The locks of transactions and atomic reads, and the operations that wait for them."""

@@ -1,0 +1,1 @@
+"""What a leader does unasked: removing expired objects, and ending transactions that nobody else will."""

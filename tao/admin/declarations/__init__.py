@@ -1,0 +1,1 @@
+"""Declarations that change what leaders do with every write, and so take effect in phases."""

@@ -1,0 +1,1 @@
+"""What clients and nodes must agree on for a read to be atomic."""

@@ -1,0 +1,160 @@
+"""Sending a transaction's steps to leaders. A step is a run of operations for one shard and one database."""
+
+from collections.abc import Iterable, Mapping
+from itertools import count
+from time import monotonic
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from tao.concurrency.background import Tasks, result_of
+from tao.concurrency.promises import Promise
+from tao.model.slots import id_in_slot
+from tao.routing.actions import BLOCKED, DECIDE, FINISH, FORGET, IN_TRANSACTION, LOCKED, RESOLVE
+from tao.routing.operations import NO_OPTIONS, Operation, Options
+from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack
+from tao.routing.router import Router
+from tao.routing.transactions.records import ID_BYTES, Decision
+
+# For steps that no caller waits for. Leaders take over what is still undone after that.
+_BACKGROUND_S = 1.0
+# In weight. The forwarder gives a much heavier step a request of its own, and lets that wait for locks.
+_MAX_AT_ONCE = 128
+# Each batch of these is a commit.
+_FORGET_EVERY_S = 0.1
+
+
+class Sender(Protocol):
+    """The forwarder."""
+
+    router: Router
+    tasks: Tasks
+
+    def send_once(self, run: list[Operation], deadline: float, goes_alone: bool) -> Promise: ...
+
+    async def deliver(self, operations: list[Operation], deadline: float) -> object: ...
+
+
+class TransactionSteps:
+    def __init__(self, sender: Sender) -> None:
+        self.sender = sender
+        self.router = sender.router
+        self._finished: list[Operation] = []
+
+    def parts_of(self, operations: Iterable[Operation]) -> list[list[Operation]]:
+        """By shard and database. Every transaction waits for locks in this order, so none can deadlock."""
+        placements = self.router.watcher.view.layout.slots.placements
+        parts: dict[tuple[str, str], list[Operation]] = {}
+        for each in operations:
+            parts.setdefault(placements[each.slot][:2], []).append(each)
+        return [parts[route] for route in sorted(parts)]
+
+    async def send(
+        self,
+        action: int,
+        data: bytes,
+        members: list[Operation],
+        deadline: float,
+        options: Options = NO_OPTIONS,
+    ) -> Outcome:
+        """Sends a step and the operations that it is about, once. Returns the step's own outcome."""
+        step = step_of(action, members[0].slot, data)
+        step.options = options
+        run = _as_run([step, *members])
+        await result_of(self.sender.send_once(run, deadline, False))
+        if _outcome_of(run[0]).code in (BLOCKED, LOCKED):
+            await result_of(self.sender.send_once(run, deadline, True))
+        return _outcome_of(run[0])
+
+    async def try_at_once(
+        self, action: int, data: bytes, parts: list[list[Operation]], deadline: float
+    ) -> list[Outcome]:
+        """As `send` for each part, but none waits for a lock. It sends nothing unless there are several."""
+        if len(parts) == 1 or sum([each.weight for part in parts for each in part]) > _MAX_AT_ONCE:
+            return []
+        runs = [_as_run([step_of(action, part[0].slot, data), *part]) for part in parts]
+        await self._send_all(runs, deadline, False)
+        return [_outcome_of(run[0]) for run in runs]
+
+    async def _send_all(self, runs: list[list[Operation]], deadline: float, go_alone: bool) -> None:
+        for ended in [self.sender.send_once(run, deadline, go_alone) for run in runs]:
+            await result_of(ended)
+
+    async def send_to_slots(self, steps: list[Operation], data: bytes | None, deadline: float) -> bool:
+        """Sends each step until it is done, or returns False. The first of each run is given `data`."""
+        for attempt in count():
+            sent = [_as_run(_with_data(part, data)) for part in self.parts_of(steps)]
+            await self._send_all(sent, deadline, attempt > 0)
+            by_slot = {each.slot: each.outcome for run in sent for each in run}
+            for step in steps:
+                step.outcome = by_slot[step.slot]
+            steps = [step for step in steps if _outcome_of(step).sequence == NO_SEQUENCE]
+            if not steps or not await self.router.pause(attempt, deadline):
+                break
+        return not steps
+
+    async def resolve(self, id_: bytes, deciding_slot: int, deadline: float) -> Outcome:
+        """The outcome is applied after a commit. It then has the decision, unless that is forgotten."""
+        step = step_of(RESOLVE, deciding_slot, id_)
+        await self.send_to_slots([step], None, deadline)
+        return _outcome_of(step)
+
+    async def finish(
+        self, id_: bytes, decision: Decision | None, slots: Mapping[int, list[Operation]], deadline: float
+    ) -> dict[int, Outcome] | None:
+        """Applies or drops the slots' intents. None if the time ran out.
+
+        Each slot has the operations of its intent, if they are known, so that this node's cache can follow.
+        """
+        steps = []
+        for slot, members in slots.items():
+            weight = Options(limit=sum([each.weight for each in members]))
+            steps.append(step := Operation(FINISH, 0, id_in_slot(slot, 0), 0, None, weight))
+            step.found = members
+        if not await self.send_to_slots(steps, id_ if decision is None else id_ + pack(decision), deadline):
+            return None
+        return {step.slot: _outcome_of(step) for step in steps}
+
+    def end_soon(self, id_: bytes, decision: Decision | None, slots: Mapping[int, list[Operation]]) -> None:
+        """As `finish`, when no caller waits. Without a decision, the transaction must be unable to commit."""
+        if slots:
+            self.sender.tasks.spawn(self.finish(id_, decision, slots, monotonic() + _BACKGROUND_S))
+
+    def forget_soon(self, id_: bytes, deciding_slot: int) -> None:
+        if not self._finished:
+            self.sender.tasks.spawn(self._forget())
+        self._finished.append(step_of(FORGET, deciding_slot, id_))
+
+    async def _forget(self) -> None:
+        await self.router.changed.wait(_FORGET_EVERY_S)
+        steps, self._finished = self._finished, []
+        await self.send_to_slots(steps, None, monotonic() + _BACKGROUND_S)
+
+
+def step_of(action: int, slot: int, data: bytes | None) -> Operation:
+    step = Operation(action, 0, id_in_slot(slot, 0), 0, data, NO_OPTIONS)
+    if action in (DECIDE, RESOLVE) and data is not None:
+        step.call_id = data[:ID_BYTES]  # They are logged under one name, so only the first of the two counts.
+    return step
+
+
+def _with_data(part: list[Operation], data: bytes | None) -> list[Operation]:
+    """Copies, since a later attempt may group the steps in another way."""
+    run: list[Operation] = []
+    for step in part:
+        each = Operation(step.action, 0, step.id, 0, step.data if run or data is None else data, step.options)
+        each.call_id, each.found = step.call_id, step.found
+        run.append(each)
+    return run
+
+
+def _as_run(run: list[Operation]) -> list[Operation]:
+    run[0].options = replace(run[0].options, atomic=len(run))
+    for each in run:
+        each.flags |= IN_TRANSACTION
+    return run
+
+
+def _outcome_of(operation: Operation) -> Outcome:
+    assert operation.outcome is not None
+    return operation.outcome
