@@ -1,6 +1,8 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.faults.faults", "tests.faults.move_faults")
+pytest.register_assert_rewrite(
+    "tests.faults.faults", "tests.faults.move_faults", "tests.faults.transaction_faults"
+)
 
 
 @pytest.fixture(autouse=True)

@@ -82,7 +82,26 @@ def _disable_distrust():
     """After a gap in the stream, and after a change of leader."""
     _replace("tao.routing.subscription.ALL_SLOTS", ())
     _replace("follower.role.ALL_SLOTS", ())
-    _replace("leader.fencing.fence_monitor.SlotSpan", lambda first, _last: SlotSpan(first, first))
+    _replace("leader.store.SlotSpan", lambda first, _last: SlotSpan(first, first))
+
+
+def _abort_without_asking():
+    from leader.sweeps.recovery import Recovery
+    from tao.routing.outcomes import Outcome
+
+    async def resolve(*_details):
+        return Outcome(False, 0, 0, 1)
+
+    def recovery(locks, steps, *details):
+        hasty = SimpleNamespace(resolve=resolve, finish=steps.finish, forget_soon=steps.forget_soon)
+        return Recovery(locks, hasty, *details)
+
+    _replace("leader.term.Recovery", recovery)
+
+
+def _accept_all_evidence():
+    _replace("tao.model.atomic.evidence.is_atomic", lambda _parts: True)
+    _replace("tao.client.methods.batches.is_atomic", lambda _parts: True)
 
 
 CHANGES = {
@@ -97,6 +116,10 @@ CHANGES = {
     "no-distrust": _disable_distrust,
     "no-trial": partial(_replace, "leader.plans.batch_plan.outcomes_if_refused", lambda *_: None),
     "pop-leaves-some": _pop_without_removing_all,
+    "no-locks": partial(_replace, "leader.locks.claims.ClaimSet.conflicts_with", lambda *_: False),
+    "aborts-without-asking": _abort_without_asking,
+    "slow-recovery": partial(_replace, "leader.sweeps.recovery._MIN_PATIENCE_S", 10),
+    "accepts-all-evidence": _accept_all_evidence,
     "forgets-results": partial(_replace, f"{_RECENT_RESULTS}.find", lambda *_: None),
     "reads-no-log": partial(_replace, f"{_RECENT_RESULTS}.load", lambda *_: None),
 }

@@ -17,13 +17,15 @@ from tests.faults.gates import Gates
 from tests.faults.judging import checker, write_log
 from tests.faults.judging.history import History, Kind, Outage, recorded_in
 from tests.faults.judging.survey import find_miscounts, rows_of, select, take_survey
-from tests.faults.workload import graph
+from tests.faults.judging.transactions import leftovers
+from tests.faults.workload import cells, graph
 from tests.faults.workload.caller import Caller
 from tests.faults.workload.clients import Clients
 from tests.faults.workload.senders import USES_REQUEST_IDS, Stock
 from tests.support import Child, MySQLServer, wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
+from tests.support.layouts import declare
 from tests.support.nodes import TAO
 
 # The backlog and the prefix are small, so that a short run goes past both.
@@ -33,6 +35,7 @@ ENOUGH = {"put": 30, "delete": 10, "read": 30, "ticket": 10, "strong": 10}
 ENOUGH |= dict.fromkeys((graph.INCREMENT, graph.SWAP_OBJECT, graph.SWAP_EDGE), 2)
 ONCE_ENOUGH = dict.fromkeys(("mint", "pop", *(["repeat"] if USES_REQUEST_IDS else [])), 2)
 ENOUGH |= ONCE_ENOUGH
+TRANSACTIONS_ENOUGH = {"transact": 20, "view": 20, "strong view": 3}
 # Calls keep their default times although the lease is short. A busy machine is no faster for a short lease,
 # and neither is MySQL in ending a frozen leader's transaction.
 REQUEST_TIMEOUT_S = Limits().request_timeout_s
@@ -49,6 +52,7 @@ class Run:
         self.databases = {}
         self._judged = 0
         self._hitting = []
+        self._has_transactors = False
         with ExitStack() as self.stack:
             self.clients = Clients(self.history, seed)
             self.stack.callback(self.clients.close)  # Runs last: the nodes' end frees any call that waits.
@@ -56,6 +60,7 @@ class Run:
             url = self._create_database("db0", self.mysql)
             self.gates = Gates(self.mysql.folder)
             options = SETTINGS | {"program": launcher.program(), "env": self.gates.env} | options
+            self.lease_s = options["lease_s"]
             self._request_timeout_s = options.get("request_timeout_s", REQUEST_TIMEOUT_S)
             cluster = Cluster(url, shards=shards, nodes=nodes, proxied=True, **options)
             self.cluster = self.stack.enter_context(cluster)
@@ -111,6 +116,17 @@ class Run:
         self.clients.go()
         self.await_hits(self._hitting)
         return self
+
+    def add_transactors(self):
+        """The clients must have started."""
+        declare(self.cluster.url, **cells.LAYOUT)
+        self.cluster.settle()
+        nodes = self.cluster.nodes
+        make = partial(Client, [node.address for node in nodes])
+        stock_clients = [partial(self.stock_client, node) for node in nodes]
+        self.clients.add_transactors(stock_clients, make, CLIENT_TIMEOUT_S, 0.08)
+        self.enough |= TRANSACTIONS_ENOUGH
+        self._has_transactors = True
 
     def stock_client(self, node):
         return Stock(node.address, self._request_timeout_s)
@@ -224,7 +240,11 @@ class Run:
         self.clients.rest()
         self.survey(wait_s)
         self._audit()
-        found = checker.check(self.history) + checker.check_traffic(ops[self._judged :], self.enough)
+        found = []
+        if self._has_transactors:
+            addresses = [node.address for node in self.cluster.nodes]
+            found = leftovers.check_at_rest(self.clients, self.databases, self.cluster, addresses)
+        found += checker.check(self.history) + checker.check_traffic(ops[self._judged :], self.enough)
         self._judged = len(ops)
         self.clients.go()
         return found

@@ -2,10 +2,12 @@
 
 from contextlib import ExitStack, contextmanager
 
+from tao.settings import Settings
 from tests.faults import launcher
 from tests.faults.faults import FAULTS
 from tests.faults.move_faults import MOVE_FAULTS
 from tests.faults.run import Run
+from tests.faults.transaction_faults import spread_over_databases
 
 SCENARIOS = FAULTS | MOVE_FAULTS
 
@@ -22,6 +24,17 @@ def standard_run(seed, **options):
     except BaseException:
         run.stack.close()
         raise
+
+
+def transactional_run(seed):
+    """A standard run with transactors. The time that a transaction has to end goes by the default lease."""
+    run = standard_run(seed, lease_s=Settings().lease_s)
+    with ExitStack() as unless_started:
+        unless_started.enter_context(run)
+        spread_over_databases(run)
+        run.add_transactors()
+        unless_started.pop_all()
+    return run
 
 
 class SharedRun:

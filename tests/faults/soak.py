@@ -13,7 +13,8 @@ from itertools import count
 from random import Random
 from time import monotonic
 
-from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run
+from tests.faults.scenarios import SCENARIOS, SharedRun, standard_run, transactional_run
+from tests.faults.transaction_faults import TRANSACTION_FAULTS
 from tests.simulation.seeds import play_many
 
 _SIMULATION = "simulation"
@@ -21,10 +22,10 @@ _SIMULATION = "simulation"
 _FAULTS_PER_CLUSTER = 20
 
 
-def soak(names, seed, seconds, keep_going):
+def soak(scenarios, make_run, seed, seconds, keep_going):
     """Returns how many scenarios failed."""
-    random, clusters = Random(seed), count()
-    shared = SharedRun(lambda: standard_run(f"{seed}.{next(clusters)}"))
+    random, clusters, names = Random(seed), count(), list(scenarios)
+    shared = SharedRun(lambda: make_run(f"{seed}.{next(clusters)}"))
     deadline, failures, queue = monotonic() + seconds, 0, []
     try:
         for number in count(1):
@@ -35,7 +36,7 @@ def soak(names, seed, seconds, keep_going):
             try:
                 with shared.use() as run:
                     since = len(run.history.ops)
-                    SCENARIOS[name](run, shard)
+                    scenarios[name](run, shard)
                     if is_last or number % _FAULTS_PER_CLUSTER == 0:
                         run.verify_log(then_at_rest=is_last)
             except Exception:
@@ -63,11 +64,15 @@ def main():
     parser.add_argument("--faults", type=int, default=10_000, help="how many to simulate")
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
     parser.add_argument("--only", default="", metavar="REGEX", help="only scenarios with such a name")
+    parser.add_argument(
+        "--transactions", action="store_true", help="simulate only those, and add them to the scenarios"
+    )
     parser.add_argument("--keep-going", action="store_true", help="after a failure, on a new cluster")
     parser.add_argument("--list", action="store_true", help="print the scenarios' names")
     options = parser.parse_args()
+    scenarios = SCENARIOS | (TRANSACTION_FAULTS if options.transactions else {})
     try:
-        names = [name for name in (_SIMULATION, *SCENARIOS) if re.search(options.only, name)]
+        names = [name for name in (_SIMULATION, *scenarios) if re.search(options.only, name)]
     except re.error as error:
         parser.error(f"--only: {error}")
     if not names:
@@ -80,10 +85,12 @@ def main():
     failures = 0
     if _SIMULATION in names:
         names.remove(_SIMULATION)
-        failures += play_many(options.seed, options.faults, options.keep_going)
+        failures += play_many(options.seed, options.faults, options.keep_going, options.transactions)
     if names and (options.keep_going or not failures):
         print(f"{len(names)} scenarios, seed {options.seed}")
-        failures += soak(names, options.seed, 60 * options.minutes, options.keep_going)
+        chosen = {name: scenarios[name] for name in names}
+        make_run = transactional_run if options.transactions else standard_run
+        failures += soak(chosen, make_run, options.seed, 60 * options.minutes, options.keep_going)
     if failures:
         sys.exit(f"{failures} failed, with --seed {options.seed}")
     print("Every promise held.")

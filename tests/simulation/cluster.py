@@ -15,9 +15,11 @@ from tao.settings import Settings
 from tao.storage.connections.database import Database
 from tao.storage.statements import tables
 from tests.faults.run import SETTINGS
+from tests.faults.workload import cells
 from tests.simulation.mysql.server import Server
 from tests.simulation.world.loop import Loop
 from tests.support import wait_until
+from tests.support.layouts import add_second_database, declare
 
 REGION = "west"
 _RESTART_S = 0.5
@@ -30,12 +32,12 @@ def url_of(host):
 class Cluster:
     """The seed chooses its shape and its nodes' settings, but for those in `times`."""
 
-    def __init__(self, network, random, times):
+    def __init__(self, network, random, times, *, is_small):
         self.network = network
         schema = _schema()
         self.primaries = [Server(network, f"db{number}", number + 1, schema) for number in range(2)]
         self.replicas = []
-        self.shards = [f"s{number}" for number in range(random.choice([2, 2, 3]))]
+        self.shards = [f"s{number}" for number in range(2 if is_small else random.choice([2, 2, 3]))]
         regions = [None, REGION] if random.random() < 0.5 else [None]
         for primary in self.primaries if REGION in regions else []:
             replica = Server(network, f"{primary.host}-{REGION}", 10 + len(self.replicas), schema)
@@ -45,15 +47,20 @@ class Cluster:
             Host(network, f"{shard}-{region or 'main'}-{number}", _settings(random, shard, region) | times)
             for shard in self.shards
             for region in regions
-            for number in range(random.choice([1, 2] if region else [2, 3]))
+            for number in range((1 if region else 2) + (0 if is_small else random.choice([0, 1])))
         ]
 
-    def start(self):
+    def start(self, *, is_spread):
+        """With `is_spread`, each database has half of each shard's slots. Otherwise the second has none."""
         for server in self.primaries + self.replicas:
             server.start()
         init_cluster(url_of("db0"), len(self.shards))
         self.catalog = open_catalog(url_of("db0"))
-        add_database(self.catalog, "db1", url_of("db1"))
+        if is_spread:
+            add_second_database(url_of("db0"), url_of("db1"))
+        else:
+            add_database(self.catalog, "db1", url_of("db1"))
+        declare(url_of("db0"), **cells.LAYOUT)
         self.databases = {each.host: Database(each.host, url_of(each.host)) for each in self.primaries}
         time.sleep(0.1)  # For the replicas to catch up.
         for primary, replica in zip(self.primaries, self.replicas, strict=False):

@@ -14,6 +14,7 @@ from tao.admin.switchover import choose_successor, switch_over
 from tao.catalog.moves import State, Tier
 from tao.model.errors import SetupError, TaoError
 from tao.model.slots import SLOT_COUNT, slot_of
+from tests.faults.judging.history import Kind
 from tests.faults.workload import graph
 from tests.simulation.mysql.rows import LockHeld, Transaction
 from tests.simulation.world.scheduler import Promise
@@ -25,8 +26,7 @@ _REFUSALS = TaoError, SetupError
 
 
 def _wait(run):
-    """Less than a lease, about one, or long enough for every timeout to pass."""
-    time.sleep(run.random.uniform(*run.random.choice([(0, 0.3), (0.3, 1.5), (0.3, 1.5), (1.5, 4), (1.5, 7)])))
+    time.sleep(run.random.uniform(*run.random.choice(run.pace.lengths_s)))
 
 
 def _node(run):
@@ -192,7 +192,7 @@ def stall_commits(run, server):
         return False
     stall = server.stall = Promise(run.scheduler)
     server.stalled = 0
-    time.sleep(run.random.choice([0.5, 3, 3, 25]))
+    time.sleep(run.random.choice(run.pace.stalls_s))
     server.stall = None
     stall.set()
     most = _STALLED_PER_NODE * len(run.cluster.nodes)
@@ -288,21 +288,56 @@ def _next_object_committed(run, strike):
     return _first(run, run.commits.taps, is_match, strike)
 
 
-def kill_node_as_it_commits(run, stay_away=lambda run, _node: _wait(run)):
+def _kill_by_trap(run, set_trap, stay_away):
+    """`set_trap` is given a function that kills a node, and returns whether it was called."""
     killed = []
 
-    def kill(end):
-        killed.extend([node := host_of(run, end), run.scheduler.now])
+    def kill(node):
+        killed.extend([node, run.scheduler.now])
         run.stopped.add(node)
         node.process.kill()
 
-    if not _next_object_committed(run, kill):
+    if not set_trap(kill):
         return False
     with run.outage(node := killed[0], began=killed[1]):
         stay_away(run, node)
         node.start()
     run.stopped.remove(node)
     return True
+
+
+def kill_node_as_it_commits(run, stay_away=lambda run, _node: _wait(run)):
+    return _kill_by_trap(
+        run, lambda kill: _next_object_committed(run, lambda end: kill(host_of(run, end))), stay_away
+    )
+
+
+def _kill_as_record_is_stored(run, choose, stay_away):
+    """Strikes just after an intent or a decision is committed. `choose` is given the leader that sent it."""
+
+    def victims(end):
+        return [each for each in choose(host_of(run, end)) if each.is_serving and each not in run.stopped]
+
+    def is_match(end, changes):
+        is_stored = any(each.table == "tao_transaction" and each.new for each in changes)
+        return is_stored and victims(end) and run.random.random() < 0.5  # Or it would seldom be a decision.
+
+    def set_trap(kill):
+        return _first(run, run.commits.taps, is_match, lambda end: kill(run.random.choice(victims(end))))
+
+    return _kill_by_trap(run, set_trap, stay_away)
+
+
+def kill_coordinator(run, stay_away=lambda run, _node: _wait(run)):
+    def coordinators(_leader):
+        busy = {op.node for op in run.clients.under_way.values() if op.kind is Kind.TRANSACT}
+        return [each for each in run.cluster.nodes if each.address in busy]
+
+    return _kill_as_record_is_stored(run, coordinators, stay_away)
+
+
+def kill_participant(run, stay_away=lambda run, _node: _wait(run)):
+    return _kill_as_record_is_stored(run, lambda leader: [leader], stay_away)
 
 
 def lose_reply_to_object_write(run):
@@ -322,7 +357,7 @@ def deliver_commit_late(run):
     """The sender has often given up by then, and another leader may have come."""
 
     def strike(end):
-        end.peer.delay_arrivals(run.random.uniform(0.05, 4))
+        end.peer.delay_arrivals(run.random.uniform(0.05, run.random.choice(run.pace.delays_s)))
         if run.random.random() < 0.5:
             run.scheduler.at(0, None, end.reset)
 
@@ -389,6 +424,8 @@ def move_slots(run, tier=None):
 FAULTS = {
     kill_node: 3,
     kill_node_as_it_commits: 1,
+    kill_coordinator: 1,
+    kill_participant: 1,
     lose_host: 1,
     stop_node: 1,
     pause_node: 3,

@@ -26,6 +26,7 @@ class _Log(logging.Handler):
 def play(options):
     network = install(options.seed)
     # These import tao, which must find the simulated world in place.
+    from tests.faults.judging.checker import traffic
     from tests.faults.launcher import CHANGES
     from tests.simulation.run import LossyRun, Run, SurvivableRun
 
@@ -34,7 +35,7 @@ def play(options):
     logging.getLogger("alembic").setLevel("WARNING")
     CHANGES[options.bug]()
     kind = SurvivableRun if options.survivable else LossyRun if options.lossy else Run
-    run = kind(network, options.seed, options.only)
+    run = kind(network, options.seed, options.only, only_transactions=options.transactions)
     try:
         found = scheduler.run(lambda: run.play(options.faults) or (run.watch_log() if options.trim else []))
     except Exception as error:
@@ -46,6 +47,7 @@ def play(options):
         "faults": run.faults,
         "calls": len(run.history.ops),
         "succeeded": sum(op.ok for op in run.history.ops),
+        "traffic": traffic(run.history.ops),
         "seconds": round(scheduler.now - scheduler.START),
         "trace": scheduler.trace.hexdigest(),
     }
@@ -61,6 +63,7 @@ def main():
     parser.add_argument("--bug", default="none", help="one of those in tests/faults/launcher.py, to plant")
     parser.add_argument("--survivable", action="store_true", help="one fault at a time, and no call may fail")
     parser.add_argument("--lossy", action="store_true", help="databases also lose their last commits")
+    parser.add_argument("--transactions", action="store_true", help="more of those, and no other callers")
     parser.add_argument("--trim", action="store_true", help="then check that the log of writes is trimmed")
     parser.add_argument("--log", action="store_true", help="print the faults and the nodes' logs")
     print(json.dumps(play(parser.parse_args())), flush=True)

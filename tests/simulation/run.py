@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from random import Random
 
 from tao import AsyncClient
@@ -18,7 +19,8 @@ from tests.faults.judging import checker, write_log
 from tests.faults.judging.history import History, Outage, recorded_in
 from tests.faults.judging.rules import Rule, Violation
 from tests.faults.judging.survey import find_miscounts, rows_of, take_survey
-from tests.faults.run import CLIENT_TIMEOUT_S, ONCE_ENOUGH, REQUEST_TIMEOUT_S
+from tests.faults.judging.transactions import leftovers
+from tests.faults.run import CLIENT_TIMEOUT_S, ONCE_ENOUGH, REQUEST_TIMEOUT_S, TRANSACTIONS_ENOUGH
 from tests.faults.workload import graph
 from tests.faults.workload.caller import Caller
 from tests.faults.workload.clients import Clients
@@ -27,17 +29,17 @@ from tests.simulation import atomicity
 from tests.simulation.cluster import Cluster
 from tests.simulation.commits import CommitMonitor
 from tests.simulation.faults import FAULTS, HARMLESS, lose_commits, move_slots
+from tests.simulation.paces import DENSE, USUAL
 from tests.simulation.survivable import SURVIVABLE
 from tests.simulation.world.loop import Loop
 from tests.support import wait_until
 
 log = logging.getLogger("simulation")
 
-_FAULTS_PER_ROUND = 100
 _ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3} | ONCE_ENOUGH
 _SURVEY_S = 15
 # The promises that are left once a database has lost acknowledged writes.
-_DESPITE_LOSS = {Rule.CONVERGES, Rule.COUNT, Rule.NO_REUSE, Rule.TRAFFIC}
+_DESPITE_LOSS = {Rule.CONVERGES, Rule.COUNT, Rule.NO_REUSE, Rule.TRAFFIC, Rule.ENDS}
 
 
 class Run:
@@ -46,28 +48,30 @@ class Run:
     KINDS = tuple(each for each in FAULTS if each is not lose_commits)
     LEASE_S, REQUEST_TIMEOUT_S, CLIENT_TIMEOUT_S = 1, 2.5, 4
 
-    def __init__(self, network, seed, only):
+    def __init__(self, network, seed, only, *, only_transactions):
         self.network, self.scheduler = network, network.scheduler
         self.random = Random(f"{seed} faults")
         self.history = History()
         self.clients = Clients(self.history, seed)
         times = {"lease_s": self.LEASE_S, "request_timeout_s": self.REQUEST_TIMEOUT_S}
-        self.cluster = Cluster(network, self.random, times)
+        self.cluster = Cluster(network, self.random, times, is_small=only_transactions)
+        self.pace = DENSE if only_transactions else USUAL
         self.commits = CommitMonitor(self.cluster.primaries, self.history)
         self.stopped = set()  # The nodes and databases that a fault has to itself.
         self.faults = Counter()
+        self.noticed = []  # The violations that faults find by themselves.
         self.say = log.info
         self._kinds = [each for each in self.KINDS if re.search(only, each.__name__)]
         self._batches = atomicity.AtomicBatches()
         self._judged = 0
-        self._unseated = []
+        self._only_transactions = only_transactions
 
     def play(self, faults):
         """Returns the violations of the first round that has any."""
         self._start()
         found = self._judge()
         while not found and self.faults.total() < faults:
-            self._strike(min(faults, self.faults.total() + _FAULTS_PER_ROUND))
+            self._strike(min(faults, self.faults.total() + self.pace.faults_per_round))
             found = self._judge()
         return found
 
@@ -87,13 +91,26 @@ class Run:
 
     def _start(self):
         cluster, loop = self.cluster, Loop(self.scheduler.process, self.network)
-        cluster.start()
+        cluster.start(is_spread=self._only_transactions)
+        addresses = [node.address for node in cluster.nodes if node.region is None]
+        if not self._only_transactions:
+            self._add_plain_callers(loop, addresses)
+        nodes = cluster.nodes if self._only_transactions else self.random.sample(cluster.nodes, 2)
+        self.clients.add_transactors(
+            [partial(self._stock_client, node.address) for node in nodes],
+            partial(_Blocking, loop, addresses),
+            self.CLIENT_TIMEOUT_S,
+            0.15 if self._only_transactions else 0.6,
+        )
+        self.clients.go()
+
+    def _add_plain_callers(self, loop, addresses):
+        cluster = self.cluster
         for number in (graph.FOLLOWS, graph.FRIEND):
             facts = {"name": None, "inverse": graph.INVERSES[number], "after_target": None}
             cluster.catalog.write(partial(set_type, number=number, **facts))
             loop.start(self._fill_in(number)).result()
         self.history.inverses, self.clients.graph.paired = graph.INVERSES, True
-        addresses = [node.address for node in cluster.nodes if node.region is None]
         with _Blocking(loop, addresses) as client:
             reply = client.write_batch(*graph.first_writes())
         assert all(result.applied for result in reply.edges + reply.objects), reply
@@ -111,7 +128,6 @@ class Run:
             self.clients.add(Library(make, self.CLIENT_TIMEOUT_S), self._batches.write, 0.4, node.address)
             client = self._stock_client(node.address) if number else Library(make, self.CLIENT_TIMEOUT_S)
             self.clients.add(client, Caller.mint_push_and_pop, 0.4, node.address)
-        self.clients.go()
 
     def _add_client(self, address, habit, pause_s, **options):
         self.clients.add(self._stock_client(address), habit, pause_s, address, **options)
@@ -128,22 +144,33 @@ class Run:
         self._apply(fault)
         time.sleep(1.5)
         if (after := self.cluster.epochs()) != before:
-            self._unseated.append(("a healthy leader stays", f"{fault.__name__}: from {before} to {after}"))
+            self.noticed.append(("a healthy leader stays", f"{fault.__name__}: from {before} to {after}"))
 
     def _strike(self, total):
         """Each round has its own pace, and leaves out some kinds so that the others meet more often."""
-        self._strike_harmlessly()
+        if not self._only_transactions:
+            self._strike_harmlessly()
         kinds = self.random.sample(
             self._kinds, self.random.randint((len(self._kinds) + 1) // 2, len(self._kinds))
         )
-        gap_s, running = self.random.choice([0.04, 0.1, 0.25]), []
+        gap_s, running = self.random.choice(self.pace.gaps_s), []
+        begun = count(1)
         while self.faults.total() + len(running) < total:
-            [fault] = self.random.choices(kinds, [FAULTS[each] for each in kinds])
+            [fault] = self.random.choices(kinds, [self.pace.weights[each] for each in kinds])
             running.append(self.scheduler.process.spawn_daemon(self._apply, fault))
             time.sleep(self.random.expovariate(1 / gap_s))
+            if self.pace.burst and next(begun) % self.pace.burst == 0:
+                self._await_transactions(self.pace.burst)
             running = [each for each in running if not each.is_set]
         for each in running:
             each.wait()
+
+    def _await_transactions(self, least):
+        """Or the faults would strike a cluster in which every caller is only waiting."""
+        ops, since = self.history.ops, len(self.history.ops)
+        wait_until(
+            lambda: checker.traffic(ops[since:])["transact"] >= least, "transactions to commit", timeout=60
+        )
 
     def _apply(self, fault):
         self.say(f"begins: {fault.__name__}")
@@ -154,7 +181,8 @@ class Run:
     def _judge(self):
         cluster, history = self.cluster, self.history
         cluster.settle()
-        wait_until(lambda: not checker.check_traffic(history.ops[self._judged :], _ENOUGH), "traffic")
+        enough = TRANSACTIONS_ENOUGH | ({} if self._only_transactions else _ENOUGH)
+        wait_until(lambda: not checker.check_traffic(history.ops[self._judged :], enough), "traffic")
         self.clients.rest()
         self.say("survey")
 
@@ -162,19 +190,21 @@ class Run:
             return rows_of(cluster.databases, cluster.view().layout.slots)
 
         addresses, lists = [node.address for node in cluster.nodes], self.clients.graph.lists()
-        history.surveys.append(take_survey(history, read_rows, addresses, lists, _SURVEY_S))
+        found = leftovers.check_at_rest(self.clients, cluster.databases, cluster, addresses)
+        if not self._only_transactions:
+            history.surveys.append(take_survey(history, read_rows, addresses, lists, _SURVEY_S))
         for database in cluster.databases.values():
             history.miscounts += find_miscounts(database)
         self._judged = len(history.ops)
         stored = atomicity.stored_edges(cluster.databases, cluster.view().layout.slots)
-        found = self._batches.violations(stored)
+        found += self._batches.violations(stored)
         self.clients.go()
         found += [
             Violation(Rule.CONVERGES, f"the audit of {host.host} found an entry that differs")
             for host in cluster.nodes
             if host.node.audit.mismatches
         ]
-        return found + checker.check(history) + self.commits.violations + self._unseated
+        return found + checker.check(history) + self.commits.violations + self.noticed
 
 
 class SurvivableRun(Run):

@@ -3,8 +3,11 @@
 import time
 
 from tao.catalog.moves import Tier
+from tests.faults.judging.transactions.leftovers import check_ended_in_time
 from tests.simulation import faults
 from tests.support import wait_until
+
+_TRAPS = 10  # Few callers make transactions, so one trap may not spring.
 
 
 def _leader(run):
@@ -38,6 +41,25 @@ def kill_follower(run):
 
 def kill_leader_as_it_commits(run):
     return faults.kill_node_as_it_commits(run, _outlast_calls)
+
+
+def _outlast_transactions(run, node):
+    """The time that transactions have to end counts from when every shard has a leader again."""
+
+    def have_leaders():
+        return {each.shard for each in run.cluster.leaders() if not each.region} == set(run.cluster.shards)
+
+    wait_until(have_leaders, "every shard to have a leader")
+    run.noticed += check_ended_in_time(run.cluster.databases, run.LEASE_S)
+    _outlast_calls(run, node)
+
+
+def kill_coordinator(run):
+    return any(faults.kill_coordinator(run, _outlast_transactions) for _ in range(_TRAPS))
+
+
+def kill_participant(run):
+    return any(faults.kill_participant(run, _outlast_transactions) for _ in range(_TRAPS))
 
 
 def freeze_leader(run):
@@ -83,6 +105,8 @@ SURVIVABLE = [
     kill_leader,
     kill_follower,
     kill_leader_as_it_commits,
+    kill_coordinator,
+    kill_participant,
     freeze_leader,
     faults.lose_reply_to_object_write,
     faults.kill_session,

@@ -16,6 +16,28 @@ def test_every_promise_holds(seed):
 
 
 @pytest.mark.slow
+def test_transactions_are_serializable():
+    outcome = play(1, 40, "--transactions")
+    assert outcome["violations"] == [] and sum(outcome["faults"].values()) >= 40
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)  # It may take all of its seeds.
+@pytest.mark.parametrize(
+    ("bug", "faults", "options", "broken"),
+    [
+        ("no-locks", 20, ["--only", "slow_host"], Rule.SERIALIZABLE),
+        ("aborts-without-asking", 1, ["--survivable", "--only", "kill_coordinator"], Rule.WHOLE_READ),
+        ("slow-recovery", 1, ["--survivable", "--only", "kill_coordinator"], Rule.ENDS),
+        ("accepts-all-evidence", 1, ["--only", "slow_host"], Rule.WHOLE_READ),
+    ],
+)
+def test_a_bug_in_transactions_is_caught(bug, faults, options, broken):
+    outcomes = (play(seed, faults, "--transactions", "--bug", bug, *options) for seed in range(1, 13))
+    assert any(rule == broken for outcome in outcomes for rule, _ in outcome["violations"])
+
+
+@pytest.mark.slow
 def test_no_call_fails_through_one_survivable_fault_at_a_time_and_the_log_is_trimmed():
     outcome = play(4, len(SURVIVABLE), "--survivable", "--trim")
     assert outcome["violations"] == []
@@ -40,6 +62,7 @@ def test_another_seed_gives_another_history():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.timeout(600)  # It may take all of its seeds.
 @pytest.mark.parametrize(
     ("bug", "kinds", "broken"),

@@ -14,6 +14,7 @@ from tests.faults.judging import once
 from tests.faults.judging.answers import check_answers
 from tests.faults.judging.history import COMMIT_ALLOWANCE_S, Kind, Op
 from tests.faults.judging.rules import Rule, Violation
+from tests.faults.judging.transactions import serializability
 
 # A lease, a silent stream and a slow machine, together, hide a write from a node for less than this.
 UNNOTICED_S = 8.0
@@ -43,6 +44,7 @@ def check(history):
         *once.check_mints(history),
         *once.check_pops(history),
         *once.check_repeats(history),
+        *serializability.check(history.ops),
         *check_answers(history),
         *_check_commits(history),
         *_check_deposed(history),
@@ -67,6 +69,8 @@ def check_traffic(ops, wanted):
 def _sort_of(op):
     if op.kind is Kind.ADD:
         return op.key[0]
+    if op.kind is Kind.VIEW:
+        return "strong view" if op.strong else "view"
     if op.kind is Kind.POP and not op.value:
         return "empty pop"
     return "strong" if op.strong else "ticket" if op.ticket_of else op.kind.value

@@ -23,6 +23,9 @@ class Kind(StrEnum):
     POP = "pop"  # Its key is a list, and its value the ids at the far ends of the edges that it was given.
     REPEAT = "repeat"  # Sends an answered write again, with the same `request_id`.
     ATOMIC = "atomic"  # A batch, whose effects its caller judges. Its key is its first edge.
+    TRANSACT = "transact"  # Gives some cells its value, a tag, if what it has seen of others still holds.
+    VIEW = "view"  # An atomic read of cells.
+    GLANCE = "glance"  # A read of cells that need not be atomic.
 
 
 class Outcome(StrEnum):
@@ -32,6 +35,16 @@ class Outcome(StrEnum):
     UNKNOWN = "unknown"  # OUTCOME_UNKNOWN.
     SILENT = "silent"  # The connection broke, or no answer came.
     WRONG = "wrong"  # An error that no valid call should get.
+
+
+class Seen(NamedTuple):
+    """What a read found in one cell. An absent cell has no tag, and version 0."""
+
+    cell: tuple
+    tag: str | None
+    version: int
+    in_list: bool = False  # It was read as part of a whole list.
+    name: str | None = None  # An object's unique value.
 
 
 @dataclass(slots=True, eq=False)
@@ -56,6 +69,8 @@ class Op:
     expires: float = inf  # When a write's time was up.
     resends: bool = False  # Whether the client sends a write again, as a stock client does not.
     is_hasty: bool = False  # Whether its time is too short to outlast a fault.
+    seen: list | tuple = ()
+    written: dict | None = None  # A transaction's cells, each with its new version if the caller was told.
 
     @property
     def ok(self):

@@ -15,7 +15,7 @@ from tests.support import wait_until
 from tests.support.connection import Connection
 
 _EDGES = """SELECT slot, assoc_type, from_id, to_id, data, version, id, time_ms FROM tao_edge
-    WHERE NOT hidden AND assoc_type < 100 ORDER BY time_ms DESC, seq DESC"""
+    WHERE NOT hidden AND assoc_type BETWEEN 0 AND 99 ORDER BY time_ms DESC, seq DESC"""
 # One statement is one snapshot. A slot that is being copied in, or cleared away, is nobody's to read.
 _MISCOUNTS = """SELECT assoc_type, from_id, SUM(counted), SUM(found) FROM (
         SELECT slot, assoc_type, from_id, edge_count AS counted, 0 AS found FROM tao_list

@@ -70,11 +70,11 @@ class Caller:
         self._write(Kind.ADD, counter, graph.counter_write(counter))
 
     def mint(self, near_id):
-        tag = f"{self._name}.{next(self._numbers)}"
+        tag = self._new_tag()
         self._write(Kind.MINT, (graph.TAG, near_id), graph.mint_write(tag, near_id), tag)
 
     def put(self, edge, *, must_read=False):
-        data = f"{self._name}.{next(self._numbers)}".encode()
+        data = self._new_tag().encode()
         beside = [EdgeWrite(EdgeAction.PUT, graph.NEVER_READ, edge[1], 0)] if must_read else []
         self._write(Kind.PUT, edge, EdgeWrite(EdgeAction.PUT, *edge, data), data, beside)
 
@@ -113,6 +113,9 @@ class Caller:
             op.value = self.client.call(calls.LIST_ASSOC, *op.key, 0, 10) == graph.STEADY_EDGES
             if is_kept(op.key):
                 self._cached.add(from_id)
+
+    def _new_tag(self):
+        return f"{self._name}.{next(self._numbers)}"
 
     def _put_or_delete(self):
         edge = self._clients.graph.pick_edge(self.random)

@@ -9,7 +9,9 @@ from random import Random
 
 from tests.faults.workload import graph
 from tests.faults.workload.caller import Caller
+from tests.faults.workload.cells import Groups
 from tests.faults.workload.senders import HASTY_TIMEOUT_S, USES_REQUEST_IDS, Library, Retrying
+from tests.faults.workload.transactor import Transactor
 from tests.support import wait_until
 
 
@@ -19,6 +21,7 @@ class Clients:
     def __init__(self, history, seed):
         self.history = history
         self.graph = graph.Graph()
+        self.groups = Groups()
         self.tickets = deque(maxlen=30)  # The latest acknowledged writes, each with its ticket.
         self.under_way = {}  # Each caller's call, if it is in one.
         self._seed = seed
@@ -30,7 +33,7 @@ class Clients:
         self._closed = threading.Event()
 
     def add(self, client, habit, pause_s, node=None, **options):
-        """Calls `habit`, a method of Caller, over and over. `node` is the one that the client stays on."""
+        """Calls `habit`, a caller's method, over and over. `node` is the one that the client stays on."""
         caller = self.caller(habit.__name__, client, node)
         thread = threading.Thread(target=self._repeat, args=(caller, habit, pause_s, options), daemon=True)
         self._threads.append(thread)
@@ -47,6 +50,15 @@ class Clients:
             client = Retrying(make, f"request-{next(self._numbers)}", self._closed)
             self.add(client, Caller.write_and_repeat, 2 * pause_s)
 
+    def add_transactors(self, stock_clients, make, timeout_s, pause_s):
+        """Each of `stock_clients` makes a client that stays on one node."""
+        for connect in stock_clients:
+            for habit in (Transactor.transact_by_checks, Transactor.read_atomically):
+                self.add(client := connect(), habit, pause_s, client.address)
+        for spread_reads in (False, True):
+            for habit in (Transactor.transact_by_function, Transactor.read_atomically):
+                self.add(Library(partial(make, spread_reads=spread_reads), timeout_s), habit, pause_s)
+
     def await_calls_under_way(self, *, but_on=None):
         """For a fault that must stay in place meanwhile, or undoing it could be what saves them."""
         ops = [op for op in list(self.under_way.values()) if not but_on or op.node != but_on]
@@ -54,7 +66,7 @@ class Clients:
 
     def caller(self, role, client, node):
         name = f"{role}-{next(self._numbers)}"
-        return Caller(self, name, client, node, Random(f"{self._seed} {name}"))
+        return Transactor(self, name, client, node, Random(f"{self._seed} {name}"))
 
     def go(self):
         self._going = True

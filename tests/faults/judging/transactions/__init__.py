@@ -1,0 +1,1 @@
+"""Judges transactions and atomic reads: their history, and what they leave in the databases."""
