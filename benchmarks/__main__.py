@@ -2,7 +2,8 @@
 
 A run at full size rewrites the figures of its parts in docs/performance.md. The variables
 REDIS_SERVER and VALKEY_SERVER name the baselines' programs. Without them, micromamba installs both under
-build/, or else they are taken from PATH.
+build/, or else they are taken from PATH. EARLIER_BUILD names the build that the part `transactions` compares
+plain calls with: a git revision, or the folder of a compiled checkout.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from benchmarks.parts import (
 )
 from benchmarks.parts.cost import part as cost
 from benchmarks.parts.large import part as large
+from benchmarks.parts.transactions import part as transactions
 from benchmarks.reporting import report
 from benchmarks.systems.servers import Lab
 from tests.support import ROOT
@@ -49,9 +51,10 @@ PARTS = {
     "failover": failover.run,
     "moves": moves.run,
     "lists": lists.run,
+    "transactions": transactions.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
-PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards")
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions")
 ROUNDS = 5
 
 

@@ -7,6 +7,8 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
+from statistics import mean
 
 import pytest
 
@@ -18,7 +20,10 @@ from benchmarks.measuring.load import Target, run_round
 from benchmarks.measuring.meters import WrongReply
 from benchmarks.measuring.workers import run_scripts
 from benchmarks.parts.cost import part as cost
-from benchmarks.parts.cost.sides import LOG_TABLE
+from benchmarks.parts.cost.sides import LOG_TABLE, UNFINISHED_TABLES
+from benchmarks.parts.transactions import part as transactions
+from benchmarks.parts.transactions import plain
+from benchmarks.parts.transactions.taobench_calls import MIXES, Keys
 from benchmarks.reporting import report
 from benchmarks.systems.baselines import find_baselines
 from benchmarks.systems.builds import Build
@@ -98,7 +103,50 @@ def test_the_cost_part_refuses_a_build_that_is_uncompiled_or_not_its_own(tmp_pat
 
 def test_the_cost_part_knows_the_name_of_the_log():
     """Under another name, the log would be trimmed at the expense of whichever build was being measured."""
-    assert LOG_TABLE in tables.fence.metadata.tables
+    assert {LOG_TABLE, *UNFINISHED_TABLES} <= set(tables.fence.metadata.tables)
+
+
+@pytest.mark.mysql
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.timeout(300)
+def test_the_transactions_part_judges_each_target(monkeypatch):
+    """This build stands in for the one before transactions."""
+    monkeypatch.setenv("EARLIER_BUILD", str(ROOT))
+    lab = Lab(1, 0.001)
+    with lab.stack:
+        findings = transactions.run(lab)
+    assert Counter(each.target for each in findings.verdicts) == {
+        "at most 1.3": 4,
+        "at least 99": 2,
+        "at most 3": 2,
+        "at least 490": 1,
+        "at most 2.5": 1,
+        "at least 1": 1,
+        "none": 2,
+        "at least 0.97": 3,
+        "at least 6": 2,
+        "at least 1.5": 2,
+    }
+
+
+def test_the_transactions_part_says_that_it_lacks_the_earlier_build(monkeypatch):
+    monkeypatch.setenv("EARLIER_BUILD", "0" * 40)
+    findings = Findings()
+    plain.measure(Lab(1, 0.001), findings)
+    assert not findings.verdicts and "were not measured" in findings.blocks[0]
+
+
+def test_taobench_calls_are_as_the_docs_say():
+    steps = [step for script in Keys(800).scripts(MIXES["A"], 40_000) for step in script]
+    arguments = {method: [each for name, each, _ in steps if name == method] for method in MIXES["A"]}
+    assert {method: len(each) / 400 for method, each in arguments.items()} == pytest.approx(
+        MIXES["A"], abs=0.6
+    )
+    assert mean(len(keys) for (keys,) in arguments["read_all"]) == pytest.approx(19, abs=0.5)
+    assert mean(len(changes) for (changes,) in arguments["write_all"]) == pytest.approx(5, abs=0.5)
+    assert mean(len(key) == 1 for (key,) in arguments["read"]) == pytest.approx(0.5, abs=0.02)
+    assert mean(action == "update" for action, _, _ in arguments["write"]) > 0.85
 
 
 def test_a_target_of_none_is_missed_by_one():

@@ -1,6 +1,7 @@
-"""The two builds of tao that are compared: this one, and the last release, compiled from git history."""
+"""The builds of tao that are compared: this one, and earlier ones, compiled from git history."""
 
 import fcntl
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from tests.support import ROOT, NodeProcess, child_env, run_tao
 
 RELEASE = "2c98ba62699a4584947ac0ca1d7e0b7b0ae718bd"
+BEFORE_TRANSACTIONS = "107778484de160eb224a83a70fa9710b17508362"
 
 # The compatibility tests keep uncompiled copies in the folder above, and must go on running those.
 _COMPILED = ROOT / "build" / "releases" / "compiled"
@@ -48,25 +50,35 @@ class Build:
 THIS_BUILD = Build("This build", ROOT)
 
 
-def compiled_release() -> Build:
-    """The first call unpacks and compiles the release, which takes about a minute."""
-    tree = _COMPILED / RELEASE
+def build_before_transactions() -> Build | None:
+    """None if the repository lacks the revision. EARLIER_BUILD may name another, or a compiled checkout."""
+    chosen = os.environ.get("EARLIER_BUILD") or BEFORE_TRANSACTIONS
+    if (Path(chosen) / "tao").is_dir():
+        return Build("The earlier build", Path(chosen).resolve())
+    command = ["git", "rev-parse", "--verify", "--quiet", "--end-of-options", f"{chosen}^{{commit}}"]
+    revision = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    return compiled_revision(revision) if revision else None
+
+
+def compiled_revision(revision: str) -> Build:
+    """The first call unpacks and compiles it, which takes a minute or more."""
+    tree = _COMPILED / revision
     _COMPILED.mkdir(parents=True, exist_ok=True)
     with open(tree.with_suffix(".lock"), "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not tree.exists():
-            _unpack(tree)
+            _unpack(revision, tree)
         # The script compiles only what is stale, so both builds follow a change of Cython or of CFLAGS.
         subprocess.run(
             [sys.executable, "compile.py"], cwd=tree, env=child_env({"PYTHONPATH": tree}), check=True
         )
-    return Build(RELEASE[:7], tree)
+    return Build(revision[:7], tree)
 
 
-def _unpack(tree: Path) -> None:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+def _unpack(revision: str, tree: Path) -> None:
+    archive = subprocess.run(["git", "archive", revision], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        raise RuntimeError(f"release {RELEASE:.7} needs a clone with full history: {archive.stderr.decode()}")
+        raise RuntimeError(f"{revision:.7} needs a clone with full history: {archive.stderr.decode()}")
     unfinished = tree.with_suffix(".part")
     shutil.rmtree(unfinished, ignore_errors=True)
     unfinished.mkdir()

@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 
 from benchmarks.figures import HEADINGS, Findings, Round, alternate, middle, ratios, spread
 from benchmarks.measuring.encoding import Exchange
 from benchmarks.parts.cost.operations import Work, changed_edges, misses, new_edges, replaced_objects
-from benchmarks.parts.cost.sides import Layout, Side, side_of
-from benchmarks.systems.builds import THIS_BUILD, Build, compiled_release
+from benchmarks.parts.cost.sides import Layout, Side, side_of, without_spinning
+from benchmarks.systems.builds import RELEASE, THIS_BUILD, Build, compiled_revision
 from benchmarks.systems.servers import Lab
-from tests.support.server_settings import defaults
 
 CONNECTIONS = 64
 NODES, MYSQL, TOTAL = "nodes_us", "mysql_us", "total_us"
 _WHOSE = {NODES: "the nodes", MYSQL: "MySQL", TOTAL: "the nodes and MySQL"}
 _MEASURES = ("follower_us", "leader_us", "mysql_us", "per_second", "p50_us", "commits")
 _WARM_UP_SHARE = 4  # A round of a quarter of the size comes first, and is not counted.
-# Once MySQL uses this percentage of a core, InnoDB's log threads spin, which would swamp the cost of a write.
-_NEVER_SPIN = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -48,18 +45,14 @@ CASES = {
 
 
 def run(lab: Lab) -> Findings:
-    return compare(lab, compiled_release())
+    return compare(lab, compiled_revision(RELEASE))
 
 
 def compare(lab: Lab, release: Build) -> Findings:
     builds, chosen = (THIS_BUILD, release), lab.choose(CASES)
     for build in builds:
         build.require_compiled()
-    with (
-        nullcontext()
-        if lab.mysql.is_mariadb
-        else defaults(lab.mysql, innodb_log_spin_cpu_abs_lwm=_NEVER_SPIN)
-    ):
+    with without_spinning(lab.mysql):
         measured = {title: _measure(lab, CASES[title], builds) for title in chosen}
 
     findings, ratio_rows, side_rows = Findings(), [], []
@@ -95,17 +88,17 @@ def _measure(lab: Lab, case: Case, builds: tuple[Build, Build]) -> dict[str, lis
             )
             sides = {build.name: side for build, side in zip(builds, started, strict=True)}
         for side in sides.values():
-            side.play(work.exchanges[:first], case.connections)
+            side.play(work.exchanges[:first], case.connections, work.only_reply_starts)
         before = {name: side.totals() for name, side in sides.items()}
-        players = {name: partial(_play_next, side, iter(batches), case) for name, side in sides.items()}
+        players = {name: partial(_play_next, side, iter(batches), case, work) for name, side in sides.items()}
         rounds = alternate(players, lab.rounds)
         for name, side in sides.items():
             _check(name, case, work, calls * lab.rounds, before[name], side.totals())
     return rounds
 
 
-def _play_next(side: Side, batches: Iterator[list[Exchange]], case: Case) -> Round:
-    return side.play(next(batches), case.connections)
+def _play_next(side: Side, batches: Iterator[list[Exchange]], case: Case, work: Work) -> Round:
+    return side.play(next(batches), case.connections, work.only_reply_starts)
 
 
 def _check(

@@ -7,7 +7,7 @@ first, at the end of each round, and charges the round for all that MySQL does u
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from benchmarks.figures import Round
@@ -19,14 +19,18 @@ from benchmarks.systems.builds import Build
 from benchmarks.systems.servers import ASSOC_TYPE, INVERSE_TYPE, Lab, follow, store
 from tests.support import MySQLServer, NodeProcess, wait_until
 from tests.support.proxy import Proxy
+from tests.support.server_settings import defaults
 
 LOG_TABLE = "tao_write_log"
+UNFINISHED_TABLES = ("tao_outbox", "tao_transaction")
 
 # This call reads nothing. Its reply shows that the node has finished accepting the connection.
-_GREETING = FRAMED_BINARY.exchange("multiGetCount", (ASSOC_TYPE, []), [])
+GREETING = FRAMED_BINARY.exchange("multiGetCount", (ASSOC_TYPE, []), [])
 _QUIET_WINDOW_S = 0.05
 _QUIET_SHARE = 0.1  # Of one core. The idle nodes' leases and polls take less.
 _MAX_QUIET_WINDOWS = 10
+# Once MySQL uses this percentage of a core, InnoDB's log threads spin, which would swamp the cost of a write.
+_NEVER_SPIN = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -37,35 +41,37 @@ class Layout:
 
 
 class Side:
-    def __init__(
-        self, mysql: MySQLServer, url: str, follower: NodeProcess, leaders: list[NodeProcess], work: Work
-    ) -> None:
-        self._mysql = mysql
-        self._database = url.rpartition("/")[2]
-        self._follower = follower
-        self._leaders = leaders
-        self._work = work
-        self._has_log = bool(mysql.execute(f"SHOW TABLES FROM {self._database} LIKE '{LOG_TABLE}'"))
+    """The generator calls the first of the followers."""
 
-    def play(self, exchanges: Sequence[Exchange], connections: int) -> Round:
+    def __init__(
+        self, mysql: MySQLServer, urls: list[str], followers: list[NodeProcess], leaders: list[NodeProcess]
+    ) -> None:
+        self.mysql = mysql
+        self.followers = followers
+        self.leaders = leaders
+        self.nodes = followers + leaders
+        self._databases = [url.rpartition("/")[2] for url in urls]
+        self._tables = {name for (name,) in mysql.execute(f"SHOW TABLES FROM {self._databases[0]}")}
+
+    def play(self, exchanges: Sequence[Exchange], connections: int, only_reply_starts: bool = False) -> Round:
         pids = {
-            "follower_us": [self._follower.pid],
-            "leader_us": [leader.pid for leader in self._leaders],
-            "mysql_us": [self._mysql.pid],
+            "follower_us": [follower.pid for follower in self.followers],
+            "leader_us": [leader.pid for leader in self.leaders],
+            "mysql_us": [self.mysql.pid],
         }
         everyone = [pid for each in pids.values() for pid in each]
-        target = Target(
-            "tao", self._follower.port, everyone, exchanges, _GREETING, self._work.only_reply_starts
-        )
+        target = Target("tao", self.followers[0].port, everyone, exchanges, GREETING, only_reply_starts)
         used_s: dict[str, float] = {}
 
         @contextmanager
         def metered() -> Iterator[None]:
             before_s = {name: cpu_seconds(each) for name, each in pids.items()}
             yield
-            wait_until(lambda: not self.rows("tao_outbox"), "the inverses to be delivered")
+            wait_until(
+                lambda: not self._has_unfinished_writes(), "the inverses and transactions to be finished"
+            )
             used_s.update({name: cpu_seconds(each) - before_s[name] for name, each in pids.items()})
-            self._finish_database_work()
+            self.finish_database_work()
             used_s["mysql_us"] = cpu_seconds(pids["mysql_us"]) - before_s["mysql_us"]
 
         commits = self._commits()
@@ -76,27 +82,41 @@ class Side:
         return measured | {"commits": 1000 * (self._commits() - commits) / len(exchanges)}
 
     def rows(self, table: str) -> int:
-        return self._mysql.execute(f"SELECT COUNT(*) FROM {self._database}.{table}")[0][0]
+        return sum(
+            self.mysql.execute(f"SELECT COUNT(*) FROM {name}.{table}")[0][0] for name in self._databases
+        )
 
     def totals(self) -> dict[str, int]:
         return {
-            "misses": self._follower.counters()["cache_misses"],
-            "database fills": sum(leader.counters()["database_fills"] for leader in self._leaders),
+            "misses": self.followers[0].counters()["cache_misses"],
+            "database fills": sum(leader.counters()["database_fills"] for leader in self.leaders),
             "edges": self.rows("tao_edge"),
             "objects": self.rows("tao_object"),
         }
 
-    def _commits(self) -> int:
-        return sum(leader.counters()["commits"] for leader in self._leaders)
+    def finish_database_work(self) -> None:
+        if LOG_TABLE in self._tables:
+            for name in self._databases:
+                self.mysql.execute(f"DELETE FROM {name}.{LOG_TABLE}")
+        wait_until_quiet(self.mysql)
 
-    def _finish_database_work(self) -> None:
-        if self._has_log:
-            self._mysql.execute(f"DELETE FROM {self._database}.{LOG_TABLE}")
-        for _ in range(_MAX_QUIET_WINDOWS):
-            before_s = cpu_seconds([self._mysql.pid])
-            time.sleep(_QUIET_WINDOW_S)
-            if cpu_seconds([self._mysql.pid]) - before_s < _QUIET_SHARE * _QUIET_WINDOW_S:
-                return
+    def _commits(self) -> int:
+        return sum(leader.counters()["commits"] for leader in self.leaders)
+
+    def _has_unfinished_writes(self) -> bool:
+        return any(self.rows(table) for table in UNFINISHED_TABLES if table in self._tables)
+
+
+def wait_until_quiet(mysql: MySQLServer) -> None:
+    for _ in range(_MAX_QUIET_WINDOWS):
+        before_s = cpu_seconds([mysql.pid])
+        time.sleep(_QUIET_WINDOW_S)
+        if cpu_seconds([mysql.pid]) - before_s < _QUIET_SHARE * _QUIET_WINDOW_S:
+            return
+
+
+def without_spinning(mysql: MySQLServer) -> AbstractContextManager:
+    return nullcontext() if mysql.is_mariadb else defaults(mysql, innodb_log_spin_cpu_abs_lwm=_NEVER_SPIN)
 
 
 @contextmanager
@@ -119,4 +139,4 @@ def side_of(build: Build, lab: Lab, layout: Layout, work: Work) -> Iterator[Side
         follow(follower)
         if layout.round_trip_s:
             link.delay(layout.round_trip_s / 2)
-        yield Side(lab.mysql, url, follower, leaders, work)
+        yield Side(lab.mysql, [url], [follower], leaders)
