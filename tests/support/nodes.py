@@ -1,8 +1,10 @@
 """The `tao` command, as real processes."""
 
 import re
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from typing import ClassVar
 
 from tests.support import raw
@@ -63,6 +65,15 @@ class NodeProcess(Child):
         if leader:
             self.wait_for(self.leads, "it led its shard")
         return self
+
+    def pause(self):
+        """A node that was stopped with SQLite's one write lock in hand would stop every other node too."""
+        if not str(self.db_url).startswith("sqlite:///"):
+            super().pause()
+            return
+        with closing(sqlite3.connect(self.db_url.removeprefix("sqlite:///"), timeout=30)) as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            super().pause()
 
     def leads(self):
         stats = self.stats()
