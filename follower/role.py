@@ -95,7 +95,7 @@ class Follower:
             "transactions": self.forwarder.transactions.committed,
             "atomic_read_holds": self.handlers.reads.holds,
             "stream_events": self.subscription.events,
-            "stream_lag_ms": int(1000 * self.subscription.lag_s),
+            "stream_lag_ms": round(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,
             "map_version": self.router.watcher.view.layout.version,
         }

@@ -223,6 +223,10 @@ struct PullReply {
   6: optional Event state,
   /** The stream up to `position` has applied every transaction that was decided this long ago. */
   7: optional i64 completeAgoMs,
+  /** How long the leader kept this pull before it answered, in microseconds. */
+  8: optional i64 heldUs,
+  /** The age of the first of `events`, or 0 without one. A region's leader adds its own lag. */
+  9: optional i64 ageUs,
 }
 
 struct OperationsRequest {

@@ -17,7 +17,7 @@ from tao.model.limits import KIB
 from tao.routing.upstream import PULL_REPLY_BYTES, LocalLeader
 from tao.wire.codec.protocols import BINARY
 
-_EVENT_OVERHEAD = 48
+_EVENT_OVERHEAD = 80
 # A follower applies the events that come with the answer to its writes at one go.
 _CARRIED_BYTES = 64 * KIB
 _CARRIED_EVENTS = 64
@@ -39,6 +39,7 @@ class ChangeStream:
         self._max_bytes = max_bytes
         self._apply_locally = apply_locally
         self._backlog: deque[bytes] = deque()
+        self._times: deque[float] = deque()  # When each event of the backlog was published.
         self._bytes = 0
         self._published = 0
         self._has_followers = False
@@ -61,9 +62,11 @@ class ChangeStream:
         if not self._has_followers:
             return  # Whoever comes first starts with a gap anyway.
         self._backlog.append(BINARY.encode(event))
+        self._times.append(monotonic())
         self._bytes += len(self._backlog[-1]) + _EVENT_OVERHEAD
         while self._bytes > self._max_bytes:
             self._bytes -= len(self._backlog.popleft()) + _EVENT_OVERHEAD
+            self._times.popleft()
 
     def wake_readers(self) -> None:
         for pull in self._pulls:
@@ -133,10 +136,12 @@ class ChangeStream:
     ) -> PullReply:
         """The answer to a pull, from what `next` has just returned."""
         reply = PullReply(position, events or [], events is None, leader.authoritative, map_version)
+        now = monotonic()
+        oldest = self._times[position.number - len(events) - self._published] if events else now
+        reply.age_us = int(1e6 * (now - oldest + leader.lag_s))
         if events is None:
             reply.state = state()
         if position.number == self._published:
-            now = monotonic()
             if now > self._complete_asked_at + _COMPLETE_EVERY_S or self._complete_until == -inf:
                 self._complete_until, self._complete_asked_at = leader.complete_until, now
             if self._complete_until > -inf:

@@ -90,8 +90,11 @@ class LeaderCalls:
         return AssocTypesReply(await leader.types(request.span, request.from_id, deadline))
 
     async def pull(self, request: PullRequest) -> PullReply:
+        arrival = monotonic()
         leader, deadline = await self._caught_up(request.envelope)
-        return await leader.pull(request.after, deadline, request.follower_id)
+        reply = await leader.pull(request.after, deadline, request.follower_id)
+        reply.held_us = int(1e6 * (monotonic() - arrival))
+        return reply
 
     async def sequences(self, request: SequencesRequest) -> SequencesReply:
         leader, deadline = await self._caught_up(request.envelope)

@@ -193,6 +193,8 @@ class PullReply(Record):
     map_version: Annotated[I64, 5]
     state: Annotated[Event | None, 6] = None
     complete_ago_ms: Annotated[I64 | None, 7] = None
+    held_us: Annotated[I64 | None, 8] = None
+    age_us: Annotated[I64 | None, 9] = None
 
 
 class OperationsRequest(Record):

@@ -40,6 +40,7 @@ class Subscription:
         self.position: StreamPosition | None = None
         self._confirmed_at = self._complete_until = -inf
         self._began_waiting = monotonic()
+        self._last_delay_s = 0.0
         self._advanced = Signal()
         self._last_asked: Upstream | None = None
 
@@ -54,10 +55,16 @@ class Subscription:
 
     @property
     def lag_s(self) -> float:
-        """How long it is since a leader said that this node had seen every change."""
+        """How long the leader's latest changes took to be applied here.
+
+        Once a heartbeat is overdue, it is the time since then, because any change may have been missed.
+        """
         if (local := self._router.local) is not None:
             return local.lag_s
-        return 0 if self._shard_removed else monotonic() - max(self._confirmed_at, self._began_waiting)
+        if self._shard_removed:
+            return 0
+        silent_s = monotonic() - max(self._confirmed_at, self._began_waiting)
+        return max(self._last_delay_s, silent_s - _HEARTBEAT_S)
 
     def complete_until(self) -> float:
         """This node has applied its shard's part of every transaction that was decided before then."""
@@ -99,7 +106,7 @@ class Subscription:
         while True:
             if self._router.local is not None or self._shard_removed:
                 self._began_waiting = monotonic()
-                self.position, self._confirmed_at = None, -inf
+                self.position, self._confirmed_at, self._last_delay_s = None, -inf, 0.0
                 self.failures.recovered()
                 await self._router.changed.wait(_HEARTBEAT_S)
                 continue
@@ -124,7 +131,9 @@ class Subscription:
         asked_at = monotonic()
         reply = await leader.pull(self.position, asked_at + wait_s, self.id)
         if self._router.is_current(self._router.shard, leader):
+            published_at = _published_at(reply, asked_at)
             await self._take(leader, reply)
+            self._last_delay_s = max(0.0, monotonic() - published_at)
             if reply.complete_ago_ms is not None and self.has_reached(reply.position):
                 # The reply may have been on its way for any time, but it is no older than the question.
                 self._complete_until = max(self._complete_until, asked_at - reply.complete_ago_ms / 1000)
@@ -156,3 +165,14 @@ class Subscription:
             self._apply(BINARY.decode(Event, encoded))
             self.position = StreamPosition(stream_id, number + 1)
             self.events += 1
+
+
+def _published_at(reply: PullReply, asked_at: float) -> float:
+    """When the leader published the reply's first event, or else sent the reply, by this node's clock.
+
+    Only durations are used, so the two clocks need not agree. The result is early by the time that the pull
+    took to arrive. A leader of the last release gives no durations, and its events count from now.
+    """
+    if reply.held_us is None or reply.age_us is None:
+        return monotonic()
+    return asked_at + (reply.held_us - reply.age_us) / 1e6

@@ -56,7 +56,7 @@ _CHARTS = (
     _Chart("Latency", _time, 1e-4, {"p50": lambda at: at.median_s, "p99": lambda at: at.p99_s}),
     _Chart("Errors a second", _rate, 1, {"": lambda at: at.errors_per_s}),
     _Chart("Hit rate", _percent, 1, {"": lambda at: at.hit_rate}, is_share=True),
-    _Chart("Lag", _time, 1, {"stream": lambda at: at.stream_lag_s, "replica": lambda at: at.replica_lag_s}),
+    _Chart("Lag", _time, 0.1, {"stream": lambda at: at.stream_lag_s, "replica": lambda at: at.replica_lag_s}),
     _Chart("Cache fill", _percent, 0.01, {"": lambda at: at.cache_fill}, is_share=True),
 )
 

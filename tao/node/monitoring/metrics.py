@@ -103,7 +103,7 @@ class Metrics(Collector):
             ("moves", "Moves in the cluster that have not finished.", len(view.layout.moves)),
             (
                 "stream_lag_seconds",
-                "Since the leader last confirmed this node.",
+                "How long the leader's changes take to be applied here.",
                 counters["stream_lag_ms"] / 1000,
             ),
         ]
