@@ -570,6 +570,8 @@ struct NodeStats {
   8: optional list<NamespaceStats> namespaces,
   /** The databases and replicas that this node watches. */
   9: optional list<DatabaseHealth> databases,
+  /** As `tao --version` gives it. Left out by releases before 0.3.0. */
+  10: optional string version,
 }
 
 // ---------------------------------------------------------------------------------------- access

@@ -20,7 +20,10 @@ def choose_successor(view: ClusterView, shard: str, wanted: str | None) -> str:
     leader = view.leader_of(shard)
     if leader is None:
         raise SetupError(f"shard {shard} has no leader to hand over")
-    others = [node.address for node in view.nodes_of(shard) if node.address != leader]
+    # A switchover is most often made before work on the leader's host, so its other workers come last.
+    host = next((node.host for node in view.nodes if node.address == leader), None)
+    nodes = sorted(view.nodes_of(shard), key=lambda node: node.host == host)
+    others = [node.address for node in nodes if node.address != leader]
     if wanted is not None and wanted not in others:
         raise SetupError(f"{wanted} is not a live follower of shard {shard} in the primary region")
     if not others:

@@ -1,7 +1,6 @@
 """The table of commands. Modules that load SQL libraries are imported by the commands that need them."""
 
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -27,6 +26,7 @@ from tao.cli.operate import (
 )
 from tao.cli.run import dev, idl, schema, serve
 from tao.model.errors import SetupError, TaoError
+from tao.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -58,7 +58,7 @@ app.command("check", rich_help_panel="Operate")(check.check_command)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"tao {version('tao')} ({describe_build()})")
+        print(f"tao {VERSION} ({describe_build()})")
         raise typer.Exit
 
 

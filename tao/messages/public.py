@@ -457,6 +457,7 @@ class NodeStats(Record):
     warnings: Annotated[list[str] | None, 7] = None
     namespaces: Annotated[list[NamespaceStats] | None, 8] = None
     databases: Annotated[list[DatabaseHealth] | None, 9] = None
+    version: Annotated[str | None, 10] = None
 
 
 class AuthenticateRequest(Record):

@@ -41,6 +41,7 @@ from tao.routing.router import Router
 from tao.settings import Settings
 from tao.storage.connections.database import Database
 from tao.storage.connections.server_checks import refuse, server_problems
+from tao.version import VERSION
 
 # A leader that stops goes on serving, as a follower, until its own calls have found the next leader.
 _SUCCESSOR_WAIT_S = 0.5
@@ -210,6 +211,7 @@ class Node:
     def _add_to_stats(self, stats: NodeStats) -> None:
         stats.counters |= self.counters()
         stats.databases = self._database_watch.health
+        stats.version = VERSION
         stats.process_id = self._own_address.process_id
         stats.warnings = [fault] if (fault := self._own_address.fault) else []
         lease = self.watcher.view.leases.get(self.settings.shard)

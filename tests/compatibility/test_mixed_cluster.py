@@ -9,6 +9,7 @@ import pytest
 
 import tao
 from tao.model.slots import id_in_slot, slot_of
+from tao.version import VERSION
 from tests.compatibility import sample_graph as sample
 from tests.compatibility.builds import connect
 from tests.support.proxy import Proxy
@@ -218,3 +219,8 @@ def test_the_new_calls_are_refused_with_the_reason_and_write_nothing(route):
         with pytest.raises((tao.InvalidArgument, tao.Unavailable), match=r"older release|too old"):
             call()
     assert not graph.is_assoc(*edge, strong=True)
+
+
+def test_status_tells_the_versions_apart(cluster, current):
+    status = current.tao("status", db=cluster.url)
+    assert {node["version"] for node in status["nodes"]} == {VERSION, "before 0.3.0"}

@@ -28,6 +28,7 @@ class _Rank(NamedTuple):
     has_nodes: bool
     gains_no_second_zone: bool
     has_no_slots: bool
+    gains_no_second_host: bool  # Several workers of one host count as several nodes, but are lost together.
     share_of_wanted: Fraction
     nodes_in_this_zone: int
     nodes_on_this_host: int
@@ -66,6 +67,7 @@ def _rank(node: NodeRecord, peers: Sequence[NodeRecord], wanted: int, slots: int
         has_nodes=bool(peers),
         gains_no_second_zone=not (node.zone and len(zones) == 1 and not in_zone),
         has_no_slots=not slots,
+        gains_no_second_host=not (len({peer.host for peer in peers}) == 1 and not on_host),
         share_of_wanted=Fraction(len(peers), wanted),
         nodes_in_this_zone=in_zone,
         nodes_on_this_host=on_host,
@@ -80,6 +82,8 @@ def _reason(node: NodeRecord, rank: _Rank, nodes: int, wanted: int) -> str:
         return f"it has {nodes} of the {wanted} nodes that it wants"
     if not rank.gains_no_second_zone:
         return f"zone {node.zone} gives it a second zone"
+    if not rank.gains_no_second_host:
+        return f"{node.host} gives it a second host"
     return f"no shard is short of nodes, and this one, with {nodes}, can best use another"
 
 

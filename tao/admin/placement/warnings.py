@@ -42,8 +42,11 @@ def _of_shard(view: ClusterView, name: str) -> Iterator[str]:
         yield f"shard {name} has no leader"
     if len(nodes) < wanted:
         yield f"shard {name} is short of nodes: it has {len(nodes)} and wants {wanted}"
-    if len(nodes) > 1 and len({node.host for node in nodes}) == 1:
+    hosts = len({node.host for node in nodes})
+    if len(nodes) > 1 and hosts == 1:
         yield f"shard {name} has all of its nodes on one host, {nodes[0].host}"
+    elif hosts < wanted <= len(nodes):
+        yield f"shard {name} wants {wanted} nodes, and its {len(nodes)} are on only {hosts} hosts"
     if breach := _breach(view, name):
         yield breach
     elif len(nodes) > 1 and len({node.zone for node in nodes}) == 1 and nodes[0].zone:

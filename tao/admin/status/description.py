@@ -17,6 +17,8 @@ from tao.model.types.edge_types import InversePhase
 from tao.plugins.records import ignored_plugins
 from tao.storage.connections.urls import show_url
 
+_OLDER = "before 0.3.0"  # The releases until then report no version, and all call themselves 0.1.0.
+
 
 def describe(
     view: ClusterView,
@@ -34,6 +36,10 @@ def describe(
     outages = [each.warning for each in (*databases.values(), *replicas.values()) if each.warning]
     outages += filter(None, map(verdicts.warn_of_lost_commits, databases))
     in_doubt = count_in_doubt(view, stats, stranded or {})
+    # The catalog tells an older node from a new one, even if the node does not answer.
+    versions = dict.fromkeys(view.old_nodes, _OLDER) | {
+        each.address: each.version or _OLDER for each in stats
+    }
     return {
         "map_version": layout.version,
         "shards": [
@@ -57,7 +63,7 @@ def describe(
             }
             for name, url in layout.database_urls.items()
         ],
-        "nodes": [node._asdict() for node in view.nodes],
+        "nodes": [node._asdict() | {"version": versions.get(node.address)} for node in view.nodes],
         "replicas": [
             {
                 "database": name,

@@ -7,7 +7,7 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
     """Show the shards, their leaders and nodes, the databases and replicas, and what needs attention."""
     import logging
 
-    from tao.admin.health.verdicts import show_lag
+    from tao.admin.health.verdicts import UNKNOWN, show_lag
     from tao.admin.namespaces import USAGE_HEADINGS, usage_row
     from tao.admin.status.inspection import inspect_cluster
     from tao.cli.common.tables import print_table
@@ -30,6 +30,15 @@ def status_command(db: DbOption = None, as_json: JsonOption = False) -> None:
             for shard in status["shards"]
         ],
     )
+    if status["nodes"]:
+        print()
+        print_table(
+            ["Node", "Shard", "Host", "Zone", "Version"],
+            [
+                (node["address"], node["shard"], node["host"], node["zone"] or "", node["version"] or UNKNOWN)
+                for node in status["nodes"]
+            ],
+        )
     print()
     rows = [
         (database["name"], database["slots"], database["url"] or "the catalog", database["state"])

@@ -14,6 +14,7 @@ from tao.admin.health.states import HealthState, is_impaired
 from tao.catalog.watcher import CatalogWatcher
 from tao.messages.public import DatabaseHealth, NamespaceStats, NodeStats
 from tao.settings import Settings
+from tao.version import VERSION
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -112,6 +113,9 @@ class Metrics(Collector):
         info = GaugeMetricFamily("tao_node_info", "Which node this is.", labels=["address", "shard"])
         info.add_metric([stats.address, stats.shard], 1)
         yield info
+        build = GaugeMetricFamily("tao_build_info", "Which version this node runs.", labels=["version"])
+        build.add_metric([VERSION], 1)
+        yield build
 
     def _shards(self, stats: NodeStats) -> Metric:
         """Every node speaks of every shard, since a shard whose nodes are all dead has none to speak."""

@@ -18,6 +18,7 @@ from tao.node.monitoring.history import Moment
 from tao.node.monitoring.markup import Html, tag
 
 _REFRESH_S = 5
+_NODE_HEADINGS = ("Node", "Shard", "Region", "Zone", "Version", "State", "Hit rate", "Cache", "Calls")
 # In a URL, and in what MySQL says as it refuses one, which a move's note may quote.
 _ACCOUNT = re.compile(r"(?<=://)[^/\s]*@|(?<=user )'.*?'(@'[^']*')? ?", re.IGNORECASE)
 _STYLE = """
@@ -86,7 +87,7 @@ def render_page(
         _section("Databases", ["Database", "State", "Slots", "URL"], databases),
         _section("Replicas", ["Replica of", "Region", "State", "Lag", "URL"], replicas) if replicas else "",
         _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes", "Transactions in doubt"], shards),
-        _section("Nodes", ["Node", "Shard", "Region", "Zone", "State", "Hit rate", "Cache", "Calls"], nodes),
+        _section("Nodes", _NODE_HEADINGS, nodes),
         tag("p", "Hit rates and calls are since each node started."),
         _section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))
         if status["namespaces"]
@@ -116,7 +117,8 @@ def _state(state: str) -> object:
 
 
 def _node_row(node: Mapping[str, Any], stats: NodeStats | None) -> Sequence[object]:
-    where = (node["address"], node["shard"], node["region"] or "primary", node["zone"] or "")
+    version = node["version"] or UNKNOWN
+    where = (node["address"], node["shard"], node["region"] or "primary", node["zone"] or "", version)
     if stats is None:
         return (*where, _state("does not answer"), "", "", "")
     counters, role = stats.counters, "leader" if stats.leader else "follower"

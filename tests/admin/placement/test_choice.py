@@ -1,13 +1,17 @@
 """The choice of a shard, as a function of the catalog's view."""
 
+from collections import Counter
 from dataclasses import replace
 from itertools import permutations, product
+from math import ceil
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tao.admin.placement import warnings_for
 from tao.admin.placement.choice import choose_shard
+from tao.admin.switchover import choose_successor
 from tao.catalog.moves import Move, Phase, State, Tier
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord
 from tao.model.slot_map import Placement, Range, SlotMap
@@ -78,6 +82,31 @@ def test_a_short_shard_comes_first_unless_that_puts_it_in_one_place(wanted, node
 def test_nodes_without_zones_give_each_shard_what_it_wants(wanted, share_a_host):
     view = joined(cluster(wanted), [("h" if share_a_host else f"h{n}", None) for n in range(sum(wanted))])
     assert [len(view.nodes_of(shard)) for shard in view.leases] == wanted
+
+
+@pytest.mark.parametrize(("shards", "workers", "hosts"), [(4, 4, 3), (2, 5, 2), (3, 2, 3), (8, 16, 2)])
+def test_the_workers_of_each_host_spread_over_the_shards(shards, workers, hosts):
+    view = joined(cluster([2] * shards), [(f"h{n}", None) for n in range(hosts) for _ in range(workers)])
+    for shard in view.leases:
+        per_host = Counter(node.host for node in view.nodes_of(shard))
+        assert len(per_host) >= 2 and max(per_host.values()) <= ceil(workers / shards)
+
+
+def test_a_shard_on_one_host_gets_a_second_however_many_workers_it_has_there():
+    view = cluster([2, 2], [*[("s0", "h", None)] * 4, ("s1", "h", None), ("s1", "i", None)])
+    assert choose(view, host="j")[:2] == ("s0", "j gives it a second host")
+
+
+def test_workers_of_one_host_do_not_pass_for_the_nodes_that_a_shard_wants():
+    view = cluster([3], [("s0", host, None) for host in "hhii"])
+    assert "shard s0 wants 3 nodes, and its 4 are on only 2 hosts" in warnings_for(view)
+    assert warnings_for(cluster([3], [("s0", host, None) for host in "hhij"])) == ["shard s0 has no leader"]
+
+
+def test_a_switchover_leaves_the_leaders_host():
+    view = cluster([2], [("s0", host, None) for host in "hhi"])
+    view = replace(view, leases={"s0": Lease("s0", "holder", "n0", 1, False, None, 2)})
+    assert choose_successor(view, "s0", None) == "n2"
 
 
 def test_the_reason_says_what_decided():

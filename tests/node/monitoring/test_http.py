@@ -12,9 +12,11 @@ from tao import Client, InvalidArgument
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.node.monitoring.http_server import MAX_CONNECTIONS
 from tao.storage.statements import tables
+from tao.version import VERSION
 from tests.node.monitoring.scraping import exported, get, http_port, metrics
 from tests.support import ROOT, free_port, wait_until
 from tests.support.cluster import Cluster
+from tests.support.commands import Commands
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,15 @@ def test_metrics_count_calls_on_both_paths(cluster):
 def test_the_manual_and_the_alerts_name_only_metrics_that_exist(cluster, path):
     named = set(re.findall(r"\btao_[a-z_]+\b(?!…)", (ROOT / path).read_text()))
     assert len(named) > 10 and named <= exported(cluster.leader())
+
+
+def test_each_nodes_version_is_in_the_status_the_page_and_the_metrics(cluster):
+    assert Commands()("--version").startswith(f"tao {VERSION} ")
+    status = Commands("--db", cluster.url)("status")
+    for node in cluster.nodes:
+        assert re.search(rf"^{node.address} +s0 .* {VERSION} *$", status, re.MULTILINE)
+        assert metrics(node)["tao_build_info", VERSION] == 1
+    wait_until(lambda: get(cluster.leader(), "/").text.count(f"<td>{VERSION}</td>") == 2)
 
 
 def test_the_charts_follow_real_calls(cluster):
