@@ -14,13 +14,21 @@ from time import monotonic
 
 from leader.fencing.held_slots import HeldSlots
 from leader.locks.claims import Claim, ClaimSet, claims_of, places_in_line
+from leader.locks.line import Line
 from tao.concurrency.background import TICK_S, Signal
+from tao.model.errors import Unavailable
 from tao.model.keys import list_key
 from tao.model.types.inverses import EdgeKey
-from tao.routing.actions import HOLD, MATCH, MIRROR, PREPARE, RELEASE
+from tao.routing.actions import BLOCKED, HOLD, IN_LINE, MATCH, MAY_WAIT, MIRROR, PREPARE, RELEASE
 from tao.routing.operations import Operation
+from tao.routing.outcomes import Outcome, failed_with, undecided
 from tao.routing.transactions.records import ID_BYTES, Decision, Intent
 from tao.storage.writes.stored import RecordKey
+
+_IN_THE_WAY = "a transaction that has yet to end holds a lock that the write needs"
+_IS_BLOCKED = undecided(BLOCKED, _IN_THE_WAY)
+_IS_IN_LINE = undecided(IN_LINE, _IN_THE_WAY)
+_TIMED_OUT = failed_with(Unavailable(_IN_THE_WAY))
 
 
 class OpenRecord:
@@ -41,37 +49,37 @@ class Locks:
         self.overtaken: dict[EdgeKey, bool] = {}
         # The write queue sets these two.
         self.on_turn: Callable[[Operation], object] = lambda _head: None
-        self.on_timeout: Callable[[Operation], object] = lambda _head: None
+        self.on_answer: Callable[[Operation, Outcome], object] = lambda _head, _outcome: None
         self._held_slots = held_slots
         self._records: dict[int, dict[bytes, OpenRecord]] = {}
-        self._granted, self._wanted = ClaimSet(), ClaimSet()
+        self._granted, self._line = ClaimSet(), Line()
         self._queued: dict[Operation, list[Claim]] = {}  # Each PREPARE and HOLD, until its batch ends.
         self._holds: dict[RecordKey, tuple[list[Claim], float]] = {}
-        self._waiting: dict[Operation, list[Claim]] = {}
         self._has_freed = self._is_ticking = False
 
-    def admit(self, head: Operation) -> bool:
-        """Whether the operation, or the run that it heads, may enter the queue now."""
-        run = head.members or [head]
+    def admit(self, head: Operation) -> None:
+        """Gives the operation, or the run that it heads, to `on_turn` or to `on_answer`, now or later."""
+        run, line = head.members or [head], self._line
         if head.action == RELEASE:
             head.found = all([self._end_hold((each.slot, head.data or b"")) for each in run])
             self.wake()
-            return True
+            self.on_turn(head)
+            return
+        if line and line.rejoin(head, monotonic()):
+            self._has_freed = True  # Its turn may have come while it was away.
+            self.wake()
+            return
         claims = claims_of(run)
-        if self._granted.conflicts_with(claims) or (
-            self._waiting and self._wanted.conflicts_with(claims + places_in_line(run))
+        if not self._granted.conflicts_with(claims) and not (
+            line and line.wanted.conflicts_with(claims + places_in_line(run))
         ):
-            return False
-        self._let_in(head, claims)
-        return True
-
-    def wait(self, head: Operation) -> None:
-        """It is given to `on_turn` or to `on_timeout` later."""
-        run = head.members or [head]
-        self._waiting[head] = claims = claims_of(run) + places_in_line(run)
-        self._wanted.add(claims)
-        self.waits += 1
-        self._keep_ticking()
+            self._let_in(head, claims)
+        elif head.flags & MAY_WAIT:
+            line.join(head, claims + places_in_line(run), monotonic())
+            self.waits += 1
+            self._keep_ticking()
+        else:  # The answers of its request go together, and one of them may be what frees the lock.
+            self.on_answer(head, _IS_BLOCKED)
 
     def end(self, head: Operation) -> None:
         """Call it when a PREPARE or a HOLD has left the queue, and `wake` after that."""
@@ -91,17 +99,11 @@ class Locks:
 
     def wake(self) -> None:
         """Lets in the waiting operations that nothing is in the way of any more."""
-        if self._has_freed and self._waiting:
-            waiting, self._waiting, self._wanted = self._waiting, {}, ClaimSet()
-            for head, claims in waiting.items():
-                if self._wanted.conflicts_with(claims) or self._granted.conflicts_with(claims):
-                    self._waiting[head] = claims
-                    self._wanted.add(claims)
-                else:
-                    self._let_in(head, claims_of(head.members or [head]))
-                    self.on_turn(head)
+        if self._has_freed and self._line:
+            for head in self._line.take_next(self._granted):
+                self._let_in(head, claims_of(head.members or [head]))
         self._has_freed = False
-        self.is_idle = not self._granted.by_key and not self._waiting
+        self.is_idle = not self._granted.by_key and not self._line
 
     def record(self, slot: int, data: bytes | None) -> Intent | Decision | None:
         """`data` is that of a step."""
@@ -161,9 +163,10 @@ class Locks:
             if each.partner_slot >= 0 and each.action != MATCH:  # Its inverse can go by the outbox instead.
                 key = list_key(each.inverse_type(self._held_slots.inverses), each.to_id)
                 inverse: list[Claim] = [(key, each.id, True)]
-                if self._granted.conflicts_with(inverse) or self._wanted.conflicts_with(inverse):
+                if self._granted.conflicts_with(inverse) or self._line.wanted.conflicts_with(inverse):
                     each.partner_slot = -1
         self._note_mirrors(head.members or [])
+        self.on_turn(head)
 
     def _note_mirrors(self, operations: list[Operation]) -> None:
         for each in operations if self.overtaken else ():
@@ -195,10 +198,12 @@ class Locks:
         self._is_ticking, now = False, monotonic()
         for key in [key for key, hold in self._holds.items() if hold[1] <= now]:
             self._end_hold(key)
-        for head in [head for head in self._waiting if head.deadline <= now]:
-            self._wanted.remove(self._waiting.pop(head))
-            self._has_freed = True
-            self.on_timeout(head)
+        places = len(self._line)
+        for head in self._line.take_late(now):
+            self.on_answer(head, _TIMED_OUT)
+        self._has_freed = self._has_freed or len(self._line) < places
+        for head in self._line.send_back(now):
+            self.on_answer(head, _IS_IN_LINE)
         self.drop_slots_not_held()
-        if self._holds or self._waiting:
+        if self._holds or self._line:
             self._keep_ticking()

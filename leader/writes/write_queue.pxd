@@ -9,7 +9,7 @@ from tao.model.keys cimport slot_of_id
 from tao.native.memory cimport i64
 from tao.routing.operations cimport Operation
 
-cdef int DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH, MAY_WAIT
+cdef int DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH
 cdef i64 BATCH_WEIGHT, OBJECTS
 
 

@@ -24,9 +24,9 @@ from tao.model.keys import OBJECTS, slot_of_id
 from tao.model.slots import SLOT_COUNT
 from tao.model.types.edge_types import InversePhase
 from tao.native import memory
-from tao.routing.actions import BLOCKED, DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH, MAY_WAIT
+from tao.routing.actions import DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATCH
 from tao.routing.operations import Operation
-from tao.routing.outcomes import failed_with, undecided
+from tao.routing.outcomes import Outcome, failed_with
 
 # A commit costs as much as several writes, so fewer do better to wait for the one under way.
 _MIN_SECOND_BATCH = 4
@@ -34,8 +34,6 @@ _GATHER_S = 0.01
 _LOCK_REMEMBERED_S = 5.0
 _MAX_LOCKS_REMEMBERED = 10_000
 _MATCHING = InversePhase.MATCHING
-_IN_THE_WAY = "a transaction that has yet to end holds a lock that the write needs"
-_IS_BLOCKED = undecided(BLOCKED, _IN_THE_WAY)
 
 
 class WriteQueue(Batcher):
@@ -64,7 +62,7 @@ class WriteQueue(Batcher):
         self._locked_until: dict[bytes, float] = {}  # Oldest first.
         self._tasks = Tasks()
         self.locks = locks
-        locks.on_turn, locks.on_timeout = self._enqueue, self._give_up_waiting
+        locks.on_turn, locks.on_answer = self._enqueue, self._answer
 
     def waiting(self) -> int:
         return self.queued + self._unadmitted
@@ -94,19 +92,17 @@ class WriteQueue(Batcher):
         return submission.decided
 
     def _admit(self, head: Operation) -> None:
-        if (self.locks.is_idle and head.action < FIRST_STEP) or self.locks.admit(head):
+        if self.locks.is_idle and head.action < FIRST_STEP:
             self._enqueue(head)
-        elif head.flags & MAY_WAIT:
-            self.locks.wait(head)
-        else:  # The answers of its request go together, and one of them may be what frees the lock.
-            answer_all([head], _IS_BLOCKED)
+        else:
+            self.locks.admit(head)
 
     def _enqueue(self, head: Operation) -> None:
         head.lock_loads = self.locks.loads
         self.add(head)
 
-    def _give_up_waiting(self, head: Operation) -> None:
-        answer_all([head], failed_with(Unavailable(_IN_THE_WAY)))
+    def _answer(self, head: Operation, outcome: Outcome) -> None:
+        answer_all([head], outcome)
         self._admit_large_soon()
 
     def close(self) -> None:

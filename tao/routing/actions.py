@@ -70,3 +70,4 @@ BLOCKED = -5  # As LOCKED, but a transaction has the lock, and the leader will l
 PENDING = -6  # This step of its transaction has not decided it, so nothing is logged.
 NEEDS_ENTRIES = -7  # It changes unique values. Send it in a transaction that changes the entries in `data`.
 TAKEN = -8  # The entry belongs to the object in `id`, and is at `version`.
+IN_LINE = -9  # The step is still waiting for locks. Send it again at once, and it keeps its place.

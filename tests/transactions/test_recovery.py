@@ -38,6 +38,21 @@ async def test_leaders_end_a_transaction_whose_coordinator_has_died(two_by_two, 
     assert grid.total("transactions_in_doubt") == 0
 
 
+async def test_the_waiting_steps_of_a_frozen_coordinator_do_not_each_get_the_locks(two_by_two):
+    grid = await two_by_two(lease_s=2)
+    frozen = Interruption(grid.followers[0], DECIDE)
+    calls = [await frozen.reached(grid.graph.write_batch(likes([A, D]), atomic=True))]
+    calls += [asyncio.ensure_future(grid.graph.write_batch(likes([A, D]), atomic=True)) for _ in range(6)]
+    await until(lambda: grid.total("lock_waits") >= 6)
+    frozen.actions.add(PREPARE)
+    recovered = grid.total("transactions_recovered")
+    await grid.followers[1].client.write_batch(likes([A, D]), atomic=True)
+    # On a busy machine, the first may be undone just as the node freezes, and the second take its locks.
+    assert grid.total("transactions_recovered") - recovered <= 2
+    frozen.go_on()
+    await asyncio.gather(*calls)
+
+
 @pytest.mark.parametrize("shard", [0, 1])
 @pytest.mark.parametrize("step", [DECIDE, FINISH])
 async def test_a_transaction_outlives_a_leader_and_counts_once(two_by_two, step, shard):

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tao.concurrency.background import Tasks, result_of
 from tao.concurrency.promises import Promise
 from tao.model.slots import id_in_slot
-from tao.routing.actions import BLOCKED, DECIDE, FINISH, FORGET, IN_TRANSACTION, LOCKED, RESOLVE
+from tao.routing.actions import BLOCKED, DECIDE, FINISH, FORGET, IN_LINE, IN_TRANSACTION, LOCKED, RESOLVE
 from tao.routing.operations import NO_OPTIONS, Operation, Options
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack
 from tao.routing.router import Router
@@ -63,6 +63,8 @@ class TransactionSteps:
         run = _as_run([step, *members])
         await result_of(self.sender.send_once(run, deadline, False))
         if _outcome_of(run[0]).code in (BLOCKED, LOCKED):
+            await result_of(self.sender.send_once(run, deadline, True))
+        while _outcome_of(run[0]).code == IN_LINE:
             await result_of(self.sender.send_once(run, deadline, True))
         return _outcome_of(run[0])
 
