@@ -1,4 +1,9 @@
-"""How long a node's event loop has been held, for a node that was started with `program=WATCHED`."""
+"""How long a node's event loop has been held, for a node that was started with `program=WATCHED`.
+
+A hold is one turn of the event loop, timed inside the node by a timer that is due every millisecond. It is
+wall time less the thread's waits for a core. So waits for the GIL count, and other processes' work does
+not.
+"""
 
 import re
 import signal

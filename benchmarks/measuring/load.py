@@ -2,6 +2,10 @@
 
 Requests and their right replies are encoded beforehand, so a request costs the generator two system
 calls and a comparison of bytes, whichever protocol the server speaks.
+
+The generator sends requests that are already encoded, and compares the bytes that come back. Against a
+single server process, the generator and the server each have a core. The generator then polls, so that the
+server does not pay for waking it.
 """
 
 import functools

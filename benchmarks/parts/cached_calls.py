@@ -1,4 +1,10 @@
-"""The data for the cached calls, and each call as it is put to tao and to Redis."""
+"""The data for the cached calls, and each call as it is put to tao and to Redis.
+
+Pages, time ranges, counts and membership use a sorted set of eight-byte ids, scored by time. Pages by rank
+use a second set, scored by rank. multiGetCount is one MGET of stored counts, and an object is a GET of its
+fields in MessagePack. Ranks are random. Ids are random and 62 bits long, the worst case for the compact
+protocol.
+"""
 
 import random
 from collections.abc import Callable

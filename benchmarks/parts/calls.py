@@ -1,4 +1,9 @@
-"""Each cached call alone against the faster of Redis and Valkey, and what other ways to call cost."""
+"""Each cached call alone against the faster of Redis and Valkey, and what other ways to call cost.
+
+Each connection has one call in flight, or sends 16 in one write and waits for all of their replies. A miss
+ends the part. Other protocols, a token and a ticket are each compared with the plain call in framed binary.
+If "Server busy" is well under 100%, something other than the server limited the rate.
+"""
 
 from contextlib import ExitStack
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""How long a change of leader stops writes, how soon followers see a write, and what a stampede costs."""
+"""How long a change of leader stops writes, how soon followers see a write, and what a stampede costs.
+
+The cluster is one shard of three nodes, with the default lease.
+"""
 
 import random
 import resource

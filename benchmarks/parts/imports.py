@@ -1,4 +1,8 @@
-"""`tao import` of an edge list in no useful order, against multi-row INSERTs of the same rows."""
+"""`tao import` of an edge list in no useful order, against multi-row INSERTs of the same rows.
+
+A list has about ten rows. CPU and disk are given for each edge of the file. The baseline inserts into
+tao_edge from one connection, 1,000 rows to a statement, and keeps no counts.
+"""
 
 import random
 import time

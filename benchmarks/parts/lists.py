@@ -1,4 +1,9 @@
-"""Combining two cached lists against Redis's sorted sets, and what a large purge costs other writes."""
+"""Combining two cached lists against Redis's sorted sets, and what a large purge costs other writes.
+
+The two lists share half of their ids, and each side returns the whole result in one reply. Redis also sorts
+the result by score, while tao gives the order of the list that it walked. During the purge, one client
+keeps writing to the same slot.
+"""
 
 import random
 import time

@@ -1,4 +1,8 @@
-"""The time of a miss and of a write with nothing else under way, against going straight to MySQL."""
+"""The time of a miss and of a write with nothing else under way, against going straight to MySQL.
+
+The baselines are one SELECT of the page, and one transaction that inserts the edge and updates its list's
+count. Neither updates a cache.
+"""
 
 import random
 from collections.abc import Iterator

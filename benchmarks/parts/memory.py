@@ -1,6 +1,10 @@
 """Memory for a graph and for an edge, growth under endless distinct keys, and the pauses meanwhile.
 
 Each case starts its processes afresh, because memory that they had freed would hide their growth.
+
+Memory is the growth of the resident set, for Redis too. For the mix's graph, both caches hold every object,
+every count, and each list's newest 1,000 edges. For endless keys, the cache takes lists of 200, and then
+empty lists until it has been asked for three times as many as it holds. Its growth is taken at the peak.
 """
 
 import mmap

@@ -1,4 +1,9 @@
-"""Mixed workloads, end to end from Python clients: tao against the Redis and MySQL look-aside."""
+"""Mixed workloads, end to end from Python clients: tao against the Redis and MySQL look-aside.
+
+Ids are chosen by Zipf's law with exponent 0.8. Of the lists, 45% are empty, 78% have at most one edge and
+98% at most ten. Two lists have 100,000 and 200,000. Each client is a process with one call in flight. A
+cold round starts with both caches empty, and the database's buffer pool warm.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager

@@ -2,6 +2,9 @@
 
 Filling a gibibyte through a database would take most of an hour, so the first file is made here, from copies
 of one entry. The node that loads and saves it is a real one.
+
+Loading is the time that a warm start takes beyond a cold one, with the file in the operating system's
+cache.
 """
 
 import os

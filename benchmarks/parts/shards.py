@@ -1,4 +1,8 @@
-"""All nodes' CPU for a cached batch on two shards and on four, over that on one."""
+"""All nodes' CPU for a cached batch on two shards and on four, over that on one.
+
+Every read is a hit, on random ids. A stock client calls one follower. tao.Client has one call in flight,
+and finds the nodes by itself.
+"""
 
 import random
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Durable addAssoc through a follower, against one transaction for each write sent straight to MySQL."""
+"""Durable addAssoc through a follower, against one transaction for each write sent straight to MySQL.
+
+The baseline inserts the edge, updates its list's count and commits. With an inverse it does so for both
+directions, in one transaction. It updates no cache.
+"""
 
 import random
 from contextlib import closing

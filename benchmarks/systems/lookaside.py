@@ -2,6 +2,9 @@
 
 A hit is one round trip. Empty lists and absent objects are cached. Writes update the cache in place, so
 they cause no misses. It takes no care over races between clients, which would only slow it.
+
+It uses redis-py with hiredis, PyMySQL, and an index for each query. Its ids are eight bytes, like tao's. It
+has no ranks or versions.
 """
 
 import struct

@@ -1,4 +1,7 @@
-"""The last release's CPU for an operation over this build's, through a follower, on one MySQL server."""
+"""The last release's CPU for an operation over this build's, through a follower, on one MySQL server.
+
+Both builds are compiled, and take turns. A ratio above 1 means that this build uses less CPU.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,9 @@
-"""Sends each kind of large request to a leader and to its follower, and watches both of their loops."""
+"""Sends each kind of large request to a leader and to its follower, and watches both of their loops.
+
+Each request is as large as the default limits allow. It is sent in framed binary and in unframed compact,
+first with both caches empty and then with its data cached. Both nodes' holds are timed until the nodes are
+idle again. Their deadline and lease are lengthened, so that a slow request is measured and not cut off.
+"""
 
 import hashlib
 import sys

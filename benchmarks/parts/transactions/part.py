@@ -1,4 +1,9 @@
-"""Runs the sections that `--only` chooses by their names."""
+"""Runs the sections that `--only` chooses by their names.
+
+All sections but TAOBench run on two shards and two databases, through a follower of each shard. A round of
+an atomic read is one reading of its keys: by the client, in parts; by a node, from the caches; or by a
+node, while the leaders hold the keys.
+"""
 
 from benchmarks.figures import Findings
 from benchmarks.parts.cost.sides import without_spinning

@@ -1,4 +1,7 @@
-"""TAOBench's mixes on one shard with a warm cache, against MySQL alone, per CPU second of the servers."""
+"""TAOBench's mixes on one shard with a warm cache, against MySQL alone, per CPU second of the servers.
+
+The calls come from our own generator. The baseline uses real transactions, and a SELECT for each key.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
