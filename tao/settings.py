@@ -18,6 +18,8 @@ CONFIG_VARIABLE = "TAO_CONFIG"
 _LIMITS = Limits()
 _PORT = ConnectionLimits()
 _BOUNDS = Bounds()
+# Five for inverses, two for long reads, two for moves, and one each for the lease, the log and polls.
+_OTHER_LEADER_CONNECTIONS = 12
 
 
 def _checked_address(address: str) -> str:
@@ -115,6 +117,11 @@ class Settings(BaseSettings):
         # There must be room for one request and its reply.
         max_buffered = max(int(self.max_buffered), 2 * int(self.max_message))
         return ConnectionLimits(self.max_connections, max_buffered, self.stall_timeout_s)
+
+    @property
+    def connections_as_leader(self) -> int:
+        """The most that a leader opens to one database."""
+        return self.db_writers + 2 * self.db_readers + _OTHER_LEADER_CONNECTIONS
 
     @property
     def bounds(self) -> Bounds:

@@ -49,6 +49,7 @@ _SUCCESSOR_WAIT_S = 0.5
 _PLUGINS_LOAD_S = 5.0
 _PLUGINS_DRAIN_S = 1.0
 _SAVE_UNTIL_S = 8.0  # A stop is allowed ten seconds.
+_UNUSED_CONNECTION_S = 3.0
 
 
 class Node:
@@ -148,6 +149,7 @@ class Node:
         self._tasks.keep_running(self.follower.subscription.run)
         self._tasks.keep_running(self._database_watch.run)
         self._tasks.keep_running(self.audit.run)
+        self._tasks.keep_running(self._close_unused_connections)
         if isinstance(elector := self.elector, Elector):
             self._tasks.keep_running(
                 lambda: self._fitness.run(lambda: elector.term is not None, elector.give_way)
@@ -200,6 +202,7 @@ class Node:
             audited_entries=self.audit.checked,
             audit_mismatches=self.audit.mismatches,
             abandoned_sessions=sum(each.abandoned.total for each in self.databases.opened),
+            database_connections_as_leader=self.settings.connections_as_leader,
             stuck_sessions=sum(each.abandoned.stuck for each in self.databases.opened),
         )
         counters[FIT_TO_LEAD] = int(self._fitness.fault() is None)
@@ -224,6 +227,13 @@ class Node:
         require_acceptable(self.settings, parse_address(self.address)[0])
         await require_same_tls(self.watcher.view, self.address, peer_tls(self.settings))
         await self._own_address.claim()
+
+    async def _close_unused_connections(self) -> None:
+        """Leaves a follower with one connection to each database. A leader soon needs its others again."""
+        while True:
+            await asyncio.sleep(_UNUSED_CONNECTION_S / 3)
+            for database in self.databases.opened if self.elector.term is None else ():
+                database.close_unused(_UNUSED_CONNECTION_S)
 
     async def _stop_if_address_is_taken(self) -> None:
         try:

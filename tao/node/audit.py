@@ -33,7 +33,7 @@ from tao.model.keys import is_object_key, join_key, slot_of_key, split_list_key
 from tao.model.slots import SLOT_COUNT
 from tao.routing.operations import of_edge
 from tao.settings import Settings
-from tao.storage.connections.database import Database
+from tao.storage.connections.database import Database, Onlooker
 from tao.storage.connections.purposes import TIMEOUT_S, Purpose
 from tao.storage.rows.fences import has_lost
 from tao.storage.rows.promotion import record_lost_sequences
@@ -71,8 +71,7 @@ class Audit:
         self._round = self._place = self._full_replies = self._next_slot = 0
         self._walked: list[tuple[int, int]] = []
         self._suspects: dict[bytes, _Suspect] = {}
-        # By name and URL. They are apart from the node's own, so that they wait behind no call.
-        self._databases: dict[tuple[str, str], Database] = {}
+        self._databases: dict[tuple[str, str], Database] = {}  # By name and URL.
         self._threads = Threads("audit")
 
     async def run(self) -> None:
@@ -180,17 +179,20 @@ class Audit:
 
     def _open(self, name: str) -> Database | None:
         """A remote region's nodes read its replica, since they may have no way to the primary."""
-        region = self._settings.region
+        region, layout = self._settings.region, self._watcher.view.layout
         urls = {
             each.database: each.url
-            for each in targets_of(self._watcher.view.layout, self._watcher.catalog)
+            for each in targets_of(layout, self._watcher.catalog)
             if each.is_replica == (region is not None) and each.region == region
         }
         for gone in self._databases.keys() - urls.items():
             self._databases.pop(gone).close()
         if name in urls and (name, urls[name]) not in self._databases:
-            database = self._databases[name, urls[name]] = Database(name, urls[name])
-            database.cluster_id = self._watcher.view.layout.cluster_id
+            is_own = region is None
+            database = (
+                Onlooker(self._own_databases.named(name, layout)) if is_own else Database(name, urls[name])
+            )
+            database.cluster_id, self._databases[name, urls[name]] = layout.cluster_id, database
         return self._databases.get((name, urls.get(name, "")))
 
     def _is_unchanged(self, sample: _Sample) -> bool:

@@ -1,4 +1,4 @@
-"""One look at one database or replica: two small SELECTs at most, on a connection and a thread of its own."""
+"""One look at one database or replica: two small SELECTs at most, on a thread of its own."""
 
 import asyncio
 import logging
@@ -55,10 +55,12 @@ _SILENCE = Sighting(HealthState.UNRESPONSIVE, f"no answer in {_ANSWER_S} s")
 
 
 class Probe:
-    def __init__(self, target: Target, cluster_id: str) -> None:
+    def __init__(self, target: Target, cluster_id: str, shared: Database | None = None) -> None:
+        """It uses a node's `shared` connection while all is well. After any trouble it logs in by itself."""
         self._target = target
         self._cluster_id = cluster_id
-        # Apart from the node's own, so that it waits behind no call, and counts as none of their statements.
+        self._shared = shared
+        self._is_well = True
         self._database: Database | None = None
         self._running: asyncio.Future[Sighting | None] | None = None
         self._closed = False
@@ -66,7 +68,11 @@ class Probe:
     async def look(self) -> Sighting:
         if self._running is not None:
             await wait_for_all([self._running], monotonic() + _ANSWER_S)
-        return await self._run(self._look) or _SILENCE
+        found = await self._run(self._look) or _SILENCE
+        self._is_well = found.state is HealthState.UP
+        if self._is_well and self._shared is not None and self._database is not None:
+            self._database.close()
+        return found
 
     async def write_pulse(self, found: Sighting) -> None:
         if found.takes_pulse and found.pulse is not None and found.pulse.is_due:
@@ -77,6 +83,7 @@ class Probe:
         self.disconnect()
 
     def disconnect(self) -> None:
+        self._is_well = False
         if self._database is not None:
             self._database.close()
 
@@ -121,6 +128,8 @@ class Probe:
         return found
 
     def _open(self) -> Database:
+        if self._is_well and self._shared is not None:
+            return self._shared
         if self._database is None:
             self._database = Database(self._target.database, self._target.url)
         return self._database

@@ -1,7 +1,7 @@
 """Looks at many databases and replicas at once, and works out each replica's lag."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from tao.admin.health.probe import Probe, Sighting, Target
 from tao.admin.health.pulse import Pulse, lag_ms
@@ -22,15 +22,19 @@ def targets_of(layout: Layout, catalog: Database) -> list[Target]:
 class DatabaseSurvey:
     """Keeps a connection to each target from one round to the next."""
 
-    def __init__(self, cluster_id: str) -> None:
+    def __init__(self, cluster_id: str, share: Callable[[Target], Database | None] = lambda _: None) -> None:
+        """`share` gives a way to use the connection that a node has to a target anyway."""
         self.sightings: dict[Target, Sighting] = {}
         self._cluster_id = cluster_id
+        self._share = share
         self._probes: dict[Target, Probe] = {}
         self._pulses: dict[str, Pulse | None] = {}  # The last that each primary showed.
 
     async def look(self, targets: Iterable[Target]) -> dict[Target, DatabaseHealth]:
         old = self._probes
-        self._probes = {each: old.get(each) or Probe(each, self._cluster_id) for each in targets}
+        self._probes = {
+            each: old.get(each) or Probe(each, self._cluster_id, self._share(each)) for each in targets
+        }
         for target, probe in old.items():
             if target not in self._probes:
                 probe.close()

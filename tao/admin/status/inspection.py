@@ -7,6 +7,7 @@ from typing import Any
 from tao.admin.health.states import READABLE, HealthState
 from tao.admin.health.survey import DatabaseSurvey, targets_of
 from tao.admin.nodes import ask_silent_leaders, survey_nodes
+from tao.admin.status.connections import connection_warnings
 from tao.admin.status.description import describe
 from tao.admin.status.transactions import count_stranded
 from tao.catalog.setup import FIRST_DATABASE
@@ -53,5 +54,8 @@ async def _inspect(settings: Settings, catalog: Database, view: ClusterView) -> 
     if FIRST_DATABASE not in readable and settings.catalog_replica is not None:
         status["warnings"].insert(0, "the catalog cannot be read, so leaders and nodes may be out of date")
     status["warnings"] += await asyncio.to_thread(server_problems, catalog, readable, settings.limits)
+    status["warnings"] += await asyncio.to_thread(
+        connection_warnings, view, stats, catalog, readable, settings.connections_as_leader
+    )
     status["warnings"] += silent
     return status

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from time import monotonic
 
@@ -14,6 +14,8 @@ from tao.catalog.databases import Databases
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Signal
 from tao.messages.public import DatabaseHealth
+from tao.model.errors import SetupError
+from tao.storage.connections.database import Onlooker
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class DatabaseWatch:
         return list(self._found.values())
 
     async def run(self) -> None:
-        with closing(DatabaseSurvey(self._watcher.view.layout.cluster_id)) as survey:
+        with closing(DatabaseSurvey(self._watcher.view.layout.cluster_id, self._share)) as survey:
             while True:
                 began = monotonic()
                 found = await survey.look(self._targets())
@@ -49,6 +51,12 @@ class DatabaseWatch:
                 if self._region is None:
                     await survey.write_pulses(self._watcher.view.layout)
                 await asyncio.sleep(max(_MIN_PAUSE_S, began + _INTERVAL_S - monotonic()))
+
+    def _share(self, target: Target) -> Onlooker | None:
+        if not target.is_replica:
+            with suppress(SetupError):  # The probe reports a bad URL.
+                return Onlooker(self._databases.named(target.database, self._watcher.view.layout))
+        return None
 
     async def _add_real_work(self, found: DatabaseHealth, disconnect_probe: Callable[[], None]) -> None:
         """A database is up only if this node's own reads and writes there succeed too."""

@@ -24,6 +24,7 @@ _GAUGES = {
     "cache_confirming": "1 while the versions of entries from the cache file are being checked.",
     "cache_entries": "Lists, objects and answers about long lists in the cache.",
     "connections": "Open connections, of clients and of other nodes.",
+    "database_connections_as_leader": "The most that this node opens to each database while it leads.",
     "fit_to_lead": "0 while this node may be out of reach, or cannot use a database of its shard.",
     "map_version": "The version of the layout that this node has.",
     "queued_reads": "Misses that wait for a leader or a database.",

@@ -1,7 +1,6 @@
 """One database: runs work in a transaction, and says of a failure what is known about its outcome."""
 
 import re
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
@@ -13,7 +12,7 @@ from sqlalchemy.exc import DBAPIError
 
 from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
 from tao.storage.connections.abandoned import MAX_STUCK, AbandonedSessions
-from tao.storage.connections.engines import Purpose, make_engine
+from tao.storage.connections.engines import Engines, Purpose, make_engine
 from tao.storage.connections.failing_work import FailingWork
 from tao.storage.connections.urls import parse_url
 from tao.storage.rows import promotion
@@ -24,6 +23,7 @@ T = TypeVar("T")
 Work = Callable[[Connection], T]
 
 _CHECKED = "checked"
+_USER = "user"
 _WRITES = "writes"
 _CHANGES = ("INSERT", "UPDATE", "DELETE")
 _ATTEMPTS = 3
@@ -71,8 +71,7 @@ class Database:
         self.hides_account = False  # For a node, whose errors reach callers.
         self.abandoned = AbandonedSessions()
         self.failing = FailingWork()
-        self._engines: dict[Purpose, Engine] = {}
-        self._lock = threading.Lock()
+        self._engines = Engines(self._make_engine)
         self._server: int | None = None
         self._reconnected_at = -_RECONNECT_S
 
@@ -100,11 +99,9 @@ class Database:
 
     def repoint(self, url: URL) -> None:
         """Uses a new URL. Work under way ends on the old one."""
-        with self._lock:
-            self.url, old, self._engines = url, self._engines, {}
-            self.address_number += 1
-        for engine in old.values():
-            engine.dispose()
+        self.url = url
+        self._engines.discard()
+        self.address_number += 1
 
     def _run(self, purpose: Purpose, work: Work[T], *, check_server: bool) -> T:
         began = monotonic()
@@ -112,10 +109,11 @@ class Database:
         while True:
             changes: list[bool] = []  # It gains an item for each statement that writes.
             try:
-                with self._engine(purpose).connect() as connection:
+                with self._engines.connect(purpose) as connection:
+                    connection.info[_USER] = self
                     if self.abandoned.is_due():
                         self.abandoned.end(connection)
-                    if check_server and _CHECKED not in connection.info:
+                    if check_server and (_CHECKED, self.follows_promotion) not in connection.info:
                         self._check_server(connection, purpose)
                     connection.info[_WRITES] = changes
                     result = work(connection)
@@ -175,9 +173,10 @@ class Database:
         return self._run(Purpose.STATEMENT, lambda connection: connection.dialect, check_server=False)
 
     def close(self) -> None:
-        with self._lock:
-            for engine in self._engines.values():
-                engine.dispose()
+        self._engines.close()
+
+    def close_unused(self, for_s: float) -> None:
+        self._engines.close(unused_for_s=for_s)
 
     def __enter__(self) -> "Database":
         return self
@@ -225,7 +224,7 @@ class Database:
         except Unavailable:
             connection.invalidate()  # The address may lead to the right server next time.
             raise
-        connection.info[_CHECKED] = True
+        connection.info[_CHECKED, self.follows_promotion] = True
         self.note_server(found.server)
 
     def _commit(self, connection: Connection) -> None:
@@ -235,12 +234,10 @@ class Database:
             connection.invalidate()
             raise self.unconfirmed(_reason(error)) from error
 
-    def _engine(self, purpose: Purpose) -> Engine:
-        with self._lock:
-            if purpose not in self._engines:
-                self._engines[purpose] = make_engine(self.url, purpose, self.abandoned.add)
-                event.listen(self._engines[purpose], "before_cursor_execute", self._before_statement)
-            return self._engines[purpose]
+    def _make_engine(self, purpose: Purpose) -> Engine:
+        engine = make_engine(self.url, purpose, self.abandoned.add)
+        event.listen(engine, "before_cursor_execute", self._before_statement)
+        return engine
 
     def end_abandoned(self) -> None:
         """Any other blocking work does this too, before it begins."""
@@ -251,7 +248,37 @@ class Database:
         if statement.startswith(_CHANGES):
             self.require_room_to_write()
             connection.info.get(_WRITES, []).append(True)
-        self.statements += 1
+        connection.info.get(_USER, self).statements += 1
+
+
+class Onlooker(Database):
+    """Looks at a node's database on the connection that the node keeps there for single statements.
+
+    Its statements and failures do not count as the node's, and it takes no new server into use.
+    """
+
+    def __init__(self, owner: Database) -> None:
+        super().__init__(owner.name, owner.url.render_as_string(hide_password=False))
+        self._engines, self.abandoned = owner._engines, owner.abandoned
+
+    def read(self, work: Work[T]) -> T:
+        def at_one_moment(connection: Connection) -> T:
+            try:
+                connection.exec_driver_sql("BEGIN")
+                result = work(connection)
+                connection.exec_driver_sql("ROLLBACK")
+            except BaseException:
+                connection.invalidate()  # Or the node's next statement would join this transaction.
+                raise
+            return result
+
+        return self.run(Purpose.STATEMENT, at_one_moment)
+
+    def repoint(self, url: URL) -> None:
+        self.close()  # The address is for the node to change.
+
+    def close(self) -> None:
+        self._engines.close(Purpose.STATEMENT)
 
 
 def is_statements_own(number: int | None) -> bool:

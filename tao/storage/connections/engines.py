@@ -1,6 +1,8 @@
 """SQLAlchemy engines, each set up for one purpose, with a bound on every wait."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from time import monotonic
 from typing import Any
 
@@ -22,13 +24,68 @@ from tao.storage.connections.purposes import (
 )
 from tao.storage.connections.urls import is_sqlite
 
-__all__ = ["Purpose", "make_engine"]
+__all__ = ["Engines", "Purpose", "make_engine"]
+
+# A single statement waits this long for the one before it, and then takes a second connection.
+_TURN_WAIT_S = 0.05
+
+
+class Engines:
+    """One database's blocking connections, with an engine for each purpose. Any thread may use it."""
+
+    def __init__(self, make: Callable[[Purpose], Engine]) -> None:
+        self._make = make
+        self._engines: dict[Purpose, Engine] = {}
+        self._used_at: dict[Purpose, float] = {}
+        self._statement_ended: threading.Event | None = None  # Of the single statement that is running.
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def connect(self, purpose: Purpose) -> Iterator[Connection]:
+        with self._take_turn() if purpose is Purpose.STATEMENT else nullcontext():
+            with self._lock:
+                if purpose not in self._engines:
+                    self._engines[purpose] = self._make(purpose)
+                engine, self._used_at[purpose] = self._engines[purpose], monotonic()
+            with engine.connect() as connection:
+                yield connection
+
+    def discard(self) -> None:
+        """Has the engines made again. Work under way ends on the old ones."""
+        with self._lock:
+            old, self._engines = self._engines, {}
+        for engine in old.values():
+            engine.dispose()
+
+    def close(self, only: Purpose | None = None, unused_for_s: float = 0) -> None:
+        """Closes connections. Later work opens new ones."""
+        with self._lock:
+            for purpose, engine in self._engines.items():
+                if only in (None, purpose) and monotonic() - self._used_at[purpose] >= unused_for_s:
+                    engine.dispose()
+
+    @contextmanager
+    def _take_turn(self) -> Iterator[None]:
+        """A node's polls, heartbeats and probes are short, so one connection does for all of them."""
+        give_up_at = monotonic() + _TURN_WAIT_S
+        while (earlier := self._statement_ended) and earlier.wait(max(0, give_up_at - monotonic())):
+            pass
+        # Two threads may get here together, which costs only a second connection.
+        self._statement_ended = ended = threading.Event()
+        try:
+            yield
+        finally:
+            if self._statement_ended is ended:
+                self._statement_ended = None
+            ended.set()
 
 
 def make_engine(url: URL, purpose: Purpose, on_abandoned: Callable[[str], None] | None = None) -> Engine:
     """`on_abandoned` is given the name of each session that may have been left with a statement running."""
     # The threads that use an engine bound its connections, so the pool need not.
     options = {"poolclass": QueuePool, "pool_size": 0, "pool_use_lifo": True, "hide_parameters": True}
+    if purpose is Purpose.STATEMENT:  # Any connection beyond the first is closed after its use.
+        options |= {"pool_size": 1, "max_overflow": -1}
     # A connection ends its own transaction on closing. The pool's ROLLBACK would be one more round trip.
     options["pool_reset_on_return"] = None
     # On SQLite a single read is several statements, and a transaction costs little.

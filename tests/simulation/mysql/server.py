@@ -131,6 +131,7 @@ class Session:
         self.id = session_id
         self.variables = dict(_DEFAULTS)
         self.row_count = 0
+        self.has_begun = False
         self.failure = self.transaction = None
         self._server, self._end = server, end
 
@@ -173,7 +174,11 @@ class Session:
     def _execute(self, statement, arguments):
         random = self._server.scheduler.random
         if statement in ("COMMIT", "ROLLBACK"):
+            self.has_begun = False
             self._finish(commit=statement == "COMMIT")
+            return Result()
+        if statement == "BEGIN":
+            self.has_begun = True
             return Result()
         if statement.startswith("KILL "):
             for end, session in list(self._server.sessions.items()):
@@ -181,7 +186,7 @@ class Session:
                     self._server.scheduler.at(0, None, end.reset)
             return Result()
         time.sleep(random.random() * _STATEMENT_S)
-        is_single = self.variables["autocommit"] == "1"
+        is_single = self.variables["autocommit"] == "1" and not self.has_begun
         if self.transaction is None:
             has_snapshot = self.variables["transaction_isolation"] == "REPEATABLE-READ"
             self.transaction = Transaction(len(self._server.rows.commits) if has_snapshot else None)
