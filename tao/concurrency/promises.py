@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from tao.concurrency.background import Tasks
@@ -73,12 +74,15 @@ def resolved(value: Any) -> Promise:
 def promise_of(work: Coroutine[Any, Any, Any], if_crashed: Any) -> Promise:
     """Runs the work. The promise gets `if_crashed` if it gives no result."""
     promise = Promise()
-    _working.spawn(_keep(promise, work, if_crashed))
+    _working.spawn(_keep(promise, work)).add_done_callback(partial(_end, promise, work, if_crashed))
     return promise
 
 
-async def _keep(promise: Promise, work: Coroutine[Any, Any, Any], if_crashed: Any) -> None:
-    try:
-        promise.set_result(await work)
-    finally:
-        promise.set_result(if_crashed)
+async def _keep(promise: Promise, work: Coroutine[Any, Any, Any]) -> None:
+    promise.set_result(await work)
+
+
+def _end(promise: Promise, work: Coroutine[Any, Any, Any], if_crashed: Any, _task: object) -> None:
+    """A `finally` would not do: a task that is cancelled before its first step runs none of its code."""
+    work.close()
+    promise.set_result(if_crashed)

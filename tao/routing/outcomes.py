@@ -66,7 +66,9 @@ def decide_later(work: Coroutine[Any, Any, list[Outcome]], count: int) -> Promis
         except TaoError as error:
             return [failed_with(error)] * count
 
-    return promise_of(decide(), [_CRASHED] * count)
+    promise = promise_of(decide(), [_CRASHED] * count)
+    promise.add_done_callback(lambda _promise: work.close())  # If `decide` never started, neither did this.
+    return promise
 
 
 def pack_edges(rows: list[Row]) -> bytes:

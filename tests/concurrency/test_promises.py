@@ -1,10 +1,13 @@
 """A promise runs its callbacks at once, and always gets a result."""
 
 import asyncio
+from inspect import CORO_CLOSED, getcoroutinestate
 from time import monotonic
 
+from tao import ErrorCode
 from tao.concurrency.background import result_of, wait_for_all
 from tao.concurrency.promises import Promise, promise_of, resolved
+from tao.routing.outcomes import decide_later
 from tests.follower.server.serving import on_both_loops
 
 
@@ -48,3 +51,14 @@ async def test_waiting_for_promises_ends_at_the_deadline_and_leaves_them_pending
     asyncio.get_running_loop().call_soon(late.set_result, 2)
     await wait_for_all([late], monotonic() + 3600)
     assert late.result() == 2
+
+
+@on_both_loops
+async def test_work_that_is_cancelled_before_it_starts_is_closed_and_gives_a_result():
+    others, works = asyncio.all_tasks(), [asyncio.sleep(0), asyncio.sleep(0)]
+    promises = promise_of(works[0], "crashed"), decide_later(works[1], 1)
+    for task in asyncio.all_tasks() - others:
+        task.cancel()
+    crashed, [outcome] = [await result_of(each) for each in promises]
+    assert (crashed, outcome.code) == ("crashed", ErrorCode.OUTCOME_UNKNOWN)
+    assert {getcoroutinestate(work) for work in works} == {CORO_CLOSED}
