@@ -1,6 +1,8 @@
 """The table of commands. Modules that load SQL libraries are imported by the commands that need them."""
 
 import sys
+from collections.abc import Callable
+from functools import cache
 from typing import Annotated
 
 import typer
@@ -72,11 +74,17 @@ def options(
     """A graph association cache in front of MySQL."""
 
 
+@cache
+def root_command() -> Callable[..., object]:
+    """Typer would inspect every command's parameters again on each run in a process."""
+    use_command_classes(app)
+    return typer.main.get_command(app)
+
+
 def run_command() -> int:
     """Runs the one that the arguments name, and gives its exit status."""
-    use_command_classes(app)
     try:
-        code = app(prog_name="tao", standalone_mode=False)
+        code = root_command()(prog_name="tao", standalone_mode=False)
     except typer.Abort:
         code = _fail("stopped", INTERRUPTED)
     except (TaoError, SetupError, OSError) as error:
