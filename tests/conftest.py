@@ -1,10 +1,13 @@
 """Fixtures for every test. CONTRIBUTING.md says which to choose."""
 
 import asyncio
+import gc
 import inspect
 import itertools
 import os
 import shutil
+import sys
+import tempfile
 from contextlib import ExitStack, closing
 
 import pytest
@@ -12,6 +15,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import Child, MySQLServer, NodeProcess
 from tests.support.databases import DatabaseHost
+from tests.support.forking import ForkServers
 from tests.support.mysql import describe_server, find_server
 from tests.support.rows import Rows
 
@@ -19,6 +23,24 @@ pytest.register_assert_rewrite("tests.model")
 
 MYSQL_IMAGE = "mysql:8.4.3"
 NO_MYSQL = "no MySQL"
+MEMORY_FOLDER = "/dev/shm"
+MEMORY_FOLDER_BYTES = 4 << 30
+
+
+def _keep_temporary_files_in_memory():
+    """A busy disk can take seconds over an fsync, which outlasts leases. No test crashes the machine."""
+    if "TMPDIR" not in os.environ and os.access(MEMORY_FOLDER, os.W_OK):
+        found = os.statvfs(MEMORY_FOLDER)
+        if found.f_bavail * found.f_frsize >= MEMORY_FOLDER_BYTES and not found.f_flag & os.ST_NOEXEC:
+            os.environ["TMPDIR"] = tempfile.tempdir = MEMORY_FOLDER
+
+
+_keep_temporary_files_in_memory()
+# Without bytecode, each worker of each run would compile tao and rewrite every test's assertions again.
+sys.dont_write_bytecode = False
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A full collection stops the nodes and clients in this process for longer than some tests' timeouts.
+gc.set_threshold(50_000, 10, 100)
 
 # Taken out of the environment, so that no test can reach the developer's own cluster.
 TEST_DB = os.environ.get("TAO_TEST_DB")
@@ -26,6 +48,10 @@ for _name in [name for name in os.environ if name.upper().startswith("TAO_") and
     del os.environ[_name]
 # Many tests edit rows behind the nodes' backs, and then expect the caches to differ.
 NodeProcess.USUAL_SETTINGS["audit_per_s"] = 0
+if sys.platform == "linux":  # The system libraries of macOS are not safe in a fork.
+    NodeProcess.fork_servers = ForkServers()
+# MySQL's log threads spin, which suits a machine with cores to spare.
+MySQLServer.USUAL_OPTIONS.append("--loose-innodb-log-writer-threads=OFF")
 
 settings.register_profile(
     "repeatable", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -59,7 +85,8 @@ def mysql_host():
         if TEST_DB:
             url = TEST_DB
         elif find_server():
-            url = stack.enter_context(MySQLServer()).url
+            # No test kills or replicates this one.
+            url = stack.enter_context(MySQLServer("--skip-log-bin", "--innodb-doublewrite=OFF")).url
         else:
             url = _start_container(stack)
         yield stack.enter_context(closing(DatabaseHost(url)))
@@ -204,6 +231,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"mysql_host", "start_mysql", "start_module_mysql"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.mysql)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Collections need never walk the modules and the collected tests.
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,7 @@
 """Arguments and results for every call, made from the IDL."""
 
 from enum import IntEnum
+from functools import cache
 
 from hypothesis import strategies as st
 
@@ -12,10 +13,13 @@ CALLS = [each for each in vars(calls).values() if isinstance(each, calls.CallCod
 _PLAIN = {bool: st.booleans(), float: st.floats(allow_nan=False), str: st.text(), bytes: st.binary()}
 
 
+# Hypothesis checks each new strategy, which takes longer than drawing from it. So these are made once.
+@cache
 def arguments_of(call):
     return st.tuples(*(_values_of(field.shape) for field in fields_of(METHODS[call.name].args)))
 
 
+@cache
 def results_of(call):
     return _values_of(fields_of(METHODS[call.name].result)[0].shape)
 

@@ -1,5 +1,6 @@
 """`python -I launcher.py TREE MODULE ARGS...` runs a module on the tao in TREE, or refuses to run it."""
 
+import gc
 import runpy
 import sys
 from importlib.util import find_spec
@@ -7,6 +8,7 @@ from pathlib import Path
 
 
 def main():
+    gc.set_threshold(100_000)  # Imports take a fifth less time. A node sets its own once it has started.
     tree, module, *arguments = sys.argv[1:]
     sys.path[:0] = [tree, str(Path(__file__).parent)]
     # The checkout is installed too, and would stand in for a missing package. Modules follow their package.

@@ -1,5 +1,7 @@
 """Requests, drawn from so few values that they keep meeting the same lists, edges and times."""
 
+from functools import cache
+
 from hypothesis import strategies as st
 
 from tests.model.edges import T
@@ -25,10 +27,13 @@ CURRENT = "current"
 STALE = "stale"
 
 
+# Hypothesis checks each new strategy, which takes longer than drawing from it. So these are made once.
+@cache
 def maybe(strategy):
     return st.none() | strategy
 
 
+@cache
 def rarely(strategy):
     return st.sampled_from([False] * 4 + [True]).flatmap(lambda wanted: strategy if wanted else st.none())
 

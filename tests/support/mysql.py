@@ -9,6 +9,7 @@ import subprocess
 import zlib
 from contextlib import closing
 from pathlib import Path
+from typing import ClassVar
 
 import pymysql
 
@@ -100,6 +101,8 @@ class MySQLServer(Child):
     `options` are further command-line options, such as "--log-bin", and override the defaults.
     """
 
+    USUAL_OPTIONS: ClassVar[list] = []
+
     def __init__(self, *options):
         self.binary = find_server()
         assert self.binary, "neither mysqld nor mariadbd is installed"
@@ -133,6 +136,7 @@ class MySQLServer(Child):
             "--max-connections=500",
             "--performance-schema=OFF",
             *([] if self.is_mariadb else ["--mysqlx=OFF"]),
+            *self.USUAL_OPTIONS,
             *self.options,
         ]
         super().start()

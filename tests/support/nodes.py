@@ -4,11 +4,11 @@ import re
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import ClassVar
 
 from tests.support import raw
-from tests.support.processes import Child, child_env
+from tests.support.processes import Child, child_env, reserve_port
 
 TAO = (sys.executable, "-m", "tao")
 _SERVING = re.compile(r"^tao: serving on (\S+):(\d+).*\n", re.MULTILINE)
@@ -41,6 +41,8 @@ class NodeProcess(Child):
     """
 
     USUAL_SETTINGS: ClassVar[dict] = {}
+    # The tests set this. Without it, as in the benchmarks, each node is a new Python process.
+    fork_servers = None
 
     def __init__(self, db_url, *, shard="s0", port=0, args=(), env=None, program=TAO, **settings):
         super().__init__("tao", env=settings_env(self.USUAL_SETTINGS | settings) | (env or {}))
@@ -75,6 +77,13 @@ class NodeProcess(Child):
             connection.execute("BEGIN IMMEDIATE")
             super().pause()
 
+    def wait(self, timeout=30):
+        status = super().wait(timeout)
+        if self.port:
+            with suppress(OSError):  # A process that it started may still listen there.
+                reserve_port(self.port)  # For its restart, and so that no stranger answers in its place.
+        return status
+
     def leads(self):
         stats = self.stats()
         return stats.leader and not stats.degraded
@@ -90,12 +99,19 @@ class NodeProcess(Child):
     def counters(self):
         return self.stats().counters
 
+    def _spawn(self, command, env):
+        if self.fork_servers and self.program == TAO and self.fork_servers.can_fork(env):
+            return self.fork_servers.fork(command[len(TAO) :], env, self.folder)
+        return super()._spawn(command, env)
+
     def _arguments(self):
         return ["serve", "--db", self.db_url, "--shard", self.shard, "--listen", self.address]
 
 
 class DevProcess(NodeProcess):
     """`tao dev`, which sets up its own cluster: on SQLite in `data`, unless given a database."""
+
+    fork_servers = None  # It starts as a user's does, so that tests cover the imports too.
 
     def __init__(self, db_url=None, *, data=None, **options):
         super().__init__(db_url, **options)

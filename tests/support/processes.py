@@ -9,7 +9,8 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections import deque
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import ClassVar
 
@@ -17,12 +18,35 @@ from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).resolve().parents[2]
 LOG_TAIL_LINES = 60
+_MAX_RESERVED_PORTS = 200
+_reserving = deque()
+
+
+def reserve_port(port=0):
+    """Keeps the kernel from giving a loopback port to a connection, or to a server that asks for any port.
+
+    On Linux, a socket that is bound and does not listen does that. Connections to the port are still refused,
+    and a server that names the port can still take it. Elsewhere the port is only likely to stay free.
+    """
+    with ExitStack() as unless_kept:
+        holder = unless_kept.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", port))
+        if sys.platform == "linux":
+            _reserving.append(unless_kept.pop_all())
+            if len(_reserving) > _MAX_RESERVED_PORTS:
+                _reserving.popleft().close()
+        return holder.getsockname()[1]
+
+
+@atexit.register
+def _release_ports():
+    while _reserving:
+        _reserving.pop().close()
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return reserve_port()
 
 
 def child_env(extra=None):
@@ -105,17 +129,7 @@ class Child:
     def start(self):
         assert not self.running, f"{self.name} is already running"
         self._end_group()
-        # Files, because a pipe that nobody reads would block the child.
-        with open(self.folder / "stdout", "wb") as stdout, open(self.folder / "stderr", "ab") as stderr:
-            self.process = subprocess.Popen(
-                [str(part) for part in self.command],
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                cwd=self.folder,
-                env=child_env(self.env),
-                start_new_session=True,
-            )
+        self.process = self._spawn([str(part) for part in self.command], child_env(self.env))
         self._group = self.pid
         _tell_reaper(f"+group {self._group}")
         return self
@@ -156,7 +170,9 @@ class Child:
     def pause(self):
         """SIGSTOP. Returns once it has stopped: the signal alone leaves its threads a moment to run."""
         self.process.send_signal(signal.SIGSTOP)
-        if hasattr(os, "waitid"):
+        if not isinstance(self.process, subprocess.Popen):
+            self.process.wait_until_stopped()
+        elif hasattr(os, "waitid"):
             os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def resume(self):
@@ -176,6 +192,19 @@ class Child:
         self._end_group()
         shutil.rmtree(self.folder, ignore_errors=True)
         _tell_reaper(f"-folder {self.folder}")
+
+    def _spawn(self, command, env):
+        # Files, because a pipe that nobody reads would block the child.
+        with open(self.folder / "stdout", "wb") as stdout, open(self.folder / "stderr", "ab") as stderr:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                cwd=self.folder,
+                env=env,
+                start_new_session=True,
+            )
 
     def _end_group(self):
         if self._group is not None:

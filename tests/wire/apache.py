@@ -1,6 +1,7 @@
 """Apache Thrift's codecs as a second opinion, and strategies for every message of the IDL."""
 
 from enum import IntEnum
+from functools import cache
 
 from hypothesis import strategies as st
 from thrift.protocol.TBinaryProtocol import TBinaryProtocol
@@ -93,16 +94,20 @@ def _plain(shape, value):
     return value.encode() if shape.python is str else value
 
 
+# Hypothesis checks each new strategy, which takes longer than drawing from it. So these are made once.
+@cache
 def ints(kind):
     bound = 1 << INT_BITS[kind] - 1
     return st.integers(-bound, bound - 1) | st.sampled_from([-bound, bound - 1])
 
 
+@cache
 def _scalars(kind):
     others = {Kind.BOOL: st.booleans(), Kind.DOUBLE: st.floats(allow_nan=False), Kind.STRING: st.binary()}
     return others[kind] if kind in others else ints(kind)
 
 
+@cache
 @st.composite
 def records(draw, cls=None):
     cls = cls or draw(st.sampled_from(RECORDS))
@@ -114,6 +119,7 @@ def records(draw, cls=None):
     return cls(**{field.attribute: draw(_values(field.shape)) for field in chosen})
 
 
+@cache
 def _values(shape):
     if shape.kind == Kind.STRUCT:
         return records(shape.python)
@@ -128,6 +134,7 @@ def _values(shape):
     return st.text() if shape.python is str else _scalars(shape.kind)
 
 
+@cache
 @st.composite
 def strange_fields(draw, depth=3):
     """Fields of any type, with ids that the IDL does not use."""
@@ -136,10 +143,12 @@ def strange_fields(draw, depth=3):
     return [(draw(ids), kind, draw(_strange(kind, depth))) for kind in kinds]
 
 
+@cache
 def _kinds(depth):
     return st.sampled_from([*_WRITE, *([Kind.STRUCT, Kind.LIST, Kind.SET, Kind.MAP] if depth else [])])
 
 
+@cache
 @st.composite
 def _strange(draw, kind, depth):
     if kind in _WRITE:

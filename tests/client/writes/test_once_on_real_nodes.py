@@ -11,6 +11,7 @@ from tao.client.requests.calls import frame_end
 from tao.wire.codec.protocols import BINARY, MessageKind
 from tests.client.conftest import with_new_nodes
 from tests.client.scripted import HANG_UP, SILENCE, Raw, ScriptedNode
+from tests.support import wait_until
 
 pytestmark = with_new_nodes
 
@@ -57,6 +58,8 @@ def test_a_write_whose_reply_was_lost_takes_effect_once(connect, relay, assoc_ty
 def test_a_write_that_arrives_after_its_call_ended_is_not_applied(connect, relay, assoc_type):
     relay.always["writeBatch"] = SILENCE
     client = connect(relay, discover=False, timeout_s=0.4)
+    # Connecting could use up the write's short time, and then it would never be sent.
+    wait_until(client.node_stats, "a connection", ignoring=tao.Unavailable)
     with pytest.raises(tao.OutcomeUnknown):
         client.add_assoc(assoc_type, 1, 5)
     relay.default(relay.calls("writeBatch")[0])

@@ -24,7 +24,8 @@ from tao.model.slots import SLOT_COUNT, id_in_slot
 from tao.net.addresses import parse_address
 from tao.wire.framing import TRANSPORTS
 from tests.follower.server.serving import RawClient
-from tests.support import run_tao, wait_until
+from tests.support import wait_until
+from tests.support.commands import Commands
 from tests.support.lab import until
 
 NEAR = [id_in_slot(slot, 1) for slot in range(10)]
@@ -202,8 +203,9 @@ async def test_a_client_cannot_send_a_part(lab):
 def test_a_frozen_node_is_left_and_a_namespace_holds_across_shards(sqlite_url, start_node):
     init_cluster(sqlite_url, 2)
     asked, leader = (start_node(sqlite_url, shard=shard, allow_anonymous=True) for shard in ("s0", "s1"))
-    run_tao("namespace", "set", "shop", "--types", "100-199", "--db", sqlite_url)
-    token = run_tao("token", "create", "shop", "--namespace", "shop", "--db", sqlite_url).stdout.strip()
+    admin = Commands("--db", sqlite_url)
+    admin("namespace set shop --types 100-199")
+    token = admin("token create shop --namespace shop")
     frozen = start_node(sqlite_url, shard="s1", leader=False, allow_anonymous=True)
     with (
         Client(asked.address, discover=False) as anyone,

@@ -7,7 +7,7 @@ import pytest
 import tao
 from follower.reads.misses import CLOCK_SLACK_MS
 from tao.messages.public import EdgeAction, EdgeWrite
-from tests.support import NodeProcess, run_tao, wait_until
+from tests.support import NodeProcess, wait_until
 from tests.support.commands import Commands
 
 PLAIN, DATED = 1, 2
@@ -18,7 +18,7 @@ STEP_MS = CLOCK_SLACK_MS  # Edge n is made at n steps.
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     url = f"sqlite:///{tmp_path_factory.mktemp('super') / 'tao.db'}"
-    run_tao("init", "--db", url)
+    Commands("--db", url)("init")
     Commands("--db", url)(f"type set {DATED} --after-target")
     with NodeProcess(url, max_prefix=PREFIX, lease_s=30) as node, tao.Client(node.address) as client:
         wait_until(lambda: not client.node_stats().degraded, "the node to be current")

@@ -10,7 +10,7 @@ from tao import AsyncClient, EdgeAction, EdgeWrite, InvalidArgument, merge_ticke
 from tao.cache.freshness.slot_checks import SlotChecks
 from tao.model.slots import SLOT_COUNT, id_in_slot
 from tao.model.tickets import SLOTS_PER_GROUP, STRONG_TICKET, Demands, exact_tickets
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.raw import idl
 
 IDS = [id_in_slot(8 * number, 1) for number in range(200)]
@@ -63,7 +63,7 @@ async def test_adopting_it_again_costs_nothing_more(lab):
 
 
 async def test_a_client_needs_no_check_for_its_own_purge(lab):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", lab.url)
+    await asyncio.to_thread(Commands("--db", lab.url), "type set 1 --inverse 2")
     leader, follower = await lab.nodes(2)
     await leader.client.write_batch(PUTS)
     await follower.catch_up(leader)

@@ -10,7 +10,7 @@ from tao.model.slots import slot_of
 from tao.model.tickets import Demands
 from tests.follower.access.examples import code_of
 from tests.follower.server.serving import pipelined, send_all
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.lab import until
 
 
@@ -56,7 +56,7 @@ async def test_each_call_in_a_shared_commit_gets_its_own_outcome_and_ticket(lab)
 
 
 async def test_reads_see_the_writes_before_them_and_none_after_in_both_directions_of_a_pair(lab):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", lab.url)
+    await asyncio.to_thread(Commands("--db", lab.url), "type set 1 --inverse 2")
     _, follower = await lab.nodes(2)
     await follower.client.get_assoc_count(2, 0)
     calls, expected = [], []

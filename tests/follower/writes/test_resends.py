@@ -14,7 +14,7 @@ from tao.model.resending import CALL_ID_BYTES
 from tao.model.slots import slot_of
 from tests.follower.access.examples import code_of
 from tests.follower.server.serving import pipelined
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.lab import TIMEOUT_S, until
 
 INCREMENT = ObjectWrite(ObjectAction.INCREMENT, 7, fields=to_values({"n": 1}))
@@ -51,7 +51,7 @@ def test_a_minted_id_follows_from_its_call_and_index():
 
 
 async def test_every_kind_of_resent_call_gives_its_first_result_across_a_change_of_leader(lab):
-    await asyncio.to_thread(run_tao, "type", "set", 2, "--inverse", 3, "--db", lab.url)
+    await asyncio.to_thread(Commands("--db", lab.url), "type set 2 --inverse 3")
     leader, follower = await lab.nodes(2)
     edges = [EdgeWrite(EdgeAction.PUT, assoc_type, 7, to_id) for assoc_type in (1, 3) for to_id in range(5)]
     await leader.client.write_batch(edges, [ObjectWrite(ObjectAction.PUT, 7, 1)])

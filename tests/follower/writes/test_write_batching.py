@@ -9,7 +9,7 @@ from follower.writes.pending import PendingWrites
 from tao.messages.public import EdgeAction, EdgeWrite, ErrorCode, ObjectAction, ObjectWrite
 from tao.model.slots import SLOT_COUNT, slot_of
 from tao.routing.actions import MATCH
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.lab import TIMEOUT_S, until
 
 
@@ -65,7 +65,7 @@ async def test_a_write_to_a_slot_that_is_away_does_not_hold_up_its_batch(lab):
 
 @pytest.mark.parametrize("assoc_type", [1, 2], ids=["primary", "other direction"])
 async def test_an_inverse_whose_slot_is_away_does_not_hold_up_its_batch(lab, assoc_type):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", lab.url)
+    await asyncio.to_thread(Commands("--db", lab.url), "type set 1 --inverse 2")
     leader, follower = await lab.nodes(2)
     await leader.term.withhold(range(slot_of(9), slot_of(9) + 1))
     ends = [(1, 8), (2, 9)] if assoc_type == 1 else [(8, 1), (9, 2)]
@@ -81,9 +81,9 @@ async def test_an_inverse_whose_slot_is_away_does_not_hold_up_its_batch(lab, ass
 
 async def test_inverses_on_another_shard_are_batched_on_both_sides(lab):
     for command in (("type", "set", 1, "--inverse", 2), ("shard", "add", "s1")):
-        await asyncio.to_thread(run_tao, *command, "--db", lab.url)
+        await asyncio.to_thread(Commands("--db", lab.url), *command)
     first, second = await lab.node(), await lab.node(shard="s1")
-    await asyncio.to_thread(run_tao, "shard", "rebalance", "--yes", "--db", lab.url)
+    await asyncio.to_thread(Commands("--db", lab.url), "shard rebalance --yes")
     for node in (first, second):
         await until(
             lambda node=node: (

@@ -8,7 +8,7 @@ from tao import EdgeAction, EdgeWrite
 from tao.concurrency.background import result_of
 from tao.routing.operations import of_match
 from tao.routing.outcomes import NO_SEQUENCE
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.lab import TIMEOUT_S, Gate
 
 BOTH_WAYS = "SELECT assoc_type, from_id, to_id, data FROM tao_edge ORDER BY assoc_type"
@@ -16,7 +16,7 @@ BOTH_WAYS = "SELECT assoc_type, from_id, to_id, data FROM tao_edge ORDER BY asso
 
 @pytest.fixture(autouse=True)
 def _inverse(lab):
-    run_tao("type", "set", 1, "--inverse", 2, "--db", lab.url)
+    Commands("--db", lab.url)("type set 1 --inverse 2")
 
 
 async def test_a_write_needs_no_outbox_and_is_seen_both_ways_on_its_node(lab):

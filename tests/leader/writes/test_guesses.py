@@ -12,7 +12,7 @@ from tao.catalog.setup import init_cluster
 from tao.model.slots import slot_of
 from tao.model.values import pack_fields
 from tao.routing.actions import REFUSED
-from tests.support import run_tao
+from tests.support.commands import Commands
 from tests.support.lab import TIMEOUT_S, until
 from tests.support.proxy import Proxy
 from tests.support.rows import Rows
@@ -104,7 +104,7 @@ async def test_each_kind_of_write_to_cached_rows_skips_its_read(lab, url, sql):
 
 
 async def test_the_first_writes_to_a_slot_and_both_directions_of_an_edge_skip_it_too(lab, url, sql):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", url)
+    await asyncio.to_thread(Commands("--db", url), "type set 1 --inverse 2")
     node, ids = await knowing_leader(lab, url), count(100)
 
     async def first_write():
@@ -232,7 +232,7 @@ async def test_many_additions_come_right_whether_or_not_their_edges_are_new(
 ):
     node = await lab.node(db=url)
     if has_inverse:
-        await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", url)
+        await asyncio.to_thread(Commands("--db", url), "type set 1 --inverse 2")
     if existing:
         await node.client.write_batch([EdgeWrite(EdgeAction.PUT, *existing, b"kept", hidden=True, rank=4)])
     writes = [EdgeWrite(EdgeAction.PUT, 1, number % 10, number) for number in range(100)]

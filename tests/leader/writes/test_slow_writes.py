@@ -22,7 +22,7 @@ from tao.catalog.setup import init_cluster
 from tao.model.slots import slot_of
 from tao.model.values import pack_fields
 from tao.routing.actions import LOCKED
-from tests.support import run_tao
+from tests.support.commands import Commands
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ async def test_an_object_may_be_changed_to_exactly_its_limit(lab, count):
 
 
 async def test_edges_with_large_data_take_few_statements(lab, url):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", url)
+    await asyncio.to_thread(Commands("--db", url), "type set 1 --inverse 2")
     node = await lab.node(db=url)
     before = node.counter("sql_statements")
     for action, type_, more in (
@@ -148,7 +148,7 @@ async def test_a_large_request_leaves_room_for_a_small_one(lab, url):
 @pytest.mark.parametrize("lists", [1, 600], ids=["piled", "spread"])
 async def test_no_kind_of_write_takes_statements_for_each_edge(lab, url, has_inverse, lists):
     if has_inverse:
-        await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", url)
+        await asyncio.to_thread(Commands("--db", url), "type set 1 --inverse 2")
     node = await lab.node(db=url)
     kinds = [
         (EdgeAction.PUT, {"data": bytes(257)}),
@@ -183,7 +183,7 @@ async def test_writes_that_go_apart_fill_the_queue_no_more_than_others(lab, url)
 
 
 async def test_after_a_lock_on_an_inverse_list_no_write_waits_for_it(lab, url):
-    await asyncio.to_thread(run_tao, "type", "set", 1, "--inverse", 2, "--db", url)
+    await asyncio.to_thread(Commands("--db", url), "type set 1 --inverse 2")
     node = await lab.node(db=url)
     await node.client.add_assoc(1, 0, 7)
     await node.client.multi_get_count(1, range(5))

@@ -1,7 +1,9 @@
 """The harness's own promises, on which the fault tests rest."""
 
 import os
+import signal
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +11,9 @@ import pymysql
 import pytest
 from sqlalchemy import create_engine, inspect, make_url
 
-from tests.support import Child, child_env, wait_until
+from tao import Client
+from tao.catalog.setup import init_cluster
+from tests.support import Child, child_env, free_port, wait_until
 
 RUN_WITH_A_CHILD = """
 import signal, sys
@@ -53,6 +57,36 @@ def test_children_do_not_inherit_settings(monkeypatch):
     env = child_env({"TAO_LEASE_S": 1})
     assert {name: value for name, value in env.items() if name.startswith("TAO_")} == {"TAO_LEASE_S": "1"}
     assert env["PATH"] == os.environ["PATH"]
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+
+
+@on_linux
+def test_a_free_port_is_held_but_refuses_connections_and_takes_a_server():
+    address = "127.0.0.1", free_port()
+    with socket.socket() as stranger, pytest.raises(OSError, match="in use"):
+        stranger.bind(address)
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(address)
+    with socket.create_server(address):
+        socket.create_connection(address).close()
+
+
+@on_linux
+@pytest.mark.parametrize("env", [{}, {"PYTHONHASHSEED": 1}], ids=["forked", "new"])
+def test_a_node_takes_faults_alike_whether_or_not_it_is_a_fork(sqlite_url, start_node, env):
+    init_cluster(sqlite_url)
+    node = start_node(sqlite_url, env=env, zone="east", lease_s=30)
+    assert isinstance(node.process, subprocess.Popen) == bool(env) and os.getpgid(node.pid) == node.pid
+    with Client(node.address) as client:
+        wait_until(lambda: [each.zone for each in client.cluster_map().nodes] == ["east"])
+    node.pause()
+    assert "State:\tT" in Path(f"/proc/{node.pid}/status").read_text()
+    with pytest.raises(subprocess.TimeoutExpired):
+        node.wait(0)
+    assert node.terminate() == 0 and "it is stopping" in node.log
+    assert node.start().kill() == -signal.SIGKILL and not node.running
 
 
 def test_a_database_starts_empty(db_url):
