@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 from tao.client.connections.async_pool import AsyncPool
 from tao.client.methods.base import Awaiting, BaseClient, Pager
 from tao.client.methods.cluster import Methods
+from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed, Lost
 from tao.client.requests.routing import DETOUR
@@ -57,7 +58,7 @@ class AsyncClient(Methods, Awaiting):
             with suppress(RuntimeError):  # The loop may have been closed with this task still in it.
                 loop.call_soon_threadsafe(woken.set)
 
-        with closing(TransactionCall(self, function, wake)) as call:
+        with span_if_traced("transaction"), closing(TransactionCall(self, function, wake)) as call:
             while True:
                 try:
                     with call.attempt() as attempt:

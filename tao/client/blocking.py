@@ -10,6 +10,7 @@ from tao.client.connections.blocking_calls import BlockingCall, finish_together
 from tao.client.connections.socket_pool import Pool
 from tao.client.methods.base import BaseClient, Blocking, Pager
 from tao.client.methods.cluster import Methods
+from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed
 from tao.client.requests.routing import DETOUR
@@ -54,7 +55,7 @@ class Client(Methods, Blocking):
         should have no other effects. If it raises, nothing is written.
         """
         woken = Event()
-        with closing(TransactionCall(self, function, woken.set)) as call:
+        with span_if_traced("transaction"), closing(TransactionCall(self, function, woken.set)) as call:
             while True:
                 try:
                     with call.attempt() as attempt:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import wraps
 from math import inf
 from numbers import Real
+from sys import modules
 from typing import (
     Annotated,
     Any,
@@ -23,6 +24,7 @@ from weakref import WeakSet
 from tao.client.connections.credentials import Credentials, Tls
 from tao.client.methods.arguments import listed
 from tao.client.methods.local_cache import LocalCache
+from tao.client.methods.tracing import TRACE_MODULE, TracedMethod
 from tao.client.methods.unsigned_ids import UnsignedMethod, ids_for_ticket
 from tao.client.requests.attempts import slot_for
 from tao.client.requests.contention import Contenders
@@ -199,25 +201,27 @@ class Iteration(Protocol[P, R_co]):
 
 def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> ClientMethod[P, R]:
     """Turns a method that gives work into one that has its client carry it out."""
-    unsigned = UnsignedMethod(define)
+    unsigned, traced = UnsignedMethod(define), TracedMethod(define)
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        runner = traced.runner(self, args, kwargs) if TRACE_MODULE in modules else self
         if self._state.unsigned_ids:
-            return unsigned.run(self, args, kwargs)
-        return self._run(define(self, *args, **kwargs))
+            return unsigned.run(self, runner, args, kwargs)
+        return runner._run(define(self, *args, **kwargs))
 
     return cast("ClientMethod[P, R]", method)
 
 
 def iteration(define: Callable[Concatenate[Any, P], Pager[R]]) -> Iteration[P, R]:
     """Turns a method that gives a pager into one that iterates over the items of every page."""
-    unsigned = UnsignedMethod(define)
+    unsigned, traced = UnsignedMethod(define), TracedMethod(define)
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        runner = traced.runner(self, args, kwargs) if TRACE_MODULE in modules else self
         if self._state.unsigned_ids:
-            return unsigned.iterate(self, args, kwargs)
-        return self._iterate(define(self, *args, **kwargs))
+            return unsigned.iterate(self, runner, args, kwargs)
+        return runner._iterate(define(self, *args, **kwargs))
 
     return cast("Iteration[P, R]", method)

@@ -65,20 +65,21 @@ class UnsignedMethod:
         self._define = define
         self._result_name = "ids" if define.__name__ in GIVES_BARE_IDS else ""
 
-    def run(self, client: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def run(self, client: Any, runner: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """`runner` carries out the work. It is the client, unless the call is traced."""
         work = self._call(client, args, kwargs)
-        if iscoroutinefunction(client._run):
-            return self._run_later(client, work)
+        if iscoroutinefunction(runner._run):
+            return self._run_later(runner, work)
         with unsigned_errors():
-            return self._result(client._run(work))
+            return self._result(runner._run(work))
 
-    def iterate(self, client: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        items = client._iterate(self._call(client, args, kwargs))
+    def iterate(self, client: Any, runner: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        items = runner._iterate(self._call(client, args, kwargs))
         return self._each(items) if isinstance(items, Iterator) else self._each_later(items)
 
-    async def _run_later(self, client: Any, work: Any) -> Any:
+    async def _run_later(self, runner: Any, work: Any) -> Any:
         with unsigned_errors():
-            return self._result(await client._run(work))
+            return self._result(await runner._run(work))
 
     def _each(self, items: Any) -> Any:
         with unsigned_errors():
