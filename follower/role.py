@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from follower.activity.recent import Activity
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
@@ -32,6 +33,7 @@ class Follower:
         self,
         settings: Settings,
         cache: Cache,
+        activity: Activity,
         router: Router,
         other_shards: OtherShards,
         gate: UpgradeGate,
@@ -64,7 +66,7 @@ class Follower:
             writes,
             Clearing(self.fills, writes, request_ids, scans),
             scans,
-            NodeCalls(settings, router, cache.hot, self.stats),
+            NodeCalls(settings, router, cache.hot, activity, self.stats),
             CacheCalls(cache, limits),
             leader_calls,
         )

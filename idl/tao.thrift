@@ -624,6 +624,42 @@ struct HotKeysReply {
   1: required list<HotKey> keys,
 }
 
+enum TopMeasure {
+  READS = 1,
+  WRITES = 2,
+  MISSES = 3,
+  /** Milliseconds, from each request to its reply. */
+  TIME = 4,
+}
+
+enum TopGroup {
+  KEYS = 1,
+  TYPES = 2,
+  CLIENTS = 3,
+}
+
+struct TopRequest {
+  1: required TopMeasure measure,
+  2: required TopGroup group,
+  3: i32 limit = 20,
+}
+
+/** A key has `id`, and a client has `token` and `host`. A key or a type without `assocType` is of objects. */
+struct TopRow {
+  /** On this node, estimated from a sample of the last five to ten seconds. */
+  1: required double perS,
+  2: optional i32 assocType,
+  3: optional i64 id,
+  /** The token's name. */
+  4: optional string token,
+  5: optional string host,
+}
+
+struct TopReply {
+  /** The highest first. */
+  1: required list<TopRow> rows,
+}
+
 service Tao {
   // The basic calls. They declare no exception, because a client generated without the declaration
   // would read one as false or as an empty list. Their `string` data is bytes, returned exactly.
@@ -718,4 +754,7 @@ service Tao {
 
   /** What this node is asked about most. It names keys of any type, so it needs a token for all types. */
   HotKeysReply getHotKeys(1: HotKeysRequest request) throws (1: TaoError error),
+
+  /** The keys, types or clients with the most reads, writes, misses or time on this node. */
+  TopReply getTop(1: TopRequest request) throws (1: TaoError error),
 }

@@ -1,5 +1,6 @@
 cimport cython
 
+from follower.activity.recent cimport Activity
 from tao.native.memory cimport i64
 
 
@@ -14,6 +15,7 @@ cdef class Latency:
 @cython.final
 cdef class CallStats:
     cdef readonly object calls, errors, latency
+    cdef readonly Activity activity
     cdef readonly i64 slow
     cdef double _slow_s
     cdef object _lines

@@ -3,9 +3,13 @@
 import logging
 from bisect import bisect_left
 from collections import Counter, defaultdict
+from collections.abc import Sequence
+from time import monotonic
 from typing import Any
 
 from follower.access.rates import Bucket
+from follower.activity.recent import Activity
+from follower.activity.slow_log import describe_call
 from tao.model.errors import TaoError
 
 log = logging.getLogger("tao.slow")
@@ -37,6 +41,7 @@ class CallStats:
         self.calls: defaultdict[str, int] = defaultdict(int)
         self.errors: Counter[tuple[str, str]] = Counter()
         self.latency: defaultdict[str, Latency] = defaultdict(Latency)
+        self.activity = Activity(monotonic())
         self.slow = 0
         self._slow_s = slow_s
         self._lines = Bucket("the slow-request log", _SLOW_LINES_PER_S)
@@ -56,19 +61,17 @@ class CallStats:
         return self._lines.has_room()
 
     def log_slow(
-        self, method: str, args: Any, took_s: float, error: BaseException | None, **caller: str
+        self,
+        method: str,
+        args: Any,
+        missed: Sequence[bytes],
+        took_s: float,
+        error: BaseException | None,
+        **caller: str,
     ) -> None:
-        """Logs the call's list, but never its data."""
         self._lines.left -= 1
-        asked = getattr(args, "request", args)
         fields = {"call": method, "ms": round(took_s * 1000, 1), "outcome": _outcome(error), **caller}
-        for name in ("assoc_type", "from_id", "scan_type", "offset", "limit"):
-            if hasattr(asked, name):
-                fields[name] = getattr(asked, name)
-        for name in ("queries", "edges", "objects", "from_ids", "to_ids", "fetches"):
-            if (items := getattr(asked, name, None)) and isinstance(items, list):
-                fields[name] = len(items)
-        log.warning("slow request", extra={"fields": fields})
+        log.warning("slow request", extra={"fields": fields | describe_call(method, args, missed)})
 
 
 def _outcome(error: BaseException | None) -> str:

@@ -6,6 +6,7 @@ from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
+from follower.access.grants import Grant
 from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
@@ -74,6 +75,8 @@ class OtherCall:
     cost: int = 1
     # For a token of this namespace, in place of `handler`.
     in_namespace: Callable[[Handlers, Any, float, Namespace], object] | None = None
+    # For any token that is limited to some types, in place of both. It must enforce the limits itself.
+    for_limited: Callable[[Handlers, Any, float, Grant], object] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,6 +147,10 @@ def _find(on: Handlers, args: Any, deadline: float, within: Namespace | None = N
     return on.finder.find(args.request, deadline, within)
 
 
+def _top(on: Handlers, args: Any, _deadline: float, limited: Grant | None = None) -> object:
+    return on.node.top(args.request, None if limited is None else limited.token)
+
+
 def _about_the_node(handler: Callable[[NodeCalls], object]) -> OtherCall:
     """A call that clients need for routing.
 
@@ -196,6 +203,7 @@ CALLS: dict[str, CallType] = {
     "getClusterMap": _about_the_node(NodeCalls.cluster_map),
     "getNodeStats": _about_the_node(lambda node: node.stats()),
     "getHotKeys": OtherCall(lambda on, args, _deadline: on.node.hot_keys(args.request)),
+    "getTop": OtherCall(_top, types=lambda _args: (), for_limited=_top),
     "peerHello": SessionCall(lambda on, _access, session, args: on.node.hello(session, args.request.secret)),
     "peerFetch": _for_peers(lambda on, request: on.leader.fetch(request)),
     "peerWrite": _for_peers(lambda on, request: on.leader.write(request), writes=True),

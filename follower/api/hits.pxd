@@ -1,6 +1,7 @@
 cimport cython
 
 from follower.access.grants cimport Grant
+from follower.activity.recent cimport Activity
 from follower.api.call_table cimport CallTable, KnownCall
 from follower.questions.arguments cimport ReadArguments
 from follower.questions.question cimport Question
@@ -27,6 +28,7 @@ cdef class Hits:
     cdef bint _is_current_this_turn
     cdef Entries _entries
     cdef HotKeys _hot
+    cdef Activity _activity
     cdef object _cache, _limits, _stats
     cdef ReadArguments _read
     cdef Entry _entry
@@ -36,8 +38,8 @@ cdef class Hits:
     cpdef int begin_turn(self) except -1
     cpdef ReadArguments borrow(self)
     cdef int give_back(self, ReadArguments read) except -1
-    @cython.locals(call=KnownCall, began=double, is_sample=bint, is_answered=bint)
-    cpdef bint answer(self, Splitter splitter, Writer out, Grant grant, dict busy) except -1
+    @cython.locals(call=KnownCall, began=double, took_s=double, is_sample=bint, is_answered=bint)
+    cpdef bint answer(self, Splitter splitter, Writer out, Grant grant, object caller, dict busy) except -1
     @cython.locals(call=KnownCall)
     cdef KnownCall _open(self, Splitter splitter, Grant grant)
     @cython.locals(index=i64, hits=i64, is_done=bint)

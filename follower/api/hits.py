@@ -8,6 +8,7 @@ from time import monotonic
 from typing import Any
 
 from follower.access.grants import Grant
+from follower.activity.samples import Caller
 from follower.api.call_stats import SAMPLE_EVERY, CallStats
 from follower.api.call_table import CallTable, KnownCall
 from follower.api.calls import CallType
@@ -56,6 +57,7 @@ class Hits:
         self._max_message = limits.max_message
         self._hot_reads_per_s = hot_reads_per_s
         self._stats = stats
+        self._activity = stats.activity
         self._spare: list[ReadArguments] = []
         self._read = self.borrow()
         self._entry = Entry()
@@ -82,7 +84,9 @@ class Hits:
     def calls(self) -> dict[str, int]:
         return {each.name: each.hits for each in self.table.calls if each.read >= 0}
 
-    def answer(self, splitter: Splitter, out: Writer, grant: Grant, busy: dict[bytes, Any] | None) -> bool:
+    def answer(
+        self, splitter: Splitter, out: Writer, grant: Grant, caller: Caller, busy: dict[bytes, Any] | None
+    ) -> bool:
         """Writes the reply to the splitter's message, or nothing.
 
         `busy` has the keys of unfinished earlier calls.
@@ -105,7 +109,14 @@ class Hits:
         self.answered += 1
         self._until_sample = SAMPLE_EVERY if is_sample else self._until_sample - 1
         if is_sample:
-            self._stats.latency[call.name].add(monotonic() - began, SAMPLE_EVERY)
+            took_s = monotonic() - began
+            self._stats.latency[call.name].add(took_s, SAMPLE_EVERY)
+            if not grant.is_peer:
+                self._activity.count_read_time(self._read, took_s * SAMPLE_EVERY, caller)
+        if not grant.is_peer:  # The node that passed a read on has counted it.
+            self._activity.reads_to_skip -= self._read.count
+            if self._activity.reads_to_skip <= 0:
+                self._activity.count_hit(self._read, caller)
         return True
 
     def _open(self, splitter: Splitter, grant: Grant) -> KnownCall | None:

@@ -4,7 +4,10 @@ import hmac
 from collections.abc import Callable
 
 from follower.access.tokens import Session
+from follower.activity.ranking import rank
+from follower.activity.recent import Activity
 from tao.cache.hot import HotKeys
+from tao.catalog.tokens import TokenRecord
 from tao.messages.public import (
     ClusterMap,
     HotKey,
@@ -13,6 +16,8 @@ from tao.messages.public import (
     NodeInfo,
     NodeStats,
     SlotRange,
+    TopReply,
+    TopRequest,
     TypeInfo,
 )
 from tao.model.errors import Denied
@@ -23,12 +28,18 @@ from tao.settings import Settings
 
 class NodeCalls:
     def __init__(
-        self, settings: Settings, router: Router, hot: HotKeys, stats: Callable[[], NodeStats]
+        self,
+        settings: Settings,
+        router: Router,
+        hot: HotKeys,
+        activity: Activity,
+        stats: Callable[[], NodeStats],
     ) -> None:
         self.stats = stats
         self._settings = settings
         self._router = router
         self._hot = hot
+        self._activity = activity
 
     @property
     def cluster_id(self) -> str:
@@ -43,6 +54,10 @@ class NodeCalls:
                 HotKey(id_, rate, rate >= self._settings.hot_reads_per_s, None if space == OBJECTS else space)
             )
         return HotKeysReply(keys)
+
+    async def top(self, request: TopRequest, limited: TokenRecord | None) -> TopReply:
+        self._settings.limits.check_page(0, request.limit)
+        return TopReply(await rank(self._activity, request, limited))
 
     def hello(self, session: Session, secret: str) -> bool:
         if not hmac.compare_digest(secret.encode(), self._router.watcher.view.layout.secret.encode()):

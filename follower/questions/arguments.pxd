@@ -37,6 +37,7 @@ cdef class ReadArguments:
     cdef readonly Witness witness
     cdef readonly RequiredFreshness freshness
     cdef public i64 counted
+    cdef public list missed
     cdef object _limits
     cdef Grant grant
     cdef Answers _answers

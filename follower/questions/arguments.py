@@ -97,6 +97,7 @@ class ReadArguments:
         self.count, self.wants_hot, self.is_part = 1, False, call == PEER_READ
         self.compact = parser.reader.compact  # The protocol of the answers.
         self.freshness.reset()
+        self.missed: list[bytes] | None = None  # The keys that the cache could not answer.
         self.tickets_left = self.cost = 0
         self.has_namespaces = self._partitions.is_divided or grant.namespace is not None
         if self.has_namespaces:

@@ -20,7 +20,7 @@ from tao.routing.links.other_shards cimport OtherShard
 from tao.wire.codec.writer cimport Writer
 
 cdef i64 _GROUP_WEIGHT, _ROUNDS, _STEPS_UNTIMED, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP
-cdef i64 ANSWER_HEAD_BYTES, AS_SELECTION, OBJECTS
+cdef i64 ANSWER_HEAD_BYTES, AS_SELECTION, OBJECTS, _MAX_MISSED_KEYS
 
 
 @cython.final
@@ -65,6 +65,7 @@ cdef class PendingRead:
     @cython.locals(stop_at=i64, asked=OpenQuestion)
     cdef int _join_group(self) except -1
     cdef bint _answer_from_cache(self, OpenQuestion asked) except -1
+    cdef int _note_miss(self, CacheQuery query) except -1
     cdef OtherShard _shard_for(self, OpenQuestion asked)
     @cython.locals(is_done=bint)
     cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1

@@ -31,6 +31,7 @@ from tao.wire.codec.writer import Writer
 # A call's misses are fetched in groups of this much weight, which bounds the bytes on their way.
 _GROUP_WEIGHT = 1024
 _ROUNDS = 4
+_MAX_MISSED_KEYS = 10_000  # Only combinations can miss more often than a call has queries.
 _STEPS_UNTIMED = 16  # Reading the clock costs as much as a small hit.
 # Growing a buffer may copy it, so a reply that passes the first size gets room for the second at once.
 # Memory that is never written costs nothing.
@@ -183,13 +184,20 @@ class PendingRead:
             if not asked.is_counted:
                 self._hot.count(query.space, query.id)
             if not self._read.select(query, self._view):
-                self._reads.misses += 1
+                self._note_miss(query)
                 return False
             self._entries.hits += 1
             self._used_cache = True
             if self._write(asked, self._view, True):
                 return True
         return False
+
+    def _note_miss(self, query: CacheQuery) -> None:
+        self._reads.misses += 1
+        if self._read.missed is None:
+            self._read.missed = []
+        if len(self._read.missed) < _MAX_MISSED_KEYS:
+            self._read.missed.append(query.key())
 
     def _shard_for(self, asked: OpenQuestion) -> OtherShard | None:
         """Only a combination's queries are passed on from here. `SplitRead` has passed on the others."""

@@ -20,7 +20,7 @@ cdef bytearray _NO_MESSAGE
 
 @cython.final
 cdef class Admission:
-    cdef readonly object session
+    cdef readonly object session, caller
     cdef readonly str address
     cdef Pipeline pipeline
     cdef Grant grant

@@ -5,6 +5,7 @@ from typing import Any
 
 from follower.access.grants import Grant
 from follower.access.tokens import Session
+from follower.activity.samples import Caller
 from follower.api.call_table import KnownCall
 from follower.api.calls import OtherCall, WriteCall
 from follower.questions.arguments import ReadArguments
@@ -61,6 +62,9 @@ class Admission:
         """
         server, limits = self._server, self._server.limits
         self.grant = server.access.grant_of(self.session)
+        if self.grant is not None:
+            token = self.grant.token
+            self.caller = Caller(token.name, self.address.rpartition(":")[0], token.namespace)
         self.is_peer, self.in_order = self.session.is_peer, not self.session.out_of_order
         self.max_message = limits.max_message
         self.max_values = max(_MIN_VALUES, 100 * limits.max_batch)
@@ -157,6 +161,7 @@ class Admission:
         pending.has_keys = pending.in_order and self.pipeline.calls > 0
         if pending.has_keys:
             self._describe(request, pending)
+        request.caller = self.caller
         self.pipeline.add(pending)
         return True
 

@@ -195,7 +195,11 @@ class Connection:
         if self._grant_for_hits is not None and not (in_line and self._pipeline.barrier is not None):
             start = out.at
             if self._hits.answer(
-                splitter, out, self._grant_for_hits, self._pipeline.latest if in_line else None
+                splitter,
+                out,
+                self._grant_for_hits,
+                self._admission.caller,
+                self._pipeline.latest if in_line else None,
             ):
                 splitter.consume()
                 if in_line and self._pipeline.holds_back():

@@ -234,6 +234,8 @@ def _handle(request: IncomingCall, deadline: float) -> object:
     if known.is_removal and grant.has_rate:
         most, step = min([bucket.rate_per_s for bucket in grant.buckets]), request.args.request
         step.limit = most if step.limit is None else min(most, step.limit)
+    if row.for_limited is not None and grant.limits_types:
+        return row.for_limited(request.server.handlers, request.args, deadline, grant)
     if row.in_namespace is not None and grant.namespace is not None:
         return row.in_namespace(request.server.handlers, request.args, deadline, grant.namespace)
     return row.handler(request.server.handlers, request.args, deadline)

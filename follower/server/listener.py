@@ -47,7 +47,7 @@ class Listener(ServerState):
         for listening in self._listening:
             self._watch(listening)
         self._sweep()
-        self._look_for_pauses()
+        self._watch_the_clock()
         bound: int = self._listening[0].getsockname()[1]
         return bound
 
@@ -106,10 +106,11 @@ class Listener(ServerState):
         """A call may have come with the end of the handshake, and a pause may have held up both."""
         Connection(self, connected, address).backdate(accepted_at)
 
-    def _look_for_pauses(self) -> None:
+    def _watch_the_clock(self) -> None:
         if not self.stopping:
-            asyncio.get_running_loop().call_later(LOOK_EVERY_S, self._look_for_pauses)
+            asyncio.get_running_loop().call_later(LOOK_EVERY_S, self._watch_the_clock)
             self.pauses.look(monotonic())
+            self.stats.activity.advance(monotonic())
 
     def _backdate(self, since: float) -> None:
         for listening in self._listening:

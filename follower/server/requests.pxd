@@ -1,6 +1,7 @@
 cimport cython
 
 from follower.access.grants cimport Grant
+from follower.activity.recent cimport Activity
 from follower.api.call_table cimport KnownCall
 from follower.server.state cimport ServerState
 from follower.questions.arguments cimport ReadArguments
@@ -20,6 +21,7 @@ cdef class IncomingCall:
     cdef readonly object args
     cdef readonly PendingWrites writes
     cdef readonly object hooked, error, results
+    cdef object caller
     cdef bint is_peer
     cdef readonly Call call
     cdef readonly double arrival
@@ -38,4 +40,6 @@ cdef class IncomingCall:
     cpdef object show_to_plugins(self, i64 size)
     cdef object _arguments(self)
     cdef bint _is_write(self) except -1
+    @cython.locals(took_s=double, missed=list)
     cdef int _record(self, object error) except -1
+    cdef int _count(self, Activity activity, double took_s, object caller) except -1

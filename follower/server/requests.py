@@ -6,6 +6,8 @@ from time import monotonic
 from typing import Any
 
 from follower.access.grants import Grant
+from follower.activity.recent import Activity
+from follower.activity.samples import Caller
 from follower.api.call_table import KnownCall
 from follower.plugins.calls import HookedCall
 from follower.questions.arguments import ReadArguments
@@ -47,6 +49,7 @@ class IncomingCall:
         self.grant = grant
         self.is_peer = is_peer
         self.max_reply = server.max_message * PEER_MESSAGE_FACTOR if is_peer else server.sure_reply_size
+        self.caller: Caller | None = None  # Set once the call has passed every check.
         self.args: Any = None
         self.writes: PendingWrites | None = None
         # A read's arguments stay as the parser's words.
@@ -156,6 +159,19 @@ class IncomingCall:
         # A caller must not be able to create labels for metrics.
         method = "unknown" if self.known is None else self.known.name
         stats, took_s = self.server.stats, monotonic() - self.arrival
+        missed = None if self.read is None else self.read.missed
+        if self.caller is not None and missed is not None:
+            stats.activity.count_misses(missed, self.caller)
+        if self.caller is not None and not self.is_peer:
+            self._count(stats.activity, took_s, self.caller)
         if stats.record(method, took_s, error):
-            token = self.grant.token.name if self.grant else "(none)"
-            stats.log_slow(method, self._arguments(), took_s, error, client=self.address, token=token)
+            caller = {"client": self.address, "token": self.grant.token.name if self.grant else "(none)"}
+            stats.log_slow(method, self._arguments(), missed or (), took_s, error, **caller)
+
+    def _count(self, activity: Activity, took_s: float, caller: Caller) -> None:
+        if self.read is not None:
+            activity.count_read(self.read, took_s, caller)
+        elif self.writes is not None and self.writes.pop is None:
+            activity.count_writes(self.writes.writes, took_s, caller)
+        else:
+            activity.count_other(self.call.name, self.args, self._is_write(), took_s, caller)

@@ -497,6 +497,41 @@ class HotKeysReply(Record):
     keys: Annotated[list[HotKey], 1]
 
 
+class TopMeasure(IntEnum):
+    READS = 1
+    WRITES = 2
+    MISSES = 3
+    TIME = 4
+
+
+class TopGroup(IntEnum):
+    KEYS = 1
+    TYPES = 2
+    CLIENTS = 3
+
+
+class TopRequest(Record):
+    measure: Annotated[TopMeasure, 1]
+    group: Annotated[TopGroup, 2]
+    limit: Annotated[I32, 3] = 20
+
+
+class TopRow(Record):
+    """
+    A key has `id`, and a client has `token` and `host`. A key or a type without `assocType` is of objects.
+    """
+
+    per_s: Annotated[float, 1]
+    assoc_type: Annotated[I32 | None, 2] = None
+    id: Annotated[I64 | None, 3] = None
+    token: Annotated[str | None, 4] = None
+    host: Annotated[str | None, 5] = None
+
+
+class TopReply(Record):
+    rows: Annotated[list[TopRow], 1]
+
+
 class AddAssocArgs(Record):
     assoc_type: Annotated[I32, 1]
     from_id: Annotated[I64, 2]
@@ -808,6 +843,15 @@ class GetHotKeysResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class GetTopArgs(Record):
+    request: Annotated[TopRequest, 1]
+
+
+class GetTopResult(Record):
+    success: Annotated[TopReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 METHODS = method_table(
     Method("addAssoc", AddAssocArgs, AddAssocResult, False),
     Method("deleteAssoc", DeleteAssocArgs, DeleteAssocResult, False),
@@ -840,4 +884,5 @@ METHODS = method_table(
     Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),
     Method("getNodeStats", GetNodeStatsArgs, GetNodeStatsResult, True),
     Method("getHotKeys", GetHotKeysArgs, GetHotKeysResult, True),
+    Method("getTop", GetTopArgs, GetTopResult, True),
 )

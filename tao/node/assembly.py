@@ -107,6 +107,7 @@ class Node:
         self.follower = Follower(
             settings,
             self.cache,
+            self.listener.stats.activity,
             router,
             self.other_shards,
             self._gate,

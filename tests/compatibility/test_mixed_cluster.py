@@ -12,6 +12,7 @@ from tao.model.slots import id_in_slot, slot_of
 from tao.version import VERSION
 from tests.compatibility import sample_graph as sample
 from tests.compatibility.builds import connect
+from tests.support.commands import Commands
 from tests.support.proxy import Proxy
 from tests.support.raw import idl
 
@@ -224,3 +225,15 @@ def test_the_new_calls_are_refused_with_the_reason_and_write_nothing(route):
 def test_status_tells_the_versions_apart(cluster, current):
     status = current.tao("status", db=cluster.url)
     assert {node["version"] for node in status["nodes"]} == {VERSION, "before 0.3.0"}
+
+
+def test_top_has_every_nodes_reads_and_says_who_is_too_old_for_the_rest(cluster, monkeypatch):
+    monkeypatch.setenv("TAO_TOKEN", cluster.token)
+    top, id_ = Commands("--server", cluster.leader.address), new_id("s0")
+    for client in (cluster.at_leader, cluster.at_follower):
+        client.multi_get_count(UNDECLARED, [id_] * 1000)
+    found = top.json("top --limit 1000")
+    assert not found["unanswered"] and [len(key["nodes"]) for key in found["keys"] if key["id"] == id_] == [2]
+    found = top.json("top types")
+    assert UNDECLARED in [row["type"] for row in found["types"]]
+    assert found["unanswered"] and all("must be upgraded" in why for why in found["unanswered"].values())

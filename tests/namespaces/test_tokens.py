@@ -31,7 +31,7 @@ def test_every_call_is_refused_across_namespaces(teams):
         assert {code for _, code in codes} == {None, "DENIED"} and codes[::2] == codes[1::2]
         return {call for call, code in codes if code}
 
-    about_no_type = {"getClusterMap", "getNodeStats", "getAssocTypes", "purge"}
+    about_no_type = {"getClusterMap", "getNodeStats", "getAssocTypes", "purge", "getTop"}
     for node in teams.nodes:
         assert asyncio.run(denied(node, "blue", BLUE)) == {"getHotKeys", *PEER}
         assert asyncio.run(denied(node, "default", 99)) == {"getHotKeys", *PEER}

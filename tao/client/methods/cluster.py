@@ -7,7 +7,7 @@ from tao.client.methods.edge_writes import EdgeWriteMethods
 from tao.client.methods.objects import ObjectMethods
 from tao.client.methods.removals import RemovalMethods
 from tao.client.requests.attempts import Plain
-from tao.client.requests.calls import GET_CLUSTER_MAP, GET_HOT_KEYS, GET_NODE_STATS
+from tao.client.requests.calls import GET_CLUSTER_MAP, GET_HOT_KEYS, GET_NODE_STATS, GET_TOP
 from tao.client.requests.routing import KnownNode, ShardNodes
 from tao.client.requests.steps import Steps, Work
 from tao.messages.public import (
@@ -18,6 +18,11 @@ from tao.messages.public import (
     HotKeysRequest,
     NodeStats,
     NodeStatsRequest,
+    TopGroup,
+    TopMeasure,
+    TopReply,
+    TopRequest,
+    TopRow,
 )
 
 
@@ -46,6 +51,18 @@ class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods
         """What is read most on the node at `address`, or on the first given node that answers."""
         reply: HotKeysReply = yield Plain(GET_HOT_KEYS, HotKeysRequest(limit), _only(address))
         return reply.keys
+
+    @operation
+    def top(
+        self,
+        measure: TopMeasure,
+        group: TopGroup = TopGroup.KEYS,
+        limit: int = 20,
+        address: str | None = None,
+    ) -> Steps[list[TopRow]]:
+        """The busiest keys, types or clients of one node, which is chosen as for `hot_keys`."""
+        reply: TopReply = yield Plain(GET_TOP, TopRequest(measure, group, limit), _only(address))
+        return reply.rows
 
 
 def _only(address: str | None) -> ShardNodes | None:

@@ -104,7 +104,7 @@ def test_every_call_needs_the_right_credential_also_when_forwarded(cluster, asso
             for introduction in wrong:
                 assert refused(cluster, introduction, assoc_type, id_) == {*PUBLIC, *PEER}
             allowed = {*PUBLIC, *PEER} - refused(cluster, holding(narrow), assoc_type, id_)
-            assert allowed == {"getClusterMap", "getNodeStats"}
+            assert allowed == {"getClusterMap", "getNodeStats", "getTop"}
             assert admin.get_assoc_count(assoc_type, id_, strong=True) == 0
             assert refused(cluster, holding(cluster.admin), assoc_type, id_) == set(PEER)
             assert admin.get_assoc_count(assoc_type, id_, strong=True) == 1

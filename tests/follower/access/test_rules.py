@@ -57,7 +57,7 @@ async def test_a_token_keeps_to_its_types_on_hits_too(transport):
     types = frozenset({1, 2 + 64, 2 + 256, 2 << 24, -2, -(2**31)})
     async with guarded(Access([token("app", types=types)])) as listener:
         client = await holder_of("app", listener, transport)
-        assert await denied(client, PUBLIC, 2) == set(PUBLIC) - {"getClusterMap", "getNodeStats"}
+        assert await denied(client, PUBLIC, 2) == set(PUBLIC) - {"getClusterMap", "getNodeStats", "getTop"}
         client.writer.write(request(transport, "listAssoc", 2, 1, 0, 5) * 3)
         assert [code_of((await client.receive())[1]) for _ in range(3)] == ["DENIED"] * 3
         assert listener.cache.entries.hits == 0

@@ -5,6 +5,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from follower.access.grants import Grant
+from follower.activity.samples import Caller
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
 from follower.api.hits import Hits
@@ -56,7 +57,7 @@ def answer(cache, data, limits=None, current=True):
     hits.is_current = lambda: current
     splitter.feed(data)
     assert splitter.find()
-    assert hits.answer(splitter, out, Grant(token("app")), None) == bool(out.at)
+    assert hits.answer(splitter, out, Grant(token("app")), Caller("app", "host", None), None) == bool(out.at)
     return out.to_bytes() or None
 
 

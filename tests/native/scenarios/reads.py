@@ -1,6 +1,7 @@
 """Whole read calls, sound and damaged, on a cache that their misses fill and that changes keep current."""
 
 from follower.access.grants import Grant
+from follower.activity.samples import Caller
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
 from follower.api.hits import Hits
@@ -92,7 +93,7 @@ class _Node:
         splitter, out = Splitter(2**24, 32, UNLIMITED, framing), Writer(False)
         splitter.feed(stream)
         assert splitter.find()
-        if not self._hits.answer(splitter, out, _GRANT, None):
+        if not self._hits.answer(splitter, out, _GRANT, Caller("app", "host", None), None):
             assert out.at == 0
             return ("no hit",)
         self._check_reply(out.to_bytes(), framing)

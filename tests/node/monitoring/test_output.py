@@ -85,7 +85,7 @@ def test_slow_requests_are_all_counted_but_not_all_logged(caplog):
     assert not stats.record("listAssoc", 0.9, None) and not stats.record("peerPull", 2, None)
     for _ in range(1000):
         if stats.record("listAssoc", 2, None):
-            stats.log_slow("listAssoc", None, 2, None)
+            stats.log_slow("listAssoc", None, (), 2, None)
     assert stats.slow == 1000 and 10 <= len(caplog.records) < 500
 
 
