@@ -32,7 +32,19 @@ Size = Annotated[ByteSize, Field(gt=0)]
 Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 
 
-class Settings(BaseSettings):
+class InternalSettings(BaseSettings):
+    """The manual leaves these out, since no deployment needs them. Tests and older files still set them."""
+
+    min_fill: PositiveInt = _BOUNDS.min_fill
+    max_points: PositiveInt = _BOUNDS.max_points
+    check_wait_s: PositiveFloat = 0.1
+    sweep_interval_s: PositiveFloat = 10.0
+    max_queued_reads: PositiveInt = 20_000
+    max_queued_writes: PositiveInt = 50_000
+    max_nesting: Annotated[int, Field(ge=8, le=200)] = _LIMITS.max_nesting
+
+
+class Settings(InternalSettings):
     """docs/settings.md says what each one does."""
 
     model_config = SettingsConfigDict(env_prefix="TAO_", env_ignore_empty=True, frozen=True)
@@ -63,20 +75,14 @@ class Settings(BaseSettings):
     cache_size: Size = ByteSize(1024 * MIB)
     cache_file: str | None = None
     cache_ttl_s: PositiveFloat | None = None
-    min_fill: PositiveInt = _BOUNDS.min_fill
     max_prefix: PositiveInt = _BOUNDS.max_prefix
-    max_points: PositiveInt = _BOUNDS.max_points
-    check_wait_s: PositiveFloat = 0.1
     audit_per_s: Annotated[int, Field(ge=0, le=100)] = 4
     hot_reads_per_s: PositiveFloat = 200.0
 
     lease_s: Annotated[float, Field(ge=0.3)] = 3.0
     stream_backlog: Size = ByteSize(16 * MIB)
     db_readers: PositiveInt = 4
-    sweep_interval_s: PositiveFloat = 10.0
     db_writers: PositiveInt = 4
-    max_queued_reads: PositiveInt = 20_000
-    max_queued_writes: PositiveInt = 50_000
     request_id_ttl_s: Annotated[float, Field(gt=0, le=366 * 86_400)] = 86_400.0
     removal_ttl_s: Annotated[float, Field(gt=0, le=3660 * 86_400)] = _LIMITS.removal_ttl_s
 
@@ -90,7 +96,6 @@ class Settings(BaseSettings):
     max_edge_data: Size = ByteSize(_LIMITS.max_edge_data)
     max_object_data: Size = ByteSize(_LIMITS.max_object_data)
     max_message: Size = ByteSize(_LIMITS.max_message)
-    max_nesting: Annotated[int, Field(ge=8, le=200)] = _LIMITS.max_nesting
     request_timeout_s: Annotated[float, Field(gt=0, le=3600)] = _LIMITS.request_timeout_s
 
     @property

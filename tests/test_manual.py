@@ -3,7 +3,7 @@
 import re
 import tomllib
 
-from tao.settings import Settings
+from tao.settings import InternalSettings, Settings
 from tests.support import ROOT
 
 
@@ -15,7 +15,9 @@ def test_every_setting_is_listed_with_its_default():
     rows = re.findall(
         r"^\| `(\w+)` \| `?(.*?)`? \|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE
     )
-    assert sorted(name for name, _ in rows) == sorted(Settings.model_fields)
+    assert sorted(name for name, _ in rows) == sorted(
+        Settings.model_fields.keys() - InternalSettings.model_fields.keys()
+    )
     listed = Settings(**{name: None if default == "none" else default for name, default in rows})
     assert listed.model_dump() == Settings().model_dump()
     assert Settings(**tomllib.loads(example("settings.md", "toml"))).cache_size == 4 << 30
