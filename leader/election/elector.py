@@ -154,7 +154,7 @@ class Elector:
 
     async def _candidate(self, lease: Lease | None) -> Candidate:
         is_unreachable = has_ended = False
-        if self.term is None and lease is not None and lease.holder and lease.period_s is not None:
+        if self.term is None and lease is not None and lease.holder:
             is_unreachable = self._router.cannot_reach(lease)
             has_ended = await self._has_session_ended(lease.holder, is_unreachable)
         return Candidate(

@@ -36,9 +36,7 @@ class LeaseTimer:
             self._writable_at == inf and read_at >= self._changed_at + period_s * _OVERDUE_AFTER
         )
         ends_at = max(self._changed_at + period_s, self._writable_at + period_s * _CHANCE_TO_RENEW)
-        # An older node does not say how long its period is, so the database's clock must agree.
-        is_known = lease.holder is None or lease.period_s is not None or lease.expired
-        self.has_run_out = read_at >= ends_at and is_known
+        self.has_run_out = read_at >= ends_at
 
     def note_write(self, ended_at: float) -> None:
         self._writable_at, self.needs_write = ended_at, False

@@ -24,7 +24,6 @@ from tao.storage.rows.identity import claim_database, read_identity
 from tao.storage.statements import tables
 
 FIRST_DATABASE = "db0"
-FIRST_SHARD = "s0"
 
 
 def open_catalog(url: str) -> Database:

@@ -64,7 +64,7 @@ class Lease(NamedTuple):
 
     @property
     def period_s(self) -> float | None:
-        """The holder's `lease_s`, which is the end of its id. Older nodes do not say."""
+        """The holder's `lease_s`, which is the end of its id. None if the first release wrote the lease."""
         period_ms = (self.holder or "").partition(":")[2]
         return int(period_ms) / 1000 if period_ms.isdecimal() else None
 

@@ -7,8 +7,6 @@ import pytest
 from tao import AsyncClient, Client
 from tests.client.scripted import ScriptedNode
 
-WITH_OLD_NODES = "asyncio, old nodes"
-
 
 class Awaited:
     """An AsyncClient that tests can use as they do a Client. Its loop runs only during calls."""
@@ -30,7 +28,7 @@ class Awaited:
         return call
 
 
-@pytest.fixture(params=["blocking", "asyncio", WITH_OLD_NODES])
+@pytest.fixture(params=["blocking", "asyncio"])
 def connect(request):
     """Makes clients, of each kind in turn, for nodes or addresses."""
     with ExitStack() as stack:
@@ -46,18 +44,11 @@ def connect(request):
         yield make
 
 
-# For tests of what old nodes cannot do.
-with_new_nodes = pytest.mark.parametrize("connect", ["blocking", "asyncio"], indirect=True)
-
-
 @pytest.fixture
-def scripted(request):
+def scripted():
     """Makes scripted nodes."""
-    is_old = (
-        hasattr(request.node, "callspec") and request.node.callspec.params.get("connect") == WITH_OLD_NODES
-    )
     with ExitStack() as stack:
-        yield lambda: stack.enter_context(closing(ScriptedNode(is_old)))
+        yield lambda: stack.enter_context(closing(ScriptedNode()))
 
 
 @pytest.fixture

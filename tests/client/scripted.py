@@ -11,8 +11,7 @@ from tao.model.errors import TaoError
 from tao.model.slots import SLOT_COUNT
 from tao.model.tickets import STRONG_TICKET, encode_ticket
 from tao.wire.codec.kinds import FRAMED
-from tao.wire.codec.protocols import BINARY, UNKNOWN_METHOD
-from tao.wire.framing import frame
+from tao.wire.codec.protocols import BINARY
 from tao.wire.replies import Call
 
 HANG_UP = object()
@@ -58,15 +57,13 @@ class ScriptedNode:
     """Answers with what `script` lists for the method, in turn, and then with `always` or a default.
 
     An answer is a value, a TaoError, HANG_UP, SILENCE, Raw bytes, or a function from the call to one.
-    An old node is one from before setConnectionOptions. Without `clock_offset_ms`, it is one from before
-    attempts and request ids.
+    Without `clock_offset_ms`, it is a node of the last release, from before attempts and request ids.
     """
 
-    def __init__(self, is_old=False):
+    def __init__(self):
         self.script = {}
         self.always = {}
         self.frozen = False
-        self.is_old = is_old
         self.clock_offset_ms = 1_000_000
         self.map = None
         self.received = []
@@ -129,9 +126,6 @@ class ScriptedNode:
                 return m.ClusterMap(
                     known.version, known.slots, known.nodes, known.answered_by or self.address
                 )
-            case "setConnectionOptions" if self.is_old:
-                text = "INVALID_ARGUMENT: unknown method 'setConnectionOptions'"
-                return Raw(frame(BINARY.encode_exception(call.name, call.call.seqid, text, UNKNOWN_METHOD)))
             case "setConnectionOptions":
                 return m.ConnectionOptions(call.args.request.out_of_order, clock_ms=self.clock_ms())
             case "getNodeStats":

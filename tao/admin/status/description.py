@@ -96,8 +96,6 @@ def _of_nodes(view: ClusterView, stats: Collection[NodeStats]) -> Iterator[str]:
     for node in stats:
         for warning in (*(node.warnings or ()), *ignored_plugins(node, view.layout.plugins)):
             yield f"node {node.address}: {warning}"
-        if node.process_id is None and view.layout.namespaces.declared:
-            yield f"node {node.address} is too old for namespaces: it has no quotas, and refuses their tokens"
 
 
 def _unfinished_work(view: ClusterView) -> Iterator[str]:

@@ -1,8 +1,8 @@
-"""One connection of the asyncio client, which many calls share if its node answers out of order.
+"""One connection of the asyncio client, which many calls share. Its node answers them out of order.
 
 - A call that was sent stays in `_calls` until its reply comes, even if its caller has left. So a late
   reply is known for what it is, and the node is never given more than it will read.
-- If it is shared, calls made in one turn of the loop leave in one write. Until then they can be taken back.
+- Calls made in one turn of the loop leave in one write. Until then they can be taken back.
 - If calls wait and nothing comes, the node is pinged. If still nothing comes, the connection is *silent*:
   it takes no more calls, and closes when its last caller leaves. Writes that can be resent leave at once.
 - A write is given its expiry as it leaves. If the node's clock must be read first, the write is held.
@@ -49,7 +49,7 @@ class AsyncConnection(asyncio.Protocol):
         self, address: str, connect_timeout_s: float, on_room: Callable[[], None], on_loss: Callable[[], None]
     ) -> None:
         """`on_room` is called when it may take more calls, and `on_loss` when it falls silent or closes."""
-        self.is_shared = False
+        self._is_introduced = False
         self.is_silent = False
         self.is_closed = False
         self._loop = asyncio.get_running_loop()
@@ -75,7 +75,7 @@ class AsyncConnection(asyncio.Protocol):
         self._clock = None if options.clock_ms is None else ConnectionClock(options.clock_ms)
         if credentials.authenticate_call is not None:
             credentials.check_authenticate_reply(await self._send_own(credentials.authenticate_call))
-        self.is_shared = bool(options.out_of_order)
+        self._is_introduced = True
 
     def is_idle(self) -> bool:
         return not self._calls
@@ -86,7 +86,7 @@ class AsyncConnection(asyncio.Protocol):
     def has_room(self) -> bool:
         if self.is_closed or self.is_silent or self._is_too_old:
             return False
-        return len(self._calls) < (MAX_CALLS if self.is_shared else 1) and self._call_bytes < MAX_BYTES
+        return len(self._calls) < MAX_CALLS and self._call_bytes < MAX_BYTES
 
     def has_hung_up(self) -> bool:
         """The loop may not have seen it yet. While replies are due, there is no telling."""
@@ -165,7 +165,7 @@ class AsyncConnection(asyncio.Protocol):
         key = call_id(exchange.message)
         self._calls[key] = self._unsent[key] = exchange
         self._call_bytes += len(exchange.message)
-        if not self.is_shared:
+        if not self._is_introduced:
             self._flush()
         elif len(self._unsent) == 1:
             self._loop.call_soon(self._flush)
@@ -196,7 +196,7 @@ class AsyncConnection(asyncio.Protocol):
                     self._forget(key).fail(error)
         if messages:
             self._transport.write(b"".join(messages))
-            if self.is_shared and self._watch is None:
+            if self._is_introduced and self._watch is None:
                 self._check_later(False)
         if self._held:
             self._ping()

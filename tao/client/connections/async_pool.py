@@ -32,7 +32,6 @@ class AsyncPool:
         self._opening: set[asyncio.Task[None]] = set()
         # Oldest first, each with the time until which a connection is worth opening for it.
         self._waiting: OrderedDict[Exchange, float] = OrderedDict()
-        self._expects_sharing = True
         self._closed = False
 
     async def exchange(self, message: bytes, wait_s: float, write: Request | None) -> bytes:
@@ -95,7 +94,7 @@ class AsyncPool:
                 break
             del self._waiting[exchange]
         if self._waiting:
-            self._open_more()
+            self._open_another()
         elif self._closed:
             for task in self._opening:
                 task.cancel()
@@ -107,9 +106,9 @@ class AsyncPool:
                 connection.close()
         self._connections = [each for each in self._connections if not each.is_closed]
 
-    def _open_more(self) -> None:
-        wanted = min(1 if self._expects_sharing else self._size, self._size - len(self._connections))
-        for give_up_at in islice(self._waiting.values(), len(self._opening), max(wanted, 0)):
+    def _open_another(self) -> None:
+        if not self._opening and len(self._connections) < self._size:
+            give_up_at = next(iter(self._waiting.values()))
             task = self._loop.create_task(self._open(give_up_at))
             task.add_done_callback(self._opened)  # First, or an interrupt could leave it in the set for good.
             self._opening.add(task)
@@ -123,7 +122,6 @@ class AsyncPool:
             if not limit.expired():  # Otherwise only the calls that are out of time fail, by their timers.
                 self._refuse(error.cause if isinstance(error, Lost) else error)
         else:
-            self._expects_sharing = connection.is_shared
             self._connections.append(connection)
 
     def _opened(self, task: asyncio.Task[None]) -> None:
@@ -165,7 +163,7 @@ class AsyncPool:
 
     def _time_out(self, exchange: Exchange, halfway: float) -> None:
         connection = exchange.connection
-        answers_others = connection is not None and connection.is_shared and connection.heard_at > halfway
+        answers_others = connection is not None and connection.heard_at > halfway
         exchange.fail(Lost(self._address, TimeoutError(), sent=exchange.sent, answers_others=answers_others))
 
     def _close_idle(self, used: AsyncConnection | None) -> None:

@@ -36,7 +36,7 @@ class Credentials:
         """Raises ConnectionError if the node is of another cluster, which must be sent nothing more."""
         try:
             options: ConnectionOptions = SET_CONNECTION_OPTIONS.decode(reply)
-        except (BadReply, TaoError):  # An older node, which does not say.
+        except (BadReply, TaoError):  # It is shutting down, or is of the first release.
             return ConnectionOptions()
         self.cluster_id = self.cluster_id or options.cluster_id
         if options.cluster_id not in (None, self.cluster_id):

@@ -67,9 +67,8 @@ groups:
         annotations:
           summary: "A replica of {{ $labels.database }} is over 30 s behind, or has stopped."
 
-      # Older nodes have only tao_degraded, which on them means the same.
       - alert: TaoCacheUnconfirmed
-        expr: (tao_cache_unconfirmed or tao_degraded) == 1
+        expr: tao_cache_unconfirmed == 1
         for: 1m
         labels: {severity: warning}
         annotations:

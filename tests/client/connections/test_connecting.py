@@ -13,7 +13,6 @@ import pytest
 import tao
 from tao.net.keep_alive import keep_alive
 from tao.wire.channel import Channel, NotSent
-from tests.client.conftest import with_new_nodes
 from tests.support import ROOT, free_port, run_tao
 from tests.support.proxy import Proxy
 
@@ -90,7 +89,6 @@ def test_a_unix_socket_is_left_working():
         assert other.recv(1) == b"x"
 
 
-@with_new_nodes
 @pytest.mark.parametrize("trouble", ["silent", "frozen", "refused"])
 def test_a_client_goes_on_to_a_names_next_address(connect, scripted, resolver, silent_port, trouble):
     frozen, sound = scripted(), scripted()
@@ -101,7 +99,6 @@ def test_a_client_goes_on_to_a_names_next_address(connect, scripted, resolver, s
     assert len(sound.calls()) == 1 and frozen.calls() == []
 
 
-@with_new_nodes
 def test_a_name_whose_addresses_all_fail_is_reported(connect, resolver, silent_port):
     resolver.ports = [free_port(), silent_port]
     with pytest.raises(tao.Unavailable, match=f"cannot connect to {NAME}:1: timed out"):
@@ -121,7 +118,6 @@ def test_a_slow_resolver_takes_no_more_than_the_timeout(resolver, kind):
     assert monotonic() - began < 4 and resolver.lookups == 1
 
 
-@with_new_nodes
 def test_a_slow_lookup_is_waited_for_and_its_answer_serves_while_the_next_is_slow(
     connect,
     fake,

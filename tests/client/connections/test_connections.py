@@ -25,8 +25,9 @@ def answer_late(fake):
     return first.connection
 
 
+# test_multiplexing has the case of a connection that is shared.
+@pytest.mark.parametrize("connect", ["blocking"], indirect=True)
 def test_a_late_reply_reaches_no_other_call(connect, fake):
-    fake.is_old = True  # test_multiplexing has the case of a connection that is shared.
     fake.script["getAssoc"] = [SILENCE]
     client = connect(fake, timeout_s=0.3)
     with pytest.raises(tao.Unavailable):
@@ -73,22 +74,6 @@ def test_an_interrupted_call_gives_up_its_connection(fake):
     assert len(fake.connections) == 2
 
 
-def test_a_cancelled_call_gives_up_its_connection_to_an_old_node(fake):
-    fake.is_old = True
-    fake.script["getAssoc"] = [SILENCE]
-
-    async def main():
-        async with tao.AsyncClient(fake.address, pool_size=1) as client:
-            task = asyncio.create_task(client.get_assoc(1, 2, 111))
-            await asyncio.to_thread(wait_until, fake.calls)
-            task.cancel()
-            await asyncio.wait([task])
-            return task.cancelled(), await client.get_assoc(1, 2, 222)
-
-    assert asyncio.run(main()) == (True, 222)
-    assert len(fake.connections) == 2
-
-
 def test_threads_share_a_bounded_pool(fake):
     with tao.Client(fake.address, pool_size=3, timeout_s=60) as client, ThreadPoolExecutor(16) as threads:
         assert list(threads.map(lambda to_id: client.get_assoc(1, 2, to_id), range(500))) == list(range(500))
@@ -96,17 +81,14 @@ def test_threads_share_a_bounded_pool(fake):
 
 
 @pytest.mark.parametrize("library", ["asyncio", "uvloop"])
-@pytest.mark.parametrize(("is_old", "connections"), [(True, 3), (False, 1)])
-def test_tasks_share_a_bounded_pool(fake, library, is_old, connections):
-    fake.is_old = is_old
-
+def test_tasks_share_one_connection(fake, library):
     async def main():
         async with tao.AsyncClient(fake.address, pool_size=3, timeout_s=60) as client:
             assert await client.add_assoc(1, 2, 3)
             return await asyncio.gather(*(client.get_assoc(1, 2, to_id) for to_id in range(500)))
 
     assert pytest.importorskip(library).run(main()) == list(range(500))
-    assert len(fake.connections) == connections
+    assert len(fake.connections) == 1
 
 
 def test_a_write_that_finds_no_free_connection_is_not_sent(fake):

@@ -312,20 +312,6 @@ async def test_replies_may_be_cut_anywhere(run, node):
     assert len(node.calls()) == 3
 
 
-@pytest.mark.parametrize("refusal", [None, ConnectionOptions(False), tao.Denied("no token")])
-@in_each_loop
-async def test_a_node_that_keeps_its_order_gets_one_call_on_each_connection(run, node, refusal):
-    node.is_old = True
-    if refusal is not None:
-        node.always["setConnectionOptions"] = refusal
-    async with client_of(node) as client:
-        waiting = [read(client, HELD + number) for number in range(5)]
-        held = await arrived(node, 5)
-        assert len({call.connection for call in held}) == len(node.connections) == 5
-        answer(*held)
-        assert await asyncio.gather(*waiting) == list(range(HELD, HELD + 5))
-
-
 @in_each_loop
 async def test_a_refused_token_fails_every_call_that_waited_for_the_connection(run, node):
     node.script["authenticate"] = [tao.Denied("no such token")]

@@ -12,7 +12,6 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 
 import tao
 from tao.client.methods.tracing import find_tracer
-from tests.client.conftest import with_new_nodes
 from tests.support import child_env, wait_until
 
 
@@ -28,7 +27,6 @@ def spans():
     wait_until(lambda: find_tracer() is None)
 
 
-@with_new_nodes
 def test_each_call_and_page_has_a_span_without_its_data(spans, connect, server, assoc_type):
     graph, last = connect(server, unsigned_ids=True), 2**64 - 1
     graph.write_batch([tao.EdgeWrite(tao.EdgeAction.PUT, assoc_type, last, n, b"private") for n in range(3)])

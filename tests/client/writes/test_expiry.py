@@ -7,10 +7,7 @@ from tao.client.requests import clock
 from tao.messages.public import ClearReply
 from tao.model.resending import EXPIRED
 from tao.model.tickets import encode_ticket
-from tests.client.conftest import with_new_nodes
 from tests.client.scripted import HANG_UP, SILENCE, written
-
-pytestmark = with_new_nodes
 
 
 def left_ms(node):

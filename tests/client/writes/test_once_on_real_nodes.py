@@ -9,11 +9,8 @@ import pytest
 import tao
 from tao.client.requests.calls import frame_end
 from tao.wire.codec.protocols import BINARY, MessageKind
-from tests.client.conftest import with_new_nodes
 from tests.client.scripted import HANG_UP, SILENCE, Raw, ScriptedNode
 from tests.support import wait_until
-
-pytestmark = with_new_nodes
 
 
 class Relay(ScriptedNode):

@@ -5,7 +5,6 @@ import inspect
 import pytest
 
 import tao
-from tests.client.conftest import with_new_nodes
 from tests.support import free_port
 
 EDGE = (1, 2, 3)
@@ -23,7 +22,6 @@ WRITES = {
 }
 
 
-@with_new_nodes
 @pytest.mark.parametrize("local_cache_s", [0, 1])
 def test_every_write_sends_its_id(connect, fake, local_cache_s):
     fake.always = dict.fromkeys(["writeBatch", "popAssocs", "clearAssocs", "purge"], tao.Denied("seen"))
@@ -37,7 +35,6 @@ def test_every_write_sends_its_id(connect, fake, local_cache_s):
     assert [call.args.request.request_id.decode() for call in fake.calls()] == [f"é {n}" for n in WRITES]
 
 
-@with_new_nodes
 def test_an_id_is_1_to_64_bytes(connect, fake):
     client = connect(fake)
     for bad in ("", b"", "é" * 33, bytes(65), 7, "\ud800"):
@@ -49,7 +46,7 @@ def test_an_id_is_1_to_64_bytes(connect, fake):
 
 def test_an_old_node_is_sent_no_request_id(connect, scripted):
     old, new = scripted(), scripted()
-    old.clock_offset_ms, new.is_old = None, False
+    old.clock_offset_ms = None
     with pytest.raises(tao.Unavailable, match=f"{old.address} is too old.*upgrade"):
         connect(old, f"127.0.0.1:{free_port()}", discover=False, timeout_s=60).purge(2, request_id="job")
     assert connect(old, new, discover=False).add_assoc(*EDGE, request_id="job")

@@ -10,11 +10,8 @@ from tao.client.writes import resends
 from tao.messages.public import PopReply
 from tao.model.resending import NO_LOG
 from tao.model.tickets import Demands, encode_ticket
-from tests.client.conftest import with_new_nodes
 from tests.client.scripted import HANG_UP, SILENCE, refused, written
 from tests.support import wait_until
-
-pytestmark = with_new_nodes
 
 DONE, OTHER = tao.WriteResult(True, 1, 1), tao.WriteResult(True, 2, 2)
 UNKNOWN, REFUSED = refused(tao.OutcomeUnknown("lost COMMIT")), refused(tao.Unavailable("no leader"))

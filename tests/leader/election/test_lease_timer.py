@@ -30,9 +30,8 @@ def test_the_period_is_the_holders():
     assert runs_out_at(renewals=[1], own_period_s=60) == 3.75
 
 
-def test_an_older_holder_must_also_have_expired_by_the_databases_clock():
-    assert runs_out_at(renewals=[1], holder="a") is None
-    assert runs_out_at(renewals=[1], holder="a", expired=True) == 3.75
+def test_a_lease_that_does_not_give_its_period_has_this_nodes():
+    assert runs_out_at(renewals=[1], holder="a", own_period_s=9) == 9.75
 
 
 def test_a_holder_that_could_not_write_gets_time_to_renew():

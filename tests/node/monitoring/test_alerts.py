@@ -84,7 +84,6 @@ CASES = {
         {"TaoReplicaLagging": 'job="tao",database="db1"'},
     ),
     "a node is cut off": (well_but("tao_cache_unconfirmed", RISES), {"TaoCacheUnconfirmed": OF_A}),
-    "an older node is cut off": (well_but("tao_degraded", RISES), {"TaoCacheUnconfirmed": OF_A}),
     "the catalog is away": (well_but("tao_catalog_up", FALLS), {"TaoCatalogUnreachable": OF_A}),
     "calls fail": (
         well_but("tao_call_errors_total", "0+9x20", code="UNAVAILABLE"),

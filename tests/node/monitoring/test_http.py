@@ -126,7 +126,12 @@ def test_a_node_is_ready_once_it_has_caught_up_and_stays_so_while_degraded(clust
 def test_a_node_with_no_leader_is_alive_but_not_ready(sqlite_url, start_node):
     init_cluster(sqlite_url)
     with open_catalog(sqlite_url) as catalog:
-        held = {"holder": "other", "address": f"127.0.0.1:{free_port()}", "epoch": 1, "expires_ms": 2**62}
+        held = {
+            "holder": "other:86400000",
+            "address": f"127.0.0.1:{free_port()}",
+            "epoch": 1,
+            "expires_ms": 2**62,
+        }
         catalog.write(lambda connection: connection.execute(tables.shard.update().values(held)))
         node = start_node(sqlite_url, leader=False, args=["--http", "127.0.0.1:0"])
         assert (get(node, "/healthz").status, get(node, "/readyz").status) == (200, 503)
