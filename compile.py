@@ -4,6 +4,7 @@ It is also the wheel's build hook. Without a C compiler it says so, and leaves t
 are. With one, any failure is an error.
 """
 
+import gc
 import hashlib
 import os
 import shlex
@@ -148,6 +149,7 @@ def get_build_hook() -> type:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # At the usual 700, collections take a fifth of Cython's time.
     for argument in sys.argv[1:]:
         _compile_one(Path(argument))
     if not sys.argv[1:]:

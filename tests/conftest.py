@@ -39,8 +39,11 @@ _keep_temporary_files_in_memory()
 # Without bytecode, each worker of each run would compile tao and rewrite every test's assertions again.
 sys.dont_write_bytecode = False
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-# A full collection stops the nodes and clients in this process for longer than some tests' timeouts.
-gc.set_threshold(50_000, 10, 100)
+# A collection stops the nodes and clients in this process, and a full one outlasts some tests' timeouts.
+# So garbage is collected between tests, and during one only if it makes very much.
+gc.set_threshold(200_000, 10, 10**9)
+TESTS_PER_FULL_COLLECTION = 300
+_finished_tests = itertools.count(1)
 
 # Taken out of the environment, so that no test can reach the developer's own cluster.
 TEST_DB = os.environ.get("TAO_TEST_DB")
@@ -235,6 +238,13 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # Collections need never walk the modules and the collected tests.
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    result = yield
+    gc.collect(generation=1 if next(_finished_tests) % TESTS_PER_FULL_COLLECTION else 2)
+    return result
 
 
 @pytest.hookimpl(wrapper=True)

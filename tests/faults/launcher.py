@@ -1,5 +1,6 @@
 """`python -m tests.faults.launcher CHANGE serve ...`: the `tao` command, with gates and one thing wrong."""
 
+import gc
 import os
 import signal
 import sys
@@ -125,6 +126,7 @@ CHANGES = {
 }
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # As `tao` does for its imports, when it is the process's own program.
     CHANGES[sys.argv.pop(1)]()
     if gates.VARIABLE in os.environ:
         gates.install()

@@ -13,7 +13,7 @@ from tao.catalog.setup import init_cluster, open_catalog
 from tao.catalog.view import NodeRecord
 from tests.faults import launcher
 from tests.follower.access.certificates import issue
-from tests.support import run_tao, wait_until
+from tests.support import free_port, run_tao, wait_until
 from tests.support.nodes import settings_env
 from tests.support.proxy import Proxy
 
@@ -60,8 +60,7 @@ def test_another_nodes_address_is_refused(url, start_node, tmp_path):
 def test_a_node_stops_when_the_owner_of_its_address_comes_later(url, start_node):
     with Proxy() as address:
         copy = start_node(url, advertise=address.address, lease_s=1, program=launcher.program("other-host"))
-        with closing(socket.create_server(("127.0.0.1", 0))) as free:
-            address.target_port = free.getsockname()[1]
+        address.target_port = free_port()
         owner = start_node(url, port=address.target_port, advertise=address.address, lease_s=1)
         assert copy.wait() == 1 and "leads to another node of shard s0" in copy.log
         write_through(owner)

@@ -98,7 +98,7 @@ def test_stalled_commits_show_and_do_not_pile_up(start_mysql, start_node):
         return sum("semi-sync" in (each or "") or "commit" in (each or "").lower() for (each,) in sessions)
 
     with Client(node.address, discover=False, timeout_s=0.3) as client:
-        assert client.add_assoc(1, -1, 1)
+        wait_until(lambda: client.put_assoc(1, -1, 1), "a first write", ignoring=TaoError)
 
         def write():
             with suppress(TaoError):
@@ -113,7 +113,9 @@ def test_stalled_commits_show_and_do_not_pile_up(start_mysql, start_node):
             assert not write()
             most = max(most, waiting())
         assert 0 < most <= MAX_STUCK + 6 and node.counters()["abandoned_sessions"] >= MAX_STUCK
-        assert state(url) == "stalled" and client.get_assoc_count(1, -1) == 1
+        assert state(url) == "stalled"
+        with Client(node.address, discover=False) as patient:
+            assert patient.get_assoc_count(1, -1) == 1
 
         server.execute(f"SET GLOBAL rpl_semi_sync_{side}_enabled = 0")
         wait_until(write, "writes to go on")

@@ -91,7 +91,7 @@ def test_a_batch_is_refused_as_a_whole(nodes, connect, assoc_type):
 
 def test_a_frozen_shard_fails_only_its_own_writes(nodes, connect, assoc_type):
     client = connect(timeout_s=1)
-    client.multi_get_count(assoc_type, MIXED)
+    wait_until(lambda: client.multi_get_count(assoc_type, MIXED), "connections", ignoring=tao.Unavailable)
     nodes[1].pause()
     try:
         far, near = client.write_batch([put(assoc_type, FAR[0]), put(assoc_type, NEAR[0])]).edges

@@ -1,4 +1,5 @@
 import pytest
+from thriftpy2.thrift import TApplicationException
 
 import tao as sdk
 from tests.leader.region.conftest import counted
@@ -32,7 +33,7 @@ class Region:
             ),
             "the region to settle",
         )
-        wait_until(self.fills_locally, "the replica to be used")
+        wait_until(self.fills_locally, "the replica to be used", ignoring=TApplicationException)
 
     def fills_locally(self):
         before = self.primary.counters()["database_fills"]
