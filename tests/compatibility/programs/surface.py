@@ -8,8 +8,8 @@ import json
 from enum import Enum
 from unittest.mock import patch
 
-import typer
 from pydantic_settings import BaseSettings
+from typer.core import TyperGroup
 
 import tao
 
@@ -113,9 +113,9 @@ def _facts_of_parameter(parameter):
 
 
 def add_commands(surface):
-    with patch.object(typer.Typer, "__call__", autospec=True) as called:
+    with patch.object(TyperGroup, "main", autospec=True) as called:
         run([], {})
-    add_command(surface, "tao", typer.main.get_command(called.call_args.args[0]))
+    add_command(surface, "tao", called.call_args.args[0])
 
 
 def add_settings(surface):
