@@ -121,6 +121,8 @@ def add_commands(surface):
 def add_settings(surface):
     run(["init"], {})  # It names no database, so it ends once it has loaded the settings.
     (settings,) = (cls for cls in BaseSettings.__subclasses__() if cls.__module__.startswith("tao."))
+    while settings.__subclasses__():  # A base class has only some of them.
+        (settings,) = settings.__subclasses__()
     prefix, schema = settings.model_config["env_prefix"], settings.model_json_schema()
     surface.offer("settings")
     for name, field in schema["properties"].items():
