@@ -9,6 +9,7 @@ from sqlalchemy import make_url
 
 from leader.plans import object_plan
 from tao import (
+    AsyncClient,
     EdgeAction,
     EdgeWrite,
     ErrorCode,
@@ -123,9 +124,11 @@ async def test_a_lock_on_a_range_holds_up_only_the_writes_into_it(lab, url):
         for to_id in (5, 6):  # The first time, it is found out. Then it goes apart from the start.
             stuck = asyncio.ensure_future(node.call_basic("addAssoc", 1, held, to_id, ""))
             if to_id == 5:
-                reply = await node.client.write_batch(
-                    EdgeWrite(EdgeAction.PUT, 1, id_, 7) for id_ in (held, *others)
-                )
+                # The lab's own client would go on sending the held write for 25 s.
+                async with AsyncClient(node.address, discover=False, timeout_s=6) as client:
+                    reply = await client.write_batch(
+                        EdgeWrite(EdgeAction.PUT, 1, id_, 7) for id_ in (held, *others)
+                    )
                 assert [result.applied for result in reply.edges] == [False] + [True] * len(others)
             else:
                 assert all(await asyncio.gather(*(node.client.add_assoc(1, id_, 8) for id_ in others)))
