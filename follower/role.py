@@ -6,6 +6,7 @@ from follower.activity.recent import Activity
 from follower.api.calls import Handlers
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
+from follower.feed.watching import Watching
 from follower.reads.atomic import AtomicReads
 from follower.reads.fills import Fills
 from follower.reads.finding import Finder
@@ -66,6 +67,7 @@ class Follower:
             writes,
             Clearing(self.fills, writes, request_ids, scans),
             scans,
+            Watching(router, scans, limits),
             NodeCalls(settings, router, cache.hot, activity, self.stats),
             CacheCalls(cache, limits),
             leader_calls,
@@ -96,6 +98,7 @@ class Follower:
             "resent_writes": self.forwarder.resent,
             "transactions": self.forwarder.transactions.committed,
             "atomic_read_holds": self.handlers.reads.holds,
+            "feed_changes_sent": self.handlers.watching.changes_sent,
             "stream_events": self.subscription.events,
             "stream_lag_ms": round(1000 * self.subscription.lag_s),
             "stream_gaps": self.subscription.gaps,

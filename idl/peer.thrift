@@ -165,7 +165,7 @@ struct CommitReply {
 }
 
 /** "This list or object went from one version to another, like so." */
-struct Change {
+struct KeyChange {
   1: required binary key,
   2: required i64 before,
   3: required i64 after,
@@ -184,7 +184,7 @@ struct SlotSpan {
 }
 
 struct Event {
-  1: list<Change> changes = [],
+  1: list<KeyChange> changes = [],
   /** With these changes, the stream has told of all writes up to this sequence in each slot. */
   2: optional map<i32, i64> sequences,
   /** These keys may have changed: check them before use. */
@@ -251,6 +251,23 @@ struct OperationsReply {
 
 struct ClockRequest {}
 
+/** A stream's latest entry that a reader knows of, and the total size of the entries up to that one. */
+struct FeedWitness {
+  1: i64 number = 0,
+  2: i64 offset = 0,
+}
+
+/** How far a reader has got in some slots. */
+struct FeedPlace {
+  /** Each range's first slot, and then the slot after its last. */
+  1: required list<i32> slots,
+  /** 0 in a request asks for the present. */
+  2: required i64 stream,
+  /** It has passed the stream's entries up to this number. */
+  3: required i64 number,
+  4: required FeedWitness witness,
+}
+
 struct SlotScanRequest {
   1: required Envelope envelope,
   2: required bool objects,
@@ -260,6 +277,8 @@ struct SlotScanRequest {
   5: required i32 limit,
   /** Start after the row with this sort key, the first part of which is span.firstSlot. */
   6: optional list<i64> after,
+  /** The scan is a snapshot of the change feed. */
+  7: optional bool forFeed,
 }
 
 struct SlotScanReply {
@@ -267,6 +286,62 @@ struct SlotScanReply {
   2: required list<tao.GraphObject> objects,
   /** The sort key of the last row, if the span may hold more. */
   3: optional list<i64> after,
+  /** With `forFeed`: for each edge, the part of its sort key that an Edge lacks. */
+  4: optional list<i64> seqs,
+  /** With `forFeed`: a place in the first slot's stream that is past every commit that these rows show. */
+  5: optional FeedPlace seen,
+}
+
+/** One transaction's changes to one type, or some of them. tao/model/feed/entries.py has the form of `data`. */
+struct FeedEntry {
+  1: required i64 number,
+  2: required i64 space,
+  3: required i32 count,
+  4: required binary data,
+}
+
+struct FeedReadRequest {
+  1: required Envelope envelope,
+  /** All in one shard and one database. */
+  2: required FeedPlace place,
+  3: required list<i64> spaces,
+  /** The reply ends with the entry that brings it to this many changes. */
+  4: required i32 limit,
+  /** The leader must know the layout in which the watch began. */
+  5: required i64 mapVersion,
+}
+
+struct FeedReadReply {
+  /** They may also have changes of other slots. */
+  1: required list<FeedEntry> entries,
+  /** Where the reader is after them. Slots that have gone on in different streams have a place each. */
+  2: required list<FeedPlace> places,
+  3: required bool caughtUp,
+  /** For the stream that was asked about, up to the last of the entries at least. */
+  4: required FeedWitness witness,
+}
+
+struct FeedPullRequest {
+  1: required Envelope envelope,
+  /** The number up to which the sender has each stream. */
+  2: required map<i64, i64> after,
+}
+
+/** The news of one of a leader's streams. */
+struct FeedTailUpdate {
+  1: required i64 stream,
+  /** These are all of the entries above `after`, up to `number`. The witness is for `after`. */
+  2: required i64 after,
+  3: required FeedWitness witness,
+  4: required list<FeedEntry> entries,
+  5: required i64 number,
+  /** From the number `floor` on, the stream has every change of these slots. They are as in a FeedPlace. */
+  6: required list<i32> slots,
+  7: required i64 floor,
+}
+
+struct FeedPullReply {
+  1: required list<FeedTailUpdate> streams,
 }
 
 /** What a node has cached of one key. */
@@ -358,6 +433,12 @@ service TaoPeer {
   PullReply peerPull(1: PullRequest request) throws (1: PeerError error),
 
   SlotScanReply peerScan(1: SlotScanRequest request) throws (1: PeerError error),
+
+  /** A page of the change feed, for a reader that a follower cannot serve from memory. */
+  FeedReadReply peerFeedRead(1: FeedReadRequest request) throws (1: PeerError error),
+
+  /** A node whose readers wait for changes keeps one of these open to each shard. */
+  FeedPullReply peerFeedPull(1: FeedPullRequest request) throws (1: PeerError error),
 
   /** Entries of slots that are about to move to the receiver's shard. */
   bool peerWarm(1: WarmRequest request) throws (1: PeerError error),

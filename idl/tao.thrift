@@ -26,6 +26,8 @@ enum ErrorCode {
   CONFLICT = 5,
   /** Not authenticated, or not allowed. */
   DENIED = 6,
+  /** A watch cannot go on from its cursor without a gap. Start again with a snapshot. */
+  CURSOR_EXPIRED = 7,
 }
 
 /** A whole call failed. The basic calls raise a TApplicationException "CODE: text" instead. */
@@ -489,6 +491,57 @@ struct AssocTypesReply {
   2: optional binary cursor,
 }
 
+// ----------------------------------------------------------------------------------- change feed
+
+enum ChangeKind {
+  /** Hiding an edge is a PUT of a hidden edge. */
+  PUT = 1,
+  /** Also a pop, a purge, expiry, and leaving a type for another. */
+  REMOVE = 2,
+}
+
+/** It has an edge or an object: the row after a PUT, or the row as it was before a REMOVE. */
+struct FeedChange {
+  1: required ChangeKind kind,
+  /** The PUT made the row. */
+  2: required bool created,
+  /** The reply's `cursorStart`, followed by these bytes, is the cursor that goes on with the next change. */
+  3: required binary cursorEnd,
+  4: optional Edge edge,
+  5: optional GraphObject graphObject,
+  /** The PUT gives an existing row, and reports no write. */
+  6: optional bool inSnapshot,
+}
+
+/** The `index`th of `count` disjoint shares of the slots, counting from 0. */
+struct FeedPart {
+  1: required i32 index,
+  2: required i32 count,
+}
+
+struct WatchRequest {
+  /** At least one type, and only those that `tao feed enable` has named. */
+  1: list<i32> assocTypes = [],
+  2: list<i32> objectTypes = [],
+  /** A cursor. Left out, the watch begins now. */
+  3: optional binary after,
+  /** Without `after`: first give every existing row as a PUT. */
+  4: optional bool snapshot,
+  5: optional FeedPart part,
+  /** How long to wait if there is no change yet. The node waits for its request timeout at most. */
+  6: i32 waitMs = 0,
+  7: i32 limit = 1000,
+}
+
+struct WatchReply {
+  1: required list<FeedChange> changes,
+  /** Goes on after this page. Keep it even if the page is empty. */
+  2: required binary cursor,
+  3: required binary cursorStart,
+  /** If false, more is ready, even though this page may be empty. */
+  4: required bool caughtUp,
+}
+
 // --------------------------------------------------------------------------------------- cluster
 
 /** An id is in slot ((id * 0x9E3779B97F4A7C15) mod 2^64) >> 50. */
@@ -741,6 +794,9 @@ service Tao {
 
   /** Every object of a type, a page at a time. */
   ScanReply scanObjects(1: ScanRequest request) throws (1: TaoError error),
+
+  /** A page of committed changes, from the whole cluster. While it waits, so do later in-order calls. */
+  WatchReply watchChanges(1: WatchRequest request) throws (1: TaoError error),
 
   /** Call it once, after connecting. It holds for the connection, until the token is revoked. */
   AuthenticateReply authenticate(1: AuthenticateRequest request) throws (1: TaoError error),

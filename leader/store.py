@@ -5,19 +5,21 @@ from functools import partial
 from time import monotonic
 from typing import TypeVar
 
+from leader.feed.log import FeedLog
 from leader.fencing.fence_monitor import FenceMonitor
 from leader.fencing.held_slots import HeldSlots
 from leader.locks.table import Locks
 from leader.reads.reader import SlotReader
 from leader.stream import ChangeStream
-from leader.writes.committer import CommitObserver, Committer
+from leader.writes.committer import Committer
 from leader.writes.guesses import Guesser
+from leader.writes.observers import CommitObserver
 from leader.writes.recounts import Recounts
 from leader.writes.results_log import RecentResults
 from leader.writes.trimming import keep_trimming
 from leader.writes.write_queue import WriteQueue
 from tao.cache.store import Cache
-from tao.concurrency.background import Pacer, Tasks, Threads
+from tao.concurrency.background import Pacer, Signal, Tasks, Threads
 from tao.concurrency.promises import Promise
 from tao.messages.peer import Event, SlotScanReply, SlotScanRequest, SlotSpan
 from tao.model.errors import Unavailable
@@ -56,6 +58,7 @@ class Store:
         stream: ChangeStream,
         cache: Cache,
         observer: CommitObserver,
+        feed_advanced: Signal,
     ) -> None:
         self.database = database
         self.held_slots = held_slots
@@ -72,6 +75,7 @@ class Store:
             database, cluster_id, self._threads, self.writers, held_slots, stream, self, settings.lease_s
         )
         self.results = RecentResults()
+        self.feed = FeedLog(database, self._threads, held_slots, feed_advanced)
         self.locks = Locks(held_slots)
         self.committer = Committer(
             database,
@@ -80,6 +84,7 @@ class Store:
             self.locks,
             stream,
             self.results,
+            self.feed,
             self._guesser,
             limits,
             observer,
@@ -131,6 +136,9 @@ class Store:
                 results.load([row])
                 if pacer.is_due():
                     await pacer.rest()
+
+    async def claim_in_feed(self, first: int, last: int, owner: FenceOwner) -> None:
+        await self.feed.claim(first, last, owner)
 
     async def load_transactions(self, first: int, last: int) -> Event:
         """The caller must serve the slots at once, since the records of other slots are dropped."""

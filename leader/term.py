@@ -5,6 +5,7 @@ from collections import Counter
 from math import inf
 from time import monotonic
 
+from leader.feed.reader import FeedReader
 from leader.fencing.held_slots import HeldSlots
 from leader.inverses.counterparts import Counterparts
 from leader.inverses.pairs import Pairs
@@ -13,15 +14,20 @@ from leader.moves.runner import MoveRunner
 from leader.store import Store
 from leader.stream import ChangeStream
 from leader.sweeps.expiry import sweep_expired_objects
+from leader.sweeps.feed import FeedTrimmer
 from leader.sweeps.recovery import Recovery
-from leader.writes.committer import CommitObserver
+from leader.writes.observers import CommitObserver
 from tao.cache.store import Cache
 from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
 from tao.catalog.watcher import CatalogWatcher
+from tao.concurrency.background import Tasks
 from tao.concurrency.promises import Promise, resolved
 from tao.messages.peer import (
     Event,
+    FeedPullReply,
+    FeedReadReply,
+    FeedReadRequest,
     Fetch,
     PullReply,
     SlotScanReply,
@@ -78,6 +84,11 @@ class Term:
         self._withheld = range(0)
         self._unusable: set[str] = set()  # The databases whose URLs this node cannot use.
         self._moves = MoveRunner(epoch, forwarder.router, databases, cache, self.serves, self.withhold)
+        self._feed = FeedReader(watcher, databases, lambda: [store.feed for store in self.stores.values()])
+        self._feed_trimmer = FeedTrimmer(settings.shard, watcher, databases)
+        self._tasks = Tasks()
+        self._tasks.keep_running(self._feed_trimmer.run)
+        self._tasks.keep_running(self._feed.keep_dropping_old_entries)
         self.follow_layout()
 
     @property
@@ -132,6 +143,7 @@ class Term:
             )
         in_doubt = {id_ for each in self._recoveries.values() for id_ in each.in_doubt()}
         counters["transactions_in_doubt"] = len(in_doubt)
+        counters.update(self._feed_trimmer.counters(), feed_database_reads=self._feed.database_reads)
         return counters
 
     def follow_layout(self) -> None:
@@ -152,6 +164,7 @@ class Term:
         self._request_slots(layout)
         self._moves.follow_layout()
         self.stream.interrupt()  # Followers learn of the new map from their next heartbeat.
+        self._feed.advanced.notify()
 
     async def withhold(self, slots: range) -> None:
         """Stops serving these slots, and has every node of the shard stop trusting its entries for them."""
@@ -169,6 +182,7 @@ class Term:
             store.held_slots.want(part for span in ranges for part in span.without(self._withheld))
             store.held_slots.inverses, store.held_slots.map_version = layout.inverses, layout.version
             store.held_slots.namespaces, store.held_slots.unique = layout.namespaces, layout.unique
+            store.held_slots.feed_spaces = layout.feed.spaces
             store.fence_monitor.wake()
 
     async def drain(self, timeout_s: float) -> None:
@@ -182,6 +196,9 @@ class Term:
         self._accepting = False
         self._closed = True
         self.counterparts.close()
+        self._tasks.cancel()
+        self._feed_trimmer.close()
+        self._feed.close()
         self._moves.close()
         for store in self.stores.values():
             store.close()
@@ -208,7 +225,10 @@ class Term:
         return self.stream.carry(after, follower_id)
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
-        return await self._store_of(request.span.first_slot).scan(request, deadline)
+        store = self._store_of(request.span.first_slot)
+        if request.for_feed:
+            return await self._feed.witness_scan(store.feed, request, store.scan, deadline)
+        return await store.scan(request, deadline)
 
     async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
         return await self._store_of(span.first_slot).types(span, from_id, deadline)
@@ -216,6 +236,14 @@ class Term:
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         slots = range(span.first_slot, span.last_slot + 1)
         return await self._store_of(span.first_slot).reader.sequences(slots, deadline)
+
+    async def read_feed(self, request: FeedReadRequest, deadline: float) -> FeedReadReply:
+        return await self._feed.read(self._store_of(request.place.slots[0]).feed, request, deadline)
+
+    async def pull_feed(self, after: dict[int, int], deadline: float) -> FeedPullReply:
+        if not self._accepting:
+            raise self._not_mine("has stopped leading")
+        return await self._feed.pull(after, deadline)
 
     async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
         self.is_followed = True
@@ -230,7 +258,14 @@ class Term:
         database = self._databases.named(name, layout)
         held_slots = HeldSlots(self.epoch, self._fence_out, self._watcher.poll_soon)
         self.stores[name] = store = Store(
-            self._settings, database, layout.cluster_id, held_slots, self.stream, self._cache, self._observer
+            self._settings,
+            database,
+            layout.cluster_id,
+            held_slots,
+            self.stream,
+            self._cache,
+            self._observer,
+            self._feed.advanced,
         )
         forwarder, settings = self._forwarder, self._settings
         self._recoveries[name] = Recovery(

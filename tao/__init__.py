@@ -40,10 +40,12 @@ if TYPE_CHECKING:
     from tao.client.asynchronous import AsyncClient, AsyncTransaction
     from tao.client.blocking import Client, Transaction
     from tao.client.methods.base import Page
+    from tao.client.methods.feed import Change
     from tao.client.methods.objects import Object
     from tao.messages.json_forms import to_jsonable
     from tao.messages.public import (
         AssocCount,
+        ChangeKind,
         ClusterMap,
         CombineQuery,
         CountQuery,
@@ -78,6 +80,7 @@ if TYPE_CHECKING:
     )
     from tao.model.errors import (
         Conflict,
+        CursorExpired,
         Denied,
         InvalidArgument,
         OutcomeUnknown,
@@ -92,11 +95,14 @@ __all__ = [
     "AssocCount",
     "AsyncClient",
     "AsyncTransaction",
+    "Change",
+    "ChangeKind",
     "Client",
     "ClusterMap",
     "CombineQuery",
     "Conflict",
     "CountQuery",
+    "CursorExpired",
     "Denied",
     "Edge",
     "EdgeAction",
@@ -151,6 +157,7 @@ _EXPORTING_MODULES = (
     "tao.messages.public",
     "tao.client.methods.base",
     "tao.client.methods.objects",
+    "tao.client.methods.feed",
     "tao.client.blocking",
     "tao.client.asynchronous",
 )

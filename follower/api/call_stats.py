@@ -20,8 +20,8 @@ SAMPLE_EVERY = 251
 BOUNDS_S = (25e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
 
 _SLOW_LINES_PER_S = 10
-# It waits for an event on purpose.
-_UNTIMED = "peerPull"
+# These wait for an event on purpose.
+_UNTIMED = frozenset({"peerPull", "peerFeedPull", "watchChanges"})
 
 
 class Latency:
@@ -51,7 +51,7 @@ class CallStats:
         self.calls[method] += 1
         if error is not None:
             self.errors[method, _outcome(error)] += 1
-        if method == _UNTIMED:
+        if method in _UNTIMED:
             return False
         latency = self.latency[method]
         latency.add(took_s, 1)

@@ -10,6 +10,7 @@ from follower.access.grants import Grant
 from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
+from follower.feed.watching import Watching
 from follower.questions.arguments import READ_CALLS
 from follower.reads.atomic import AtomicReads
 from follower.reads.finding import Finder
@@ -33,6 +34,7 @@ class Handlers(NamedTuple):
     writes: Writes
     clearing: Clearing
     scans: Scans
+    watching: Watching
     node: NodeCalls
     cache: CacheCalls
     leader: LeaderHandlers
@@ -77,6 +79,8 @@ class OtherCall:
     in_namespace: Callable[[Handlers, Any, float, Namespace], object] | None = None
     # For any token that is limited to some types, in place of both. It must enforce the limits itself.
     for_limited: Callable[[Handlers, Any, float, Grant], object] | None = None
+    # Beside `types`, those of the objects that it names.
+    object_types: Callable[[Any], Iterable[int]] = lambda _args: ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -196,6 +200,11 @@ CALLS: dict[str, CallType] = {
     ),
     "findObject": OtherCall(_find, in_namespace=_find),
     "scanObjects": OtherCall(_scan_objects, in_namespace=_scan_objects),
+    "watchChanges": OtherCall(
+        lambda on, args, deadline: on.watching.page(args.request, deadline),
+        types=lambda args: args.request.assoc_types,
+        object_types=lambda args: args.request.object_types,
+    ),
     "authenticate": SessionCall(
         lambda _on, access, session, args: access.authenticate(session, args.request.token)
     ),
@@ -216,6 +225,8 @@ CALLS: dict[str, CallType] = {
     "peerTypes": _for_peers(lambda on, request: on.leader.types(request)),
     "peerScan": _for_peers(lambda on, request: on.leader.scan(request)),
     "peerPull": _for_peers(lambda on, request: on.leader.pull(request)),
+    "peerFeedRead": _for_peers(lambda on, request: on.leader.read_feed(request)),
+    "peerFeedPull": _for_peers(lambda on, request: on.leader.pull_feed(request)),
     "peerSequences": _for_peers(lambda on, request: on.leader.sequences(request)),
     "peerWarm": _for_peers(lambda on, request: on.cache.warm(request), writes=True),
     "peerForget": _for_peers(lambda on, request: on.cache.forget(request), writes=True),

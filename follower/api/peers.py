@@ -8,6 +8,10 @@ from tao.messages.peer import (
     CommitReply,
     CommitRequest,
     Envelope,
+    FeedPullReply,
+    FeedPullRequest,
+    FeedReadReply,
+    FeedReadRequest,
     FetchRequest,
     ForgetRequest,
     OperationsRequest,
@@ -49,6 +53,10 @@ class LeaderHandlers(Protocol):
     async def types(self, request: SlotTypesRequest) -> AssocTypesReply: ...
 
     async def pull(self, request: PullRequest) -> PullReply: ...
+
+    async def read_feed(self, request: FeedReadRequest) -> FeedReadReply: ...
+
+    async def pull_feed(self, request: FeedPullRequest) -> FeedPullReply: ...
 
     async def sequences(self, request: SequencesRequest) -> SequencesReply: ...
 

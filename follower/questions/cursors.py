@@ -16,6 +16,7 @@ class CursorKind(IntEnum):
     OBJECT_SCAN = 6
     COMBINATION = 7
     TYPES = 8
+    CHANGES = 12
 
 
 INTERSECTION_CURSOR = int(CursorKind.INTERSECTION)

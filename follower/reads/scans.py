@@ -35,7 +35,7 @@ class Scans:
         began, timeout_s = monotonic(), self._limits.request_timeout_s
         reply = ScanReply()
         while request.limit and place[0] < SLOT_COUNT:
-            found, last_slot = await self._step(request, objects, place, deadline)
+            found, last_slot = await self.step(request, objects, place, deadline)
             reply.edges, reply.objects, place = found.edges, found.objects, found.after or [last_slot + 1]
             if found.edges or found.objects or monotonic() - began > timeout_s / 4:
                 break
@@ -68,18 +68,29 @@ class Scans:
         reserved = self._router.watcher.view.layout.unique.by_entry_type
         return [number for number in types if number not in reserved]
 
-    async def _step(
-        self, request: ScanRequest, objects: bool, place: list[int], deadline: float
+    async def step(
+        self,
+        request: ScanRequest,
+        objects: bool,
+        place: list[int],
+        deadline: float,
+        feed_slots: range | None = None,
     ) -> tuple[SlotScanReply, int]:
+        """One call to a leader. Also returns the last slot that it covered.
+
+        A snapshot of the change feed gives the slots of its part, and the scan does not go beyond them.
+        """
         if not objects and not self._of_callers([request.scan_type]):
             raise InvalidArgument(f"type {request.scan_type} is reserved for the values of a unique field")
 
         def scan(leader: Upstream, span: SlotSpan) -> Awaitable[SlotScanReply]:
             after = place if len(place) > 1 else None
             step = SlotScanRequest(Envelope(0, 0, 0), objects, request.scan_type, span, request.limit, after)
+            step.for_feed = None if feed_slots is None else True
             return leader.scan(step, deadline)
 
-        return await self._ask(place[0], _SLOTS_PER_STEP, scan, deadline)
+        end = SLOT_COUNT if feed_slots is None else feed_slots.stop
+        return await self._ask(place[0], min(end - place[0], _SLOTS_PER_STEP), scan, deadline)
 
     async def _ask(
         self, first: int, most: int, ask: Callable[[Upstream, SlotSpan], Awaitable[T]], deadline: float

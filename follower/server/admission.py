@@ -259,6 +259,9 @@ class Admission:
         if row.types is not None:
             for space in row.types(request.args):
                 grant.check_type(space)
+            for space in row.object_types(request.args):
+                grant.check_objects()
+                grant.check_type(space)
         elif row.in_namespace is None or grant.namespace is None:
             grant.check_type(OBJECTS)
 

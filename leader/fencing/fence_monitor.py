@@ -46,6 +46,9 @@ class FenceListener(Protocol):
     async def load_log(self, first: int, last: int) -> None:
         """Loads the rows of the log that concern these slots, and that it does not have yet."""
 
+    async def claim_in_feed(self, first: int, last: int, owner: FenceOwner) -> None:
+        """Records in which stream of the change feed these slots go on."""
+
     async def load_transactions(self, first: int, last: int) -> Event:
         """Loads the slots' intents. Returns what nodes must know of the slots before they are served."""
 
@@ -147,7 +150,11 @@ class FenceMonitor:
                 await self._check_history(start, min(last, start + _COUNTERS_PER_READ - 1))
             # Others may have written these slots while they were not ours.
             await self._listener.load_log(first, last)
+            releases = self._held_slots.releases
+            await self._listener.claim_in_feed(first, last, owner)
             self._stream.publish(await self._listener.load_transactions(first, last))
+            if self._held_slots.releases != releases:
+                return  # A break in the history has ended the stream that the claim names.
             self._held_slots.raised(first, last, owner)
             self.raised_at = max(self.raised_at, began)
         else:

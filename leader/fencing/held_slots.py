@@ -20,7 +20,9 @@ class HeldSlots:
         self.namespaces = Namespaces()
         self.inverses: Inverses = {}
         self.unique = UniqueFields()
+        self.feed_spaces: frozenset[int] = frozenset()
         self.map_version = 0
+        self.releases = 0  # How often all slots have been let go.
         self.has_removals = False  # Whether any of the slots may have an edge removed with `keep_newer`.
         # The last that this leader has committed or read in each slot. A later one must follow on.
         self.sequences: dict[int, int] = {}
@@ -63,6 +65,15 @@ class HeldSlots:
     def wanted_spans(self) -> list[tuple[int, int]]:
         return [(first, last) for first, last, _owner in self._wanted]
 
+    def wanted_among(self, spans: Iterable[tuple[int, int]]) -> list[Span]:
+        """The parts of these spans that the map gives this leader, each with its owner."""
+        return [
+            (max(first, start), min(last, end), owner)
+            for first, last in spans
+            for start, end, owner in self._wanted
+            if first <= end and start <= last
+        ]
+
     def missing(self) -> list[Span]:
         """The spans whose fences are still to be raised."""
         if self._missing is None:
@@ -99,6 +110,7 @@ class HeldSlots:
 
     def release_all(self) -> None:
         self._held, self._missing = [None] * SLOT_COUNT, None
+        self.releases += 1
         self.on_released()
 
     def refused(self, slot: int, fence: Fence | None) -> None:

@@ -7,6 +7,7 @@ from sqlalchemy import Connection, Table
 
 from tao.model.errors import Unavailable
 from tao.storage.connections.database import Database, Work
+from tao.storage.feed.claims import read_claims, receive_claims
 from tao.storage.moves import move_fences, move_log, slot_rows
 from tao.storage.moves.move_fences import SERVING, VACANT
 from tao.storage.moves.slot_rows import Key, Span
@@ -63,10 +64,17 @@ class Copier:
         self._mark(self.source, _COPYING, FenceState.LOGGING)
 
     def hand_over_fences(self) -> None:
+        """With them go the claims, by which readers of the change feed find the slots' earlier changes."""
         fences = self._source_fences()
         if any((fence.state, fence.move_id) != (FenceState.FROZEN, self.stamp) for fence in fences):
             raise move_fences.Superseded(self.span)
-        self._write(self.target, _INCOMING, lambda db: move_fences.receive(db, fences, self.stamp))
+        claims = self.source.read(lambda db: read_claims(db, *self.span))
+
+        def receive(connection: Connection) -> None:
+            move_fences.receive(connection, fences, self.stamp)
+            receive_claims(connection, claims, *self.span)
+
+        self._write(self.target, _INCOMING, receive)
 
     def reopen_source(self) -> None:
         self._mark(self.source, SERVING, FenceState.OPEN)

@@ -20,6 +20,10 @@ from tao.messages.peer import (
     CommitReply,
     CommitRequest,
     Envelope,
+    FeedPullReply,
+    FeedPullRequest,
+    FeedReadReply,
+    FeedReadRequest,
     Fetch,
     FetchRequest,
     OperationsReply,
@@ -95,6 +99,14 @@ class LeaderCalls:
         reply = await leader.pull(request.after, deadline, request.follower_id)
         reply.held_us = int(1e6 * (monotonic() - arrival))
         return reply
+
+    async def read_feed(self, request: FeedReadRequest) -> FeedReadReply:
+        leader, deadline = await self._caught_up(request.envelope)
+        return await leader.read_feed(request, deadline)
+
+    async def pull_feed(self, request: FeedPullRequest) -> FeedPullReply:
+        leader, deadline = await self._caught_up(request.envelope)
+        return await leader.pull_feed(request.after, deadline)
 
     async def sequences(self, request: SequencesRequest) -> SequencesReply:
         leader, deadline = await self._caught_up(request.envelope)

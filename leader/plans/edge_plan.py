@@ -57,6 +57,8 @@ class EdgePlan:
         old = rows.edges[to_id]
         rows.edges[to_id] = new
         rows.old_edges.setdefault(to_id, old)
+        if self._stored.feed_spaces and rows.assoc_type in self._stored.feed_spaces:
+            self._stored.journal.append((rows, old, new))
         rows.count += _counts(new) - _counts(old)
         self._advance(rows, fence)
         return outcome_of(True, new, fence)

@@ -24,6 +24,8 @@ cdef class ObjectPlan:
     cdef int _check_size(self, i64 size) except -1
     cdef object _new_row(self, Operation write, object old, bytes fields, i64 version)
     cdef int _store(self, object id_, object new, SlotRow fence) except -1
+    cdef int _end_edits(self, object id_) except -1
+    cdef bint _is_in_feed(self, object row) except -1
 
 
 cdef object _unchanged(object row, SlotRow fence)

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from leader.plans.entry_changes import EntriesNeeded, require_entries
 from tao.model.errors import Conflict, InvalidArgument, Overloaded, TaoError
+from tao.model.feed.kept_types import OBJECT_SPACES
 from tao.model.types.inverses import EdgeKey
 from tao.model.types.namespaces import Namespaces, foreign_object
 from tao.model.types.unique import UniqueFields
@@ -21,7 +22,7 @@ from tao.routing.actions import (
 )
 from tao.routing.operations import Operation
 from tao.routing.outcomes import Outcome, failed_with, pack
-from tao.storage.rows.objects import ObjectRow
+from tao.storage.rows.objects import SMALL_FIELDS, ObjectRow
 from tao.storage.writes.stored import SlotRow, Stored
 
 _NO_FIELDS = pack_fields({})
@@ -92,6 +93,7 @@ class ObjectPlan:
             if has_entries:
                 require_entries(write, self._entries_of(row), set())
             if row is not None:  # An expired row goes too.
+                self._end_edits(write.id)
                 self._store(write.id, None, fence)
             return Outcome(old is not None, 0, 0, fence.last_sequence)
         if old is None and action not in (ADD_OBJECT, PUT_OBJECT):
@@ -102,7 +104,7 @@ class ObjectPlan:
             self._check_size(len(data))
             if has_entries:
                 self._require_entries_for_whole(write, row, old)
-            self._unpacked.pop(write.id, None)
+            self._end_edits(write.id)
             fields = data
         else:
             given = self._change_fields(write, old, unpack_fields(data), has_entries)
@@ -115,7 +117,7 @@ class ObjectPlan:
 
     def place(self, id_: int, new: ObjectRow | None, fence: SlotRow) -> int:
         """Stores the row that a transaction prepared, and returns its version. Caches need that to be new."""
-        self._unpacked.pop(id_, None)
+        self._end_edits(id_)
         self._store(id_, new and replace(new, version=fence.last_sequence + 1), fence)
         return fence.last_sequence
 
@@ -199,8 +201,23 @@ class ObjectPlan:
     def _store(self, id_: int, new: ObjectRow | None, fence: SlotRow) -> None:
         fence.last_sequence += 1
         self.versions[id_] = fence.last_sequence
-        self._stored.old_objects.setdefault(id_, self._stored.objects[id_])
+        old = self._stored.objects[id_]
+        self._stored.old_objects.setdefault(id_, old)
         self._stored.objects[id_] = new
+        if self._stored.feed_spaces and (self._is_in_feed(old) or self._is_in_feed(new)):
+            self._stored.journal.append((None, old, new))
+            # Packing a large object after each edit would cost too much, so the feed may get only its last.
+            if new is not None and new.fields is None and self._unpacked[id_].pairs_size <= SMALL_FIELDS:
+                new.fields = pack_fields(self._unpacked[id_].values)
+
+    def _end_edits(self, id_: int) -> None:
+        """The row is about to be replaced or removed, and the feed may have to give it as it was."""
+        unpacked, row = self._unpacked.pop(id_, None), self._stored.objects[id_]
+        if unpacked is not None and row is not None and row.fields is None and self._is_in_feed(row):
+            row.fields = pack_fields(unpacked.values)
+
+    def _is_in_feed(self, row: ObjectRow | None) -> bool:
+        return row is not None and row.object_type + OBJECT_SPACES in self._stored.feed_spaces
 
 
 def _unchanged(row: ObjectRow | None, fence: SlotRow) -> Outcome:

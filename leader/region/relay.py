@@ -11,6 +11,9 @@ from tao.concurrency.background import Signal, Tasks, result_of
 from tao.concurrency.promises import Promise, promise_of
 from tao.messages.peer import (
     Event,
+    FeedPullReply,
+    FeedReadReply,
+    FeedReadRequest,
     Fetch,
     PullReply,
     SlotScanReply,
@@ -123,6 +126,12 @@ class Relay:
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         return await self._leader().sequences(span, deadline)
+
+    async def read_feed(self, request: FeedReadRequest, deadline: float) -> FeedReadReply:
+        return await self._leader().read_feed(request, deadline)
+
+    async def pull_feed(self, after: dict[int, int], deadline: float) -> FeedPullReply:
+        return await self._leader().pull_feed(after, deadline)
 
     async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
         wait_s = 0 if self._closed else deadline - monotonic()

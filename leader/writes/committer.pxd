@@ -17,7 +17,7 @@ cdef class Committer:
     cdef readonly i64 commits, commits_without_read, repeats
     cdef HeldSlots _held_slots
     cdef Guesser _guesser
-    cdef object _database, _connections, _locks, _stream, _results, _limits, _observer, _offers, _threads
+    cdef object _database, _connections, _locks, _stream, _results, _feed, _limits, _observer, _offers, _threads
     cdef bint _closed
 
     @cython.locals(head=Operation, each=Operation, now=double, lock_loads=i64, is_plain=bint, only_holds=bint, names=set, owners=dict, transaction=SqlTransaction, guesser=Guesser, stored=Stored)

@@ -6,30 +6,29 @@ So whoever hears of a write can already find it in the stream, and each slot's c
 
 import asyncio
 import logging
-from collections.abc import Sequence
 from functools import partial
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any
 
 from sqlalchemy import Connection
 
+from leader.feed.log import FeedLog
 from leader.fencing.held_slots import HeldSlots
 from leader.locks.table import Locks
 from leader.plans.batch_plan import NOT_HELD, BatchPlan, Rules
 from leader.plans.pop_plan import Offers
 from leader.stream import ChangeStream
 from leader.writes.guesses import Guesser
+from leader.writes.observers import CommitObserver, applied_writes
 from leader.writes.results_log import RecentResults
 from leader.writes.submissions import answer, answer_all
 from leader.writes.transaction import BATCH_WEIGHT, SqlTransaction
 from tao.concurrency.background import Pacer, Threads
 from tao.messages.peer import Event
-from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, WriteResult
 from tao.model.errors import OutcomeUnknown, Overloaded, TaoError, Unavailable
 from tao.model.keys import join_key, object_key
 from tao.model.limits import Limits
 from tao.model.resending import EXPIRED
-from tao.model.writes import Write
 from tao.routing.actions import (
     FINISH,
     FIRST_STEP,
@@ -41,8 +40,8 @@ from tao.routing.actions import (
     REFUSED,
     RESOLVE,
 )
-from tao.routing.operations import Operation, result_of
-from tao.routing.outcomes import Outcome, failed_with, undecided, unpack_edges
+from tao.routing.operations import Operation
+from tao.routing.outcomes import Outcome, failed_with, undecided
 from tao.storage.connections.database import Database, Locked, Rejected
 from tao.storage.connections.pool import Connections
 from tao.storage.connections.purposes import COMMIT_LOCK_WAIT_S
@@ -59,18 +58,8 @@ _EXPIRED = undecided(REFUSED, EXPIRED)
 _TWIN = undecided(REFUSED, "another attempt of the same write is under way")
 _OVERTAKEN = undecided(REFUSED, "a transaction has changed the edge since its other direction was read")
 _NO_ROOM = failed_with(Overloaded("the results of recent pops and increments take too much memory"))
-_REMOVED = WriteResult(True, 0, 0, created=False)
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
 _SETTLE_AGAIN_S = 0.05
-
-
-class CommitObserver(Protocol):
-    """The node's plugins."""
-
-    sees_commits: bool
-
-    def after_commit(self, applied: Sequence[tuple[Write, WriteResult]], weight: int) -> None:
-        """Must not wait."""
 
 
 class Committer:
@@ -82,6 +71,7 @@ class Committer:
         locks: Locks,
         stream: ChangeStream,
         results: RecentResults,
+        feed: FeedLog,
         guesser: Guesser | None,
         limits: Limits,
         observer: CommitObserver,
@@ -93,6 +83,7 @@ class Committer:
         self._locks = locks
         self._stream = stream
         self._results = results
+        self._feed = feed
         self._guesser = guesser
         self._limits = limits
         self._observer = observer
@@ -141,8 +132,7 @@ class Committer:
         while transaction := self._begin(heads, may_guess):
             is_guess, may_guess, began = transaction.plan is not None, False, monotonic()
             try:
-                self._database.require_room_to_write()
-                await self._connections.run(transaction.steps)
+                await self._run(transaction)
             except OutcomeUnknown as error:
                 if not await self._settle(transaction, error):
                     continue
@@ -166,6 +156,15 @@ class Committer:
             await self._finish(transaction)
             return None
         return None
+
+    async def _run(self, transaction: SqlTransaction) -> None:
+        try:
+            self._database.require_room_to_write()
+            await self._connections.run(transaction.steps)
+        except Exception as error:
+            if not isinstance(error, OutcomeUnknown):
+                transaction.end(False)
+            raise
 
     def _refuse_hurried(self, heads: list[Operation], earliest: float, began: float) -> None:
         """Refuses what made a transaction late, and what would most likely do the same to the next."""
@@ -216,7 +215,13 @@ class Committer:
             held_slots.has_removals,
         )
         transaction = SqlTransaction(
-            admitted, owners, rules, self._results, self._offers, held_slots.sequences
+            admitted,
+            owners,
+            rules,
+            self._results,
+            self._offers,
+            held_slots.sequences,
+            self._feed.begin_write(),
         )
         guesser = self._guesser
         may_guess = may_guess and transaction.weight <= 2 * BATCH_WEIGHT and not transaction.reads_removals()
@@ -275,7 +280,10 @@ class Committer:
         try:
             while not self._closed:
                 try:
-                    return await self._threads.run(self._database.write, partial(_has_committed, transaction))
+                    if await self._threads.run(self._database.write, partial(_has_committed, transaction)):
+                        return True
+                    transaction.end(False)
+                    return False
                 except TaoError:  # The fence monitor reports a database in trouble.
                     await asyncio.sleep(_SETTLE_AGAIN_S)
             answer_all(transaction.operations, failed_with(error))  # The next leader will find out.
@@ -306,7 +314,8 @@ class Committer:
             self._doubt(transaction)
             if plan.transactions is not None:
                 self._held_slots.release_all()  # Raising the fences again loads the intents.
-        if self._observer.sees_commits and (applied := _applied_writes(plan)):
+        transaction.end(True)
+        if self._observer.sees_commits and (applied := applied_writes(plan)):
             self._observer.after_commit(applied, transaction.weight)
         for slot, fence in transaction.refusing_fences.items():
             self._held_slots.refused(slot, fence)
@@ -369,29 +378,3 @@ def _sequences(plan: BatchPlan) -> dict[int, int]:
 def _answer_planned(plan: BatchPlan) -> None:
     for index, each in enumerate(plan.operations):
         answer(each, plan.outcomes[index])
-
-
-def _applied_writes(plan: BatchPlan) -> list[tuple[Write, WriteResult]]:
-    """For plugins. A pair is reported once, as the write to its primary edge, and a pop as its removals.
-
-    Expiry is reported when the row goes: by the sweep, or by a write to that id which comes sooner.
-    """
-    applied: list[tuple[Write, WriteResult]] = [
-        (ObjectWrite(ObjectAction.REMOVE, id_), _REMOVED)
-        for id_, old in plan.stored.old_objects.items()
-        if old is not None and not old.is_alive(plan.stored.now_ms)
-    ]
-    for each, outcome in zip(plan.operations, plan.outcomes, strict=True):
-        if not outcome.applied or outcome.is_repeat:
-            continue
-        if each.action < POP:
-            applied.append((each.as_write(), result_of(each, outcome)))
-        elif each.action == POP:
-            applied += [
-                (
-                    EdgeWrite(EdgeAction.REMOVE, each.space, each.id, row.to_id, if_version=row.version),
-                    _REMOVED,
-                )
-                for row in unpack_edges(outcome.data)
-            ]
-    return applied

@@ -21,7 +21,7 @@ cdef class SqlTransaction:
     cdef readonly bint found_break
     cdef list _heads
     cdef dict _sequences
-    cdef object _rules, _numbers, _offers
+    cdef object _rules, _numbers, _offers, _feed
     cdef readonly double deadline
     cdef double _offset_s
 
@@ -29,6 +29,9 @@ cdef class SqlTransaction:
     cpdef bint reads_removals(self) except -1
     @cython.locals(plan=BatchPlan)
     cpdef bint plan_on_guess(self, Stored stored, double offset_s) except -1
+    cpdef int end(self, bint is_committed) except -1
+    @cython.locals(plan=BatchPlan)
+    cdef BatchPlan _plan_on(self, Stored stored, dict passed_over)
     @cython.locals(each=Operation, keys=dict)
     cdef list _keys(self, list unusual)
     @cython.locals(fence=SlotRow)

@@ -4,6 +4,7 @@ It plans them on their rows, and then stores the result, adds to the log and com
 Unless the rows have been guessed, a round trip before that locks and reads them.
 """
 
+import sys
 from collections.abc import Sequence
 from math import inf
 from time import monotonic
@@ -11,6 +12,7 @@ from time import monotonic
 from msgspec.structs import replace
 from sqlalchemy import Dialect
 
+from leader.feed.log import FeedWrite
 from leader.plans.batch_plan import BatchPlan, Rules, needs_table, note_key
 from leader.plans.pop_plan import MAX_POP_BYTES, Offers
 from leader.writes.guesses import is_all_checked
@@ -65,6 +67,7 @@ class SqlTransaction:
         results: RecentResults,
         offers: Offers,
         sequences: dict[int, int],
+        feed: FeedWrite | None,
     ) -> None:
         """`heads` has an atomic run as its first operation. `owners` has the slots that may be written.
 
@@ -87,6 +90,7 @@ class SqlTransaction:
         self.term = results.term
         self._sequences = sequences
         self.records: list[tuple[int, bytes, list[Entry]]] = []  # Each with its number in the log.
+        self._feed = feed
         self._heads = heads
         self._rules = rules
         self._numbers = results.numbers
@@ -101,16 +105,26 @@ class SqlTransaction:
 
     def plan_on_guess(self, stored: Stored, offset_s: float) -> bool:
         """False if the guess is of no use, and the rows must be read."""
-        plan = BatchPlan(stored, self._rules, {})
-        plan.add_all(self._heads)
+        plan = self._plan_on(stored, {})
         if is_all_checked(stored):
             self.plan, self._offset_s = plan, offset_s
         return self.plan is not None
 
     def steps(self, dialect: Dialect) -> Steps[None]:
+        if self._feed is not None:
+            self._feed.begin_run()
         if self.plan is None or self.plan.stored.is_read:
             yield from self._read_and_plan(dialect)
+        if self._feed is not None and self.plan is not None and self.plan.stored.journal:
+            # What cannot be split must be written whatever it takes: it may finish a committed transaction.
+            budget = self._rules.limits.max_message if len(self._heads) > 1 else sys.maxsize
+            yield from self._feed.add_rows(dialect, self.plan.stored, budget)
         yield self._statements(dialect)
+
+    def end(self, is_committed: bool) -> None:
+        """Readers of the change feed wait for this. It must not be called while the outcome is unknown."""
+        if self._feed is not None:
+            self._feed.end(is_committed)
 
     def _read_and_plan(self, dialect: Dialect) -> Steps[None]:
         if self.weight > 2 * BATCH_WEIGHT:
@@ -125,8 +139,14 @@ class SqlTransaction:
         if unusual:
             held = [write for write in unusual if write.slot in stored.fences]
             yield from _read_more(dialect, stored, held, self._offers, passed_over, self._rules)
-        self.plan = BatchPlan(stored, self._rules, passed_over)
-        self.plan.add_all(self._heads)
+        self.plan = self._plan_on(stored, passed_over)
+
+    def _plan_on(self, stored: Stored, passed_over: dict[bytes, set[int]]) -> BatchPlan:
+        if self._feed is not None:
+            stored.feed_spaces = self._feed.spaces
+        plan = BatchPlan(stored, self._rules, passed_over)
+        plan.add_all(self._heads)
+        return plan
 
     def _keys(self, unusual: list[Operation]) -> list[Key]:
         """The rows to lock. It adds to `unusual` the operations that may need more than those."""

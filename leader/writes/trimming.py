@@ -16,7 +16,7 @@ from functools import partial
 from time import monotonic
 from typing import NamedTuple, TypeVar
 
-from sqlalchemy import Connection, Table
+from sqlalchemy import Table
 
 from tao.concurrency.background import Threads
 from tao.model.errors import TaoError
@@ -24,7 +24,6 @@ from tao.model.resending import RESULT_KEPT_S
 from tao.storage.connections.database import Database, Work
 from tao.storage.connections.purposes import Purpose
 from tao.storage.rows import expired
-from tao.storage.statements.sql import IS_READ_ONLY
 
 T = TypeVar("T")
 
@@ -79,8 +78,7 @@ class Trimmer:
         now = self._clock()
         self._ages.note(highest, now)
         due, pages = self._ages.due(now), {table: self._find_expired(table) for table in expired.EXPIRING}
-        # An account with enough privileges could delete on a read-only server, and break its replication.
-        if not (due or any(pages.values())) or self._run(_is_read_only):
+        if not (due or any(pages.values())) or self._run(expired.is_read_only):
             return
         for term, up_to in due.items():
             yield from self._trim_term(term, up_to)
@@ -133,8 +131,3 @@ async def keep_trimming(database: Database) -> None:
 
 def _is_old(note: _Note, now: float) -> bool:
     return now - note.taken_at > RESULT_KEPT_S
-
-
-def _is_read_only(connection: Connection) -> bool:
-    is_mysql = connection.dialect.name == "mysql"
-    return is_mysql and bool(connection.exec_driver_sql(f"SELECT {IS_READ_ONLY}").scalar())

@@ -1,5 +1,6 @@
-"""The log of writes, request ids, transactions, unique fields, timed removals, and signs of lost commits.
+"""The log of writes, and the tables of the features that stand on it.
 
+Those are request ids, transactions, unique fields, timed removals, signs of lost commits and the change feed.
 Code for schema 0003 can run on the result.
 """
 
@@ -101,3 +102,46 @@ def upgrade() -> None:
     )
     add_column("tao_identity", sa.Column("server_start", sa.BigInteger))
     add_column("tao_identity", sa.Column("lost_commits_ms", sa.BigInteger))
+    add_change_feed()
+
+
+def add_change_feed() -> None:
+    table(
+        "tao_feed",
+        key("stream", sa.BigInteger),
+        key("number", sa.BigInteger),
+        value("space", sa.BigInteger),
+        value("time_ms", sa.BigInteger),
+        value("change_count", sa.Integer),
+        value("data_size", sa.Integer),
+        value("settled_number", sa.BigInteger),
+        value("settled_offset", sa.BigInteger),
+        value("data", BYTES),
+    )
+    add_index("tao_feed_by_age", "tao_feed", "space", "time_ms")
+    table(
+        "tao_feed_stream",
+        key("stream", sa.BigInteger),
+        value("trimmed_number", sa.BigInteger),
+        value("trimmed_offset", sa.BigInteger),
+        value("emptied_bytes", sa.BigInteger),
+    )
+    table(
+        "tao_feed_claim",
+        key("generation", sa.BigInteger),
+        key("epoch", sa.BigInteger),
+        key("attempt", sa.BigInteger),
+        key("first_slot", sa.SmallInteger),
+        key("last_slot", sa.SmallInteger),
+        value("stream", sa.BigInteger),
+        value("start_number", sa.BigInteger),
+        value("is_first", sa.Boolean),
+        value("time_ms", sa.BigInteger),
+        value("database_name", sa.String(64)),
+    )
+    table(
+        "tao_feed_type",
+        key("space", sa.BigInteger),
+        value("keep_ms", sa.BigInteger),
+        value("since_version", sa.BigInteger),
+    )

@@ -2,6 +2,7 @@
 
 from sqlalchemy import Connection, delete, insert, select
 
+from tao.admin.declarations.feed import copy_streams, delete_feed
 from tao.admin.moves import require_no_moves
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.moves import Tier
@@ -9,7 +10,7 @@ from tao.catalog.records import read_layout, read_view
 from tao.catalog.setup import check_name
 from tao.catalog.upgrade import excludes_old_nodes, refuse_old_code
 from tao.catalog.view import Layout
-from tao.model.errors import SetupError
+from tao.model.errors import SetupError, TaoError
 from tao.model.limits import Limits
 from tao.model.slots import SLOT_COUNT
 from tao.storage.connections import schema
@@ -18,6 +19,7 @@ from tao.storage.connections.engines import Purpose
 from tao.storage.connections.revisions import revision_of
 from tao.storage.connections.server_checks import require_suitable
 from tao.storage.connections.urls import portable_url, show_url
+from tao.storage.feed.upkeep import StreamRow, read_streams
 from tao.storage.moves.move_fences import SERVING
 from tao.storage.rows import expired
 from tao.storage.rows.fences import Fence, FenceState, save_fences
@@ -46,6 +48,24 @@ def add_database(catalog: Database, name: str, url: str, limits: Limits | None =
         connection.execute(insert(tables.database).values(name=name, url=url))
 
     commit_change(catalog, register, lambda db, _: read_layout(db).database_urls.get(name) == url)
+
+
+def keep_feed_of(catalog: Database, layout: Layout, name: str) -> bool:
+    """Copies an emptied database's part of the change feed to the catalog's. False if it is away."""
+    if not layout.feed.spaces:
+        return True
+
+    def read_own_streams(connection: Connection) -> list[StreamRow]:
+        require_identity(connection, layout.cluster_id, name)
+        return read_streams(connection)
+
+    with Database(name, str(layout.database_urls[name])) as database:
+        try:
+            streams = database.read(read_own_streams)
+        except (TaoError, SetupError):
+            return False
+        copy_streams(database, catalog, streams)
+    return True
 
 
 def remove_empty_database(catalog: Database, name: str) -> None:
@@ -80,6 +100,7 @@ def release_database(layout: Layout, name: str) -> None:
     with Database(name, str(layout.database_urls[name])) as database:
         if database.read(read_identity) is not None:
             database.run(Purpose.TRIM, empty_write_log)
+            delete_feed(database)
         commit_change(database, release)
 
 

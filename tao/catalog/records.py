@@ -7,7 +7,7 @@ from sqlalchemy import Connection, Table, and_, delete, insert, select, true, up
 from tao.catalog.moves import read_moves
 from tao.catalog.namespaces import read_namespaces
 from tao.catalog.tokens import read_tokens
-from tao.catalog.types import read_types, read_unique_fields
+from tao.catalog.types import read_kept_types, read_types, read_unique_fields
 from tao.catalog.view import ClusterView, Layout, Lease, NodeRecord
 from tao.model.errors import SetupError
 from tao.model.slot_map import Placement, Range, SlotMap
@@ -80,6 +80,7 @@ def read_layout(connection: Connection) -> Layout:
         _read_pairs(connection, tables.plugin),
         _read_pairs(connection, tables.policy),
         read_unique_fields(connection),
+        read_kept_types(connection),
     )
 
 

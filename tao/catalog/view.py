@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tao.catalog.moves import Move
 from tao.catalog.tokens import TokenRecord
+from tao.model.feed.kept_types import KeptTypes
 from tao.model.slot_map import SlotMap
 from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.model.types.namespaces import Namespaces
@@ -36,6 +37,7 @@ class Layout:
     plugins: Mapping[str, str] = field(default_factory=dict, repr=False)  # Each one's settings, as JSON.
     policies: Mapping[str, str] = field(default_factory=dict)
     unique: UniqueFields = field(default_factory=UniqueFields)
+    feed: KeptTypes = field(default_factory=KeptTypes)
 
     @cached_property
     def inverses(self) -> Mapping[int, TypeRecord]:

@@ -12,10 +12,11 @@ from tao.cli.common.command_classes import use_command_classes
 from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
 from tao.cli.common.process.interrupts import INTERRUPTED
-from tao.cli.data import assoc, batch, from_db, objects, purge, transfer
+from tao.cli.data import assoc, batch, from_db, objects, purge, transfer, watch
 from tao.cli.operate import (
     check,
     databases,
+    feed,
     indexes,
     moves,
     namespaces,
@@ -42,6 +43,7 @@ app.add_typer(objects.app, name="object", rich_help_panel="Data")
 app.command("batch", rich_help_panel="Data")(batch.batch_command)
 app.command("read", rich_help_panel="Data")(batch.read_command)
 app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
+app.command("watch", rich_help_panel="Data")(watch.watch_command)
 app.command("import", rich_help_panel="Data")(transfer.import_command)
 app.command("export", rich_help_panel="Data")(transfer.export_command)
 app.command("compare", rich_help_panel="Data")(from_db.compare_command)
@@ -52,6 +54,7 @@ app.add_typer(databases.app, name="db", rich_help_panel="Operate")
 app.add_typer(moves.app, name="moves", rich_help_panel="Operate")
 app.add_typer(types.app, name="type", rich_help_panel="Operate")
 app.add_typer(indexes.app, name="index", rich_help_panel="Operate")
+app.add_typer(feed.app, name="feed", rich_help_panel="Operate")
 app.add_typer(tokens.app, name="token", rich_help_panel="Operate")
 app.add_typer(namespaces.app, name="namespace", rich_help_panel="Operate")
 app.add_typer(plugins.app, name="plugin", rich_help_panel="Operate")

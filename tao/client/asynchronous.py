@@ -1,14 +1,16 @@
 """The asyncio client."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import closing, suppress
 from inspect import isawaitable
 from typing import Any, Self, TypeVar
 
 from tao.client.connections.async_pool import AsyncPool
+from tao.client.methods.arguments import Opaque
 from tao.client.methods.base import Awaiting, BaseClient, Pager
 from tao.client.methods.cluster import Methods
+from tao.client.methods.feed import Change, Part, Watch
 from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed, Lost
@@ -76,6 +78,25 @@ class AsyncClient(Methods, Awaiting):
                     async with asyncio.timeout(call.pause_s):
                         await woken.wait()
                 woken.clear()
+
+    async def watch(
+        self,
+        assoc_types: Iterable[int] = (),
+        object_types: Iterable[int] = (),
+        after: Opaque = None,
+        snapshot: bool = False,
+        part: Part = None,
+    ) -> AsyncIterator[Change]:
+        """As `Client.watch`, for `async for`. Without `after`, it begins when the loop does."""
+        watch = Watch(assoc_types, object_types, after, snapshot, part)
+        while True:
+            try:
+                changes = watch.take(await self.watch_page(*watch.arguments(), wait_s=watch.wait_s))
+            except TaoError as error:
+                await asyncio.sleep(watch.pause_after(error))
+                continue
+            for change in changes:
+                yield change
 
     def _start_pools(self) -> None:
         # After a fork the old ones are only dropped: closing would unregister them from the parent's loop.

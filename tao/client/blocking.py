@@ -1,15 +1,18 @@
 """The blocking client."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from inspect import isasyncgen, iscoroutine, isgenerator
 from threading import Event
+from time import sleep
 from typing import Any, Self, TypeVar
 
 from tao.client.connections.blocking_calls import BlockingCall, finish_together
 from tao.client.connections.socket_pool import Pool
+from tao.client.methods.arguments import Opaque
 from tao.client.methods.base import BaseClient, Blocking, Pager
 from tao.client.methods.cluster import Methods
+from tao.client.methods.feed import Change, Part, Watch
 from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed
@@ -17,7 +20,7 @@ from tao.client.requests.routing import DETOUR
 from tao.client.requests.steps import Work
 from tao.client.transactions.commit import TransactionCall
 from tao.client.transactions.handle import TransactionMethods
-from tao.model.errors import InvalidArgument
+from tao.model.errors import InvalidArgument, TaoError
 
 R = TypeVar("R")
 
@@ -68,6 +71,31 @@ class Client(Methods, Blocking):
                         return result
                 woken.wait(call.pause_s)
                 woken.clear()
+
+    def watch(
+        self,
+        assoc_types: Iterable[int] = (),
+        object_types: Iterable[int] = (),
+        after: Opaque = None,
+        snapshot: bool = False,
+        part: Part = None,
+    ) -> Iterator[Change]:
+        """Every committed change to these types, without end, from this call on or from the cursor `after`.
+
+        Without `after`, `snapshot` first gives every existing row as a PUT. Once it has begun, it outlasts
+        any outage. It raises CursorExpired if it cannot go on without a gap.
+        """
+        watch = Watch(assoc_types, object_types, after, snapshot, part)
+        return self._follow(watch, watch.take(self.watch_page(*watch.arguments())))
+
+    def _follow(self, watch: Watch, changes: list[Change]) -> Iterator[Change]:
+        while True:
+            yield from changes
+            try:
+                changes = watch.take(self.watch_page(*watch.arguments(), wait_s=watch.wait_s))
+            except TaoError as error:
+                changes = []
+                sleep(watch.pause_after(error))
 
     def _start_pools(self) -> None:
         self._pools = getattr(self, "_pools", {})  # Emptied in place, since calls in flight hold it.

@@ -150,7 +150,7 @@ class CommitReply(Record):
     inverses: Annotated[dict[I32, WriteResult] | None, 6] = None
 
 
-class Change(Record):
+class KeyChange(Record):
     """ "This list or object went from one version to another, like so." """
 
     key: Annotated[bytes, 1]
@@ -169,7 +169,7 @@ class SlotSpan(Record):
 
 
 class Event(Record):
-    changes: Annotated[list[Change], 1] = field(default_factory=list)
+    changes: Annotated[list[KeyChange], 1] = field(default_factory=list)
     sequences: Annotated[dict[I32, I64] | None, 2] = None
     doubted_keys: Annotated[list[bytes] | None, 3] = None
     doubted_slots: Annotated[list[SlotSpan] | None, 4] = None
@@ -215,6 +215,22 @@ class ClockRequest(Record):
     pass
 
 
+class FeedWitness(Record):
+    """A stream's latest entry that a reader knows of, and the total size of the entries up to that one."""
+
+    number: Annotated[I64, 1] = 0
+    offset: Annotated[I64, 2] = 0
+
+
+class FeedPlace(Record):
+    """How far a reader has got in some slots."""
+
+    slots: Annotated[list[I32], 1]
+    stream: Annotated[I64, 2]
+    number: Annotated[I64, 3]
+    witness: Annotated[FeedWitness, 4]
+
+
 class SlotScanRequest(Record):
     envelope: Annotated[Envelope, 1]
     objects: Annotated[bool, 2]
@@ -222,12 +238,62 @@ class SlotScanRequest(Record):
     span: Annotated[SlotSpan, 4]
     limit: Annotated[I32, 5]
     after: Annotated[list[I64] | None, 6] = None
+    for_feed: Annotated[bool | None, 7] = None
 
 
 class SlotScanReply(Record):
     edges: Annotated[list[Edge], 1]
     objects: Annotated[list[GraphObject], 2]
     after: Annotated[list[I64] | None, 3] = None
+    seqs: Annotated[list[I64] | None, 4] = None
+    seen: Annotated[FeedPlace | None, 5] = None
+
+
+class FeedEntry(Record):
+    """
+    One transaction's changes to one type, or some of them. tao/model/feed/entries.py has the form of `data`.
+    """
+
+    number: Annotated[I64, 1]
+    space: Annotated[I64, 2]
+    count: Annotated[I32, 3]
+    data: Annotated[bytes, 4]
+
+
+class FeedReadRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    place: Annotated[FeedPlace, 2]
+    spaces: Annotated[list[I64], 3]
+    limit: Annotated[I32, 4]
+    map_version: Annotated[I64, 5]
+
+
+class FeedReadReply(Record):
+    entries: Annotated[list[FeedEntry], 1]
+    places: Annotated[list[FeedPlace], 2]
+    caught_up: Annotated[bool, 3]
+    witness: Annotated[FeedWitness, 4]
+
+
+class FeedPullRequest(Record):
+    envelope: Annotated[Envelope, 1]
+    after: Annotated[dict[I64, I64], 2]
+
+
+class FeedTailUpdate(Record):
+    """The news of one of a leader's streams."""
+
+    stream: Annotated[I64, 1]
+    after: Annotated[I64, 2]
+    witness: Annotated[FeedWitness, 3]
+    entries: Annotated[list[FeedEntry], 4]
+    number: Annotated[I64, 5]
+    slots: Annotated[list[I32], 6]
+    floor: Annotated[I64, 7]
+
+
+class FeedPullReply(Record):
+    streams: Annotated[list[FeedTailUpdate], 1]
 
 
 class CachedEntry(Record):
@@ -396,6 +462,24 @@ class PeerScanResult(Record):
     error: Annotated[PeerError | None, 1] = None
 
 
+class PeerFeedReadArgs(Record):
+    request: Annotated[FeedReadRequest, 1]
+
+
+class PeerFeedReadResult(Record):
+    success: Annotated[FeedReadReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
+class PeerFeedPullArgs(Record):
+    request: Annotated[FeedPullRequest, 1]
+
+
+class PeerFeedPullResult(Record):
+    success: Annotated[FeedPullReply | None, 0] = None
+    error: Annotated[PeerError | None, 1] = None
+
+
 class PeerWarmArgs(Record):
     request: Annotated[WarmRequest, 1]
 
@@ -446,6 +530,8 @@ METHODS = method_table(
     Method("peerTypes", PeerTypesArgs, PeerTypesResult, True),
     Method("peerPull", PeerPullArgs, PeerPullResult, True),
     Method("peerScan", PeerScanArgs, PeerScanResult, True),
+    Method("peerFeedRead", PeerFeedReadArgs, PeerFeedReadResult, True),
+    Method("peerFeedPull", PeerFeedPullArgs, PeerFeedPullResult, True),
     Method("peerWarm", PeerWarmArgs, PeerWarmResult, True),
     Method("peerSequences", PeerSequencesArgs, PeerSequencesResult, True),
     Method("peerForget", PeerForgetArgs, PeerForgetResult, True),

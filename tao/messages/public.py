@@ -15,6 +15,7 @@ class ErrorCode(IntEnum):
     OUTCOME_UNKNOWN = 4
     CONFLICT = 5
     DENIED = 6
+    CURSOR_EXPIRED = 7
 
 
 class TaoError(Record):
@@ -385,6 +386,46 @@ class AssocTypesRequest(Record):
 class AssocTypesReply(Record):
     types: Annotated[list[I32], 1]
     cursor: Annotated[bytes | None, 2] = None
+
+
+class ChangeKind(IntEnum):
+    PUT = 1
+    REMOVE = 2
+
+
+class FeedChange(Record):
+    """It has an edge or an object: the row after a PUT, or the row as it was before a REMOVE."""
+
+    kind: Annotated[ChangeKind, 1]
+    created: Annotated[bool, 2]
+    cursor_end: Annotated[bytes, 3]
+    edge: Annotated[Edge | None, 4] = None
+    graph_object: Annotated[GraphObject | None, 5] = None
+    in_snapshot: Annotated[bool | None, 6] = None
+
+
+class FeedPart(Record):
+    """The `index`th of `count` disjoint shares of the slots, counting from 0."""
+
+    index: Annotated[I32, 1]
+    count: Annotated[I32, 2]
+
+
+class WatchRequest(Record):
+    assoc_types: Annotated[list[I32], 1] = field(default_factory=list)
+    object_types: Annotated[list[I32], 2] = field(default_factory=list)
+    after: Annotated[bytes | None, 3] = None
+    snapshot: Annotated[bool | None, 4] = None
+    part: Annotated[FeedPart | None, 5] = None
+    wait_ms: Annotated[I32, 6] = 0
+    limit: Annotated[I32, 7] = 1000
+
+
+class WatchReply(Record):
+    changes: Annotated[list[FeedChange], 1]
+    cursor: Annotated[bytes, 2]
+    cursor_start: Annotated[bytes, 3]
+    caught_up: Annotated[bool, 4]
 
 
 class SlotRange(Record):
@@ -798,6 +839,15 @@ class ScanObjectsResult(Record):
     error: Annotated[TaoError | None, 1] = None
 
 
+class WatchChangesArgs(Record):
+    request: Annotated[WatchRequest, 1]
+
+
+class WatchChangesResult(Record):
+    success: Annotated[WatchReply | None, 0] = None
+    error: Annotated[TaoError | None, 1] = None
+
+
 class AuthenticateArgs(Record):
     request: Annotated[AuthenticateRequest, 1]
 
@@ -879,6 +929,7 @@ METHODS = method_table(
     Method("getAssocTypes", GetAssocTypesArgs, GetAssocTypesResult, True),
     Method("scanAssocs", ScanAssocsArgs, ScanAssocsResult, True),
     Method("scanObjects", ScanObjectsArgs, ScanObjectsResult, True),
+    Method("watchChanges", WatchChangesArgs, WatchChangesResult, True),
     Method("authenticate", AuthenticateArgs, AuthenticateResult, True),
     Method("setConnectionOptions", SetConnectionOptionsArgs, SetConnectionOptionsResult, True),
     Method("getClusterMap", GetClusterMapArgs, GetClusterMapResult, True),

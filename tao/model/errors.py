@@ -58,6 +58,12 @@ class Denied(TaoError):
     code = ErrorCode.DENIED
 
 
+class CursorExpired(TaoError):
+    """A watch cannot go on without a gap: its cursor is older than the log, or commits were lost."""
+
+    code = ErrorCode.CURSOR_EXPIRED
+
+
 class NotMine(Unavailable):
     """Between nodes: this one does not lead the slot just now, so the sender should look again."""
 
@@ -72,7 +78,7 @@ class SetupError(Exception):
 
 _BY_CODE = {
     error.code: error
-    for error in (InvalidArgument, Unavailable, Overloaded, OutcomeUnknown, Conflict, Denied)
+    for error in (InvalidArgument, Unavailable, Overloaded, OutcomeUnknown, Conflict, Denied, CursorExpired)
 }
 
 

@@ -167,6 +167,7 @@ class Node:
         self.monitor.draining, began = True, monotonic()
         led = isinstance(self.elector.term, Term)
         self._beating.cancel()
+        self.follower.handlers.watching.close()
         self.elector.resign()
         await asyncio.gather(self._electing, self._heartbeat.leave(), return_exceptions=True)
         if led and any(
@@ -197,6 +198,7 @@ class Node:
             commits=0,
             repeated_writes=0,
             lock_waits=0,
+            feed_database_reads=0,
             transactions_in_doubt=0,
             transactions_recovered=0,
             replica_fills=self.replicas.fills,

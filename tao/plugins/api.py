@@ -16,7 +16,7 @@ WRITE_CALLS = frozenset(
 READ_CALLS = frozenset(
     {"isAssoc", "getAssoc", "getAssocData", "listAssoc", "listAssocByRank", "getAssocTimeRange"}
     | {"getAssocCount", "filterAssoc", "multiGetCount", "getAssocs", "readBatch", "readAtomic", "findObject"}
-    | {"getAssocTypes", "scanAssocs", "scanObjects", "getHotKeys", "getTop"}
+    | {"getAssocTypes", "scanAssocs", "scanObjects", "watchChanges", "getHotKeys", "getTop"}
 )
 
 ListKey = tuple[int, int]  # (assoc_type, from_id)

@@ -6,12 +6,18 @@ from ssl import SSLContext
 from time import monotonic
 from typing import Any, Protocol
 
+from msgspec.structs import replace
+
 from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Pacer, result_of
 from tao.concurrency.promises import Promise
 from tao.messages.peer import (
     METHODS,
     Envelope,
+    FeedPullReply,
+    FeedPullRequest,
+    FeedReadReply,
+    FeedReadRequest,
     Fetch,
     FetchRequest,
     OperationsRequest,
@@ -138,11 +144,9 @@ class RemoteLeader(PeerLink):
         promise.set_result(unpack_outcomes(reply.outcomes))
 
     async def scan(self, request: SlotScanRequest, deadline: float) -> SlotScanReply:
-        def addressed(envelope: Envelope) -> SlotScanRequest:
-            request.envelope = envelope
-            return request
-
-        reply: SlotScanReply = await self.call("peerScan", addressed, deadline)
+        reply: SlotScanReply = await self.call(
+            "peerScan", lambda envelope: replace(request, envelope=envelope), deadline
+        )
         return reply
 
     async def types(self, span: SlotSpan, from_id: int | None, deadline: float) -> list[int]:
@@ -154,6 +158,18 @@ class RemoteLeader(PeerLink):
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         reply = await self.call("peerSequences", lambda envelope: SequencesRequest(envelope, span), deadline)
         return list(reply.sequences)
+
+    async def read_feed(self, request: FeedReadRequest, deadline: float) -> FeedReadReply:
+        reply: FeedReadReply = await self.call(
+            "peerFeedRead", lambda envelope: replace(request, envelope=envelope), deadline
+        )
+        return reply
+
+    async def pull_feed(self, after: dict[int, int], deadline: float) -> FeedPullReply:
+        reply: FeedPullReply = await self.call(
+            "peerFeedPull", lambda envelope: FeedPullRequest(envelope, after), deadline, slack_s=_PULL_SLACK_S
+        )
+        return reply
 
     async def pull(self, after: StreamPosition | None, deadline: float, follower_id: int | None) -> PullReply:
         reply: PullReply = await self.call(

@@ -6,7 +6,17 @@ Deadlines are by time.monotonic(). NotMine means: nothing was done, look again w
 from typing import Protocol
 
 from tao.concurrency.promises import Promise
-from tao.messages.peer import Fetch, PullReply, SlotScanReply, SlotScanRequest, SlotSpan, StreamPosition
+from tao.messages.peer import (
+    FeedPullReply,
+    FeedReadReply,
+    FeedReadRequest,
+    Fetch,
+    PullReply,
+    SlotScanReply,
+    SlotScanRequest,
+    SlotSpan,
+    StreamPosition,
+)
 from tao.routing.operations import Operation
 
 # The answer to a pull ends once its events take this much.
@@ -45,6 +55,11 @@ class Upstream(Protocol):
 
     async def sequences(self, span: SlotSpan, deadline: float) -> list[int]:
         """Each slot's sequence in the database just now, or UNKNOWN_SEQUENCE."""
+
+    async def read_feed(self, request: FeedReadRequest, deadline: float) -> FeedReadReply: ...
+
+    async def pull_feed(self, after: dict[int, int], deadline: float) -> FeedPullReply:
+        """Waits until the deadline for news of the shard's streams, in all of its databases."""
 
     async def pull(
         self, after: StreamPosition | None, deadline: float, follower_id: int | None

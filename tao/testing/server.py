@@ -8,7 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any, Self
@@ -113,6 +113,13 @@ class PrivateServer:
 
         self._require_running()
         declare_index(self.db_url, object_type, field, ignore_case)
+
+    def enable_feed(self, assoc_types: Sequence[int] = (), object_types: Sequence[int] = ()) -> None:
+        """As `tao feed enable`. These types can be watched once this returns."""
+        from tao.testing.types import declare_feed
+
+        self._require_running()
+        declare_feed(self.db_url, assoc_types, object_types)
 
     def _require_running(self) -> None:
         if self._log is None:

@@ -1,10 +1,11 @@
 """Declaring a private server's types and unique fields, from the test's own process."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from tao.admin.declarations.feed import enable_feed
 from tao.admin.declarations.indexes import add_index
 from tao.admin.nodes import wait_for_layout
 from tao.admin.session import AdminSession, admin_session
@@ -13,9 +14,11 @@ from tao.catalog.changes import commit_change
 from tao.catalog.databases import Databases
 from tao.catalog.setup import open_catalog
 from tao.model.errors import InvalidArgument, SetupError, Unavailable
+from tao.model.feed.kept_types import OBJECT_SPACES
 from tao.settings import Settings
 
 _NODE_WAIT_S = 30.0
+_FEED_KEEP_MS = 86_400_000
 
 
 def declare_type(
@@ -39,6 +42,12 @@ def declare_index(url: str, object_type: int, field: str, ignore_case: bool) -> 
         lambda session: add_index(session, object_type, field, bool(ignore_case), lambda _: None),
         f"unique field {field!r}",
     )
+
+
+def declare_feed(url: str, assoc_types: Sequence[int], object_types: Sequence[int]) -> None:
+    _require_types(*assoc_types, *object_types)
+    spaces = [*assoc_types, *(each + OBJECT_SPACES for each in object_types)]
+    _take_effect(url, lambda session: enable_feed(session, spaces, _FEED_KEEP_MS), "the change feed")
 
 
 def _require_types(*numbers: int) -> None:

@@ -121,6 +121,7 @@ CHANGES = {
     "aborts-without-asking": _abort_without_asking,
     "slow-recovery": partial(_replace, "leader.sweeps.recovery._MIN_PATIENCE_S", 10),
     "accepts-all-evidence": _accept_all_evidence,
+    "skips-undecided": partial(_replace, "leader.feed.stream.FeedStream.is_decided", lambda *_: True),
     "forgets-results": partial(_replace, f"{_RECENT_RESULTS}.find", lambda *_: None),
     "reads-no-log": partial(_replace, f"{_RECENT_RESULTS}.load", lambda *_: None),
 }

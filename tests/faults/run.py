@@ -14,7 +14,7 @@ from tao.model.slots import slot_of
 from tao.storage.connections.database import Database
 from tests.faults import launcher
 from tests.faults.gates import Gates
-from tests.faults.judging import checker, write_log
+from tests.faults.judging import checker, feed, write_log
 from tests.faults.judging.history import History, Kind, Outage, recorded_in
 from tests.faults.judging.survey import find_miscounts, rows_of, select, take_survey
 from tests.faults.judging.transactions import leftovers
@@ -52,6 +52,7 @@ class Run:
         self.databases = {}
         self._judged = 0
         self._hitting = []
+        self.readers = []  # Of the change feed.
         self._has_transactors = False
         with ExitStack() as self.stack:
             self.clients = Clients(self.history, seed)
@@ -127,6 +128,28 @@ class Run:
         self.clients.add_transactors(stock_clients, make, CLIENT_TIMEOUT_S, 0.08)
         self.enough |= TRANSACTIONS_ENOUGH
         self._has_transactors = True
+
+    def follow_feed(self):
+        """The clients must not have started, so that the reader can tell when its snapshot is over."""
+        types, object_types = feed.WATCHED
+        self.tao(
+            "feed enable",
+            *[f"--type={each}" for each in types],
+            *[f"--object-type={each}" for each in object_types],
+        )
+        random = Random(self.random.random())
+
+        def connect():
+            return Client(random.choice(self.cluster.nodes).address, discover=False, timeout_s=4)
+
+        self.readers.append(
+            reader := feed.FeedReader(connect, feed.WATCHED, random, pause_s=0.1, snapshot=True)
+        )
+        self.stack.callback(reader.start().close)
+        assert not reader.violations(self.rows_in_feed)
+
+    def rows_in_feed(self):
+        return feed.stored_rows(self.databases, self.cluster.view().layout.slots, *feed.WATCHED)
 
     def stock_client(self, node):
         return Stock(node.address, self._request_timeout_s)
@@ -244,6 +267,7 @@ class Run:
         if self._has_transactors:
             addresses = [node.address for node in self.cluster.nodes]
             found = leftovers.check_at_rest(self.clients, self.databases, self.cluster, addresses)
+        found += [each for reader in self.readers for each in reader.violations(self.rows_in_feed, wait_s)]
         found += checker.check(self.history) + checker.check_traffic(ops[self._judged :], self.enough)
         self._judged = len(ops)
         self.clients.go()

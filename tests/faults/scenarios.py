@@ -13,13 +13,14 @@ SCENARIOS = FAULTS | MOVE_FAULTS
 
 
 def standard_run(seed, **options):
-    """Two databases, two shards of three nodes, and inverses. In each shard, one clock is an hour wrong."""
+    """Two databases, two shards of three nodes, inverses and the feed. In each shard, one clock is wrong."""
     run = Run(seed, **options)
     try:
         for shard, change in (("s0", "clock-ahead"), ("s1", "clock-behind")):
             run.cluster.add_nodes(shard, program=launcher.program(change))
         run.add_second_database()
         run.declare_inverses()
+        run.follow_feed()
         return run.start_clients()
     except BaseException:
         run.stack.close()

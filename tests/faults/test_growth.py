@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.faults.judging import feed
 from tests.faults.judging.history import Outcome
 from tests.faults.run import Run
 from tests.faults.workload import graph
@@ -11,12 +12,24 @@ pytestmark = [pytest.mark.mysql, pytest.mark.slow]
 STOCK_TYPE = 200
 
 
+def _read_to_the_end(client, copy, cursor):
+    while (page := client.watch_page(*feed.WATCHED, cursor, snapshot=True)).items:
+        cursor = page.cursor
+        for change in page.items:
+            copy.apply(change)
+    return page.cursor
+
+
 @pytest.mark.timeout(600)
 def test_both_tiers_grow_and_shrink_and_no_call_fails():
     # No call may fail, so a busy machine must not cost a lease or a deadline.
     with Run(seed=4, shards=1, nodes=1, lease_s=10) as run:
         cluster, (first,) = run.cluster, run.cluster.nodes
         stock, added = run.stack.enter_context(first.thrift()), []
+        run.follow_feed()
+        client, behind = cluster.client(), feed.Copy(is_exact=False)
+        cursor = _read_to_the_end(client, behind, None)
+        behind.is_exact = True
         run.start_clients(hits=False)
 
         def after(command):
@@ -39,6 +52,10 @@ def test_both_tiers_grow_and_shrink_and_no_call_fails():
         assert after("shard remove s0") == {"s1", "s2", "db0", "db1"}
         assert after("db remove db1") == {"s1", "s2", "db0"}
         run.tao_check()
+        # This reader has slept through all of it.
+        run.clients.rest()
+        _read_to_the_end(client, behind, cursor)
+        assert behind.changes > 100 and behind.problems == behind.differences(run.rows_in_feed()) == []
         patient = [op for op in run.history.ops if not op.is_hasty]
         assert [op for op in patient if op.outcome not in (Outcome.OK, Outcome.CONFLICT)] == []
 

@@ -14,12 +14,13 @@ from tao.node.assembly import Node
 from tao.settings import Settings
 from tao.storage.connections.database import Database
 from tao.storage.statements import tables
+from tests.faults.judging import feed
 from tests.faults.run import SETTINGS
 from tests.faults.workload import cells
 from tests.simulation.mysql.server import Server
 from tests.simulation.world.loop import Loop
 from tests.support import wait_until
-from tests.support.layouts import add_second_database, declare
+from tests.support.layouts import add_second_database, declare, keep_in_feed
 
 REGION = "west"
 _RESTART_S = 0.5
@@ -61,6 +62,7 @@ class Cluster:
         else:
             add_database(self.catalog, "db1", url_of("db1"))
         declare(url_of("db0"), **cells.LAYOUT)
+        keep_in_feed(url_of("db0"), *feed.WATCHED)
         self.databases = {each.host: Database(each.host, url_of(each.host)) for each in self.primaries}
         time.sleep(0.1)  # For the replicas to catch up.
         for primary, replica in zip(self.primaries, self.replicas, strict=False):

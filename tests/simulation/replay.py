@@ -48,6 +48,8 @@ def play(options):
         "calls": len(run.history.ops),
         "succeeded": sum(op.ok for op in run.history.ops),
         "traffic": traffic(run.history.ops),
+        "changes": sum(each.copy.changes for each in run.readers),
+        "expiries": sum(each.expiries for each in run.readers),
         "seconds": round(scheduler.now - scheduler.START),
         "trace": scheduler.trace.hexdigest(),
     }

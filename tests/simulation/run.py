@@ -15,7 +15,7 @@ from tao.admin.types import fill_in_inverse, set_type
 from tao.catalog.databases import Databases
 from tao.model.slots import slot_of
 from tao.settings import Settings
-from tests.faults.judging import checker, write_log
+from tests.faults.judging import checker, feed, write_log
 from tests.faults.judging.history import History, Outage, recorded_in
 from tests.faults.judging.rules import Rule, Violation
 from tests.faults.judging.survey import find_miscounts, rows_of, take_survey
@@ -39,7 +39,7 @@ log = logging.getLogger("simulation")
 _ENOUGH = {"put": 20, "delete": 5, "read": 20, "ticket": 3, "strong": 3} | ONCE_ENOUGH
 _SURVEY_S = 15
 # The promises that are left once a database has lost acknowledged writes.
-_DESPITE_LOSS = {Rule.CONVERGES, Rule.COUNT, Rule.NO_REUSE, Rule.TRAFFIC, Rule.ENDS}
+_DESPITE_LOSS = {Rule.CONVERGES, Rule.COUNT, Rule.NO_REUSE, Rule.TRAFFIC, Rule.ENDS, Rule.FEED}
 
 
 class Run:
@@ -64,6 +64,8 @@ class Run:
         self._kinds = [each for each in self.KINDS if re.search(only, each.__name__)]
         self._batches = atomicity.AtomicBatches()
         self._judged = 0
+        self._seed = seed
+        self.readers = []  # Of the change feed.
         self._only_transactions = only_transactions
 
     def play(self, faults):
@@ -71,6 +73,7 @@ class Run:
         self._start()
         found = self._judge()
         while not found and self.faults.total() < faults:
+            self._add_reader(snapshot=True)
             self._strike(min(faults, self.faults.total() + self.pace.faults_per_round))
             found = self._judge()
         return found
@@ -93,6 +96,8 @@ class Run:
         cluster, loop = self.cluster, Loop(self.scheduler.process, self.network)
         cluster.start(is_spread=self._only_transactions)
         addresses = [node.address for node in cluster.nodes if node.region is None]
+        self._loop = loop
+        self._add_reader(snapshot=False)
         if not self._only_transactions:
             self._add_plain_callers(loop, addresses)
         nodes = cluster.nodes if self._only_transactions else self.random.sample(cluster.nodes, 2)
@@ -103,6 +108,31 @@ class Run:
             0.15 if self._only_transactions else 0.6,
         )
         self.clients.go()
+
+    def _add_reader(self, *, snapshot):
+        random = Random(f"{self._seed} reader {len(self.readers)}")
+
+        def connect():
+            return _Blocking(
+                self._loop, random.choice(self.cluster.nodes).address, discover=False, timeout_s=4
+            )
+
+        may_expire = isinstance(self, LossyRun)
+        reader = feed.FeedReader(
+            connect, feed.WATCHED, random, pause_s=0.25, snapshot=snapshot, may_expire=may_expire
+        )
+        self.readers.append(reader.start())
+
+    def _judge_readers(self):
+        """The reader that began with a snapshot has then done its work, and the next round has another."""
+
+        def read_rows():
+            return feed.stored_rows(self.cluster.databases, self.cluster.view().layout.slots, *feed.WATCHED)
+
+        found = [each for reader in self.readers for each in reader.violations(read_rows)]
+        if len(self.readers) > 1:
+            self.readers.pop().close()
+        return found
 
     def _add_plain_callers(self, loop, addresses):
         cluster = self.cluster
@@ -197,7 +227,7 @@ class Run:
             history.miscounts += find_miscounts(database)
         self._judged = len(history.ops)
         stored = atomicity.stored_edges(cluster.databases, cluster.view().layout.slots)
-        found += self._batches.violations(stored)
+        found += self._batches.violations(stored) + self._judge_readers()
         self.clients.go()
         found += [
             Violation(Rule.CONVERGES, f"the audit of {host.host} found an entry that differs")

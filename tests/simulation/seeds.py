@@ -45,6 +45,7 @@ def play_many(first_seed, faults, keep_going, only_transactions):
             struck.update(outcome["faults"])
             traffic.update({} if "--lossy" in options else outcome["traffic"])
             calls += outcome["calls"]
+            traffic["changes"] += outcome["changes"]
             print(f"seed {seed}: {outcome['succeeded']} of {outcome['calls']} calls succeeded", flush=True)
             if outcome["violations"]:
                 failures += 1
@@ -62,4 +63,5 @@ def play_many(first_seed, faults, keep_going, only_transactions):
         f"Checked for serializability: {traffic['transact']:,} acknowledged transactions,",
         f"{traffic['strong view']:,} strong atomic reads and {traffic['view']:,} cached ones",
     )
+    print(f"Read from the change feed, each checked against the last: {traffic['changes']:,} changes")
     return failures

@@ -13,6 +13,7 @@ FAULTS = 12
 def test_every_promise_holds(seed):
     outcome = play(seed, FAULTS)
     assert outcome["violations"] == [] and sum(outcome["faults"].values()) >= FAULTS
+    assert outcome["changes"] > 100
 
 
 @pytest.mark.slow
@@ -89,3 +90,10 @@ def test_a_write_that_is_applied_twice_is_caught(bug):
         play(seed, 3, "--bug", bug, "--survivable", "--only", "as_it_commits") for seed in range(1, 7)
     )
     assert any(rule == Rule.NO_INVENTION for outcome in outcomes for rule, _ in outcome["violations"])
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)  # It may take all of its seeds.
+def test_a_feed_that_passes_an_undecided_transaction_is_caught():
+    outcomes = (play(seed, 1, "--bug", "skips-undecided", "--only", "slow_host") for seed in range(1, 7))
+    assert any(rule == Rule.FEED for outcome in outcomes for rule, _ in outcome["violations"])

@@ -35,7 +35,7 @@ def in_transaction(db, writes):
     operations = operations_of(writes, Limits())
     owners = {each.slot: FenceOwner(0, 0) for each in operations}
     rules = Rules(Limits(), {}, Namespaces(), 0)
-    transaction = SqlTransaction(operations, owners, rules, RecentResults(), Offers(), {})
+    transaction = SqlTransaction(operations, owners, rules, RecentResults(), Offers(), {}, None)
     perform(db, transaction.steps(db.dialect))
     assert all(outcome.applied for outcome in transaction.plan.outcomes)
 

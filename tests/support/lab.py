@@ -174,6 +174,7 @@ class LabNode(Node):
     async def crash(self):
         """Stops without a word to the catalog or to other nodes."""
         self._tasks.cancel()
+        self.follower.handlers.watching.close()
         await self.listener.stop(0)
         if self.term is not None:
             self.term.close()

@@ -6,7 +6,6 @@ Once a field is FILLING, every write keeps its entries. What is left is to give 
 import asyncio
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
 from functools import partial
 from time import monotonic
 
@@ -20,10 +19,9 @@ from tao.admin.declarations.entries import (
     take_entries,
 )
 from tao.admin.declarations.phases import (
-    RETRY_FOR_S,
-    RETRY_S,
     WRITE_S,
     end_earlier_writes,
+    exclude_old_nodes,
     failure_of,
     raise_generations,
     send_until_decided,
@@ -32,10 +30,9 @@ from tao.admin.session import AdminSession
 from tao.admin.walk import walk_edges, walk_keys, walk_objects
 from tao.catalog.changes import commit_change, lock_layout
 from tao.catalog.types import save_unique_field
-from tao.catalog.upgrade import UpgradeGate, refuse_old_code
 from tao.catalog.view import Layout
 from tao.messages.public import ErrorCode
-from tao.model.errors import SetupError, Unavailable
+from tao.model.errors import SetupError
 from tao.model.types.inverses import EdgeKey
 from tao.model.types.namespaces import DEFAULT
 from tao.model.types.unique import IndexPhase, UniqueField
@@ -113,7 +110,7 @@ async def add_index(
     """Raises DuplicateValues. After any other error, or an interruption, it can be run again."""
     layout = (await session.fresh_view()).layout
     index = plan_index(layout, object_type, field, ignore_case)
-    await _exclude_old_nodes(session)
+    await exclude_old_nodes(session)  # They would write values without their entries.
     for earlier in find_indexes(layout, object_type, field):
         if earlier.phase is IndexPhase.REMOVING:
             await remove_index(session, earlier, lambda _: None)
@@ -174,23 +171,6 @@ async def _free(session: AdminSession, entries: Sequence[EdgeKey]) -> dict[EdgeK
     operations = [freeing(entry, row.version) for entry, row in rows.items()]
     await session.forwarder.deliver(operations, monotonic() + WRITE_S)
     return {each.edge(): failure for each in operations if (failure := failure_of(each)) is not None}
-
-
-async def _exclude_old_nodes(session: AdminSession) -> None:
-    """A node of the last release would write values without their entries."""
-    give_up_at = monotonic() + RETRY_FOR_S
-    with closing(UpgradeGate(session.router.watcher, session.databases)) as gate:
-        while not gate.is_open:
-            try:
-                await gate.open(give_up_at)
-            except Unavailable:  # It takes a lease to be sure that a silent node has stopped.
-                if monotonic() > give_up_at:
-                    raise
-                await asyncio.sleep(RETRY_S)
-    # The gate would do this in the background, and a command may end before that.
-    layout = session.layout
-    for name in layout.database_urls:
-        await asyncio.to_thread(commit_change, session.databases.named(name, layout), refuse_old_code)
 
 
 async def _choose_entry_type(session: AdminSession) -> int:

@@ -1,7 +1,8 @@
-"""The steps that declaring an inverse and declaring a unique field have in common."""
+"""The steps that declaring an inverse, a unique field and a type of the change feed have in common."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Sequence
+from contextlib import closing
 from functools import partial
 from time import monotonic
 from typing import TypeVar
@@ -11,6 +12,7 @@ from sqlalchemy import Connection, update
 from tao.admin.session import AdminSession
 from tao.admin.walk import walk_keys
 from tao.catalog.changes import commit_change
+from tao.catalog.upgrade import UpgradeGate, refuse_old_code
 from tao.messages.public import ErrorCode
 from tao.model.errors import Unavailable
 from tao.routing.operations import Operation
@@ -27,6 +29,23 @@ RETRY_S = 0.1
 
 def raise_generations(connection: Connection) -> None:
     connection.execute(update(tables.slot_range).values(generation=tables.slot_range.c.generation + 1))
+
+
+async def exclude_old_nodes(session: AdminSession) -> None:
+    """Ends the upgrade: from here on, no node of the last release can use the cluster."""
+    give_up_at = monotonic() + RETRY_FOR_S
+    with closing(UpgradeGate(session.router.watcher, session.databases)) as gate:
+        while not gate.is_open:
+            try:
+                await gate.open(give_up_at)
+            except Unavailable:  # It takes a lease to be sure that a silent node has stopped.
+                if monotonic() > give_up_at:
+                    raise
+                await asyncio.sleep(RETRY_S)
+    # The gate would do this in the background, and a command may end before that.
+    layout = session.layout
+    for name in layout.database_urls:
+        await asyncio.to_thread(commit_change, session.databases.named(name, layout), refuse_old_code)
 
 
 async def fence_out_old_leaders(session: AdminSession) -> None:

@@ -15,6 +15,14 @@ from tao.cli.common.options import print_json, printable
 NEGATIVE_IDS = {"ignore_unknown_options": True}
 
 TypeArgument = Annotated[str, typer.Argument(metavar="TYPE", help="The type's number or name.")]
+TypesOption = Annotated[
+    list[str] | None,
+    typer.Option("--type", metavar="TYPE", help="An edge type's number or name. Repeat it for more."),
+]
+ObjectTypesOption = Annotated[
+    list[str] | None,
+    typer.Option("--object-type", metavar="TYPE", help="An object type. Repeat it for more."),
+]
 FromArgument = Annotated[int, typer.Argument(metavar="FROM", help="The id that the edge leads from.")]
 StrongOption = Annotated[bool, typer.Option("--strong", help="Confirm the answer against the database.")]
 IdLimitOption = Annotated[

@@ -46,7 +46,7 @@ def remove(
     proposal: Proposal,
 ) -> None:
     """Move a database's slots to the others, and take it out of the cluster."""
-    from tao.admin.databases import release_database, remove_empty_database
+    from tao.admin.databases import keep_feed_of, release_database, remove_empty_database
     from tao.catalog.moves import Tier
     from tao.cli.common.cluster import open_cluster
     from tao.cli.operate.relocation import Relocation
@@ -58,6 +58,8 @@ def remove(
             raise SetupError(f"database {name} holds the catalog, and cannot be removed")
         if not Relocation(cluster, Tier.DATABASE, proposal, rows_per_s=rows_per_s).drain(name):
             return
+        if not keep_feed_of(cluster.catalog, cluster.view().layout, name):
+            typer.echo(f"Warning: cursors that have yet to read the changes in {name} will fail.", err=True)
         remove_empty_database(cluster.catalog, name)
         try:
             release_database(layout, name)

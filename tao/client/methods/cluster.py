@@ -4,6 +4,7 @@ from tao.client.methods.base import checked_address, operation
 from tao.client.methods.basic_reads import BasicReadMethods
 from tao.client.methods.edge_reads import EdgeReadMethods
 from tao.client.methods.edge_writes import EdgeWriteMethods
+from tao.client.methods.feed import FeedMethods
 from tao.client.methods.objects import ObjectMethods
 from tao.client.methods.removals import RemovalMethods
 from tao.client.requests.attempts import Plain
@@ -26,7 +27,9 @@ from tao.messages.public import (
 )
 
 
-class Methods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods):
+class Methods(
+    FeedMethods, BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods
+):
     @property
     def cluster_id(self) -> str | None:
         """None before the first connection, and if the nodes are too old to say."""

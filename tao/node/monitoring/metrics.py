@@ -25,6 +25,8 @@ _GAUGES = {
     "cache_entries": "Lists, objects and answers about long lists in the cache.",
     "connections": "Open connections, of clients and of other nodes.",
     "database_connections_as_leader": "The most that this node opens to each database while it leads.",
+    "feed_log_bytes": "The data in the change feed's log, on the leader of slot 0.",
+    "feed_oldest_change_seconds": "The age of the oldest change in that log, on the leader of slot 0.",
     "fit_to_lead": "0 while this node may be out of reach, or cannot use a database of its shard.",
     "map_version": "The version of the layout that this node has.",
     "queued_reads": "Misses that wait for a leader or a database.",

@@ -17,6 +17,7 @@ from tao.storage.statements.steps import perform
 from tao.storage.statements.tables import EDGE_ORDER_INDEX, OBJECT_TYPE_INDEX, edge, graph_object
 
 _EDGE_KEY = (edge.c.slot, edge.c.from_id, edge.c.time_ms, edge.c.seq, edge.c.to_id)
+_EDGE_KEY_SEQ = 3
 _OBJECT_KEY = (graph_object.c.slot, graph_object.c.id)
 # The most that each takes on the wire, beside an object's fields as they are stored.
 _OBJECT_BYTES = 64
@@ -27,7 +28,8 @@ def scan(
     connection: Connection, request: SlotScanRequest, owner: FenceOwner, max_bytes: int
 ) -> SlotScanReply:
     """The reply takes at most `max_bytes` on the wire, or has one item."""
-    if not all_admit(connection, request.span.first_slot, request.span.last_slot, owner):
+    span = request.span.first_slot, request.span.last_slot, owner
+    if not perform(connection, all_admit(connection.dialect, [span])):
         raise Fenced(request.span.first_slot, None)
     return (_scan_objects if request.objects else _scan_edges)(connection, request, max_bytes)
 
@@ -60,6 +62,8 @@ def _scan_edges(connection: Connection, request: SlotScanRequest, budget: int) -
             break
     if len(reply.edges) < len(found) or len(found) == request.limit:
         reply.after = list(found[len(reply.edges) - 1][: len(_EDGE_KEY)])
+    if request.for_feed:
+        reply.seqs = [row[_EDGE_KEY_SEQ] for row in found[: len(reply.edges)]]
     return reply
 
 

@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 from tao.messages.peer import SlotSpan
 from tao.storage.rows.fences import Fenced, FenceOwner, all_admit
 from tao.storage.statements import sql
+from tao.storage.statements.steps import perform
 
 _TYPES_PER_STATEMENT = 1000
 
@@ -14,7 +15,7 @@ _TYPES_PER_STATEMENT = 1000
 def read_types(connection: Connection, span: SlotSpan, from_id: int | None, owner: FenceOwner) -> list[int]:
     """Those that have ever had a list in these slots. With an id, those of which it has an edge now."""
     first, last = span.first_slot, span.last_slot
-    if not all_admit(connection, first, last, owner):
+    if not perform(connection, all_admit(connection.dialect, [(first, last, owner)])):
         raise Fenced(first, None)
     # Grouping by the start of the key lets the database skip from each type to the next.
     grouped = f"SELECT slot,assoc_type FROM tao_list WHERE slot BETWEEN {first:d} AND {last:d} GROUP BY 1,2"

@@ -70,6 +70,12 @@ def delete_expired(connection: Connection, table: Table, chunk: Sequence[Key]) -
     sql.run(connection, [statement + is_expired for statement in statements])
 
 
+def is_read_only(connection: Connection) -> bool:
+    """An account with enough privileges could delete on a read-only server, and break its replication."""
+    is_mysql = connection.dialect.name == "mysql"
+    return is_mysql and bool(connection.exec_driver_sql(f"SELECT {sql.IS_READ_ONLY}").scalar())
+
+
 def _in_chunks(rows: Sequence[Sequence[Any]]) -> list[list[Key]]:
     """Each row is a key and then a size. A chunk has CHUNK_BYTES at most, or else a single row."""
     chunks: list[list[Key]] = []

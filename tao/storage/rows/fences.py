@@ -71,6 +71,7 @@ class Fenced(NotMine):
 _SELECT = select(sql.Joined(*fence.c, sql.NowMs()), null())
 _SELECT_COUNTERS = select(fence.c.slot, fence.c.last_sequence, fence.c.last_edge_number)
 _SELECT_SKIPPED = select(skipped)
+_COUNT = select(func.count()).select_from(fence)
 
 
 def read_fences(connection: Connection, slots: Iterable[int]) -> dict[int, Fence]:
@@ -148,11 +149,12 @@ def raise_fences(connection: Connection, first: int, last: int, owner: FenceOwne
     return {FenceOwner(generation, epoch): count for generation, epoch, count in counts}
 
 
-def all_admit(connection: Connection, first: int, last: int, owner: FenceOwner) -> bool:
-    admitting = select(func.count()).where(
-        fence.c.slot.between(first, last),
-        fence.c.generation == owner.generation,
-        fence.c.epoch == owner.epoch,
-        fence.c.state <= int(FenceState.LOGGING),
-    )
-    return connection.execute(admitting).scalar_one() == last - first + 1
+def all_admit(dialect: Dialect, spans: Sequence[tuple[int, int, FenceOwner]]) -> Steps[bool]:
+    """Whether each span's fences, from its first slot to its last, admit its owner."""
+    terms = [
+        f"slot BETWEEN {first:d} AND {last:d} AND generation={owner.generation:d} AND epoch={owner.epoch:d}"
+        f" AND state<={FenceState.LOGGING:d}"
+        for first, last, owner in spans
+    ]
+    [counts] = yield from select_groups(sql.for_any(dialect, _COUNT, terms))
+    return bool(sum(count for (count,) in counts) == sum(last - first + 1 for first, last, _ in spans))

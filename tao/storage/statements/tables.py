@@ -178,6 +178,48 @@ removal = _table(
     Index("tao_removal_by_expiry", "expires_ms"),
 )
 
+# The change feed: a row for each kept type that a transaction changed. `number` rises within a stream, with
+# gaps, and rows may commit slightly out of its order. When the row got its number, those up to
+# `settled_number` had all been decided, and their sizes came to `settled_offset`.
+feed = _table(
+    "tao_feed",
+    _key("stream", BigInteger),
+    _key("number", BigInteger),
+    _value("space", BigInteger),
+    _value("time_ms", BigInteger),
+    _value("change_count", Integer),
+    _value("data_size", Integer),
+    _value("settled_number", BigInteger),
+    _value("settled_offset", BigInteger),
+    _value("data", _BYTES),
+    Index("tao_feed_by_age", "space", "time_ms"),
+)
+
+# The streams whose rows are in this database, and how far each has been deleted. `emptied_bytes` is the data
+# that has been taken out of the rows that remain, because their types are kept for a shorter time.
+feed_stream = _table(
+    "tao_feed_stream",
+    _key("stream", BigInteger),
+    _value("trimmed_number", BigInteger),
+    _value("trimmed_offset", BigInteger),
+    _value("emptied_bytes", BigInteger),
+)
+
+# Which streams have the changes of this database's slots. tao/model/feed/claims.py explains the columns.
+feed_claim = _table(
+    "tao_feed_claim",
+    _key("generation", BigInteger),
+    _key("epoch", BigInteger),
+    _key("attempt", BigInteger),
+    _key("first_slot", SmallInteger),
+    _key("last_slot", SmallInteger),
+    _value("stream", BigInteger),
+    _value("start_number", BigInteger),
+    _value("is_first", Boolean),
+    _value("time_ms", BigInteger),
+    _value("database_name", _NAME),
+)
+
 # What has been written in slots that are being copied to another database.
 move_log = _table(
     "tao_move_log",
@@ -281,6 +323,14 @@ unique_field = _table(
     _value("field", Text),
     _value("ignore_case", Boolean),
     _value("phase", _NAME),
+)
+
+# The types that the change feed keeps, as tao/model/feed/kept_types.py describes them.
+feed_type = _table(
+    "tao_feed_type",
+    _key("space", BigInteger),
+    _value("keep_ms", BigInteger),
+    _value("since_version", BigInteger),
 )
 
 # An empty region is the primary one.

@@ -75,6 +75,8 @@ class CommitStatements:
                 for key, until in stored.new_notes.items()
             ]
             self._insert(forms.notes, rows, forms.notes.replacing)
+        if stored.feed_rows:
+            self._insert(forms.feed, [row.as_sql(stored.now_ms) for row in stored.feed_rows], "")
         if stored.is_read:
             self._log_moving_keys()
         span = f"{min(stored.fences)},{max(stored.fences)},{stored.now_ms}"

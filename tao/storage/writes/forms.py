@@ -46,6 +46,7 @@ class Forms:
             self.notes,
             self.removals,
             self.records,
+            self.feed,
             self.log,
         ) = (
             _form(table, dialect)
@@ -57,6 +58,7 @@ class Forms:
                 tables.request,
                 tables.removal,
                 tables.transaction,
+                tables.feed,
                 tables.write_log,
             )
         )

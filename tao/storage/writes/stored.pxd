@@ -28,3 +28,6 @@ cdef class Stored:
     cdef readonly bint is_read
     cdef public dict fences, lists, objects, old_objects, outbox, notes, new_notes, removals, new_removals, records
     cdef public set in_outbox
+    cdef public frozenset feed_spaces
+    cdef readonly list journal
+    cdef public object feed_rows

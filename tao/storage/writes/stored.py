@@ -1,12 +1,18 @@
 """The rows that one transaction concerns: as it found or expects them, and as its writes leave them."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from tao.model.packed import Row
 from tao.model.types.inverses import EdgeKey
+from tao.storage.feed.entries import FeedRow
 from tao.storage.rows.fences import Fence
 from tao.storage.rows.objects import ObjectRow
 
 NoteKey = tuple[int, int, int, int]  # The primary key of `tao_request`.
 RecordKey = tuple[int, bytes]  # A slot, and a transaction's id.
+
+_NO_SPACES: frozenset[int] = frozenset()
 
 
 class SlotRow:
@@ -71,3 +77,7 @@ class Stored:
         self.removals: dict[EdgeKey, int] = {}  # The times of removals with `keep_newer`.
         self.new_removals: dict[EdgeKey, int] = {}  # Those to write, and when they expire.
         self.records: dict[RecordKey, bytes | None] = {}  # The rows of `tao_transaction` to write, or delete.
+        self.feed_spaces: frozenset[int] = _NO_SPACES  # The types that the change feed keeps.
+        # For those, each write's row before and after: of a list's edge, or with None, of an object.
+        self.journal: list[tuple[ListRow | None, Any, Any]] = []
+        self.feed_rows: Sequence[FeedRow] = ()

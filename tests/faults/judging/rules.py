@@ -31,6 +31,7 @@ class Rule(StrEnum):
     IN_TIME = "no write takes effect after its time was up"
     KEEPS_TRYING = "an outcome is unknown only once the time has about run out"
     NO_FAILURE = "no call fails through a survivable fault"
+    FEED = "the change feed gives each change once and in order, so that a copy ends equal to the rows"
     LOG_BOUNDED = "the log of writes stays bounded"
     TRAFFIC = "there was enough traffic to tell"
 

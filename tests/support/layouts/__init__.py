@@ -3,9 +3,11 @@
 from sqlalchemy import delete, insert, update
 
 from tao.admin.databases import add_database
+from tao.admin.declarations.feed import keep_types
 from tao.catalog.changes import lock_layout
 from tao.catalog.setup import open_catalog
 from tao.catalog.types import save_type, save_unique_field
+from tao.model.feed.kept_types import OBJECT_SPACES
 from tao.model.slots import id_in_slot
 from tao.model.types.edge_types import InversePhase, TypeRecord
 from tao.model.types.unique import IndexPhase, UniqueField
@@ -48,6 +50,12 @@ def declare(url, *, inverses=(), unique=(), first_entry_type=-(2**31)):
 
     with open_catalog(url) as catalog:
         catalog.write(save)
+
+
+def keep_in_feed(url, assoc_types=(), object_types=(), keep_ms=86_400_000):
+    spaces = [*assoc_types, *(each + OBJECT_SPACES for each in object_types)]
+    with open_catalog(url) as catalog:
+        catalog.write(lambda connection: keep_types(connection, spaces, keep_ms))
 
 
 def ids_in_quarters(number):

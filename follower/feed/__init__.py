@@ -1,0 +1,1 @@
+"""Serving the change feed to clients, for the whole cluster."""

@@ -1,0 +1,111 @@
+"""Makes feed entries of what a transaction's writes did to their rows."""
+
+from typing import Any
+
+from msgspec.structs import replace
+from sqlalchemy import Dialect
+
+from tao.messages.peer import FeedEntry
+from tao.model.feed.entries import CREATED, REMOVED, UPDATED, EdgeChange, ObjectChange, pack_changes
+from tao.model.feed.kept_types import OBJECT_SPACES
+from tao.model.keys import list_key
+from tao.model.limits import KIB
+from tao.model.packed import Row
+from tao.storage.connections.database import Rejected
+from tao.storage.rows import edges, objects
+from tao.storage.rows.objects import ObjectRow
+from tao.storage.statements.steps import LONG_WORK, Steps
+from tao.storage.writes.stored import Stored
+
+# An entry ends once it is this large, so that a page of the feed is bounded.
+_ENTRY_BYTES = 64 * KIB
+_CHANGE_BYTES = 64
+
+LargeData = dict[tuple[int, int, int], bytes | None]  # By type, from_id and to_id.
+
+
+def load_large_rows(dialect: Dialect, stored: Stored, budget: int) -> Steps[LargeData]:
+    """Reads the data that the feed must give, and the writes did not need.
+
+    Raises Rejected if that is over `budget` bytes, so that the batch is split.
+    """
+    rows: dict[tuple[int, int, int], Row] = {}
+    removed: dict[int, ObjectRow] = {}
+    for of_list, old, new in stored.journal:
+        if of_list is not None and (row := new or old) is not None and row.data is None:
+            rows[of_list.assoc_type, of_list.from_id, row.to_id] = row
+        elif of_list is None and old is not None and old.fields is None and _leaves(stored, old, new):
+            removed[old.id] = old
+    if not rows and not removed:
+        return {}
+    yield LONG_WORK
+    wanted = [(list_key(assoc_type, from_id), row) for (assoc_type, from_id, _), row in rows.items()]
+    loaded = yield from edges.load_large_data(dialect, wanted, budget)
+    yield from objects.load_large_fields(dialect, removed.values(), budget)
+    if len(loaded) < len(wanted) or any(row.fields is None for row in removed.values()):
+        raise Rejected("the rows that the batch changes have too much data for the change feed")
+    return {key: row.data for key, row in zip(rows, loaded, strict=True)}
+
+
+def make_entries(stored: Stored, large: LargeData) -> list[FeedEntry]:
+    """In the order in which they are to be numbered."""
+    entries = _Entries()
+    for of_list, old, new in stored.journal:
+        if of_list is None:
+            _add_object(entries, stored, old, new)
+        elif (row := new or old) is not None and not (old and new and _looks_the_same(old, new)):
+            space, from_id = of_list.assoc_type, of_list.from_id
+            data = large[space, from_id, row.to_id] if row.data is None else row.data
+            assert data is not None
+            kind = REMOVED if new is None else CREATED if old is None else UPDATED
+            change = kind, from_id, row.to_id, row.id, row.time, row.rank, row.version, bool(row.hidden), data
+            entries.add(space, change, len(data))
+    return [FeedEntry(0, space, len(changes), pack_changes(changes)) for space, changes in entries.in_order]
+
+
+class _Entries:
+    def __init__(self) -> None:
+        self.in_order: list[tuple[int, list[Any]]] = []
+        self._open: dict[int, list[Any]] = {}
+        self._sizes: dict[int, int] = {}
+        self._object_spaces: dict[int, int] = {}
+
+    def add(self, space: int, change: EdgeChange | ObjectChange, size: int) -> None:
+        if space not in self._open or self._sizes[space] >= _ENTRY_BYTES:
+            self._open[space], self._sizes[space] = [], 0
+            self.in_order.append((space, self._open[space]))
+        self._open[space].append(change)
+        self._sizes[space] += _CHANGE_BYTES + size
+
+    def add_object(self, kind: int, row: ObjectRow) -> None:
+        assert row.fields is not None
+        space = row.object_type + OBJECT_SPACES
+        if self._object_spaces.get(row.id, space) != space:
+            self._open.pop(space, None)  # That entry may come before the one with the object's last change.
+        self._object_spaces[row.id] = space
+        self.add(
+            space, (kind, row.id, row.created_at, row.version, row.expires_at, row.fields), len(row.fields)
+        )
+
+
+def _add_object(entries: _Entries, stored: Stored, old: ObjectRow | None, new: ObjectRow | None) -> None:
+    if old is not None and _leaves(stored, old, new):
+        entries.add_object(REMOVED, old)
+    if new is not None and new.fields is not None and new.object_type + OBJECT_SPACES in stored.feed_spaces:
+        entries.add_object(UPDATED if _goes_on(stored, old, new) else CREATED, new)
+
+
+def _goes_on(stored: Stored, old: ObjectRow | None, new: ObjectRow | None) -> bool:
+    """An object that has expired, or that changes its type, is removed and then made again."""
+    if old is None or new is None:
+        return False
+    return old.object_type == new.object_type and old.is_alive(stored.now_ms)
+
+
+def _leaves(stored: Stored, old: ObjectRow, new: ObjectRow | None) -> bool:
+    return old.object_type + OBJECT_SPACES in stored.feed_spaces and not _goes_on(stored, old, new)
+
+
+def _looks_the_same(old: Row, new: Row) -> bool:
+    """An inverse edge can get a new place among equal times, which no field of an Edge shows."""
+    return old.version == new.version and replace(old, seq=new.seq) == new
