@@ -28,6 +28,7 @@ from benchmarks.parts import (
     writes,
 )
 from benchmarks.parts.cost import part as cost
+from benchmarks.parts.feed import part as feed
 from benchmarks.parts.large import part as large
 from benchmarks.parts.transactions import part as transactions
 from benchmarks.reporting import report
@@ -52,9 +53,10 @@ PARTS = {
     "moves": moves.run,
     "lists": lists.run,
     "transactions": transactions.run,
+    "feed": feed.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
-PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions")
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions", "feed")
 ROUNDS = 5
 
 

@@ -9,6 +9,7 @@ import pytest
 from tests.model.edges import T, error_of, now_ms
 from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE, Objects
 from tests.model.pairs import PairedEdges, primary
+from tests.model.strategies import OBJECT_TYPES, TYPES
 
 MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
 
@@ -25,6 +26,9 @@ class CheckedClient:
         self.objects = Objects()
         self.ticket = None
         self._empty_the_graph()
+        self._watch = T.WatchRequest(TYPES, OBJECT_TYPES, limit=50)
+        self._watch.after = client.watchChanges(self._watch).cursor
+        self._copy = {}
 
     def write_basic(self, method, action, key, to_id, **argument):
         applied, _, _ = self.edges.apply(T.EdgeWrite(action, *key, to_id, **argument), now_ms())
@@ -224,6 +228,27 @@ class CheckedClient:
         assert sorted(seen.id for seen in scanned) == sorted(expected)
         for seen in scanned:
             self.objects.check_read(seen.id, seen)
+
+    def follow_changes(self):
+        """A copy that is made from the feed alone must equal the model."""
+        while (reply := self.client.watchChanges(self._watch)).changes or not reply.caughtUp:
+            self._watch.after = reply.cursor
+            for change in reply.changes:
+                row = change.edge or change.graphObject
+                key = (row.assocType, row.fromId, row.toId) if change.edge else row.id
+                old = self._copy.pop(key, None)
+                if change.kind == T.ChangeKind.PUT:
+                    assert change.created == (old is None) and row != old, (old, change)
+                    self._copy[key] = row
+                else:
+                    assert row == old
+        edges = {key: row for key, row in self._copy.items() if isinstance(key, tuple)}
+        assert edges == {key: edge.as_thrift() for key, edge in self.edges.edges.items()}
+        for id_ in {*self.objects.objects, *self._copy} - edges.keys():
+            found = self._copy.get(id_)
+            # An object that has expired stays in the copy until the sweep removes its row.
+            if found is None or found.expiresAt is None or found.expiresAt > now_ms():
+                self.objects.check_read(id_, found)
 
     def _read(self, queries, freshness=None, method="readBatch"):
         reply = getattr(self.client, method)(T.ReadRequest(queries, freshness))

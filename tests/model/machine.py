@@ -290,6 +290,10 @@ class GraphMachine(RuleBasedStateMachine):
         self.graph.scan_objects(type_, limit)
 
     @rule()
+    def follow_changes(self):
+        self.graph.follow_changes()
+
+    @rule()
     def overfill_the_cache(self):
         self.graph.multi_count(0, STRANGERS)
 

@@ -9,10 +9,11 @@ from hypothesis.stateful import run_state_machine_as_test
 from tests.model.machine import GraphMachine
 from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE
 from tests.model.pairs import FOLLOWED_BY, FOLLOWS, FRIEND
+from tests.model.strategies import OBJECT_TYPES, TYPES
 from tests.support import wait_until
 from tests.support.cluster import Cluster
 from tests.support.commands import Commands
-from tests.support.layouts import declare
+from tests.support.layouts import declare, keep_in_feed
 from tests.support.manual import create_account
 from tests.support.rows import Rows
 from tests.support.server_settings import AWKWARD, defaults
@@ -28,6 +29,7 @@ def run_histories(node, rows, share):
     """Gives the node's counters afterwards."""
     unique = [(UNIQUE_TYPE, UNIQUE_FIELD, True)]
     declare(node.db_url, inverses=[(FRIEND, FRIEND)], unique=unique, first_entry_type=-1)
+    keep_in_feed(node.db_url, TYPES, OBJECT_TYPES)
     # This raises the generations, so the leaders take up the declarations above too.
     Commands("--db", node.db_url)(f"type set {FOLLOWS} --inverse {FOLLOWED_BY}")
     wait_until(lambda: not node.stats().degraded, "the fences to be raised again")

@@ -6,7 +6,7 @@ first, at the end of each round, and charges the round for all that MySQL does u
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ from tests.support import MySQLServer, NodeProcess, wait_until
 from tests.support.proxy import Proxy
 from tests.support.server_settings import defaults
 
-LOG_TABLE = "tao_write_log"
+LOG_TABLE, FEED_TABLE = "tao_write_log", "tao_feed"
 UNFINISHED_TABLES = ("tao_outbox", "tao_transaction")
 
 # This call reads nothing. Its reply shows that the node has finished accepting the connection.
@@ -53,7 +53,14 @@ class Side:
         self._databases = [url.rpartition("/")[2] for url in urls]
         self._tables = {name for (name,) in mysql.execute(f"SHOW TABLES FROM {self._databases[0]}")}
 
-    def play(self, exchanges: Sequence[Exchange], connections: int, only_reply_starts: bool = False) -> Round:
+    def play(
+        self,
+        exchanges: Sequence[Exchange],
+        connections: int,
+        only_reply_starts: bool = False,
+        until: Callable[[], None] = lambda: None,
+    ) -> Round:
+        """`until` waits for any further work that the calls have caused."""
         pids = {
             "follower_us": [follower.pid for follower in self.followers],
             "leader_us": [leader.pid for leader in self.leaders],
@@ -67,6 +74,7 @@ class Side:
         def metered() -> Iterator[None]:
             before_s = {name: cpu_seconds(each) for name, each in pids.items()}
             yield
+            until()
             wait_until(
                 lambda: not self._has_unfinished_writes(), "the inverses and transactions to be finished"
             )
@@ -95,9 +103,9 @@ class Side:
         }
 
     def finish_database_work(self) -> None:
-        if LOG_TABLE in self._tables:
+        for table in self._tables & {LOG_TABLE, FEED_TABLE}:
             for name in self._databases:
-                self.mysql.execute(f"DELETE FROM {name}.{LOG_TABLE}")
+                self.mysql.execute(f"DELETE FROM {name}.{table}")
         wait_until_quiet(self.mysql)
 
     def _commits(self) -> int:

@@ -22,6 +22,8 @@ def arguments(name, assoc_type=1, id_=1):
         return [m.ReadRequest([m.Query(count=m.CountQuery(assoc_type, id_))])]
     if name in ("popAssocs", "clearAssocs"):  # Of another list, so that the last write's edge stays.
         return [(m.PopRequest if name == "popAssocs" else m.ClearRequest)(assoc_type, -id_ - 1)]
+    if name == "watchChanges":
+        return [m.WatchRequest([assoc_type])]
     if name == "purge":
         return [m.PurgeRequest(-id_ - 1)]
     if name in ("writeBatch", "writeAtomic"):
