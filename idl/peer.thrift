@@ -165,7 +165,7 @@ struct CommitReply {
 }
 
 /** "This list or object went from one version to another, like so." */
-struct KeyChange {
+struct Change {
   1: required binary key,
   2: required i64 before,
   3: required i64 after,
@@ -184,7 +184,7 @@ struct SlotSpan {
 }
 
 struct Event {
-  1: list<KeyChange> changes = [],
+  1: list<Change> changes = [],
   /** With these changes, the stream has told of all writes up to this sequence in each slot. */
   2: optional map<i32, i64> sequences,
   /** These keys may have changed: check them before use. */

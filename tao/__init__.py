@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from tao.client.asynchronous import AsyncClient, AsyncTransaction
     from tao.client.blocking import Client, Transaction
     from tao.client.methods.base import Page
-    from tao.client.methods.feed import Change
+    from tao.client.methods.feed import GraphChange
     from tao.client.methods.objects import Object
     from tao.messages.json_forms import to_jsonable
     from tao.messages.public import (
@@ -95,7 +95,6 @@ __all__ = [
     "AssocCount",
     "AsyncClient",
     "AsyncTransaction",
-    "Change",
     "ChangeKind",
     "Client",
     "ClusterMap",
@@ -109,6 +108,7 @@ __all__ = [
     "EdgeWrite",
     "ErrorCode",
     "Failure",
+    "GraphChange",
     "GraphObject",
     "HotKey",
     "IntersectQuery",

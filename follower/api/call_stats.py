@@ -21,7 +21,7 @@ BOUNDS_S = (25e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1,
 
 _SLOW_LINES_PER_S = 10
 # These wait for an event on purpose.
-_UNTIMED = frozenset({"peerPull", "peerFeedPull", "watchChanges"})
+WAITING_CALLS = frozenset({"peerPull", "peerFeedPull", "watchChanges"})
 
 
 class Latency:
@@ -51,7 +51,7 @@ class CallStats:
         self.calls[method] += 1
         if error is not None:
             self.errors[method, _outcome(error)] += 1
-        if method in _UNTIMED:
+        if method in WAITING_CALLS:
             return False
         latency = self.latency[method]
         latency.add(took_s, 1)

@@ -8,6 +8,7 @@ from typing import Any
 from follower.access.grants import Grant
 from follower.activity.recent import Activity
 from follower.activity.samples import Caller
+from follower.api.call_stats import WAITING_CALLS
 from follower.api.call_table import KnownCall
 from follower.plugins.calls import HookedCall
 from follower.questions.arguments import ReadArguments
@@ -163,7 +164,7 @@ class IncomingCall:
         if self.caller is not None and missed is not None:
             stats.activity.count_misses(missed, self.caller)
         if self.caller is not None and not self.is_peer:
-            self._count(stats.activity, took_s, self.caller)
+            self._count(stats.activity, 0.0 if method in WAITING_CALLS else took_s, self.caller)
         if stats.record(method, took_s, error):
             caller = {"client": self.address, "token": self.grant.token.name if self.grant else "(none)"}
             stats.log_slow(method, self._arguments(), missed or (), took_s, error, **caller)

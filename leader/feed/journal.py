@@ -32,9 +32,11 @@ def load_large_rows(dialect: Dialect, stored: Stored, budget: int) -> Steps[Larg
     rows: dict[tuple[int, int, int], Row] = {}
     removed: dict[int, ObjectRow] = {}
     for of_list, old, new in stored.journal:
-        if of_list is not None and (row := new or old) is not None and row.data is None:
-            rows[of_list.assoc_type, of_list.from_id, row.to_id] = row
-        elif of_list is None and old is not None and old.fields is None and _leaves(stored, old, new):
+        if of_list is not None:
+            for row in (old, new) if _keeps_version(old, new) else (new or old,):
+                if row is not None and row.data is None:
+                    rows[of_list.assoc_type, of_list.from_id, row.to_id] = row
+        elif old is not None and old.fields is None and _leaves(stored, old, new):
             removed[old.id] = old
     if not rows and not removed:
         return {}
@@ -53,10 +55,14 @@ def make_entries(stored: Stored, large: LargeData) -> list[FeedEntry]:
     for of_list, old, new in stored.journal:
         if of_list is None:
             _add_object(entries, stored, old, new)
-        elif (row := new or old) is not None and not (old and new and _looks_the_same(old, new)):
+        elif (row := new or old) is not None:
             space, from_id = of_list.assoc_type, of_list.from_id
             data = large[space, from_id, row.to_id] if row.data is None else row.data
             assert data is not None
+            if _keeps_version(old, new):
+                old_data = large[space, from_id, row.to_id] if old.data is None else old.data
+                if replace(old, seq=row.seq, data=old_data) == replace(row, data=data):
+                    continue
             kind = REMOVED if new is None else CREATED if old is None else UPDATED
             change = kind, from_id, row.to_id, row.id, row.time, row.rank, row.version, bool(row.hidden), data
             entries.add(space, change, len(data))
@@ -106,6 +112,6 @@ def _leaves(stored: Stored, old: ObjectRow, new: ObjectRow | None) -> bool:
     return old.object_type + OBJECT_SPACES in stored.feed_spaces and not _goes_on(stored, old, new)
 
 
-def _looks_the_same(old: Row, new: Row) -> bool:
-    """An inverse edge can get a new place among equal times, which no field of an Edge shows."""
-    return old.version == new.version and replace(old, seq=new.seq) == new
+def _keeps_version(old: Row | None, new: Row | None) -> bool:
+    """An inverse edge may be written again as it is, or only get a new place among equal times."""
+    return old is not None and new is not None and old.version == new.version

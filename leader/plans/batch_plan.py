@@ -9,7 +9,7 @@ from leader.plans.object_plan import ObjectPlan
 from leader.plans.pair_plan import PairPlan
 from leader.plans.pop_plan import PopPlan
 from leader.plans.transaction_plan import TransactionPlan
-from tao.messages.peer import KeyChange, StoredObject
+from tao.messages.peer import Change, StoredObject
 from tao.messages.public import ErrorCode
 from tao.model import packed
 from tao.model.keys import OBJECTS, list_key, object_key
@@ -81,14 +81,14 @@ class BatchPlan:
         if self._objects is not None:
             self._objects.pack()
 
-    def changes(self) -> list[KeyChange]:
+    def changes(self) -> list[Change]:
         changes = []
         for key, rows in self.stored.lists.items():
             if rows.is_changed:
                 changes.append(_change_of_list(key, rows))
         if self._objects is not None:
             for id_, version in self._objects.versions.items():
-                change, row = KeyChange(object_key(id_), 0, version), self.stored.objects[id_]
+                change, row = Change(object_key(id_), 0, version), self.stored.objects[id_]
                 changes.append(change)
                 if row is None:
                     continue
@@ -268,8 +268,8 @@ def note_key(operation: Operation) -> NoteKey:
     return operation.slot, operation.index, high, low
 
 
-def _change_of_list(key: bytes, rows: ListRow) -> KeyChange:
-    change = KeyChange(key, rows.old_version, rows.version, rows.count)
+def _change_of_list(key: bytes, rows: ListRow) -> Change:
+    change = Change(key, rows.old_version, rows.version, rows.count)
     if not rows.is_known or rows.is_recounted or len(rows.old_edges) > _MAX_EDGES_IN_CHANGE:
         change.opaque = True
         return change

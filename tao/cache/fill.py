@@ -5,7 +5,7 @@ from tao.cache.format.entry import Entry
 from tao.cache.query import CacheQuery
 from tao.concurrency.batching import Item
 from tao.concurrency.promises import Promise
-from tao.messages.peer import Fetch, KeyChange, Snapshot
+from tao.messages.peer import Change, Fetch, Snapshot
 from tao.model.errors import TaoError, error_for
 
 
@@ -16,7 +16,7 @@ class Fill(Item):
         self.trusted_at = trusted_at
         self.began = began
         # What has happened to its key since it began.
-        self.changes: list[KeyChange] = []
+        self.changes: list[Change] = []
         self.spoiled = False
         self.attempt = 0
         self.check_clock = 0  # For a strong fill, that of `SlotChecks` when it began.

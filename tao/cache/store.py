@@ -24,7 +24,7 @@ from tao.cache.freshness.transactions import RecentTransactions
 from tao.cache.hot import HotKeys
 from tao.cache.query import CacheQuery
 from tao.cache.tables.partitions import Partition
-from tao.messages.peer import CachedEntry, Event, Fetch, KeyChange, SlotSpan, Snapshot
+from tao.messages.peer import CachedEntry, Change, Event, Fetch, SlotSpan, Snapshot
 from tao.messages.public import NamespaceStats
 from tao.model.keys import OBJECTS, id_of, join_key, slot_of_id, slot_of_key, space_of
 from tao.model.slots import SLOT_COUNT
@@ -282,7 +282,7 @@ class Cache:
         for fill in self._fills.get(key, ()):
             fill.spoiled = True
 
-    def _apply_change(self, change: KeyChange, may_rewrite: bool) -> int:
+    def _apply_change(self, change: Change, may_rewrite: bool) -> int:
         """Applies one change, and returns its cost."""
         for fill in self._fills.get(change.key, ()):
             if len(fill.changes) < _MAX_CHANGES_DURING_FILL:
@@ -300,7 +300,7 @@ class Cache:
             self._table.discard(space, id_)
         return cost
 
-    def _changed(self, space: int, entry: Entry, change: KeyChange) -> Entry | None:
+    def _changed(self, space: int, entry: Entry, change: Change) -> Entry | None:
         if change.opaque:
             return None
         if space == OBJECTS:

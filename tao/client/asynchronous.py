@@ -10,7 +10,7 @@ from tao.client.connections.async_pool import AsyncPool
 from tao.client.methods.arguments import Opaque
 from tao.client.methods.base import Awaiting, BaseClient, Pager
 from tao.client.methods.cluster import Methods
-from tao.client.methods.feed import Change, Part, Watch
+from tao.client.methods.feed import GraphChange, Part, Watch
 from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed, Lost
@@ -86,7 +86,7 @@ class AsyncClient(Methods, Awaiting):
         after: Opaque = None,
         snapshot: bool = False,
         part: Part = None,
-    ) -> AsyncIterator[Change]:
+    ) -> AsyncIterator[GraphChange]:
         """As `Client.watch`, for `async for`. Without `after`, it begins when the loop does."""
         watch = Watch(assoc_types, object_types, after, snapshot, part)
         while True:

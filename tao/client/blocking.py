@@ -12,7 +12,7 @@ from tao.client.connections.socket_pool import Pool
 from tao.client.methods.arguments import Opaque
 from tao.client.methods.base import BaseClient, Blocking, Pager
 from tao.client.methods.cluster import Methods
-from tao.client.methods.feed import Change, Part, Watch
+from tao.client.methods.feed import GraphChange, Part, Watch
 from tao.client.methods.tracing import span_if_traced
 from tao.client.requests.attempts import Request
 from tao.client.requests.retries import ClientClosed
@@ -79,7 +79,7 @@ class Client(Methods, Blocking):
         after: Opaque = None,
         snapshot: bool = False,
         part: Part = None,
-    ) -> Iterator[Change]:
+    ) -> Iterator[GraphChange]:
         """Every committed change to these types, without end, from this call on or from the cursor `after`.
 
         Without `after`, `snapshot` first gives every existing row as a PUT. Once it has begun, it outlasts
@@ -88,7 +88,7 @@ class Client(Methods, Blocking):
         watch = Watch(assoc_types, object_types, after, snapshot, part)
         return self._follow(watch, watch.take(self.watch_page(*watch.arguments())))
 
-    def _follow(self, watch: Watch, changes: list[Change]) -> Iterator[Change]:
+    def _follow(self, watch: Watch, changes: list[GraphChange]) -> Iterator[GraphChange]:
         while True:
             yield from changes
             try:

@@ -150,7 +150,7 @@ class CommitReply(Record):
     inverses: Annotated[dict[I32, WriteResult] | None, 6] = None
 
 
-class KeyChange(Record):
+class Change(Record):
     """ "This list or object went from one version to another, like so." """
 
     key: Annotated[bytes, 1]
@@ -169,7 +169,7 @@ class SlotSpan(Record):
 
 
 class Event(Record):
-    changes: Annotated[list[KeyChange], 1] = field(default_factory=list)
+    changes: Annotated[list[Change], 1] = field(default_factory=list)
     sequences: Annotated[dict[I32, I64] | None, 2] = None
     doubted_keys: Annotated[list[bytes] | None, 3] = None
     doubted_slots: Annotated[list[SlotSpan] | None, 4] = None

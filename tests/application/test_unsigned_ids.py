@@ -34,12 +34,12 @@ FIELDS_THAT_ARE_NO_IDS = set(
     value_version version""".split()  # noqa: SIM905
 )
 PARAMETERS_THAT_ARE_NO_IDS = set(
-    """assoc_type by created_at expires_at fields high if_version limit low min_rank new_type object_type
-    offset other_type page_size rank time ttl_ms value""".split()  # noqa: SIM905
+    """assoc_type assoc_types by created_at expires_at fields high if_version limit low min_rank new_type
+    object_type object_types offset other_type page_size part rank time ttl_ms value""".split()  # noqa: SIM905
 )
 GIVES_OTHER_INTS = {"assoc_types", "clear_assocs", "get_assoc_count", "increment", "purge"}
 # Public, but made by neither decorator.
-PLAIN_METHODS = {"adopt_ticket", "close", "ticket", "transaction"}
+PLAIN_METHODS = {"adopt_ticket", "close", "ticket", "transaction", "watch"}
 
 
 @pytest.fixture(params=["blocking", "asyncio"])

@@ -4,7 +4,7 @@ from operator import attrgetter
 
 from hypothesis import strategies as st
 
-from tao.messages.peer import KeyChange, Snapshot
+from tao.messages.peer import Change, Snapshot
 from tao.messages.public import Order
 from tao.model import packed
 from tao.model.keys import list_key
@@ -75,4 +75,4 @@ class PlainList:
         self.rows = {to_id: row for to_id, row in self.rows.items() if to_id not in removed} | written
         self.version += 1
         rows = packed.pack(map(Row.without_large_data, written.values()))
-        return KeyChange(KEY, self.version - 1, self.version, len(self.in_order()), rows, removed or None)
+        return Change(KEY, self.version - 1, self.version, len(self.in_order()), rows, removed or None)

@@ -7,7 +7,7 @@ from tao.cache.bounds import Bounds
 from tao.cache.format.rows import to_packed
 from tao.cache.query import CacheQuery
 from tao.cache.store import Cache
-from tao.messages.peer import Event, Fetch, KeyChange, PageFetch
+from tao.messages.peer import Change, Event, Fetch, PageFetch
 from tao.messages.public import Order
 from tao.model import packed
 from tao.model.keys import list_key
@@ -157,7 +157,7 @@ def test_an_event_that_would_rewrite_too_much_drops_the_rest():
     cache = Cache(2**20, Bounds(max_rewritten=100_000))
     for from_id in range(20):
         fill(cache, 1, from_id, [5, 6])
-    cache.apply(Event([KeyChange(list_key(1, from_id), 1, 2, 1, removed=[5]) for from_id in range(20)]))
+    cache.apply(Event([Change(list_key(1, from_id), 1, 2, 1, removed=[5]) for from_id in range(20)]))
     counts = [(entry := cache.peek(list_key(1, from_id))) and entry.count for from_id in range(20)]
     assert counts[0] == 1 and counts[-1] is None and set(counts) == {1, None}
 

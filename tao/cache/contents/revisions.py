@@ -8,20 +8,20 @@ from tao.cache.format.constants import FLAGS, SEQ, TIME
 from tao.cache.format.entry import Entry, PageNote
 from tao.cache.format.rows import Rows, RowsBuilder, absent, from_packed
 from tao.cache.query import ALL_HIDDEN_SIGNATURE
-from tao.messages.peer import KeyChange
+from tao.messages.peer import Change
 from tao.model.packed import DATA_NOT_LOADED, HIDDEN, SMALL_DATA
 
 _REMOVAL = -1
 
 
-def changed_object(entry: Entry, change: KeyChange) -> Entry:
+def changed_object(entry: Entry, change: Change) -> Entry:
     """A change carries the whole object, so it applies to any earlier version."""
     new = entry.header()
     new.version, new.as_of = 0 if change.stored_object is None else change.after, change.after
     return new.with_object(change.stored_object)
 
 
-def changed_list(entry: Entry, change: KeyChange, max_prefix: int) -> Entry | None:
+def changed_list(entry: Entry, change: Change, max_prefix: int) -> Entry | None:
     """None if the change is not from this version."""
     if change.before != entry.version:
         return None

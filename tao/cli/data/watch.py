@@ -13,7 +13,7 @@ import typer
 from tao.cli.common.graph import ObjectTypesOption, TypesOption, edge_json
 from tao.cli.common.options import ServerOption, open_client, resolve_type
 from tao.cli.data.objects import object_json
-from tao.client.methods.feed import Change, Watch
+from tao.client.methods.feed import GraphChange, Watch
 from tao.messages.json_forms import to_text
 from tao.model.errors import SetupError, TaoError
 
@@ -63,7 +63,7 @@ def watch_command(
                 return
 
 
-def _line(change: Change) -> str:
+def _line(change: GraphChange) -> str:
     line: dict[str, object] = {"kind": change.kind.name}
     if change.edge is not None:
         line["edge"] = edge_json(change.edge)

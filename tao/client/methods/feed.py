@@ -31,7 +31,7 @@ _ENDLESS_WAIT_S = 60.0
 
 
 @dataclass(slots=True)
-class Change(JsonForm):
+class GraphChange(JsonForm):
     """One committed change. It has an `edge` or an `object`: the row after a PUT, or before a REMOVE."""
 
     kind: ChangeKind
@@ -54,7 +54,7 @@ class FeedMethods(BaseClient):
         *,
         wait_s: float = 0.0,
         limit: int = WATCH_PAGE_SIZE,
-    ) -> Steps[Page[Change]]:
+    ) -> Steps[Page[GraphChange]]:
         """One page of `watch`. If there is no change yet, it waits up to `wait_s` for one.
 
         The page has a cursor even if it is empty.
@@ -65,7 +65,7 @@ class FeedMethods(BaseClient):
         request = WatchRequest(*types, as_cursor(after), bool(snapshot), _as_part(part), limit=limit)
         return self._watch_page(request, wait_s)
 
-    def _watch_page(self, request: WatchRequest, wait_s: float) -> Steps[Page[Change]]:
+    def _watch_page(self, request: WatchRequest, wait_s: float) -> Steps[Page[GraphChange]]:
         began, timeout_s = monotonic(), self._state.timeout_s
         while True:
             # A call that waited for longer would be taken for one to a frozen node.
@@ -98,7 +98,7 @@ class Watch:
     def arguments(self) -> tuple[list[int], list[int], Opaque, bool, Part]:
         return *self._types, self._after, self._snapshot, self._part
 
-    def take(self, page: Page[Change]) -> list[Change]:
+    def take(self, page: Page[GraphChange]) -> list[GraphChange]:
         self._after, self.wait_s, self._is_failing = page.cursor, _ENDLESS_WAIT_S, False
         return page.items
 
@@ -120,10 +120,10 @@ def _as_part(part: Part) -> FeedPart | None:
     return FeedPart(*pair)
 
 
-def _changes_in(reply: WatchReply) -> list[Change]:
+def _changes_in(reply: WatchReply) -> list[GraphChange]:
     start = reply.cursor_start
     return [
-        Change(
+        GraphChange(
             each.kind,
             each.edge,
             None if each.graph_object is None else Object.from_wire(each.graph_object),

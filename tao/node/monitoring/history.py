@@ -13,7 +13,7 @@ from tao.messages.public import NodeStats
 INTERVAL_S = 2.0
 KEPT_S = 600
 # An idle node answers these all the time, and would seem busy.
-_HOUSEKEEPING = ("peerPull", "peerHello", "getNodeStats")
+_HOUSEKEEPING = ("peerPull", "peerFeedPull", "peerHello", "getNodeStats")
 
 
 class Totals(NamedTuple):

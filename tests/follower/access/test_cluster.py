@@ -23,6 +23,7 @@ from tests.follower.access.certificates import issue
 from tests.follower.access.examples import PEER, PUBLIC, WRITES, arguments, code_of
 from tests.follower.server.serving import RawClient
 from tests.support import NodeProcess, run_tao, wait_until
+from tests.support.layouts import keep_in_feed
 
 HERE, THERE = (next(id_ for id_ in range(99) if slot_of(id_) * 2 // SLOT_COUNT == shard) for shard in (0, 1))
 
@@ -87,6 +88,7 @@ def holding(secret):
 
 
 def test_every_call_needs_the_right_credential_also_when_forwarded(cluster, assoc_type):
+    keep_in_feed(cluster.env["TAO_DB"], [assoc_type])
     reader, narrow = (
         cluster.make("reader", read_only=True),
         cluster.make("narrow", types=[assoc_type + 1]),

@@ -29,7 +29,7 @@ ABOUT_NO_KEY = {
     "getHotKeys",
     "getTop",
 }
-ABOUT_NO_KEY |= {"peerHello", "peerClock", "peerPull"}
+ABOUT_NO_KEY |= {"peerHello", "peerClock", "peerPull", "peerFeedPull", "peerFeedRead"}
 NAMES_INSTEAD = {
     "popAssocs": {"assoc_type": TYPE, "from_id": -ID - 1},
     "clearAssocs": {"assoc_type": TYPE, "from_id": -ID - 1},
@@ -38,6 +38,7 @@ NAMES_INSTEAD = {
     "getAssocTypes": {"from_id": ID},
     "scanAssocs": {"assoc_type": TYPE, "scan_type": TYPE},
     "scanObjects": {"scan_type": TYPE},
+    "watchChanges": {"assoc_type": TYPE},
     "peerScan": {"scan_type": TYPE, "slots": "5-9"},
     "peerTypes": {"from_id": ID, "slots": "5-9"},
     "peerSequences": {"slots": "5-9"},

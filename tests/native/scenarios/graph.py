@@ -1,7 +1,7 @@
 """A small random graph of extreme numbers, which answers fetches and makes changes as a leader would."""
 
 from tao.cache.contents.snapshots import to_entry, to_snapshot
-from tao.messages.peer import Fetch, KeyChange, Snapshot, StoredObject
+from tao.messages.peer import Change, Fetch, Snapshot, StoredObject
 from tao.model.keys import is_object_key, list_key, object_key
 from tao.model.packed import Row, pack
 from tao.model.values import pack_fields
@@ -32,7 +32,7 @@ class Graph:
     def change(self):
         key = self._rng.choice(list(self._versions))
         self._sequence += 1
-        change = KeyChange(key, self._versions[key], self._sequence)
+        change = Change(key, self._versions[key], self._sequence)
         self._versions[key] = self._sequence
         if is_object_key(key):
             change.stored_object = self._objects[key] = self._new_object()

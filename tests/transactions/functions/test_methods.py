@@ -20,7 +20,16 @@ from tests.transactions.helping import put
 
 def test_it_has_every_method_of_the_client_that_is_about_the_graph():
     missing = {name for name in dir(tao.Client) if name[0] != "_"} - set(dir(tao.Transaction))
-    assert missing == {"close", "cluster_id", "cluster_map", "hot_keys", "node_stats", "top"}
+    assert missing == {
+        "close",
+        "cluster_id",
+        "cluster_map",
+        "hot_keys",
+        "node_stats",
+        "top",
+        "watch",
+        "watch_page",
+    }
     for name in ("write_batch", "pop_assocs", "clear_assocs"):
         own, clients = (inspect.signature(getattr(each, name)) for each in (tao.Transaction, tao.Client))
         assert own.parameters == clients.parameters
