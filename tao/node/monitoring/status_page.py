@@ -18,7 +18,7 @@ from tao.node.monitoring.history import Moment
 from tao.node.monitoring.markup import Html, tag
 
 _REFRESH_S = 5
-_NODE_HEADINGS = ("Node", "Shard", "Region", "Zone", "Version", "State", "Hit rate", "Cache", "Calls")
+_NODE_HEADINGS = ("Node", "Shard", "Region", "Zone", "Version", "State", "Lag", "Hit rate", "Cache", "Calls")
 # In a URL, and in what MySQL says as it refuses one, which a move's note may quote.
 _ACCOUNT = re.compile(r"(?<=://)[^/\s]*@|(?<=user )'.*?'(@'[^']*')? ?", re.IGNORECASE)
 _STYLE = """
@@ -118,14 +118,16 @@ def _state(state: str) -> object:
 
 def _node_row(node: Mapping[str, Any], stats: NodeStats | None) -> Sequence[object]:
     version = node["version"] or UNKNOWN
-    where = (node["address"], node["shard"], node["region"] or "primary", node["zone"] or "", version)
+    where = (node["address"], node["shard"], node["region"] or "primary", node["zone"] or "none", version)
     if stats is None:
-        return (*where, _state("does not answer"), "", "", "")
+        return (*where, _state("does not answer"), "", "", "", "")
     counters, role = stats.counters, "leader" if stats.leader else "follower"
     hits, reads = counters["cache_hits"], counters["cache_hits"] + counters["cache_misses"]
     return (
         *where,
         _state(f"{role}, degraded") if is_impaired(stats) else role,
+        # A node of the last release has no version, and reports its heartbeat's age as its lag.
+        f"{counters['stream_lag_ms']:,} ms" if stats.version else UNKNOWN,
         f"{hits / reads:.1%}" if reads else "no reads",
         show_size(counters["cache_bytes"]),
         counters["calls"],
@@ -143,8 +145,9 @@ def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> Html:
         name = getattr(span.placement, owner)
         first = runs.pop()[1] if runs and runs[-1][0] == name else span.first
         runs.append((name, first, span.last))
-    # Steps of the golden angle keep neighbours apart, however many there are.
-    hues = {name: first_hue + 137.5 * at for at, name in enumerate(sorted({run[0] for run in runs}))}
+    # Steps of the golden ratio keep neighbours apart. Hues are green to violet, as red means trouble.
+    names = sorted({run[0] for run in runs})
+    hues = {name: 90 + round(first_hue - 90 + 123.6 * at) % 200 for at, name in enumerate(names)}
     parts = (
         tag(
             "span",

@@ -8,6 +8,8 @@ from contextlib import closing
 from html.parser import HTMLParser
 from http.client import HTTPSConnection
 
+from msgspec.structs import replace
+
 from follower.access.tokens import Access
 from follower.api.call_stats import CallStats
 from tao.admin.status import describe
@@ -62,6 +64,12 @@ def test_the_page_keeps_text_as_text_and_loads_nothing():
     assert "mysql://db/tao" in parsed.texts
     assert not any(secret in page for secret in ("the-secret", "the-password", "the-account"))
     assert "does not answer" in render_page(describe(VIEW), LAYOUT, OWN, {})
+
+
+def test_the_page_gives_each_nodes_lag_unless_its_release_measures_something_else():
+    for version, shown in (("0.3.0", True), (None, False)):
+        stats = replace(OWN, counters=OWN.counters | {"stream_lag_ms": 1386}, version=version)
+        assert ("1,386 ms" in Parsed(render_page(describe(VIEW), LAYOUT, OWN, {ODD: stats})).texts) == shown
 
 
 def test_the_page_leaves_out_an_account_that_a_warning_quotes():
