@@ -530,7 +530,8 @@ struct WatchRequest {
   5: optional FeedPart part,
   /** How long to wait if there is no change yet. The node waits for its request timeout at most. */
   6: i32 waitMs = 0,
-  7: i32 limit = 1000,
+  /** The most changes in the page. Left out, it is 4,000, or the node's max_limit if that is less. */
+  7: optional i32 limit,
 }
 
 struct WatchReply {

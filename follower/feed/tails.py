@@ -12,6 +12,7 @@ from time import monotonic
 from cachetools import LRUCache
 
 from follower.feed.cursors import Place
+from follower.feed.pacing import FeedPace
 from follower.feed.pages import WireChange, unpack_entry
 from tao.concurrency.background import Signal, Tasks
 from tao.messages.peer import FeedEntry, FeedPullReply
@@ -24,17 +25,13 @@ from tao.routing.router import Router
 _HEARTBEAT_S = 0.5
 _IDLE_S = 15.0  # With no reader for this long, a shard's pulls stop.
 _UNPACKED_BYTES = MIB // 2
-# A pull or a page costs far more than a change does. When together they would pass this rate, pulls are
-# spaced out, so that each page has more changes and the feed takes only a small part of the node's time.
-_STEPS_PER_S = 800
-_BURST_S = 0.1
-_MAX_DELAY_S = 0.05
 
 
 class Tails:
     def __init__(self, router: Router) -> None:
         self.changed = Signal()
         self.updates = 0
+        self.pace = FeedPace()
         self._router = router
         self._by_shard: dict[str, dict[int, Tail]] = {}
         self._by_stream: dict[int, tuple[Tail, str]] = {}
@@ -42,7 +39,6 @@ class Tails:
         self._unpacked: LRUCache[tuple[int, int], tuple[int, list[WireChange]]] = LRUCache(
             _UNPACKED_BYTES, lambda held: held[0]
         )
-        self._next_pull_at = 0.0
         self._tasks = Tasks()
 
     def close(self) -> None:
@@ -64,11 +60,11 @@ class Tails:
     def unpacker(self, stream: int) -> Callable[[FeedEntry], list[WireChange]]:
         return partial(self._unpack, stream)
 
-    def count_step(self) -> None:
-        now = monotonic()
-        self._next_pull_at = min(
-            max(self._next_pull_at, now - _BURST_S) + 1 / _STEPS_PER_S, now + _MAX_DELAY_S
-        )
+    def is_near(self, place: Place, limit: int) -> bool:
+        """Whether a page of this size would most likely bring the place to its tail's end."""
+        tail = self.covering(place)
+        read = None if tail is None else tail.read(place.number, None, limit // 2)
+        return read is not None and read.is_last
 
     def _unpack(self, stream: int, entry: FeedEntry) -> list[WireChange]:
         if (held := self._unpacked.get((stream, entry.number))) is None:
@@ -80,8 +76,8 @@ class Tails:
     async def _keep_pulling(self, shard: str) -> None:
         failures = 0
         while monotonic() < self._wanted_at[shard] + _IDLE_S:
-            if (delay_s := self._next_pull_at - monotonic()) > 0:
-                await asyncio.sleep(delay_s)
+            if pause_s := self.pace.pause_s():
+                await asyncio.sleep(pause_s / 2)
             after = {stream: tail.number for stream, tail in self._by_shard.get(shard, {}).items()}
             try:
                 reply = await self._router.upstream(shard).pull_feed(after, monotonic() + _HEARTBEAT_S)
@@ -107,11 +103,11 @@ class Tails:
                 tail = Tail(news.after, news.witness)
             for entry in news.entries:
                 tail.add(entry, now)
+                self.pace.count_changes(entry.count)
             tail.number, tail.slots, tail.floor = news.number, from_bounds(tuple(news.slots)), news.floor
             tail.drop_old(now, keep_s)
             self._by_shard.setdefault(shard, {})[news.stream] = tail
             self._by_stream[news.stream] = tail, shard
         if old or reply.streams:
-            self.count_step()
             self.updates += 1
             self.changed.notify()

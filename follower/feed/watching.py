@@ -1,8 +1,10 @@
 """Answers `watchChanges`: checks the call, finds each place's next changes, and waits if there are none."""
 
+import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from time import monotonic
+from typing import NamedTuple
 
 from follower.feed import cursors
 from follower.feed.cursors import Cursor, Place, later, merged
@@ -22,6 +24,7 @@ from tao.model.limits import MIB, Limits
 from tao.model.slots import SLOT_COUNT
 from tao.routing.router import Route, Router
 
+_USUAL_LIMIT = 4000
 _MAX_PAGE_BYTES = 2 * MIB
 _REFRESH_S = 1.0
 _BEYOND_ANY = 2**62
@@ -29,6 +32,12 @@ _BEYOND_ANY = 2**62
 _LEADER_S = 2.0
 # While a place is not in this node's memory, nothing wakes its reader, so the leader is asked this often.
 _ASK_AGAIN_S = 0.1
+
+
+class _Asked(NamedTuple):
+    spaces: frozenset[int]
+    limit: int
+    waits: bool
 
 
 @dataclass
@@ -69,7 +78,8 @@ class Watching:
 
     async def page(self, request: WatchRequest, deadline: float) -> WatchReply:
         began = monotonic()
-        spaces, slots = self._check(request)
+        limit = min(_USUAL_LIMIT, self._limits.max_limit) if request.limit is None else request.limit
+        spaces, slots = self._check(request, limit)
         layout = await self._layout_that_keeps(spaces)
         share = slots_between(slots[0], slots[-1])
         if request.after is not None:
@@ -83,25 +93,28 @@ class Watching:
         work_until = began + self._limits.request_timeout_s / 4
         while cursor.snapshot is not None:
             scanned_from = cursor.snapshot
-            changes, cursor = await next_rows(self._scans, cursor, spaces, slots, request.limit, deadline)
+            changes, cursor = await next_rows(self._scans, cursor, spaces, slots, limit, deadline)
             if changes or monotonic() > work_until:
                 start = cursors.encode(replace(cursor, snapshot=scanned_from), layout.cluster_id)
                 return self._reply(changes, cursor, start, False)
         if request.after is None and not request.snapshot and not request.wait_ms:
             return self._reply([], cursor, b"", True)
-        return await self._changes(
-            request, cursor, spaces, min(began + request.wait_ms / 1000, deadline), work_until
-        )
+        wait_until = min(began + request.wait_ms / 1000, deadline)
+        asked = _Asked(frozenset(spaces), limit, request.wait_ms > 0)
+        with self._tails.pace.reader():
+            return await self._changes(asked, cursor, wait_until, work_until)
 
     async def _changes(
-        self, request: WatchRequest, cursor: Cursor, spaces: list[int], wait_until: float, work_until: float
+        self, asked: _Asked, cursor: Cursor, wait_until: float, work_until: float
     ) -> WatchReply:
-        wanted = frozenset(spaces)
         while True:
+            pause_s = min(self._tails.pace.pause_s(), wait_until - monotonic())
+            if pause_s > 0 and all(self._tails.is_near(place, asked.limit) for place in cursor.places):
+                await asyncio.sleep(pause_s)
             if self._closed:
                 raise Unavailable("the node is shutting down")
             news = self._tails.updates
-            found = await self._look(request, cursor, wanted)
+            found = await self._look(asked, cursor)
             changes, is_caught_up, now = (
                 found.page.changes,
                 not found.has_more and not found.error,
@@ -111,8 +124,6 @@ class Watching:
             if is_caught_up and cursor.seen_ahead:
                 cursor = await self._check_seen_ahead(cursor)
             if changes:
-                if not found.asked_leader:
-                    self._tails.count_step()
                 cluster_id = self._router.watcher.view.layout.cluster_id
                 page_start = cursors.encode(
                     replace(start, places=found.before), cluster_id, found.after_changes
@@ -129,11 +140,11 @@ class Watching:
                     min(wait_until - now, _ASK_AGAIN_S if found.asked_leader else 60)
                 )
 
-    async def _look(self, request: WatchRequest, cursor: Cursor, spaces: frozenset[int]) -> _Round:
+    async def _look(self, asked: _Asked, cursor: Cursor) -> _Round:
         """A reader that does not wait asks the leaders, so that it gets every acknowledged write."""
-        found = _Round(PageOfChanges(request.limit, min(_MAX_PAGE_BYTES, self._limits.max_message // 2)))
+        found = _Round(PageOfChanges(asked.limit, min(_MAX_PAGE_BYTES, self._limits.max_message // 2)))
         for place in cursor.places:
-            if request.wait_ms and found.page.room and self._read_tail(found, place, spaces):
+            if asked.waits and found.page.room and self._read_tail(found, place, asked.spaces):
                 continue
             for route, slots in self._by_route(place.slots):
                 part = place._replace(slots=slots)
@@ -142,10 +153,10 @@ class Watching:
                     found.leave(part)
                     continue
                 found.asked_leader = True
-                if request.wait_ms:
+                if asked.waits:
                     self._tails.follow(route.shard)
                 try:
-                    await self._read_from_leader(found, route, part, spaces, cursor.version)
+                    await self._read_from_leader(found, route, part, asked.spaces, cursor.version)
                 except (Unavailable, Overloaded) as error:
                     self._router.watcher.poll_soon()
                     found.error = error
@@ -225,11 +236,11 @@ class Watching:
                 self._routes[1][route] = self._routes[1].get(route, 0) | slots_between(first, last)
         return ((route, slots & its) for route, its in self._routes[1].items() if slots & its)
 
-    def _check(self, request: WatchRequest) -> tuple[list[int], range]:
+    def _check(self, request: WatchRequest, limit: int) -> tuple[list[int], range]:
         """Returns the watch's types, in order, and its slots."""
-        self._limits.check_page(0, request.limit)
+        self._limits.check_page(0, limit)
         self._limits.check_batch("types", len(request.assoc_types) + len(request.object_types))
-        if not request.limit:
+        if not limit:
             raise InvalidArgument("limit must be at least 1")
         if request.wait_ms < 0:
             raise InvalidArgument(f"waitMs must not be negative, and is {request.wait_ms}")

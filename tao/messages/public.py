@@ -418,7 +418,7 @@ class WatchRequest(Record):
     snapshot: Annotated[bool | None, 4] = None
     part: Annotated[FeedPart | None, 5] = None
     wait_ms: Annotated[I32, 6] = 0
-    limit: Annotated[I32, 7] = 1000
+    limit: Annotated[I32 | None, 7] = None
 
 
 class WatchReply(Record):

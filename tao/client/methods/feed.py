@@ -21,8 +21,6 @@ from tao.model.errors import InvalidArgument, Overloaded, TaoError, Unavailable
 
 log = logging.getLogger(__name__)
 
-WATCH_PAGE_SIZE = 1000
-
 # (i, n): the i-th of n disjoint shares of the slots, counting from 0.
 Part = tuple[int, int] | None
 
@@ -53,7 +51,7 @@ class FeedMethods(BaseClient):
         part: Part = None,
         *,
         wait_s: float = 0.0,
-        limit: int = WATCH_PAGE_SIZE,
+        limit: int | None = None,
     ) -> Steps[Page[GraphChange]]:
         """One page of `watch`. If there is no change yet, it waits up to `wait_s` for one.
 

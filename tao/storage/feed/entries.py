@@ -14,7 +14,8 @@ from tao.storage.statements.steps import Steps
 # This is added to the space of an entry whose data has been taken out, because its type's time is up.
 EMPTIED = 2**40
 
-_PAGE_ROWS = 1000
+_FIRST_ROWS = 32
+_PAGE_ROWS = 2000
 
 
 class FeedRow(NamedTuple):
@@ -44,12 +45,8 @@ def read_page(
     _dialect: Dialect, database: str, wanted: StreamRange, spaces: Collection[int], limit: int
 ) -> Steps[FeedPage | None]:
     """Needs a transaction. None if this database does not have the stream. May raise CursorExpired."""
-    stream, after, end, witness = wanted
-    in_range = f"FROM tao_feed WHERE stream={stream:d} AND number>{after:d} AND number<="
-    marks, heads = yield [
-        f"SELECT trimmed_number,trimmed_offset FROM tao_feed_stream WHERE stream={stream:d}",
-        f"SELECT number,space,change_count,data_size {in_range}{end:d} ORDER BY number LIMIT {_PAGE_ROWS}",
-    ]
+    stream, after, _, witness = wanted
+    [marks] = yield [f"SELECT trimmed_number,trimmed_offset FROM tao_feed_stream WHERE stream={stream:d}"]
     if not marks:
         return None
     trimmed = FeedWitness(*marks[0])
@@ -59,26 +56,47 @@ def read_page(
             raise lost_commits(database)
     if after < trimmed.number:
         raise too_old()
-    entries, room, passed = [], PAGE_BYTES, 0
-    for number, space, count, size in heads:
-        passed += 1
-        if space - EMPTIED in spaces:
-            raise too_old()
-        if space in spaces:
-            entries.append(FeedEntry(number, space, count, b""))
-            limit, room = limit - count, room - size
-            if limit <= 0 or room <= 0:
-                break
-    last = heads[passed - 1][0] if heads else after
+    entries, last, is_last = yield from _find_entries(wanted, spaces, limit)
     if entries:
         # The sum keeps the planner off the index of ages.
         of_types = f"space+0 IN ({sql.integers(spaces)})"
-        [rows] = yield [f"SELECT data {in_range}{last:d} AND {of_types} ORDER BY number"]
+        [rows] = yield [f"SELECT data {_between(stream, after, last)} AND {of_types} ORDER BY number"]
         for entry, (data,) in zip(entries, rows, strict=True):
             entry.data = data
-    if heads and last > witness.number:
+    if last > max(after, witness.number):
         witness = FeedWitness(last, (yield from read_offset(stream, last, trimmed)) or 0)
-    return FeedPage(entries, last, witness, passed == len(heads) < _PAGE_ROWS)
+    return FeedPage(entries, last, witness, is_last)
+
+
+def _find_entries(
+    wanted: StreamRange, spaces: Collection[int], limit: int
+) -> Steps[tuple[list[FeedEntry], int, bool]]:
+    """The page's entries without their data, the last number that it passes, and whether that is the end.
+
+    An entry may have one change or a thousand, so a few rows are read first, to tell how many are needed.
+    """
+    entries, last, room, found, count = [], wanted.after, PAGE_BYTES, 0, _FIRST_ROWS
+    for _ in range(2):
+        in_range = _between(wanted.stream, last, wanted.end)
+        [heads] = yield [
+            f"SELECT number,space,change_count,data_size {in_range} ORDER BY number LIMIT {count}"
+        ]
+        for last, space, changes, size in heads:
+            if space - EMPTIED in spaces:
+                raise too_old()
+            if space in spaces:
+                entries.append(FeedEntry(last, space, changes, b""))
+                found, room = found + changes, room - size
+                if found >= limit or room <= 0:
+                    return entries, last, False
+        if len(heads) < count:
+            return entries, last, True
+        count = min(_PAGE_ROWS, 1 + count * limit // found) if found else _PAGE_ROWS
+    return entries, last, False
+
+
+def _between(stream: int, after: int, end: int) -> str:
+    return f"FROM tao_feed WHERE stream={stream:d} AND number>{after:d} AND number<={end:d}"
 
 
 def read_offset(stream: int, number: int, trimmed: FeedWitness) -> Steps[int | None]:
@@ -95,6 +113,5 @@ def read_offset(stream: int, number: int, trimmed: FeedWitness) -> Steps[int | N
     if not rows:
         return None
     start, offset = max(tuple(rows[0]), (trimmed.number, trimmed.offset))
-    between = f"stream={stream:d} AND number>{start:d} AND number<={number:d}"
-    [[[size]]] = yield [f"SELECT SUM(data_size) FROM tao_feed WHERE {between}"]
+    [[[size]]] = yield [f"SELECT SUM(data_size) {_between(stream, start, number)}"]
     return int(offset + size)
