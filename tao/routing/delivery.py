@@ -160,6 +160,9 @@ class Delivery:
                     self._add_match(
                         Operation(REORDER, each.space, each.id, each.to_id, None, NO_OPTIONS), each
                     )
+            # This is the edge that the caller named. Giving up on it leaves the outcome unknown, so whatever
+            # fails it, it is sent again until the time is up.
+            match.is_in_doubt = each.is_turned() and not outcome.code
             if each.is_turned() and each.call_id is not None:  # Its caller is told this edge's id.
                 match.call_id, match.index = each.call_id, each.index + _MATCH_INDEX
                 match.flags |= each.flags & RESENT

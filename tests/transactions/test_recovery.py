@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tao import OutcomeUnknown
+from tao import OutcomeUnknown, Unavailable
 from tao.routing.actions import DECIDE, FINISH, PREPARE
 from tao.routing.operations import of_match
 from tao.routing.outcomes import failed_with
@@ -126,3 +126,15 @@ async def test_a_large_transaction_is_finished_past_the_writes_that_wait_for_it(
     interruption.go_on()
     await call
     assert all(await removals) and not grid.total("transactions_recovered")
+
+
+async def test_a_write_that_names_an_inverse_edge_outlasts_a_failure_of_that_edges_database(two_by_two):
+    grid, ids, failures = await two_by_two(), ids_in_quarters(1), [Unavailable("read-only")] * 3
+
+    def fail_for_a_while():
+        if failures:
+            raise failures.pop()
+
+    grid.leaders[1].term.stores["db1"].database.require_room_to_write = fail_for_a_while
+    assert await grid.followers[0].call_basic("addAssoc", FOLLOWED_BY, ids[3], ids[0], "")
+    assert not failures and await grid.graph.is_assoc(FOLLOWED_BY, ids[3], ids[0], strong=True)

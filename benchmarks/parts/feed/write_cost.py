@@ -16,7 +16,7 @@ _MEASURES = ("follower_us", "leader_us", "mysql_us", "per_second", "commits")
 
 
 def measure(lab: Lab, with_feed: Side, without: Side, findings: Findings) -> None:
-    seeded, writes = Random(2), lab.sized(12_000, least=CONNECTIONS)
+    seeded, writes = Random(2), lab.sized(24_000, least=CONNECTIONS)
     addresses = [with_feed.followers[index % 2].address for index in range(READERS)]
 
     def watched() -> Round:
