@@ -5,7 +5,15 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, ByteSize, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ByteSize,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from tao.cache.bounds import Bounds
@@ -14,6 +22,7 @@ from tao.model.limits import MIB, ConnectionLimits, Limits
 from tao.net.addresses import parse_address
 
 CONFIG_VARIABLE = "TAO_CONFIG"
+MAX_WORKERS = 256
 
 _LIMITS = Limits()
 _PORT = ConnectionLimits()
@@ -25,6 +34,12 @@ _OTHER_LEADER_CONNECTIONS = 12
 def _checked_address(address: str) -> str:
     parse_address(address)
     return address
+
+
+def _checked_workers(given: object) -> object:
+    if given not in (None, "auto") and not (str(given).isdecimal() and 1 <= int(str(given)) <= MAX_WORKERS):
+        raise ValueError(f"it must be auto, or a number from 1 to {MAX_WORKERS}")
+    return given
 
 
 Address = Annotated[str, AfterValidator(_checked_address)]
@@ -63,6 +78,7 @@ class Settings(InternalSettings):
     shard: str = "s0"
     listen: Address = "127.0.0.1:9090"
     advertise: Address | None = None
+    workers: Annotated[int | Literal["auto"] | None, BeforeValidator(_checked_workers)] = None
     zone: Label | None = None
     region: Label | None = None
     catalog_replica: str | None = Field(None, repr=False)

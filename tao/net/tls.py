@@ -1,12 +1,14 @@
 """TLS contexts, with one-line errors for files that will not do."""
 
+import hashlib
 import logging
 import os
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Protocol
+from pathlib import Path
+from typing import Any, Protocol, Self
 
 from tao.model.errors import SetupError
 
@@ -44,7 +46,26 @@ class TlsSettings(Protocol):
     def tls_key(self) -> str | None: ...
 
 
-def peer_tls(settings: TlsSettings) -> ssl.SSLContext | None:
+class ReplaceableContext(ssl.SSLContext):
+    """Gives each new connection the context that is `current`. Open connections keep the one that they have.
+
+    An ordinary context cannot be renewed: it never forgets an authority, and a failed load can spoil it.
+    """
+
+    def __new__(cls, current: ssl.SSLContext) -> Self:
+        return super().__new__(cls, current.protocol)
+
+    def __init__(self, current: ssl.SSLContext) -> None:
+        self.current = current
+
+    def wrap_socket(self, *args: Any, **options: Any) -> ssl.SSLSocket:
+        return self.current.wrap_socket(*args, **options)
+
+    def wrap_bio(self, *args: Any, **options: Any) -> ssl.SSLObject:
+        return self.current.wrap_bio(*args, **options)
+
+
+def peer_tls(settings: TlsSettings) -> ReplaceableContext | None:
     """For a node or a command that dials a node. None if the cluster does not use TLS."""
     if not (settings.tls or settings.tls_ca or settings.tls_cert):
         return None
@@ -62,11 +83,14 @@ def server_tls(settings: TlsSettings) -> ssl.SSLContext | None:
     return context
 
 
-def require_acceptable(settings: TlsSettings, host: str) -> None:
-    """Refuses a certificate that a node with these same settings would not accept from this host."""
-    server, client = server_tls(settings), peer_tls(settings)
-    if server is None or client is None:
-        return
+def require_acceptable(settings: TlsSettings, host: str) -> tuple[ssl.SSLContext, ssl.SSLContext] | None:
+    """Refuses a certificate that a node with these same settings would not accept from this host.
+
+    It reads the files anew, and returns the contexts that passed: for serving, and for dialling.
+    """
+    if (server := server_tls(settings)) is None:
+        return None
+    client = _peer_context(settings.tls_ca, settings.tls_cert)
     if (error := _refusal(server, client, host)) is not None:
         reason = missing_extension(error) or (
             f"{error.verify_message.rstrip('.')}."
@@ -78,6 +102,16 @@ def require_acceptable(settings: TlsSettings, host: str) -> None:
     if (error := _refusal(server, strict, host)) is not None:
         reason = missing_extension(error) or error.verify_message
         log.warning("clients and nodes on a newer Python will not accept %s: %s", settings.tls_cert, reason)
+    return server, client
+
+
+def digest_of_files(*files: str | None) -> bytes:
+    """Changes with their contents, however they are replaced. A file that cannot be read counts as empty."""
+    digest = hashlib.sha256()
+    for file in filter(None, files):
+        with suppress(OSError):
+            digest.update(Path(file).read_bytes())
+    return digest.digest()
 
 
 def missing_extension(error: BaseException) -> str | None:
@@ -123,7 +157,9 @@ def _peer_context(ca_file: str | None, own_cert_file: str | None) -> ssl.SSLCont
     return context
 
 
-_shared_context = cache(_peer_context)
+@cache
+def _shared_context(ca_file: str | None, own_cert_file: str | None) -> ReplaceableContext:
+    return ReplaceableContext(_peer_context(ca_file, own_cert_file))
 
 
 @contextmanager

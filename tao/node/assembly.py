@@ -29,6 +29,7 @@ from tao.net.addresses import format_address, parse_address, reachable_host
 from tao.net.tls import peer_tls, require_acceptable
 from tao.node.audit import Audit
 from tao.node.cache_setup import CacheSetup
+from tao.node.certificates import Certificates
 from tao.node.fitness import FIT_TO_LEAD, Fitness
 from tao.node.listener_setup import make_listener
 from tao.node.monitoring.database_watch import DatabaseWatch
@@ -79,12 +80,13 @@ class Node:
         self._tasks = Tasks()
         self._cache_setup = CacheSetup(settings, self.watcher, self._tasks)
         self.cache = self._cache_setup.cache
-        self.listener = make_listener(settings, self.watcher, self.cache)
+        self.certificates = Certificates(settings)
+        self.listener = make_listener(settings, self.watcher, self.cache, self.certificates.server)
         self.hooks = self.listener.hooks
         self.monitor = Monitor(settings, self.listener, self.watcher, lambda: self.follower.stats())
         self.listening = self.address = ""
         self.stopping = asyncio.Event()
-        self.crashed = False
+        self.crashed = self._has_started = False
         self.refusal: SetupError | None = None  # Why it stopped of its own accord.
 
     async def start(self) -> None:
@@ -150,6 +152,7 @@ class Node:
         self._tasks.keep_running(self.follower.subscription.run)
         self._tasks.keep_running(self._database_watch.run)
         self._tasks.keep_running(self.audit.run)
+        self._tasks.keep_running(lambda: self.certificates.run(parse_address(self.address)[0]))
         self._tasks.keep_running(self._close_unused_connections)
         if isinstance(elector := self.elector, Elector):
             self._tasks.keep_running(
@@ -162,6 +165,12 @@ class Node:
                     self.databases.catalog, settings.catalog_replica, self.watcher.view, settings.lease_s / 3
                 )
             )
+        self._has_started = True
+
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether it is in step with its shard. With `replica_reads`, having started is enough."""
+        return self._has_started and (self.settings.replica_reads or not self.follower.degraded)
 
     async def stop(self) -> None:
         self.monitor.draining, began = True, monotonic()
@@ -206,6 +215,8 @@ class Node:
             audit_mismatches=self.audit.mismatches,
             abandoned_sessions=sum(each.abandoned.total for each in self.databases.opened),
             database_connections_as_leader=self.settings.connections_as_leader,
+            certificate_reloads=self.certificates.reloads,
+            certificates_refused=int(self.certificates.fault is not None),
             stuck_sessions=sum(each.abandoned.stuck for each in self.databases.opened),
         )
         counters[FIT_TO_LEAD] = int(self._fitness.fault() is None)
@@ -219,7 +230,7 @@ class Node:
         stats.databases = self._database_watch.health
         stats.version = VERSION
         stats.process_id = self._own_address.process_id
-        stats.warnings = [fault] if (fault := self._own_address.fault) else []
+        stats.warnings = [fault for fault in (self._own_address.fault, self.certificates.fault) if fault]
         lease = self.watcher.view.leases.get(self.settings.shard)
         if lease is not None and self.follower.router.cannot_reach(lease):
             stats.warnings.append(f"it cannot connect to its leader, {lease.address}")

@@ -4,6 +4,7 @@ import logging
 import resource
 from contextlib import suppress
 from dataclasses import replace
+from ssl import SSLContext
 
 from follower.access.tokens import Access
 from follower.api.call_stats import CallStats
@@ -13,7 +14,6 @@ from tao.cache.store import Cache
 from tao.catalog.watcher import CatalogWatcher
 from tao.model.limits import ConnectionLimits
 from tao.net.addresses import is_loopback, parse_address
-from tao.net.tls import peer_tls, server_tls
 from tao.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 _SPARE_FILES = 384 + ConnectionLimits().max_waiting
 
 
-def make_listener(settings: Settings, watcher: CatalogWatcher, cache: Cache) -> Listener:
+def make_listener(
+    settings: Settings, watcher: CatalogWatcher, cache: Cache, tls: SSLContext | None
+) -> Listener:
     exposed = not is_loopback(parse_address(settings.listen)[0])
     access = Access(
         watcher.view.layout.tokens,
@@ -31,8 +33,6 @@ def make_listener(settings: Settings, watcher: CatalogWatcher, cache: Cache) -> 
         rate_per_s=settings.rate_per_s,
     )
     watcher.on_change(lambda: access.update(watcher.view.layout.tokens))
-    tls = server_tls(settings)
-    peer_tls(settings)  # So that a bad file stops the start, and not the first call to another node.
     if settings.allow_anonymous:
         log.warning("allow_anonymous is set: whoever reaches %s can read and write", settings.listen)
     elif exposed and tls is None:

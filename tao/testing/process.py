@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tao.catalog.setup import init_cluster
 from tao.cli.common.local_cluster import sqlite_url
-from tao.cli.run.serve import run_node
+from tao.cli.run.node_process import run_node
 from tao.model.errors import SetupError, TaoError
 from tao.settings import load_settings
 

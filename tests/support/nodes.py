@@ -130,3 +130,36 @@ class DevProcess(NodeProcess):
             self.data,
             *(["--db", self.db_url] if self.db_url else []),
         ]
+
+
+class WorkersProcess(NodeProcess):
+    """The process is the supervisor. What a NodeProcess asks of its node goes to the first worker."""
+
+    def __init__(self, db_url, workers=2, *, args=(), **options):
+        super().__init__(db_url, args=["--workers", workers, *args], **options)
+
+    @property
+    def addresses(self):
+        return re.findall(r"has a node on (\S+),", self.output)
+
+    @property
+    def first_pids(self):
+        """The workers' processes, as they were at the start."""
+        return [int(pid) for pid in re.findall(r", process (\d+)", self.output)]
+
+    def start(self, *, leader=False):
+        super().start(leader=leader)
+        self.settle()
+        return self
+
+    def settle(self):
+        self.wait_for(
+            lambda: not any(each.degraded for each in self.each_stats()), "all caught up", ignoring=Exception
+        )
+
+    def each_stats(self):
+        found = []
+        for address in self.addresses:
+            with raw.connect(address, 30) as client:
+                found.append(client.getNodeStats(raw.idl().NodeStatsRequest()))
+        return found

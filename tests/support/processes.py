@@ -53,6 +53,7 @@ def child_env(extra=None):
     """This process's environment, less the developer's own TAO_* settings. None removes a variable."""
     env = {name: value for name, value in os.environ.items() if not name.upper().startswith("TAO_")}
     env["PYTHONPATH"] = str(ROOT)
+    env.pop("NOTIFY_SOCKET", None)  # A test's node must not speak for the service that runs the tests.
     env.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of hundreds of processes would compile all of tao.
     env.update(extra or {})
     return {name: str(value) for name, value in env.items() if value is not None}

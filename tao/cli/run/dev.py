@@ -1,17 +1,15 @@
 """`tao dev`: sets up a local cluster and runs it."""
 
-import asyncio
 import sys
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tao.cli.common.local_cluster import DATA_FOLDER, DEFAULT_SERVER, leave_note, sqlite_url
-from tao.cli.run.node_processes import run_processes
-from tao.cli.run.serve import SERVING, STATUS_PAGE, run_node
+from tao.cli.run.node_process import SERVING, run_node
+from tao.cli.run.supervising import run_local_cluster
 from tao.model.errors import SetupError
 
 
@@ -38,10 +36,8 @@ def dev_command(
     ] = None,
 ) -> None:
     """Set up and run a local cluster. Its data survives a restart."""
-    from tao.admin.nodes import node_stats
     from tao.catalog.records import read_view
     from tao.catalog.setup import init_cluster, open_catalog
-    from tao.net.tls import peer_tls
     from tao.settings import load_settings
 
     # Only the flag counts: TAO_DB may well name a cluster in production.
@@ -65,13 +61,11 @@ def dev_command(
         if len(names) * nodes == 1:
             run_node(settings.model_copy(update={"shard": names[0]}), announce, when_ready=True)
         else:
-            ask = partial(node_stats, secret=view.layout.secret, tls=peer_tls(settings))
-            each_node = [name for name in names for _ in range(nodes)]
-            run_processes(settings, each_node, lambda node: not asyncio.run(ask(node)).degraded, announce)
+            run_local_cluster(settings, [name for name in names for _ in range(nodes)], announce)
 
 
 def _greeting(address: str, page: str | None) -> str:
     server = "" if address == DEFAULT_SERVER else f" --server {address}"
     program = "python -m tao" if sys.argv[0].endswith("__main__.py") else sys.argv[0]
     hint = f"Try: {program} assoc add 1 10 20{server} && {program} assoc list 1 10{server}"
-    return "\n".join([SERVING + address, hint, *([STATUS_PAGE + page] if page else [])])
+    return "\n".join([SERVING + address, hint, *([f"tao: the status page is at {page}"] if page else [])])

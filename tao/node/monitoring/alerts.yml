@@ -17,7 +17,7 @@ groups:
         expr: |
           max by (job, shard) (
             tao_shard_has_leader
-            and on (job, instance) (tao_map_version == on (job) group_left max by (job) (tao_map_version))
+            and on (job, instance, worker) (tao_map_version == on (job) group_left max by (job) (tao_map_version))
           ) == 0
         for: 30s
         labels: {severity: critical}
@@ -33,6 +33,26 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Node {{ $labels.instance }} of shard {{ $labels.shard }} cannot be scraped."
+
+      - alert: TaoWorkerDown
+        expr: tao_worker_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Worker {{ $labels.worker }} of {{ $labels.instance }} is not running. The host's log says why."
+
+      - alert: TaoWorkerKeepsEnding
+        expr: increase(tao_worker_restarts_total[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "Worker {{ $labels.worker }} of {{ $labels.instance }} keeps being started again."
+
+      - alert: TaoCertificatesRefused
+        expr: tao_certificates_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.instance }} cannot use its new certificates. `tao status` says why."
 
       - alert: TaoDatabaseDown
         expr: min by (job, database) (tao_database_up) == 0

@@ -13,8 +13,12 @@ from socketserver import ThreadingTCPServer
 from ssl import SSLContext
 from typing import Any, NamedTuple
 
+from tao.model.errors import SetupError
+from tao.net.addresses import format_address, parse_address
+
 log = logging.getLogger(__name__)
 
+HTML = "text/html; charset=utf-8"
 MAX_CONNECTIONS = 32
 _CONNECTION_S = 10.0
 _LOOP_S = 3.0
@@ -48,6 +52,7 @@ class WebServer(ThreadingTCPServer):
         self._open: dict[socket.socket, None] = {}
         super().__init__((host, port), _Handler)
         self.port: int = self.socket.getsockname()[1]
+        self.url = f"{'https' if tls else 'http'}://{format_address(host, self.port)}/"
         self.socket.setblocking(False)
         self._loop.add_reader(self.fileno(), self._accept)
 
@@ -95,6 +100,15 @@ class WebServer(ThreadingTCPServer):
     def _finish(self, connection: socket.socket) -> None:
         self._open.pop(connection, None)
         connection.close()
+
+
+def open_site(address: str, respond: Respond, tls: SSLContext | None) -> WebServer:
+    try:
+        server = WebServer(*parse_address(address), respond, tls)
+    except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded.
+        raise SetupError(f"cannot listen on {address}: {getattr(error, 'strerror', error)}") from None
+    log.info("the status page is at %s", server.url)
+    return server
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -27,8 +27,16 @@ class JsonFormatter(logging.Formatter):
         return json.dumps(entry, default=str)
 
 
-def start_logging(level: str, as_json: bool) -> None:
+def start_logging(level: str, as_json: bool, worker: int | None = None) -> None:
+    """The workers of a host share one log, so each line has its `worker`."""
+
+    def name_worker(record: logging.LogRecord) -> bool:
+        record.fields = {**getattr(record, "fields", {}), "worker": worker}
+        return True
+
     handler = logging.StreamHandler()
+    if worker is not None:
+        handler.addFilter(name_worker)
     handler.setFormatter(JsonFormatter() if as_json else TextFormatter())
     logging.basicConfig(level=level.upper(), handlers=[handler])
     logging.captureWarnings(True)

@@ -23,6 +23,7 @@ _GAUGES = {
     "cache_bytes": "Bytes that the cache holds.",
     "cache_confirming": "1 while the versions of entries from the cache file are being checked.",
     "cache_entries": "Lists, objects and answers about long lists in the cache.",
+    "certificates_refused": "1 while the TLS files have changed, and the node cannot use the new ones.",
     "connections": "Open connections, of clients and of other nodes.",
     "database_connections_as_leader": "The most that this node opens to each database while it leads.",
     "feed_log_bytes": "The data in the change feed's log, on the leader of slot 0.",

@@ -1,7 +1,6 @@
 """What `--http` serves: metrics, two health checks and the status page."""
 
 import asyncio
-import logging
 from collections.abc import Callable
 from http import HTTPStatus
 from math import inf
@@ -14,15 +13,18 @@ from tao.catalog.watcher import CatalogWatcher
 from tao.concurrency.background import Tasks, wait_for_all
 from tao.messages.public import NodeStats
 from tao.model.errors import SetupError, TaoError
-from tao.net.addresses import format_address, is_loopback, parse_address
+from tao.net.addresses import is_loopback, parse_address
 from tao.net.tls import peer_tls
 from tao.node.monitoring.history import RecentHistory
-from tao.node.monitoring.http_server import Response, WebServer
+from tao.node.monitoring.http_server import HTML, Response, WebServer, open_site
+from tao.node.monitoring.markup import Html
 from tao.node.monitoring.metrics import CONTENT_TYPE, Metrics
 from tao.node.monitoring.status_page import render_page
 from tao.settings import Settings
 
-log = logging.getLogger(__name__)
+ALIVE = Response(HTTPStatus.OK, "ok\n")
+NO_SUCH_PATH = Response(HTTPStatus.NOT_FOUND, "there is /, /metrics, /healthz and /readyz\n")
+NO_TOKEN = Response(HTTPStatus.UNAUTHORIZED, "send a token, as a bearer token or as the password\n")
 
 _POLL_S = 0.05
 # However many people watch the page, the other nodes are asked this often at most.
@@ -37,6 +39,7 @@ class Monitor:
         self, settings: Settings, listener: Listener, watcher: CatalogWatcher, stats: Callable[[], NodeStats]
     ) -> None:
         self.draining = False
+        self.listens = True  # A worker's supervisor listens in its place, and passes requests on.
         self.url: str | None = None  # Of the status page, once it is served.
         self._settings = settings
         self._listener = listener
@@ -44,7 +47,7 @@ class Monitor:
         self._stats = stats
         self._server: WebServer | None = None
         self._tasks = Tasks()
-        self._history = RecentHistory(settings.cache_size)
+        self.history = RecentHistory(settings.cache_size)
         self._has_caught_up = settings.replica_reads  # Such a node is of use even while it is cut off.
         self._asked: dict[str, asyncio.Task[NodeStats | None]] = {}
         self._asked_at = -inf
@@ -63,16 +66,11 @@ class Monitor:
         if (address := self._settings.http) is None:
             return
         self._metrics = Metrics(self._listener, self._watcher, self._stats, self._settings)
-        host, port = parse_address(address)
-        try:
-            self._server = WebServer(host, port, self.respond, self._listener.tls)
-        except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded.
-            raise SetupError(f"cannot listen on {address}: {getattr(error, 'strerror', error)}") from None
-        scheme = "https" if self._listener.tls else "http"
-        self.url = f"{scheme}://{format_address(host, self._server.port)}/"
-        log.info("the status page is at %s", self.url)
+        if self.listens:
+            self._server = open_site(address, self.respond, self._listener.tls)
+            self.url = self._server.url
         self._tasks.spawn(self._wait_to_catch_up())
-        self._tasks.keep_running(lambda: self._history.run(self._listener, self._stats))
+        self._tasks.keep_running(lambda: self.history.run(self._listener, self._stats))
 
     def close(self) -> None:
         self._tasks.cancel()
@@ -81,16 +79,19 @@ class Monitor:
 
     async def respond(self, path: str, token: str | None) -> Response:
         if path == "/healthz":
-            return Response(HTTPStatus.OK, "ok\n")
+            return ALIVE
         if path == "/readyz":
             return self._readiness()
         if path not in ("/", "/metrics"):
-            return Response(HTTPStatus.NOT_FOUND, "there is /, /metrics, /healthz and /readyz\n")
-        if self._needs_token and not (token and self._listener.access.knows(token)):
-            return Response(HTTPStatus.UNAUTHORIZED, "send a token, as a bearer token or as the password\n")
+            return NO_SUCH_PATH
+        if not self.admits(token):
+            return NO_TOKEN
         if path == "/metrics":
             return Response(HTTPStatus.OK, self._metrics.render(), CONTENT_TYPE)
-        return Response(HTTPStatus.OK, await self._page(), "text/html; charset=utf-8")
+        return Response(HTTPStatus.OK, await self.page(), HTML)
+
+    def admits(self, token: str | None) -> bool:
+        return not self._needs_token or bool(token and self._listener.access.knows(token))
 
     def _readiness(self) -> Response:
         """An outage degrades every node at once. Taking them all out of service would lose the hits too."""
@@ -105,7 +106,7 @@ class Monitor:
             await asyncio.sleep(_POLL_S)
         self._has_caught_up = True
 
-    async def _page(self) -> str:
+    async def page(self, workers: Html | None = None) -> str:
         view, own = self._watcher.view, self._stats()
         if monotonic() > self._asked_at + _SURVEY_S:
             self._asked_at = monotonic()
@@ -117,7 +118,9 @@ class Monitor:
         status = describe(view, [each for each in (own, *stats.values()) if each])
         if self._watcher.failures.reason is not None:  # The reason itself may name an account.
             status["warnings"].insert(0, "this node cannot read the catalog, and shows what it last saw")
-        return render_page(status, view.layout, own, stats | {own.address: own}, self._history.moments)
+        return render_page(
+            status, view.layout, own, stats | {own.address: own}, self.history.moments, workers
+        )
 
     async def _ask(self, address: str) -> NodeStats | None:
         try:

@@ -50,8 +50,12 @@ def render_page(
     own: NodeStats,
     stats: Mapping[str, NodeStats | None],
     moments: Sequence[Moment] = (),
+    workers: Html | None = None,
 ) -> str:
-    """`stats` is by address. A node that is missing from it, or None, did not answer."""
+    """`stats` is by address. A node that is missing from it, or None, did not answer.
+
+    `workers` is a supervisor's part of the page, which takes the place of this node's charts.
+    """
     shards = [
         (
             each["name"],
@@ -83,20 +87,24 @@ def render_page(
         tag("h1", "tao"),
         tag("p", f"As node {own.address} of shard {own.shard} sees it, at map version {layout.version}."),
         *(tag("p", f"Warning: {_without_accounts(each)}", class_="warning") for each in status["warnings"]),
-        tag("section", tag("h2", "This node's last minutes"), charts.render_charts(moments)),
-        _section("Databases", ["Database", "State", "Slots", "URL"], databases),
-        _section("Replicas", ["Replica of", "Region", "State", "Lag", "URL"], replicas) if replicas else "",
-        _section("Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes", "Transactions in doubt"], shards),
-        _section("Nodes", _NODE_HEADINGS, nodes),
+        workers or tag("section", tag("h2", "This node's last minutes"), charts.render_charts(moments)),
+        table_section("Databases", ["Database", "State", "Slots", "URL"], databases),
+        table_section("Replicas", ["Replica of", "Region", "State", "Lag", "URL"], replicas)
+        if replicas
+        else "",
+        table_section(
+            "Shards", ["Shard", "Slots", "Leader", "Epoch", "Nodes", "Transactions in doubt"], shards
+        ),
+        table_section("Nodes", _NODE_HEADINGS, nodes),
         tag("p", "Hit rates and calls are since each node started."),
-        _section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))
+        table_section("Namespaces", USAGE_HEADINGS, map(usage_row, status["namespaces"]))
         if status["namespaces"]
         else "",
         tag("h2", "Slot map"),
         tag("p", f"Slots 0 to {SLOT_COUNT - 1:,}, by shard and by database."),
         _bar(layout.slots.ranges, "shard", first_hue=210),
         _bar(layout.slots.ranges, "database", first_hue=160),
-        _section(
+        table_section(
             "Moves", ["Move", "Slots", "From", "To", "State", "Moved", "Rows"], map(_move_row, layout.moves)
         ),
     )
@@ -160,7 +168,7 @@ def _bar(ranges: Iterable[Range], owner: str, first_hue: int) -> Html:
     return tag("div", *parts, class_="bar")
 
 
-def _section(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
+def table_section(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
     lines = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
     head = tag("tr", *(tag("th", heading) for heading in headings))
     content = tag("div", tag("table", head, *lines), class_="table") if lines else tag("p", "None.")

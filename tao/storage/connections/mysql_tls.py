@@ -1,7 +1,7 @@
 """Logging in to MySQL safely. A URL's TLS options are named as those of the `mysql` command."""
 
+import logging
 import ssl
-from functools import cache
 from typing import Any
 
 from pymysql import MySQLError, OperationalError
@@ -9,14 +9,18 @@ from sqlalchemy import URL, Engine, event
 
 from tao.model.errors import SetupError
 from tao.net.keep_alive import keep_alive
-from tao.net.tls import present, trusting
+from tao.net.tls import digest_of_files, present, trusting
 from tao.storage.connections.mysql_session import explain_login
+
+log = logging.getLogger(__name__)
 
 _OPTIONS = ("ssl_mode", "ssl_ca", "ssl_cert", "ssl_key")
 _MODES = ("disabled", "preferred", "required", "verify_ca", "verify_identity")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 TLS_FAILED = 2026
 _METHOD_REFUSED = 2059
+# By mode and files, each with the digest of those files.
+_contexts: dict[tuple[str | None, ...], tuple[bytes, ssl.SSLContext]] = {}
 
 
 def without_tls_options(url: URL) -> URL:
@@ -87,11 +91,23 @@ _GUARDED_METHODS = {
 
 
 def tls_context(url: URL, mode: str) -> ssl.SSLContext:
-    files = [url.query.get(option) for option in _OPTIONS[1:]]
-    return _context("required" if mode == "preferred" else mode, *files)
+    """It is made again when its files change. While those will not do, the last good one is used."""
+    ca_file, cert_file, key_file = files = [
+        next(iter(url.normalized_query.get(each, ())), None) for each in _OPTIONS[1:]
+    ]
+    key, digest = (mode, *files), digest_of_files(*files)
+    known_digest, context = _contexts.get(key, (None, None))
+    if context is None or digest != known_digest:
+        try:
+            context = _context("required" if mode == "preferred" else mode, ca_file, cert_file, key_file)
+        except SetupError as error:
+            if context is None:
+                raise
+            log.warning("connections to MySQL keep their earlier certificates: %s", error)
+        _contexts[key] = digest, context
+    return context
 
 
-@cache
 def _context(mode: str, ca_file: str | None, cert_file: str | None, key_file: str | None) -> ssl.SSLContext:
     context = trusting(ca_file)
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # The certificates that MySQL makes for itself fail it.

@@ -1,5 +1,6 @@
 """Throwaway certificates."""
 
+import ssl
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -7,6 +8,8 @@ from typing import NamedTuple
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+
+from tao.net.addresses import parse_address
 
 
 class Files(NamedTuple):
@@ -32,6 +35,11 @@ def issue(folder, address="127.0.0.1", days_left=1):
     for name, content in contents.items():
         (folder / name).write_bytes(content)
     return Files(*(str(folder / name) for name in contents))
+
+
+def presented(address):
+    """The certificate that a server shows, as PEM."""
+    return ssl.get_server_certificate(parse_address(address), timeout=30)
 
 
 def _sign(name, key, ca_key, *extensions, days_left=1):

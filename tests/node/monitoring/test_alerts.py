@@ -1,13 +1,9 @@
 """The alerting rules, run by promtool."""
 
 import json
-import os
 import re
-import shutil
-import subprocess
 
-import pytest
-
+from tests.node.monitoring.scraping import promtool
 from tests.support import ROOT
 
 RULES = ROOT / "tao" / "node" / "monitoring" / "alerts.yml"
@@ -58,6 +54,25 @@ CASES = {
         node("a", "s0", s1=ENDS, version=NEW_MAP) | node("c", "s0", s1=FALLS),
         {},
     ),
+    "a worker has not heard of the removal, and its neighbour has": (
+        node("c", "s0", s1=ENDS, version=NEW_MAP)
+        | {
+            series("tao_map_version", "a", worker=0): NEW_MAP,
+            series("tao_map_version", "a", worker=1): ONE,
+            series("tao_shard_has_leader", "a", worker=1, shard="s1"): FALLS,
+        },
+        {},
+    ),
+    "a worker stays away": (
+        well_but("tao_worker_up", FALLS, worker=1),
+        {"TaoWorkerDown": f'{OF_A},worker="1"'},
+    ),
+    "a worker keeps ending": (
+        well_but("tao_worker_restarts_total", "0+1x20", worker=1),
+        {"TaoWorkerKeepsEnding": f'{OF_A},worker="1"'},
+    ),
+    "a worker ends once": (well_but("tao_worker_restarts_total", RISES, worker=1), {}),
+    "a renewal has failed": (well_but("tao_certificates_refused", RISES), {"TaoCertificatesRefused": OF_A}),
     "a database is down": (
         well_but("tao_database_up", FALLS, database="db1")
         | {series("tao_degraded", "a"): RISES, series("tao_cache_unconfirmed", "a"): ZERO},
@@ -102,25 +117,11 @@ CASES = {
 }
 
 
-@pytest.fixture
-def promtool():
-    program = shutil.which("promtool") or shutil.which("promtool", path=ROOT / "build" / "promtool")
-    if program is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("promtool is not installed")
-
-    def run(*words):
-        done = subprocess.run([program, *words], capture_output=True, text=True, timeout=120)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    return run
-
-
-def test_the_rules_are_valid(promtool):
+def test_the_rules_are_valid():
     assert f"{len(NAMES)} rules found" in promtool("check", "rules", RULES)
 
 
-def test_each_fault_fires_its_alerts_and_no_other(promtool, tmp_path):
+def test_each_fault_fires_its_alerts_and_no_other(tmp_path):
     def case(name, inputs, alerts):
         firing = [
             {"labels": f'{{alertname="{alert}",{labels}}}', "value": 1} for alert, labels in alerts.items()

@@ -6,11 +6,13 @@ import socket
 from contextlib import ExitStack
 
 import pytest
+from prometheus_client import generate_latest
 
 from follower.api.call_stats import SAMPLE_EVERY
 from tao import Client, InvalidArgument
 from tao.catalog.setup import init_cluster, open_catalog
 from tao.node.monitoring.http_server import MAX_CONNECTIONS
+from tao.node.workers.site import MergedMetrics
 from tao.storage.statements import tables
 from tao.version import VERSION
 from tests.node.monitoring.scraping import exported, get, http_port, metrics
@@ -48,7 +50,8 @@ def test_metrics_count_calls_on_both_paths(cluster):
 @pytest.mark.parametrize("path", ["docs/monitoring.md", "tao/node/monitoring/alerts.yml"])
 def test_the_manual_and_the_alerts_name_only_metrics_that_exist(cluster, path):
     named = set(re.findall(r"\btao_[a-z_]+\b(?!…)", (ROOT / path).read_text()))
-    assert len(named) > 10 and named <= exported(cluster.leader())
+    of_supervisor = re.findall(r"TYPE (\S+)", generate_latest(MergedMetrics([], {})).decode())
+    assert len(named) > 10 and named <= exported(cluster.leader()) | set(of_supervisor)
 
 
 def test_each_nodes_version_is_in_the_status_the_page_and_the_metrics(cluster):

@@ -1,0 +1,1 @@
+"""Several nodes on one host, each in a process of its own, under one supervisor."""
