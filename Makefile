@@ -22,7 +22,7 @@ find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
 tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
 endef
 
-.PHONY: help run compile mysql test test-slow test-long test-uncompiled fuzz lint format generate soak bench pins
+.PHONY: help run compile mysql test test-slow test-long test-uncompiled fuzz lint format generate soak bench wheel pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
@@ -79,6 +79,16 @@ soak: $(VENV)/.dev mysql ## Simulate 10,000 faults, and run every fault scenario
 
 bench: $(VENV)/.dev mysql ## Compare with Redis 8 and Valkey; needs a C compiler
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Python's linker flags may name a folder of this machine, which must not be searched on another.
+wheel: $(VENV)/.dev ## Build a manylinux wheel in dist/, which installs compiled with no compiler; needs Linux
+	rm -rf build/wheel
+	$(BIN)/python -m hatchling build --target wheel --directory build/wheel
+	$(BIN)/python -m zipfile --extract build/wheel/*.whl build/wheel/files
+	@find build/wheel/files -name '*.so' | grep -q . || { echo "A wheel needs a C compiler to build." >&2; exit 1; }
+	find build/wheel/files -name '*.so' -exec $(BIN)/patchelf --remove-rpath {} +
+	$(BIN)/python -m zipfile --create build/wheel/*.whl build/wheel/files/*
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m auditwheel repair --wheel-dir dist build/wheel/*.whl
 
 pins: ## Rewrite constraints.txt after a change of dependencies; existing pins stay
 	$(PYTHON) -m venv --clear build/pins

@@ -18,16 +18,19 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from tao.cli.common.builds import is_compiled
+from tao.version import VERSION
 from tests.native.trees import needs_compiler
 from tests.support import ROOT, DevProcess, child_env
+from tests.support.nodes import WorkersProcess
 
-# One of them compiles everything, and the others may wait for it.
+# One of them builds the wheel, and the others may wait for it.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 AWAY_FROM_THE_CHECKOUT = {"PYTHONPATH": None}
 QUICK_COMPILER = {"CFLAGS": "-O0"}
 NO_COMPILER = {"CC": "false"}
 HATCHLING = (sys.executable, "-m", "hatchling", "build")
+CAN_MAKE_MANYLINUX = sys.platform == "linux" and is_compiled()
 
 
 def run(*command, cwd, env=None):
@@ -79,18 +82,31 @@ def install(home, source, env=None):
     return python.parent
 
 
+def with_the_checkouts_extensions(tree):
+    """A build keeps those that its own sources would give, so it compiles nothing if the sdist is whole."""
+    suffix = sysconfig.get_config_var("EXT_SUFFIX")
+    built = [path for top in ("tao", "follower", "leader") for path in ROOT.glob(f"{top}/**/*{suffix}")]
+    (tree / "build" / "native").mkdir(parents=True)
+    for path in (*built, *ROOT.glob("build/native/*.sha256")):
+        shutil.copy(path, tree / path.relative_to(ROOT))
+    return tree
+
+
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
-    """Built from the sdist, once for all of the run's processes."""
+    """Built from the sdist, once for all of the run's processes. Where it can be, by `make wheel`."""
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "wheel"
     with open(folder.with_suffix(".lock"), "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             folder.mkdir()
-            tree = unpacked_sdist(folder)
-            run(*HATCHLING, "--target=wheel", f"--directory={folder}", cwd=tree, env=QUICK_COMPILER)
-    [path] = folder.glob("*.whl")
+            tree = with_the_checkouts_extensions(unpacked_sdist(folder))
+            if CAN_MAKE_MANYLINUX:  # This environment has the tools already, and must not be installed into.
+                run("make", "wheel", f"VENV={sys.prefix}", f"--old-file={sys.prefix}/.dev", cwd=tree)
+            else:
+                run(*HATCHLING, "--target=wheel", cwd=tree)
+    [path] = folder.glob("*/dist/*.whl")
     return path
 
 
@@ -103,7 +119,7 @@ def origin(request):
 def scripts(request, origin, tmp_path_factory):
     home = tmp_path_factory.mktemp("installed")
     if origin == "wheel":
-        folder = install(home, request.getfixturevalue("wheel"))
+        folder = install(home, request.getfixturevalue("wheel"), NO_COMPILER | {"PATH": ""})
     else:
         folder = install(home, committed(tmp_path_factory.mktemp("repository"), ROOT), NO_COMPILER)
     where = (
@@ -130,11 +146,19 @@ def test_the_wheel_has_an_extension_for_each_compiled_module_and_says_so_in_its_
     assert not wheel.name.endswith("-any.whl")
 
 
+@pytest.mark.skipif(not CAN_MAKE_MANYLINUX, reason="needs Linux, and the compiled build")
+def test_the_wheel_is_for_many_linuxes_and_searches_no_folder_of_this_machine(wheel, tmp_path):
+    assert re.fullmatch(rf"tao-{VERSION}-cp3\d+-cp3\d+-manylinux.*\.whl", wheel.name)
+    shutil.unpack_archive(wheel, tmp_path, "zip")
+    patchelf = Path(sys.prefix, "bin", "patchelf")
+    assert run(patchelf, "--print-rpath", *tmp_path.rglob("*.so"), cwd=tmp_path).strip() == ""
+
+
 def test_an_installed_tao_names_its_build(origin, scripts, tmp_path):
     if origin == "wheel" and not is_compiled():
         pytest.skip("needs the compiled build, and its C compiler")
     expected = "(compiled)" if origin == "wheel" else "(not compiled: "
-    assert expected in run(scripts / "tao", "--version", cwd=tmp_path)
+    assert f"tao {VERSION} {expected}" in run(scripts / "tao", "--version", cwd=tmp_path)
 
 
 @needs_compiler
@@ -176,6 +200,12 @@ def test_an_installed_tao_serves_the_readme_example(scripts, tmp_path):
         code = example[1].replace("127.0.0.1:9090", node.address)
         run(scripts / "python", "-c", code, cwd=tmp_path, env={"TAO_SERVER": node.address})
         assert node.counters()["fills"] > 0, "the example did not read from this node"
+
+
+def test_an_installed_tao_starts_workers(scripts, sqlite_url, tmp_path):
+    run(scripts / "tao", "init", "--db", sqlite_url, cwd=tmp_path)
+    with WorkersProcess(sqlite_url, 1, program=[scripts / "tao"], env=AWAY_FROM_THE_CHECKOUT) as host:
+        assert host.stats().version == VERSION and host.terminate() == 0
 
 
 def test_an_installed_tao_gives_pytest_its_fixtures_and_thrift_its_idl(scripts, tmp_path):
