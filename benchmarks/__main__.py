@@ -25,6 +25,7 @@ from benchmarks.parts import (
     restart,
     shards,
     supernodes,
+    workers,
     writes,
 )
 from benchmarks.parts.cost import part as cost
@@ -54,6 +55,7 @@ PARTS = {
     "lists": lists.run,
     "transactions": transactions.run,
     "feed": feed.run,
+    "workers": workers.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
 PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions", "feed")

@@ -137,6 +137,16 @@ def test_the_transactions_part_says_that_it_lacks_the_earlier_build(monkeypatch)
     assert not findings.verdicts and "were not measured" in findings.blocks[0]
 
 
+@pytest.mark.mysql
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_workers_part_judges_each_target():
+    lab = Lab(rounds=1, scale=0.005)
+    with lab.stack:
+        *costs, kills = command.PARTS["workers"](lab).verdicts
+    assert len(costs) == 2 and all(float(each.measured) > 0 for each in costs) and kills.met
+
+
 def test_taobench_calls_are_as_the_docs_say():
     steps = [step for script in Keys(800).scripts(MIXES["A"], 40_000) for step in script]
     arguments = {method: [each for name, each, _ in steps if name == method] for method in MIXES["A"]}

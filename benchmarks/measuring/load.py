@@ -50,6 +50,7 @@ def run_round(
     seconds: float = 0,
     depth: int = 1,
     around: AbstractContextManager | None = None,
+    may_spin: bool = True,
 ) -> Round:
     """Sends each of the target's requests, and goes on in a cycle until `seconds` have passed.
 
@@ -62,7 +63,7 @@ def run_round(
     script = _NUMBER.pack(len(batches)) + b"".join(_NUMBER.pack(len(part)) + part for part in chain(*batches))
     cores = sorted(os.sched_getaffinity(0))
     # A generator that spins takes a whole core, which a server of several processes would miss.
-    spin = len(target.pids) == 1 and len(cores) > 1
+    spin = may_spin and len(target.pids) == 1 and len(cores) > 1
     with ExitStack() as stack:
         count = connections if seconds else min(connections, len(batches))
         sockets = [stack.enter_context(_connection(target)).fileno() for _ in range(count)]
