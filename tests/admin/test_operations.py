@@ -30,9 +30,22 @@ def url(server):
     server.execute("DROP USER tao")
 
 
+@pytest.mark.slow
+def test_a_host_runs_a_worker_in_each_shard(server, url, terminal):
+    shell = terminal({"db.internal": server})
+    shell.run(examples("deployment.md", "sh", "Workers")[0].replace("0.0.0.0:9090", "127.0.0.1:0"))
+    [host], token = shell.nodes, shell.printed["tao token create web"].split()[0]
+    with Client(host.address, token=token, timeout_s=30) as client:
+        wait_until(
+            lambda: sorted(node.shard for node in client.cluster_map().nodes) == ["s0", "s1", "s2", "s3"]
+        )
+        assert all(client.add_assoc(1, from_id, 2) for from_id in range(8))
+    assert host.terminate() == 0
+
+
 def test_a_cluster_is_deployed_backed_up_and_restored(server, url, terminal):
     shell = terminal({"db.internal": server})
-    *set_up, serve = examples(PAGE, "sh", "Deployment")[0].splitlines()
+    *set_up, serve = examples(PAGE, "sh", "Starting a node")[0].splitlines()
     shell.run("\n".join(set_up))
     keep_only_what_nodes_need(server)
     shell.run(serve)

@@ -34,7 +34,7 @@ def test_a_restore_reaches_a_region_unless_it_bypasses_the_binary_log(pair, term
     create_account(pair.primary)
     hosts = {"db.internal": pair.primary, "replica.internal": pair.replica, "db.eu.internal": pair.replica}
     shell, tao = terminal(hosts), Commands()
-    shell.run("\n".join(examples("operations.md", "sh", "Deployment")[0].splitlines()[:2]))
+    shell.run("\n".join(examples("operations.md", "sh", "Starting a node")[0].splitlines()[:2]))
     keep_only_what_nodes_need(pair.primary)
     run_sql(pair.primary, examples("operations.md", "sql", "Restoring")[0])
     pair.catch_up()
