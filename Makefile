@@ -12,7 +12,7 @@ CONDA_CREATE := micromamba create --yes --quiet --override-channels --channel co
 PYTHON_FROM_ANYWHERE := "$(abspath $(BIN))/python"
 
 COPIED := tao follower leader idl migrations tests docs LICENSE README.md compile.py pyproject.toml
-UNCOMPILED_TESTS := tests/wire tests/messages tests/cache tests/model tests/client/test_calls.py
+UNCOMPILED_TESTS := tests/wire tests/messages tests/cache tests/model tests/walks/test_against_the_model.py tests/client/test_calls.py
 SANITIZE := -O1 -g1 -fsanitize=address -fno-omit-frame-pointer
 
 # Brings the copy of the tree in $(1) up to date. It keeps its own extensions, and gets none of ours.
@@ -22,13 +22,17 @@ find $(1) \( -name '*.py' -o -name '*.pxd' \) -delete
 tar -cf - --exclude '*.so' --exclude __pycache__ $(COPIED) | tar -xf - -C $(1)
 endef
 
-.PHONY: help run compile mysql test test-slow test-long test-uncompiled fuzz lint format generate soak bench wheel pins
+.PHONY: help run example compile mysql test test-slow test-long test-uncompiled fuzz lint format generate soak bench wheel pins
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
 
 run: $(VENV)/.runtime ## Serve on 127.0.0.1:9090, from SQLite
 	$(BIN)/tao dev $(ARGS)
+
+example: $(VENV)/.runtime ## Serve the social back end in examples/ on 127.0.0.1:8000
+	$(INSTALL) fastapi uvicorn
+	$(BIN)/python examples/social.py $(ARGS)
 
 compile: $(VENV)/.tools ## Rebuild the extensions that are out of date
 	@$(BIN)/python compile.py

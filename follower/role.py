@@ -14,6 +14,7 @@ from follower.reads.misses import Reads
 from follower.reads.scans import Scans
 from follower.reads.stale import FetchFromReplicas, StaleReads
 from follower.removals.clearing import Clearing
+from follower.walks.calls import Walks
 from follower.writes.forwarding import Writes
 from follower.writes.request_ids import RequestIds
 from tao.cache.store import ALL_SLOTS, Cache
@@ -64,6 +65,7 @@ class Follower:
         self.handlers = Handlers(
             atomic_reads,
             Finder(atomic_reads, router.watcher, limits),
+            Walks(self.reads, limits, settings.connection_limits.max_buffered),
             writes,
             Clearing(self.fills, writes, request_ids, scans),
             scans,
@@ -92,6 +94,9 @@ class Follower:
             **self.cache.counters(),
             "cache_misses": self.reads.misses,
             "reads_passed_on": self.reads.passed_on,
+            "walks": self.handlers.walks.answered,
+            "walk_edges": self.handlers.walks.edges,
+            "walks_abandoned": self.handlers.walks.abandoned,
             "unconfirmed_answers": self.reads.unconfirmed,
             "fills": self.fills.started,
             "queued_reads": self.fills.waiting,

@@ -128,6 +128,8 @@ struct PartRequest {
   /** These two, and `evidence`, are as in a ReadRequest and its reply. */
   6: optional bool wantVersions,
   7: optional binary partOf,
+  /** In place of questions: one round of a walk, as follower/walks/rounds/steps.py packs it. */
+  8: optional binary walkSteps,
 }
 
 struct PartReply {

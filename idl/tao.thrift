@@ -378,6 +378,104 @@ struct CombineQuery {
   5: optional binary cursor,
 }
 
+/** One hop of a walk: it follows the visible edges of one type from each id that the walk has reached. */
+struct Hop {
+  1: required i32 assocType,
+  /** Only the newest so many edges of each list, among those within the times. */
+  2: optional i32 limit,
+  3: optional i64 high,
+  4: optional i64 low,
+  /** Of the ids that the hop reaches, it keeps those that are in all of `onlyIn`, and in none of `notIn`. */
+  5: optional list<ListId> onlyIn,
+  6: optional list<ListId> notIn,
+  7: optional list<i64> withoutIds,
+}
+
+struct EdgeTo {
+  1: required i32 assocType,
+  2: required i64 toId,
+}
+
+/** Up to four hops, which rows to make of the last, and what to add to each row. */
+struct WalkSteps {
+  /** Between hops, each id counts once. With no hop, the rows are the ids that the walk starts from. */
+  1: required list<Hop> hops,
+  /** With a hop, exactly one of these two. So many rows, by the latest edge to each id; ties by higher id. */
+  2: optional i32 newest,
+  /** So many rows, by how many edges reach each id; ties by lower id. */
+  3: optional i32 mostPaths,
+  4: optional bool withObject,
+  /** The types of the lists to count, from each row's id. */
+  5: optional list<i32> withCounts,
+  /** The edges to look for, from each row's id. No two may have one type. */
+  6: optional list<EdgeTo> withEdgesTo,
+}
+
+/** A walk from the id of each row of another walk. */
+struct NestedWalk {
+  1: required string name,
+  2: required WalkSteps steps,
+  /** The place of that other walk among the nested ones. It must be an earlier one. Left out: the main walk. */
+  3: optional i32 parent,
+}
+
+/** Its answer is exact. One that would need more than max_walk_edges edges is INVALID_ARGUMENT. */
+struct WalkQuery {
+  1: required list<i64> fromIds,
+  2: required WalkSteps steps,
+  3: optional list<NestedWalk> nested,
+  /** From the previous page of a walk with `newest`. A row that does not change is neither skipped nor repeated. */
+  4: optional binary cursor,
+  /** Say in `costs` what the walk took. */
+  5: optional bool explain,
+}
+
+/** Answered in `toIds`: the ids along one shortest path, both ends included, or none if there is no path. */
+struct PathQuery {
+  1: required i32 assocType,
+  2: required i64 fromId,
+  3: required i64 toId,
+  4: i32 maxHops = 6,
+  5: optional bool explain,
+}
+
+struct ResultRow {
+  1: required i64 id,
+  /** Of the last hop's latest edge to this id: its time, and the id that it leaves; ties by the higher one. */
+  2: optional i64 time,
+  3: optional i64 via,
+  /** With `mostPaths`: how many edges of the last hop reach this id. */
+  4: optional i64 paths,
+  /** Left out if there is no such object. */
+  5: optional GraphObject graphObject,
+  /** These two are by type. */
+  6: optional map<i32, i64> counts,
+  7: optional map<i32, bool> edgesTo,
+  /** In a nested walk: the place, among its parent's rows, of the row that it started from. */
+  8: optional i32 parentRow,
+}
+
+/** The rows of one NestedWalk, in the order of `parentRow`. */
+struct NestedRows {
+  1: required string name,
+  2: required list<ResultRow> rows,
+  3: optional i32 parent,
+}
+
+/** What one round of a walk took. A round is a hop, or the reading of filters, or of what rows are given. */
+struct WalkCost {
+  1: required string step,
+  /** Lists and objects, and how many of them the caches had. */
+  2: required i64 lists,
+  3: required i64 hits,
+  4: required i64 edges,
+  /** Calls to other shards. */
+  5: required i32 calls,
+  6: required i64 micros,
+  /** Of a hop. */
+  7: optional i32 assocType,
+}
+
 /** Exactly one of these. */
 union Query {
   1: CountQuery count,
@@ -386,6 +484,9 @@ union Query {
   4: ObjectQuery graphObject,
   5: IntersectQuery intersect,
   6: CombineQuery combine,
+  /** These two cannot be part of readAtomic. */
+  7: WalkQuery walk,
+  8: PathQuery path,
 }
 
 /** Has the fields that answer its query. */
@@ -403,6 +504,16 @@ struct QueryResult {
   7: optional i64 listVersion,
   /** With `wantVersions`, for a result with `edges`: a number for each. Of equal times, the higher is the newer. */
   8: optional list<i64> tieBreakers,
+  /** Of a walk, and of each of its nested walks in the order of the query. */
+  9: optional list<ResultRow> rows,
+  10: optional list<NestedRows> nested,
+  /** With `explain`. */
+  11: optional list<WalkCost> costs,
+  /**
+   * With `wantSequences`, for a walk or a path: for each list or object that it read, the slot (two bytes) and
+   * the slot's sequence that the answer reflects (eight), both big-endian. An exact ticket has such pairs too.
+   */
+  12: optional binary sequences,
 }
 
 struct ReadRequest {
@@ -417,6 +528,8 @@ struct ReadRequest {
    * The node then does not make this part atomic, but gives `evidence`.
    */
   5: optional binary partOf,
+  /** For a client that has more tickets than it cares to send with a walk: see QueryResult. */
+  6: optional bool wantSequences,
 }
 
 struct ReadReply {

@@ -109,6 +109,7 @@ class Settings(InternalSettings):
 
     max_limit: PositiveInt = _LIMITS.max_limit
     max_batch: PositiveInt = _LIMITS.max_batch
+    max_walk_edges: Annotated[int, Field(gt=0, le=100_000_000)] = _LIMITS.max_walk_edges
     max_edge_data: Size = ByteSize(_LIMITS.max_edge_data)
     max_object_data: Size = ByteSize(_LIMITS.max_object_data)
     max_message: Size = ByteSize(_LIMITS.max_message)
@@ -131,6 +132,7 @@ class Settings(InternalSettings):
             max_nesting=self.max_nesting,
             request_timeout_s=self.request_timeout_s,
             removal_ttl_s=self.removal_ttl_s,
+            max_walk_edges=self.max_walk_edges,
         )
 
     @property

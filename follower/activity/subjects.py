@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from follower.questions.forms import QUESTION_BYTES
 from tao.messages.peer import OperationsRequest, PartRequest
-from tao.messages.public import EdgeWrite, ObjectWrite, WatchRequest
+from tao.messages.public import EdgeWrite, ObjectWrite, WalkQuery, WatchRequest
 from tao.messages.schema import Record
 from tao.model.keys import OBJECTS, split_key
 from tao.routing.operations import unpack_run
@@ -69,6 +69,9 @@ def _named_by(method: str, record: Any) -> Iterator[Subject]:
         yield from (Subject(each, None) for each in record.assoc_types)
         if record.object_types:
             yield Subject(OBJECTS, None)
+    elif isinstance(record, WalkQuery):
+        space = record.steps.hops[0].assoc_type if record.steps.hops else OBJECTS
+        yield from (Subject(space, id_) for id_ in record.from_ids)
     elif "from_ids" in names:
         yield from (Subject(record.assoc_type, id_) for id_ in record.from_ids)
     elif "assoc_type" in names or getattr(record, "from_id", None) is not None:

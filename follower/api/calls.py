@@ -11,11 +11,12 @@ from follower.access.tokens import Access, Session
 from follower.api.node import NodeCalls
 from follower.api.peers import CacheCalls, LeaderHandlers
 from follower.feed.watching import Watching
-from follower.questions.arguments import READ_CALLS
+from follower.questions.loading.read_calls import READ_CALLS
 from follower.reads.atomic import AtomicReads
 from follower.reads.finding import Finder
 from follower.reads.scans import Scans
 from follower.removals.clearing import Clearing
+from follower.walks.calls import Walks
 from follower.writes.forwarding import Writes
 from follower.writes.pending import PendingWrites
 from follower.writes.pops import PendingPop
@@ -31,6 +32,7 @@ _PUT = EdgeAction.PUT  # Looking it up is slow.
 class Handlers(NamedTuple):
     reads: AtomicReads
     finder: Finder
+    walks: Walks
     writes: Writes
     clearing: Clearing
     scans: Scans

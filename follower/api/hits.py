@@ -130,6 +130,8 @@ class Hits:
         if grant.has_rate:
             grant.check_rate()
         self._read.open(call.read, call.patterns.parse(parser), grant)
+        if self._read.walk_count:
+            return None
         return None if self._read.tickets_left and self._read.take_tickets() else call
 
     def _write_reply(

@@ -17,10 +17,12 @@ class CursorKind(IntEnum):
     COMBINATION = 7
     TYPES = 8
     CHANGES = 12
+    WALK = 16
 
 
 INTERSECTION_CURSOR = int(CursorKind.INTERSECTION)
 COMBINATION_CURSOR = int(CursorKind.COMBINATION)
+WALK_CURSOR = int(CursorKind.WALK)
 
 
 def encode_cursor(kind: CursorKind, parts: Sequence[int]) -> bytes:

@@ -13,6 +13,7 @@ AS_EDGES = 7  # The first field of a GetAssocsReply.
 AS_RESULT = 8  # A QueryResult.
 AS_COMBINATION = 9  # A QueryResult, made of the answers to several queries.
 AS_SELECTION = 10  # The answer to one of those queries, as `write_selection` has it.
+AS_WALK = 11  # A QueryResult that `follower.walks` writes. The query only names where it starts.
 
 # In a part of a read, as `packing.py` has them.
 QUESTION_BYTES = 40

@@ -16,6 +16,7 @@ from follower.questions.forms import (
     AS_ID_SET,
     AS_RESULT,
     AS_SELECTION,
+    AS_WALK,
 )
 from follower.questions.results import count_that_fit, write_edges, write_ids, write_object, write_selection
 from tao.cache.bounds import Bounds
@@ -30,6 +31,7 @@ from tao.wire.codec.writer import Writer
 
 _MAX_I32 = 2**31 - 1
 _COMBINATION_WEIGHT = 64
+_WALK_WEIGHT = 128
 
 
 class Question:
@@ -59,6 +61,8 @@ class Question:
         return self._combination.keys() if self._combination and self.is_combination() else [self.query.key()]
 
     def weight(self) -> int:
+        if self.form == AS_WALK:
+            return _WALK_WEIGHT
         return _COMBINATION_WEIGHT if self.is_combination() else self.query.weight()
 
     def wider(self, entry: Entry | None, bounds: Bounds) -> Fetch | None:

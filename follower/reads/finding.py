@@ -3,7 +3,8 @@
 from typing import Any
 
 from follower.access.grants import Grant
-from follower.questions.arguments import READ_CALLS, ReadArguments
+from follower.questions.arguments import ReadArguments
+from follower.questions.loading.read_calls import READ_CALLS
 from follower.reads.atomic import AtomicReads
 from tao.catalog.tokens import TokenRecord
 from tao.catalog.watcher import CatalogWatcher

@@ -1,9 +1,9 @@
-"""What reads that miss have in common: version checks, the fallback to a replica, and their time limits."""
+"""What reads that miss have in common: what to fetch, version checks, fallbacks, and their time limits."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any
 
 from follower.questions.arguments import ReadArguments
 from follower.questions.question import Question
@@ -16,8 +16,9 @@ from tao.cache.store import Cache
 from tao.concurrency.background import wait_for_all
 from tao.concurrency.promises import Promise
 from tao.messages.peer import Fetch
-from tao.model.errors import TaoError, Unavailable
-from tao.model.keys import list_key, object_key, slot_of_id
+from tao.model.errors import TaoError, Unavailable, error_for
+from tao.model.fetches import is_long
+from tao.model.keys import OBJECTS, list_key, object_key, slot_of_id
 from tao.model.slots import SLOT_COUNT
 from tao.model.types.edge_types import TypeRecord
 from tao.native import memory
@@ -26,17 +27,29 @@ from tao.routing.links.other_shards import OtherShard, OtherShards
 # An edge and its target may get their times from different databases.
 CLOCK_SLACK_MS = 10_000
 
+_ROUNDS = 4
+_MAX_MISSED_KEYS = 10_000  # Only combinations and walks can miss more often than a call has queries.
 _MAX_UNAWAITED_CHECKS = 1000
 _SKIP_WAITING_S = 0.25
 # Among more, one is sure to be old, and to need the database anyway.
 _MAX_DATED_TARGETS = 64
 
 
-class Miss(Protocol):
-    question: Question
-    pending: Promise | None
-    is_check: bool
-    from_replica: Entry | None
+class Miss:
+    """A query that the cache could not answer.
+
+    Call `Reads.start_fetch`, wait, and call `Reads.outcome`. Do so again for as long as that gives None.
+    """
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.rounds = 0
+        self.first_fetch: Fetch | None = None  # To be tried before those that the query itself would make.
+        self.pending: Promise | None = None
+        self.filled: Entry | None = None  # What the last round gave.
+        self.is_check = False  # The cached entry may be used if its check fails.
+        self.from_replica: Entry | None = None
+        self.is_degraded = False
 
 
 class Reads:
@@ -52,7 +65,7 @@ class Reads:
     ) -> None:
         self.misses = self.passed_on = 0
         self.is_turn_spent = False  # A read has used up this turn of the event loop.
-        self.answer_view = Entry()  # For one kept answer at a time.
+        self._answer_view = Entry()  # For one kept answer at a time.
         self.spare_parts: list[Any] = []  # Making one costs more than filling it.
         self._other_shards = other_shards
         self._seen = bytearray(8 * SLOT_COUNT)
@@ -61,7 +74,7 @@ class Reads:
         self.fills = fills
         self._check_wait_s = check_wait_s
         self.is_current = is_current
-        self._types = types
+        self.types = types
         self._stale = stale
         self._checks: dict[Promise, float] = {}  # Oldest first.
         self._check_failed_at = -_SKIP_WAITING_S
@@ -99,10 +112,75 @@ class Reads:
         query.floor = max(read.freshness.min_sequence(query), self.cache.entries.written(slot))
         query.seen = memory.word(self._seen, slot)
 
-    def note_answer(self, id_: int, sequence: int) -> None:
+    def note_answer(self, slot: int, sequence: int) -> None:
         """The next part may go to a node that is further behind, and should take no caller back in time."""
-        slot = slot_of_id(id_)
         memory.set_word(self._seen, slot, max(sequence, memory.word(self._seen, slot)))
+
+    def note_miss(self, read: ReadArguments, query: CacheQuery) -> None:
+        self.misses += 1
+        if read.missed is None:
+            read.missed = []
+        if len(read.missed) < _MAX_MISSED_KEYS:
+            read.missed.append(query.key())
+
+    def start_fetch(self, miss: Miss, read: ReadArguments) -> None:
+        freshness, query, view, entries = read.freshness, miss.question.query, read.view, self.cache.entries
+        miss.is_check, miss.from_replica = False, None
+        miss.rounds += 1
+        assert miss.rounds <= _ROUNDS, "an exact fetch always answers"
+        is_cached = miss.rounds == 1 and entries.open_kept(view, query.space, query.id)
+        min_sequence, is_strong = freshness.min_sequence(query), freshness.needs_database(query)
+        if is_cached and self.cache.answers.select(query, view, self._answer_view) is not None:
+            fetch = Fetch(query.key())  # Its version alone may confirm the whole entry.
+            miss.is_check = not (is_strong or entries.is_restored(view)) and view.as_of >= min_sequence
+        else:
+            fetch = self._fetch_for(miss, view if is_cached else miss.filled)
+        fetch.min_sequence, fetch.strong = max(min_sequence, query.seen), is_strong
+        if query.space == OBJECTS:
+            fetch.asked_in = read.token_namespace()
+        if is_strong and not freshness.strong:
+            miss.pending = self.fills.start(fetch, freshness.check_since(query))
+        else:
+            miss.pending = self.check(fetch) if miss.is_check else self.fills.start(fetch)
+
+    def _fetch_for(self, miss: Miss, entry: Entry | None) -> Fetch:
+        cache, query = self.cache, miss.question.query
+        if miss.rounds == _ROUNDS:
+            return query.exact()
+        wider, miss.first_fetch = miss.first_fetch or miss.question.wider(entry, cache.bounds), None
+        prefix = 0 if wider or entry is None else cache.whole_lists.prefix_after_miss(query, entry)
+        if prefix:
+            wider = Fetch(query.key(), prefix=prefix)
+            if is_long(wider):  # This caller need not wait for that.
+                self.fills.start(wider)
+                wider = None
+        return wider or query.exact()
+
+    def outcome(self, miss: Miss, read: ReadArguments) -> Entry | None:
+        """The entry from which the query has selected its rows. None if another fetch is needed."""
+        query, answers, view = miss.question.query, self.cache.answers, read.view
+        result = miss.pending.result() if miss.pending is not None and miss.pending.done() else None
+        if isinstance(result, Filled):
+            filled = result
+            miss.is_degraded |= not (filled.authoritative or filled.fetch.strong)
+            miss.filled = filled.entry
+            return answers.select(query, filled.entry, view) or filled.entry_alone(query)
+        entry = miss.from_replica
+        # It is looked up again, since a view does not last through a wait.
+        if miss.is_check and self.cache.entries.open_kept(view, query.space, query.id):
+            entry = view
+        if entry is not None and entry.as_of >= read.freshness.min_sequence(query):
+            entry = answers.select(query, entry, view)
+            if entry is not None:
+                self.unconfirmed += 1
+                read.witness.doubt()
+                miss.is_degraded = True
+                return entry
+        if result is not None:
+            raise error_for(result.code, result.message)  # A copy: many readers share the result.
+        if not miss.is_check:
+            raise Unavailable("the leader or its database did not answer in time")
+        return None
 
     def wait(
         self, misses: Sequence[Miss], read: ReadArguments, deadline: float
@@ -167,7 +245,7 @@ class Reads:
 
     def has_dates(self, query: CacheQuery) -> bool:
         """Whether the targets' creation times may spare this lookup a search of a long list."""
-        record = self._types().get(query.space)
+        record = self.types().get(query.space)
         if record is None or not record.after_target or not 0 < query.id_count <= _MAX_DATED_TARGETS:
             return False
         entry = self.cache.peek(list_key(query.space, query.id))

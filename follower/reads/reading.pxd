@@ -1,39 +1,31 @@
 cimport cython
 
 from follower.questions.arguments cimport ReadArguments
-from follower.questions.freshness cimport RequiredFreshness
 from follower.questions.packing cimport answer_sequence, begin_answer, end_answer, pack_answer
 from follower.questions.question cimport Question
-from follower.reads.misses cimport Reads
+from follower.reads.misses cimport Miss, Reads
 from follower.reads.parts cimport ReadPart, new_part
-from tao.cache.contents.answers cimport Answers
 from tao.cache.entries cimport Entries
-from tao.cache.fill cimport Filled
 from tao.cache.format.entry cimport Entry
 from tao.cache.hot cimport HotKeys
 from tao.cache.query cimport CacheQuery
 from tao.concurrency.promises cimport Promise
-from tao.model.fetches cimport is_long
+from tao.model.keys cimport slot_of_id
 from tao.native cimport memory
 from tao.native.memory cimport i64
 from tao.routing.links.other_shards cimport OtherShard
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 _GROUP_WEIGHT, _ROUNDS, _STEPS_UNTIMED, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP
-cdef i64 ANSWER_HEAD_BYTES, AS_SELECTION, OBJECTS, _MAX_MISSED_KEYS
+cdef i64 _GROUP_WEIGHT, _STEPS_UNTIMED, _LARGE_REPLY_BYTES, _RESERVED_BYTES, _JOINED_BYTES_PER_STEP
+cdef i64 ANSWER_HEAD_BYTES, AS_SELECTION, OBJECTS
 
 
 @cython.final
-cdef class OpenQuestion:
-    cdef readonly Question question
-    cdef readonly Promise pending
-    cdef readonly bint is_check
-    cdef public Entry from_replica
+cdef class OpenQuestion(Miss):
     cdef Writer writer
-    cdef Entry filled
     cdef ReadPart part
     cdef bint is_counted, may_pass_on
-    cdef i64 rounds, position
+    cdef i64 position
 
 
 @cython.final
@@ -65,7 +57,6 @@ cdef class PendingRead:
     @cython.locals(stop_at=i64, asked=OpenQuestion)
     cdef int _join_group(self) except -1
     cdef bint _answer_from_cache(self, OpenQuestion asked) except -1
-    cdef int _note_miss(self, CacheQuery query) except -1
     cdef OtherShard _shard_for(self, OpenQuestion asked)
     @cython.locals(is_done=bint)
     cdef bint _write(self, OpenQuestion asked, Entry entry, bint is_hit) except -1
@@ -73,13 +64,7 @@ cdef class PendingRead:
     cdef int _note_written(self, OpenQuestion asked, i64 before, bint is_done) except -1
     @cython.locals(miss=OpenQuestion, parts=dict, query=CacheQuery)
     cdef object _fetch_misses(self)
-    @cython.locals(reads=Reads, freshness=RequiredFreshness, query=CacheQuery, view=Entry, is_cached=bint)
-    cdef int _start_fetch(self, OpenQuestion miss) except -1
-    @cython.locals(query=CacheQuery)
-    cdef object _fetch_for(self, OpenQuestion miss, Entry entry)
     @cython.locals(is_done=bint, entry=Entry)
     cdef int _collect(self, OpenQuestion miss) except -1
     @cython.locals(at=i64, before=i64, question=Question, is_done=bint)
     cdef bint _take_selection(self, OpenQuestion miss, ReadPart part) except -1
-    @cython.locals(filled=Filled, answers=Answers, query=CacheQuery, entry=Entry)
-    cdef Entry _outcome(self, OpenQuestion miss)

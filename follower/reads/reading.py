@@ -12,16 +12,13 @@ from follower.questions.arguments import ReadArguments
 from follower.questions.forms import ANSWER_HEAD_BYTES, AS_SELECTION
 from follower.questions.packing import answer_sequence, begin_answer, end_answer, pack_answer
 from follower.questions.question import Question
-from follower.reads.misses import Reads
+from follower.reads.misses import Miss, Reads
 from follower.reads.parts import ReadPart, new_part
-from tao.cache.fill import Filled
 from tao.cache.format.entry import Entry
 from tao.cache.query import CacheQuery
 from tao.concurrency.background import TURN_S, Pacer
 from tao.concurrency.promises import Promise
-from tao.messages.peer import Fetch
-from tao.model.errors import Unavailable, error_for
-from tao.model.fetches import is_long
+from tao.model.errors import Unavailable
 from tao.model.keys import OBJECTS, slot_of_id
 from tao.model.limits import MIB, reply_too_large
 from tao.native import memory
@@ -30,8 +27,6 @@ from tao.wire.codec.writer import Writer
 
 # A call's misses are fetched in groups of this much weight, which bounds the bytes on their way.
 _GROUP_WEIGHT = 1024
-_ROUNDS = 4
-_MAX_MISSED_KEYS = 10_000  # Only combinations can miss more often than a call has queries.
 _STEPS_UNTIMED = 16  # Reading the clock costs as much as a small hit.
 # Growing a buffer may copy it, so a reply that passes the first size gets room for the second at once.
 # Memory that is never written costs nothing.
@@ -40,19 +35,14 @@ _RESERVED_BYTES = 32 * MIB
 _JOINED_BYTES_PER_STEP = MIB // 4
 
 
-class OpenQuestion:
+class OpenQuestion(Miss):
     """A question whose answer cannot be written to the reply yet."""
 
     writer: Writer
 
     def __init__(self, question: Question) -> None:
-        self.question = question
+        Miss.__init__(self, question)
         self.is_counted = False  # Among the hot keys.
-        self.rounds = 0
-        self.pending: Promise | None = None
-        self.filled: Entry | None = None  # What the last round gave.
-        self.is_check = False  # The cached entry may be used if its check fails.
-        self.from_replica: Entry | None = None
         self.part: ReadPart | None = None  # That which carries a combination's query to another shard.
         self.position = 0  # In that part.
         self.may_pass_on = True
@@ -184,20 +174,13 @@ class PendingRead:
             if not asked.is_counted:
                 self._hot.count(query.space, query.id)
             if not self._read.select(query, self._view):
-                self._note_miss(query)
+                self._reads.note_miss(self._read, query)
                 return False
             self._entries.hits += 1
             self._used_cache = True
             if self._write(asked, self._view, True):
                 return True
         return False
-
-    def _note_miss(self, query: CacheQuery) -> None:
-        self._reads.misses += 1
-        if self._read.missed is None:
-            self._read.missed = []
-        if len(self._read.missed) < _MAX_MISSED_KEYS:
-            self._read.missed.append(query.key())
 
     def _shard_for(self, asked: OpenQuestion) -> OtherShard | None:
         """Only a combination's queries are passed on from here. `SplitRead` has passed on the others."""
@@ -239,7 +222,7 @@ class PendingRead:
             miss.is_check, miss.from_replica, miss.part = False, None, None
             shard, query = self._shard_for(miss), miss.question.query
             if shard is None:
-                self._start_fetch(miss)
+                self._reads.start_fetch(miss, self._read)
             else:
                 miss.part = parts.get(shard) or parts.setdefault(shard, new_part([], shard))
                 miss.position = miss.part.count
@@ -251,44 +234,13 @@ class PendingRead:
                 miss.pending = miss.part.send(self._read, self._deadline)
         return self._reads.wait(self._awaited, self._read, self._deadline)
 
-    def _start_fetch(self, miss: OpenQuestion) -> None:
-        reads, freshness, query, view = self._reads, self._read.freshness, miss.question.query, self._view
-        miss.rounds += 1
-        assert miss.rounds <= _ROUNDS, "an exact fetch always answers"
-        is_cached = miss.rounds == 1 and self._entries.open_kept(view, query.space, query.id)
-        min_sequence, is_strong = freshness.min_sequence(query), freshness.needs_database(query)
-        if is_cached and reads.cache.answers.select(query, view, reads.answer_view) is not None:
-            fetch = Fetch(query.key())  # Its version alone may confirm the whole entry.
-            miss.is_check = not (is_strong or self._entries.is_restored(view)) and view.as_of >= min_sequence
-        else:
-            fetch = self._fetch_for(miss, view if is_cached else miss.filled)
-        fetch.min_sequence, fetch.strong = max(min_sequence, query.seen), is_strong
-        if query.space == OBJECTS:
-            fetch.asked_in = self._read.token_namespace()
-        if is_strong and not freshness.strong:
-            miss.pending = reads.fills.start(fetch, freshness.check_since(query))
-        else:
-            miss.pending = reads.check(fetch) if miss.is_check else reads.fills.start(fetch)
-
-    def _fetch_for(self, miss: OpenQuestion, entry: Entry | None) -> Fetch:
-        cache, query = self._reads.cache, miss.question.query
-        if miss.rounds == _ROUNDS:
-            return query.exact()
-        wider = miss.question.wider(entry, cache.bounds)
-        prefix = 0 if wider or entry is None else cache.whole_lists.prefix_after_miss(query, entry)
-        if prefix:
-            wider = Fetch(query.key(), prefix=prefix)
-            if is_long(wider):  # This caller need not wait for that.
-                self._reads.fills.start(wider)
-                wider = None
-        return wider or query.exact()
-
     def _collect(self, miss: OpenQuestion) -> None:
         self._collected += 1
         if miss.part is not None and miss.from_replica is None:
             is_done = self._take_selection(miss, miss.part)
         else:
-            entry = self._outcome(miss)
+            entry = self._reads.outcome(miss, self._read)
+            self.is_degraded |= miss.is_degraded
             is_done = entry is not None and (self._write(miss, entry, False) or self._answer_from_cache(miss))
         if not is_done:
             self._misses.append(miss)
@@ -304,7 +256,7 @@ class PendingRead:
             return False
         self._read.witness.doubt()
         at, question, before = part.answer_at(miss.position), miss.question, miss.writer.at
-        self._reads.note_answer(question.query.id, answer_sequence(part.answers, at))
+        self._reads.note_answer(slot_of_id(question.query.id), answer_sequence(part.answers, at))
         if self._is_packed:
             begin_answer(miss.writer, 0, OBJECTS)
         is_done = question.combine(part.answers, at + ANSWER_HEAD_BYTES, miss.writer)
@@ -312,29 +264,3 @@ class PendingRead:
             end_answer(miss.writer, before, is_done)
         self._note_written(miss, before, is_done)
         return is_done or self._answer_from_cache(miss)
-
-    def _outcome(self, miss: OpenQuestion) -> Entry | None:
-        """The entry from which the query has selected its rows. None if another fetch is needed."""
-        query, answers = miss.question.query, self._reads.cache.answers
-        result = miss.pending.result() if miss.pending is not None and miss.pending.done() else None
-        if isinstance(result, Filled):
-            filled = result
-            self.is_degraded |= not (filled.authoritative or filled.fetch.strong)
-            miss.filled = filled.entry
-            return answers.select(query, filled.entry, self._view) or filled.entry_alone(query)
-        entry = miss.from_replica
-        # It is looked up again, since a view does not last through a wait.
-        if miss.is_check and self._entries.open_kept(self._view, query.space, query.id):
-            entry = self._view
-        if entry is not None and entry.as_of >= self._read.freshness.min_sequence(query):
-            entry = answers.select(query, entry, self._view)
-            if entry is not None:
-                self._reads.unconfirmed += 1
-                self._read.witness.doubt()
-                self.is_degraded = True
-                return entry
-        if result is not None:
-            raise error_for(result.code, result.message)  # A copy: many readers share the result.
-        if not miss.is_check:
-            raise Unavailable("the leader or its database did not answer in time")
-        return None

@@ -14,7 +14,7 @@ from tao.native.memory cimport i64
 from tao.routing.links.other_shards cimport OtherShard
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 ANSWER_HEAD_BYTES, OBJECTS, _QUESTIONS_PER_STEP, _BYTES_PER_STEP
+cdef i64 ANSWER_HEAD_BYTES, AS_WALK, OBJECTS, _QUESTIONS_PER_STEP, _BYTES_PER_STEP
 cdef double TURN_S
 
 
@@ -29,6 +29,7 @@ cdef class SplitRead:
     cdef ReadArguments _read
     cdef Writer _reply
     cdef PendingRead _own
+    cdef ReadPart _walked
     cdef double _deadline
     cdef i64 _max_bytes, _spliced, _size
     cdef bint _is_degraded
@@ -36,6 +37,7 @@ cdef class SplitRead:
     cdef list _owners, _unfinished
     cdef bytearray _ids
 
+    cdef int add_walks(self, ReadPart walked, bint is_degraded) except -1
     @cython.locals(turn_ends=double)
     cpdef object advance(self)
     @cython.locals(part=ReadPart)

@@ -9,7 +9,7 @@ from time import monotonic
 from typing import Any
 
 from follower.questions.arguments import ReadArguments
-from follower.questions.forms import ANSWER_HEAD_BYTES
+from follower.questions.forms import ANSWER_HEAD_BYTES, AS_WALK
 from follower.questions.packing import answer_object_type, answer_sequence, answer_size
 from follower.reads.misses import Reads
 from follower.reads.parts import ReadPart, new_part
@@ -38,8 +38,10 @@ def start_read(
 
 
 def _shard_for(reads: Reads, read: ReadArguments) -> OtherShard | None:
-    """A combination stays here, and passes on its queries one by one."""
-    return None if read.question.is_combination() else reads.shard_for(read, read.question.query)
+    """A combination stays here, and passes on its queries one by one. So does a walk."""
+    if read.question.is_combination() or read.question.form == AS_WALK:
+        return None
+    return reads.shard_for(read, read.question.query)
 
 
 class SplitRead:
@@ -60,6 +62,11 @@ class SplitRead:
         self._own: PendingRead | None = None
         self._spliced = self._size = 0
         self._is_degraded = False
+        self._walked: ReadPart | None = None
+
+    def add_walks(self, walked: ReadPart, is_degraded: bool) -> None:
+        """Takes the answers of the call's walks, if it has any, before the first `advance`."""
+        self._walked, self._is_degraded = walked, is_degraded
 
     def advance(self) -> Promise | Coroutine[Any, Any, None] | None:
         turn_ends = 0.0
@@ -94,7 +101,7 @@ class SplitRead:
         for index in range(start, min(read.count, start + _QUESTIONS_PER_STEP)):
             read.load(index, question)
             shard = _shard_for(reads, read)
-            part = self._parts.get(shard)
+            part = self._walked if question.form == AS_WALK else self._parts.get(shard)
             if part is None:
                 part = self._parts[shard] = new_part(reads.spare_parts, shard)
             if shard is not None:
@@ -167,7 +174,7 @@ class SplitRead:
         return self._spliced == read.count
 
     def _accept(self, id_: int, answers: bytearray, at: int) -> None:
-        self._reads.note_answer(id_, answer_sequence(answers, at))
+        self._reads.note_answer(slot_of_id(id_), answer_sequence(answers, at))
         grant = self._read.grant
         if grant.limits_types and answer_object_type(answers, at) != OBJECTS:
             grant.check_object(id_, answer_object_type(answers, at))

@@ -173,6 +173,8 @@ class Admission:
             assert request.grant is not None
             request.read = arguments
             arguments.open(known.read, request.block, request.grant)
+            if arguments.walk_count:
+                arguments.has_caller_gone = self._connection.has_caller_gone
         else:
             self._builder = Builder(arguments.parser, VALUES_PER_STEP)
             request.args = self._builder.build(known.arguments, request.block)
@@ -269,7 +271,8 @@ class Admission:
         """Tells the pipeline what the call touches, and which calls it may share a batch with."""
         writes, handler = request.writes, self._server.handlers.writes
         if request.read is not None:
-            pending.keys = request.read.keys() if request.read.count <= _MAX_KEYS else None
+            knows_keys = request.read.count <= _MAX_KEYS and not request.read.walk_count
+            pending.keys = request.read.keys() if knows_keys else None
         elif writes is None:
             step = getattr(request.args, "request", None)
             if isinstance(step, ClearRequest) and handler.takes_one_step(step.assoc_type):

@@ -1,7 +1,7 @@
 """One connection: moves bytes between its socket, the cache and its pipeline, a turn at a time.
 
 - All replies of one turn leave in one write.
-- A call that has started runs to its end, whatever happens to its connection.
+- A call that has started runs to its end, whatever happens to its connection. Only a walk stops early.
 - Nothing starts while replies are not being read, and little is read while nothing can start.
 """
 
@@ -94,6 +94,10 @@ class Connection:
             self._count_running_bytes()
             self._server.ended.notify()
             self._turn = self._on_job_end = _do_nothing  # type: ignore[assignment]  # They form a cycle.
+
+    def has_caller_gone(self) -> bool:
+        """A caller that has closed only its sending side cannot be told from one that has left."""
+        return self.at_eof or self.socket.is_closed
 
     def stall(self) -> Stall | None:
         if self._admission.grant is None:

@@ -1,5 +1,6 @@
 cimport cython
 
+from follower.questions.arguments cimport ReadArguments
 from follower.reads.atomic cimport AtomicReads
 from follower.server.pipeline cimport Job
 from follower.server.requests cimport IncomingCall
@@ -8,7 +9,7 @@ from tao.concurrency.promises cimport Promise
 from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer
 
-cdef i64 _SMALL_CALL, _RESULTS_AT_ONE_GO
+cdef i64 _SMALL_CALL, _SMALL_WALK, _RESULTS_AT_ONE_GO
 
 
 @cython.final
@@ -23,7 +24,6 @@ cdef class RunningJob:
     cdef object start(self, double not_before)
     @cython.locals(request=IncomingCall)
     cdef bint _is_hooked(self) except -1
-    @cython.locals(reads=AtomicReads)
     cdef object _run(self, double not_before)
     @cython.locals(request=IncomingCall, writes=PendingWrites)
     cdef list _writes(self, double not_before)
@@ -39,4 +39,7 @@ cdef class RunningJob:
     cdef int _end(self, list replies) except -1
 
 
+@cython.locals(reads=AtomicReads)
+cdef object _start_reading(IncomingCall request, ReadArguments read, Writer reply, double deadline)
+cdef bint _has_small_buffers(ReadArguments read, i64 request_size, i64 reply_size) except -1
 cdef object _handle(IncomingCall request, double deadline)

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Any
 
 from follower.api.calls import OtherCall
+from follower.questions.arguments import ReadArguments
 from follower.server.pipeline import Job
 from follower.server.requests import IncomingCall
 from follower.writes.pending import PendingWrites
@@ -24,6 +25,7 @@ from tao.wire.paced import BYTES_PER_STEP
 
 _RESULTS_AT_ONE_GO = 32 * KIB
 _SMALL_CALL = 4 * KIB  # Its request and its reply.
+_SMALL_WALK = 16 * KIB  # Its request.
 _UNASKED = "the call was not run: earlier calls on its connection took all of its time"
 
 
@@ -81,8 +83,7 @@ class RunningJob:
                 raise first.shutting_down()
             if first.read is not None:
                 self._reply = first.begin_reply(Writer(False))
-                reads = server.handlers.reads
-                self._reading = reads.start(first.read, self._reply, server.max_message, deadline)
+                self._reading = _start_reading(first, first.read, self._reply, deadline)
             elif first.writes is None:
                 work = _handle(first, deadline)
             else:
@@ -125,7 +126,7 @@ class RunningJob:
             self._fail(error)
             return
         first = self._first
-        if first.read is not None and self._job.size <= _SMALL_CALL and len(reply) <= _SMALL_CALL:
+        if first.read is not None and _has_small_buffers(first.read, self._job.size, len(reply)):
             first.server.hits.give_back(first.read)
             first.read = None
         self._end([reply])
@@ -200,6 +201,23 @@ class RunningJob:
         self._on_end(self._job, replies)
         if server.draining:
             server.ended.notify()
+
+
+def _start_reading(request: IncomingCall, read: ReadArguments, reply: Writer, deadline: float) -> Any:
+    server = request.server
+    if read.walk_count:
+        # Another node's part has every id that a hop reached, and so may be larger than any client's reply.
+        max_bytes = request.max_reply if read.is_part else server.max_message
+        return server.handlers.walks.start(read, reply, max_bytes, deadline)
+    reads = server.handlers.reads
+    return reads.start(read, reply, server.max_message, deadline)
+
+
+def _has_small_buffers(read: ReadArguments, request_size: int, reply_size: int) -> bool:
+    """A walk has buffers of its own for its answer."""
+    if read.walk_count >= read.count and read.walk_count:
+        return request_size <= _SMALL_WALK
+    return request_size <= _SMALL_CALL and reply_size <= _SMALL_CALL
 
 
 async def _ask_plugins(job: Job, stopped: dict[int, bytearray], not_before: float) -> float:

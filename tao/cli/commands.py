@@ -12,7 +12,7 @@ from tao.cli.common.command_classes import use_command_classes
 from tao.cli.common.graph import NEGATIVE_IDS
 from tao.cli.common.options import printable
 from tao.cli.common.process.interrupts import INTERRUPTED
-from tao.cli.data import assoc, batch, from_db, objects, purge, transfer, watch
+from tao.cli.data import assoc, batch, from_db, objects, purge, transfer, walks, watch
 from tao.cli.operate import (
     check,
     databases,
@@ -42,6 +42,8 @@ app.add_typer(assoc.app, name="assoc", rich_help_panel="Data")
 app.add_typer(objects.app, name="object", rich_help_panel="Data")
 app.command("batch", rich_help_panel="Data")(batch.batch_command)
 app.command("read", rich_help_panel="Data")(batch.read_command)
+app.command("query", rich_help_panel="Data")(walks.query_command)
+app.command("path", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(walks.path_command)
 app.command("purge", rich_help_panel="Data", context_settings=NEGATIVE_IDS)(purge.purge_command)
 app.command("watch", rich_help_panel="Data")(watch.watch_command)
 app.command("import", rich_help_panel="Data")(transfer.import_command)

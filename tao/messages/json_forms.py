@@ -7,6 +7,7 @@ become text if they are UTF-8, and otherwise {"base64": ...}, as in the commands
 import re
 from base64 import b64decode, b64encode, urlsafe_b64decode, urlsafe_b64encode
 from collections.abc import Mapping
+from contextvars import ContextVar
 from enum import IntEnum
 from functools import cache
 from types import UnionType
@@ -15,6 +16,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 _OPAQUE_FIELDS = ("cursor", "ticket", "tickets", "exact_tickets")
 # A cursor or ticket starts with a byte that is no letter, so it never looks like its own text.
 _OPAQUE_TEXT = re.compile(rb"(?:[\w-]{4})*(?:[\w-]{2,3})?")
+_being_described: ContextVar[tuple[type, ...]] = ContextVar("being_described", default=())
 
 
 def to_text(opaque: bytes) -> str:
@@ -85,14 +87,20 @@ class JsonForm:
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
         from pydantic_core import core_schema
 
+        if cls in _being_described.get():  # A walk's row has rows.
+            return core_schema.definition_reference_schema(f"tao.{cls.__name__}")
         hints, required = _hints(cls), _required_fields(cls)  # type: ignore[arg-type]  # A class has a hash.
-        fields = {
-            name: core_schema.typed_dict_field(
-                handler.generate_schema(_for_pydantic(hint, name in _OPAQUE_FIELDS)),
-                required=name in required,
-            )
-            for name, hint in hints.items()
-        }
+        outer = _being_described.set((*_being_described.get(), cls))
+        try:
+            fields = {
+                name: core_schema.typed_dict_field(
+                    handler.generate_schema(_for_pydantic(hint, name in _OPAQUE_FIELDS)),
+                    required=name in required,
+                )
+                for name, hint in hints.items()
+            }
+        finally:
+            _being_described.reset(outer)
         as_dict = core_schema.typed_dict_schema(fields)
         return core_schema.no_info_wrap_validator_function(
             lambda value, check: value if isinstance(value, cls) else cls(**check(value)),

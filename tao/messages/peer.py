@@ -118,6 +118,7 @@ class PartRequest(Record):
     asked_in: Annotated[str | None, 5] = None
     want_versions: Annotated[bool | None, 6] = None
     part_of: Annotated[bytes | None, 7] = None
+    walk_steps: Annotated[bytes | None, 8] = None
 
 
 class PartReply(Record):

@@ -296,6 +296,97 @@ class CombineQuery(Record):
     cursor: Annotated[bytes | None, 5] = None
 
 
+class Hop(Record):
+    """One hop of a walk: it follows the visible edges of one type from each id that the walk has reached."""
+
+    assoc_type: Annotated[I32, 1]
+    limit: Annotated[I32 | None, 2] = None
+    high: Annotated[I64 | None, 3] = None
+    low: Annotated[I64 | None, 4] = None
+    only_in: Annotated[list[ListId] | None, 5] = None
+    not_in: Annotated[list[ListId] | None, 6] = None
+    without_ids: Annotated[list[I64] | None, 7] = None
+
+
+class EdgeTo(Record):
+    assoc_type: Annotated[I32, 1]
+    to_id: Annotated[I64, 2]
+
+
+class WalkSteps(Record):
+    """Up to four hops, which rows to make of the last, and what to add to each row."""
+
+    hops: Annotated[list[Hop], 1]
+    newest: Annotated[I32 | None, 2] = None
+    most_paths: Annotated[I32 | None, 3] = None
+    with_object: Annotated[bool | None, 4] = None
+    with_counts: Annotated[list[I32] | None, 5] = None
+    with_edges_to: Annotated[list[EdgeTo] | None, 6] = None
+
+
+class NestedWalk(Record):
+    """A walk from the id of each row of another walk."""
+
+    name: Annotated[str, 1]
+    steps: Annotated[WalkSteps, 2]
+    parent: Annotated[I32 | None, 3] = None
+
+
+class WalkQuery(Record):
+    """Its answer is exact. One that would need more than max_walk_edges edges is INVALID_ARGUMENT."""
+
+    from_ids: Annotated[list[I64], 1]
+    steps: Annotated[WalkSteps, 2]
+    nested: Annotated[list[NestedWalk] | None, 3] = None
+    cursor: Annotated[bytes | None, 4] = None
+    explain: Annotated[bool | None, 5] = None
+
+
+class PathQuery(Record):
+    """
+    Answered in `toIds`: the ids along one shortest path, both ends included, or none if there is no path.
+    """
+
+    assoc_type: Annotated[I32, 1]
+    from_id: Annotated[I64, 2]
+    to_id: Annotated[I64, 3]
+    max_hops: Annotated[I32, 4] = 6
+    explain: Annotated[bool | None, 5] = None
+
+
+class ResultRow(Record):
+    id: Annotated[I64, 1]
+    time: Annotated[I64 | None, 2] = None
+    via: Annotated[I64 | None, 3] = None
+    paths: Annotated[I64 | None, 4] = None
+    graph_object: Annotated[GraphObject | None, 5] = None
+    counts: Annotated[dict[I32, I64] | None, 6] = None
+    edges_to: Annotated[dict[I32, bool] | None, 7] = None
+    parent_row: Annotated[I32 | None, 8] = None
+
+
+class NestedRows(Record):
+    """The rows of one NestedWalk, in the order of `parentRow`."""
+
+    name: Annotated[str, 1]
+    rows: Annotated[list[ResultRow], 2]
+    parent: Annotated[I32 | None, 3] = None
+
+
+class WalkCost(Record):
+    """
+    What one round of a walk took. A round is a hop, or the reading of filters, or of what rows are given.
+    """
+
+    step: Annotated[str, 1]
+    lists: Annotated[I64, 2]
+    hits: Annotated[I64, 3]
+    edges: Annotated[I64, 4]
+    calls: Annotated[I32, 5]
+    micros: Annotated[I64, 6]
+    assoc_type: Annotated[I32 | None, 7] = None
+
+
 class Query(Choice):
     """Exactly one of these."""
 
@@ -305,6 +396,8 @@ class Query(Choice):
     graph_object: Annotated[ObjectQuery | None, 4] = None
     intersect: Annotated[IntersectQuery | None, 5] = None
     combine: Annotated[CombineQuery | None, 6] = None
+    walk: Annotated[WalkQuery | None, 7] = None
+    path: Annotated[PathQuery | None, 8] = None
 
 
 class QueryResult(Record):
@@ -318,6 +411,10 @@ class QueryResult(Record):
     hot: Annotated[bool | None, 6] = None
     list_version: Annotated[I64 | None, 7] = None
     tie_breakers: Annotated[list[I64] | None, 8] = None
+    rows: Annotated[list[ResultRow] | None, 9] = None
+    nested: Annotated[list[NestedRows] | None, 10] = None
+    costs: Annotated[list[WalkCost] | None, 11] = None
+    sequences: Annotated[bytes | None, 12] = None
 
 
 class ReadRequest(Record):
@@ -326,6 +423,7 @@ class ReadRequest(Record):
     want_hot: Annotated[bool | None, 3] = None
     want_versions: Annotated[bool | None, 4] = None
     part_of: Annotated[bytes | None, 5] = None
+    want_sequences: Annotated[bool | None, 6] = None
 
 
 class ReadReply(Record):

@@ -10,6 +10,13 @@ THRIFT_FRAME = 16_384_000  # The largest that Apache Thrift's libraries read by 
 # Of an atomic batch in several slots. It holds its locks until it ends, so it must end well within a lease.
 MAX_TRANSACTION_WRITES = 2000
 MAX_TRANSACTION_BYTES = 4 * MIB
+# Of a walk. With `max_walk_edges`, they bound its memory, and each piece of work that it does at one go.
+MAX_HOPS = 4
+MAX_PATH_HOPS = 32
+MAX_NESTED_WALKS = 8
+MAX_FILTER_LISTS = 16
+MAX_WALK_WIDTH = 100_000  # The lists and objects that one round reads.
+MAX_WALKS = 100  # In one call.
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +29,7 @@ class Limits:
     max_nesting: int = 32
     request_timeout_s: float = 6.0  # Long enough to outlast the lease of a frozen leader.
     removal_ttl_s: float = 7 * 86_400.0
+    max_walk_edges: int = 1_000_000
 
     def check_page(self, offset: int, limit: int) -> None:
         if offset < 0:

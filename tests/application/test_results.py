@@ -40,6 +40,12 @@ def results(client, assoc_type):
         tao.Page[int]: client.combine_page([(assoc_type, 1)], limit=1),
         tao.Page[tao.Object]: tao.Page[tao.Object]([client.get_object(id_)], None),
         tao.Object: client.get_object(id_),
+        tao.Page[tao.WalkRow]: client.query(
+            tao.walk(id_, 1)
+            .with_object()
+            .with_count(assoc_type)
+            .with_rows("edges", tao.each().out(assoc_type).newest(1).with_edge_to(assoc_type, 1))
+        ),
         tao.WriteReply: written,
         tao.ReadReply: client.read_batch([tao.PageQuery(assoc_type, 1, 2), tao.ObjectQuery(id_)]),
         list[tao.AssocCount]: client.multi_get_count(assoc_type, [1]),

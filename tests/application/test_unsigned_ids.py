@@ -29,13 +29,14 @@ TO_IDS = [0, MIDDLE - 1, MIDDLE, LAST]
 
 # Each i64 of the IDL, and each int of a method, is either here or converted.
 FIELDS_THAT_ARE_NO_IDS = set(
-    """cache_quota clock_ms count counters created_at expires_at expires_ms high if_version integer lag_ms
+    """counts edges hits lists micros paths
+    cache_quota clock_ms count counters created_at expires_at expires_ms high if_version integer lag_ms
     list_version lost_commits_ms low max_message removed removed_before tie_breakers time total ttl_ms
     value_version version""".split()  # noqa: SIM905
 )
 PARAMETERS_THAT_ARE_NO_IDS = set(
-    """assoc_type assoc_types by created_at expires_at fields high if_version limit low min_rank new_type
-    object_type object_types offset other_type page_size part rank time ttl_ms value""".split()  # noqa: SIM905
+    """assoc_type assoc_types by created_at expires_at fields high if_version limit low max_hops min_rank
+    new_type object_type object_types offset other_type page_size part rank time ttl_ms value""".split()  # noqa: SIM905
 )
 GIVES_OTHER_INTS = {"assoc_types", "clear_assocs", "get_assoc_count", "increment", "purge"}
 # Public, but made by neither decorator.
@@ -131,6 +132,28 @@ def test_edges(graph, owner, assoc_type):
     assert graph.multi_get_count(assoc_type, [owner]) == [tao.AssocCount(owner, 4)]
     assert graph.pop_assocs(*own, newest=True) == edges[-1:]
     assert graph.purge(owner) == 3
+
+
+def test_walks(graph, owner, assoc_type):
+    graph.put_assoc(assoc_type + 1, LAST, MIDDLE, time=5)
+    graph.put_object(MIDDLE + 1 + assoc_type, assoc_type, {})
+    graph.put_assoc(assoc_type + 1, MIDDLE, MIDDLE + 1 + assoc_type, time=6)
+    further = tao.each().out(assoc_type + 1).newest(1).with_object()
+    walk = tao.walk(owner).out(assoc_type).only_in(assoc_type, owner).not_in(assoc_type + 2, LAST).without(0)
+    walk = walk.without(MIDDLE - 1).newest(1).with_edge_to(assoc_type + 1, MIDDLE).with_rows("next", further)
+    first = graph.query(walk)
+    nested = {"next": [tao.WalkRow(MIDDLE, 5, LAST, object=graph.get_object(MIDDLE))]}
+    assert first.items == [tao.WalkRow(LAST, -6, owner, edges_to={assoc_type + 1: True}, rows=nested)]
+    [second] = graph.query(walk, first.cursor).items
+    assert (second.id, second.rows["next"][0].object.id) == (MIDDLE, MIDDLE + 1 + assoc_type)
+    assert tao.WalkRow.from_wire(graph.read_batch([walk]).results[0]) == first.items
+    assert graph.shortest_path(assoc_type + 1, LAST, MIDDLE + 1 + assoc_type) == [
+        LAST,
+        MIDDLE,
+        MIDDLE + 1 + assoc_type,
+    ]
+    with pytest.raises(tao.InvalidArgument, match="since ids are unsigned"):
+        graph.query(tao.walk(-1))
 
 
 def test_objects(graph, assoc_type):

@@ -71,6 +71,23 @@ def route(request, cluster):
     return SimpleNamespace(node=node, client=client, id=new_id(shard), shard=shard)
 
 
+def test_this_build_walks_over_the_releases_lists_and_the_release_is_refused_by_name(cluster, route):
+    others = [new_id("s0"), new_id("s1")]
+    for time, id_ in enumerate(others):
+        route.client.put_assoc(UNDECLARED, route.id, id_)
+        route.client.put_assoc(UNDECLARED, id_, 7 + time, time=time)
+    query = tao.walk(route.id).out(UNDECLARED).out(UNDECLARED).newest(5).with_count(UNDECLARED)
+    if route.client.node_stats().version == VERSION:
+        assert [(row.id, row.via) for row in route.client.query(query).items] == [
+            (8, others[1]),
+            (7, others[0]),
+        ]
+        assert route.client.shortest_path(UNDECLARED, route.id, 8) == [route.id, others[1], 8]
+    else:
+        with pytest.raises(tao.InvalidArgument, match="is of an older release, and must be upgraded"):
+            route.client.query(query)
+
+
 def test_every_node_gives_the_leaders_answers(cluster):
     clients = [cluster.at_follower, cluster.at_leader]
     for write in (sample.write, sample.change):  # The second finds the lists in both caches.

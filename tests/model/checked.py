@@ -5,11 +5,15 @@ from copy import deepcopy
 from uuid import uuid4
 
 import pytest
+from thriftpy2.utils import deserialize, serialize
 
+import tao
+from tao.wire.codec.protocols import BINARY
 from tests.model.edges import T, error_of, now_ms
 from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE, Objects
 from tests.model.pairs import PairedEdges, primary
 from tests.model.strategies import OBJECT_TYPES, TYPES
+from tests.model.walks import WalkModel
 
 MAX_PAGES = 1000  # Far more than any walk here needs: a cursor that goes in circles must fail.
 
@@ -91,6 +95,30 @@ class CheckedClient:
         every, some, none = ([set(ids(self.edges.select(*key))) for key in group] for group in groups)
         expected = set.intersection(*every, *([set.union(*some)] if some else [])).difference(*none)
         assert sorted(to_id for page in pages for to_id in page.toIds) == sorted(expected)
+
+    def walk(self, spec, from_ids, cursor=None, after=None):
+        """Checks the page after the row `after`. Gives its cursor and its last row."""
+        query = tao.Query(walk=spec.built_on(tao.walk(*from_ids)).as_query(cursor))
+        [result] = self._read([deserialize(T.Query(), BINARY.encode(query))])
+        rows = tao.WalkRow.from_wire(BINARY.decode(tao.QueryResult, serialize(result)))
+        assert rows == self._walks().page(spec, from_ids, after), query
+        return result.cursor, rows[-1] if rows else None
+
+    def shortest_path(self, *arguments):
+        [result] = self._read([T.Query(path=T.PathQuery(*arguments))])
+        self._walks().check_path(result.toIds or None, *arguments)
+
+    def _walks(self):
+        return WalkModel(
+            lambda *key: [(each.to_id, each.time) for each in self.edges.select(*key)], self._object
+        )
+
+    def _object(self, id_):
+        [result] = self._read([T.Query(graphObject=T.ObjectQuery(id_))])
+        self.objects.check_read(id_, result.graphObject)
+        return result.graphObject and tao.Object.from_wire(
+            BINARY.decode(tao.GraphObject, serialize(result.graphObject))
+        )
 
     def _in_steps(self, method, request, edges):
         steps = [getattr(self.client, method)(request)]

@@ -4,6 +4,7 @@ from collections import deque
 from copy import copy
 from functools import partial
 from itertools import zip_longest
+from random import Random
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -12,7 +13,8 @@ from tests.model import strategies as draw
 from tests.model.checked import CheckedClient
 from tests.model.edges import Action, T
 from tests.model.objects import UNIQUE_FIELD, UNIQUE_TYPE
-from tests.model.pairs import key_of, reverse, without_repeated_pairs
+from tests.model.pairs import INVERSE, key_of, reverse, without_repeated_pairs
+from tests.model.walks import random_walk
 
 STRANGERS = list(range(1000, 1040))
 small_limits = st.integers(1, 4)
@@ -156,6 +158,19 @@ class GraphMachine(RuleBasedStateMachine):
         for groups in ((all_of, any_of, none_of[:1]), ([], any_of + all_of, none_of), (all_of, [], [])):
             if groups[0] or groups[1]:
                 self.graph.combine(*groups, limit)
+
+    @rule(seed=st.integers(0, 2**32), meanwhile=st.lists(draw.paired_writes, max_size=2))
+    def walk(self, seed, meanwhile):
+        rng, ids = Random(seed), [-1, 1, 0, draw.I64_MIN]
+        spec = random_walk(rng, [0, *INVERSE], ids, [1000, 1001, 0, draw.I64_MIN, draw.I64_MAX])
+        from_ids = rng.sample(ids, rng.randint(1, 3))
+        cursor, last = self.graph.walk(spec, from_ids)
+        self.write_batch(meanwhile, [])
+        self._read(self.graph.walk, spec, from_ids, cursor, cursor and last)
+
+    @rule(key=draw.lists | draw.paired_lists, to_id=draw.people | draw.to_ids, max_hops=st.integers(0, 3))
+    def shortest_path(self, key, to_id, max_hops):
+        self._read(self.graph.shortest_path, *key, to_id, max_hops)
 
     @rule(writes=st.lists(draw.paired_writes, min_size=1, max_size=5))
     def write_pairs(self, writes):

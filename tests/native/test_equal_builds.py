@@ -16,6 +16,7 @@ from tests.native.uncompiled import run_uncompiled
         ("codec", 100, ["encoded", "not encoded", "decoded", "malformed", "invalid"]),
         ("streams", 200, ["message", "left", "malformed"]),
         ("reads", 40, ["hit", "no hit", "answered", "refused", "damaged object"]),
+        ("walks", 15, ["answered", "refused"]),
         ("table", 40, ["kept", "evicted"]),
     ],
 )

@@ -24,6 +24,8 @@ class LimitedConnection(Protocol):
 
     def review_access(self) -> None: ...
 
+    def has_caller_gone(self) -> bool: ...
+
     def stall(self) -> Stall | None:
         """What the node is waiting for the other end to do."""
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
+from tao.client.walks.description import Walk
 from tao.messages.json_forms import from_text
 from tao.messages.public import (
     CombineQuery,
@@ -20,8 +21,10 @@ from tao.messages.public import (
     ObjectQuery,
     ObjectWrite,
     PageQuery,
+    PathQuery,
     Query,
     Value,
+    WalkQuery,
 )
 from tao.model.errors import InvalidArgument
 from tao.model.values import Scalar, to_values
@@ -29,7 +32,16 @@ from tao.model.values import Scalar, to_values
 T = TypeVar("T")
 
 AnyQuery: TypeAlias = (
-    CountQuery | LookupQuery | PageQuery | ObjectQuery | IntersectQuery | CombineQuery | Query
+    CountQuery
+    | LookupQuery
+    | PageQuery
+    | ObjectQuery
+    | IntersectQuery
+    | CombineQuery
+    | Walk
+    | WalkQuery
+    | PathQuery
+    | Query
 )
 Lists: TypeAlias = Iterable[tuple[int, int] | ListId]
 # A cursor or a ticket, or the text that stands for it in JSON.
@@ -42,6 +54,8 @@ _QUERY_KINDS = {
     "graph_object": ObjectQuery,
     "intersect": IntersectQuery,
     "combine": CombineQuery,
+    "walk": WalkQuery,
+    "path": PathQuery,
 }
 
 
@@ -102,6 +116,14 @@ def as_query(query: AnyQuery) -> Query:
         case CombineQuery():
             lists = {name: as_list_ids(name, _kept(query, name)) for name in ("all_of", "any_of", "none_of")}
             return Query(combine=replace(query, cursor=as_cursor(query.cursor), **lists))
+        case Walk():
+            return Query(walk=query.as_query())
+        case WalkQuery():
+            if type(query.from_ids) is not list:
+                query = replace(query, from_ids=listed("from_ids", _kept(query, "from_ids")))
+            return Query(walk=_with_cursor(query))
+        case PathQuery():
+            return Query(path=query)
         case Query():
             return as_query(_only_member(query))
     raise InvalidArgument(f"a {type(query).__name__} is not a query")

@@ -41,6 +41,7 @@ was_applied: Callable[[WriteResult], bool] = attrgetter("applied")
 
 _BATCH: ReadKind[ReadReply] = ReadKind(None, lambda queries: queries, lambda reply, _: reply)
 WITH_VERSIONS = ReadKind(None, _BATCH.queries, _BATCH.answer, want_versions=True)
+_WITH_SEQUENCES = ReadKind(None, _BATCH.queries, _BATCH.answer, want_sequences=True)
 _ATOMIC = ReadKind(None, _BATCH.queries, _BATCH.answer, is_atomic=True)
 
 
@@ -95,6 +96,8 @@ class BatchMethods(BaseClient):
 
     def _read_atomically(self, queries: list[Query], strong: bool, ticket: bytes | None) -> Steps[ReadReply]:
         """Each shard answers its part. If their evidence shows a fracture, one node reads the whole."""
+        if any(map(_is_walk, queries)):
+            raise InvalidArgument("a walk or a path cannot be part of an atomic read")
         chooser, slots = self._state.chooser, list(map(_first_slot, queries))
         may_split = (
             chooser.max_batch and not strong and not any([each.combine or each.intersect for each in queries])
@@ -124,11 +127,32 @@ class BatchMethods(BaseClient):
         kind: ReadKind[ReadReply] = _BATCH,
     ) -> Steps[R]:
         wrapped, chooser = [as_query(query) for query in listed("queries", queries)], self._state.chooser
+        if any(map(_is_walk, wrapped)):
+            return answer((yield from self._read_with_walks(wrapped, strong, ticket)))
         places = split_by_shard(chooser, list(map(_first_slot, wrapped))) if chooser.max_batch else None
         if places is None:
             return answer((yield _read(wrapped, strong, ticket, kind)))
         read = partial(_read, strong=strong, ticket=ticket, kind=kind)
         return answer((yield from read_in_parts(wrapped, places, read, partial(_joined, places))))
+
+    def _read_with_walks(self, queries: list[Query], strong: bool, ticket: bytes | None) -> Steps[ReadReply]:
+        """Only the reply says which slots a walk has read, and how fresh each was.
+
+        Tickets for all of this client's writes would cost far more than the walk. So it asks again, with
+        tickets, in the rare case that an answer is older than one of them.
+        """
+        own, slots = self._state.own_writes, _slots_of(queries)
+        while True:
+            kind = _WITH_SEQUENCES if own.has_any() and not strong else _BATCH
+            asked = RoutedRead(kind, (queries,), slots, strong, ticket)
+            reply: ReadReply = yield asked
+            behind: set[int] = set()
+            for result in reply.results:
+                behind |= own.slots_behind(asked.node, result.sequences or b"")
+                result.sequences = None
+            if behind.issubset(slots):
+                return reply
+            slots = [*slots, *behind.difference(slots)]
 
     def _read_one(self, query: AnyQuery, strong: bool, ticket: bytes | None) -> RoutedRead:
         return _read([as_query(query)], strong, ticket)
@@ -169,8 +193,15 @@ def _joined(places: Places, replies: list[ReadReply]) -> ReadReply:
 def _read(
     queries: list[Query], strong: bool, ticket: bytes | None, kind: ReadKind[ReadReply] = _BATCH
 ) -> RoutedRead:
-    slots = [slot_for(id_) for query in queries for id_ in _ids_of(query)]
-    return RoutedRead(kind, (queries,), slots, strong, ticket)
+    return RoutedRead(kind, (queries,), _slots_of(queries), strong, ticket)
+
+
+def _slots_of(queries: list[Query]) -> list[int]:
+    return [slot_for(id_) for query in queries for id_ in _ids_of(query)]
+
+
+def _is_walk(query: Query) -> bool:
+    return query.walk is not None or query.path is not None
 
 
 def _first_slot(query: Query) -> int:
@@ -184,6 +215,10 @@ def _ids_of(query: Query) -> Iterator[int]:
     elif query.combine:
         for named in (*query.combine.all_of, *query.combine.any_of, *query.combine.none_of):
             yield named.from_id
+    elif query.walk:
+        yield from query.walk.from_ids
+    elif query.path:
+        yield query.path.from_id
     elif about := query.page or query.lookup or query.count or query.intersect:
         yield about.from_id
         if query.intersect:

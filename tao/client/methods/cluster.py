@@ -7,6 +7,7 @@ from tao.client.methods.edge_writes import EdgeWriteMethods
 from tao.client.methods.feed import FeedMethods
 from tao.client.methods.objects import ObjectMethods
 from tao.client.methods.removals import RemovalMethods
+from tao.client.methods.walks import WalkMethods
 from tao.client.requests.attempts import Plain
 from tao.client.requests.calls import GET_CLUSTER_MAP, GET_HOT_KEYS, GET_NODE_STATS, GET_TOP
 from tao.client.requests.routing import KnownNode, ShardNodes
@@ -28,7 +29,13 @@ from tao.messages.public import (
 
 
 class Methods(
-    FeedMethods, BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods
+    FeedMethods,
+    BasicReadMethods,
+    EdgeReadMethods,
+    EdgeWriteMethods,
+    ObjectMethods,
+    RemovalMethods,
+    WalkMethods,
 ):
     @property
     def cluster_id(self) -> str | None:

@@ -21,6 +21,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 from msgspec.structs import replace
 
 from tao.client.methods.arguments import AnyQuery, as_list_ids, as_query, listed
+from tao.client.walks.description import Walk
 from tao.messages.ids import (
     ID_NAMES,
     MANY_IDS,
@@ -46,6 +47,7 @@ GIVES_BARE_IDS = frozenset(
         "intersect_page",
         "list_assoc",
         "list_assoc_by_rank",
+        "shortest_path",
     }
 )
 # These parameters take each list as a ListId, or as (assoc_type, from_id).
@@ -129,7 +131,9 @@ def _signed_argument(value: Any, name: str) -> Any:
         value = as_list_ids(name, value)
     elif name in MANY_IDS:
         value = listed(name, value)
-    elif name not in ONE_ID and value is not None and not isinstance(value, Record):
+    elif isinstance(value, Walk):
+        value = value.as_query()
+    elif name not in (*ONE_ID, "walk") and value is not None and not isinstance(value, Record):
         # A query may hold its ids in any iterable, and its lists as pairs.
         value = [as_query(each) if isinstance(each, AnyQuery) else each for each in listed(name, value)]
     return _changed(value, name, _signed)
@@ -158,6 +162,8 @@ def _changed(value: Any, name: str, change: _Change) -> Any:
         if name in MANY_IDS:  # Several times faster than the general case.
             return type(value)([change(each, name) for each in value])
         return type(value)([_changed(each, name, change) for each in value])
+    if isinstance(value, dict) and name == "rows":  # Those of a WalkRow's nested walks.
+        return {key: _changed(each, name, change) for key, each in value.items()}
     if not isinstance(value, JsonForm):
         return change(value, name) if name in MANY_IDS else value
     if isinstance(value, Failure):
@@ -183,7 +189,7 @@ def _fields_with_ids(cls: Any) -> tuple[str, ...]:
     return tuple(
         name
         for name, hint in get_type_hints(cls).items()
-        if name in ID_NAMES or name == "items" or _has_records_with_ids(hint)
+        if name in ID_NAMES or name in ("items", "rows") or _has_records_with_ids(hint)
     )
 
 

@@ -35,6 +35,7 @@ R = TypeVar("R")
 _SLOT_MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
 _SLOT_MASK = SLOT_COUNT - 1
 _SEQUENCE_MASK = 2**31 - 1
+_NO_KNOWN_FIELD = "] must have exactly one field set, not 0"
 
 # What the latest message was for. An attempt is a refresh of the map if due, a probe if needed, and the call.
 _NOTHING = 0
@@ -50,6 +51,11 @@ def slot_for(id_: int) -> int:
         raise InvalidArgument(f"an id must be an int, not {type(id_).__name__}") from None
     except OverflowError:  # The codec will name the argument.
         return slot_of(int(id_))
+
+
+def _is_unknown_to_node(message: str) -> bool:
+    """This client sends no Query without a field, so a node that finds none does not know that kind."""
+    return message.startswith("unknown method") or message.endswith(_NO_KNOWN_FIELD)
 
 
 class Request:
@@ -157,7 +163,7 @@ class Request:
             self._stage = _NOTHING
             retries = self._get_retries()
             self.pause_s = retries.pause_after(error, self.node, self._route, self.sent_at, self._deadline)
-        elif isinstance(error, InvalidArgument) and error.message.startswith("unknown method"):
+        elif isinstance(error, InvalidArgument) and _is_unknown_to_node(error.message):
             raise InvalidArgument(
                 f"node {self.node.address} is of an older release, and must be upgraded first"
             )
@@ -216,6 +222,7 @@ class ReadKind(Generic[R]):
     want_versions: bool | None = None
     is_atomic: bool = False
     part_of: bytes | None = None  # As in a ReadRequest.
+    want_sequences: bool | None = None
 
 
 class RoutedRead(Request):
@@ -239,7 +246,9 @@ class RoutedRead(Request):
         self._basic = kind.basic if freshness is None else None
         if self._basic is not None:
             return self._basic.encode(sequence_id, self._args)
-        request = ReadRequest(self.queries(), freshness, kind.want_hot, kind.want_versions, kind.part_of)
+        request = ReadRequest(
+            self.queries(), freshness, kind.want_hot, kind.want_versions, kind.part_of, kind.want_sequences
+        )
         return self._general().encode(sequence_id, (request,))
 
     def decode(self, node: KnownNode, own: OwnWrites, reply: bytes) -> Any:

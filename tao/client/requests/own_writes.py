@@ -8,6 +8,7 @@ later read for good.
 from collections.abc import Iterable
 from math import inf
 from os import urandom
+from struct import Struct
 from threading import RLock
 from time import monotonic
 from typing import Any
@@ -32,6 +33,7 @@ SETTLE_S = 30.0
 ANY_SLOT = range(0, SLOT_COUNT, SLOTS_PER_GROUP)
 
 _MAX_ADOPTED = 256
+_PAIR = Struct(">Hq")  # A slot and a sequence.
 
 
 class _Mark:
@@ -106,6 +108,20 @@ class OwnWrites:
             if slot in self.marks or (self._wide and slot // SLOTS_PER_GROUP in self._wide):
                 return True
         return False
+
+    def has_any(self) -> bool:
+        return bool(self.marks or self._wide)
+
+    def slots_behind(self, node: KnownNode, sequences: bytes) -> set[int]:
+        """The slots in which a walk may have missed this client's writes, from its result's `sequences`."""
+        doubtful = set()
+        for slot, sequence in _PAIR.iter_unpack(sequences):
+            mark = self.marks.get(slot)
+            if (mark is not None and mark.sequence > sequence) or (
+                self._wide and slot // SLOTS_PER_GROUP in self._wide
+            ):
+                doubtful.add(slot)
+        return {slot for slot in doubtful if self.demand(node, (slot,)) is not None}
 
     def note_current(self, node: KnownNode, slots: Iterable[int], at: float) -> None:
         for slot in slots:

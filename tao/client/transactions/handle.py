@@ -10,6 +10,7 @@ from tao.client.methods.edge_reads import EdgeReadMethods
 from tao.client.methods.edge_writes import EdgeWriteMethods
 from tao.client.methods.objects import ObjectMethods
 from tao.client.methods.removals import Progress, RemovalMethods
+from tao.client.methods.walks import WalkMethods
 from tao.client.requests.steps import Steps, Work
 from tao.client.transactions.attempt import TransactionAttempt, ViewRequest
 from tao.client.transactions.view import GraphView
@@ -34,7 +35,9 @@ from tao.model.limits import MAX_TRANSACTION_WRITES
 R = TypeVar("R")
 
 
-class TransactionMethods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods):
+class TransactionMethods(
+    BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, ObjectMethods, RemovalMethods, WalkMethods
+):
     def __init__(self, client: ObjectMethods, attempt: TransactionAttempt) -> None:
         """Only a client's `transaction` makes one."""
         self._client = client
@@ -95,6 +98,12 @@ class TransactionMethods(BasicReadMethods, EdgeReadMethods, EdgeWriteMethods, Ob
 
     def _read_atomically(self, queries: list[Query], strong: bool, ticket: bytes | None) -> Steps[ReadReply]:
         return self._read_batch(queries, strong, ticket, lambda reply: reply)
+
+    def _read_with_walks(self, queries: list[Query], strong: bool, ticket: bytes | None) -> NoReturn:
+        raise InvalidArgument(
+            "a transaction cannot check a walk or a path:"
+            " run it on the client, and read with tx what must not change"
+        )
 
     def _find(self, request: FindRequest, strong: bool, ticket: bytes | None) -> Steps[FindReply]:
         reply: FindReply = yield ViewRequest(lambda view: view.find(request), strong, ticket)

@@ -89,6 +89,8 @@ QUERIES = {
     "graph_object": (m.ObjectQuery(ID), {"object_id": ID}),
     "intersect": (m.IntersectQuery(TYPE, ID, 3, 4, 10), LIST | {"others": "3:4"}),
     "combine": (m.CombineQuery([], [m.ListId(TYPE, ID)], [m.ListId(3, 4)], 10), LIST | {"others": "3:4"}),
+    "walk": (m.WalkQuery([ID], m.WalkSteps([m.Hop(TYPE), m.Hop(3)], 10)), LIST | {"others": f"{TYPE}:*,3:*"}),
+    "path": (m.PathQuery(TYPE, ID, 4), LIST),
 }
 
 

@@ -4,12 +4,13 @@ A scenario takes a `Random` and yields what it sees, each time as a tuple that s
 seed must give the same in either build. It raises if a rule is broken, or an exception is not documented.
 """
 
-from tests.native.scenarios import codec, partitions, reads, streams, table
+from tests.native.scenarios import codec, partitions, reads, streams, table, walks
 
 SCENARIOS = {
     "codec": codec.run,
     "streams": streams.run,
     "reads": reads.run,
     "table": table.run,
+    "walks": walks.run,
     "partitions": partitions.run,
 }

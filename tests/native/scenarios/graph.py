@@ -12,11 +12,14 @@ _LAST_SEQUENCE = 2**63 - 1
 
 
 class Graph:
-    def __init__(self, rng):
+    def __init__(self, rng, is_linked=False):
+        """If it `is_linked`, most edges lead to ids that have lists."""
         self._rng = rng
         self.types = rng.sample([0, 1, -1, -(2**31), 2**31 - 1], 2)
         self.ids = [integer(rng) for _ in range(3)]
         self.to_ids = sorted({integer(rng) for _ in range(rng.choice([4, 40]))})
+        if is_linked:
+            self.ids = self.to_ids[:8]
         # Columns are as wide as their values need, so some graphs have only small ones.
         bits = rng.choice([8, 32, 64])
         self.times = [integer(rng, bits) for _ in range(6)]
@@ -26,7 +29,7 @@ class Graph:
         self._objects = dict.fromkeys(map(object_key, self.ids))
         self._versions = dict.fromkeys([*self._lists, *self._objects], 0)
         self.has_damage = rng.random() < 0.5
-        for _ in range(20):
+        for _ in range(60 if is_linked else 20):
             self.change()
 
     def change(self):

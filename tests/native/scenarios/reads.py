@@ -5,8 +5,8 @@ from follower.activity.samples import Caller
 from follower.api.call_stats import CallStats
 from follower.api.calls import CALLS
 from follower.api.hits import Hits
-from follower.questions.arguments import READ_CALLS
 from follower.questions.cursors import CursorKind, encode_cursor
+from follower.questions.loading.read_calls import READ_CALLS
 from tao.cache.bounds import Bounds
 from tao.cache.format.entry import Entry
 from tao.cache.hot import HotKeys
@@ -126,6 +126,8 @@ class _Node:
             weight = read.weigh()
         except (Malformed, InvalidArgument, Denied) as error:
             return "refused", type(error).__name__, str(error)
+        if read.walk_count:
+            return "walk", weight  # The scenario `walks` runs those.
         for index in range(read.count):
             read.load(index, question := read.new_question())
             is_done = False

@@ -1,0 +1,1 @@
+"""What a caller gives for a walk, and gets back. Nothing here does I/O."""
