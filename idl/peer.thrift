@@ -311,6 +311,8 @@ struct FeedReadRequest {
   4: required i32 limit,
   /** The leader must know the layout in which the watch began. */
   5: required i64 mapVersion,
+  /** `caughtUp` is to mean that the reader has every write that has been acknowledged. */
+  6: bool fresh = false,
 }
 
 struct FeedReadReply {

@@ -238,6 +238,8 @@ class Term:
         return await self._store_of(span.first_slot).reader.sequences(slots, deadline)
 
     async def read_feed(self, request: FeedReadRequest, deadline: float) -> FeedReadReply:
+        if request.fresh and not self.authoritative:
+            raise self._not_mine("cannot confirm that it still leads")
         return await self._feed.read(self._store_of(request.place.slots[0]).feed, request, deadline)
 
     async def pull_feed(self, after: dict[int, int], deadline: float) -> FeedPullReply:

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from tao.client.asynchronous import AsyncClient, AsyncTransaction
     from tao.client.blocking import Client, Transaction
     from tao.client.methods.base import Page
-    from tao.client.methods.feed import GraphChange
+    from tao.client.methods.feed import ChangePage, GraphChange
     from tao.client.methods.objects import Object
     from tao.client.methods.walks import WalkRow
     from tao.client.walks.description import Walk, each, walk
@@ -107,6 +107,7 @@ __all__ = [
     "AsyncClient",
     "AsyncTransaction",
     "ChangeKind",
+    "ChangePage",
     "Client",
     "ClusterMap",
     "CombineQuery",

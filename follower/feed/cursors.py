@@ -37,8 +37,6 @@ _Body = tuple[
 ]
 _unpack = msgspec.msgpack.Decoder(_Body).decode
 
-change_end = _CHANGE_END.pack
-
 
 class Place(NamedTuple):
     """How far a reader has got in some slots."""
@@ -68,11 +66,15 @@ class Cursor:
     seen_ahead: Sequence[tuple[int, int, int, int]] = ()
 
 
+def change_end(slot: int, number: int, done: int) -> bytes:
+    return _with_checksum(_CHANGE_END.pack(slot, number, done))
+
+
 def scan_end(key: Sequence[int]) -> bytes:
-    return msgspec.msgpack.encode(key)
+    return _with_checksum(msgspec.msgpack.encode(key))
 
 
-def encode(cursor: Cursor, cluster_id: str, page_ends: Sequence[Place] = ()) -> bytes:
+def encode(cursor: Cursor, cluster_id: str, page_ends: Sequence[Place] | None = None) -> bytes:
     """For a page's start, `page_ends` has each place as it is after its last change in the page."""
     places = [
         (
@@ -82,15 +84,19 @@ def encode(cursor: Cursor, cluster_id: str, page_ends: Sequence[Place] = ()) -> 
         for place, end in zip(cursor.places, page_ends or cursor.places, strict=True)
     ]
     body = msgspec.msgpack.encode((cursor.version, cursor.seen_ahead, cursor.snapshot, places))
-    return _HEADER.pack(CursorKind.CHANGES, len(body), crc32(body, crc32(cluster_id.encode()))) + body
+    kind = CursorKind.CHANGES if page_ends is None else CursorKind.ONE_CHANGE
+    return _HEADER.pack(kind, len(body), crc32(body, crc32(cluster_id.encode()))) + body
 
 
 def decode(encoded: bytes, cluster_id: str) -> Cursor:
     try:
         kind, size, checksum = _HEADER.unpack_from(encoded)
         body, end = encoded[_HEADER.size :][:size], encoded[_HEADER.size + size :]
-        if kind != CursorKind.CHANGES or checksum != crc32(body, crc32(cluster_id.encode())):
+        is_whole = kind == CursorKind.ONE_CHANGE and end[:-2] and _with_checksum(end[:-2]) == end
+        is_whole = is_whole or (kind == CursorKind.CHANGES and not end)
+        if not is_whole or len(body) != size or checksum != crc32(body, crc32(cluster_id.encode())):
             raise ValueError
+        end = end[:-2]
         version, seen_ahead, scanned, packed = _unpack(body)
         snapshot = scanned and ScanPlace(*scanned)
         if snapshot and end:
@@ -129,6 +135,10 @@ def merged(places: Iterable[Place]) -> list[Place]:
 
 def later(one: FeedWitness, other: FeedWitness) -> FeedWitness:
     return one if one.number >= other.number else other
+
+
+def _with_checksum(end: bytes) -> bytes:
+    return end + (crc32(end) & 0xFFFF).to_bytes(2)
 
 
 def _places(packed: list[_PackedPlace], end: bytes) -> list[Place]:

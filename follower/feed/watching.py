@@ -1,25 +1,26 @@
 """Answers `watchChanges`: checks the call, finds each place's next changes, and waits if there are none."""
 
 import asyncio
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from math import inf
 from time import monotonic
 from typing import NamedTuple
 
 from follower.feed import cursors
 from follower.feed.cursors import Cursor, Place, later, merged
+from follower.feed.leaders import FeedLeaders
 from follower.feed.pages import PageOfChanges, unpack_entry
 from follower.feed.snapshots import begin_snapshot, next_rows
 from follower.feed.tails import Tails
 from follower.reads.scans import Scans
 from tao.catalog.view import Layout
 from tao.concurrency.background import Pacer
-from tao.messages.peer import Envelope, FeedPlace, FeedReadReply, FeedReadRequest, FeedWitness
+from tao.messages.peer import FeedReadReply, FeedWitness
 from tao.messages.public import FeedChange, WatchReply, WatchRequest
 from tao.model.errors import InvalidArgument, NotMine, Overloaded, TaoError, Unavailable
 from tao.model.feed.claims import too_old
 from tao.model.feed.kept_types import OBJECT_SPACES, describe_space, is_of_objects, type_of_space
-from tao.model.feed.slot_sets import SlotSet, from_bounds, slots_between, to_bounds
+from tao.model.feed.slot_sets import SlotSet, from_bounds, slots_between
 from tao.model.limits import MIB, Limits
 from tao.model.slots import SLOT_COUNT
 from tao.routing.router import Route, Router
@@ -28,10 +29,9 @@ _USUAL_LIMIT = 4000
 _MAX_PAGE_BYTES = 2 * MIB
 _REFRESH_S = 1.0
 _BEYOND_ANY = 2**62
-# One leader in trouble holds up the changes of the others for this long at most.
-_LEADER_S = 2.0
 # While a place is not in this node's memory, nothing wakes its reader, so the leader is asked this often.
 _ASK_AGAIN_S = 0.1
+_OVERLOADED_S = 0.5
 
 
 class _Asked(NamedTuple):
@@ -55,10 +55,10 @@ class _Round:
     asked_leader: bool = False
     error: TaoError | None = None
 
-    def leave(self, place: Place) -> None:
+    def leave(self, place: Place, among: list[Place]) -> None:
         self.before.append(place)
         self.after_changes.append(place)
-        self.passed_over.append(place)
+        among.append(place)
 
 
 class Watching:
@@ -68,7 +68,7 @@ class Watching:
         self._scans = scans
         self._limits = limits
         self._tails = Tails(router)
-        self._routes: tuple[Layout, dict[Route, SlotSet]] | None = None
+        self._leaders = FeedLeaders(router, limits.request_timeout_s)
         self._closed = False
 
     def close(self) -> None:
@@ -95,7 +95,9 @@ class Watching:
             scanned_from = cursor.snapshot
             changes, cursor = await next_rows(self._scans, cursor, spaces, slots, limit, deadline)
             if changes or monotonic() > work_until:
-                start = cursors.encode(replace(cursor, snapshot=scanned_from), layout.cluster_id)
+                start = cursors.encode(
+                    replace(cursor, snapshot=scanned_from), layout.cluster_id, cursor.places
+                )
                 return self._reply(changes, cursor, start, False)
         if request.after is None and not request.snapshot and not request.wait_ms:
             return self._reply([], cursor, b"", True)
@@ -135,32 +137,34 @@ class Watching:
                 return self._reply([], cursor, b"", is_caught_up)
             if found.has_more:
                 await Pacer().rest()
+            elif isinstance(found.error, Overloaded):
+                await asyncio.sleep(min(wait_until - now, _OVERLOADED_S))
             elif news == self._tails.updates:
                 await self._tails.changed.wait(
-                    min(wait_until - now, _ASK_AGAIN_S if found.asked_leader else 60)
+                    min(wait_until - now, _ASK_AGAIN_S if found.asked_leader else inf)
                 )
 
     async def _look(self, asked: _Asked, cursor: Cursor) -> _Round:
         """A reader that does not wait asks the leaders, so that it gets every acknowledged write."""
         found = _Round(PageOfChanges(asked.limit, min(_MAX_PAGE_BYTES, self._limits.max_message // 2)))
+        ask_until = monotonic() + self._leaders.wait_s / 2
         for place in cursor.places:
             if asked.waits and found.page.room and self._read_tail(found, place, asked.spaces):
                 continue
-            for route, slots in self._by_route(place.slots):
+            for route, slots in self._leaders.by_route(place.slots):
                 part = place._replace(slots=slots)
-                if not found.page.room:
+                if not found.page.room or monotonic() > ask_until:
                     found.has_more = True
-                    found.leave(part)
+                    found.leave(part, found.passed_over)
                     continue
                 found.asked_leader = True
                 if asked.waits:
                     self._tails.follow(route.shard)
                 try:
-                    await self._read_from_leader(found, route, part, asked.spaces, cursor.version)
+                    await self._read_from_leader(found, route, part, asked, cursor.version)
                 except (Unavailable, Overloaded) as error:
-                    self._router.watcher.poll_soon()
                     found.error = error
-                    found.leave(part)
+                    found.leave(part, found.advanced)
         return found
 
     def _read_tail(self, found: _Round, place: Place, spaces: frozenset[int]) -> bool:
@@ -178,9 +182,10 @@ class Watching:
         return True
 
     async def _read_from_leader(
-        self, found: _Round, route: Route, place: Place, spaces: frozenset[int], version: int
+        self, found: _Round, route: Route, place: Place, asked: _Asked, version: int
     ) -> None:
-        reply = await self._ask(route, place, sorted(spaces), found.page.room + place.done, version)
+        limit = found.page.room + place.done
+        reply = await self._leaders.ask(route, place, asked.spaces, limit, version, fresh=not asked.waits)
         number, done, has_fitted = found.page.take(place, reply.entries, unpack_entry)
         taken = Place(place.slots, place.stream, number, done, later(place.witness, reply.witness))
         found.before.append(place)
@@ -192,10 +197,11 @@ class Watching:
         places: list[Place] = []
         attempt = 0
         while share:
-            route, slots = next(self._by_route(share))
+            route, slots = next(self._leaders.by_route(share))
             try:
+                nowhere = Place(slots, 0, 0, 0, FeedWitness())
                 [found] = (
-                    await self._ask(route, Place(slots, 0, 0, 0, FeedWitness()), [], 0, version)
+                    await self._leaders.ask(route, nowhere, frozenset(), 0, version, fresh=True)
                 ).places
             except NotMine:
                 if not await self._router.pause(attempt, deadline):
@@ -209,32 +215,10 @@ class Watching:
     async def _check_seen_ahead(self, cursor: Cursor) -> Cursor:
         """A leader checks the witness of any place, and one beyond a stream's end needs nothing more."""
         for slot, stream, number, offset in cursor.seen_ahead:
-            route, slots = next(self._by_route(slots_between(slot, slot)))
-            await self._ask(
-                route,
-                Place(slots, stream, _BEYOND_ANY, 0, FeedWitness(number, offset)),
-                [],
-                1,
-                cursor.version,
-            )
+            route, slots = next(self._leaders.by_route(slots_between(slot, slot)))
+            beyond = Place(slots, stream, _BEYOND_ANY, 0, FeedWitness(number, offset))
+            await self._leaders.ask(route, beyond, frozenset(), 1, cursor.version, fresh=False)
         return replace(cursor, seen_ahead=())
-
-    async def _ask(
-        self, route: Route, place: Place, spaces: list[int], limit: int, version: int
-    ) -> FeedReadReply:
-        asked = FeedPlace(list(to_bounds(place.slots)), place.stream, place.number, place.witness)
-        request = FeedReadRequest(Envelope(0, 0, 0), asked, spaces, limit, version)
-        deadline = monotonic() + min(_LEADER_S, self._limits.request_timeout_s / 2)
-        return await self._router.upstream(route.shard).read_feed(request, deadline)
-
-    def _by_route(self, slots: SlotSet) -> Iterator[tuple[Route, SlotSet]]:
-        layout = self._router.watcher.view.layout
-        if self._routes is None or self._routes[0] is not layout:
-            self._routes = layout, {}
-            for first, last, placement in layout.slots.ranges:
-                route = Route(placement.shard, placement.database)
-                self._routes[1][route] = self._routes[1].get(route, 0) | slots_between(first, last)
-        return ((route, slots & its) for route, its in self._routes[1].items() if slots & its)
 
     def _check(self, request: WatchRequest, limit: int) -> tuple[list[int], range]:
         """Returns the watch's types, in order, and its slots."""

@@ -17,6 +17,7 @@ class CursorKind(IntEnum):
     COMBINATION = 7
     TYPES = 8
     CHANGES = 12
+    ONE_CHANGE = 13
     WALK = 16
 
 

@@ -8,14 +8,13 @@ from sqlalchemy import Dialect
 from tao.messages.peer import FeedEntry
 from tao.model.feed.entries import CREATED, REMOVED, UPDATED, EdgeChange, ObjectChange, pack_changes
 from tao.model.feed.kept_types import OBJECT_SPACES
-from tao.model.keys import list_key
+from tao.model.keys import list_key, split_list_key
 from tao.model.limits import KIB
 from tao.model.packed import Row
-from tao.storage.connections.database import Rejected
 from tao.storage.rows import edges, objects
 from tao.storage.rows.objects import ObjectRow
 from tao.storage.statements.steps import LONG_WORK, Steps
-from tao.storage.writes.stored import Stored
+from tao.storage.writes.stored import Journal, Stored
 
 # An entry ends once it is this large, so that a page of the feed is bounded.
 _ENTRY_BYTES = 64 * KIB
@@ -24,29 +23,35 @@ _CHANGE_BYTES = 64
 LargeData = dict[tuple[int, int, int], bytes | None]  # By type, from_id and to_id.
 
 
-def load_large_rows(dialect: Dialect, stored: Stored, budget: int) -> Steps[LargeData]:
-    """Reads the data that the feed must give, and the writes did not need.
+def load_large_rows(dialect: Dialect, stored: Stored, budget: int) -> Steps[LargeData | None]:
+    """Reads the data that the feed must give, and the writes did not need. None if it is over `budget` bytes.
 
-    Raises Rejected if that is over `budget` bytes, so that the batch is split.
+    What prepared transactions will need counts too, since it will be too late to refuse them then.
     """
-    rows: dict[tuple[int, int, int], Row] = {}
-    removed: dict[int, ObjectRow] = {}
-    for of_list, old, new in stored.journal:
+    rows, removed = _unloaded(stored, stored.journal)
+    later_rows, later_removed = _unloaded(stored, stored.prepared_journal)
+    if not (rows or removed or later_rows or later_removed):
+        return {}
+    yield LONG_WORK
+    sizes = yield from edges.read_large_sizes(dialect, rows + later_rows)
+    size = sum(sizes[key, row.to_id] for key, row in rows + later_rows)
+    if size + sum(row.stored_size for row in removed + later_removed) > budget:
+        return None
+    yield from objects.load_large_fields(dialect, removed, budget)
+    loaded = yield from edges.load_large_data(dialect, rows, budget)
+    return {(*split_list_key(key), row.to_id): row.data for (key, _), row in zip(rows, loaded, strict=True)}
+
+
+def _unloaded(stored: Stored, journal: Journal) -> tuple[list[tuple[bytes, Row]], list[ObjectRow]]:
+    rows, removed = [], []
+    for of_list, old, new in journal:
         if of_list is not None:
             for row in (old, new) if _keeps_version(old, new) else (new or old,):
                 if row is not None and row.data is None:
-                    rows[of_list.assoc_type, of_list.from_id, row.to_id] = row
+                    rows.append((list_key(of_list.assoc_type, of_list.from_id), row))
         elif old is not None and old.fields is None and _leaves(stored, old, new):
-            removed[old.id] = old
-    if not rows and not removed:
-        return {}
-    yield LONG_WORK
-    wanted = [(list_key(assoc_type, from_id), row) for (assoc_type, from_id, _), row in rows.items()]
-    loaded = yield from edges.load_large_data(dialect, wanted, budget)
-    yield from objects.load_large_fields(dialect, removed.values(), budget)
-    if len(loaded) < len(wanted) or any(row.fields is None for row in removed.values()):
-        raise Rejected("the rows that the batch changes have too much data for the change feed")
-    return {key: row.data for key, row in zip(rows, loaded, strict=True)}
+            removed.append(old)
+    return rows, removed
 
 
 def make_entries(stored: Stored, large: LargeData) -> list[FeedEntry]:

@@ -5,7 +5,7 @@ from itertools import count
 
 from sqlalchemy import Dialect
 
-from leader.feed.journal import LargeData, load_large_rows, make_entries
+from leader.feed.journal import load_large_rows, make_entries
 from leader.feed.stream import FeedStream
 from leader.fencing.held_slots import HeldSlots
 from tao.concurrency.background import Signal, Threads
@@ -32,10 +32,12 @@ class FeedWrite:
         self._rolled_back += self._rows
         self._rows = []
 
-    def add_rows(self, dialect: Dialect, stored: Stored, budget: int) -> Steps[None]:
-        """Call it once the writes have been planned."""
-        large: LargeData = yield from load_large_rows(dialect, stored, budget)
-        stored.feed_rows = self._rows = self._stream.take_numbers(make_entries(stored, large))
+    def add_rows(self, dialect: Dialect, stored: Stored, budget: int) -> Steps[bool]:
+        """Call it once the writes have been planned. False if their rows have over `budget` bytes to load."""
+        large = yield from load_large_rows(dialect, stored, budget)
+        if large is not None:
+            stored.feed_rows = self._rows = self._stream.take_numbers(make_entries(stored, large))
+        return large is not None
 
     def end(self, is_committed: bool) -> None:
         if self._rolled_back:

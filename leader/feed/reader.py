@@ -6,8 +6,10 @@ time for each database, so that readers who are far behind cannot take more than
 
 import asyncio
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
+from operator import attrgetter
 from time import monotonic
 from typing import TypeVar
 
@@ -26,7 +28,7 @@ from tao.messages.peer import (
     SlotScanReply,
     SlotScanRequest,
 )
-from tao.model.errors import NotMine, Overloaded, SetupError, Unavailable
+from tao.model.errors import CursorExpired, NotMine, Overloaded, SetupError, Unavailable
 from tao.model.feed.claims import NO_END, find_stretches, lost_commits, next_places
 from tao.model.feed.slot_sets import SlotSet, from_bounds, to_bounds, to_spans
 from tao.model.feed.tail import FeedPage
@@ -41,7 +43,7 @@ from tao.storage.statements.steps import Script
 T = TypeVar("T")
 Scan = Callable[[SlotScanRequest, float], Awaitable[SlotScanReply]]
 
-_MAX_WAITING_READS = 64
+_MAX_READS = 64
 _CHANGES_PER_PULL = 10_000
 _DROP_EVERY_S = 5.0
 
@@ -56,7 +58,7 @@ class FeedReader:
         self._databases = databases
         self._logs = logs
         self._connections: dict[str, tuple[Connections, asyncio.Lock]] = {}
-        self._waiting: Counter[str] = Counter()
+        self._under_way: Counter[str] = Counter()
         self._tasks = Tasks()
 
     def close(self) -> None:
@@ -96,12 +98,14 @@ class FeedReader:
         if not place.stream:
             await self._await_decisions(log, stream, deadline)
             present = FeedPlace(place.slots, stream.id, stream.tail.number, FeedWitness())
-            await self._check_fences(log, owners, deadline)
+            with self._admitted(log):
+                await self._check_fences(log, owners, deadline)
             return FeedReadReply([], [present], True, present.witness)
         if place.stream != stream.id or not stream.tail.covers(slots, place.number):
-            return await self._follow_claims(log, stream, request, owners, deadline)
+            with self._admitted(log):
+                return await self._follow_claims(log, stream, request, owners, deadline)
         self._drop_old_entries()
-        if place.number >= stream.tail.after:
+        if request.fresh and place.number >= stream.tail.after:
             await self._await_decisions(log, stream, deadline)
             # The slots may have left and come back meanwhile.
             if log.current() is not stream or not stream.tail.covers(slots, place.number):
@@ -109,10 +113,23 @@ class FeedReader:
         page = stream.tail.read(place.number, set(request.spaces), request.limit)
         if page is None:
             end = stream.tail.number
-            page = await self._read_page(log.database.name, request, end, deadline)
+            with self._admitted(log):
+                page = await self._read_page(log.database.name, request, end, place.witness, deadline)
             page = page._replace(number=end if page.is_last else page.number, is_last=False)
         after = FeedPlace(place.slots, stream.id, page.number, page.witness)
         return FeedReadReply(page.entries, [after], page.is_last, page.witness)
+
+    @contextmanager
+    def _admitted(self, log: FeedLog) -> Iterator[None]:
+        """A request is admitted as a whole, so that none is refused after some of its work has been done."""
+        name = log.database.name
+        if self._under_way[name] >= _MAX_READS:
+            raise Overloaded(f"too many readers of the change feed are waiting for database {name}")
+        self._under_way[name] += 1
+        try:
+            yield
+        finally:
+            self._under_way[name] -= 1
 
     async def witness_scan(
         self, log: FeedLog, request: SlotScanRequest, scan: Scan, deadline: float
@@ -142,11 +159,15 @@ class FeedReader:
             claims = await self._run(log.database, read, deadline)
             stretches = find_stretches(claims, slots, place.stream, place.number)
             end = min(own_end, *[each.end for each in stretches])
-            page = await self._read_page(stretches[0].database, request, end, deadline)
-        finally:
-            # A leader that has lost the slots may know too few of their claims, so nothing that it has
-            # found out counts, errors included.
+            # Entries that the slots had when they moved away must still be there, whether seen or not.
+            witness = max([place.witness, *[each.witness for each in stretches]], key=attrgetter("number"))
+            page = await self._read_page(stretches[0].database, request, end, witness, deadline)
+        except CursorExpired:
             await self._check_fences(log, owners, deadline)
+            raise
+        # A leader that has lost the slots may know too few of their claims, so nothing that it has found out
+        # counts, not even that the cursor cannot go on.
+        await self._check_fences(log, owners, deadline)
         ended = [each for each in stretches if page.is_last and each.successor and each.end == end]
         places = [
             FeedPlace(list(to_bounds(moved)), its_stream, number, FeedWitness())
@@ -158,10 +179,12 @@ class FeedReader:
             places.append(FeedPlace(list(to_bounds(staying)), place.stream, number, page.witness))
         return FeedReadReply(page.entries, places, not ended and number == place.number, page.witness)
 
-    async def _read_page(self, name: str, request: FeedReadRequest, end: int, deadline: float) -> FeedPage:
+    async def _read_page(
+        self, name: str, request: FeedReadRequest, end: int, witness: FeedWitness, deadline: float
+    ) -> FeedPage:
         """`tao db remove` copies a database's streams to the catalog's, and its name may be used again."""
         layout, place = self._watcher.view.layout, request.place
-        wanted = StreamRange(place.stream, place.number, end, place.witness)
+        wanted = StreamRange(place.stream, place.number, end, witness)
         read = partial(
             read_page, database=name, wanted=wanted, spaces=set(request.spaces), limit=request.limit
         )
@@ -189,11 +212,8 @@ class FeedReader:
 
     async def _run(self, database: Database, script: Script[T], deadline: float) -> T:
         """A read that is late goes on without its caller, since cancelling it would cost the connection."""
-        if self._waiting[database.name] >= _MAX_WAITING_READS:
-            raise Overloaded(f"too many readers of the change feed are waiting for database {database.name}")
         if database.name not in self._connections:
             self._connections[database.name] = Connections(database, Purpose.SNAPSHOT, 1), asyncio.Lock()
-        self._waiting[database.name] += 1
         reading = self._tasks.spawn(self._run_in_turn(database.name, script, deadline))
         await wait_for_all([reading], deadline)
         outcome = reading.result() if reading.done() else _too_slow(database.name)
@@ -208,8 +228,6 @@ class FeedReader:
                 return await connections.run(script) if monotonic() < deadline else _too_slow(name)
         except Exception as error:
             return error
-        finally:
-            self._waiting[name] -= 1
 
     def _streams(self) -> list[FeedStream]:
         return [stream for log in self._logs() if (stream := log.current()) is not None]

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, Table
 
 from tao.model.errors import Unavailable
 from tao.storage.connections.database import Database, Work
-from tao.storage.feed.claims import read_claims, receive_claims
+from tao.storage.feed.claims import claims_to_hand_over, receive_claims
 from tao.storage.moves import move_fences, move_log, slot_rows
 from tao.storage.moves.move_fences import SERVING, VACANT
 from tao.storage.moves.slot_rows import Key, Span
@@ -68,7 +68,7 @@ class Copier:
         fences = self._source_fences()
         if any((fence.state, fence.move_id) != (FenceState.FROZEN, self.stamp) for fence in fences):
             raise move_fences.Superseded(self.span)
-        claims = self.source.read(lambda db: read_claims(db, *self.span))
+        claims = self.source.read(lambda db: claims_to_hand_over(db, *self.span))
 
         def receive(connection: Connection) -> None:
             move_fences.receive(connection, fences, self.stamp)

@@ -205,7 +205,7 @@ class BatchPlan:
     def _copy_rows(self, members: list[Operation]) -> Stored:
         stored, copies = self.stored, Stored(self.stored.now_ms, True)
         copies.in_outbox = stored.in_outbox | stored.outbox.keys()
-        copies.removals = dict(stored.removals)
+        copies.removals, copies.feed_spaces = dict(stored.removals), stored.feed_spaces
         if self._objects is not None:
             self._objects.pack()
         for each in members:

@@ -160,6 +160,7 @@ class TransactionPlan:
         packed = {slot: pack(intent) for slot, intent in intents.items()}
         if sum(map(len, packed.values())) > _MAX_INTENT_BYTES:
             return [_TOO_LARGE] * (1 + len(members))
+        self._stored.prepared_journal.extend(tried.journal)
         # The trial's versions and edge ids are the transaction's now, and are never used if it aborts.
         for slot, fence in tried.fences.items():
             self._fences[slot].last_sequence = fence.last_sequence

@@ -28,6 +28,8 @@ from tao.storage.statements.sql import NowMs
 log = logging.getLogger(__name__)
 
 _INTERVAL_S = 3.0
+# A stream must not be cut beyond an entry whose transaction is still under way. Its data can go sooner.
+_MIN_ROW_LIFE_MS = 60_000
 _CLAIMS_INTERVAL_S = 600.0
 # Claims outlive their entries by this much, which covers any difference between the databases' clocks.
 _CLAIM_GRACE_MS = 86_400_000
@@ -90,7 +92,7 @@ class FeedTrimmer:
         """False if the database is read-only."""
         now_ms, may_write, streams = await self._threads.run(database.read, _look)
         as_of_ms = now_ms - int(1000 * (monotonic() - read_at))
-        before_ms, stop_at = as_of_ms - kept.longest_keep_ms, monotonic() + _INTERVAL_S
+        before_ms, stop_at = as_of_ms - max(kept.longest_keep_ms, _MIN_ROW_LIFE_MS), monotonic() + _INTERVAL_S
         steps = [partial(upkeep.delete_oldest, stream=each.stream, before_ms=before_ms) for each in streams]
         steps += [
             partial(upkeep.empty_oldest, space=space, before_ms=as_of_ms - max(keep_ms, MIN_KEEP_MS))

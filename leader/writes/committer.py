@@ -58,6 +58,9 @@ _EXPIRED = undecided(REFUSED, EXPIRED)
 _TWIN = undecided(REFUSED, "another attempt of the same write is under way")
 _OVERTAKEN = undecided(REFUSED, "a transaction has changed the edge since its other direction was read")
 _NO_ROOM = failed_with(Overloaded("the results of recent pops and increments take too much memory"))
+_TOO_LARGE_FOR_FEED = (
+    "the stored rows that the batch changes are over max_message, too much for the change feed"
+)
 _CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
 _SETTLE_AGAIN_S = 0.05
 
@@ -165,6 +168,9 @@ class Committer:
             if not isinstance(error, OutcomeUnknown):
                 transaction.end(False)
             raise
+        if transaction.is_too_large:
+            transaction.end(False)
+            raise Rejected(_TOO_LARGE_FOR_FEED)  # So that the batch is split.
 
     def _refuse_hurried(self, heads: list[Operation], earliest: float, began: float) -> None:
         """Refuses what made a transaction late, and what would most likely do the same to the next."""

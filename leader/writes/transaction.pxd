@@ -18,7 +18,7 @@ cdef class SqlTransaction:
     cdef readonly i64 weight
     cdef readonly BatchPlan plan
     cdef readonly object clock, term
-    cdef readonly bint found_break
+    cdef readonly bint found_break, is_too_large
     cdef list _heads
     cdef dict _sequences
     cdef object _rules, _numbers, _offers, _feed

@@ -87,6 +87,7 @@ class SqlTransaction:
         self.clock: ClockReading | None = None
         self.refusing_fences: dict[int, Fence | None] = {}
         self.found_break = False  # A slot's sequence had gone back or jumped, so the slot was not written.
+        self.is_too_large = False  # For the change feed, so nothing was written.
         self.term = results.term
         self._sequences = sequences
         self.records: list[tuple[int, bytes, list[Entry]]] = []  # Each with its number in the log.
@@ -115,11 +116,14 @@ class SqlTransaction:
             self._feed.begin_run()
         if self.plan is None or self.plan.stored.is_read:
             yield from self._read_and_plan(dialect)
-        if self._feed is not None and self.plan is not None and self.plan.stored.journal:
-            # What cannot be split must be written whatever it takes: it may finish a committed transaction.
-            budget = self._rules.limits.max_message if len(self._heads) > 1 else sys.maxsize
-            yield from self._feed.add_rows(dialect, self.plan.stored, budget)
-        yield self._statements(dialect)
+        assert self.plan is not None
+        stored, self.is_too_large, self.records = self.plan.stored, False, []
+        if self._feed is not None and (stored.journal or stored.prepared_journal):
+            # A transaction that has committed must be finished. Its size was checked when it was prepared.
+            must_end = len(self._heads) == 1 and self._heads[0].action == FINISH
+            budget = sys.maxsize if must_end else self._rules.limits.max_message
+            self.is_too_large = not (yield from self._feed.add_rows(dialect, stored, budget))
+        yield Last() if self.is_too_large else self._statements(dialect)
 
     def end(self, is_committed: bool) -> None:
         """Readers of the change feed wait for this. It must not be called while the outcome is unknown."""

@@ -138,6 +138,8 @@ def add_change_feed() -> None:
         value("is_first", sa.Boolean),
         value("time_ms", sa.BigInteger),
         value("database_name", sa.String(64)),
+        value("known_number", sa.BigInteger),
+        value("known_offset", sa.BigInteger),
     )
     table(
         "tao_feed_type",

@@ -267,6 +267,7 @@ class FeedReadRequest(Record):
     spaces: Annotated[list[I64], 3]
     limit: Annotated[I32, 4]
     map_version: Annotated[I64, 5]
+    fresh: Annotated[bool, 6] = False
 
 
 class FeedReadReply(Record):

@@ -13,11 +13,13 @@ STOCK_TYPE = 200
 
 
 def _read_to_the_end(client, copy, cursor):
-    while (page := client.watch_page(*feed.WATCHED, cursor, snapshot=True)).items:
-        cursor = page.cursor
+    while True:
+        page = client.watch_page(*feed.WATCHED, cursor, snapshot=True)
         for change in page.items:
             copy.apply(change)
-    return page.cursor
+        if page.caught_up:
+            return page.cursor
+        cursor = page.cursor
 
 
 @pytest.mark.timeout(600)

@@ -49,10 +49,11 @@ class Reader:
 
     def __call__(self):
         changes = []
-        while (page := self._graph.watch_page(*self._types, self.cursor, **self._options)).items:
+        while True:
+            page = self._graph.watch_page(*self._types, self.cursor, **self._options)
             changes, self.cursor = changes + page.items, page.cursor
-        self.cursor = page.cursor
-        return changes
+            if page.caught_up:
+                return changes
 
 
 def told(changes):

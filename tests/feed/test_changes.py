@@ -114,6 +114,8 @@ def test_large_rows_come_whole_although_their_writes_did_not_read_them(cluster_u
         graph.write_batch([], [add_one] * 3)
         assert [each.object.fields for each in reader()] == [{"text": text, "n": 3}]
         # Together they are more than one transaction may load, and more than one reply may hold.
+        with pytest.raises(tao.InvalidArgument, match="too much for the change feed"):
+            graph.write_batch([], [ObjectWrite(ObjectAction.REMOVE, each) for each in posts], atomic=True)
         reply = graph.write_batch([], [add_one, *[ObjectWrite(ObjectAction.REMOVE, each) for each in posts]])
         assert all(each.applied for each in reply.objects)
         removed = {

@@ -6,6 +6,7 @@ import pickle
 from itertools import islice
 
 import pytest
+from pydantic import TypeAdapter
 
 import tao
 from tao.model.slots import slot_of
@@ -103,7 +104,15 @@ def test_the_async_client_with_unsigned_ids(grid):
 
     edge, found = asyncio.run(watch())
     assert (edge.edge.from_id, edge.edge.to_id, found.object.id) == (2**64 - 1, 2**63, 2**64 - 2)
-    assert pickle.loads(pickle.dumps(found)) == found
+
+
+def test_a_page_can_be_pickled_and_returned_by_a_web_framework(graph):
+    cursor = graph.watch_page([LIKES]).cursor
+    graph.add_assoc(LIKES, 450, 1)
+    page = graph.watch_page([LIKES], after=cursor)
+    assert page.caught_up and pickle.loads(pickle.dumps(page)) == page
+    as_json = json.loads(TypeAdapter(tao.ChangePage).dump_json(page))
+    assert as_json == tao.to_jsonable(page) and as_json["items"][0]["edge"]["from_id"] == 450
 
 
 def test_a_stock_client_waits_and_joins_a_changes_cursor(grid, graph):
@@ -140,13 +149,19 @@ def test_a_bad_argument_is_named(graph, arguments, reason):
 
 
 def test_a_damaged_or_foreign_cursor_is_refused(graph):
-    cursor = graph.watch_page([LIKES]).cursor
+    of_a_page = graph.watch_page([LIKES]).cursor
     write_everywhere(graph, 600)
-    of_a_list = graph.page_assocs(LIKES, ids_in_quarters(600)[0], 1).cursor
-    flipped = [cursor[:at] + bytes([cursor[at] ^ 1]) + cursor[at + 1 :] for at in range(0, len(cursor), 7)]
-    for bad in (of_a_list, cursor[:-1], cursor + b"\0", *flipped):
+    bad = [graph.page_assocs(LIKES, ids_in_quarters(600)[0], 1).cursor]
+    for cursor in (
+        of_a_page,
+        graph.watch_page([LIKES], after=of_a_page).items[0].cursor,
+        graph.watch_page([LIKES], snapshot=True).items[0].cursor,
+    ):
+        bad += [cursor[:at] + bytes([cursor[at] ^ 1]) + cursor[at + 1 :] for at in range(len(cursor))]
+        bad += [cursor + b"\0", *[cursor[:-cut] for cut in range(1, 40)]]
+    for cursor in bad:
         with pytest.raises(tao.InvalidArgument, match="not one that"):
-            graph.watch([LIKES], after=bad)
+            graph.watch([LIKES], after=cursor)
 
 
 def test_the_command_goes_on_from_its_cursor_file(grid, graph, tmp_path):

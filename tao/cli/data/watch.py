@@ -59,7 +59,7 @@ def watch_command(
             sys.stdout.flush()
             if cursor_file is not None and (cursor := to_text(page.cursor or b"")) != saved:
                 _save(cursor_file, saved := cursor)
-            if until_caught_up and not page.items:
+            if until_caught_up and page.caught_up:
                 return
 
 

@@ -55,7 +55,7 @@ class Page(JsonForm, Generic[R]):
         return list(vars(self).values())
 
     def __setstate__(self, state: list[Any]) -> None:
-        Page.__init__(self, *state)
+        type(self).__init__(self, *state)
 
 
 # In the class's body these would pass for defaults. `Mock(spec=Page)` looks for `items` on the class.

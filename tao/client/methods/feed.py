@@ -40,6 +40,11 @@ class GraphChange(JsonForm):
     cursor: bytes  # Pass it as `after` to go on with the next change.
 
 
+@dataclass(frozen=True)
+class ChangePage(Page[GraphChange]):
+    caught_up: bool = False  # No more was ready. If false, there may be more even if `items` is empty.
+
+
 class FeedMethods(BaseClient):
     @operation
     def watch_page(
@@ -52,7 +57,7 @@ class FeedMethods(BaseClient):
         *,
         wait_s: float = 0.0,
         limit: int | None = None,
-    ) -> Steps[Page[GraphChange]]:
+    ) -> Steps[ChangePage]:
         """One page of `watch`. If there is no change yet, it waits up to `wait_s` for one.
 
         The page has a cursor even if it is empty.
@@ -63,7 +68,7 @@ class FeedMethods(BaseClient):
         request = WatchRequest(*types, as_cursor(after), bool(snapshot), _as_part(part), limit=limit)
         return self._watch_page(request, wait_s)
 
-    def _watch_page(self, request: WatchRequest, wait_s: float) -> Steps[Page[GraphChange]]:
+    def _watch_page(self, request: WatchRequest, wait_s: float) -> Steps[ChangePage]:
         began, timeout_s = monotonic(), self._state.timeout_s
         while True:
             # A call that waited for longer would be taken for one to a frozen node.
@@ -73,7 +78,7 @@ class FeedMethods(BaseClient):
             )
             waited_s = monotonic() - began + 0.001
             if reply.changes or waited_s >= (wait_s if reply.caught_up else max(wait_s, timeout_s)):
-                return Page(_changes_in(reply), reply.cursor)
+                return ChangePage(_changes_in(reply), reply.cursor, False, reply.caught_up)
             request.after = reply.cursor
 
 
@@ -96,7 +101,7 @@ class Watch:
     def arguments(self) -> tuple[list[int], list[int], Opaque, bool, Part]:
         return *self._types, self._after, self._snapshot, self._part
 
-    def take(self, page: Page[GraphChange]) -> list[GraphChange]:
+    def take(self, page: ChangePage) -> list[GraphChange]:
         self._after, self.wait_s, self._is_failing = page.cursor, _ENDLESS_WAIT_S, False
         return page.items
 

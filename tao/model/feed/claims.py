@@ -10,6 +10,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from tao.messages.peer import FeedWitness
 from tao.model.errors import CursorExpired
 from tao.model.feed.slot_sets import SlotSet, slots_between, to_bounds, to_spans
 
@@ -31,6 +32,10 @@ class FeedClaim(NamedTuple):
     is_first: bool  # The stream has no earlier entry for any of these slots.
     time_ms: int
     database_name: str
+    # A witness of the stream from when the slots moved to another database. Their rows then no longer share
+    # the fate of these entries, so a loss of the entries would be a gap even for a reader who never saw them.
+    known_number: int = 0
+    known_offset: int = 0
 
 
 class Stretch(NamedTuple):
@@ -40,6 +45,7 @@ class Stretch(NamedTuple):
     database: str
     end: int  # Entries above this belong to a later claim.
     successor: FeedClaim | None
+    witness: FeedWitness
 
 
 def new_stream_id() -> int:
@@ -52,7 +58,7 @@ def too_old(why: str = "is older than the log") -> CursorExpired:
 
 
 def lost_commits(database: str) -> CursorExpired:
-    return CursorExpired(f"database {database} has lost commits that this cursor has seen: {_START_AGAIN}")
+    return CursorExpired(f"database {database} has lost commits that this cursor depends on: {_START_AGAIN}")
 
 
 def find_stretches(claims: Sequence[FeedClaim], slots: SlotSet, stream: int, number: int) -> list[Stretch]:
@@ -71,7 +77,9 @@ def find_stretches(claims: Sequence[FeedClaim], slots: SlotSet, stream: int, num
         later = history[begun[-1] + 1 :]
         # A place at a claim's start is in that claim, so this one ends just before.
         end = next((claim.start_number - 1 for claim in later if claim.stream == stream), NO_END)
-        stretches.append(Stretch(span, history[begun[-1]].database_name, end, later[0] if later else None))
+        own = history[begun[-1]]
+        witness = FeedWitness(own.known_number, own.known_offset)
+        stretches.append(Stretch(span, own.database_name, end, later[0] if later else None, witness))
     return stretches
 
 
@@ -82,7 +90,7 @@ def next_places(ended: Iterable[Stretch]) -> list[tuple[SlotSet, int, int]]:
     earliest one's start, which keeps a cursor small.
     """
     places: dict[tuple[int, int | None], tuple[SlotSet, int]] = {}
-    for slots, _, _, claim in ended:
+    for slots, _, _, claim, _ in ended:
         assert claim is not None
         key = claim.stream, None if claim.is_first else claim.start_number
         others, start = places.get(key, (0, NO_END))

@@ -7,6 +7,7 @@ from sqlalchemy import Connection, Dialect, delete, insert, select
 from tao.model.feed.claims import FeedClaim, restricted
 from tao.model.feed.slot_sets import slots_between
 from tao.model.slots import SLOT_COUNT
+from tao.storage.feed.upkeep import read_end, read_streams
 from tao.storage.statements import sql
 from tao.storage.statements.steps import Steps, perform
 from tao.storage.statements.tables import feed_claim, feed_stream
@@ -22,6 +23,20 @@ def select_claims(dialect: Dialect, first: int, last: int) -> Steps[list[FeedCla
 
 def read_claims(connection: Connection, first: int = 0, last: int = SLOT_COUNT - 1) -> list[FeedClaim]:
     return perform(connection, select_claims(connection.dialect, first, last))
+
+
+def claims_to_hand_over(connection: Connection, first: int, last: int) -> list[FeedClaim]:
+    """Needs a transaction. The claims on this database's streams get a witness of how far those have got."""
+    claims = read_claims(connection, first, last)
+    named = {claim.stream for claim in claims}
+    streams = read_streams(connection) if claims else []
+    ends = {each.stream: read_end(connection, each) for each in streams if each.stream in named}
+    return [
+        claim._replace(known_number=end.number, known_offset=end.offset)
+        if (end := ends.get(claim.stream)) and not claim.known_number
+        else claim
+        for claim in claims
+    ]
 
 
 def add_claim(connection: Connection, claim: FeedClaim) -> None:

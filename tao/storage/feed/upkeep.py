@@ -111,13 +111,19 @@ def last_number(connection: Connection, stream: int) -> int | None:
     return connection.execute(select(func.max(_entry.number)).where(_entry.stream == stream)).scalar()
 
 
+def read_end(connection: Connection, stream: StreamRow) -> FeedWitness:
+    """Needs a transaction. The witness of the stream's last entry."""
+    trimmed = FeedWitness(stream.trimmed_number, stream.trimmed_offset)
+    last = max(trimmed.number, last_number(connection, stream.stream) or 0)
+    return FeedWitness(last, perform(connection, read_offset(stream.stream, last, trimmed)) or 0)
+
+
 def measure(connection: Connection, spaces: Iterable[int]) -> LogSize:
     """Needs a transaction. It reads a few rows for each stream and type, however long the log is."""
-    size = 0
-    for stream, number, offset, emptied in read_streams(connection):
-        if (last := last_number(connection, stream) or 0) > number:
-            end = perform(connection, read_offset(stream, last, FeedWitness(number, offset)))
-            size += max(0, (end or 0) - offset - emptied)
+    size = sum(
+        max(0, read_end(connection, each).offset - each.trimmed_offset - each.emptied_bytes)
+        for each in read_streams(connection)
+    )
     oldest = {
         space: connection.execute(select(func.min(_entry.time_ms)).where(_entry.space == space)).scalar()
         for space in spaces

@@ -88,7 +88,7 @@ def load_large_data(dialect: Dialect, rows: Sequence[tuple[bytes, Row]], budget:
 
     Each comes with its list's key.
     """
-    sizes = yield from _select_for_unloaded(dialect, _SELECT_SIZES, rows)
+    sizes = yield from read_large_sizes(dialect, rows)
     count = 0
     for key, row in rows:
         budget -= sizes[key, row.to_id] if row.data is None else len(row.data)
@@ -97,6 +97,13 @@ def load_large_data(dialect: Dialect, rows: Sequence[tuple[bytes, Row]], budget:
         count += 1
     data = yield from _select_for_unloaded(dialect, _SELECT_DATA, rows[:count])
     return [replace(row, data=data[key, row.to_id]) if row.data is None else row for key, row in rows[:count]]
+
+
+def read_large_sizes(
+    dialect: Dialect, rows: Sequence[tuple[bytes, Row]]
+) -> Steps[dict[tuple[bytes, int], int]]:
+    """Of the data that these rows have not loaded, by list and to_id."""
+    return _select_for_unloaded(dialect, _SELECT_SIZES, rows)
 
 
 def count_visible(connection: Connection, key: bytes) -> int:

@@ -218,6 +218,8 @@ feed_claim = _table(
     _value("is_first", Boolean),
     _value("time_ms", BigInteger),
     _value("database_name", _NAME),
+    _value("known_number", BigInteger),
+    _value("known_offset", BigInteger),
 )
 
 # What has been written in slots that are being copied to another database.

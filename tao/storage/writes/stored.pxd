@@ -29,5 +29,5 @@ cdef class Stored:
     cdef public dict fences, lists, objects, old_objects, outbox, notes, new_notes, removals, new_removals, records
     cdef public set in_outbox
     cdef public frozenset feed_spaces
-    cdef readonly list journal
+    cdef readonly list journal, prepared_journal
     cdef public object feed_rows

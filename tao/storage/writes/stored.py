@@ -60,6 +60,10 @@ class ListRow:
         return other
 
 
+# Each write's row before and after: of a list's edge or, with no list, of an object.
+Journal = list[tuple[ListRow | None, Any, Any]]
+
+
 class Stored:
     def __init__(self, now_ms: int, is_read: bool) -> None:
         self.now_ms = now_ms  # By the database's clock.
@@ -78,6 +82,6 @@ class Stored:
         self.new_removals: dict[EdgeKey, int] = {}  # Those to write, and when they expire.
         self.records: dict[RecordKey, bytes | None] = {}  # The rows of `tao_transaction` to write, or delete.
         self.feed_spaces: frozenset[int] = _NO_SPACES  # The types that the change feed keeps.
-        # For those, each write's row before and after: of a list's edge, or with None, of an object.
-        self.journal: list[tuple[ListRow | None, Any, Any]] = []
+        self.journal: Journal = []  # Of the writes to those types.
+        self.prepared_journal: Journal = []  # Of those that transactions have prepared, and will make later.
         self.feed_rows: Sequence[FeedRow] = ()

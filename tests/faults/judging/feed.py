@@ -169,5 +169,5 @@ class FeedReader:
             taken, self._cursor = page.items, page.cursor
         for change in taken:
             self.copy.apply(change)
-        if not page.items and not wait_s:
+        if page.caught_up and len(taken) == len(page.items) and not wait_s:
             self._caught_up_since = began
