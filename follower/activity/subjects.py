@@ -16,6 +16,7 @@ from tao.routing.operations import unpack_run
 
 # The space and id of a packed question. follower/questions/packing.py has the whole layout.
 _PACKED_KEY = Struct(">8xqq")
+_SPACE_OF_STEP = Struct(">8xq")  # As follower/walks/rounds/steps.py packs a part of a walk.
 
 
 class Subject(NamedTuple):
@@ -55,6 +56,8 @@ def _named_by(method: str, record: Any) -> Iterator[Subject]:
     if isinstance(record, PartRequest):
         for at in range(0, len(record.questions) - QUESTION_BYTES + 1, QUESTION_BYTES):
             yield Subject(*_PACKED_KEY.unpack_from(record.questions, at))
+        if record.walk_steps:
+            yield Subject(_SPACE_OF_STEP.unpack_from(record.walk_steps)[0], None)
     elif isinstance(record, OperationsRequest):
         for run in record.operations:
             yield from (Subject(each.space, each.id) for each in unpack_run(run))

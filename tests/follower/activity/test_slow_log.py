@@ -1,18 +1,23 @@
 """Every call's line in the slow log says what the call was about."""
 
+from itertools import count
+
 import pytest
 
+import tao
 from follower.activity.slow_log import describe_call
 from follower.api.calls import CALLS
+from tao.catalog.setup import init_cluster
 from tao.messages import peer
 from tao.messages import public as m
 from tao.model.keys import list_key, object_key
 from tao.model.limits import Limits
 from tao.model.resending import RemoteClock
+from tao.model.slots import id_in_slot
 from tao.routing.operations import pack_run
 from tao.wire.replies import METHODS
 from tests.follower.access.examples import arguments
-from tests.support.lab import operations_of
+from tests.support.lab import operations_of, until
 
 TYPE, ID = 71, 72
 LIST = {"assoc_type": TYPE, "from_id": ID}
@@ -127,3 +132,19 @@ async def test_the_python_clients_calls_are_named_in_a_nodes_log(lab, caplog):
     assert paged.items() >= {"assoc_type": TYPE, "from_id": ID + 1, "limit": 7, "missed": "71:73"}.items()
     assert (got["object_id"], got["missed"]) == (ID, "object:72")
     assert "private" not in str(lines)
+
+
+async def test_another_shards_part_of_a_walk_names_its_type_and_its_misses(lab, sqlite_url, caplog):
+    init_cluster(sqlite_url, 2)
+    first, _ = [await lab.node(db=sqlite_url, shard=shard, slow_request_s=1e-9) for shard in ("s0", "s1")]
+    ids = (id_in_slot(16_383, number) for number in count(1))
+
+    async def logged():
+        await first.client.query(tao.walk(far := next(ids)).out(TYPE).newest(5))
+        lines = [each.fields for each in caplog.records if each.name == "tao.slow"]
+        return [
+            each for each in lines if each["call"] == "peerRead" and each.get("missed") == f"{TYPE}:{far}"
+        ]
+
+    [part] = await until(lambda: first.watcher.poll_soon() or logged())
+    assert part["assoc_type"] == TYPE

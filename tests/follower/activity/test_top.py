@@ -109,6 +109,15 @@ def test_a_miss_counts_on_the_node_that_lacked_the_key(busy):
     assert {("red",), ("(peer)",)} <= set(named(busy.rows("clients --by misses"), "token"))
 
 
+def test_a_walks_misses_count_for_the_lists_that_it_reached(busy):
+    start, reached = id_in_slot(3, 1), id_in_slot(3, 2)
+    busy.at["all"].add_assoc(6, start, reached)
+    busy.at["all"].query(tao.walk(start).out(6).out(7).newest(5))
+    assert (7, reached) in [
+        (row.assoc_type, row.id) for row in busy.at["all"].top(TopMeasure.MISSES, limit=99)
+    ]
+
+
 def test_time_goes_to_the_key_that_missed(busy):
     unread = id_in_slot(1, 2)
     busy.at["all"].get_assoc_count(RED, NEAR)
