@@ -190,6 +190,21 @@ struct WriteResult {
 }
 
 /**
+ * Lets callers that read, decide and then send writeAtomic with checks take turns at the same keys.
+ *
+ * If a check fails, or another caller has reserved the keys or is changing what is checked, the batch is
+ * CONFLICT at a check. The node first waits for this caller's turn, for up to 2 s, and the reply then has a
+ * `reservationToken`. Read again at once, with the reply's ticket, and send the token with the next batch.
+ * A reservation delays only batches that have this struct. It is ignored with `requestId`.
+ */
+struct Reservation {
+  /** For how long the keys stay reserved if no batch brings the token back: 1 to 2,000. */
+  1: required i32 keepMs,
+  /** The batch goes first, and then ends this reservation. It gets no other if it fails. */
+  2: optional binary token,
+}
+
+/**
  * One sending of a call that writes. A client that fills this in may send the call again, to any node, and
  * decides when its time is up. Send it only on a connection whose ConnectionOptions came back with `clockMs`.
  */
@@ -202,6 +217,8 @@ struct WriteAttempt {
   1: optional binary callId,
   /** An earlier attempt may have been applied. */
   2: optional bool isResend,
+  /** Only for writeAtomic. */
+  4: optional Reservation reservation,
   /** Nothing is committed after this time, which is by the `clockMs` of the node that gets the call. */
   3: required i64 expiresMs,
 }
@@ -238,6 +255,8 @@ struct WriteReply {
   /** For writeAtomic: the write that failed the whole, counting edges and then objects. */
   4: optional i32 failedWrite,
   5: optional WideTicket wide,
+  /** The batch has failed, and its keys are reserved for the next: see Reservation. */
+  6: optional binary reservationToken,
 }
 
 struct PopRequest {

@@ -114,8 +114,8 @@ def _batch_writes(is_atomic: bool, args: Any) -> PendingWrites:
 def _batch_reply(args: Any, call: PendingWrites) -> WriteReply:
     results, edges = call.results(), len(args.request.edges)
     failed_write, sequences = call.fail_together(results), call.sequences()
-    ticket = encode_ticket(sequences)
-    return WriteReply(results[:edges], results[edges:], ticket, failed_write, wide_ticket(sequences))
+    ticket, token = encode_ticket(sequences), None if call.reserving is None else call.reserving.token
+    return WriteReply(results[:edges], results[edges:], ticket, failed_write, wide_ticket(sequences), token)
 
 
 def _pop_reply(_args: Any, pop: PendingPop) -> PopReply:

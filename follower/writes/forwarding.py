@@ -22,6 +22,7 @@ from tao.native import memory
 from tao.routing.actions import MAY_GO_UNLOGGED, RESENT
 from tao.routing.forwarder import Forwarder
 from tao.routing.operations import Operation
+from tao.routing.transactions.reservations import ReservingCommit
 
 _UNSENT = "the write was not sent: its time ran out while it waited for earlier calls, or for this node"
 _CRASHED = "the write failed inside the server; its log has the cause"
@@ -54,13 +55,15 @@ class Writes:
     def is_transaction(self, call: PendingWrites) -> bool:
         """Such a call must be given to `apply` alone.
 
-        One in a single slot is a transaction for its inverses' sake. While older nodes may be left, those go
-        by the outbox, as that release sends them.
+        One in a single slot is a transaction for the sake of its inverses or its reservation. While older
+        nodes may be left, inverses go by the outbox, as that release sends them, and nothing is reserved.
         """
         if not call.is_atomic:
             return False
         inverses = self.inverses()
-        return call.is_wide(inverses) or (call.has_inverse(inverses) and self._gate.is_open)
+        if call.is_wide(inverses):
+            return True
+        return (call.reservation() is not None or call.has_inverse(inverses)) and self._gate.is_open
 
     def new_call_id(self) -> bytes:
         self._ids_made += 1
@@ -159,6 +162,8 @@ class Writes:
                 )
             if call_id is not None and len(call_id) != CALL_ID_BYTES:
                 raise InvalidArgument(f"callId must have {CALL_ID_BYTES} bytes, not {len(call_id)}")
+            if call.is_atomic and (reservation := call.reservation()) is not None:
+                call.reserving = ReservingCommit(reservation)
             flags = RESENT if attempt is not None and call_id is not None and attempt.is_resend else 0
             if call.request_id is not None:
                 check_request_id(call.request_id)
@@ -182,7 +187,10 @@ class Writes:
         if not unsent:
             return resolved(None)
         if calls[0].is_transaction:
-            return promise_of(self._forwarder.transactions.commit(unsent, deadline), OutcomeUnknown(_CRASHED))
+            coordinator, reserving = self._forwarder.transactions, calls[0].reserving
+            if reserving is None:
+                return promise_of(coordinator.commit(unsent, deadline), OutcomeUnknown(_CRASHED))
+            return promise_of(reserving.run(coordinator, unsent, deadline), OutcomeUnknown(_CRASHED))
         delivered = self._forwarder.start(unsent, deadline, len(calls) > 1).ended
         if not has_pop:
             return delivered

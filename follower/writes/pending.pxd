@@ -16,7 +16,7 @@ cdef class PendingWrites:
     cdef readonly bytes request_id, call_id
     cdef readonly object attempt
     cdef readonly i64 flags, kept_ms
-    cdef public object pop, namespace, error, unique
+    cdef public object pop, namespace, error, unique, reserving
     cdef public bint is_transaction, needs_this_release
     cdef public double deadline
     cdef object _anchor

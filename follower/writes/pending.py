@@ -15,6 +15,7 @@ from tao.messages.public import (
     ObjectAction,
     ObjectWrite,
     PopRequest,
+    Reservation,
     WriteAttempt,
     WriteResult,
 )
@@ -30,6 +31,7 @@ from tao.native import memory
 from tao.routing.actions import CHANGE_TYPE, CHECK, PUT, RECOUNT
 from tao.routing.operations import NO_OPTIONS, Operation, Options, of_edge, of_object, result_of
 from tao.routing.outcomes import NO_SEQUENCE, failed_with
+from tao.routing.transactions.reservations import ReservingCommit
 
 _CONFLICT = int(ErrorCode.CONFLICT)
 _INVALID = int(ErrorCode.INVALID_ARGUMENT)
@@ -60,6 +62,7 @@ class PendingWrites:
         self.flags = self.kept_ms = 0
         self.unique = _NO_UNIQUE_FIELDS
         self.is_transaction = False  # It is atomic, and needs a coordinator.
+        self.reserving: ReservingCommit | None = None
         self.needs_this_release = False  # On every node.
         self._unpacked: list[WriteResult] | None = None
         self._anchor: int | None = None  # An atomic batch mints its ids in this one's slot.
@@ -106,6 +109,12 @@ class PendingWrites:
             if (id_ := _id_of(write)) is not None:
                 slots.add(slot_of_id(id_))
         return len(slots) > 1
+
+    def reservation(self) -> Reservation | None:
+        """A request id must give its first result again, and a batch that yields is in no log."""
+        if self.attempt is None or not self.is_atomic or self.request_id is not None:
+            return None
+        return self.attempt.reservation
 
     def has_inverse(self, inverses: Inverses) -> bool:
         for write in self.writes if inverses else ():
@@ -239,7 +248,7 @@ class PendingWrites:
 
     def sequences(self) -> dict[int, int]:
         """For each slot concerned, a sequence that includes the writes."""
-        sequences: dict[int, int] = {}
+        sequences: dict[int, int] = {} if self.reserving is None else dict(self.reserving.sequences)
         for each in self.operations:
             outcome = each.outcome
             if outcome is not None and outcome.sequence != NO_SEQUENCE:

@@ -14,6 +14,7 @@ from tao.routing.operations import Operation
 Claim = tuple[Hashable, int | None, bool]
 
 _ANY = "any"  # Counts every claim on a key, whatever its to_id.
+_RESERVED = "reserved"
 
 
 def claims_of(operations: Iterable[Operation]) -> list[Claim]:
@@ -26,6 +27,11 @@ def claims_of(operations: Iterable[Operation]) -> list[Claim]:
         if (second_key := each.second_key()) is not None:
             claims.append((second_key, to_id, True))
     return claims
+
+
+def as_reserved(claims: list[Claim]) -> list[Claim]:
+    """The claims of a reservation. They conflict with each other as locks do, and never with a lock."""
+    return [((_RESERVED, key), to_id, is_write) for key, to_id, is_write in claims]
 
 
 def places_in_line(operations: Iterable[Operation]) -> list[Claim]:

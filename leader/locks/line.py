@@ -17,9 +17,10 @@ PLACE_KEPT_S = 0.25
 
 
 class _Place:
-    def __init__(self, head: Operation, claims: list[Claim], since: float) -> None:
+    def __init__(self, head: Operation, claims: list[Claim], needs: list[Claim], since: float) -> None:
         self.head = head
         self.claims = claims
+        self.needs = needs
         self.since = since  # When its operation last arrived, or was sent back.
         self.is_vacant = False
 
@@ -32,8 +33,9 @@ class Line:
     def __len__(self) -> int:
         return len(self._places)
 
-    def join(self, head: Operation, claims: list[Claim], now: float) -> None:
-        self._places[_name_of(head)] = _Place(head, claims, now)
+    def join(self, head: Operation, claims: list[Claim], needs: list[Claim], now: float) -> None:
+        """It waits until nothing conflicts with `needs`, and keeps later operations from `claims`."""
+        self._places[_name_of(head)] = _Place(head, claims, needs, now)
         self.wanted.add(claims)
 
     def rejoin(self, head: Operation, now: float) -> bool:
@@ -48,10 +50,10 @@ class Line:
         """Removes each operation that nothing is in the way of. The caller grants its claims at once."""
         places, self._places, self.wanted = self._places, {}, ClaimSet()
         for name, place in places.items():
-            claims = place.claims
-            if place.is_vacant or self.wanted.conflicts_with(claims) or granted.conflicts_with(claims):
+            needs = place.needs
+            if place.is_vacant or self.wanted.conflicts_with(needs) or granted.conflicts_with(needs):
                 self._places[name] = place
-                self.wanted.add(claims)
+                self.wanted.add(place.claims)
             else:
                 yield place.head
 

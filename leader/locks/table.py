@@ -5,6 +5,9 @@ so a PREPARE has its locks from that moment. Its intents then hold them, through
 
 An operation gets all of its locks at once, and passes no earlier one that waits for any of them. So none
 starves, and a transaction never waits at a leader where it already has locks.
+
+A reservation is a hold that is in the way only of other reservations, and of steps that yield. Those are
+refused and never wait, so nobody who has a lock waits for a reservation.
 """
 
 import asyncio
@@ -13,13 +16,13 @@ from math import inf
 from time import monotonic
 
 from leader.fencing.held_slots import HeldSlots
-from leader.locks.claims import Claim, ClaimSet, claims_of, places_in_line
+from leader.locks.claims import Claim, ClaimSet, as_reserved, claims_of, places_in_line
 from leader.locks.line import Line
 from tao.concurrency.background import TICK_S, Signal
 from tao.model.errors import Unavailable
 from tao.model.keys import list_key
 from tao.model.types.inverses import EdgeKey
-from tao.routing.actions import BLOCKED, HOLD, IN_LINE, MATCH, MAY_WAIT, MIRROR, PREPARE, RELEASE
+from tao.routing.actions import BLOCKED, HOLD, IN_LINE, MATCH, MAY_WAIT, MIRROR, PREPARE, RELEASE, RESERVED
 from tao.routing.operations import Operation
 from tao.routing.outcomes import Outcome, failed_with, undecided
 from tao.routing.transactions.records import ID_BYTES, Decision, Intent
@@ -28,6 +31,7 @@ from tao.storage.writes.stored import RecordKey
 _IN_THE_WAY = "a transaction that has yet to end holds a lock that the write needs"
 _IS_BLOCKED = undecided(BLOCKED, _IN_THE_WAY)
 _IS_IN_LINE = undecided(IN_LINE, _IN_THE_WAY)
+_IS_RESERVED = undecided(RESERVED, "it was another transaction's turn")
 _TIMED_OUT = failed_with(Unavailable(_IN_THE_WAY))
 
 
@@ -53,7 +57,7 @@ class Locks:
         self._held_slots = held_slots
         self._records: dict[int, dict[bytes, OpenRecord]] = {}
         self._granted, self._line = ClaimSet(), Line()
-        self._queued: dict[Operation, list[Claim]] = {}  # Each PREPARE and HOLD, until its batch ends.
+        self._queued: dict[Operation, list[Claim]] = {}  # Steps' claims, until their batches end.
         self._holds: dict[RecordKey, tuple[list[Claim], float]] = {}
         self._has_freed = self._is_ticking = False
 
@@ -69,20 +73,27 @@ class Locks:
             self._has_freed = True  # Its turn may have come while it was away.
             self.wake()
             return
-        claims = claims_of(run)
-        if not self._granted.conflicts_with(claims) and not (
-            line and line.wanted.conflicts_with(claims + places_in_line(run))
+        claims = needs = claims_of(run)
+        if head.options.yields and not self.is_idle and self._must_yield(claims):
+            self.on_answer(head, _IS_RESERVED)
+            return
+        if head.options.reserves:
+            claims = as_reserved(needs)
+            needs = claims + needs  # Its caller is about to read what the locks' owners write.
+        if not self._granted.conflicts_with(needs) and not (
+            line and line.wanted.conflicts_with(needs + places_in_line(run))
         ):
             self._let_in(head, claims)
         elif head.flags & MAY_WAIT:
-            line.join(head, claims + places_in_line(run), monotonic())
+            places = places_in_line(run)
+            line.join(head, claims + places, needs + places, monotonic())
             self.waits += 1
             self._keep_ticking()
         else:  # The answers of its request go together, and one of them may be what frees the lock.
             self.on_answer(head, _IS_BLOCKED)
 
     def end(self, head: Operation) -> None:
-        """Call it when a PREPARE or a HOLD has left the queue, and `wake` after that."""
+        """Call it when a step has left the queue, and `wake` after that."""
         claims = self._queued.pop(head, None)
         if claims is None:
             return
@@ -92,7 +103,7 @@ class Locks:
                 by_slot.setdefault(each.slot, []).append(each)
             for slot, members in by_slot.items():
                 self._end_hold(key := (slot, head.data or b""))
-                self._holds[key] = claims_of(members), monotonic() + (head.options.ttl_ms or 0) / 1000
+                self._holds[key] = _claims_for(head, members), monotonic() + (head.options.ttl_ms or 0) / 1000
                 self._granted.add(self._holds[key][0])
             self._keep_ticking()
         self._free(claims)
@@ -101,7 +112,7 @@ class Locks:
         """Lets in the waiting operations that nothing is in the way of any more."""
         if self._has_freed and self._line:
             for head in self._line.take_next(self._granted):
-                self._let_in(head, claims_of(head.members or [head]))
+                self._let_in(head, _claims_for(head, head.members or [head]))
         self._has_freed = False
         self.is_idle = not self._granted.by_key and not self._line
 
@@ -154,8 +165,15 @@ class Locks:
         """When it was stored, or else inf."""
         return min([each.since for _, each in self.open_records() if each.operations], default=inf)
 
+    def _must_yield(self, claims: list[Claim]) -> bool:
+        """A check of what another transaction is writing would only wait, and then fail."""
+        reserved, checked = as_reserved(claims), [claim for claim in claims if not claim[2]]
+        return self._granted.conflicts_with(reserved + checked) or self._line.wanted.conflicts_with(reserved)
+
     def _let_in(self, head: Operation, claims: list[Claim]) -> None:
-        if head.action in (PREPARE, HOLD):
+        takes_claims = head.action in (PREPARE, HOLD)
+        if takes_claims or head.options.yields:  # A reservation must also wait for a write that is queued.
+            claims = claims if takes_claims else as_reserved(claims)
             self._queued[head] = claims
             self._granted.add(claims)
             self.is_idle = False
@@ -207,3 +225,7 @@ class Locks:
         self.drop_slots_not_held()
         if self._holds or self._line:
             self._keep_ticking()
+
+
+def _claims_for(head: Operation, members: list[Operation]) -> list[Claim]:
+    return as_reserved(claims_of(members)) if head.options.reserves else claims_of(members)

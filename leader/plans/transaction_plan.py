@@ -84,8 +84,10 @@ class TransactionPlan:
             return [self._forget(each) for each in run]
         if step.action == RESOLVE:
             return [self._resolve(step)]
-        if step.action in (HOLD, RELEASE):  # The fences show that this is still the slots' leader.
-            return [self._outcome(each, step.action == HOLD or step.found is True) for each in run]
+        if step.action == HOLD:  # Its members only name keys, and plugins must not take them for writes.
+            return [self._outcome(each, each is step) for each in run]
+        if step.action == RELEASE:  # The fences show that this is still the slots' leader.
+            return [self._outcome(each, step.found is True) for each in run]
         if step.logged is not None:
             return [_ABORTED] * len(run)
         members = run[1:]

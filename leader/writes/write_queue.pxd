@@ -1,7 +1,7 @@
 cimport cython
 
 from leader.fencing.held_slots cimport HeldSlots
-from leader.writes.submissions cimport Submission, answer_all
+from leader.writes.submissions cimport Submission, answer, answer_all
 from tao.concurrency.batching cimport Batch, Batcher
 from tao.concurrency.promises cimport Promise
 from tao.native cimport memory

@@ -14,7 +14,7 @@ from typing import Any
 from leader.fencing.held_slots import HeldSlots
 from leader.locks.table import Locks
 from leader.writes.committer import IS_LOCKED, Committer
-from leader.writes.submissions import Submission, answer_all
+from leader.writes.submissions import Submission, answer, answer_all
 from leader.writes.transaction import BATCH_WEIGHT
 from tao.concurrency.background import Tasks
 from tao.concurrency.batching import Batch, Batcher, BatchLimits
@@ -98,8 +98,17 @@ class WriteQueue(Batcher):
             self.locks.admit(head)
 
     def _enqueue(self, head: Operation) -> None:
-        head.lock_loads = self.locks.loads
-        self.add(head)
+        if head.action >= FIRST_STEP and head.options.reserves:
+            self._confirm_reservation(head)
+        else:
+            head.lock_loads = self.locks.loads
+            self.add(head)
+
+    def _confirm_reservation(self, head: Operation) -> None:
+        """Nothing rests on a reservation, so it is taken and released without a look at the fences."""
+        for each in head.members or [head]:
+            answer(each, Outcome(True, 0, 0, self._held_slots.sequences.get(each.slot, 0)))
+        self.locks.end(head)
 
     def _answer(self, head: Operation, outcome: Outcome) -> None:
         answer_all([head], outcome)

@@ -132,6 +132,19 @@ class WriteResult(Record):
     created: Annotated[bool | None, 6] = None
 
 
+class Reservation(Record):
+    """
+    Lets callers that read, decide and then send writeAtomic with checks take turns at the same keys. If a
+    check fails, or another caller has reserved the keys or is changing what is checked, the batch is CONFLICT
+    at a check. The node first waits for this caller's turn, for up to 2 s, and the reply then has a
+    `reservationToken`. Read again at once, with the reply's ticket, and send the token with the next batch. A
+    reservation delays only batches that have this struct. It is ignored with `requestId`.
+    """
+
+    keep_ms: Annotated[I32, 1]
+    token: Annotated[bytes | None, 2] = None
+
+
 class WriteAttempt(Record, kw_only=True):
     """
     One sending of a call that writes. A client that fills this in may send the call again, to any node, and
@@ -141,6 +154,7 @@ class WriteAttempt(Record, kw_only=True):
 
     call_id: Annotated[bytes | None, 1] = None
     is_resend: Annotated[bool | None, 2] = None
+    reservation: Annotated[Reservation | None, 4] = None
     expires_ms: Annotated[I64, 3]
 
 
@@ -169,6 +183,7 @@ class WriteReply(Record):
     ticket: Annotated[bytes, 3]
     failed_write: Annotated[I32 | None, 4] = None
     wide: Annotated[WideTicket | None, 5] = None
+    reservation_token: Annotated[bytes | None, 6] = None
 
 
 class PopRequest(Record):

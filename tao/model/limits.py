@@ -10,6 +10,7 @@ THRIFT_FRAME = 16_384_000  # The largest that Apache Thrift's libraries read by 
 # Of an atomic batch in several slots. It holds its locks until it ends, so it must end well within a lease.
 MAX_TRANSACTION_WRITES = 2000
 MAX_TRANSACTION_BYTES = 4 * MIB
+MAX_RESERVATION_MS = 2000
 # Of a walk. With `max_walk_edges`, they bound its memory, and each piece of work that it does at one go.
 MAX_HOPS = 4
 MAX_PATH_HOPS = 32

@@ -71,3 +71,4 @@ PENDING = -6  # This step of its transaction has not decided it, so nothing is l
 NEEDS_ENTRIES = -7  # It changes unique values. Send it in a transaction that changes the entries in `data`.
 TAKEN = -8  # The entry belongs to the object in `id`, and is at `version`.
 IN_LINE = -9  # The step is still waiting for locks. Send it again at once, and it keeps its place.
+RESERVED = -10  # The step yields, and another transaction has reserved its keys or is changing them.

@@ -69,6 +69,8 @@ class Options(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, 
     if_exists: bool = False
     entries: bytes | None = None  # The changes to unique values' entries that its transaction makes for it.
     refusal: str | None = None  # It is to fail with CONFLICT and this message, so that the log has that.
+    reserves: bool = False  # This HOLD or RELEASE is of a reservation.
+    yields: bool = False  # This step is refused if it would pass a reservation.
 
 
 NO_OPTIONS = Options()

@@ -18,9 +18,9 @@ from tao.client.requests.steps import Steps
 from tao.client.transactions.attempt import TransactionAttempt, failure_of
 from tao.client.transactions.reads import describe_list
 from tao.client.writes.kinds import RoutedWrite
-from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, WriteReply, WriteRequest
+from tao.messages.public import EdgeAction, EdgeWrite, ObjectAction, Reservation, WriteReply, WriteRequest
 from tao.model.errors import Conflict, InvalidArgument, Overloaded, TaoError, Unavailable
-from tao.model.limits import MAX_TRANSACTION_WRITES
+from tao.model.limits import MAX_RESERVATION_MS, MAX_TRANSACTION_WRITES
 from tao.model.types.inverses import EdgeKey
 from tao.model.writes import Write, is_check
 
@@ -31,6 +31,9 @@ MAX_PAUSE_S = 1.0
 _TURN_SHARE = 0.05
 # Of `timeout_s`. A commit that began with less might well end as OutcomeUnknown.
 _COMMIT_SHARE = 0.1
+# A reservation must last for a few round trips, and for a run of the function that is slower than the last.
+RESERVED_S = 0.25
+_RESERVED_RUNS = 3
 
 _PLACE_IN_BATCH = re.compile(r"^(edges|objects)\[\d+\]: ")  # The caller never saw that batch.
 _jitter = random.SystemRandom()
@@ -51,6 +54,7 @@ class TransactionCall:
         self._has_joined = False
         self._attempts = 0
         self._strong = False
+        self._token: bytes | None = None  # The leaders have reserved its keys for the next attempt.
         self._stale: list[object] = []  # What ended each attempt so far.
         self._changed: str | None = None  # The last of those, in words.
 
@@ -146,9 +150,14 @@ class TransactionCall:
             raise self._out_of_time()
         request = RoutedWrite(batch, True, None)
         request.end_by(self._deadline)
+        if any(map(is_check, writes)):
+            keep_ms = int(1000 * (RESERVED_S + _RESERVED_RUNS * (began - self._began)))
+            request.reservation = Reservation(min(keep_ms, MAX_RESERVATION_MS), self._token)
         with self._client._writing(batch):
             [outcome] = yield [request]
-        self._commit_s = min(max(self._commit_s, 2 * (monotonic() - began)), self._timeout_s / 2)
+        self._token = outcome.reservation_token if isinstance(outcome, WriteReply) else None
+        if self._token is None:  # Otherwise the time went on waiting for a turn, which it now has.
+            self._commit_s = min(max(self._commit_s, 2 * (monotonic() - began)), self._timeout_s / 2)
         error = failure_of(outcome, only_checks=only_checks)
         if error is None and not only_checks:
             self._fill_in(outcome)
@@ -178,6 +187,9 @@ class TransactionCall:
         self._changed, self._contender.has_lost = changed, True
         if (spare_s := self._spare_s()) <= 0:
             raise self._out_of_time() from None
+        if self._token is not None:
+            self.pause_s = 0
+            return False
         # The first pause is the longest, and thins the crowd. If pauses grew instead, each newcomer would
         # have a better chance than a caller that has lost for long.
         longest_s = (monotonic() - self._began) * max(PAUSE_FACTOR / len(self._stale), 2)

@@ -12,6 +12,7 @@ cpdef bytes checked_request_id(object request_id)
 
 
 cdef class WriteInProgress(Request):
+    cdef public object reservation
     cdef CallCodec _call
     cdef object _request, _call_id, _clock, _doubt
     cdef double _expires_at

@@ -17,7 +17,7 @@ from tao.client.requests.clock import ConnectionClock
 from tao.client.requests.own_writes import OwnWrites
 from tao.client.requests.retries import ClientClosed, Lost, NodeTooOld
 from tao.client.requests.routing import KnownNode
-from tao.messages.public import WriteAttempt
+from tao.messages.public import Reservation, WriteAttempt
 from tao.model.errors import InvalidArgument, OutcomeUnknown, TaoError, Unavailable
 from tao.model.resending import CALL_ID_BYTES, EXPIRED, MAX_CALL_LIFE_S, MAX_REQUEST_ID_BYTES, NO_LOG
 from tao.native import memory
@@ -50,6 +50,7 @@ class WriteInProgress(Request):
 
     def __init__(self, call: CallCodec, request: Any, slots: Sequence[int]) -> None:
         self._start(slots, None, True, False)
+        self.reservation: Reservation | None = None
         self._call = call
         self._request = request
         self._call_id: bytes | None = None
@@ -63,7 +64,9 @@ class WriteInProgress(Request):
         if not is_resend:
             self._choose_id()
         self._sequence_id = sequence_id
-        self._request.attempt = WriteAttempt(call_id=self._call_id, is_resend=is_resend or None, expires_ms=0)
+        self._request.attempt = WriteAttempt(
+            call_id=self._call_id, is_resend=is_resend or None, reservation=self.reservation, expires_ms=0
+        )
         return self._call.encode(sequence_id, (self._request,))
 
     def stamp(self, clock: ConnectionClock | None) -> bytes:

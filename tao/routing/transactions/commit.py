@@ -24,9 +24,10 @@ from tao.routing.actions import (
     PREPARE,
     RECALL,
     REFUSED,
+    RESERVED,
     TAKEN,
 )
-from tao.routing.operations import NO_OPTIONS, Operation
+from tao.routing.operations import NO_OPTIONS, Operation, Options
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack, undecided, unpack_outcomes
 from tao.routing.transactions.draft import Draft
 from tao.routing.transactions.records import ID_BYTES, Decision, unpack_decision
@@ -40,6 +41,7 @@ _UNFINISHED = undecided(_UNKNOWN, "the transaction has committed, but a leader h
 # The attempt has found out what the next one needs, so that need not wait.
 _AT_ONCE = undecided(REFUSED, "the objects' unique values kept changing")
 _IN_TURN = undecided(REFUSED, "other transactions hold locks that it needs")
+_YIELDING = Options(yields=True)
 
 
 class TransactionCommit:
@@ -52,14 +54,23 @@ class TransactionCommit:
         self._is_in_doubt = any([write.is_in_doubt for write in writes])
         self._tries_at_once = True
         self._recalls = False  # An attempt has been decided, and what is left is to learn its outcomes.
+        self._options = NO_OPTIONS  # Those of its steps that write.
 
-    async def run(self) -> None:
-        """Gives each write its outcome, by the deadline."""
+    async def run(self, *, yields: bool = False) -> None:
+        """Gives each write its outcome, by the deadline.
+
+        With `yields`, that is RESERVED if the first attempt meets a reservation. No earlier sending of the
+        writes may have been applied then.
+        """
         if self._draft.learn_logged_entries():
             self._recall_next()
         for attempt in count():
+            self._options = _YIELDING if yields and not attempt else NO_OPTIONS
             trouble = await self._attempt()
             if trouble is None:
+                return
+            if trouble.code == RESERVED:
+                self._draft.give_up(trouble)
                 return
             if (trouble is _AT_ONCE or trouble is _IN_TURN) and monotonic() < self._deadline:
                 continue
@@ -82,9 +93,9 @@ class TransactionCommit:
             steps.end_soon(id_, None, prepared)
             return await self._take_refusal(*refused)
         if not parts:
-            outcome = await steps.send(COMMIT, id_, last, self._deadline)
+            outcome = await steps.send(COMMIT, id_, last, self._deadline, self._options)
         else:
-            outcome = await steps.send(DECIDE, id_ + pack(decision), last, self._deadline)
+            outcome = await steps.send(DECIDE, id_ + pack(decision), last, self._deadline, self._options)
             if outcome.code == _UNKNOWN:
                 return await self._resolve(id_, last[0].slot, prepared)
         if not outcome.applied:
@@ -111,8 +122,10 @@ class TransactionCommit:
         It first tries all parts at once, and waits for no lock. It may wait for one only while it has none
         in a later part, or two transactions could wait for each other.
         """
-        steps, deadline = self._steps, self._deadline
-        tried = await steps.try_at_once(PREPARE, data, parts, deadline) if self._tries_at_once else []
+        steps, deadline, options = self._steps, self._deadline, self._options
+        tried = (
+            await steps.try_at_once(PREPARE, data, parts, deadline, options) if self._tries_at_once else []
+        )
         last_locked = -1
         for index, outcome in enumerate(tried):
             last_locked = index if _note_prepared(parts[index], outcome, prepared) else last_locked
@@ -123,7 +136,7 @@ class TransactionCommit:
                 self._tries_at_once = False
                 return _IN_TURN, []
             else:
-                outcome = await steps.send(PREPARE, data, part, deadline)
+                outcome = await steps.send(PREPARE, data, part, deadline, options)
                 _note_prepared(part, outcome, prepared)
             if not outcome.applied:
                 return outcome, part

@@ -12,7 +12,7 @@ from tao.model.keys import OBJECTS, split_key
 from tao.model.resending import MAX_CALL_LIFE_S
 from tao.routing.actions import CHECK_LIST, CHECK_OBJECT, HOLD, NEEDS_ENTRIES, RELEASE
 from tao.routing.operations import NO_OPTIONS, Operation, Options
-from tao.routing.outcomes import NO_SEQUENCE, undecided
+from tao.routing.outcomes import NO_SEQUENCE, Outcome, undecided
 from tao.routing.transactions.commit import TransactionCommit
 from tao.routing.transactions.records import ID_BYTES
 from tao.routing.transactions.steps import Sender, TransactionSteps, step_of
@@ -26,8 +26,9 @@ _LATE = undecided(int(Unavailable.code), "earlier writes of unique values took a
 class Hold:
     """Some lists and objects, which do not change until it is released."""
 
-    def __init__(self) -> None:
-        self.id = urandom(ID_BYTES)
+    def __init__(self, id_: bytes, options: Options) -> None:
+        self.id = id_
+        self.options = options
         self.sequences: dict[int, int] = {}  # For each of their slots, one that includes their last change.
 
 
@@ -37,11 +38,11 @@ class Coordinator:
         self.committed = 0
         self._sender = sender
 
-    async def commit(self, writes: list[Operation], deadline: float) -> None:
+    async def commit(self, writes: list[Operation], deadline: float, *, yields: bool = False) -> None:
         """Applies all of the writes or none, with their inverses and entries, and gives each its outcome."""
         deadline = min(deadline, monotonic() + MAX_CALL_LIFE_S)
         commit = TransactionCommit(self.steps, writes, deadline)
-        await commit.run()
+        await commit.run(yields=yields)
         self.committed += commit.has_committed
         filling = self.steps.router.watcher.view.layout.filling
         unmatched = [each for each in writes if each.space in filling and each.outcome is not None]
@@ -97,12 +98,19 @@ class Coordinator:
         ]
         if monotonic() >= deadline:
             raise Unavailable("the read could not be made atomic in time")
+        hold = await self.try_to_hold(members, Options(ttl_ms=int(1000 * hold_s)), deadline)
+        if isinstance(hold, Outcome):
+            raise Unavailable(f"the read could not be made atomic: {hold.message}")
+        return hold
+
+    async def try_to_hold(
+        self, members: list[Operation], options: Options, deadline: float
+    ) -> Hold | Outcome:
+        """Takes the members' claims, in the order of a transaction's parts. Otherwise gives the refusal."""
         for attempt in count():
-            hold = Hold()
+            hold = Hold(urandom(ID_BYTES), options)
             for part in self.steps.parts_of(members):
-                outcome = await self.steps.send(
-                    HOLD, hold.id, part, deadline, Options(ttl_ms=int(1000 * hold_s))
-                )
+                outcome = await self.steps.send(HOLD, hold.id, part, deadline, options)
                 hold.sequences |= {each.slot: each.outcome.sequence for each in part if each.outcome}
                 if outcome.sequence == NO_SEQUENCE:
                     break
@@ -111,11 +119,11 @@ class Coordinator:
             self.release_soon(hold)
             if not await self.steps.router.pause(attempt, deadline):
                 break
-        raise Unavailable(f"the read could not be made atomic: {outcome.message}")
+        return outcome
 
     async def release(self, hold: Hold, deadline: float) -> bool:
         """Whether the hold has lasted until now, at every leader, and those still lead."""
-        steps = [step_of(RELEASE, slot, None) for slot in hold.sequences]
+        steps = [step_of(RELEASE, slot, None, hold.options) for slot in hold.sequences]
         await self.steps.send_to_slots(steps, hold.id, deadline)
         return all([step.outcome is not None and step.outcome.applied for step in steps])
 

@@ -58,10 +58,9 @@ class TransactionSteps:
         options: Options = NO_OPTIONS,
     ) -> Outcome:
         """Sends a step and the operations that it is about, once. Returns the step's own outcome."""
-        step = step_of(action, members[0].slot, data)
-        step.options = options
-        run = _as_run([step, *members])
-        await result_of(self.sender.send_once(run, deadline, False))
+        run = _as_run([step_of(action, members[0].slot, data, options), *members])
+        # A reservation is asked for only under contention, so it would nearly always be sent twice.
+        await result_of(self.sender.send_once(run, deadline, options.reserves))
         if _outcome_of(run[0]).code in (BLOCKED, LOCKED):
             await result_of(self.sender.send_once(run, deadline, True))
         while _outcome_of(run[0]).code == IN_LINE:
@@ -69,12 +68,12 @@ class TransactionSteps:
         return _outcome_of(run[0])
 
     async def try_at_once(
-        self, action: int, data: bytes, parts: list[list[Operation]], deadline: float
+        self, action: int, data: bytes, parts: list[list[Operation]], deadline: float, options: Options
     ) -> list[Outcome]:
         """As `send` for each part, but none waits for a lock. It sends nothing unless there are several."""
         if len(parts) == 1 or sum([each.weight for part in parts for each in part]) > _MAX_AT_ONCE:
             return []
-        runs = [_as_run([step_of(action, part[0].slot, data), *part]) for part in parts]
+        runs = [_as_run([step_of(action, part[0].slot, data, options), *part]) for part in parts]
         await self._send_all(runs, deadline, False)
         return [_outcome_of(run[0]) for run in runs]
 
@@ -133,8 +132,8 @@ class TransactionSteps:
         await self.send_to_slots(steps, None, monotonic() + _BACKGROUND_S)
 
 
-def step_of(action: int, slot: int, data: bytes | None) -> Operation:
-    step = Operation(action, 0, id_in_slot(slot, 0), 0, data, NO_OPTIONS)
+def step_of(action: int, slot: int, data: bytes | None, options: Options = NO_OPTIONS) -> Operation:
+    step = Operation(action, 0, id_in_slot(slot, 0), 0, data, options)
     if action in (DECIDE, RESOLVE) and data is not None:
         step.call_id = data[:ID_BYTES]  # They are logged under one name, so only the first of the two counts.
     return step

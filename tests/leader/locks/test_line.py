@@ -19,7 +19,7 @@ def operation(action, id_=None):
 def line_of(*heads):
     line = Line()
     for head in heads:
-        line.join(head, CLAIMS, 0)
+        line.join(head, CLAIMS, CLAIMS, 0)
     return line
 
 
