@@ -8,7 +8,7 @@ from tao import OutcomeUnknown, Unavailable
 from tao.routing.actions import DECIDE, FINISH, PREPARE
 from tao.routing.operations import of_match
 from tao.routing.outcomes import failed_with
-from tests.support.lab import until
+from tests.support.lab import TIMEOUT_S, until
 from tests.support.layouts import ids_in_quarters
 from tests.transactions.conftest import FOLLOWED_BY, FOLLOWS, LIKES
 from tests.transactions.helping import (
@@ -84,6 +84,19 @@ async def test_a_lost_answer_to_any_step_fails_no_call(two_by_two, step):
     assert reply.edges[0].id == await grid.graph.get_assoc(FOLLOWED_BY, B, C) != 0
     assert [each.fields for each in await grid.graph.get_objects(IDS, strong=True)] == [{"n": 1}] * 4
     await until_no_records(grid)
+
+
+async def test_a_transaction_that_an_early_part_decides_never_waits_there_with_later_locks(two_by_two):
+    grid = await two_by_two()
+    interruption = Interruption(grid.followers[0], DECIDE)
+    first = await interruption.reached(grid.graph.write_batch(likes([A, D]), atomic=True))
+    writes = likes([A, D]) + likes([A], 2)  # Its largest part is its first.
+    second = asyncio.ensure_future(grid.followers[1].client.write_batch(writes, atomic=True))
+    await until(lambda: grid.total("lock_waits"))
+    interruption.go_on()
+    await asyncio.wait_for(asyncio.gather(first, second), TIMEOUT_S / 2)
+    assert await counts(grid.graph, [A, D], strong=True) == [2, 1]
+    assert not grid.total("transactions_recovered")
 
 
 async def test_only_writes_of_its_own_edges_wait_for_a_transaction(two_by_two):

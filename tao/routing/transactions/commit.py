@@ -1,6 +1,6 @@
 """One transaction, from its writes to their outcomes.
 
-An attempt prepares each part except the last, which is applied together with the decision. It then
+An attempt prepares each part except one, which is applied together with the decision. It then
 has the others finish. A step that writes is never sent twice: after any trouble the attempt is aborted, and
 another begins under a new id. The writes keep their names in the leaders' logs, so only one attempt can apply
 them, even if another node is making attempts too.
@@ -31,7 +31,7 @@ from tao.routing.operations import NO_OPTIONS, Operation, Options
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack, undecided, unpack_outcomes
 from tao.routing.transactions.draft import Draft
 from tao.routing.transactions.records import ID_BYTES, Decision, unpack_decision
-from tao.routing.transactions.steps import TransactionSteps
+from tao.routing.transactions.steps import TransactionSteps, can_try_at_once
 
 _UNKNOWN = int(ErrorCode.OUTCOME_UNKNOWN)
 _UNAVAILABLE = int(ErrorCode.UNAVAILABLE)
@@ -87,25 +87,28 @@ class TransactionCommit:
         parts = steps.parts_of(self._draft.operations(self._router.watcher.view.layout.inverses))
         if self._recalls:
             return await self._recall(id_, parts)
-        last, decision = parts.pop(), Decision([], {}, [])
+        at_once = self._tries_at_once and len(parts) > 1 and can_try_at_once(parts)
+        index = _largest(parts) if at_once else len(parts) - 1
+        deciding, decision = parts.pop(index), Decision([], {}, [])
         prepared: dict[int, list[Operation]] = {}
-        if parts and (refused := await self._prepare(id_ + pack(last[0].slot), parts, prepared, decision)):
+        data = id_ + pack(deciding[0].slot)
+        if parts and (refused := await self._prepare(data, parts, prepared, decision, at_once)):
             steps.end_soon(id_, None, prepared)
             return await self._take_refusal(*refused)
         if not parts:
-            outcome = await steps.send(COMMIT, id_, last, self._deadline, self._options)
+            outcome = await steps.send(COMMIT, id_, deciding, self._deadline, self._options)
         else:
-            outcome = await steps.send(DECIDE, id_ + pack(decision), last, self._deadline, self._options)
+            outcome = await self._decide(id_ + pack(decision), deciding, may_wait=index == len(parts))
             if outcome.code == _UNKNOWN:
-                return await self._resolve(id_, last[0].slot, prepared)
+                return await self._resolve(id_, deciding[0].slot, prepared)
         if not outcome.applied:
             self._doubt_if_unknown(outcome)
             steps.end_soon(id_, None, prepared)
-            return await self._take_refusal(outcome, last)
+            return outcome if outcome is _IN_TURN else await self._take_refusal(outcome, deciding)
         self.has_committed = True
         if parts:
             decision.add(unpack_decision(outcome.data or b""))
-            if (trouble := await self._finish(id_, last[0].slot, decision, prepared)) is not None:
+            if (trouble := await self._finish(id_, deciding[0].slot, decision, prepared)) is not None:
                 return trouble
         self._draft.take_outcomes()
         return None
@@ -116,16 +119,16 @@ class TransactionCommit:
         parts: list[list[Operation]],
         prepared: dict[int, list[Operation]],
         decision: Decision,
+        at_once: bool,
     ) -> tuple[Outcome, list[Operation]] | None:
         """Adds to `prepared` the slots that may have an intent. Returns the first refusal, with its part.
 
-        It first tries all parts at once, and waits for no lock. It may wait for one only while it has none
-        in a later part, or two transactions could wait for each other.
+        With `at_once`, it first tries all parts and waits for no lock. It may wait for one only while it has
+        none in a later part, or two transactions could wait for each other.
         """
         steps, deadline, options = self._steps, self._deadline, self._options
-        tried = (
-            await steps.try_at_once(PREPARE, data, parts, deadline, options) if self._tries_at_once else []
-        )
+        at_once = at_once and len(parts) > 1
+        tried = await steps.try_at_once(PREPARE, data, parts, deadline, options) if at_once else []
         last_locked = -1
         for index, outcome in enumerate(tried):
             last_locked = index if _note_prepared(parts[index], outcome, prepared) else last_locked
@@ -142,6 +145,16 @@ class TransactionCommit:
                 return outcome, part
             decision.add(unpack_decision(outcome.data or b""))
         return None
+
+    async def _decide(self, data: bytes, part: list[Operation], *, may_wait: bool) -> Outcome:
+        """It may not wait for a lock if the transaction has some in a later part."""
+        if may_wait:
+            return await self._steps.send(DECIDE, data, part, self._deadline, self._options)
+        [outcome] = await self._steps.try_at_once(DECIDE, data, [part], self._deadline, self._options)
+        if outcome.code not in (BLOCKED, LOCKED):
+            return outcome
+        self._tries_at_once = False
+        return _IN_TURN
 
     def _doubt_if_unknown(self, outcome: Outcome) -> None:
         if outcome.code == _UNKNOWN:
@@ -248,6 +261,11 @@ class TransactionCommit:
         return await self._take_refusal(
             await self._steps.send(COMMIT, bytes(ID_BYTES), part, self._deadline), part
         )
+
+
+def _largest(parts: list[list[Operation]]) -> int:
+    """The index of the part that had best decide, since that one needs no intents. The last wins a tie."""
+    return max([(len(part), index) for index, part in enumerate(parts)])[1]
 
 
 def _note_prepared(part: list[Operation], outcome: Outcome, prepared: dict[int, list[Operation]]) -> bool:

@@ -70,9 +70,7 @@ class TransactionSteps:
     async def try_at_once(
         self, action: int, data: bytes, parts: list[list[Operation]], deadline: float, options: Options
     ) -> list[Outcome]:
-        """As `send` for each part, but none waits for a lock. It sends nothing unless there are several."""
-        if len(parts) == 1 or sum([each.weight for part in parts for each in part]) > _MAX_AT_ONCE:
-            return []
+        """As `send` for each part, but none waits for a lock. The parts must pass `can_try_at_once`."""
         runs = [_as_run([step_of(action, part[0].slot, data, options), *part]) for part in parts]
         await self._send_all(runs, deadline, False)
         return [_outcome_of(run[0]) for run in runs]
@@ -130,6 +128,10 @@ class TransactionSteps:
         await self.router.changed.wait(_FORGET_EVERY_S)
         steps, self._finished = self._finished, []
         await self.send_to_slots(steps, None, monotonic() + _BACKGROUND_S)
+
+
+def can_try_at_once(parts: list[list[Operation]]) -> bool:
+    return sum([each.weight for part in parts for each in part]) <= _MAX_AT_ONCE
 
 
 def step_of(action: int, slot: int, data: bytes | None, options: Options = NO_OPTIONS) -> Operation:
