@@ -33,6 +33,7 @@ cdef class WriteQueue(Batcher):
     @cython.locals(head=Operation, each=Operation, slots=list)
     cpdef object start(self, Batch batch)
     cpdef object expire(self, object item, bint has_started)
+    cpdef object caller_of(self, object item)
     cdef int _mark(self, list slots, bint is_busy) except -1
     @cython.locals(head=Operation, now=double)
     cdef int _finish(self, Batch batch, double began) except -1

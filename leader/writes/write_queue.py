@@ -17,7 +17,7 @@ from leader.writes.committer import IS_LOCKED, Committer
 from leader.writes.submissions import Submission, answer, answer_all
 from leader.writes.transaction import BATCH_WEIGHT
 from tao.concurrency.background import Tasks
-from tao.concurrency.batching import Batch, Batcher, BatchLimits
+from tao.concurrency.batching import LINGER_S, Batch, Batcher, BatchLimits
 from tao.concurrency.promises import Promise
 from tao.model.errors import OutcomeUnknown, Overloaded, Unavailable
 from tao.model.keys import OBJECTS, slot_of_id
@@ -47,7 +47,7 @@ class WriteQueue(Batcher):
         max_queued: int,
         timeout_s: float,
     ) -> None:
-        super().__init__(BatchLimits(transactions, BATCH_WEIGHT, _GATHER_S, _MIN_SECOND_BATCH))
+        super().__init__(BatchLimits(transactions, BATCH_WEIGHT, _GATHER_S, _MIN_SECOND_BATCH, LINGER_S))
         self._name = name
         self._committer = committer
         self._held_slots = held_slots
@@ -123,6 +123,10 @@ class WriteQueue(Batcher):
     async def finish_slots(self, first: int, last: int, timeout_s: float) -> bool:
         """Waits for the batches that have started, if any of them has one of these slots."""
         return self._busy.find(1, first, last + 1) < 0 or await self.finish_running(timeout_s)
+
+    def caller_of(self, item: Any) -> object:
+        """A transaction's step does not linger, since others may be waiting for its locks."""
+        return item.call_id if item.action < FIRST_STEP else None
 
     def take(self) -> list[Any]:
         """Passes over an operation with a busy slot, and over later ones that share a slot with it."""

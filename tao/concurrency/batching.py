@@ -1,8 +1,10 @@
 """Handling items in batches: those that wait at the same time are handled together.
 
-- With nothing under way, a batch starts in the next turn of the event loop. So a lone item never waits.
+- With nothing under way, a batch starts in the next turn of the event loop. So a lone caller never waits.
 - Otherwise items gather until a batch ends, until they weigh as much as those running, or for `gather_s`.
   So under steady load about two batches run at once, and a slow batch delays no other for long.
+- With `linger_s`, the batch after one that served a few callers waits a moment for them to come back.
+  Otherwise callers that each wait for an answer split into two groups, and pay for twice as many batches.
 - Every item ends by its deadline: it is handled, or it expires. One timer serves all of them.
 """
 
@@ -18,7 +20,12 @@ from tao.concurrency.background import TICK_S, Signal, Tasks
 
 log = logging.getLogger(__name__)
 
+LINGER_S = 0.004  # For writes, each batch of which costs a commit.
+
 _TIMER_PRECISION_S = 0.001
+# A batch of more items than this already shares its fixed cost well.
+_MAX_LINGERING_ITEMS = 16
+_MAX_MISSES = 9
 
 
 class BatchLimits(NamedTuple):
@@ -26,6 +33,7 @@ class BatchLimits(NamedTuple):
     max_weight: int  # A heavier item is a batch of its own.
     gather_s: float = 0.0
     min_weight: int = 1  # Of a batch that starts beside another before `gather_s` has passed.
+    linger_s: float = 0.0  # It is also limited to twice the time that the last batch took.
 
 
 class Item:
@@ -39,6 +47,7 @@ class Batch:
         self.items = items
         self.weight = weight
         self.number = number
+        self.began = 0.0  # Only if its batcher lingers.
 
 
 class Batcher:
@@ -47,7 +56,12 @@ class Batcher:
     def __init__(self, limits: BatchLimits) -> None:
         self.queued = 0  # In weight.
         self.margin_s = 0.0  # While there is a backlog, an item with less time left than this expires.
-        self._max_running, self._max_weight, self._gather_s, self._min_weight = limits
+        self._max_running, self._max_weight, self._gather_s, self._min_weight, self._linger_s = limits
+        self._expected = 0  # The next batch waits for this many items, until `_linger_until`.
+        self._linger_until = 0.0
+        self._has_lingered = False
+        self._misses = 0  # It rises with each wait in vain, and falls more slowly with each other wait.
+        self._waits_to_skip = 0
         self._queue: deque[Any] = deque()
         self._waiting_since = 0.0
         self._running: dict[int, Batch] = {}  # By number, oldest first.
@@ -69,6 +83,10 @@ class Batcher:
         """Gives up on an item. It may be called again, and also for an item that has been handled."""
         raise NotImplementedError
 
+    def caller_of(self, item: Any) -> object:
+        """Who waits for the item, and may then send another. None if the item must never linger."""
+        return None
+
     def take(self) -> list[Any]:
         """Removes the next batch's items from the queue."""
         queue, weight = self._queue, 0
@@ -87,6 +105,8 @@ class Batcher:
         self._queue.append(item)
         self.queued += item.weight
         self._is_blocked = False
+        if self._expected and self.caller_of(item) is None:
+            self._expected, self._has_lingered = 0, False
         if not self._is_starting:
             self._schedule()
 
@@ -99,6 +119,8 @@ class Batcher:
             self._ended.notify()
         if self.queued > self._max_weight:
             self._expire_first_in_line()
+        if self._linger_s and not self._running:
+            self._expect_callers(batch)
         self._schedule()
 
     def abandon(self, batch: Batch) -> None:
@@ -117,8 +139,35 @@ class Batcher:
         finally:
             self._watchers -= 1
 
+    def _expect_callers(self, ended: Batch) -> None:
+        if not 1 < len(ended.items) + len(self._queue) <= _MAX_LINGERING_ITEMS:
+            return
+        if self._waits_to_skip:
+            self._waits_to_skip -= 1
+            return
+        callers = set(map(self.caller_of, [*ended.items, *self._queue]))
+        if None not in callers:
+            now = monotonic()
+            self._expected = len(callers)
+            self._linger_until = now + min(self._linger_s, 2 * (now - ended.began))
+
+    def _judge_wait(self) -> None:
+        """Lingering pays only if most callers are nearly always back in time. Random arrivals are not."""
+        if 4 * len(self._queue) >= 3 * self._expected:
+            self._misses = max(self._misses - 1, 0)
+        else:
+            self._misses = min(self._misses + 3, _MAX_MISSES)
+            self._waits_to_skip = (1 << self._misses) // 8
+        self._has_lingered = False
+
+    def _is_lingering(self) -> bool:
+        is_short = len(self._queue) < self._expected and self.queued < self._max_weight
+        return is_short and monotonic() < self._linger_until
+
     def _is_due(self) -> bool:
         if not self._queue or self._is_blocked or len(self._running) >= self._max_running:
+            return False
+        if self._expected and self._is_lingering():
             return False
         return (
             not self._running
@@ -133,19 +182,28 @@ class Batcher:
         if self._is_due():
             self._is_starting = True
             self._loop.call_soon(self._start_batch)
+        elif self._expected and self._queue and not self._is_blocked:
+            self._has_lingered = True
+            self._wake_within(min(self._linger_until - monotonic(), TICK_S))
         elif self._queue and not self._is_blocked and len(self._running) < self._max_running:
             self._wake_within(min(self._gather_s, TICK_S))
         elif self._timer is None and (self._running or self._queue):
             self._wake_within(TICK_S)
 
     def _start_batch(self) -> None:
-        items = self.take() if self._is_due() else []
+        items = []
+        if self._is_due():
+            if self._has_lingered:
+                self._judge_wait()
+            self._expected, items = 0, self.take()
         self._is_starting = False
         if items:
             self._numbered += 1
             batch = self._running[self._numbered] = Batch(items, 0, self._numbered)
             for item in items:
                 batch.weight += item.weight
+            if self._linger_s:
+                batch.began = monotonic()
             self.queued -= batch.weight
             self._running_weight += batch.weight
             try:

@@ -31,6 +31,7 @@ cdef class Lane(Batcher):
     @cython.locals(part=Part, each=Operation, operations=list)
     cpdef object start(self, Batch batch)
     cpdef object expire(self, object item, bint has_started)
+    cpdef object caller_of(self, object item)
     cpdef int _answered(self, Batch batch, object leader, Promise promise) except -1
     @cython.locals(part=Part, at=i64)
     cdef int _finish(self, Batch batch, list outcomes, bint is_seen) except -1

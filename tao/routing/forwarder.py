@@ -9,7 +9,7 @@ from typing import Any
 
 from tao.cache.store import Cache
 from tao.concurrency.background import Tasks, result_of
-from tao.concurrency.batching import Batch, Batcher, BatchLimits, Item
+from tao.concurrency.batching import LINGER_S, Batch, Batcher, BatchLimits, Item
 from tao.concurrency.promises import Promise, resolved
 from tao.messages.peer import StreamPosition
 from tao.messages.public import ErrorCode
@@ -60,7 +60,8 @@ _ENDS = 4  # Large or repeated steps that free locks, which must not queue behin
 _GATHERING = BatchLimits(MAX_CALLS, _BATCH_WEIGHT, gather_s=0.01, min_weight=4)
 # Requests that wait for a lock must leave room on the connection for the step that frees it.
 _ONE_BY_ONE = BatchLimits(MAX_CALLS // 8, 0)
-_LIMITS = (_GATHERING, _GATHERING, _ONE_BY_ONE, BatchLimits(MAX_CALLS, _BATCH_WEIGHT), _ONE_BY_ONE)
+_LINGERING = _GATHERING._replace(linger_s=LINGER_S)
+_LIMITS = (_LINGERING, _GATHERING, _ONE_BY_ONE, BatchLimits(MAX_CALLS, _BATCH_WEIGHT), _ONE_BY_ONE)
 
 
 class Part(Item):
@@ -99,6 +100,10 @@ class Lane(Batcher):
             outcomes = [_UNANSWERED if has_started else _UNSENT] * len(item.operations)
             self._forwarder.note_in_cache(item.operations, outcomes, 0, False)
             self._forwarder.settle(item, outcomes, 0)
+
+    def caller_of(self, item: Any) -> object:
+        """A transaction's step does not linger, since others may be waiting for its locks."""
+        return None if item.delivery.is_one_attempt else item.delivery
 
     def _answered(self, batch: Batch, leader: Upstream | None, promise: Promise) -> None:
         self.end(batch)

@@ -4,7 +4,9 @@ import asyncio
 from math import inf
 from time import monotonic
 
-from tao.concurrency.batching import BatchLimits, Item, TaskBatcher
+import pytest
+
+from tao.concurrency.batching import Batcher, BatchLimits, Item, TaskBatcher
 from tests.follower.server.serving import on_both_loops, until
 
 NEVER_S = 3600
@@ -66,6 +68,74 @@ async def test_a_slow_batch_holds_up_others_only_while_they_gather():
     await held.add("a")
     await held.add("b")
     await until(lambda: held.started == ["a", "b"])
+
+
+class Lingering(Batcher):
+    """Each letter is a caller, and "!" is an item that must not linger."""
+
+    def __init__(self, monkeypatch, linger_s):
+        super().__init__(BatchLimits(1, 100, NEVER_S, 100, linger_s))
+        self.started, self._batch, self.now = [], None, 0
+        monkeypatch.setattr("tao.concurrency.batching.monotonic", lambda: self.now)
+
+    def caller_of(self, item):
+        return None if item.name == "!" else item.name
+
+    def start(self, batch):
+        self.started.append("".join(item.name for item in batch.items))
+        self._batch = batch
+
+    async def send(self, names):
+        """Returns whether they have started."""
+        before = len(self.started)
+        for name in names:
+            self.add(Named(name))
+        for _ in range(10):
+            await asyncio.sleep(0)
+        return len(self.started) > before
+
+    def finish(self):
+        self.now += 1
+        self.end(self._batch)
+
+
+@on_both_loops
+async def test_a_batch_waits_for_the_callers_of_the_last_but_not_for_a_lone_one(monkeypatch):
+    batcher = Lingering(monkeypatch, NEVER_S)
+    for names in ("a", "aaa", "a"):
+        assert await batcher.send(names)
+        batcher.finish()
+    assert await batcher.send("ab") and not await batcher.send("c")
+    batcher.finish()
+    assert not await batcher.send("b") and await batcher.send("a")
+    assert batcher.started[-1] == "cba"
+    batcher.finish()
+    assert not await batcher.send("a") and await batcher.send("!")
+
+
+@pytest.mark.parametrize(("linger_s", "wait_s"), [(0.5, 0.5), (NEVER_S, 2)])
+@on_both_loops
+async def test_a_wait_for_callers_is_no_longer_than_its_limit_or_two_batches(monkeypatch, linger_s, wait_s):
+    batcher = Lingering(monkeypatch, linger_s)
+    await batcher.send("ab")
+    batcher.finish()
+    batcher.now += wait_s - 0.25
+    assert not await batcher.send("a")
+    batcher.now += 0.25
+    await until(lambda: batcher.started == ["ab", "a"])
+
+
+@on_both_loops
+async def test_callers_that_do_not_come_back_are_seldom_waited_for(monkeypatch):
+    batcher, waits = Lingering(monkeypatch, 0.5), 0
+    for _ in range(40):
+        await batcher.send("ab")
+        batcher.finish()
+        waits += not await batcher.send("a")
+        batcher.now += 1
+        await until(lambda: batcher.started[-1] == "a")
+        batcher.finish()
+    assert waits == 3
 
 
 @on_both_loops
