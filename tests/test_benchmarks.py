@@ -147,6 +147,16 @@ def test_the_workers_part_judges_each_target():
     assert len(costs) == 2 and all(float(each.measured) > 0 for each in costs) and kills.met
 
 
+@pytest.mark.mysql
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_feed_part_judges_each_target():
+    lab = Lab(rounds=1, scale=0.005)
+    with lab.stack:
+        targets = [each.target for each in command.PARTS["feed"](lab).verdicts]
+    assert targets == ["at most 2", "at most 1.25", "at least 5", "at least 5", "at most 1.5"]
+
+
 def test_taobench_calls_are_as_the_docs_say():
     steps = [step for script in Keys(800).scripts(MIXES["A"], 40_000) for step in script]
     arguments = {method: [each for name, each, _ in steps if name == method] for method in MIXES["A"]}
