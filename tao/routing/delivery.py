@@ -166,7 +166,6 @@ class Delivery:
             if each.is_turned() and each.call_id is not None:  # Its caller is told this edge's id.
                 match.call_id, match.index = each.call_id, each.index + _MATCH_INDEX
                 match.flags |= each.flags & RESENT
-                match.is_in_doubt = True  # Any failure would leave its caller in doubt, so it is sent again.
                 match.options = Options(kept_ms=each.options.kept_ms)
             self._add_match(match, each)
         return self.matches
