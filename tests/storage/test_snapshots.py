@@ -23,6 +23,7 @@ from tao.storage.connections.database import Database
 from tao.storage.connections.engines import Purpose
 from tao.storage.reads.snapshots import read_at_once, read_snapshots
 from tao.storage.rows.fences import Fenced, FenceOwner
+from tao.storage.rows.key_joins import can_join_newest_edges
 from tao.storage.statements.steps import perform
 from tests.support.lab import operations_of
 
@@ -112,6 +113,23 @@ def test_short_lists_counts_and_objects_are_one_statement_and_all_else_is_anothe
     assert [packed.ids(each.page) for each in (newest, oldest, by_rank)] == [[148, 147], [1, 2], [148, 147]]
 
 
+def test_the_first_few_edges_of_long_lists_are_one_statement(database):
+    fetches = [Fetch(list_key(1, from_id), prefix=from_id - 4) for from_id in (5, 6, 7, 8)]
+    single_read(database, fetches)
+    before = database.statements
+    snapshots = single_read(database, fetches)
+    if database.url.drivername != "sqlite" and can_join_newest_edges(database.dialect()):
+        assert database.statements - before == 1
+    newest = [[7], [12, 11], [39, 38, 37], [149, 148, 147, 146]]
+    assert [packed.ids(each.prefix) for each in snapshots] == newest
+
+
+def test_the_first_few_edges_keep_their_large_data(database):
+    database.write(partial(in_transaction, writes=[put(8, 500, time=500, data=bytes(10_000))]))
+    fetches = [Fetch(list_key(1, 8), prefix=2)]
+    assert single_read(database, fetches) in ([None], transact(database, fetches))
+
+
 def test_a_single_read_checks_the_fence(database):
     [refused] = single_read(database, [Fetch(list_key(1, 1), prefix=5)], {slot_of(1): FenceOwner(0, 1)})
     assert isinstance(refused, Fenced)
@@ -137,7 +155,7 @@ def test_a_single_read_is_one_statement_and_sees_only_commits_whatever_the_serve
     mysql = start_mysql()
     mysql.execute("SET GLOBAL TRANSACTION ISOLATION LEVEL READ UNCOMMITTED")
     init_cluster(url := mysql.create_database())
-    fetches = [Fetch(list_key(1, 1), prefix=5), Fetch(object_key(1))]
+    fetches = [Fetch(list_key(1, 1), prefix=32), Fetch(object_key(1))]
 
     def questions(db):
         return int(db.exec_driver_sql("SHOW SESSION STATUS LIKE 'Questions'").one()[1])

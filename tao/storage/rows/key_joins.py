@@ -42,6 +42,8 @@ SHORT_LIST = (
     "tao_edge e{by_time} ON e.slot=l.slot AND e.assoc_type=l.assoc_type AND e.hidden=0"
     " AND e.from_id=CASE WHEN l.edge_count BETWEEN 1 AND k.most THEN l.from_id END"
 )
+# The newest few visible edges of a list of any length. The statement's last argument says how many.
+NEWEST_EDGES = "{newest_edges}"
 OBJECT = "tao_object o{by_key} ON o.slot=f.slot AND o.id=k.object_id"
 OUTBOX = (
     "tao_outbox x{by_key} ON x.slot=f.slot AND x.assoc_type=k.assoc_type AND x.from_id=k.from_id"
@@ -58,6 +60,19 @@ OBJECT_COLUMNS = (
     "o.object_type,o.created_ms,o.version,o.expires_ms,"
     f"CASE WHEN length(o.data)<={SMALL_FIELDS} THEN o.data END"
 )
+
+_OF_LIST = "{0}.slot=l.slot AND {0}.assoc_type=l.assoc_type AND {0}.from_id=l.from_id"
+# MySQL would sort each list unless the order named all of the index's columns.
+_NEWEST = (
+    f"FROM tao_edge h{{by_time}} WHERE {_OF_LIST.format('h')} AND h.hidden=0 ORDER BY"
+    " h.slot DESC,h.assoc_type DESC,h.hidden DESC,h.from_id DESC,h.time_ms DESC,h.seq DESC,h.to_id DESC"
+    " LIMIT ?"
+)
+_NEWEST_IN_MYSQL = (
+    "LATERAL (SELECT h.to_id,h.time_ms,h.seq,h.id,h.version,h.edge_rank,h.hidden,"
+    f"CASE WHEN length(h.data)<={SMALL_DATA} THEN h.data END data {_NEWEST}) e ON TRUE"
+)
+_NEWEST_IN_SQLITE = f"tao_edge e ON {_OF_LIST.format('e')} AND e.to_id IN (SELECT h.to_id {_NEWEST})"
 
 _encode = msgspec.json.Encoder().encode
 
@@ -80,6 +95,11 @@ class KeyJoin:
         return Prepared(_statement(self, dialect, False), (_encode(keys).decode(), *limit))
 
 
+def can_join_newest_edges(dialect: Dialect) -> bool:
+    """MariaDB has neither LATERAL, nor a LIMIT inside IN."""
+    return not getattr(dialect, "is_mariadb", False)
+
+
 def _table_of_keys(dialect: Dialect, joins: str, is_lone: bool) -> str:
     used = {name: field for name, field in _FIELDS.items() if f"k.{name}" in joins}
     if is_lone:
@@ -94,6 +114,7 @@ def _table_of_keys(dialect: Dialect, joins: str, is_lone: bool) -> str:
 @lru_cache(maxsize=256)
 def _statement(join: KeyJoin, dialect: Dialect, is_lone: bool) -> str:
     joins = "".join(f" LEFT JOIN {each}" for each in join.joins)
+    joins = joins.replace(NEWEST_EDGES, _NEWEST_IN_SQLITE if dialect.name == "sqlite" else _NEWEST_IN_MYSQL)
     keys, now_us = _table_of_keys(dialect, joins, is_lone), sql.compiled(sql.NowUs(), dialect)
     if dialect.name == "sqlite":
         start = "SELECT"

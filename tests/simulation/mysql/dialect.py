@@ -17,6 +17,11 @@ _RULES = [
     (r"@@(\w+)", r"variable('\1')"),
     (r"AS page STRAIGHT_JOIN", "AS page CROSS JOIN"),
     (r"STRAIGHT_JOIN | FORCE INDEX \(\w+\)", ""),
+    (
+        r"LATERAL \(SELECT .*? (FROM tao_edge h .*?)\) e ON TRUE",
+        r"tao_edge e ON (e.slot,e.assoc_type,e.from_id)=(l.slot,l.assoc_type,l.from_id)"
+        r" AND e.to_id IN (SELECT h.to_id \1)",
+    ),
     (r"JSON_TABLE\((\?|'[^']*'),'\$\[\*\]' COLUMNS\((.*?)\)\)", _json_table),
     (r"\(UUID_SHORT\(\) >> 24\)", "variable('start')"),
     (r"AS SIGNED", "AS INTEGER"),
