@@ -20,8 +20,8 @@ ROOT = Path(__file__).resolve().parent
 WORK = Path("build", "native")
 PACKAGES = ("tao", "follower", "leader")
 SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
-# Its .pxd is inline C, and its .py is what the uncompiled build uses instead.
-NOT_COMPILED = Path("tao/native/memory.py")
+# Its .pxd files are inline C, and its .py files are what the uncompiled build uses instead.
+NOT_COMPILED = Path("tao/native")
 DIRECTIVES = {
     "language_level": 3,
     "annotation_typing": False,  # Annotations are for mypy. C types come from the .pxd alone.
@@ -41,7 +41,7 @@ def declarations() -> list[Path]:
 
 def compile_all() -> list[Path]:
     """The extensions, relative to the root. There are none if there is no compiler."""
-    sources = [path.with_suffix(".py") for path in declarations() if path.with_suffix(".py") != NOT_COMPILED]
+    sources = [path.with_suffix(".py") for path in declarations() if path.parent != NOT_COMPILED]
     stale = [source for source in sources if not _is_current(source)]
     if stale and (reason := _why_no_compiler()):
         print(f"tao is not compiled, and will be several times slower: {reason}", file=sys.stderr)

@@ -142,7 +142,7 @@ def test_the_wheel_has_an_extension_for_each_compiled_module_and_says_so_in_its_
         path for package in ("tao", "follower", "leader") for path in ROOT.glob(f"{package}/**/*.pxd")
     ]
     modules = {str(path.relative_to(ROOT).with_suffix("")) for path in declared}
-    assert extensions == modules - {"tao/native/memory"}
+    assert extensions == modules - {"tao/native/memory", "tao/native/id_index", "tao/native/heaps"}
     assert not wheel.name.endswith("-any.whl")
 
 

@@ -46,7 +46,7 @@ cdef class WalkCall:
     cdef SplitRead _others
     cdef object _has_caller_gone, _rounds
     cdef list _costs
-    cdef i64 _max_bytes, _counted_bytes, _most_bytes, _answer_at, _done
+    cdef i64 _max_bytes, _counted_bytes, _request_bytes, _most_bytes, _answer_at, _done
     cdef double _deadline, _round_began
     cdef bint _has_waited, _has_rested, _is_path
 

@@ -69,13 +69,8 @@ class WalkCall:
 
     def begin(self, read: ReadArguments, reply: Writer, max_bytes: int, deadline: float) -> None:
         """Checks every walk of the call, before any is run."""
-        self._read, self._reply, self._out, self._max_bytes, self._deadline = (
-            read,
-            reply,
-            reply,
-            max_bytes,
-            deadline,
-        )
+        self._read, self._reply, self._out = read, reply, reply
+        self._max_bytes, self._deadline, self._request_bytes = max_bytes, deadline, read.parser.reader.end
         self._has_caller_gone, read.has_caller_gone = read.has_caller_gone, None
         self._has_waited = self._has_rested = False
         self._counted_bytes = self._most_bytes = 0
@@ -284,7 +279,7 @@ class WalkCall:
         read.end_result(self._reply, is_degraded)
         if read.has_namespaces:
             read.tally.commit()
-        is_small = max(self._most_bytes, reader.held_bytes, self._out.at) <= _SMALL_BYTES
+        is_small = max(self._most_bytes, reader.held_bytes, self._out.at, self._request_bytes) <= _SMALL_BYTES
         if is_small and self._scratch.size() <= _SMALL_SCRATCH and len(walks.spare) < _MAX_SPARE:
             walks.spare.append(self)
         return None

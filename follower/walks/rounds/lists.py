@@ -186,7 +186,7 @@ class SourceLists:
         if step.kind != NEWEST:
             wanted = _MAX_FETCHED if read >= self._max_prefix else self._max_prefix - read
         elif read:
-            wanted = max(step.wanted + 1, 2 * read)
+            wanted = 3 * read + 2 if self._group_size > _FEW_LISTS else max(step.wanted + 1, 2 * read)
         else:  # One more than can be used shows that no edge with the same time is left.
             wanted = min(step.wanted + 1, 2 + 2 * step.wanted // self._group_size)
         query.reset(PAGE, 0, 0)

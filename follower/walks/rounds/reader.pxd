@@ -14,7 +14,7 @@ from tao.native.memory cimport i64
 from tao.wire.codec.writer cimport Writer
 
 cdef i64 COUNT, EDGE, OBJECT, ROW_AT, ROW_FLOOR, ROW_ID, ROW_SEEN, ROW_SIZE, ROW_VALUE, SEQUENCE_BYTES
-cdef i64 WORK_OF_LIST, WORK_OF_MISS, HEAD, LOOKUP, _MAX_MISSES, _MAX_AWAITED_ROWS
+cdef i64 WORK_OF_LIST, WORK_OF_MISS, HEAD, LOOKUP, _MAX_MISSES, _MAX_AWAITED_ROWS, _PREFETCHED
 
 
 @cython.final
@@ -33,6 +33,7 @@ cdef class WalkReader:
     cdef CacheQuery query
     cdef Writer objects, sequences
     cdef list misses
+    cdef bytearray _prefetched_ids
     cdef Entries _entries
     cdef HotKeys _hot
     cdef i64 work, held_bytes, _max_bytes, _awaited_rows
@@ -41,6 +42,8 @@ cdef class WalkReader:
     cdef int begin_call(self, ReadArguments read, i64 max_bytes) except -1
     cdef int begin_walk(self) except -1
     cdef int aim(self, CacheQuery query, Step step, i64 source) except -1
+    @cython.locals(source=i64, count=i64)
+    cdef int _prefetch(self, Step step, i64 start) except -1
     @cython.locals(min_sequence=i64)
     cdef bint open_list(self, Step step, i64 source) except -1
     cdef int note_hit(self) except -1

@@ -26,9 +26,10 @@ from tao.model.limits import reply_too_large
 from tao.native import memory
 from tao.wire.codec.writer import Writer
 
-# The misses that one call has under way, and the rows that they may bring.
-_MAX_MISSES = 2048
-_MAX_AWAITED_ROWS = 512 * 1024
+# The misses that one call has under way, and the rows that they may bring. Many can end in one turn.
+_MAX_MISSES = 1024
+_MAX_AWAITED_ROWS = 128 * 1024
+_PREFETCHED = 64
 
 
 class WalkMiss(Miss):
@@ -50,6 +51,7 @@ class WalkReader:
         self.sequences = Writer(False)
         self.misses: list[WalkMiss] = []
         self._entries, self._hot = self.reads.cache.entries, self.reads.cache.hot
+        self._prefetched_ids = bytearray(16 * _PREFETCHED)
         self.work = 0  # It only rises.
 
     def begin_call(self, read: ReadArguments, max_bytes: int) -> None:
@@ -69,10 +71,22 @@ class WalkReader:
         if self.read.is_part:
             query.floor, query.seen = step.sources.get(source, ROW_FLOOR), step.sources.get(source, ROW_SEEN)
 
+    def _prefetch(self, step: Step, start: int) -> None:
+        """Most of a hit's time goes in waiting for memory, unless several entries are fetched together."""
+        step.prefetched, count = min(step.sources.length, start + _PREFETCHED), 0
+        for source in range(start, step.prefetched):
+            if step.parts is None or memory.word(step.owners, source) < 0:
+                memory.set_word(self._prefetched_ids, count, step.sources.get(source, ROW_ID))
+                count += 1
+        if count > 1:
+            self._entries.table.prefetch_many(step.space, self._prefetched_ids, count)
+
     def open_list(self, step: Step, source: int) -> bool:
         """Whether the cache has an entry that is as fresh as the call asks. If so, `view` shows it."""
         query, freshness = self.query, self.read.freshness
         self.work += WORK_OF_LIST
+        if source >= step.prefetched:
+            self._prefetch(step, source)
         self.aim(query, step, source)
         if freshness.needs_database(query):
             return False
@@ -154,6 +168,8 @@ class WalkReader:
         if part is not None:
             self._take_answer(step, source, part)
             return
+        if source >= step.prefetched:
+            self._prefetch(step, source)
         self._load_look(query, step, source)
         if self.read.select(query, self.view):
             self.note_hit()

@@ -8,13 +8,13 @@ from tao.cache.format.entry cimport Entry
 from tao.native cimport memory
 from tao.native.memory cimport i64
 
-cdef i64 EVERY_ID, FINISHED, MISSED, MOST_PATHS, NEWEST, UNFINISHED, WAITING, WORK_OF_LIST, HIGHEST, LOWEST
-cdef i64 _OPENING, _READING, _RANKING, _GIVING_RANKED, _GIVING_ALL, _ROWS_AT_ONE_GO, _NEWEST_AT_ONE_GO, _BYTES_OF_ID
+cdef i64 EVERY_ID, FINISHED, MISSED, MOST_PATHS, NEWEST, ROW_BYTES, UNFINISHED, WAITING, WORK_OF_LIST, HIGHEST, LOWEST
+cdef i64 _OPENING, _READING, _RANKING, _GIVING_RANKED, _GIVING_IN_ORDER, _GIVEN, _ROWS_AT_ONE_GO, _NEWEST_AT_ONE_GO, _BYTES_OF_ID
 
 
 @cython.final
 cdef class Scan:
-    cdef bint is_parked, _peeks
+    cdef bint is_parked, _is_alone, _is_ranked
     cdef WalkReader _reader
     cdef SourceLists _lists
     cdef IdTable _table
@@ -30,7 +30,9 @@ cdef class Scan:
     @cython.locals(left=i64, count=i64, start=i64)
     cdef int _add_from_part(self, StepPart part) except -1
     @cython.locals(count=i64)
-    cdef int _add_list(self, i64 place) except -1
+    cdef object _add_list(self, i64 place)
+    @cython.locals(read=i64, previous=i64)
+    cdef bint _give_alone(self, i64 place, i64 count) except -1
     cdef int _enqueue(self, i64 place, i64 time) except -1
     cdef int _await(self, i64 time) except -1
     @cython.locals(latest=i64, count=i64)
@@ -41,12 +43,12 @@ cdef class Scan:
     cdef inline bint _has_enough(self, i64 time) noexcept
     cdef bint _make_room(self, i64 count) except -1
     cdef int _note_added(self, i64 count, i64 ids_before) except -1
-    @cython.locals(is_ranked=bint)
+    @cython.locals(is_ranked=bint, is_in_order=bint)
     cdef int _end_reading(self) except -1
     @cython.locals(row=i64, stop=i64)
     cdef int _rank_some(self) except -1
     cdef inline bint _is_on_page(self, i64 time, i64 id_) noexcept
     @cython.locals(at=i64, _=i64)
-    cdef bint _give_ranked(self) except -1
+    cdef int _give_ranked(self) except -1
     @cython.locals(row=i64, stop=i64)
-    cdef bint _give_all(self) except -1
+    cdef int _give_in_order(self) except -1

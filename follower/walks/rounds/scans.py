@@ -14,6 +14,7 @@ from follower.walks.rounds.constants import (
     MISSED,
     MOST_PATHS,
     NEWEST,
+    ROW_BYTES,
     UNFINISHED,
     WAITING,
     WORK_OF_LIST,
@@ -30,7 +31,8 @@ _OPENING = 0
 _READING = 1
 _RANKING = 2
 _GIVING_RANKED = 3
-_GIVING_ALL = 4
+_GIVING_IN_ORDER = 4
+_GIVEN = 5
 
 _ROWS_AT_ONE_GO = 2048 if memory.compiled() else 128
 _NEWEST_AT_ONE_GO = 32
@@ -48,12 +50,10 @@ class Scan:
     def begin(self, step: Step, start: int, stop: int) -> None:
         """The group has the step's sources from `start` to before `stop`."""
         self._step, self._group, self._next, self._stop = step, step.group_of(start), start, stop
-        self._peeks = step.kind == NEWEST and stop - start > 1
+        self._is_alone = stop - start == 1
         self._stage, self._floor = _OPENING, LOWEST
         self._part: StepPart | None = None  # That whose rows are being added.
-        self.is_parked = (
-            False  # It has returned WAITING, and is not to run until a miss of its own has ended.
-        )
+        self.is_parked = False  # It has returned WAITING, and runs again when a miss of its own ends.
         self._waiting = self._blocking = self._queue.length = self._best.length = 0
         self._table.clear()
         self._lists.begin(step, stop - start)
@@ -64,16 +64,20 @@ class Scan:
         while reader.work < until_work and not reader.is_full:
             if self._stage == _OPENING:
                 self._open_next()
+            elif self._stage == _GIVEN:
+                found = self._step.found
+                found.set_span(self._group, self._first, found.length - self._first, self._floor)
+                return FINISHED
             elif self._stage == _READING:
                 if not self._read_next():
                     self.is_parked = True
                     return WAITING
             elif self._stage == _RANKING:
                 self._rank_some()
-            elif self._give_ranked() if self._stage == _GIVING_RANKED else self._give_all():
-                found = self._step.found
-                found.set_span(self._group, self._first, found.length - self._first, self._floor)
-                return FINISHED
+            elif self._stage == _GIVING_RANKED:
+                self._give_ranked()
+            else:
+                self._give_in_order()
         return UNFINISHED
 
     def take(self, miss: WalkMiss, entry: Entry) -> None:
@@ -86,7 +90,10 @@ class Scan:
     def _open_next(self) -> None:
         if self._part is not None:
             self._add_from_part(self._part)
+        elif self._queue.length and self._step.kind != NEWEST:
+            self._read_next()  # Now, while the list is in the processor's cache.
         elif self._next == self._stop:
+            self._queue.order()
             self._stage = _READING
         else:
             part = self._step.part_of(self._next)
@@ -110,14 +117,48 @@ class Scan:
                 self._part = None
 
     def _add_list(self, place: int) -> None:
-        count = self._lists.open(place) if self._peeks else 1
+        if self._step.kind != NEWEST and not self._is_alone:
+            self._enqueue(place, HIGHEST)
+            return
+        count = self._lists.open(place)
         if count == MISSED:
             self._await(HIGHEST)
-        elif count:
-            self._enqueue(place, self._lists.time(0) if self._peeks else HIGHEST)
+        elif count and not (self._is_alone and self._give_alone(place, count)):
+            self._enqueue(place, self._lists.time(0))
+
+    def _give_alone(self, place: int, count: int) -> bool:
+        """A group's only list has no id twice, and is in order but for ties. So its rows may be the answer.
+
+        False if they are not, and nothing has been done.
+        """
+        lists, step, found = self._lists, self._step, self._step.found
+        first, via, previous, read = found.length, lists.from_id(place), step.after_time, 0
+        if step.kind == MOST_PATHS or (step.kind == EVERY_ID and not lists.is_last):
+            return False
+        while read < min(count, _ROWS_AT_ONE_GO):
+            time, id_ = lists.time(read), memory.load(lists.buffer, lists.ids_at + 8 * read, 8)
+            if step.kind == NEWEST and (time >= previous or found.length - first == step.wanted):
+                self._floor = time + 1 if time < previous else LOWEST
+                break
+            if step.passes(id_):
+                found.add(id_, time, via, 1, self._group)
+            previous, read = time, read + 1
+        self._reader.work += 4 * read
+        if self._floor == LOWEST and not (read == count and lists.is_last):
+            found.cut(first)
+            return False
+        step.spend(read)
+        self._reader.held_bytes += ROW_BYTES * read
+        self._stage, self._first = _GIVEN, first
+        return True
 
     def _enqueue(self, place: int, time: int) -> None:
-        self._queue.push(~time if self._step.kind == NEWEST else LOWEST, 0, place)
+        if self._step.kind != NEWEST:
+            self._queue.push(LOWEST, 0, place)
+        elif self._stage == _OPENING:
+            self._queue.append(~time, 0, place)
+        else:
+            self._queue.push(~time, 0, place)
 
     def _await(self, time: int) -> None:
         """For the miss that the lists have just started, whose edges are no later than `time`.
@@ -144,11 +185,12 @@ class Scan:
         count = min(available, _NEWEST_AT_ONE_GO if self._step.kind == NEWEST else _ROWS_AT_ONE_GO)
         if count > 0 and not self._make_room(count):
             return True
+        if count > 0:
+            self._read_rows(place, count, available)
+            return True
         queue.pop()
         if count == MISSED:
             self._await(latest)
-        elif count:
-            self._read_rows(place, count, available)
         return True
 
     def _read_rows(self, place: int, count: int, available: int) -> None:
@@ -161,14 +203,17 @@ class Scan:
             )
         self._note_added(count, before)
         if count < available or not lists.is_last:
-            self._enqueue(place, lists.time(min(count, available - 1)))
+            if self._step.kind == NEWEST:
+                self._queue.replace_top(~lists.time(min(count, available - 1)), 0, place)
+        else:
+            self._queue.pop()
         if count:
             lists.advance(place, count)
 
     def _add_newest(self, count: int, via: int) -> int:
         """Adds the open rows for as long as no other list has a later edge. Returns how many."""
         lists, step = self._lists, self._step
-        earliest = ~self._queue.key if self._queue.length else LOWEST
+        earliest = ~self._queue.next_key()
         if self._blocking:
             earliest = max(earliest, step.after_time)
         for position in range(count):
@@ -201,7 +246,11 @@ class Scan:
             self._floor = max(self._floor, ~self._queue.key + 1)
         # Only the node that took the call has all the edges, so another node's part ranks nothing.
         is_ranked = self._step.kind != EVERY_ID and not self._reader.read.is_part
-        self._stage, self._first = _RANKING if is_ranked else _GIVING_ALL, -1
+        table, self._is_ranked, self._first = self._table, is_ranked, -1
+        is_in_order = (
+            self._step.kind == NEWEST and table.length <= _ROWS_AT_ONE_GO and table.is_newest_first()
+        )
+        self._stage = _RANKING if is_ranked and not is_in_order else _GIVING_IN_ORDER
         self._next = self._best.length = 0
 
     def _rank_some(self) -> None:
@@ -220,6 +269,8 @@ class Scan:
         self._reader.work += 4 * (stop - self._next) + 1
         self._next = stop
         if stop == table.length:
+            if best.length < step.wanted:
+                best.order()
             self._stage, self._first = _GIVING_RANKED, step.found.extend(best.length)
 
     def _is_on_page(self, time: int, id_: int) -> bool:
@@ -228,7 +279,7 @@ class Scan:
             return False
         return not step.depth or time < step.after_time or (time == step.after_time and id_ < step.after_id)
 
-    def _give_ranked(self) -> bool:
+    def _give_ranked(self) -> None:
         """The heap gives the last row first."""
         table, best, found = self._table, self._best, self._step.found
         for _ in range(min(best.length, _ROWS_AT_ONE_GO)):
@@ -236,15 +287,22 @@ class Scan:
             found.put(at, table.id(row), table.time(row), table.via(row), table.paths(row), self._group)
             best.pop()
             self._reader.work += WORK_OF_LIST
-        return not best.length
+        if not best.length:
+            self._stage = _GIVEN
 
-    def _give_all(self) -> bool:
+    def _give_in_order(self) -> None:
         table, step, stop = self._table, self._step, min(self._table.length, self._next + _ROWS_AT_ONE_GO)
         if self._first < 0:
             self._first = step.found.length
         for row in range(self._next, stop):
+            if self._is_ranked and (
+                step.found.length - self._first == step.wanted
+                or not self._is_on_page(table.time(row), table.id(row))
+            ):
+                continue
             if step.passes(table.id(row)):
                 step.found.add(table.id(row), table.time(row), table.via(row), table.paths(row), self._group)
         self._reader.work += 4 * (stop - self._next) + 1
         self._next = stop
-        return stop == table.length
+        if stop == table.length:
+            self._stage = _GIVEN

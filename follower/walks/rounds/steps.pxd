@@ -18,6 +18,7 @@ cdef class Step:
     cdef readonly IdGroups sources, found
     cdef readonly i64 kind, space, edges, missed, hop
     cdef i64 group_count, limit, high, low, longest, wanted, depth, after_time, after_id, to_id, max_edges
+    cdef i64 prefetched
     cdef bint is_each, _has_lookup
     cdef IdTable keep, drop
     cdef object of_walk

@@ -40,6 +40,7 @@ class Step:
         self.of_walk: str | None = None  # The name of a nested walk.
         self.parts: list[StepPart] | None = None
         self._has_lookup = False
+        self.prefetched = 0  # The entries of the sources before this one are on their way from memory.
         self.found.clear(group_count if kind < OBJECT else 0)
         if kind >= OBJECT:
             self.found.extend(sources.length)

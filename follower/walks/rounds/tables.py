@@ -3,12 +3,11 @@
 import secrets
 
 from follower.walks.rounds.constants import ROW_BYTES, ROW_GROUP, ROW_ID, ROW_PATHS, ROW_TIME, ROW_VIA
-from tao.cache.format.constants import LOWEST
-from tao.native import memory
+from tao.cache.format.constants import HIGHEST, LOWEST
+from tao.native import heaps, id_index, memory
 from tao.wire.codec.writer import Writer
 
 _MULTIPLIER = secrets.randbits(63) | 1  # Random, so that no caller can choose ids that collide.
-_MIXER = 0x2545F4914F6CDD1D
 _ZEROS = bytearray(256 * 1024)
 _ROWS_PER_STEP = 8192
 # A small index is kept sparse, since a collision costs more than the memory that it saves.
@@ -25,8 +24,8 @@ class IdTable:
     """
 
     def __init__(self) -> None:
-        self._rows = bytearray()  # Four words each: the id, the time, the via and the paths.
-        self._index = bytearray()  # Four bytes a bucket: a row's number plus one, or 0.
+        self._rows = bytearray()  # These two are as `id_index` describes them.
+        self._index = bytearray()
         self.clear()
 
     def clear(self) -> None:
@@ -43,9 +42,9 @@ class IdTable:
 
     def _grow(self, rows: int) -> None:
         buckets, self._shift = 16, 60
-        while buckets < (8 if buckets < _SPARSE_BUCKETS else 3) * rows:
+        while buckets < (16 if buckets < _SPARSE_BUCKETS else 3) * rows:
             buckets, self._shift = 2 * buckets, self._shift - 1
-        self._room, self._mask = buckets >> (2 if buckets < _SPARSE_BUCKETS else 1), buckets - 1
+        self._room, self._mask = buckets >> (3 if buckets < _SPARSE_BUCKETS else 1), buckets - 1
         memory.reserve(self._rows, 32 * self._room)
         memory.reserve(self._index, 4 * buckets + 4)
         self._zeroed, self._indexed, self._is_ready = 0, 0, False
@@ -64,8 +63,7 @@ class IdTable:
             self._indexed, self._is_ready = stop, stop == self.length
 
     def _bucket(self, id_: int) -> int:
-        mixed = memory.multiply(id_, _MULTIPLIER)
-        return memory.multiply(mixed ^ mixed >> 32, _MIXER) >> self._shift & self._mask
+        return id_index.bucket_of(id_, _MULTIPLIER, self._shift)
 
     def find(self, id_: int) -> int:
         """Its row, or -1."""
@@ -81,39 +79,28 @@ class IdTable:
     def add(self, id_: int, time: int, via: int, paths: int) -> bool:
         """True if the id is new. There must be room for it."""
         before = self.length
-        self._add(self._rows, self._index, id_, time, via, paths)
+        self.length = id_index.add_edge(
+            self._rows, self._index, before, _MULTIPLIER, self._shift, id_, time, via, paths
+        )
         return self.length > before
 
     def add_edges(
         self, buffer: bytearray, ids_at: int, times_at: int, width: int, count: int, via: int
     ) -> None:
         """From the columns of one list. There must be room for them all."""
-        rows, index = self._rows, self._index
-        for position in range(count):
-            time = memory.load(buffer, times_at + position * width, width)
-            self._add(rows, index, memory.load(buffer, ids_at + 8 * position, 8), time, via, 1)
-
-    def _add(self, rows: bytearray, index: bytearray, id_: int, time: int, via: int, paths: int) -> None:
-        bucket = self._bucket(id_)
-        at = 4 * memory.load(index, 4 * bucket, 4) - 4
-        while at >= 0 and memory.word(rows, at) != id_:
-            bucket = bucket + 1 & self._mask
-            at = 4 * memory.load(index, 4 * bucket, 4) - 4
-        if at < 0:
-            at = 4 * self.length
-            self.length += 1
-            memory.store(index, 4 * bucket, 4, self.length)
-            memory.set_word(rows, at + 3, paths)
-            memory.set_word(rows, at, id_)
-        else:
-            earlier, earlier_via = memory.word(rows, at + 1), memory.word(rows, at + 2)
-            memory.set_word(rows, at + 3, memory.word(rows, at + 3) + paths)
-            # A processor cannot predict which edge is the later, so a mask chooses, and not a branch.
-            stays = (earlier > time) | (earlier == time) & (earlier_via > via)
-            via ^= (via ^ earlier_via) & -stays
-            time ^= (time ^ earlier) & -stays
-        memory.set_word(rows, at + 1, time)
-        memory.set_word(rows, at + 2, via)
+        self.length = id_index.add_edges(
+            self._rows,
+            self._index,
+            self.length,
+            _MULTIPLIER,
+            self._shift,
+            buffer,
+            ids_at,
+            times_at,
+            width,
+            count,
+            via,
+        )
 
     def add_id(self, id_: int, via: int) -> bool:
         """As `add`, for a table that is small enough to grow at one go."""
@@ -133,6 +120,12 @@ class IdTable:
     def paths(self, row: int) -> int:
         return memory.word(self._rows, 4 * row + 3)
 
+    def is_newest_first(self) -> bool:
+        for row in range(1, self.length):  # noqa: SIM110 (compiled, a loop is faster)
+            if self.time(row) >= self.time(row - 1):
+                return False
+        return True
+
     def next_with_paths(self, row: int, stop: int, least: int) -> int:
         """The first row from this one on that has so many paths, or `stop`."""
         while row < stop and memory.word(self._rows, 4 * row + 3) < least:
@@ -147,60 +140,81 @@ class Heap:
         self._items = bytearray()  # Three words each.
         self.length = self.key = self.tie = self.value = 0  # The last three are those of the top.
 
-    def push(self, key: int, tie: int, value: int) -> None:
-        items, place = self._items, self.length
+    def append(self, key: int, tie: int, value: int) -> None:
+        """`order` must follow the last. That costs less than pushing each."""
+        memory.reserve(self._items, 24 * self.length + 24)
+        self._put(self.length, key, tie, value)
         self.length += 1
-        memory.reserve(items, 24 * self.length)
-        while place and not self._precedes(place - 1 >> 1, key, tie):
+
+    def order(self) -> None:
+        items = self._items
+        for place in range((self.length >> 1) - 1, -1, -1):
+            at = 3 * place
+            heaps.sink(
+                items,
+                self.length,
+                place,
+                memory.word(items, at),
+                memory.word(items, at + 1),
+                memory.word(items, at + 2),
+            )
+        self._note_top()
+
+    def push(self, key: int, tie: int, value: int) -> None:
+        place = self.length
+        self.length += 1
+        memory.reserve(self._items, 24 * self.length)
+        while place and self._follows(place - 1 >> 1, key, tie):
             self._move(place - 1 >> 1, place)
             place = place - 1 >> 1
         self._put(place, key, tie, value)
+        self._note_top()
 
     def pop(self) -> None:
         self.length -= 1
+        items, at = self._items, 3 * self.length
         if self.length:
-            items, at = self._items, 3 * self.length
-            self._replace_top(memory.word(items, at), memory.word(items, at + 1), memory.word(items, at + 2))
+            self.replace_top(memory.word(items, at), memory.word(items, at + 1), memory.word(items, at + 2))
+
+    def replace_top(self, key: int, tie: int, value: int) -> None:
+        heaps.sink(self._items, self.length, 0, key, tie, value)
+        self._note_top()
 
     def offer(self, key: int, tie: int, value: int, most: int) -> None:
-        """Keeps the `most` greatest."""
+        """Keeps the `most` greatest. Until it has so many, it is as after `append`."""
         if self.length < most:
-            self.push(key, tie, value)
+            self.append(key, tie, value)
+            if self.length == most:
+                self.order()
         elif key > self.key or (key == self.key and tie > self.tie):
-            self._replace_top(key, tie, value)
+            self.replace_top(key, tie, value)
 
-    def _replace_top(self, key: int, tie: int, value: int) -> None:
-        items, place, child = self._items, 0, 1
-        while child < self.length:
-            if child + 1 < self.length:
-                child += not self._precedes(
-                    child, memory.word(items, 3 * child + 3), memory.word(items, 3 * child + 4)
-                )
-            if self._follows(child, key, tie):
-                break
-            self._move(child, place)
-            place, child = child, 2 * child + 1
-        self._put(place, key, tie, value)
-
-    def _precedes(self, place: int, key: int, tie: int) -> bool:
-        """Or is equal."""
-        own = memory.word(self._items, 3 * place)
-        return (own < key) | (own == key) & (memory.word(self._items, 3 * place + 1) <= tie)
+    def next_key(self) -> int:
+        """The least but for the top's. HIGHEST if there is none."""
+        key = memory.word(self._items, 3) if self.length > 1 else HIGHEST
+        return min(key, memory.word(self._items, 6)) if self.length > 2 else key
 
     def _follows(self, place: int, key: int, tie: int) -> bool:
-        """Or is equal."""
         own = memory.word(self._items, 3 * place)
-        return (own > key) | (own == key) & (memory.word(self._items, 3 * place + 1) >= tie)
+        return own > key if own != key else memory.word(self._items, 3 * place + 1) > tie
 
     def _move(self, source: int, target: int) -> None:
-        memory.copy(self._items, 24 * target, self._items, 24 * source, 24)
+        items, at = self._items, 3 * source
+        self._put(target, memory.word(items, at), memory.word(items, at + 1), memory.word(items, at + 2))
 
     def _put(self, place: int, key: int, tie: int, value: int) -> None:
-        items = self._items
-        memory.set_word(items, 3 * place, key)
-        memory.set_word(items, 3 * place + 1, tie)
-        memory.set_word(items, 3 * place + 2, value)
-        self.key, self.tie, self.value = memory.word(items, 0), memory.word(items, 1), memory.word(items, 2)
+        memory.set_word(self._items, 3 * place, key)
+        memory.set_word(self._items, 3 * place + 1, tie)
+        memory.set_word(self._items, 3 * place + 2, value)
+
+    def _note_top(self) -> None:
+        if self.length:
+            items = self._items
+            self.key, self.tie, self.value = (
+                memory.word(items, 0),
+                memory.word(items, 1),
+                memory.word(items, 2),
+            )
 
 
 class IdGroups:
@@ -253,6 +267,9 @@ class IdGroups:
         memory.store(buffer, at + ROW_VIA, 8, via)
         memory.store(buffer, at + ROW_PATHS, 8, paths)
         memory.store(buffer, at + ROW_GROUP, 8, group)
+
+    def cut(self, length: int) -> None:
+        self.length = length
 
     def add_row_of(self, other: "IdGroups", row: int) -> None:
         at = self._rows_at + ROW_BYTES * self.extend(1)

@@ -82,6 +82,9 @@ class Lru:
     def prefetch(self, space: int, id_: int) -> None:
         pass
 
+    def prefetch_many(self, space: int, words: bytearray, count: int) -> None:
+        pass
+
     def discard(self, space: int, id_: int) -> None:
         segment = self._segments[hash(key := _KEY.pack(space, id_)) % len(self._segments)]
         for number, lru in segment.items():

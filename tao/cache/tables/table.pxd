@@ -24,6 +24,10 @@ cdef class Table:
     cpdef int put(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
     cpdef int expect(self, i64 count) except -1
     cpdef int prefetch(self, i64 space, i64 id_) except -1
+    @cython.locals(index=i64, payload=bytearray)
+    cpdef int prefetch_many(self, i64 space, bytearray words, i64 count) except -1
+    cdef inline i64 _prefetch_record(self, i64 record) except -1
+    cdef inline int _prefetch_link(self, i64 record) except -1
     cpdef int put_new(self, i64 space, i64 id_, bytearray payload, Partition partition) except -1
     @cython.locals(size=i64, cost=i64)
     cdef int _put(self, i64 space, i64 id_, bytearray payload, Partition partition, i64 ceiling) except -1

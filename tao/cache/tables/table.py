@@ -95,6 +95,46 @@ class Table:
     def prefetch(self, space: int, id_: int) -> None:
         memory.prefetch(self._buckets, self._bucket(space, id_))
 
+    def prefetch_many(self, space: int, words: bytearray, count: int) -> None:
+        """Has the processor fetch what `find` will need for the ids in the first `count` words.
+
+        A search waits for memory several times, one after another. Each pass here takes one of those steps
+        for all the ids, so that their waits overlap. It uses as many words again, after the ids.
+        """
+        for index in range(count):
+            bucket = self._bucket(space, memory.word(words, index))
+            memory.prefetch(self._buckets, bucket)
+            memory.set_word(words, count + index, bucket)
+        for index in range(count):
+            record = memory.load(self._buckets, memory.word(words, count + index), 5)
+            memory.set_word(words, count + index, self._prefetch_record(record))
+        for index in range(count):
+            record = memory.word(words, count + index)
+            if record and self._id(record) != memory.word(words, index):
+                memory.set_word(
+                    words, count + index, self._prefetch_record(self._link(record, _NEXT_IN_BUCKET))
+                )
+        for index in range(count):
+            record = memory.word(words, count + index)
+            if record:
+                self._prefetch_link(self._link(record, _NEWER))
+                self._prefetch_link(self._link(record, _OLDER))
+            if record & 1:
+                payload = self._pages[self._link(record, _PAYLOAD + _START_BYTES)]
+                memory.prefetch(payload, 0)
+
+    def _prefetch_record(self, record: int) -> int:
+        if record:
+            page, at = self._page(record), _offset(record)
+            memory.prefetch(page, at)
+            memory.prefetch(page, min(at + 64, _PAGE_BYTES - 1))
+            memory.prefetch(page, min(at + 128, _PAGE_BYTES - 1))
+        return record
+
+    def _prefetch_link(self, record: int) -> None:
+        if record:
+            memory.prefetch(self._page(record), _offset(record))
+
     def put_new(self, space: int, id_: int, payload: bytearray, partition: Partition) -> None:
         """As `put`, for a key that is not there."""
         self._put(space, id_, payload, partition, self.partitions.ceiling(partition))
