@@ -32,6 +32,7 @@ from benchmarks.parts.cost import part as cost
 from benchmarks.parts.feed import part as feed
 from benchmarks.parts.large import part as large
 from benchmarks.parts.transactions import part as transactions
+from benchmarks.parts.walks import part as walks
 from benchmarks.reporting import report
 from benchmarks.systems.servers import Lab
 from tests.support import ROOT
@@ -55,10 +56,11 @@ PARTS = {
     "lists": lists.run,
     "transactions": transactions.run,
     "feed": feed.run,
+    "walks": walks.run,
     "workers": workers.run,
 }
 DEFAULT_PARTS = list(PARTS)[:9]  # The others take minutes each.
-PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions", "feed")
+PARTS_WITH_CASES = ("calls", "mixes", "memory", "large", "cost", "shards", "transactions", "feed", "walks")
 ROUNDS = 5
 
 

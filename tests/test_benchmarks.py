@@ -24,6 +24,7 @@ from benchmarks.parts.cost.sides import LOG_TABLE, UNFINISHED_TABLES
 from benchmarks.parts.transactions import part as transactions
 from benchmarks.parts.transactions import plain
 from benchmarks.parts.transactions.taobench_calls import MIXES, Keys
+from benchmarks.parts.walks import part as walks
 from benchmarks.reporting import report
 from benchmarks.systems.baselines import find_baselines
 from benchmarks.systems.builds import Build
@@ -155,6 +156,22 @@ def test_the_feed_part_judges_each_target():
     with lab.stack:
         targets = [each.target for each in command.PARTS["feed"](lab).verdicts]
     assert targets == ["at most 2", "at most 1.25", "at least 5", "at least 5", "at most 1.5"]
+
+
+@pytest.mark.mysql
+@pytest.mark.slow
+def test_the_walks_part_gets_right_answers_from_every_side_and_judges_each_target():
+    lab = Lab(1, 0.001)
+    with lab.stack:
+        findings = walks.run(lab)
+    assert Counter(each.target for each in findings.verdicts) == {
+        "at least 5": 1,
+        "at least 10": 1,
+        "at least 3": 1,
+        "at most 2": 4,
+        "at most 1.5": 1,
+        "at most 10": 1,
+    }
 
 
 def test_taobench_calls_are_as_the_docs_say():

@@ -1,0 +1,1 @@
+"""Walks, against Redis and against MySQL's joins."""
