@@ -9,7 +9,7 @@ from tao.routing.delivery cimport Delivery
 from tao.routing.operations cimport Operation
 
 cdef int LOCKED, MATCH, NOT_PRIMARY, RECOUNT, REFUSED, REORDER, RESENT, UNLOGGED
-cdef int BLOCKED, FINISH, MAY_WAIT, NEEDS_ENTRIES, RELEASE, _ENDS
+cdef int BLOCKED, FINISH, IN_LINE, MAY_WAIT, NEEDS_ENTRIES, RELEASE, _ENDS, _RESERVING
 cdef int _WRITES, _MATCHES, _ALONE, _LOCAL, _UNKNOWN, _INVALID, _UNAVAILABLE
 cdef i64 OBJECTS, NO_SEQUENCE, _BATCH_WEIGHT
 
@@ -33,6 +33,7 @@ cdef class Lane(Batcher):
     cpdef object expire(self, object item, bint has_started)
     cpdef object caller_of(self, object item)
     cpdef int _answered(self, Batch batch, object leader, Promise promise) except -1
+    cdef int _take_answer(self, Batch batch, object leader, Promise promise) except -1
     @cython.locals(part=Part, at=i64)
     cdef int _finish(self, Batch batch, list outcomes, bint is_seen) except -1
 

@@ -20,6 +20,7 @@ from tao.model.types.inverses import Inverses
 from tao.routing.actions import (
     BLOCKED,
     FINISH,
+    IN_LINE,
     LOCKED,
     MATCH,
     MAY_WAIT,
@@ -56,12 +57,20 @@ _MATCHES = 1  # The leader first reads their primaries, and other writes need no
 _ALONE = 2  # Large or slow parts, and those that have met a lock.
 _LOCAL = 3  # Writes for this node's own leader, whose queue gathers them.
 _ENDS = 4  # Large or repeated steps that free locks, which must not queue behind those that wait for one.
+_RESERVING = 5  # Waits for reservations, which may take seconds, and must delay no write.
 # A request costs as much as several writes, so fewer do better to wait for the one under way.
 _GATHERING = BatchLimits(MAX_CALLS, _BATCH_WEIGHT, gather_s=0.01, min_weight=4)
 # Requests that wait for a lock must leave room on the connection for the step that frees it.
 _ONE_BY_ONE = BatchLimits(MAX_CALLS // 8, 0)
 _LINGERING = _GATHERING._replace(linger_s=LINGER_S)
-_LIMITS = (_LINGERING, _GATHERING, _ONE_BY_ONE, BatchLimits(MAX_CALLS, _BATCH_WEIGHT), _ONE_BY_ONE)
+_LIMITS = (
+    _LINGERING,
+    _GATHERING,
+    _ONE_BY_ONE,
+    BatchLimits(MAX_CALLS, _BATCH_WEIGHT),
+    _ONE_BY_ONE,
+    BatchLimits(MAX_CALLS // 16, 0),
+)
 
 
 class Part(Item):
@@ -106,6 +115,15 @@ class Lane(Batcher):
         return None if item.delivery.is_one_attempt else item.delivery
 
     def _answered(self, batch: Batch, leader: Upstream | None, promise: Promise) -> None:
+        first: Outcome = promise.result()[0]
+        if first.code == IN_LINE and not batch.items[0].is_over:
+            # The step keeps its room in the lane. At the back of the queue, it would wait for later steps,
+            # while those wait at the leader behind the place that is kept for it.
+            self.start(batch)
+        else:
+            self._take_answer(batch, leader, promise)
+
+    def _take_answer(self, batch: Batch, leader: Upstream | None, promise: Promise) -> None:
         self.end(batch)
         subscription, position = self._forwarder.subscription, None if leader is None else leader.position
         if subscription is None or position is None:
@@ -336,6 +354,8 @@ class Forwarder:
             kind = _ENDS if first.action >= RELEASE else _ALONE
         for each in part.operations:
             each.flags = each.flags | MAY_WAIT if kind == _ALONE else each.flags & ~MAY_WAIT
+        if kind == _ALONE and first.options.reserves:
+            kind = _RESERVING
         if kind == _WRITES and destination.is_own and self.router.local is not None:
             kind = _LOCAL
         lane = destination.lanes[kind]

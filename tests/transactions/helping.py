@@ -38,20 +38,20 @@ async def until_no_records(grid):
 class Interruption:
     """Takes the steps of one kind that a node sends, in place of its leaders. `go_on` sends them after all.
 
-    With `is_sent`, it takes their answers instead. More kinds can be added to `actions`.
+    With `is_sent`, it takes their answers instead.
     """
 
     def __init__(self, node, action, *, is_sent=False):
         self._steps = node.follower.forwarder.transactions.steps
         self._forwarder, self._steps.sender = self._steps.sender, self
-        self.actions, self._is_sent = {action}, is_sent
+        self._action, self._is_sent = action, is_sent
         self._held = []
 
     def __getattr__(self, name):
         return getattr(self._forwarder, name)
 
     def send_once(self, run, *details):
-        if run[0].action not in self.actions:
+        if run[0].action != self._action:
             return self._forwarder.send_once(run, *details)
         later = Promise()
 

@@ -8,7 +8,7 @@ from tao import OutcomeUnknown, Unavailable
 from tao.routing.actions import DECIDE, FINISH, PREPARE
 from tao.routing.operations import of_match
 from tao.routing.outcomes import failed_with
-from tests.support.lab import TIMEOUT_S, until
+from tests.support.lab import TIMEOUT_S, Gate, until
 from tests.support.layouts import ids_in_quarters
 from tests.transactions.conftest import FOLLOWED_BY, FOLLOWS, LIKES
 from tests.transactions.helping import (
@@ -40,16 +40,20 @@ async def test_leaders_end_a_transaction_whose_coordinator_has_died(two_by_two, 
 
 async def test_the_waiting_steps_of_a_frozen_coordinator_do_not_each_get_the_locks(two_by_two):
     grid = await two_by_two(lease_s=2)
-    frozen = Interruption(grid.followers[0], DECIDE)
+    frozen, answers = Interruption(grid.followers[0], DECIDE), Gate()
+    for shard in ("s0", "s1"):
+        link = grid.followers[0].follower.router.upstream(shard)
+        link.write = answers.after_promise(link.write)
     calls = [await frozen.reached(grid.graph.write_batch(likes([A, D]), atomic=True))]
     calls += [asyncio.ensure_future(grid.graph.write_batch(likes([A, D]), atomic=True)) for _ in range(6)]
     await until(lambda: grid.total("lock_waits") >= 6)
-    frozen.actions.add(PREPARE)
+    answers.hold()
     recovered = grid.total("transactions_recovered")
     await grid.followers[1].client.write_batch(likes([A, D]), atomic=True)
     # On a busy machine, the first may be undone just as the node freezes, and the second take its locks.
     assert grid.total("transactions_recovered") - recovered <= 2
     frozen.go_on()
+    answers.release()
     await asyncio.gather(*calls)
 
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tao.concurrency.background import Tasks, result_of
 from tao.concurrency.promises import Promise
 from tao.model.slots import id_in_slot
-from tao.routing.actions import BLOCKED, DECIDE, FINISH, FORGET, IN_LINE, IN_TRANSACTION, LOCKED, RESOLVE
+from tao.routing.actions import BLOCKED, DECIDE, FINISH, FORGET, IN_TRANSACTION, LOCKED, RESOLVE
 from tao.routing.operations import NO_OPTIONS, Operation, Options
 from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack
 from tao.routing.router import Router
@@ -62,8 +62,6 @@ class TransactionSteps:
         # A reservation is asked for only under contention, so it would nearly always be sent twice.
         await result_of(self.sender.send_once(run, deadline, options.reserves))
         if _outcome_of(run[0]).code in (BLOCKED, LOCKED):
-            await result_of(self.sender.send_once(run, deadline, True))
-        while _outcome_of(run[0]).code == IN_LINE:
             await result_of(self.sender.send_once(run, deadline, True))
         return _outcome_of(run[0])
 
