@@ -51,8 +51,8 @@ def test_it_prints_a_call_that_works_and_its_data_survives_a_kill():
     [(2, 3, signal.SIGTERM), (1, 2, signal.SIGKILL)],
     ids=["2x3-SIGTERM", "1x2-SIGKILL"],
 )
-def test_a_cluster_of_processes_goes_down_with_it(shards, nodes, ending):
-    with DevProcess(args=["--shards", shards, "--nodes", nodes]) as dev:
+def test_a_cluster_of_processes_goes_down_with_it(shards, nodes, ending, tmp_path):
+    with DevProcess(args=["--shards", shards, "--nodes", nodes], cache_file=tmp_path / "cache") as dev:
         pids = dict(re.findall(r"node on (\S+), process (\d+)", dev.output))
         assert len(set(pids.values())) == shards * nodes
         status = Commands("--db", f"sqlite:///{dev.data}/tao.db").json("status")
@@ -70,3 +70,4 @@ def test_a_cluster_of_processes_goes_down_with_it(shards, nodes, ending):
         assert dev.wait() == (-ending if ending == signal.SIGKILL else 0)
         wait_until(lambda: not any(map(listens, pids)) and all(map(has_ended, pids.values())), "its nodes")
         assert "Traceback" not in dev.log
+        assert {each.name for each in tmp_path.glob("cache*")} == {f"cache.{n}" for n in range(len(pids))}

@@ -66,6 +66,7 @@ def run_workers(settings: "Settings", announce: Announce, systemd: "ServiceManag
 def run_local_cluster(settings: "Settings", shards: Sequence[str], announce: Announce) -> None:
     """Runs a node for each entry of `shards`, with a page of its own. The first gets the settings' ports."""
     with own_roles():
+        from tao.node.workers.shares import cache_file_of
         from tao.node.workers.supervisor import Supervisor
         from tao.node.workers.worker import Worker
 
@@ -73,14 +74,10 @@ def run_local_cluster(settings: "Settings", shards: Sequence[str], announce: Ann
         return address and format_address(parse_address(address)[0], 0)
 
     free_ports = {"listen": on_free_port(settings.listen), "http": on_free_port(settings.http)}
-    workers = [
-        Worker(
-            number,
-            settings.model_copy(update={"shard": shard} | (free_ports if number else {})),
-            has_own_page=True,
-        )
-        for number, shard in enumerate(shards)
-    ]
+    workers = []
+    for number, shard in enumerate(shards):
+        own = {"shard": shard, "cache_file": cache_file_of(settings, number)} | (free_ports if number else {})
+        workers.append(Worker(number, settings.model_copy(update=own), has_own_page=True))
 
     def report() -> None:
         _print_nodes(workers)

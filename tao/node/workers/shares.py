@@ -63,11 +63,16 @@ def divide(settings: Settings, count: int) -> list[Settings]:
         {
             "listen": listen[number],
             "advertise": advertise[number] if advertise else None,
-            "cache_file": settings.cache_file and f"{settings.cache_file}.{number}",
+            "cache_file": cache_file_of(settings, number),
         }
         for number in range(count)
     )
     return [settings.model_copy(update=shared | each) for each in own]
+
+
+def cache_file_of(settings: Settings, number: int) -> str | None:
+    """Nodes that stop together would spoil a file that they shared."""
+    return settings.cache_file and f"{settings.cache_file}.{number}"
 
 
 def _consecutive(name: str, address: str, count: int) -> list[str]:

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 30.0
 _SETTLED_S = 60.0  # After running this long, a worker that ends is no longer one that keeps failing.
+_RESTART_S = 120.0  # It is long enough to load a large cache file on a busy host.
 _LAST_CHECK_S = 0.5
 _POLL_S = 0.02
 
@@ -80,7 +81,7 @@ class Supervisor:
                 pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
                 worker.restarts += 1
                 try:
-                    await worker.start()
+                    await worker.start(_RESTART_S)
                     trouble = ""
                 except SetupError as error:
                     trouble = f"could not start ({error})"

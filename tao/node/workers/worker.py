@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import signal
 import socket
 import subprocess
@@ -15,7 +16,6 @@ from tao.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_COMMAND = (sys.executable, "-m", "tao", "serve", "--supervised")
 _POLL_S = 0.05
 _STOP_S = 12.0  # A node is allowed ten seconds.
 # Each is a lease long. They are counted and not timed, so that a pause of the whole host kills nothing.
@@ -48,21 +48,25 @@ class Worker:
     def is_ready(self) -> bool:
         return self.is_up and self.has_caught_up
 
-    async def start(self) -> None:
-        """Returns once the worker listens."""
+    async def start(self, within_s: float | None = None) -> None:
+        """Returns once the worker listens. It is killed if that takes longer than `within_s`."""
         ours, theirs = socket.socketpair()
         with theirs:
             self._control = await SupervisorEnd.open(ours)
             # Ctrl-C reaches the workers too. They inherit this mask, and so wait to be stopped in order.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
-                self._process = subprocess.Popen(_COMMAND, stdin=theirs.fileno())
+                self._process = subprocess.Popen(_command(), stdin=theirs.fileno())
             except OSError as error:
                 raise SetupError(f"cannot start a process: {error}") from None
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         settings = self.settings.model_dump(mode="json")
-        reply = await self._control.ask("start", self.number, settings, self._has_own_page, deadline=None)
+        deadline = None if within_s is None else monotonic() + within_s
+        reply = await self._control.ask("start", self.number, settings, self._has_own_page, deadline=deadline)
+        if reply is None and not self._control.closed.done():
+            self._process.kill()
+            reply = {"failure": f"it did not listen within {within_s:g} s, and was killed"}
         if reply is None or "failure" in reply:
             ending = await self._wait_for_end()
             raise SetupError(reply["failure"] if reply else f"worker {self.number} {ending} as it started")
@@ -117,3 +121,12 @@ class Worker:
         self._control.close()
         self._process = None
         return f"exited with status {status}" if status >= 0 else f"was ended by signal {-status}"
+
+
+def _command() -> list[str]:
+    """A worker looks for modules in the working folder only if this process does.
+
+    Otherwise a `tao.py` there, or a checkout of another version, would be run in place of this program.
+    """
+    is_searched = any(os.path.isdir(each or ".") and os.path.samefile(each or ".", ".") for each in sys.path)
+    return [sys.executable, *([] if is_searched else ["-P"]), "-m", "tao", "serve", "--supervised"]

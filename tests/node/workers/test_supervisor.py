@@ -7,6 +7,7 @@ import random
 import re
 import signal
 import socket
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from itertools import count
@@ -17,6 +18,7 @@ import pytest
 
 from tao import Client
 from tao.catalog.setup import init_cluster
+from tao.model.errors import SetupError
 from tao.model.limits import MIB
 from tao.node.workers.site import WorkersSite
 from tao.node.workers.supervisor import Supervisor
@@ -122,6 +124,25 @@ async def test_a_site_that_other_machines_reach_shows_nothing_without_a_token(la
     finally:
         await worker.stop()
     assert await statuses(None) == [503, 503, 200]
+
+
+def test_a_worker_does_not_run_another_tao_that_is_in_the_working_folder(tmp_path, monkeypatch):
+    (tmp_path / "tao.py").write_text("raise SystemExit(42)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [each for each in sys.path if os.path.isabs(each)])
+    with pytest.raises(SetupError, match="no database is named"):
+        asyncio.run(Worker(0, load_settings(), has_own_page=False).start())
+
+
+async def test_a_worker_that_hangs_as_it_starts_is_killed(lab):
+    worker = Worker(0, load_settings(db=lab.url, listen="127.0.0.1:0"), has_own_page=False)
+    starting = asyncio.ensure_future(worker.start(within_s=0.2))
+    while (pid := worker.pid) is None:
+        await asyncio.sleep(0)
+    os.kill(pid, signal.SIGSTOP)
+    with pytest.raises(SetupError, match=r"did not listen within 0\.2 s, and was killed"):
+        await starting
+    assert has_ended(pid)
 
 
 async def is_answered(asked, expected):
