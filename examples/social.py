@@ -28,8 +28,7 @@ POSTED, POSTED_BY = 15, 16
 LIKES, LIKED_BY = 17, 18
 COMMENTS, COMMENT_ON = 19, 20
 WROTE, WRITTEN_BY = 21, 22
-SESSIONS, SESSION_OF = 23, 24
-INVERSES = {first: first + 1 for first in (FOLLOWS, BLOCKS, POSTED, LIKES, COMMENTS, WROTE, SESSIONS)}
+INVERSES = {first: first + 1 for first in (FOLLOWS, BLOCKS, POSTED, LIKES, COMMENTS, WROTE)}
 
 STATUSES = {tao.Conflict: 409, tao.InvalidArgument: 400, tao.Overloaded: 429}
 
@@ -72,12 +71,19 @@ async def client_of(request: Request) -> tao.AsyncClient:
 Graph = Annotated[tao.AsyncClient, Depends(client_of)]
 
 
-async def signed_in(
+async def session_of(
     graph: Graph, bearer: Annotated[HTTPAuthorizationCredentials, Depends(HTTPBearer())]
-) -> int:
+) -> tao.Object:
     session = await graph.find_object(SESSION, "digest", digest_of(bearer.credentials))
     if session is None:
         raise HTTPException(401, "sign up first")
+    return session
+
+
+Session = Annotated[tao.Object, Depends(session_of)]
+
+
+async def signed_in(session: Session) -> int:
     return int(session.fields["user"])
 
 
@@ -97,8 +103,7 @@ async def sign_up(
         if await tx.find_object(USER, "name", name):
             raise HTTPException(409, "that name is taken")
         user = await tx.add_object(USER, {"name": name})
-        session = await tx.add_object(SESSION, {"digest": digest_of(token), "user": user}, near_id=user)
-        await tx.add_assoc(SESSIONS, user, session)
+        await tx.add_object(SESSION, {"digest": digest_of(token), "user": user}, near_id=user)
         return user
 
     return {"id": str(await graph.transaction(create)), "token": token}
@@ -208,16 +213,14 @@ async def people_you_may_know(graph: Graph, me: Me) -> list[User]:
 
 
 @routes.delete("/me", status_code=204)
-async def delete_account(graph: Graph, me: Me) -> None:
-    """What can be found only through the user goes first, and the sessions last. So it is safe to repeat."""
+async def delete_account(graph: Graph, me: Me, session: Session) -> None:
+    """What can be found only through the user goes first, and the session last. So it is safe to repeat."""
     async for post in graph.iter_assocs(POSTED, me, strong=True):
         await purge_targets(graph, COMMENTS, post.to_id)
         await graph.purge(post.to_id)
     await purge_targets(graph, WROTE, me)
-    sessions = await graph.list_assoc(SESSIONS, me, 0, 100, strong=True)
     await graph.purge(me)
-    for session in sessions:
-        await graph.purge(session)
+    await graph.purge(session.id)
 
 
 async def purge_targets(graph: tao.AsyncClient, assoc_type: int, from_id: int) -> None:

@@ -1,12 +1,17 @@
 """The social back end in examples/, started as its README says, and driven over HTTP."""
 
+import asyncio
 import json
+import runpy
 import sys
+from types import SimpleNamespace
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 
+import tao
+from tao.testing import PrivateServer
 from tests.support import ROOT, Child, free_port
 
 pytestmark = pytest.mark.slow
@@ -81,3 +86,22 @@ def test_from_signing_up_to_deleting_an_account(port):
     bob("DELETE", "/me")
     assert ada.timeline() == [] and ada("GET", f"/posts/{first}") == 404
     assert Visitor(port, "bob").id != bob.id
+
+
+def test_deleting_an_account_can_be_repeated_after_a_failure():
+    social = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "social.py")))
+
+    async def repeat(address):
+        async with tao.AsyncClient(address) as graph:
+            bearer = SimpleNamespace(credentials=(await social.sign_up(graph, "Ada"))["token"])
+            session = await social.session_of(graph, bearer)
+            me = await social.signed_in(session)
+            await graph.purge(me)  # As far as the first attempt got.
+            await social.delete_account(graph, me, session)
+            with pytest.raises(social.HTTPException, match="sign up first"):
+                await social.session_of(graph, bearer)
+
+    with PrivateServer(inverses=social.INVERSES) as server:
+        server.add_index(social.USER, "name")
+        server.add_index(social.SESSION, "digest")
+        asyncio.run(repeat(server.address))
