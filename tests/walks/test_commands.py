@@ -23,6 +23,11 @@ def test_any_walk_reads_back_from_its_repr():
         assert parse_walk(repr(described), int) == described
 
 
+def test_a_comment_ends_with_its_line():
+    text = "  walk(1)  # Me.\n  .out(2) \\\n  .newest(3)  # A page."
+    assert parse_walk(text, int) == walk(1).out(2).newest(3)
+
+
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
@@ -38,6 +43,8 @@ def test_any_walk_reads_back_from_its_repr():
         ("walk(1 + 1)", "whole number"),
         ("walk(*[1])", "whole number"),
         ("walk(True)", "whole number"),
+        ("walk(-True)", "whole number"),
+        ("walk(1).out(1, limit=1, limit=2)", "given twice"),
         ("walk(me)", "whole number for ids, not me"),
         ("walk(1).out()", "missing a required argument"),
         ("walk(1).out(1, **{})", "unexpected keyword"),

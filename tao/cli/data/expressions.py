@@ -18,7 +18,8 @@ _MAY_BE_NONE = ("high", "low", "limit")
 def parse_walk(text: str, type_named: Callable[[str], int]) -> Walk:
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(" ".join(text.splitlines()).strip(), mode="eval")
+            # In brackets it may have several lines, and a comment ends with its own.
+            tree = ast.parse(f"({text}\n)", mode="eval")
         return _Reader(type_named).walk(tree.body)
     except SyntaxError as error:
         raise InvalidArgument(f"that is not a walk, such as {_EXAMPLE}: {error.msg}") from None
@@ -43,8 +44,11 @@ class _Reader:
         raise InvalidArgument(f"{_shown(node)} is not a walk, such as {_EXAMPLE}")
 
     def _call(self, name: str, step: Callable[..., Walk], call: ast.Call) -> Walk:
+        named = {str(each.arg): each.value for each in call.keywords}
+        if len(named) < len(call.keywords):
+            raise InvalidArgument(f"{name}: an argument is given twice")
         try:
-            bound = signature(step).bind(*call.args, **{str(each.arg): each.value for each in call.keywords})
+            bound = signature(step).bind(*call.args, **named)
         except TypeError as error:
             raise InvalidArgument(f"{name}: {error}") from None
         for parameter, given in bound.arguments.items():
@@ -69,7 +73,9 @@ class _Reader:
                 return None
             case _, ast.Constant(value=int(number)) if not isinstance(number, bool):
                 return number
-            case _, ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(number))):
+            case _, ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(number))) if (
+                type(number) is int
+            ):
                 return -number
         raise InvalidArgument(f"{step} takes a whole number for {parameter}, not {_shown(node)}")
 
