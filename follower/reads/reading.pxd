@@ -47,6 +47,7 @@ cdef class PendingRead:
 
     @cython.locals(turn_ends=double, question=Question)
     cpdef object advance(self)
+    cdef int _note_staleness(self) except -1
     cdef int _end(self) except -1
     cdef object _rest(self)
     cdef i64 _index(self) except -1

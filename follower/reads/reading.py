@@ -113,8 +113,12 @@ class PendingRead:
                     self._reads.spend_turn()
                     return self._rest()
 
-    def _end(self) -> None:
+    def _note_staleness(self) -> None:
+        """Call it before each wait too. A node may catch up meanwhile, but its hits stay as they were."""
         self.is_degraded = self.is_degraded or (self._used_cache and not self._reads.is_current())
+
+    def _end(self) -> None:
+        self._note_staleness()
         if self._part is None:
             self._read.end_result(self.reply, self.is_degraded)
             if self._read.has_namespaces:
@@ -125,6 +129,7 @@ class PendingRead:
         if is_late and self._next_question().is_combination():
             raise Unavailable("combining the lists took longer than request_timeout_s: ask for fewer")
         self._has_rested = True
+        self._note_staleness()
         return Pacer().rest()
 
     def _index(self) -> int:
@@ -216,6 +221,7 @@ class PendingRead:
         asked.rounds, asked.filled = 0, None
 
     def _fetch_misses(self) -> Promise | Coroutine[Any, Any, None]:
+        self._note_staleness()
         self._awaited, self._misses, self._collected = self._misses, [], 0
         parts: dict[OtherShard, ReadPart] = {}
         for miss in self._awaited:

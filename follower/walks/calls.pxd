@@ -68,5 +68,5 @@ cdef class WalkCall:
     @cython.locals(size=i64)
     cdef bint _copy_some(self, Writer written) except -1
     cdef bint _pack_some(self, Step step) except -1
-    @cython.locals(is_degraded=bint, is_small=bint)
+    @cython.locals(is_small=bint)
     cdef object _end(self)

@@ -90,6 +90,7 @@ class WalkCall:
 
     def _plans(self) -> list[WalkPlan | PathPlan]:
         read, plans = self._read, []
+        self._walks.loader.begin_call()
         for index in range(read.count):
             if read.is_walk(index):
                 plans.append(self._walks.loader.load(read.parser, read.query_at(index), read.grant))
@@ -106,6 +107,9 @@ class WalkCall:
             if error.message != PAST_BUDGET or self._read.is_part:
                 raise
             raise self._past_budget(self._round.steps[0]) from None
+        # After each turn, since the node may catch up during a wait, but its hits stay as they were.
+        if self._reader.used_cache and not self._walks.reads.is_current():
+            self._reader.is_degraded = True
         if waiting is None:
             return self._end()
         self._has_waited, self._counted_bytes = True, self._reader.held_bytes
@@ -269,14 +273,13 @@ class WalkCall:
 
     def _end(self) -> Promise | Coroutine[Any, Any, None] | None:
         walks, reader, read = self._walks, self._reader, self._read
-        is_degraded = reader.is_degraded or (reader.used_cache and not walks.reads.is_current())
         self._rounds = self._has_caller_gone = None
         if self._walked is not None:
             self._walked.answers = self._out.buffer
             self._others = SplitRead(walks.reads, read, self._reply, self._max_bytes, self._deadline)
-            self._others.add_walks(self._walked, is_degraded)
+            self._others.add_walks(self._walked, reader.is_degraded)
             return self._others.advance()
-        read.end_result(self._reply, is_degraded)
+        read.end_result(self._reply, reader.is_degraded)
         if read.has_namespaces:
             read.tally.commit()
         is_small = max(self._most_bytes, reader.held_bytes, self._out.at, self._request_bytes) <= _SMALL_BYTES

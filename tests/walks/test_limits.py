@@ -120,6 +120,13 @@ def test_it_is_no_part_of_an_atomic_read_or_a_transaction(graph, server):
         stock.readAtomic(idl().ReadRequest([idl().Query(path=idl().PathQuery(1, 1, 2))]))
 
 
+def test_the_walks_of_a_call_share_a_limit_on_their_ids(graph):
+    wide = walk(*range(10_000)).out(1).without(*range(10_000)).newest(0)
+    with pytest.raises(InvalidArgument, match="over 100000 ids in fromIds and withoutIds"):
+        graph.read_batch([wide] * 5 + [walk(1)])
+    assert len(graph.read_batch([wide] * 5).results) == 5
+
+
 def test_past_the_budget_the_error_names_the_hop(budgeted):
     posts = walk(ME).out(FOLLOWS)
     with pytest.raises(InvalidArgument, match=r"hop 2, on type 2, .* max_walk_edges \(500\): limit that hop"):

@@ -48,8 +48,9 @@ cdef class PlanLoader:
     cdef Parser _parser
     cdef Grant _grant
     cdef object _limits
-    cdef i64 _max_limit, _max_batch, _filters, _dropped, _lookups
+    cdef i64 _max_limit, _max_batch, _filters, _dropped, _lookups, _named_ids
 
+    cdef int begin_call(self) except -1
     cpdef object load(self, Parser parser, i64 query, Grant grant)
     @cython.locals(plan=PathPlan)
     cdef PathPlan _path(self, i64 block)

@@ -81,6 +81,10 @@ class PlanLoader:
         self._limits = limits
         self._max_limit, self._max_batch = limits.max_limit, limits.max_batch
 
+    def begin_call(self) -> None:
+        """A call's plans are all loaded at one go, so its walks share a limit on the ids that they name."""
+        self._named_ids = 0
+
     def load(self, parser: Parser, query: int, grant: Grant) -> WalkPlan | PathPlan:
         self._parser, self._grant = parser, grant
         self._filters = self._dropped = self._lookups = 0
@@ -110,6 +114,11 @@ class PlanLoader:
             raise _too_many(self._filters, "lists in onlyIn and notIn", MAX_FILTER_LISTS)
         if self._lookups > MAX_WALK_WIDTH:
             raise _too_many(self._lookups, "objects, counts and edges to add to its rows", MAX_WALK_WIDTH)
+        self._named_ids += len(plan.from_ids) + self._dropped
+        if self._named_ids > MAX_WALK_WIDTH:
+            raise InvalidArgument(
+                f"the call's walks have over {MAX_WALK_WIDTH} ids in fromIds and withoutIds: send fewer walks"
+            )
         plan.depth, plan.after_time, plan.after_id = 0, HIGHEST, HIGHEST
         if parser.has(block, 4):
             if main.by_paths or not main.hops:

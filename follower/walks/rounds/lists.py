@@ -158,7 +158,7 @@ class SourceLists:
             self._reader.note_hit()
 
     def _open_prefix(self, place: int, entry: Entry) -> bool:
-        """False if the next edge is beyond the prefix."""
+        """False if the next edge is beyond the prefix, or the list is better read from one fetch."""
         step, rows, prefix, read = self._step, entry.rows, entry.prefix, self._get(place, _READ)
         start, stop = 0, prefix
         if read:
@@ -169,6 +169,9 @@ class SourceLists:
         if step.low != LOWEST:
             stop = rows.count_before(prefix, step.low, LOWEST, LOWEST, True)
         self.is_last = stop < prefix or prefix >= entry.count or stop - start >= step.limit - read
+        if not (self.is_last or read or step.kind == NEWEST) and prefix < self._max_prefix:
+            # The rest may come from a later version, and an edge that had moved would count twice or never.
+            return False
         self._start, self._available = start, max(0, min(stop - start, step.limit - read))
         self.buffer, self.ids_at, self.time_width = rows.buffer, rows.ids_at + 8 * start, rows.width(TIME)
         self.times_at = rows.column_at(TIME) + start * self.time_width

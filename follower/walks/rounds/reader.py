@@ -29,6 +29,7 @@ from tao.wire.codec.writer import Writer
 # The misses that one call has under way, and the rows that they may bring. Many can end in one turn.
 _MAX_MISSES = 1024
 _MAX_AWAITED_ROWS = 128 * 1024
+_ROWS_PER_OBJECT = _MAX_AWAITED_ROWS // 128  # Each may be as large as max_object_data.
 _PREFETCHED = 64
 
 
@@ -115,7 +116,8 @@ class WalkReader:
     def new_miss(self, step: Step, source: int) -> WalkMiss:
         """For the key that `query` has."""
         miss = WalkMiss(self.read.new_question())
-        miss.step, miss.source, miss.rows, miss.scan = step, source, 1, None
+        miss.step, miss.source, miss.scan = step, source, None
+        miss.rows = _ROWS_PER_OBJECT if step.kind == OBJECT else 1
         self.reads.note_miss(self.read, self.query)
         self._hot.count(self.query.space, self.query.id)
         return miss
