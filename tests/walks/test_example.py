@@ -88,6 +88,7 @@ def test_from_signing_up_to_deleting_an_account(port):
     assert Visitor(port, "bob").id != bob.id
 
 
+@pytest.mark.long
 def test_deleting_an_account_can_be_repeated_after_a_failure():
     social = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "social.py")))
 
