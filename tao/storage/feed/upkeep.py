@@ -74,11 +74,16 @@ def empty_oldest(connection: Connection, space: int, before_ms: int) -> bool:
     for row in rows:
         sizes[row.stream] += row.data_size
     for stream, size in sorted(sizes.items()):
-        counted = update(feed_stream).where(_stream.stream == stream)
-        connection.execute(counted.values(emptied_bytes=_stream.emptied_bytes + size))
         numbers = [row.number for row in rows if row.stream == stream]
-        emptied = update(feed).where(_entry.stream == stream, _entry.number.in_(numbers))
-        connection.execute(emptied.values(space=space + EMPTIED, data=b""))
+        # The stream's row is locked first, as in `delete_oldest`, and so the two cannot deadlock.
+        mine = update(feed_stream).where(_stream.stream == stream)
+        connection.execute(mine.values(emptied_bytes=_stream.emptied_bytes + size))
+        # A former leader may be emptying the same rows. The sum keeps the planner on the primary key.
+        full = update(feed).where(
+            _entry.stream == stream, _entry.number.in_(numbers), _entry.space + 0 == space
+        )
+        if not connection.execute(full.values(space=space + EMPTIED, data=b"")).rowcount:
+            connection.execute(mine.values(emptied_bytes=_stream.emptied_bytes - size))
     return bool(rows)
 
 
