@@ -1,7 +1,10 @@
 """One node's time as leader of a shard, in one epoch."""
 
+import asyncio
 import logging
 from collections import Counter
+from contextlib import suppress
+from functools import partial
 from math import inf
 from time import monotonic
 
@@ -17,6 +20,7 @@ from leader.sweeps.expiry import sweep_expired_objects
 from leader.sweeps.feed import FeedTrimmer
 from leader.sweeps.recovery import Recovery
 from leader.writes.observers import CommitObserver
+from leader.writes.trimming import keep_trimming
 from tao.cache.store import Cache
 from tao.catalog.databases import Databases
 from tao.catalog.view import Layout
@@ -87,6 +91,7 @@ class Term:
         self._feed = FeedReader(watcher, databases, lambda: [store.feed for store in self.stores.values()])
         self._feed_trimmer = FeedTrimmer(settings.shard, watcher, databases)
         self._tasks = Tasks()
+        self._trimming: dict[str, asyncio.Task[None]] = {}
         self._tasks.keep_running(self._feed_trimmer.run)
         self._tasks.keep_running(self._feed.keep_dropping_old_entries)
         self.follow_layout()
@@ -162,6 +167,7 @@ class Term:
                 log.error("cannot use database %s: %s", name, error)
                 self._unusable.add(name)
         self._request_slots(layout)
+        self._trim_databases_without_slots(layout)
         self._moves.follow_layout()
         self.stream.interrupt()  # Followers learn of the new map from their next heartbeat.
         self._feed.advanced.notify()
@@ -175,6 +181,20 @@ class Term:
             self.stream.publish(Event(doubted_slots=[SlotSpan(slots[0], slots[-1])]))
             if (store := self.stores.get(self._database_of(slots[0]))) is not None:
                 await store.writes.finish_running(_DRAIN_S)
+
+    def _trim_databases_without_slots(self, layout: Layout) -> None:
+        """Moves leave rows of the write log in such a database, and it has no leader of its own."""
+        is_mine = layout.slots.placements[0].shard == self._settings.shard
+        names = [name for name in layout.database_urls if is_mine and not any(layout.slots.of(database=name))]
+        for name in sorted(self._trimming.keys() - names):
+            self._trimming.pop(name).cancel()
+        for name in names:
+            if name not in self._trimming:
+                with suppress(
+                    SetupError
+                ):  # The node's watch on the databases reports a bad URL.
+                    trim = partial(keep_trimming, self._databases.named(name, layout))
+                    self._trimming[name] = self._tasks.keep_running(trim)
 
     def _request_slots(self, layout: Layout) -> None:
         for name, store in self.stores.items():

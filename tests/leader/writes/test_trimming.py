@@ -8,7 +8,8 @@ from contextlib import closing
 import pytest
 
 from leader.writes.trimming import LogAges, Trimmer, keep_trimming
-from tao.catalog.setup import init_cluster
+from tao.admin.databases import add_database
+from tao.catalog.setup import init_cluster, open_catalog
 from tao.model.resending import RESULT_KEPT_S
 from tao.storage.connections.database import Database
 from tao.storage.connections.purposes import Purpose
@@ -164,3 +165,14 @@ async def test_the_loop_is_quiet_in_an_outage_and_its_thread_ends_with_it(lab, t
         assert {each.levelno for each in caplog.records} == {logging.DEBUG}
         assert [task.cancel() for task in tasks] == [True, True]
         await until(lambda: threads() <= others)
+
+
+async def test_a_database_whose_slots_have_all_left_is_trimmed_too(lab, tmp_path, monkeypatch):
+    monkeypatch.setattr("leader.writes.trimming.RESULT_KEPT_S", 0)
+    monkeypatch.setattr("leader.writes.trimming.INTERVAL_S", 0.05)
+    with open_catalog(lab.url) as catalog:
+        add_database(catalog, "db1", url := f"sqlite:///{tmp_path / 'db1.db'}")
+    with closing(Rows(url)) as rows:
+        rows("INSERT INTO tao_write_log VALUES (7, 1, 0, 0, 0, X'90')")
+        await lab.node()
+        await until(lambda: not rows("SELECT * FROM tao_write_log"), "the row to go")
