@@ -80,6 +80,18 @@ async def test_a_cold_hop_is_one_batch_of_misses(lab):
     assert follower.counter("fills") == 61
 
 
+async def test_the_whole_lists_of_hundreds_of_friends_are_asked_for_together(lab):
+    leader, follower = await lab.nodes(2)
+    await follow_and_post(leader.client, range(1000, 1300), posts=1)
+    await follower.client.list_assoc(FOLLOWS, ME, 0, 1000)
+    fills = follower.counter("fills")
+    follower.fetched.hold()
+    walking = asyncio.create_task(ids_of(follower.client, walk(ME).out(FOLLOWS).out(POSTED).most_paths(5)))
+    await until(lambda: follower.counter("fills") == fills + 300)
+    follower.fetched.release()
+    assert len(await walking) == 5
+
+
 async def test_a_list_that_changes_between_two_fetches_keeps_its_other_edges(lab):
     leader, follower = await lab.nodes(2, max_prefix=4, min_fill=2)
     await put(leader.client, [(POSTED, ME, post, post) for post in range(10)])

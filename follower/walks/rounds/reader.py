@@ -28,7 +28,7 @@ from tao.wire.codec.writer import Writer
 
 # The misses that one call has under way, and the rows that they may bring. Many can end in one turn.
 _MAX_MISSES = 1024
-_MAX_AWAITED_ROWS = 128 * 1024
+_MAX_AWAITED_ROWS = 320 * 1024
 _ROWS_PER_OBJECT = _MAX_AWAITED_ROWS // 128  # Each may be as large as max_object_data.
 _PREFETCHED = 64
 
