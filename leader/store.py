@@ -44,7 +44,7 @@ T = TypeVar("T")
 
 _BATCHES_END_S = 1.0
 _FORGET_EVERY_S = 5.0
-# A page is encoded and decoded at one go, on the event loop.
+# A page of a scan is encoded and decoded on the event loop, without a pause.
 _MAX_SCAN_BYTES = 512 * KIB
 
 
@@ -67,7 +67,8 @@ class Store:
         limits, is_local = settings.limits, is_sqlite(database.url)
         # SQLite has one writer at a time, and no round trip to save.
         at_once = 1 if is_local else settings.db_writers
-        # A blocking connection waits for a lock for longer than a call may take.
+        # A guessed commit may wait for a lock, and a blocking connection would wait for longer than a call
+        # may take. So only connections on the event loop guess.
         self._guesser = Guesser(cache) if not is_local and can_link(database.url) else None
         self._threads = Threads(f"fences-{database.name}")
         self.writers = Connections(database, Purpose.COMMIT, at_once)
@@ -116,13 +117,13 @@ class Store:
         self.reader.close()
 
     def write(self, operations: list[Operation]) -> Promise:
-        """The promise is of their outcomes."""
+        """Promises the operations' outcomes."""
         if has_action(operations, RECOUNT):
             return decide_later(self._recounts.submit(operations), len(operations))
         return self.writes.submit(operations)
 
     async def load_log(self, first: int, last: int) -> None:
-        """Loads what other leaders have lately done in these slots, which callers may send again."""
+        """Loads the outcomes that other leaders have lately logged for these slots, in case of resends."""
         results = self.results
         keys = await self.writers.run(partial(write_log.read_keys, first_slot=first, last_slot=last))
         unknown = {
@@ -141,7 +142,7 @@ class Store:
         await self.feed.claim(first, last, owner)
 
     async def load_transactions(self, first: int, last: int) -> Event:
-        """The caller must serve the slots at once, since the records of other slots are dropped."""
+        """The caller must mark the slots as held at once, or their records will be dropped."""
         # A batch that began before the slots were let go could still finish an intent after it was read.
         if not await self.writes.finish_slots(first, last, _BATCHES_END_S):
             raise Unavailable(f"database {self.database.name} has yet to end an earlier transaction")
@@ -151,7 +152,8 @@ class Store:
         self.held_slots.has_removals |= has_removals
         known = self.held_slots.sequences
         sequences = {slot: known[slot] for slot in range(first, last + 1) if known.get(slot)}
-        # An intent may be older than anything that this leader has promised to have applied.
+        # An intent may be older than the time up to which this leader has said that its stream is complete.
+        # So the event tells nodes which slots transactions have written.
         transacted = {slot for slot in self.results.transacted if first <= slot <= last}
         self.results.transacted -= transacted
         return Event(
@@ -165,7 +167,7 @@ class Store:
         return self._cache.entries.sequence(slot)
 
     def on_counters(self, counters: Rows) -> None:
-        """With these, even a slot's first write can skip its read."""
+        """With a slot's counters, even its first write can be guessed, and skip its read."""
         if self._guesser is not None:
             self._guesser.note_raised(counters)
 
@@ -195,7 +197,7 @@ class Store:
             raise Unavailable(f"database {self.database.name} did not answer in time") from None
 
     async def _forget_old_results(self) -> None:
-        """Each commit forgets some too. This frees the rest once writes have stopped."""
+        """Each commit also forgets a few old results. This task frees the rest once writes have stopped."""
         while True:
             await asyncio.sleep(_FORGET_EVERY_S)
             while self.results.forget_old(monotonic()):

@@ -1,7 +1,7 @@
 """One leader's numbered stream of events, with a backlog bounded in bytes.
 
-The leader keeps nothing for a follower but its open pull. One that falls behind the backlog is told of the
-gap, and is never waited for.
+The leader keeps nothing for a follower but its open pull. A follower that falls behind the backlog is told of
+the gap, and is never waited for.
 """
 
 import secrets
@@ -18,10 +18,11 @@ from tao.routing.upstream import PULL_REPLY_BYTES, LocalLeader
 from tao.wire.codec.protocols import BINARY
 
 _EVENT_OVERHEAD = 80
-# A follower applies the events that come with the answer to its writes at one go.
+# These limit the events that go with the answer to a follower's writes, since the follower applies them all
+# without a pause.
 _CARRIED_BYTES = 64 * KIB
 _CARRIED_EVENTS = 64
-# Working out how complete the stream is looks at every intent.
+# `complete_until` looks at every intent, so it is worked out only this often.
 _COMPLETE_EVERY_S = 0.1
 
 
@@ -60,7 +61,7 @@ class ChangeStream:
         self._apply_locally(event)
         self._published += 1
         if not self._has_followers:
-            return  # Whoever comes first starts with a gap anyway.
+            return  # A follower's first pull is answered with a gap anyway, so no backlog is needed yet.
         self._backlog.append(BINARY.encode(event))
         self._times.append(monotonic())
         self._bytes += len(self._backlog[-1]) + _EVENT_OVERHEAD
@@ -93,7 +94,10 @@ class ChangeStream:
         return events
 
     def read(self, after: StreamPosition | None) -> tuple[list[bytes] | None, StreamPosition]:
-        """The next events and the position after them. None, and the latest position, if any was missed."""
+        """Returns the next events and the position after them.
+
+        If the backlog lacks any of those events, returns None and the latest position.
+        """
         self._has_followers = True
         if after is None or after.stream_id != self.id:
             return None, self.position
@@ -112,7 +116,7 @@ class ChangeStream:
     async def next(
         self, after: StreamPosition | None, wait_s: float, follower_id: int | None = None
     ) -> tuple[list[bytes] | None, StreamPosition]:
-        """Like `read`, but waits a while if there is no new event. It leaves out those carried meanwhile."""
+        """Like `read`, but waits a while for an event. Leaves out events that `carry` has sent meanwhile."""
         events, position = self.read(after)
         if events != [] or wait_s <= 0:
             return events, position

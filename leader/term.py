@@ -119,7 +119,7 @@ class Term:
 
     @property
     def complete_until(self) -> float:
-        """The stream has applied this shard's part of every transaction that was decided before then."""
+        """The stream has this shard's part of every transaction that was decided before this time."""
         if not self.ready:
             return -inf
         monitors = [store.fence_monitor for store in self.stores.values()]

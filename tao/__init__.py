@@ -30,7 +30,7 @@ def _prepare_process() -> None:
         sys.path.sort(key=lambda folder: os.path.realpath(folder) == working)
 
 
-if _is_own_process := _is_own_program():  # It has no earlier line of its own.
+if _is_own_process := _is_own_program():  # The command has no code of its own that runs earlier.
     _prepare_process()
 
 TYPE_CHECKING = False

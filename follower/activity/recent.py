@@ -34,7 +34,7 @@ class Activity:
             self.reads_to_skip = 1 + self.reads.below(self.reads.step)
 
     def count_hit(self, read: ReadArguments, caller: Caller) -> None:
-        """The gaps are random, or a caller that goes round a cycle could always be caught at one key."""
+        """The gaps between samples are random, or a caller that cycles could always be sampled at one key."""
         weight = 0
         while self.reads_to_skip <= 0:
             weight += self.reads.step
@@ -46,7 +46,7 @@ class Activity:
         self.count_read_time(read, took_s, caller)
 
     def count_read_time(self, read: ReadArguments, took_s: float, caller: Caller) -> None:
-        """It goes to the keys that missed, if any did."""
+        """The time counts for the keys that missed, if any did."""
         if read.missed is None:
             self._sample(self.time_us, int(1e6 * took_s), read, read.count, caller)
         else:
@@ -60,7 +60,7 @@ class Activity:
         self._sample(self.time_us, int(1e6 * took_s), writes, len(writes), caller)
 
     def count_other(self, method: str, args: object, is_write: bool, took_s: float, caller: Caller) -> None:
-        """It counts as one read or write, if it is about the graph at all."""
+        """The call counts as one read or write, if it is about the graph at all."""
         subjects = [found[0] for found in islice(find_subjects(method, args), _MAX_SUBJECTS)]
         self._sample(self.writes if is_write else self.reads, 1, subjects, len(subjects), caller)
         self._sample(self.time_us, int(1e6 * took_s), subjects, len(subjects), caller)

@@ -1,9 +1,9 @@
 """A bounded, weighted sample of one measure of the last few seconds' calls, such as their writes.
 
-This is threshold sampling. An amount of at least `step` is kept as it is. A smaller one is kept with the
+This is threshold sampling. An amount of at least `step` is kept as it is. A smaller amount is kept with the
 chance amount / step, and then weighs `step`. So the weights of any chosen samples add up to a fair estimate,
 and one sample serves for keys, types and clients. The step follows the load: a quiet node keeps nearly
-everything, and a busy one takes a few hundred samples a second, however many calls it answers.
+everything, and a busy node takes a few hundred samples a second, however many calls it answers.
 """
 
 from collections.abc import Iterator
@@ -58,7 +58,7 @@ class Samples:
             self._thin()
 
     def begin_window(self) -> None:
-        """Forgets the window before last. The new step would have half filled the window that ends."""
+        """Forgets the window before last. The new step would have half filled the window just ended."""
         total = 0
         for index in range(len(self._callers)):
             total += memory.word(self._words, 4 * index)

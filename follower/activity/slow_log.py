@@ -16,7 +16,7 @@ _COUNTED = ("queries", "edges", "objects", "from_ids", "to_ids", "fetches")
 
 
 def describe_call(method: str, args: Any, missed: Sequence[bytes]) -> dict[str, object]:
-    """The call's first list or object in full, and then a few of the others, and of the keys that missed."""
+    """Names the call's first list or object in full, then a few others, and a few of the keys that missed."""
     found: list[tuple[Subject, Any]] = []
     with suppress(Exception):  # The call may have failed for a malformed key, and must still be answered.
         found += islice(find_subjects(method, args), _MAX_SEARCHED)

@@ -74,14 +74,15 @@ class OtherCall:
     # Takes the arguments and a deadline. Returns the result, or a coroutine or a promise for it.
     handler: Callable[[Handlers, Any, float], object]
     writes: bool = False
-    # Without these, only a token for all types may make the call, or one that `in_namespace` serves.
+    # The types that the call names. If None, only a token for all types may make the call, or a token that
+    # `in_namespace` serves.
     types: Callable[[Any], Iterable[int]] | None = None
     cost: int = 1
-    # For a token of this namespace, in place of `handler`.
+    # Replaces `handler` for a token of a namespace.
     in_namespace: Callable[[Handlers, Any, float, Namespace], object] | None = None
-    # For any token that is limited to some types, in place of both. It must enforce the limits itself.
+    # Replaces both handlers for any token that is limited to some types. It must enforce the limits itself.
     for_limited: Callable[[Handlers, Any, float, Grant], object] | None = None
-    # Beside `types`, those of the objects that it names.
+    # The object types that the call names, beside its `types`.
     object_types: Callable[[Any], Iterable[int]] = lambda _args: ()
 
 

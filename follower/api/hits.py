@@ -30,7 +30,8 @@ _MAX_FIELDS_BYTES = 256 * KIB  # Short fields are up to four times as large on t
 _MAX_SPARE = 128
 _WORK_OF_QUERY = 128
 _WORK_OF_ID = 256
-# Finding out whether the node is current costs more than a hit. It takes far longer than this to notice.
+# Finding out whether the node is current costs more than a hit, so the answer is kept for this long. Noticing
+# trouble takes far longer anyway.
 _CURRENT_FOR_S = 0.001
 _CALL = int(MessageKind.CALL)
 _REPLY = int(MessageKind.REPLY)
@@ -47,7 +48,7 @@ class Hits:
     ) -> None:
         self.is_current: Callable[[], bool] = lambda: True
         self.answered = 0
-        self.work = 0  # That the last call took.
+        self.work = 0  # The work that the last call took.
         self.counted = 0  # How many of the last call's questions were counted among the hot keys.
         self.table = CallTable(calls)
         self._cache = cache
@@ -66,14 +67,17 @@ class Hits:
         self._is_current_this_turn = False
 
     def borrow(self) -> ReadArguments:
-        """For a call that is no hit. Making these, with their parser, would cost more than using them."""
+        """Arguments for a call that is not a hit.
+
+        They are reused, since making them costs more than a call.
+        """
         if self._spare:
             return self._spare.pop()
         parser = Parser(self._limits.max_nesting, UNLIMITED)
         return ReadArguments(parser, self._limits, self._cache, self._hot_reads_per_s)
 
     def give_back(self, read: ReadArguments) -> None:
-        """Only after a small call, since its buffers never shrink."""
+        """Call this only after a small call, since the arguments' buffers never shrink."""
         if len(self._spare) < _MAX_SPARE:
             self._spare.append(read)
 

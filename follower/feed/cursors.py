@@ -1,7 +1,7 @@
-"""The change feed's cursors. A node keeps nothing for a reader, so a cursor has all of its state.
+"""The change feed's cursors. A node keeps nothing for a reader, so a cursor has all of the reader's state.
 
 A cursor is a *start*, perhaps followed by an *end*. All changes of one page share a start, which describes
-the page. Each has a short end, which is the same for every reader and so is made only once.
+the page. Each change has a short end, which is the same for every reader and so is made only once.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,8 +25,9 @@ _MAX_PLACES = 1024
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 _Step = Annotated[int, msgspec.Meta(ge=-(2**61), le=2**61)]
 _I64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
-# The slots' bounds, stream, number, done; the witness; and where the page leaves it. The other numbers are
-# stored as differences from the first, which are small.
+# A place's slot bounds, stream, `number` and `done`; the witness's number and offset; and the place's
+# `number` and `done` at the page's end. The witness's number and the end's `number` are stored as differences
+# from the place's `number`, because those are small.
 _PackedPlace = tuple[tuple[int, ...], _I64, _Number, _Number, _Step, _Number, _Step, _Number]
 _Slot = Annotated[int, msgspec.Meta(ge=0, lt=SLOT_COUNT)]
 _Body = tuple[
@@ -58,11 +59,11 @@ class ScanPlace(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Cursor:
-    version: int  # Of the layout in which the watch began.
+    version: int  # The version of the layout in which the watch began.
     places: Sequence[Place]
     snapshot: ScanPlace | None = None
-    # A snapshot's rows may show commits in a stream that no place has reached. These stand for them, each as
-    # one slot, the stream, and a witness's number and offset, until the reader has caught up.
+    # A snapshot's rows may show commits in a stream that no place has reached. Until the reader has caught
+    # up, each item records one such stream: a slot, the stream, and a witness's number and offset.
     seen_ahead: Sequence[tuple[int, int, int, int]] = ()
 
 
@@ -109,7 +110,7 @@ def decode(encoded: bytes, cluster_id: str) -> Cursor:
 
 
 def within(cursor: Cursor, share: SlotSet) -> Cursor:
-    """A cursor for more slots may be used for some of them, which is how a reader is split in several."""
+    """Narrows a cursor to some of its slots, which is how one reader is split into several."""
     covered = sum(place.slots for place in cursor.places)
     if covered == share:
         return cursor
@@ -142,7 +143,10 @@ def _with_checksum(end: bytes) -> bytes:
 
 
 def _places(packed: list[_PackedPlace], end: bytes) -> list[Place]:
-    """With an end, the places before its own are as the page left them, and those after as it found them."""
+    """Unpacks the places. With an `end`, they are as they were just after that change.
+
+    Places before the change's own place are as the page left them. Later places are as the page found them.
+    """
     slot, *after_change = _CHANGE_END.unpack(end) if end else (None,)
     places, covered = [], 0
     for bounds, stream, number, done, seen_step, offset, end_step, end_done in packed[:_MAX_PLACES]:

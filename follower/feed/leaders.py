@@ -13,8 +13,8 @@ from tao.model.feed.slot_sets import SlotSet, slots_between, to_bounds
 from tao.routing.router import Route, Router
 
 _MAX_WAIT_S = 2.0
-# A leader or a database that has kept a reader waiting in vain is left alone for this long, so that the
-# changes of the others are not held up again and again.
+# After a leader or a database has kept a reader waiting in vain, it is not asked for this long. Otherwise it
+# would keep delaying the changes of the other leaders and databases.
 _AVOID_S = 3.0
 
 
@@ -39,9 +39,10 @@ class FeedLeaders:
     async def ask(
         self, route: Route, place: Place, spaces: frozenset[int], limit: int, version: int, *, fresh: bool
     ) -> FeedReadReply:
-        """Readers that are caught up all ask the same after a failover, so they share a request.
+        """Readers with the same question share a request, as all caught-up readers do after a failover.
 
-        A fresh one cannot be shared, since a write may have been acknowledged after it was sent.
+        A `fresh` read is never shared, since a write may have been acknowledged after the shared request was
+        sent.
         """
         asked = FeedPlace(list(to_bounds(place.slots)), place.stream, place.number, place.witness)
         request = FeedReadRequest(Envelope(0, 0, 0), asked, sorted(spaces), limit, version, fresh)

@@ -1,7 +1,7 @@
 """Spaces out the pages of readers that are caught up, while they are many and writes are heavy.
 
-A page costs a node as much as a few hundred changes in it do. Left alone, each reader would take a page for
-every transaction. A lone reader, and any number under light writes, are never held back.
+A page's fixed cost to a node equals that of a few hundred changes. Without pauses, each reader would take a
+page for every transaction. A lone reader, and any number of readers under light writes, are never held back.
 """
 
 from collections.abc import Iterator

@@ -13,7 +13,7 @@ from tao.model.keys import slot_of_id
 from tao.storage.reads.conversions import to_graph_object
 
 _KINDS = {kind: ChangeKind.REMOVE if kind == REMOVED else ChangeKind.PUT for kind in range(3)}
-# The most that each takes on the wire, beside its stored data.
+# The most that a change and a field take on the wire, beside their stored data.
 _CHANGE_BYTES = 128
 _FIELD_BYTES = 16
 
@@ -49,7 +49,7 @@ def unpack_entry(entry: FeedEntry) -> list[WireChange]:
 class PageOfChanges:
     def __init__(self, limit: int, max_bytes: int) -> None:
         self.changes: list[FeedChange] = []
-        self.room = limit  # For more changes.
+        self.room = limit  # How many more changes fit.
         self._bytes_left = max_bytes
 
     def take(

@@ -54,7 +54,7 @@ async def next_rows(
 
 
 def _having_seen(cursor: Cursor, seen: FeedPlace) -> Cursor:
-    """The cursor must fail if the database loses a commit that the rows have shown."""
+    """Adds the scan's witness to the cursor, which must fail if a commit that the rows showed is lost."""
     slot, places = seen.slots[0], list(cursor.places)
     for index, place in enumerate(places):
         if place.stream == seen.stream and place.slots >> slot & 1:

@@ -48,7 +48,7 @@ class _Round:
     # Each place as it was, and as it is after its last change in the page.
     before: list[Place] = field(default_factory=list)
     after_changes: list[Place] = field(default_factory=list)
-    # The places for the next round. Those that had no turn come first, so that none starves.
+    # The places for the next round. Those that were passed over come first, so that no place starves.
     passed_over: list[Place] = field(default_factory=list)
     advanced: list[Place] = field(default_factory=list)
     has_more: bool = False
@@ -89,7 +89,8 @@ class Watching:
             cursor = Cursor(layout.version, await self._present(share, layout.version, deadline))
             if request.snapshot:
                 cursor = replace(cursor, snapshot=begin_snapshot(spaces))
-        # Work that finds nothing must end in good time, so that the reader gets a cursor for it.
+        # A search that finds no changes must end well before the deadline, so that the reader still gets a
+        # cursor that records the progress.
         work_until = began + self._limits.request_timeout_s / 4
         while cursor.snapshot is not None:
             scanned_from = cursor.snapshot
@@ -213,7 +214,10 @@ class Watching:
         return merged(places)
 
     async def _check_seen_ahead(self, cursor: Cursor) -> Cursor:
-        """A leader checks the witness of any place, and one beyond a stream's end needs nothing more."""
+        """Has the leaders check that the commits which the snapshot showed still exist.
+
+        A leader checks the witness of any place, and a place beyond its stream's end has no entries to read.
+        """
         for slot, stream, number, offset in cursor.seen_ahead:
             route, slots = next(self._leaders.by_route(slots_between(slot, slot)))
             beyond = Place(slots, stream, _BEYOND_ANY, 0, FeedWitness(number, offset))

@@ -59,7 +59,8 @@ class ReadArguments:
     def open(self, call: int, args: int, grant: Grant) -> None:
         parser = self.parser
         self.call, self._args, self.grant = READ_BATCH if call == READ_ATOMIC else call, args, grant
-        # An atomic read is watched. A part of one gets evidence, and a whole one is judged by it.
+        # An atomic read is watched. For a part of an atomic read, the node gives its evidence. For a whole
+        # read, the node judges the evidence itself.
         self.is_watched = self.gives_evidence = self.wants_versions = False
         self.count, self.wants_hot, self.is_part = 1, False, call == PEER_READ
         self.compact = parser.reader.compact  # The protocol of the answers.
@@ -181,7 +182,7 @@ class ReadArguments:
         return weight
 
     def keys(self) -> set[bytes]:
-        question, keys = self.new_question(), set()  # The read may be under way, and using its own.
+        question, keys = self.new_question(), set()  # The read may be using `self.question`.
         for index in range(self.count):
             self.load(index, question)
             keys.update(question.keys())
@@ -208,9 +209,11 @@ class ReadArguments:
         return self.grant.token.namespace
 
     def accept(self, query: CacheQuery, entry: Entry, is_hit: bool) -> None:
-        """Call it before answering from an entry, if `has_namespaces`, and for a hit straight after `select`.
+        """Call this before answering from an entry, if `has_namespaces`.
 
-        Only now is an object's type known.
+        For a hit, call it right after `select`.
+
+        The check cannot be made sooner, because an object's type is known only from its entry.
         """
         if entry.has_object and self.grant.limits_types:
             self.grant.check_object(query.id, entry.object_type)

@@ -1,7 +1,8 @@
 """One page of the toIds that are in all of some lists, in any of others, and in none of the rest.
 
-It walks one list, and looks the walked ids up in each of the others. With `allOf` it walks the smallest of
-those. Otherwise it walks each of `anyOf` in turn, and leaves out what an earlier one has.
+A combination walks one list, and looks the walked ids up in each of the other lists. With `allOf` it walks
+the smallest list of `allOf`. Otherwise it walks each list of `anyOf` in turn, and leaves out the ids that an
+earlier list has.
 """
 
 from follower.questions.cursors import foreign_cursor

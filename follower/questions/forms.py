@@ -1,4 +1,4 @@
-"""The forms in which an answer is written. They are here because a compiled module cannot export them."""
+"""The forms in which an answer is written. A compiled module cannot export constants, so they are here."""
 
 # A basic call's whole result.
 AS_FLAG = 0

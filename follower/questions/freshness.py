@@ -6,7 +6,7 @@ from tao.model.keys import slot_of_id
 from tao.model.tickets import GROUPS_BYTES, NAME_BYTES, SLOTS_PER_GROUP, STRONG, WIDE, read_ticket
 from tao.native import memory
 
-# Each query looks at each of a call's wide tickets, so any more are merged into the last.
+# Each query looks at each of a call's wide tickets, so tickets beyond this number are merged into the last.
 _MAX_WIDE = 16
 
 
@@ -30,7 +30,7 @@ class RequiredFreshness:
             self._add_wide(buffer, at + 1)
 
     def add_sequences(self, sequences: dict[int, int]) -> None:
-        """As a ticket that has these would."""
+        """Demands these sequences, as a ticket would."""
         if self._sequences is None:
             self._sequences = {}
         for slot, sequence in sequences.items():

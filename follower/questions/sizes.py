@@ -16,12 +16,12 @@ _OF_ONE_ITEM = ("getAssocData", "findObject", "scanAssocs", "scanObjects")
 
 
 def sure_reply_size(max_message: int) -> int:
-    """No reply of up to this size is refused. Who raises `max_message` must raise clients' limits too."""
+    """No reply of up to this size is refused. Raising `max_message` means raising clients' limits too."""
     return max_message if max_message > Limits().max_message else min(max_message, THRIFT_FRAME)
 
 
 def limits_of_hits(limits: Limits) -> Limits:
-    """The fast path leaves a reply that may not fit a frame, with its headers, to `refusal_of_reply`."""
+    """Lowers the fast path's limit, so that `refusal_of_reply` judges any reply that may overflow a frame."""
     must_fit_frame = sure_reply_size(limits.max_message) == THRIFT_FRAME
     return replace(limits, max_message=THRIFT_FRAME - KIB) if must_fit_frame else limits
 

@@ -1,7 +1,7 @@
 """A read that sees each transaction whole, however often its keys are written.
 
-Its first round is an ordinary read from the caches, and the nodes' evidence nearly always shows it to be
-atomic. If not, and for a strong read, the leaders hold its keys still while it reads them again.
+The first round is an ordinary read from the caches, and the nodes' evidence nearly always shows that it was
+atomic. If not, and for a strong read, the leaders block writes to the keys while the node reads them again.
 """
 
 from collections.abc import Coroutine
@@ -16,7 +16,7 @@ from tao.concurrency.promises import Promise
 from tao.routing.transactions.coordinator import Coordinator, Hold
 from tao.wire.codec.writer import Writer
 
-# Writers wait this long for a read whose node has died. It doubles if a read needs longer.
+# Writers wait this long for a read whose node has died. The time doubles if a read needs longer.
 _FIRST_HOLD_S = 1.0
 
 

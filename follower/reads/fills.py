@@ -21,7 +21,7 @@ from tao.wire.channel import MAX_CALLS
 
 log = logging.getLogger(__name__)
 
-# While a database is read, misses gather for its next statement, unless it proves slow.
+# While a database is being read, misses gather for its next statement, but only for this long.
 _GATHER_S = 0.003
 # Another node may answer from its cache, so a fetch to it never waits for an earlier request.
 _TO_ANOTHER_NODE = BatchLimits(MAX_CALLS, FETCH_BATCH_WEIGHT)
@@ -39,7 +39,7 @@ class FetchLane(Batcher):
         self._local = router.local
 
     def start(self, batch: Batch) -> None:
-        if self._local is not self._router.local:  # They were batched for another leader's limits.
+        if self._local is not self._router.local:  # These fills were batched for another leader's limits.
             self.end(batch)
             for fill in batch.items:
                 self._fills.send(fill)
@@ -97,7 +97,7 @@ class Fills:
         fill = self._cache.joinable_fill(fetch, check_since)
         if fill is not None:
             return fill.ended
-        # Half of the room is kept for this shard, since another may be down.
+        # Half of the room is kept for this node's own shard, since another shard may be down.
         if 2 * self.waiting >= self._max_running and (
             self.waiting >= self._max_running or not self.router.owns(slot_of_key(fetch.key))
         ):
@@ -115,7 +115,7 @@ class Fills:
         return monotonic() + self._timeout_s < deadline + TICK_S
 
     def send(self, fill: Fill) -> bool:
-        """Whether it goes to this node's own shard."""
+        """Sends the fill, and returns whether it went to this node's own shard."""
         router = self.router
         view, local = router.watcher.view, router.local
         if view is not self._view or local is not self._lanes_for:

@@ -97,7 +97,7 @@ class Finder:
 
 
 async def _ready_index(watcher: CatalogWatcher, object_type: int, field: str) -> UniqueField:
-    """It may have been added a moment ago, so the catalog is read again before the caller is refused."""
+    """The field may have been added a moment ago, so the catalog is read again before any refusal."""
     known = watcher.view.layout.unique.named(object_type, field)
     if known is None or known.phase is not IndexPhase.READY:
         await watcher.refresh(_REFRESH_S)

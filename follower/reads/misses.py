@@ -31,7 +31,7 @@ _ROUNDS = 4
 _MAX_MISSED_KEYS = 10_000  # Only combinations and walks can miss more often than a call has queries.
 _MAX_UNAWAITED_CHECKS = 1000
 _SKIP_WAITING_S = 0.25
-# Among more, one is sure to be old, and to need the database anyway.
+# A lookup with more targets than this is sure to have an old one, and to need the database anyway.
 _MAX_DATED_TARGETS = 64
 
 
@@ -44,7 +44,7 @@ class Miss:
     def __init__(self, question: Question) -> None:
         self.question = question
         self.rounds = 0
-        self.first_fetch: Fetch | None = None  # To be tried before those that the query itself would make.
+        self.first_fetch: Fetch | None = None  # Tried before any fetch that the query itself would make.
         self.pending: Promise | None = None
         self.filled: Entry | None = None  # What the last round gave.
         self.is_check = False  # The cached entry may be used if its check fails.
@@ -66,7 +66,7 @@ class Reads:
         self.misses = self.passed_on = 0
         self.is_turn_spent = False  # A read has used up this turn of the event loop.
         self._answer_view = Entry()  # For one kept answer at a time.
-        self.spare_parts: list[Any] = []  # Making one costs more than filling it.
+        self.spare_parts: list[Any] = []  # Making a ReadPart costs more than filling one.
         self._other_shards = other_shards
         self._seen = bytearray(8 * SLOT_COUNT)
         self.unconfirmed = 0
@@ -86,7 +86,7 @@ class Reads:
         return now - oldest > self._check_wait_s or now - self._check_failed_at < _SKIP_WAITING_S
 
     def spend_turn(self) -> None:
-        """Has other batches wait for a later turn, or large ones that arrive together would add up."""
+        """Makes other batches wait for a later turn, so that large ones cannot add up to one long turn."""
         if not self.is_turn_spent:
             self.is_turn_spent = True
             asyncio.get_running_loop().call_soon(self._begin_turn)
@@ -100,7 +100,7 @@ class Reads:
         return others is not None and others.has_any and not (read.is_part or read.freshness.strong)
 
     def shard_for(self, read: ReadArguments, query: CacheQuery) -> OtherShard | None:
-        """None if this node is to answer. What must come from the database goes straight to the leader."""
+        """None if this node is to answer. A query that needs the database goes straight to the leader."""
         assert self._other_shards is not None
         if read.freshness.needs_database(query):
             return None
@@ -113,7 +113,7 @@ class Reads:
         query.seen = memory.word(self._seen, slot)
 
     def note_answer(self, slot: int, sequence: int) -> None:
-        """The next part may go to a node that is further behind, and should take no caller back in time."""
+        """Records how fresh an answer was, so that a node that is further behind cannot give an older one."""
         memory.set_word(self._seen, slot, max(sequence, memory.word(self._seen, slot)))
 
     def note_miss(self, read: ReadArguments, query: CacheQuery) -> None:
@@ -151,7 +151,7 @@ class Reads:
         prefix = 0 if wider or entry is None else cache.whole_lists.prefix_after_miss(query, entry)
         if prefix:
             wider = Fetch(query.key(), prefix=prefix)
-            if is_long(wider):  # This caller need not wait for that.
+            if is_long(wider):  # This caller need not wait for the long fetch.
                 self.fills.start(wider)
                 wider = None
         return wider or query.exact()
@@ -166,7 +166,7 @@ class Reads:
             miss.filled = filled.entry
             return answers.select(query, filled.entry, view) or filled.entry_alone(query)
         entry = miss.from_replica
-        # It is looked up again, since a view does not last through a wait.
+        # The entry is looked up again, since a view does not stay valid through a wait.
         if miss.is_check and self.cache.entries.open_kept(view, query.space, query.id):
             entry = view
         if entry is not None and entry.as_of >= read.freshness.min_sequence(query):
@@ -254,8 +254,9 @@ class Reads:
         return self.cache.answers.select(query, entry, entry) is None
 
     async def date_targets(self, query: CacheQuery, namespace: str | None, deadline: float) -> None:
-        """Bounds the lookup by its targets' creation times, since no edge of this type is older than its
-        target.
+        """Bounds the lookup by its targets' creation times.
+
+        No edge of this type is older than its target.
         """
         dates, fills = [], []
         for key in map(object_key, query.to_ids()):

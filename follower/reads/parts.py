@@ -18,9 +18,9 @@ _MAX_SPARE = 128
 
 class ReadPart:
     def __init__(self) -> None:
-        self.own_answers = Writer(False)  # For this node to write them in.
+        self.own_answers = Writer(False)  # This node writes its answers here.
         self._indexes = bytearray()
-        self._args = Writer(False)  # Those of peerRead.
+        self._args = Writer(False)  # The arguments of peerRead.
         self._details = Writer(False)
 
     def begin(self, shard: OtherShard | None) -> None:
@@ -45,7 +45,7 @@ class ReadPart:
         return memory.word(self._indexes, position)
 
     def send(self, read: ReadArguments, deadline: float) -> Promise:
-        """Sends it, unless that has been done."""
+        """Sends the part, unless it has been sent already."""
         if self.call is None:
             assert self.shard is not None
             self._end_request(read)
@@ -80,7 +80,7 @@ class ReadPart:
         return self.call.is_degraded
 
     def answer_at(self, position: int) -> int:
-        """Where it starts in `answers`. They must be asked for in order."""
+        """Where this answer starts in `answers`. Answers must be asked for in order."""
         assert self.answers is not None
         while self._position < position:
             self._at += ANSWER_HEAD_BYTES + answer_size(self.answers, self._at)
@@ -92,7 +92,7 @@ class ReadPart:
         return self.answer_at(self._next - 1)
 
     def give_back(self, spare: list["ReadPart"]) -> None:
-        """Only a small one is used again, since its buffers never shrink."""
+        """Only a small part is reused, since its buffers never shrink."""
         self.call = self.answers = self.shard = None
         if self._args.at + self.own_answers.at <= _KEPT_BYTES and len(spare) < _MAX_SPARE:
             spare.append(self)

@@ -28,8 +28,8 @@ from tao.wire.codec.writer import Writer
 # A call's misses are fetched in groups of this much weight, which bounds the bytes on their way.
 _GROUP_WEIGHT = 1024
 _STEPS_UNTIMED = 16  # Reading the clock costs as much as a small hit.
-# Growing a buffer may copy it, so a reply that passes the first size gets room for the second at once.
-# Memory that is never written costs nothing.
+# Growing a buffer may copy it, so a reply that passes _LARGE_REPLY_BYTES gets _RESERVED_BYTES at once. Memory
+# that is never written costs nothing.
 _LARGE_REPLY_BYTES = MIB
 _RESERVED_BYTES = 32 * MIB
 _JOINED_BYTES_PER_STEP = MIB // 4
@@ -42,8 +42,8 @@ class OpenQuestion(Miss):
 
     def __init__(self, question: Question) -> None:
         Miss.__init__(self, question)
-        self.is_counted = False  # Among the hot keys.
-        self.part: ReadPart | None = None  # That which carries a combination's query to another shard.
+        self.is_counted = False  # Whether it has been counted among the hot keys.
+        self.part: ReadPart | None = None  # The part that carries a combination's query to another shard.
         self.position = 0  # In that part.
         self.may_pass_on = True
 
@@ -72,7 +72,7 @@ class PendingRead:
         self._deadline = deadline
         self._view = self._read.view
         self._steps = self._size = self._asked = self._group_weight = self._collected = 0
-        self._joined = 1  # The first of a group writes to the reply itself.
+        self._joined = 1  # A group's first question writes straight to the reply.
         self._used_cache = self._is_dated = self._has_rested = False
         self._question: Question | None = None  # The next, if it is loaded.
         self._spare: OpenQuestion | None = OpenQuestion(self._read.question)

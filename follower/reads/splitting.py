@@ -38,7 +38,7 @@ def start_read(
 
 
 def _shard_for(reads: Reads, read: ReadArguments) -> OtherShard | None:
-    """A combination stays here, and passes on its queries one by one. So does a walk."""
+    """A combination stays on this node, and passes on its queries one by one. A walk stays too."""
     if read.question.is_combination() or read.question.form == AS_WALK:
         return None
     return reads.shard_for(read, read.question.query)
@@ -117,7 +117,7 @@ class SplitRead:
         return True
 
     def _send_parts(self) -> None:
-        """This node's own part goes last in the list, so that it is answered while the others are away."""
+        """This node's own part goes last in the list, and so is answered first, while the others travel."""
         self._unfinished = []
         if self._read.is_watched and not self._read.gives_evidence:
             self._read.witness.part_of = self._slots()

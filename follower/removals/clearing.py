@@ -36,7 +36,7 @@ from tao.model.tickets import STRONG_TICKET, encode_ticket, wide_ticket
 from tao.model.types.namespaces import Namespace
 from tao.model.writes import Write
 
-# Other writes to the slot wait for one such commit at most.
+# Other writes to the slot wait for at most one commit of this size.
 _EDGES_PER_COMMIT = 400
 _SHARE_OF_TIME = 0.25
 
@@ -68,7 +68,10 @@ class _Step:
         return ClearReply(self.removed, done, encode_ticket(self.sequences), wide=wide_ticket(self.sequences))
 
     def after(self, error: TaoError) -> ClearReply:
-        """Any error but OutcomeUnknown would say that nothing was removed."""
+        """Reports the progress if there is any, since an error would say that nothing was removed.
+
+        OutcomeUnknown does not say that, and so is always raised.
+        """
         if isinstance(error, OutcomeUnknown) or not self.has_written:
             raise error
         return self.reply(done=False)
@@ -166,7 +169,9 @@ class Clearing:
                     step, [EdgeWrite(EdgeAction.REMOVE, assoc_type, from_id, row.to_id) for row in rows]
                 )
             elif after is None:
-                if empty_at == found.version:  # Or an edge may have been hidden or restored between the two.
+                # Both the visible and the hidden edges must be found empty at one version. Otherwise an edge
+                # may have been hidden or restored between the two reads.
+                if empty_at == found.version:
                     return True
                 empty_at = found.version
             # Going on from the last edge spares the database a walk over those just deleted.

@@ -50,7 +50,7 @@ class Admission:
         self._server = server
         self._connection = connection
         self._taking: PendingCall | None = None
-        self.message = _NO_MESSAGE  # That of the call that is being taken.
+        self.message = _NO_MESSAGE  # The message of the call that is being taken.
         self._arguments: ReadArguments | None = None
         self._builder: Builder | None = None
         self.is_admitted = server.limiter.admit(connection)
@@ -78,8 +78,8 @@ class Admission:
     def take(self, splitter: Splitter, arrival: float, waiting_since: float, counted: int) -> bool:
         """Adds the splitter's call, or its reply, to the pipeline. False if it is large, and needs `go_on`.
 
-        Both raise only Malformed. A write's time runs from `waiting_since`. `counted` says how many of a
-        read's questions have been counted among the hot keys.
+        This method and `go_on` raise only Malformed. A write's time runs from `waiting_since`. `counted` says
+        how many of a read's questions have been counted among the hot keys.
         """
         server, self._waiting_since = self._server, waiting_since
         server.general_calls += 1
@@ -122,7 +122,7 @@ class Admission:
         self.message = _NO_MESSAGE
 
     def find_keys(self) -> None:
-        """Call it before another call is taken, if the pipeline has a job `without_keys`."""
+        """Call this before taking another call, if the pipeline has a job `without_keys`."""
         job = self.pipeline.without_keys
         assert job is not None
         pending = job.calls[0]
@@ -155,7 +155,8 @@ class Admission:
         elif request.read.tickets_left and request.read.take_tickets():
             return False
         else:
-            # A part was weighed by its sender, and shares its connection with all of that node's clients.
+            # A part weighs nothing here. Its sender has weighed it, and its connection serves all of that
+            # node's clients.
             pending.weight = 0 if request.read.is_part else min(request.read.weigh(), _MAX_CALL_WEIGHT)
             request.grant.charge(request.read.cost)
         pending.has_keys = pending.in_order and self.pipeline.calls > 0

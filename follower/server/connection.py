@@ -50,7 +50,7 @@ class Connection:
         self._is_busy = False  # The pipeline has calls or replies, or a call is being taken.
         self._held_bytes = self._running_bytes = 0  # As last reported to the server.
         self._read_again_at = 0.0  # When the other end last took up reading its replies.
-        # The bytes of the stream up to this place may have been waiting since this time.
+        # The stream's bytes up to `_backdated_bytes` may have been waiting since `_backdated_to`.
         self._backdated_bytes, self._backdated_to = 0, 0.0
         self.at_eof = self._scheduled = self._discarding = self._stopping = self._lingering = False
         self.review_access()
@@ -77,7 +77,7 @@ class Connection:
         self._resume_soon()
 
     def backdate(self, since: float) -> None:
-        """Takes the bytes that wait to have come at this time."""
+        """Treats the bytes that are waiting as having arrived at `since`."""
         if not self.socket.is_closed and (waiting := self.splitter.buffered() + self.socket.unread()):
             self._backdated_to = self._backdated_to if self._backdated_bytes else since
             self._backdated_bytes = self.splitter.passed + waiting
@@ -215,7 +215,7 @@ class Connection:
         self._server.pauses.look(now)
         if splitter.passed >= self._backdated_bytes:
             self._backdated_bytes = 0
-        self._is_taking = True  # Also if it raises.
+        self._is_taking = True  # This stays true if `take` raises.
         waiting_since = self._backdated_to if self._backdated_bytes else now
         self._is_taking = not self._admission.take(splitter, now, waiting_since, counted)
         return _UNTIMED_WORK
@@ -309,7 +309,8 @@ class Connection:
         if self.at_eof or not (self._discarding or self.splitter.buffered() or may_be_reading):
             self.abort()
         elif not self._lingering:
-            # Closing while the other end still sends, or is behind with TLS, could lose it the last reply.
+            # Closing while the other end is still sending, or is behind with TLS, could make it lose the last
+            # reply.
             self._discarding = self._lingering = True
             self.socket.end_sending()
             self._loop.call_later(LINGER_S, self.abort)

@@ -24,7 +24,7 @@ from tao.wire.codec.writer import Writer
 from tao.wire.paced import BYTES_PER_STEP
 
 _RESULTS_AT_ONE_GO = 32 * KIB
-_SMALL_CALL = 4 * KIB  # Its request and its reply.
+_SMALL_CALL = 4 * KIB  # The limit for both its request and its reply.
 _SMALL_WALK = 16 * KIB  # Its request.
 _UNASKED = "the call was not run: earlier calls on its connection took all of its time"
 
@@ -40,7 +40,7 @@ class RunningJob:
             self._requests.append(call.request)
         self._first = self._requests[0]
         self._task: asyncio.Task[Any] | None = None  # The loop holds it only weakly.
-        # If plugins see the job: the replies of the calls that they have stopped, by their places in it.
+        # If plugins see the job: the replies to the calls that plugins stopped, by each call's index.
         self._stopped: dict[int, bytearray] | None = None
 
     def start(self, not_before: float) -> None:
@@ -189,7 +189,7 @@ class RunningJob:
             self._end([bytearray()] * len(self._requests))  # Their connection is gone.
             return
         self._end([request.failure(error) for request in self._requests])
-        error.__traceback__ = None  # Or it would keep the request until a full collection.
+        error.__traceback__ = None  # The traceback would keep the request until a full collection.
 
     def _end(self, replies: list[bytearray]) -> None:
         server, self._task = self._first.server, None
@@ -221,7 +221,7 @@ def _has_small_buffers(read: ReadArguments, request_size: int, reply_size: int) 
 
 
 async def _ask_plugins(job: Job, stopped: dict[int, bytearray], not_before: float) -> float:
-    """Asks about each call in turn. Returns a later `not_before`, so that the wait costs them no time."""
+    """Asks about each call in turn. Returns a later `not_before`, so that the calls lose no time by it."""
     began, pacer = monotonic(), Pacer()
     first: IncomingCall = job.calls[0].request
     for index, call in enumerate(job.calls):

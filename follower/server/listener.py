@@ -52,7 +52,7 @@ class Listener(ServerState):
         return bound
 
     async def stop(self, grace_s: float) -> None:
-        """Calls under way have `grace_s` to be answered. Later ones, but for hits, are UNAVAILABLE."""
+        """Calls under way have `grace_s` to be answered. Later calls are UNAVAILABLE, except hits."""
         self.draining, was_listening, self._listening = True, self._listening, []
         for listening in was_listening:
             self.poller.watch(listening.fileno(), 0, partial(self._accept, listening))

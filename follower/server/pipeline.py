@@ -16,15 +16,15 @@ from typing import Any
 from tao.model.limits import MIB
 
 MAX_CALLS = 2048
-# The weight of the calls that run at once, which bounds their replies. It also bounds those that wait in
-# order, so that a long pipeline of large calls waits in the socket, and not against its deadlines.
+# The most weight that may run at once, which bounds the calls' replies. It also bounds the calls that wait in
+# order, so that a long pipeline of large calls waits in the socket, where its time is not yet running.
 MAX_WEIGHT = 8192
-# No call weighs more, or it would wait for all others to end, and hold up those behind it meanwhile.
+# No call weighs more. A heavier call would wait for all others to end, and meanwhile hold up later calls.
 MAX_CALL_WEIGHT = MAX_WEIGHT // 2
 # The bytes of replies that wait for an earlier one.
 MAX_HELD_BYTES = MIB
-# A call's time runs from when it is taken. So a long chain of calls that wait for each other stays in the
-# socket.
+# A call's time runs from when it is taken. So this limit leaves a long chain of dependent calls in the
+# socket, where they lose no time.
 MAX_BLOCKED_JOBS = 64
 MAX_BATCH_WRITES = 1000
 MAX_BATCH_BYTES = MIB
@@ -43,7 +43,7 @@ class PendingCall:
         self.size = size
         self.arrival = self.deadline = arrival
         self.in_order = in_order
-        self.has_keys = True  # A call that has the pipeline to itself may leave them until another comes.
+        self.has_keys = True  # A call that is alone in the pipeline gets its keys only if another comes.
         self.keys: Set[bytes] | None = None  # None: it may touch any.
         self.weight = 0
         self.is_write = False
@@ -68,10 +68,11 @@ class Pipeline:
         self.calls = 0
         self.request_bytes = self.running_bytes = 0
         self.held_bytes = 0
-        # These four have only jobs that are not over.
-        self.latest: dict[bytes, Job] = {}  # The last that writes each key.
-        self.barrier: Job | None = None  # The last that may write any key.
-        self._readers: dict[bytes | None, set[Job]] = {}  # Since each key's last writer. None: of any key.
+        # These four have only jobs that have not ended.
+        self.latest: dict[bytes, Job] = {}  # The last job that writes each key.
+        self.barrier: Job | None = None  # The last job that may write any key.
+        # The jobs that read each key since its last writer. The key None has the jobs that may read any key.
+        self._readers: dict[bytes | None, set[Job]] = {}
         self._since_barrier: set[Job] = set()
         self.running: set[Job] = set()
         self._weight = self._running_weight = self._numbered = self._blocked = 0
@@ -105,8 +106,9 @@ class Pipeline:
         (self._in_order if in_order else self._out_of_order).append(reply)
 
     def add_last_reply(self, reply: bytearray) -> None:
-        """Queues a reply that is sent after all others, so that the client does not take it for room for more
-        calls.
+        """Queues a reply that is sent after all others.
+
+        If it came sooner, the client would take it to mean that there is room for more calls.
         """
         self._last_reply = reply
 
@@ -271,7 +273,7 @@ class Pipeline:
         if len(earlier) > 1 and not earlier - {job} <= (job.waits_for or set()):
             return None
         fits = job.writes + call.writes <= MAX_BATCH_WRITES and job.size + call.size <= MAX_BATCH_BYTES
-        # A batch has the earliest deadline of its calls, so none may lose much of its time by that.
+        # A batch has the earliest deadline of its calls, so only calls with close deadlines share one.
         window_s = min(call.deadline - call.arrival, first.deadline - first.arrival) / 4
         return job if fits and abs(call.deadline - first.deadline) < window_s else None
 

@@ -82,7 +82,7 @@ class IncomingCall:
         return reply
 
     def success_within(self, value: object, size: int) -> bytearray | None:
-        """None if it proves larger, and should be encoded in steps."""
+        """Returns None if the reply proves larger than `size`, and should be encoded in steps."""
         assert self.known is not None
         writer, result = self.begin_reply(self.server.encoding), self.known.result
         try:
@@ -121,10 +121,10 @@ class IncomingCall:
         return self.failure(TypeError(f"its reply cannot be encoded: {error!r}"))
 
     def checked(self, reply: bytearray) -> bytearray:
-        # A write has happened, and an error would say that it has not.
+        # A write's reply is never refused: the write has happened, and an error would say that it has not.
         if len(reply) > self.max_reply and not self._is_write():
             size, limit = len(reply) - self.call.frame_bytes, max(self.max_reply, self.server.max_message)
-            frame_size = 0 if self.is_peer else len(reply) - 4  # It leaves out the bytes that state it.
+            frame_size = 0 if self.is_peer else len(reply) - 4  # A frame's size leaves out its own 4 bytes.
             if error := refusal_of_reply(self.call.name, self._arguments(), size, frame_size, limit):
                 return self.failure(error)
         self._record(None)

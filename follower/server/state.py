@@ -72,7 +72,8 @@ class ServerState:
         self.refusals = RefusalLog()
         self.general_calls = 0  # Those that were not hits.
         self.running_bytes = 0  # Of clients' requests.
-        self.draining = self.stopping = False  # First clients' writes are refused, and then all but hits.
+        # `draining` refuses clients' writes. Then `stopping` refuses everything but hits.
+        self.draining = self.stopping = False
         self.refused_writes = 0
         # Not sets, so that they end in an order that a simulation can repeat.
         self.open: dict[Any, None] = {}  # Connections.
@@ -90,9 +91,9 @@ class ServerState:
         return self.hits.answered + self.general_calls
 
     def call_soon(self, turn: Callable[[], object]) -> None:
-        """Gives a connection a turn. Those whose calls end together then send their replies together.
+        """Gives a connection a turn. Connections whose calls end together then send their replies together.
 
-        Each reply wakes its caller, who may take the core, so the work of the others should be done by then.
+        Each reply wakes its caller, who may take the CPU, so the other calls' work should be done by then.
         """
         self._due.append(turn)
         if not self._is_due_soon:

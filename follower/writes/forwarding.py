@@ -40,7 +40,7 @@ class Writes:
         self._request_ids = request_ids
         self._gate = gate
         self._limits = limits
-        self._last_id = bytearray(urandom(CALL_ID_BYTES))  # Its second half counts them.
+        self._last_id = bytearray(urandom(CALL_ID_BYTES))  # The second half is a counter.
         self._ids_made = 0
         self._view: Any = None
         self._all_keep_logs = False
@@ -53,10 +53,11 @@ class Writes:
         return assoc_type not in self.inverses() and self._have_logs()
 
     def is_transaction(self, call: PendingWrites) -> bool:
-        """Such a call must be given to `apply` alone.
+        """Whether the call needs a coordinator. If so, it must be given to `apply` alone.
 
-        One in a single slot is a transaction for the sake of its inverses or its reservation. While older
-        nodes may be left, inverses go by the outbox, as that release sends them, and nothing is reserved.
+        An atomic batch in a single slot needs a coordinator only for its inverses or its reservation. While
+        older nodes may be left, it gets no coordinator: its inverses go by the outbox, as in that release,
+        and nothing is reserved.
         """
         if not call.is_atomic:
             return False
@@ -87,7 +88,7 @@ class Writes:
         return self._send(calls)
 
     def _classify(self, call: PendingWrites, is_alone: bool) -> bool:
-        """Returns whether it needs every node to be of this release."""
+        """Sets `is_transaction`, and returns whether the call needs every node to be of this release."""
         if call.is_atomic and call.error is None and is_alone and self.is_transaction(call):
             excess, is_wide = call.excess(), call.is_wide(self.inverses())
             call.is_transaction = excess is None
@@ -119,7 +120,7 @@ class Writes:
             await self._prepare(call)
             self._classify(call, len(calls) == 1)
         await self._require_upgrade(calls)
-        # A call that is refused as it stands leaves its request id free for a corrected one.
+        # A call whose writes are all invalid does not claim its request id, so a corrected call can use it.
         if named := [call for call in calls if call.request_id is not None and _has_unsent(call)]:
             await self._claim(named)
         return await result_of(self._send(calls))
@@ -172,7 +173,7 @@ class Writes:
                 call.begin(self.new_call_id(), MAY_GO_UNLOGGED, 0)
             elif flags or self._have_logs():
                 call.begin(call_id, flags, 0)
-            else:  # Said of the whole call, the refusal lets its client try again without an id.
+            else:  # Refusing the whole call lets its client try again without a call id.
                 raise NoLog
         except TaoError as error:
             call.error = error.with_traceback(None)

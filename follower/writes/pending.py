@@ -56,16 +56,16 @@ class PendingWrites:
         self.pop: PopRequest | None = None  # In place of writes.
         self.namespace: str | None = None  # That of the caller's token.
         self.deadline = expiry_of(attempt)
-        self.error: TaoError | None = None  # It fails the whole call.
+        self.error: TaoError | None = None  # An error that fails the whole call.
         self.operations: list[Operation] = []
         self.call_id = b""
         self.flags = self.kept_ms = 0
         self.unique = _NO_UNIQUE_FIELDS
         self.is_transaction = False  # It is atomic, and needs a coordinator.
         self.reserving: ReservingCommit | None = None
-        self.needs_this_release = False  # On every node.
+        self.needs_this_release = False  # Every node must be of this release.
         self._unpacked: list[WriteResult] | None = None
-        self._anchor: int | None = None  # An atomic batch mints its ids in this one's slot.
+        self._anchor: int | None = None  # An atomic batch mints its ids in this id's slot.
 
     def size(self) -> int:
         """In writes and fields, which each take about as long to prepare."""
@@ -76,7 +76,7 @@ class PendingWrites:
         return size
 
     def keys(self, inverses: Inverses) -> set[bytes]:
-        """Those that it may change."""
+        """The keys that the call may change."""
         keys = set()
         for write in self.writes:
             if type(write) is ObjectWrite:
@@ -111,7 +111,11 @@ class PendingWrites:
         return len(slots) > 1
 
     def reservation(self) -> Reservation | None:
-        """A request id must give its first result again, and a batch that yields is in no log."""
+        """The reservation that an atomic batch asks for, or None.
+
+        A call with a request id gets none: it must give its first result again, and a batch that yields is
+        not logged.
+        """
         if self.attempt is None or not self.is_atomic or self.request_id is not None:
             return None
         return self.attempt.reservation
@@ -123,7 +127,7 @@ class PendingWrites:
         return False
 
     def excess(self) -> str | None:
-        """Why it is too large to be a transaction, if it is. Call it once it has its operations."""
+        """Why the call is too large to be a transaction, or None. Call this once it has its operations."""
         if len(self.writes) > MAX_TRANSACTION_WRITES:
             return f"{len(self.writes)} writes, and may have {MAX_TRANSACTION_WRITES}"
         size = sum([len(each.data or b"") for each in self.operations])
@@ -144,7 +148,7 @@ class PendingWrites:
                     break
 
     def add_next(self, limits: Limits, fields: bytes | None) -> None:
-        """`fields` are the write's, if the caller has packed them."""
+        """`fields` has the write's fields, if the caller has already packed them."""
         index = len(self.operations)
         try:
             operation = self._operation_for(self.writes[index], index, limits, fields)
@@ -178,7 +182,7 @@ class PendingWrites:
                     unsent.append(each)
 
     def result_bytes(self) -> int:
-        """Roughly, as the outcomes have them."""
+        """Roughly how many bytes the results take in the outcomes."""
         size = 0
         for each in self.operations:
             data = None if each.outcome is None else each.outcome.data
@@ -212,7 +216,10 @@ class PendingWrites:
         return outcome.applied
 
     def results(self) -> list[WriteResult]:
-        """One for each write. If none was attempted it raises, so that any client knows to retry them all."""
+        """One result for each write.
+
+        Raises if no write was attempted, so that any client retries them all.
+        """
         if self.error is not None:
             raise self.error
         results: list[WriteResult] = []

@@ -1,8 +1,9 @@
 """One pop, from its admission to its edges. No I/O happens here.
 
-Its leader usually removes the edges itself. If it only offers them, each is removed by an ordinary write on
-condition of its version, and the pop is then made again for as many as had changed. Every attempt of a call
-gets the same outcomes from the log, so it numbers its operations in the same way.
+The list's leader usually removes the edges itself. If the leader only offers them, each edge is removed by an
+ordinary write, on condition that its version is unchanged. The pop is then repeated for as many edges as had
+changed. Every attempt of a call gets the same outcomes from the log, and so numbers its operations in the
+same way.
 """
 
 from follower.writes.pending import PendingWrites
@@ -28,7 +29,7 @@ class PendingPop(PendingWrites):
         return 1
 
     def keys(self, inverses: Inverses) -> set[bytes]:
-        """It leaves out the lists of the inverse edges, which are not known yet."""
+        """Leaves out the lists of the inverse edges, which are not known yet."""
         return {list_key(self._request.assoc_type, self._request.from_id)}
 
     def begin(self, call_id: bytes, flags: int, kept_ms: int) -> None:
@@ -37,7 +38,7 @@ class PendingPop(PendingWrites):
         self._pop(self._request.limit)
 
     def take_outcomes(self) -> None:
-        """Call it after each delivery, until that leaves nothing to send."""
+        """Call this after each delivery, until there is nothing more to send."""
         outcomes = [each.outcome for each in self._round if each.outcome is not None]
         offered, self._offered, self._round = self._offered, [], []
         if self.error is not None or not outcomes:
@@ -75,9 +76,10 @@ class PendingPop(PendingWrites):
         self._round.append(operation)
 
     def _stop(self, error: TaoError) -> None:
-        """Edges that were certainly removed are worth more than the news that the next could not be.
+        """Ends the pop after an error. If edges have certainly been removed, the caller gets those instead.
 
-        But if another attempt may have removed more, a short answer would lose those.
+        But if another attempt may have removed more edges, the outcome is unknown, because a short answer
+        would lose them.
         """
         if not self._rows or isinstance(error, OutcomeUnknown):
             self.error = error

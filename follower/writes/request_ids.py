@@ -1,8 +1,8 @@
 """Callers' own request ids, which last for a day.
 
-The first call with an id *claims* it: it stores a note with its call id and a fingerprint of its writes.
+The first call with an id *claims* the id, by storing a note with its call id and a fingerprint of its writes.
 Later calls take that call id as their own, and so are resends of the first. Their outcomes are kept in a
-table, since the log is too short for them.
+table, since the log lasts only half a minute.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from tao.routing.forwarder import Forwarder
 from tao.routing.operations import Operation, Options
 from tao.routing.outcomes import pack
 
-# The spaces of notes. An outcome's is its index, which is never negative.
+# The spaces of notes. A kept outcome has its operation's index as its space, and that is never negative.
 _CLAIMS = -1
 _TOTALS = -2
 _DIGEST_BYTES = 16
@@ -42,13 +42,13 @@ class Claim(NamedTuple):
 
 class RequestIds:
     def __init__(self, forwarder: Forwarder, gate: UpgradeGate, ttl_s: float) -> None:
-        self.kept_ms = int(1000 * ttl_s) + _EXTRA_MS  # Of outcomes.
+        self.kept_ms = int(1000 * ttl_s) + _EXTRA_MS  # How long outcomes are kept.
         self._forwarder = forwarder
         self._gate = gate
         self._ttl_ms = int(1000 * ttl_s)
 
     async def claim(self, claims: Sequence[Claim], deadline: float) -> list[bytes | TaoError]:
-        """For each, the call id that its request id belongs to."""
+        """Returns, for each claim, the call id that its request id belongs to, or an error."""
         try:
             await self._gate.open(deadline)
         except TaoError as error:
@@ -66,7 +66,10 @@ class RequestIds:
         return [_call_id_in(note, claim) for note, claim in zip(notes, claims, strict=True)]
 
     async def total(self, call_id: bytes, total: int | None, deadline: float) -> int | None:
-        """What the call removed in all of its steps, if it has ended. The first total that is given stays."""
+        """Stores how much a call removed in all of its steps, unless a total is already stored.
+
+        Returns the stored total, or None if the call has not ended. A `total` of None only asks.
+        """
         note = _note(
             _TOTALS, call_id, None if total is None else total.to_bytes(8, signed=True), self.kept_ms
         )
@@ -83,7 +86,7 @@ def check_request_id(request_id: bytes) -> None:
 
 
 async def fingerprint_of(records: Sequence[Any], *, is_atomic: bool = False) -> bytes:
-    """Of writes or a request. It leaves out unset fields, so that adding one to the IDL changes nothing."""
+    """A digest of writes or a request. Unset fields are left out, so that the IDL can gain new fields."""
     whole, pacer = blake2b(pack(is_atomic), digest_size=_DIGEST_BYTES), Pacer()
     for record in records:
         if pacer.is_due():
@@ -135,6 +138,6 @@ def _call_id_in(note: Operation, claim: Claim) -> bytes | TaoError:
 
 
 def _refusal(error: TaoError) -> TaoError:
-    """Whatever became of the note, this call has changed nothing."""
+    """The error says that nothing was applied, which is true even if the note's outcome is unknown."""
     kind = InvalidArgument if isinstance(error, InvalidArgument) else Unavailable
     return kind(f"the request id cannot be recorded: {error.message}")

@@ -14,7 +14,7 @@ from tao.model.values import from_values, header_size, map_header, pack_fields
 
 FIELDS_PER_STEP = 4000
 
-# Looking one up is slow.
+# Looking up an enum's member is slow, so these are looked up once.
 _SET_RANK, _SET_DATA, _CHANGE_TYPE = EdgeAction.SET_RANK, EdgeAction.SET_DATA, EdgeAction.CHANGE_TYPE
 _REMOVE, _CHECK, _CHECK_LIST = EdgeAction.REMOVE, EdgeAction.CHECK, EdgeAction.CHECK_LIST
 _ADD, _PUT = ObjectAction.ADD, ObjectAction.PUT
@@ -22,7 +22,8 @@ _CHECK_OBJECT, _CHECK_VALUE = ObjectAction.CHECK, ObjectAction.CHECK_VALUE
 _MAX_NAME = 64
 _MAX_TTL_MS = 1000 * 366 * 24 * 3600 * 1000
 
-# The actions that take each field. To drop one in silence would lose what the caller meant to save.
+# The actions that take each field. Other actions refuse the field, because ignoring it would lose what the
+# caller meant to save.
 _EDGE_FIELDS = {
     "data": {EdgeAction.PUT, EdgeAction.SET_DATA},
     "time": {EdgeAction.PUT, EdgeAction.TOUCH, EdgeAction.REMOVE},
@@ -57,7 +58,7 @@ def in_steps(fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 async def pack_in_steps(fields: Mapping[str, Value]) -> bytes:
-    """As they are stored. There may be too many to pack at one go."""
+    """Packs fields as they are stored, with pauses, since there may be very many."""
     parts = [map_header(len(fields))]
     for some in in_steps(fields):
         parts.append(pack_fields(from_values(some))[header_size(len(some)) :])

@@ -39,7 +39,7 @@ class Elector:
         address_fault: Callable[[], str | None],
         fault: Callable[[], str | None],
     ) -> None:
-        """`fault` says why this node is unfit to lead, for any reason. `address_fault` is one such."""
+        """`fault` says why this node is unfit to lead. `address_fault` says so only if the address is why."""
         self.term: Term | None = None
         self.elections_won = 0
         self._shard = settings.shard
@@ -226,7 +226,7 @@ class Elector:
         try:
             return self._watcher.catalog.run(Purpose.LEASE, renew)
         except DatabaseUnavailable as error:
-            if error.error_number in READ_ONLY:  # That has closed the connection, and so ended the session.
+            if error.error_number in READ_ONLY:  # The error closed the connection, and ended the session.
                 self._watcher.catalog.run(Purpose.LEASE, self._open_session)
             raise
 

@@ -24,9 +24,10 @@ LargeData = dict[tuple[int, int, int], bytes | None]  # By type, from_id and to_
 
 
 def load_large_rows(dialect: Dialect, stored: Stored, budget: int) -> Steps[LargeData | None]:
-    """Reads the data that the feed must give, and the writes did not need. None if it is over `budget` bytes.
+    """Reads the large data that the feed needs and the writes did not load.
 
-    What prepared transactions will need counts too, since it will be too late to refuse them then.
+    Returns None if that is over `budget` bytes. The data that prepared transactions will need counts too,
+    because they cannot be refused later, once they have committed.
     """
     rows, removed = _unloaded(stored, stored.journal)
     later_rows, later_removed = _unloaded(stored, stored.prepared_journal)
@@ -55,7 +56,7 @@ def _unloaded(stored: Stored, journal: Journal) -> tuple[list[tuple[bytes, Row]]
 
 
 def make_entries(stored: Stored, large: LargeData) -> list[FeedEntry]:
-    """In the order in which they are to be numbered."""
+    """Returns the entries in the order in which they are to be numbered."""
     entries = _Entries()
     for of_list, old, new in stored.journal:
         if of_list is None:
@@ -92,7 +93,9 @@ class _Entries:
         assert row.fields is not None
         space = row.object_type + OBJECT_SPACES
         if self._object_spaces.get(row.id, space) != space:
-            self._open.pop(space, None)  # That entry may come before the one with the object's last change.
+            # The object has changed type. The open entry may come before the entry with the object's previous
+            # change, so a new entry is begun.
+            self._open.pop(space, None)
         self._object_spaces[row.id] = space
         self.add(
             space, (kind, row.id, row.created_at, row.version, row.expires_at, row.fields), len(row.fields)
@@ -107,7 +110,7 @@ def _add_object(entries: _Entries, stored: Stored, old: ObjectRow | None, new: O
 
 
 def _goes_on(stored: Stored, old: ObjectRow | None, new: ObjectRow | None) -> bool:
-    """An object that has expired, or that changes its type, is removed and then made again."""
+    """Whether `new` updates `old`. An object that has expired, or changes type, is removed and recreated."""
     if old is None or new is None:
         return False
     return old.object_type == new.object_type and old.is_alive(stored.now_ms)
@@ -118,5 +121,5 @@ def _leaves(stored: Stored, old: ObjectRow, new: ObjectRow | None) -> bool:
 
 
 def _keeps_version(old: Row | None, new: Row | None) -> bool:
-    """An inverse edge may be written again as it is, or only get a new place among equal times."""
+    """Whether an edge kept its version, as an inverse edge does when it is only rewritten or reordered."""
     return old is not None and new is not None and old.version == new.version

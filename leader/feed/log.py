@@ -20,7 +20,7 @@ from tao.storage.writes.stored import Stored
 
 
 class FeedWrite:
-    """What one transaction adds to the feed. It may be run again, as after a deadlock."""
+    """What one transaction adds to the feed. The transaction may be run again, as after a deadlock."""
 
     def __init__(self, stream: FeedStream, spaces: frozenset[int]) -> None:
         self.spaces = spaces
@@ -33,7 +33,10 @@ class FeedWrite:
         self._rows = []
 
     def add_rows(self, dialect: Dialect, stored: Stored, budget: int) -> Steps[bool]:
-        """Call it once the writes have been planned. False if their rows have over `budget` bytes to load."""
+        """Call this once the writes are planned.
+
+        Returns False if over `budget` bytes would have to be loaded.
+        """
         large = yield from load_large_rows(dialect, stored, budget)
         if large is not None:
             stored.feed_rows = self._rows = self._stream.take_numbers(make_entries(stored, large))
@@ -67,10 +70,10 @@ class FeedLog:
         return FeedWrite(self._stream, spaces) if spaces and self._stream is not None else None
 
     async def claim(self, first: int, last: int, owner: FenceOwner) -> None:
-        """Call it between raising these slots' fences and serving them.
+        """Call this between raising these slots' fences and serving them.
 
-        A leader that finds a break in the database's history lets go of all slots. Its stream may then have
-        lost entries, so it must not go on, and the next claim starts another.
+        A leader that finds a break in the database's history lets go of all slots. The leader's stream may
+        then have lost entries, so the next claim starts a new stream.
         """
         if not self.held_slots.feed_spaces:
             self._stream = None

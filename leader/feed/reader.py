@@ -121,7 +121,7 @@ class FeedReader:
 
     @contextmanager
     def _admitted(self, log: FeedLog) -> Iterator[None]:
-        """A request is admitted as a whole, so that none is refused after some of its work has been done."""
+        """Admits a request as a whole, so that it is never refused after some of its work has been done."""
         name = log.database.name
         if self._under_way[name] >= _MAX_READS:
             raise Overloaded(f"too many readers of the change feed are waiting for database {name}")
@@ -134,7 +134,11 @@ class FeedReader:
     async def witness_scan(
         self, log: FeedLog, request: SlotScanRequest, scan: Scan, deadline: float
     ) -> SlotScanReply:
-        """A snapshot's rows may show commits that its reader's places have yet to reach."""
+        """Scans for a snapshot, and adds the stream's witness to the reply.
+
+        The rows may show commits that the reader's places have yet to reach. With the witness, the reader
+        finds out if the database loses those commits.
+        """
         slot, stream = request.span.first_slot, log.current()
         if stream is None or not stream.tail.slots >> slot & 1:
             raise _not_held(log)
@@ -151,7 +155,10 @@ class FeedReader:
         owners: list[tuple[int, int, FenceOwner]],
         deadline: float,
     ) -> FeedReadReply:
-        """Reads on in an earlier claim of the slots. At its end, the reader is sent to the next."""
+        """Reads on in an earlier claim of the slots.
+
+        At that claim's end, sends the reader to the next claim.
+        """
         place, slots = request.place, from_bounds(tuple(request.place.slots))
         own_end = stream.tail.number if place.stream == stream.id else NO_END
         try:
@@ -159,14 +166,15 @@ class FeedReader:
             claims = await self._run(log.database, read, deadline)
             stretches = find_stretches(claims, slots, place.stream, place.number)
             end = min(own_end, *[each.end for each in stretches])
-            # Entries that the slots had when they moved away must still be there, whether seen or not.
+            # The entries that existed when the slots moved away must still exist, even if this reader has not
+            # seen them.
             witness = max([place.witness, *[each.witness for each in stretches]], key=attrgetter("number"))
             page = await self._read_page(stretches[0].database, request, end, witness, deadline)
         except CursorExpired:
             await self._check_fences(log, owners, deadline)
             raise
-        # A leader that has lost the slots may know too few of their claims, so nothing that it has found out
-        # counts, not even that the cursor cannot go on.
+        # A leader that has lost the slots may not know all of their claims. So the fences are checked before
+        # any answer, even the answer that the cursor has expired.
         await self._check_fences(log, owners, deadline)
         ended = [each for each in stretches if page.is_last and each.successor and each.end == end]
         places = [
@@ -182,7 +190,10 @@ class FeedReader:
     async def _read_page(
         self, name: str, request: FeedReadRequest, end: int, witness: FeedWitness, deadline: float
     ) -> FeedPage:
-        """`tao db remove` copies a database's streams to the catalog's, and its name may be used again."""
+        """Reads from the named database or, if that lacks the stream, from the catalog's database.
+
+        `tao db remove` copies a database's streams to the catalog's, and a new database may reuse the name.
+        """
         layout, place = self._watcher.view.layout, request.place
         wanted = StreamRange(place.stream, place.number, end, witness)
         read = partial(

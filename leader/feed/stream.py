@@ -59,6 +59,6 @@ class FeedStream:
         [row] = self.take_numbers([FeedEntry(0, 0, 0, b"")])
         self.decide([row], False)
         is_first, self._claimed = not slots & self._claimed, slots | self._claimed
-        if not is_first:  # Another stream may have had them meanwhile, and only their claims can tell.
+        if not is_first:  # Another stream may have had the slots meanwhile, which only their claims show.
             self.tail.floor = row.entry.number
         return row.entry.number, is_first

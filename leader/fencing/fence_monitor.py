@@ -1,8 +1,8 @@
 """Keeps this leader's fences in one database raised, and finds out when they no longer are.
 
-Its probes use the committer's connections, and so keep one alive. Whenever a slot's sequence does not follow
-on from the last one seen, all fences are raised again. That compares every slot's sequence with what this
-node has seen, and has every node recheck its cache.
+Probes use the committer's connections, and so keep one of them alive. Whenever a slot's sequence does not
+follow on from the last one seen, all fences are raised again. Raising them compares every slot's sequence
+with what this node has seen, and has every node recheck its cache.
 """
 
 import asyncio
@@ -44,10 +44,10 @@ _COUNTERS_PER_READ = 2048
 
 class FenceListener(Protocol):
     async def load_log(self, first: int, last: int) -> None:
-        """Loads the rows of the log that concern these slots, and that it does not have yet."""
+        """Loads the log's rows that concern these slots and have not been loaded yet."""
 
     async def claim_in_feed(self, first: int, last: int, owner: FenceOwner) -> None:
-        """Records in which stream of the change feed these slots go on."""
+        """Records which stream of the change feed gets these slots' changes from now on."""
 
     async def load_transactions(self, first: int, last: int) -> Event:
         """Loads the slots' intents. Returns what nodes must know of the slots before they are served."""
@@ -75,7 +75,7 @@ class FenceMonitor:
         lease_s: float,
     ) -> None:
         self.confirmed_at = -inf  # When a look at a fence last showed that nobody else leads.
-        self.raised_at = -inf  # The same, by raising fences.
+        self.raised_at = -inf  # When raising fences last showed the same.
         self.failures = FailureLog(log, f"the fences in database {database.name}")
         self._database = database
         self._cluster_id = cluster_id
@@ -136,19 +136,20 @@ class FenceMonitor:
     async def _raise(self, first: int, last: int, owner: FenceOwner) -> None:
         began = monotonic()
         raising = self._threads.run(self._database.write, lambda db: raise_fences(db, first, last, owner))
-        # Most of the log is loaded meanwhile. The rest can be known only once no other leader can add to it.
+        # Most of the log is loaded while the fences are raised. The rest is loaded afterwards, once no other
+        # leader can add to the log.
         try:
             await self._listener.load_log(first, last)
         except asyncio.CancelledError:
             raising.cancel()
             raise
         except TaoError:
-            pass  # It is tried again below.
+            pass  # The log is loaded again below.
         counts = await raising
         if counts.get(owner) == last - first + 1:
             for start in range(first, last + 1, _COUNTERS_PER_READ):
                 await self._check_history(start, min(last, start + _COUNTERS_PER_READ - 1))
-            # Others may have written these slots while they were not ours.
+            # Other leaders may have written these slots until the fences were raised.
             await self._listener.load_log(first, last)
             releases = self._held_slots.releases
             await self._listener.claim_in_feed(first, last, owner)

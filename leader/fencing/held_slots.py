@@ -16,7 +16,7 @@ class HeldSlots:
     def __init__(self, epoch: int, fenced_out: Callable[[], None], out_of_date: Callable[[], None]) -> None:
         # The slots of commits whose outcome is unknown. Their calls wait until the leader has found out.
         self.unsettled: set[int] = set()
-        # They change only with the generation, so they always go with the fences' owners.
+        # These settings change only with the slots' generation, so they always agree with the fences' owners.
         self.namespaces = Namespaces()
         self.inverses: Inverses = {}
         self.unique = UniqueFields()
@@ -24,7 +24,7 @@ class HeldSlots:
         self.map_version = 0
         self.releases = 0  # How often all slots have been let go.
         self.has_removals = False  # Whether any of the slots may have an edge removed with `keep_newer`.
-        # The last that this leader has committed or read in each slot. A later one must follow on.
+        # The last sequence that this leader has committed or read in each slot. The next must follow on.
         self.sequences: dict[int, int] = {}
         self.on_released: Callable[[], None] = lambda: None
         self._last_written = 0
@@ -89,7 +89,7 @@ class HeldSlots:
         ]
 
     def note_commit(self, sequences: dict[int, int]) -> bool:
-        """Whether any of them is new."""
+        """Records the slots' sequences. Returns whether any of them is new."""
         has_news = False
         for slot, sequence in sequences.items():
             if sequence != self.sequences.get(slot):
@@ -97,7 +97,7 @@ class HeldSlots:
         return has_news
 
     def slot_to_probe(self) -> int | None:
-        """If it can be, the one that was written last: a database that loses any commit loses the last."""
+        """Prefers the slot that was written last, because a database that loses any commit loses the last."""
         slots = (self._last_written, *[first for first, _last, _owner in self._wanted])
         return next((slot for slot in slots if self._held[slot] is not None), None)
 

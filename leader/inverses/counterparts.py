@@ -25,7 +25,7 @@ _BATCH_EDGES = 256
 _READERS = 2
 _READS = BatchLimits(_READERS, _BATCH_EDGES, gather_s=0.005, min_weight=_BATCH_EDGES)
 _ACKNOWLEDGEMENTS = BatchLimits(1, 4 * _BATCH_EDGES)
-# Nobody waits for these, and each batch of them is a commit.
+# No caller waits for an acknowledgement, and each batch of acknowledgements costs a commit.
 _ACKNOWLEDGE_EVERY_S = 0.05
 _MAX_WAITING = 50_000
 

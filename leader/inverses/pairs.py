@@ -42,7 +42,8 @@ class Pairs:
     async def match(self, store: Store, operations: list[Operation]) -> list[Outcome]:
         """Makes edges match their primaries.
 
-        Each edge has one such job at a time, or an older read could overwrite a newer.
+        Only one match runs for an edge at a time. Otherwise an older read of the primary could overwrite a
+        newer one.
         """
         edges = await map_paced(Operation.edge, operations)
         async with self._turns.take(set(edges), _deadline_of(operations)) as has_turn:

@@ -36,7 +36,7 @@ async def sweep_outbox(store: Store, forwarder: Forwarder) -> None:
 async def _sweep(
     store: Store, forwarder: Forwarder, span: tuple[int, int], earlier: set[Values]
 ) -> set[Values]:
-    """Returns the rows that it left for next time, since their senders may yet deliver them."""
+    """Returns the rows that are left for the next sweep, since their senders may yet deliver them."""
     left: set[Values] = set()
     after = None
     while True:

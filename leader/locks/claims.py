@@ -30,12 +30,12 @@ def claims_of(operations: Iterable[Operation]) -> list[Claim]:
 
 
 def as_reserved(claims: list[Claim]) -> list[Claim]:
-    """The claims of a reservation. They conflict with each other as locks do, and never with a lock."""
+    """The claims of a reservation. They conflict with other reservations' claims, and never with a lock."""
     return [((_RESERVED, key), to_id, is_write) for key, to_id, is_write in claims]
 
 
 def places_in_line(operations: Iterable[Operation]) -> list[Claim]:
-    """Claims that keep a request's later writes of a list or object behind one that waits."""
+    """Claims that keep a request's later writes of a list or object behind its write that is waiting."""
     return [
         ((each.submission, key), None, True)
         for each in operations
@@ -46,7 +46,7 @@ def places_in_line(operations: Iterable[Operation]) -> list[Claim]:
 
 
 class ClaimSet:
-    """It counts, so the claims of several owners can be added and removed apart."""
+    """Counts each claim, so that several owners' claims can be added and removed independently."""
 
     def __init__(self) -> None:
         self.by_key: dict[Hashable, dict[Any, int]] = {}

@@ -1,9 +1,10 @@
-"""The operations that wait for locks, in the order of their arrival. It has no I/O and no clock.
+"""The operations that wait for locks, in the order of their arrival. No I/O, and no clock.
 
-A PREPARE or a HOLD keeps its locks until its coordinator takes the next step, or for a second or more if that
-has frozen. If such steps could wait unattended, each would get the locks in turn, and the delays would add
-up. So a step is sent back after a moment, and its place is kept for another moment. A coordinator that is
-running sends it again and loses nothing. The places of one that is not all lapse together.
+A PREPARE or a HOLD keeps its locks until its coordinator takes the next step, or for a second or more if the
+coordinator has frozen. If a frozen coordinator's steps stayed in line, each would get the locks in turn, and
+the delays would add up. So a waiting step is sent back after a moment, and its place is kept for another
+moment. A running coordinator sends the step again and loses nothing. A frozen coordinator's places all lapse
+together.
 """
 
 from collections.abc import Iterator
@@ -34,12 +35,12 @@ class Line:
         return len(self._places)
 
     def join(self, head: Operation, claims: list[Claim], needs: list[Claim], now: float) -> None:
-        """It waits until nothing conflicts with `needs`, and keeps later operations from `claims`."""
+        """The operation waits until nothing conflicts with `needs`. Later operations wait behind `claims`."""
         self._places[_name_of(head)] = _Place(head, claims, needs, now)
         self.wanted.add(claims)
 
     def rejoin(self, head: Operation, now: float) -> bool:
-        """Gives a step that was sent back its old place. False if it has none."""
+        """Returns a step that was sent back to its old place. False if the step has no place."""
         place = self._places.get(_name_of(head))
         if place is None:
             return False
@@ -47,7 +48,10 @@ class Line:
         return True
 
     def take_next(self, granted: ClaimSet) -> Iterator[Operation]:
-        """Removes each operation that nothing is in the way of. The caller grants its claims at once."""
+        """Removes and yields each operation that is no longer blocked.
+
+        The caller grants its claims at once.
+        """
         places, self._places, self.wanted = self._places, {}, ClaimSet()
         for name, place in places.items():
             needs = place.needs
@@ -58,7 +62,10 @@ class Line:
                 yield place.head
 
     def take_late(self, now: float) -> list[Operation]:
-        """Removes the operations whose time is up, and the places that nobody has come back to."""
+        """Removes and returns the operations whose time is up.
+
+        Also drops the vacant places that have lapsed.
+        """
         late = []
         for name, place in list(self._places.items()):
             if now >= (place.since + PLACE_KEPT_S if place.is_vacant else place.head.deadline):
@@ -78,5 +85,5 @@ class Line:
 
 
 def _name_of(head: Operation) -> object:
-    """A step has the same name each time that it is sent, and no two are under way with one name."""
+    """A step has the same name each time that it is sent, and no two steps under way share a name."""
     return (head.slot, head.data) if head.action in (PREPARE, HOLD) else head

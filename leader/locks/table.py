@@ -1,13 +1,14 @@
 """The locks that one leader keeps in one database. No I/O happens here.
 
-They are checked when an operation enters the write queue. A slot's operations keep their order from there on,
-so a PREPARE has its locks from that moment. Its intents then hold them, through any change of leader.
+Locks are checked when an operation enters the write queue. A slot's operations keep their order from there
+on, so a PREPARE has its locks from that moment. The transaction's intents then hold the locks, through any
+change of leader.
 
-An operation gets all of its locks at once, and passes no earlier one that waits for any of them. So none
-starves, and a transaction never waits at a leader where it already has locks.
+An operation gets all of its locks at once, and does not overtake an earlier operation that waits for any of
+them. So no operation starves, and a transaction never waits at a leader where it already has locks.
 
-A reservation is a hold that is in the way only of other reservations, and of steps that yield. Those are
-refused and never wait, so nobody who has a lock waits for a reservation.
+A reservation is a hold that blocks only other reservations, and steps that yield. A step that yields is
+refused instead of waiting, so no transaction that has a lock waits for a reservation.
 """
 
 import asyncio
@@ -38,7 +39,7 @@ _TIMED_OUT = failed_with(Unavailable(_IN_THE_WAY))
 class OpenRecord:
     def __init__(self, record: Intent | Decision, since: float) -> None:
         self.record = record
-        self.since = since  # It is -inf for one that an earlier leader stored.
+        self.since = since  # This is -inf for a record that an earlier leader stored.
         self.operations = record.saved_operations() if isinstance(record, Intent) else []
         self.claims = claims_of(self.operations)
 
@@ -46,7 +47,7 @@ class OpenRecord:
 class Locks:
     def __init__(self, held_slots: HeldSlots) -> None:
         self.is_idle = True  # Nothing is locked, and nothing waits.
-        self.loads = 0  # An operation that passed the locks before they were last loaded must be refused.
+        self.loads = 0  # Counts loads of the locks. An operation that was checked before the last is refused.
         self.waits = 0
         self.loaded = Signal()
         # The edges whose primaries are being read for a MATCH. True once a MIRROR has outdated that read.
@@ -70,7 +71,7 @@ class Locks:
             self.on_turn(head)
             return
         if line and line.rejoin(head, monotonic()):
-            self._has_freed = True  # Its turn may have come while it was away.
+            self._has_freed = True  # The step's turn may have come while it was being resent.
             self.wake()
             return
         claims = needs = claims_of(run)
@@ -79,7 +80,7 @@ class Locks:
             return
         if head.options.reserves:
             claims = as_reserved(needs)
-            needs = claims + needs  # Its caller is about to read what the locks' owners write.
+            needs = claims + needs  # The caller will read these keys, so it also waits for their locks.
         if not self._granted.conflicts_with(needs) and not (
             line and line.wanted.conflicts_with(needs + places_in_line(run))
         ):
@@ -89,11 +90,11 @@ class Locks:
             line.join(head, claims + places, needs + places, monotonic())
             self.waits += 1
             self._keep_ticking()
-        else:  # The answers of its request go together, and one of them may be what frees the lock.
+        else:  # It must not wait: its request is answered as a whole, and another answer may free the lock.
             self.on_answer(head, _IS_BLOCKED)
 
     def end(self, head: Operation) -> None:
-        """Call it when a step has left the queue, and `wake` after that."""
+        """Call this when a step has left the queue, and then call `wake`."""
         claims = self._queued.pop(head, None)
         if claims is None:
             return
@@ -109,7 +110,7 @@ class Locks:
         self._free(claims)
 
     def wake(self) -> None:
-        """Lets in the waiting operations that nothing is in the way of any more."""
+        """Lets in the waiting operations that are no longer blocked."""
         if self._has_freed and self._line:
             for head in self._line.take_next(self._granted):
                 self._let_in(head, _claims_for(head, head.members or [head]))
@@ -117,7 +118,7 @@ class Locks:
         self.is_idle = not self._granted.by_key and not self._line
 
     def record(self, slot: int, data: bytes | None) -> Intent | Decision | None:
-        """`data` is that of a step."""
+        """The slot's record of a transaction. `data` is a step's, and so starts with the transaction's id."""
         found = self._records.get(slot, {}).get((data or b"")[:ID_BYTES])
         return None if found is None else found.record
 
@@ -127,7 +128,7 @@ class Locks:
                 yield (slot, id_), each
 
     def store(self, records: Mapping[RecordKey, Intent | Decision | None], since: float) -> None:
-        """Follows what has been committed."""
+        """Updates the records and their locks after a commit. None deletes a record."""
         for (slot, id_), record in records.items():
             of_slot = self._records.setdefault(slot, {})
             if (old := of_slot.pop(id_, None)) is not None:
@@ -141,7 +142,7 @@ class Locks:
                 del self._records[slot]
 
     def load(self, first: int, last: int, records: Mapping[RecordKey, Intent | Decision]) -> None:
-        """Replaces what is known of these slots, which others may have written meanwhile."""
+        """Replaces the records of these slots, which other leaders may have written meanwhile."""
         self.loads += bool(records or self._queued)
         self._drop(lambda slot: first <= slot <= last)
         self.store(records, -inf)
@@ -153,7 +154,7 @@ class Locks:
         self.wake()
 
     def held_back(self, slots: Mapping[int, int]) -> dict[int, int] | None:
-        """For those of the slots that have intents to write, the last sequence before the oldest."""
+        """For each slot whose intents write anything: the last sequence before the oldest of them."""
         held_back: dict[int, int] = {}
         for slot in slots if self._records else ():
             for each in self._records[slot].values() if slot in self._records else ():
@@ -162,23 +163,27 @@ class Locks:
         return held_back or None
 
     def oldest_intent(self) -> float:
-        """When it was stored, or else inf."""
+        """When the oldest intent was stored, or inf if there is none."""
         return min([each.since for _, each in self.open_records() if each.operations], default=inf)
 
     def _must_yield(self, claims: list[Claim]) -> bool:
-        """A check of what another transaction is writing would only wait, and then fail."""
+        """Whether the claims meet a reservation, or check something that another transaction has locked.
+
+        In the second case the step would only wait for the lock, and then fail its check.
+        """
         reserved, checked = as_reserved(claims), [claim for claim in claims if not claim[2]]
         return self._granted.conflicts_with(reserved + checked) or self._line.wanted.conflicts_with(reserved)
 
     def _let_in(self, head: Operation, claims: list[Claim]) -> None:
         takes_claims = head.action in (PREPARE, HOLD)
-        if takes_claims or head.options.yields:  # A reservation must also wait for a write that is queued.
+        # A step that yields makes reservations wait while it is queued.
+        if takes_claims or head.options.yields:
             claims = claims if takes_claims else as_reserved(claims)
             self._queued[head] = claims
             self._granted.add(claims)
             self.is_idle = False
         for each in head.members or (head,):
-            if each.partner_slot >= 0 and each.action != MATCH:  # Its inverse can go by the outbox instead.
+            if each.partner_slot >= 0 and each.action != MATCH:  # A blocked inverse is left to the outbox.
                 key = list_key(each.inverse_type(self._held_slots.inverses), each.to_id)
                 inverse: list[Claim] = [(key, each.id, True)]
                 if self._granted.conflicts_with(inverse) or self._line.wanted.conflicts_with(inverse):

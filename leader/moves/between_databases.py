@@ -100,7 +100,8 @@ class DatabaseMover:
         await self._in_chunks(copier.copy, SLOT_TABLES, ends=ends, counted=True)
         await self._catch_up(copier)
         await self._in_chunks(copier.compare, DATA_TABLES, ends=ends)
-        # The write log comes last, since its rows live for half a minute. Earlier groups have brought some.
+        # The write log is copied last, since its rows live for only half a minute. The target may already
+        # have some rows from earlier groups.
         copied = set(await self._threads.run(copier.write_log_keys, copier.target))
         await self._catch_up_write_log(copier, copied)
         await self._catch_up(copier)
@@ -131,7 +132,7 @@ class DatabaseMover:
             before = len(chunks)
 
     async def _switch(self, copier: Copier, move: Move, copied: set[_LogKey]) -> Move | None:
-        """Gives the group to the target. None if too much was left to copy while writers wait."""
+        """Gives the group to the target. Returns None if too much was left to copy during the freeze."""
         _say(move, "freezing and switching")
         sent = False
         try:
@@ -196,7 +197,7 @@ def _freeze_and_finish(copier: Copier, copied: set[_LogKey]) -> bool:
             return False
     # The freeze waited for every transaction on these slots, so one reading finds all of their rows.
     chunks = _missing_log_keys(copier, copied)
-    # This part has its own time. Otherwise a slow replay would leave it none in any attempt.
+    # Copying the write log has its own time limit. Otherwise a slow replay could use up every attempt.
     thaw_at = monotonic() + _FROZEN_S
     for chunk in chunks:
         if monotonic() > thaw_at:
@@ -209,7 +210,7 @@ def _freeze_and_finish(copier: Copier, copied: set[_LogKey]) -> bool:
 
 
 def _missing_log_keys(copier: Copier, copied: set[_LogKey]) -> list[list[_LogKey]]:
-    """The write log's keys that are yet to be copied, in chunks. Keys that were trimmed leave `copied`."""
+    """The write log's keys that are yet to be copied, in chunks. Also drops trimmed keys from `copied`."""
     keys = copier.write_log_keys(copier.source)
     copied.intersection_update(keys)
     return list(in_pages({key: size for key, size in keys.items() if key not in copied}))

@@ -64,7 +64,7 @@ class Copier:
         self._mark(self.source, _COPYING, FenceState.LOGGING)
 
     def hand_over_fences(self) -> None:
-        """With them go the claims, by which readers of the change feed find the slots' earlier changes."""
+        """Also hands over the claims, by which readers of the change feed find the slots' earlier changes."""
         fences = self._source_fences()
         if any((fence.state, fence.move_id) != (FenceState.FROZEN, self.stamp) for fence in fences):
             raise move_fences.Superseded(self.span)
@@ -110,7 +110,7 @@ class Copier:
         return len(replay.entries) if replay.more else 0
 
     def write_log_keys(self, side: Database) -> dict[tuple[int, int], int]:
-        """Of the rows of that database's write log that overlap the group, each with its row's size."""
+        """The key and size of each row in `side`'s write log whose slots overlap the group."""
         return side.read(lambda db: perform(db, write_log.read_keys(db.dialect, *self.span)))
 
     def copy_write_log(self, keys: Sequence[tuple[int, int]]) -> None:

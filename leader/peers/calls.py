@@ -164,7 +164,7 @@ class LeaderCalls:
     def _leader_for_writes(self, envelope: Envelope) -> LocalLeader:
         leader = self._leader(envelope)
         if self._is_behind(envelope):
-            # The sender may have turned a write round for an inverse that this node knows nothing of.
+            # The sender may have redirected a write to its primary edge, for an inverse unknown here.
             raise self._not_mine("has yet to read the catalog that the sender has read")
         return leader
 

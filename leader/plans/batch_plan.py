@@ -50,11 +50,11 @@ class Rules(NamedTuple):
     namespaces: Namespaces
     map_version: int
     unique: UniqueFields = UniqueFields()
-    has_removals: bool = False  # If not, no edge of the leader's has been removed with `keep_newer`.
+    has_removals: bool = False  # If false, none of the leader's edges has been removed with `keep_newer`.
 
 
 class BatchPlan:
-    """It changes the stored rows in place. They have the fences of only the slots that may be written."""
+    """Changes the stored rows in place. Those rows have fences only for the slots that may be written."""
 
     def __init__(self, stored: Stored, rules: Rules, passed_over: dict[bytes, set[int]]) -> None:
         self.stored = stored
@@ -66,11 +66,12 @@ class BatchPlan:
         self._passed_over = passed_over
         self.edges = PairPlan(stored, rules.inverses, rules.map_version, rules.limits.removal_ttl_s)
         self._objects: ObjectPlan | None = None
-        # What is refused may be sent again, so its request's later writes of the same key must not pass it.
+        # Refusals, by request and key. A refused write may be sent again, so the request's later writes of
+        # the same key are refused too. They would otherwise overtake it.
         self._held: dict[tuple[object, bytes], Outcome] = {}
 
     def add_all(self, operations: list[Operation]) -> None:
-        """An atomic run is given as its first operation."""
+        """In `operations`, an atomic run appears only as its first operation."""
         for each in operations:
             if each.action >= FIRST_STEP:
                 self._add_step(each.members or [each])
@@ -142,7 +143,7 @@ class BatchPlan:
         return self._held.get((operation.submission, operation.key()))
 
     def _writes_entry(self, operation: Operation) -> bool:
-        """Whether it is a caller's write to a type that only tao may write."""
+        """Whether the operation is a caller's write to a type that only tao may write."""
         reserved = self.rules.unique.by_entry_type
         is_callers = operation.action <= POP and operation.action != RECOUNT and not operation.only_reads()
         return is_callers and (operation.space in reserved or operation.options.new_type in reserved)
@@ -191,9 +192,13 @@ class BatchPlan:
             self.record(each, self.apply(each) if refused is None else refused[index])
 
     def try_out(self, members: list[Operation]) -> tuple["BatchPlan", list[Outcome] | None]:
-        """Plans them on copies of their rows. Returns that trial, and their outcomes if one has failed."""
+        """Plans the members on copies of their rows.
+
+        Returns the trial plan and, if a member failed, the outcomes that refuse the run.
+        """
         inverses = self.rules.inverses
-        # A join raises the version. If a refused run undid it, no condition could ever be met.
+        # A join raises the edge's version, so joins are made on the real rows. If a refused run undid the
+        # join, the caller would be told a version that was never stored, and could not meet it.
         for each in members:
             if each.inverse_type(inverses) != OBJECTS and each.is_primary(inverses):
                 self.edges.join(each, self.stored.fences[each.slot])
@@ -225,13 +230,16 @@ class BatchPlan:
 def outcomes_if_refused(
     stored: Stored, members: list[Operation], trial: list[Outcome]
 ) -> list[Outcome] | None:
-    """None if the trial shows that all can be applied. Otherwise only the write that failed has an error."""
+    """The outcomes of an atomic run whose trial failed, or None if every write can be applied.
+
+    If the failure is final, only the write that failed has an error. Otherwise all writes are undecided.
+    """
     index = next((at for at, outcome in enumerate(trial) if outcome.code), None)
     if index is None:
         return None
     write, failure = members[index], trial[index]
     if failure.sequence == NO_SEQUENCE:
-        # Each write keeps what it alone can say of that, such as the entries that it needs.
+        # A write that failed in the same way keeps its own outcome, which may list the entries it needs.
         shared = undecided(failure.code, failure.message)
         return [each if each.code == failure.code else shared for each in trial]
     outcomes = [Outcome(False, 0, 0, stored.fences[each.slot].last_sequence) for each in members]
@@ -254,9 +262,9 @@ def is_kept_in_table(operation: Operation) -> bool:
 
 
 def needs_table(operation: Operation) -> bool:
-    """Whether its note, or an outcome that was kept for it, must be looked for.
+    """Whether `tao_request` must be read for the operation's note, or for its kept outcome.
 
-    A first attempt need not look. Another that overtook it did so lately, and so is in the leader's log.
+    A first attempt needs no read. Any resend that overtook it is recent, and so is in the leader's log.
     """
     return operation.action == NOTE or (operation.flags & RESENT != 0 and is_kept_in_table(operation))
 

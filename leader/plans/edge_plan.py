@@ -40,7 +40,7 @@ class EdgePlan:
     def apply(self, write: Operation, fence: SlotRow) -> Outcome:
         rows = self._stored.lists[write.key()]
         if write.action == RECOUNT:
-            rows.count += write.found or 0  # What the list's count was found to be off by.
+            rows.count += write.found or 0  # `found` is how far the stored count was off.
             rows.is_recounted = True
             self._advance(rows, fence)
             return outcome_of(True, None, fence)
@@ -94,7 +94,10 @@ class EdgePlan:
         return self.store(rows, write.to_id, new, fence)
 
     def _is_outdated(self, write: Operation, old: Row | None, fence: SlotRow) -> bool:
-        """Whether a removal forbids a PUT, or a later edge a REMOVE. It records the time of each REMOVE."""
+        """Whether a later removal forbids this PUT, or a later edge forbids this REMOVE.
+
+        For a REMOVE, the removal's time is also recorded.
+        """
         stored, time = self._stored, write.options.time or 0
         removed_at = stored.removals.get(write.edge()) if stored.removals else None
         if write.action == PUT:
@@ -102,11 +105,11 @@ class EdgePlan:
         if removed_at is None or time >= removed_at:
             stored.removals[write.edge()] = time
             stored.new_removals[write.edge()] = stored.now_ms + int(1000 * self._removal_ttl_s)
-            fence.last_sequence += 1  # A move finds what has changed by the sequence.
+            fence.last_sequence += 1  # A move finds changed rows by their sequence.
         return old is not None and old.time > time
 
     def _apply_to_entry(self, write: Operation, rows: ListRow, old: Row | None, fence: SlotRow) -> Outcome:
-        """Another object's entry is taken or freed only if `if_version` is its version."""
+        """An entry that another object owns is taken or freed only if `if_version` is the entry's version."""
         is_others = old is not None and old.data != write.data and old.version != write.options.if_version
         if write.action == FREE_ENTRY:
             is_kept = old is None or is_others

@@ -10,7 +10,7 @@ _REASON = "the write changes a unique value, and its transaction could not be ma
 
 
 class EntriesNeeded(Exception):
-    """The write's transaction does not make the changes that the write needs."""
+    """The write needs changes to unique values' entries, and its transaction does not make exactly those."""
 
     def __init__(self, changes: bytes) -> None:
         self.outcome = Outcome(False, 0, 0, NO_SEQUENCE, code=NEEDS_ENTRIES, message=_REASON, data=changes)

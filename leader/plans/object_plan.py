@@ -40,7 +40,7 @@ class ObjectPlan:
     """Applies writes, in order, to the stored rows, drawing versions from the fences."""
 
     def __init__(self, stored: Stored, max_bytes: int, namespaces: Namespaces, unique: UniqueFields) -> None:
-        self.versions: dict[int, int] = {}  # Of each object that has changed, also if it was removed.
+        self.versions: dict[int, int] = {}  # The new version of each changed or removed object.
         self._stored = stored
         self._max_bytes = max_bytes
         self._namespaces = namespaces
@@ -82,10 +82,11 @@ class ObjectPlan:
     def _apply(
         self, write: Operation, row: ObjectRow | None, old: ObjectRow | None, fence: SlotRow
     ) -> Outcome:
-        """`old` is the row, unless that has expired. If it raises, nothing has changed."""
+        """`old` is `row`, or None if the row has expired. If this method raises, nothing has changed."""
         action, data, fields = write.action, write.data or _NO_FIELDS, None
         _check_conditions(write, 0 if old is None else old.version)
-        # A write that was given entries must still need them, even if the field is no longer unique.
+        # If the transaction changes entries for this write, the write must still need those changes. That is
+        # checked even if the field is no longer unique.
         has_entries = bool(self._unique.by_object_type) or write.options.entries is not None
         if write.only_reads():
             return self._look(write, old, fence)
@@ -116,7 +117,10 @@ class ObjectPlan:
         return outcome
 
     def place(self, id_: int, new: ObjectRow | None, fence: SlotRow) -> int:
-        """Stores the row that a transaction prepared, and returns its version. Caches need that to be new."""
+        """Stores the row that a transaction prepared, and returns the row's version.
+
+        The row gets a new version here, because caches ignore a change whose version they have passed.
+        """
         self._end_edits(id_)
         self._store(id_, new and replace(new, version=fence.last_sequence + 1), fence)
         return fence.last_sequence
@@ -144,7 +148,7 @@ class ObjectPlan:
         before, after = self._entries_of(row), set[EdgeKey]()
         if object_type is not None and object_type in self._unique.by_object_type:
             after = self._unique.entries_of(object_type, unpack_fields(write.data or _NO_FIELDS))
-        # Another object may have taken the entries of one that has expired.
+        # An expired object takes all of its entries again, because other objects may have taken them.
         require_entries(write, before - after, after if old is None else after - before)
 
     def _unpack(self, row: ObjectRow) -> _Unpacked:
@@ -158,7 +162,7 @@ class ObjectPlan:
     def _change_fields(
         self, write: Operation, old: ObjectRow, given: dict[str, Scalar], has_entries: bool
     ) -> dict[str, Scalar]:
-        """Returns the new values of those that were given."""
+        """Returns the new values of the fields in `given`."""
         unpacked = self._unpack(old)
         values, removed = unpacked.values, write.options.remove_fields or []
         if write.action == INCREMENT_OBJECT:
@@ -206,12 +210,16 @@ class ObjectPlan:
         self._stored.objects[id_] = new
         if self._stored.feed_spaces and (self._is_in_feed(old) or self._is_in_feed(new)):
             self._stored.journal.append((None, old, new))
-            # Packing a large object after each edit would cost too much, so the feed may get only its last.
+            # Packing a large object after each edit would cost too much, so the feed may get only the
+            # object's state after the batch's last edit.
             if new is not None and new.fields is None and self._unpacked[id_].pairs_size <= SMALL_FIELDS:
                 new.fields = pack_fields(self._unpacked[id_].values)
 
     def _end_edits(self, id_: int) -> None:
-        """The row is about to be replaced or removed, and the feed may have to give it as it was."""
+        """Call this before a row is replaced or removed.
+
+        Packs its edited fields if the feed may need them.
+        """
         unpacked, row = self._unpacked.pop(id_, None), self._stored.objects[id_]
         if unpacked is not None and row is not None and row.fields is None and self._is_in_feed(row):
             row.fields = pack_fields(unpacked.values)

@@ -37,24 +37,26 @@ class Matching(NamedTuple):
     """What was read for a MATCH."""
 
     primary: Row | None
-    # The fence's owner when the primary was read. If it has changed, a later state may have been matched.
+    # The fence's owner when the primary was read. If the owner has changed since, another leader may have
+    # matched a later state of the primary.
     owner: FenceOwner | None
-    joined: bool  # If not, the primary's absence says nothing yet.
+    joined: bool  # If false, the pair has not been joined yet, so an absent primary does not mean a removal.
     # If the same leader and database hold the primary, a later write may since have set both directions and
-    # left nothing in the outbox. So the transaction reads the primary again. The map must not have changed.
+    # left nothing in the outbox. So the transaction reads the primary again. That is valid only while the map
+    # is still at `map_version`.
     rereads_primary: bool
     map_version: int
 
 
 class Joining(NamedTuple):
-    """What was read for a write while its type's inverse is being filled in: the other direction."""
+    """A write's other direction, as it was read while the type's inverse is being filled in."""
 
     other: Row | None
     other_sequence: int
 
 
 class PairPlan(EdgePlan):
-    """The stored rows have a write's other direction if they have the fence of its `partner_slot`."""
+    """A write's other direction is among the stored rows only if the fence of its `partner_slot` is."""
 
     def __init__(self, stored: Stored, inverses: Inverses, map_version: int, removal_ttl_s: float) -> None:
         self._stored, self._removal_ttl_s = stored, removal_ttl_s
@@ -96,9 +98,9 @@ class PairPlan(EdgePlan):
         return outcome
 
     def join(self, write: Operation, fence: SlotRow) -> bool:
-        """While an inverse is being filled in, a pair's first write takes over what the other direction has.
+        """While an inverse is being filled in, a pair's first write adopts the edge of the other direction.
 
-        False if that is due, and the other direction was not read.
+        Returns False if the write has to do that, but the other direction was not read.
         """
         if self._inverses[write.space].phase is _MATCHING:
             return True
@@ -107,7 +109,7 @@ class PairPlan(EdgePlan):
             return True
         if found is None:
             return False
-        # The pair shares its versions from now on, so they must pass any that the other side has had.
+        # Both directions share a version from now on, so it must exceed any that the other side has had.
         fence.last_sequence = max(fence.last_sequence, found.other_sequence) + 1
         if found.other is not None:
             version, rows = fence.last_sequence + 1, stored.lists[write.key()]

@@ -1,8 +1,8 @@
 """What pops do. Like the other plans, it does no I/O.
 
 A pop removes edges from an end of its list. If the type has an inverse, an edge's primary direction may be
-another leader's. The pop then only *offers* the edges, and its sender removes each on condition of its
-version, as ordinary writes.
+held by another leader. The pop then only *offers* the edges. The node that sent the pop removes each edge
+with an ordinary write, on condition that the edge's version is unchanged.
 """
 
 from collections import OrderedDict
@@ -24,7 +24,7 @@ _place = attrgetter("time", "seq", "to_id")
 
 
 class Offers:
-    """The edges that pops are about to remove. Other pops pass over them, so that they need not compete."""
+    """The edges that pops are about to remove. Other pops skip these edges, so that pops do not compete."""
 
     def __init__(self) -> None:
         # By list, the least recently offered first. Each edge has the time at which its pop gives up.
@@ -48,14 +48,14 @@ class Offers:
 
 
 class PopPlan:
-    """The stored rows must have enough of each list's end for its pops, whatever other writes change."""
+    """The stored rows must have enough edges of each list's end for the pops, despite other writes."""
 
     def __init__(self, edges: EdgePlan, passed_over: dict[bytes, set[int]], max_bytes: int) -> None:
         self.offered: list[tuple[Operation, list[Row]]] = []
         self._edges = edges
         self._passed_over = passed_over
         self._max_bytes = min(MAX_POP_BYTES, max_bytes)
-        # Each end's edges, the outermost last, with the list's version for which they are right.
+        # For each end of a list: the list's version when it was sorted, and its edges, outermost last.
         self._ends: dict[tuple[bytes, bool], tuple[int, list[Row]]] = {}
 
     def apply(self, pop: Operation, rows: ListRow, fence: SlotRow, only_offers: bool) -> Outcome:

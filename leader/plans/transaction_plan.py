@@ -67,16 +67,19 @@ class WholePlan(Protocol):
 
 class TransactionPlan:
     def __init__(self, plan: WholePlan, inverses: Inverses) -> None:
-        self.records: dict[RecordKey, Intent | Decision | None] = {}  # Those that change. None deletes one.
+        self.records: dict[RecordKey, Intent | Decision | None] = {}  # Changed records. None deletes one.
         self.applied: list[dict[int, int]] = []  # The `sequences` of the transactions, for atomic reads.
-        self.written_slots: set[int] = set()  # Those of theirs that are here.
+        self.written_slots: set[int] = set()  # The slots that those transactions wrote in this batch.
         self._plan = plan
         self._inverses = inverses
         self._stored = plan.stored
         self._fences = plan.stored.fences
 
     def apply(self, run: list[Operation]) -> list[Outcome]:
-        """The outcomes of a step's operations. The stored rows must have the fences of all."""
+        """Returns the outcomes of a step's operations.
+
+        The stored rows must have all of their slots' fences.
+        """
         step = run[0]
         if step.action == FINISH:
             return self._finish(run)
@@ -84,9 +87,9 @@ class TransactionPlan:
             return [self._forget(each) for each in run]
         if step.action == RESOLVE:
             return [self._resolve(step)]
-        if step.action == HOLD:  # Its members only name keys, and plugins must not take them for writes.
+        if step.action == HOLD:  # Its members only name keys. Marked as applied, they would look like writes.
             return [self._outcome(each, each is step) for each in run]
-        if step.action == RELEASE:  # The fences show that this is still the slots' leader.
+        if step.action == RELEASE:  # The fences have shown that this node still leads the slots.
             return [self._outcome(each, step.found is True) for each in run]
         if step.logged is not None:
             return [_ABORTED] * len(run)
@@ -163,7 +166,7 @@ class TransactionPlan:
         if sum(map(len, packed.values())) > _MAX_INTENT_BYTES:
             return [_TOO_LARGE] * (1 + len(members))
         self._stored.prepared_journal.extend(tried.journal)
-        # The trial's versions and edge ids are the transaction's now, and are never used if it aborts.
+        # The versions and edge ids that the trial drew stay used up, even if the transaction aborts.
         for slot, fence in tried.fences.items():
             self._fences[slot].last_sequence = fence.last_sequence
             self._fences[slot].last_edge_number = fence.last_edge_number
@@ -203,7 +206,10 @@ class TransactionPlan:
         return outcomes
 
     def _drop(self, intent: Intent, slot: int) -> None:
-        """Its mark may have replaced an outbox row that was still to be delivered."""
+        """Turns an aborted intent's PREPARED marks into ordinary outbox rows.
+
+        The marks cannot just be deleted, since each may have replaced a row that was yet to be delivered.
+        """
         for saved in intent.operations:
             if saved.flags & MIRRORED:
                 self._stored.outbox[EdgeKey(saved.space, saved.id, saved.to_id)] = self._fences[
@@ -216,7 +222,7 @@ class TransactionPlan:
             rows = stored.lists[edge.list_key]
             rows.last_time = max(rows.last_time, last_time)
             plan.edges.store(rows, edge.to_id, row, fence)
-        versions = {}  # For each version that an object was to get, the one that it gets.
+        versions = {}  # Maps each object's version in the intent to the version that it really gets.
         for id_, found in intent.objects:
             versions[None if found is None else found.version] = plan.objects().place(id_, found, fence)
         for edge, time, expires_ms in intent.removals:
@@ -229,7 +235,7 @@ class TransactionPlan:
                 outcome.version = versions.get(outcome.version, outcome.version)
             elif each.flags & MIRRORED:
                 stored.outbox[each.edge()] = None
-            elif outcome.applied and self._is_primary(each):  # Its inverse is still being filled in.
+            elif outcome.applied and self._is_primary(each):  # The type's inverse is being filled in.
                 stored.outbox[each.edge()] = fence.last_sequence
             plan.record(each, outcome)
             outcomes.append(outcome)
@@ -239,7 +245,10 @@ class TransactionPlan:
         return write.inverse_type(self._inverses) != OBJECTS and write.is_primary(self._inverses)
 
     def _resolve(self, step: Operation) -> Outcome:
-        """An outcome that is not applied is logged under the name of the DECIDE, which then fails."""
+        """Looks for the transaction's decision.
+
+        If there is none, the outcome is logged under the DECIDE's name, so that a late DECIDE fails.
+        """
         decision = self.records.get((step.slot, step.data or b""), step.found)
         if isinstance(decision, Decision):
             return replace(self._outcome(step, True, pack(decision)), code=PENDING)
@@ -273,7 +282,7 @@ class TransactionPlan:
         )
 
     def _note_applied(self, decision: Decision, slots: list[int] | dict[int, int]) -> None:
-        """An atomic read notices by itself if a single slot changes under it."""
+        """Notes the transaction for atomic reads, unless it writes one slot: a read checks that itself."""
         if slots and len(decision.sequences) > 1:
             self.applied.append(decision.sequences)
             self.written_slots.update(slots)

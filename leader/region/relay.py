@@ -1,4 +1,4 @@
-"""A shard's leader in a remote region. It holds no lease, since two do no harm: it never writes."""
+"""A shard's leader in a remote region. It never writes, so it needs no lease: two relays do no harm."""
 
 import contextlib
 from time import monotonic
@@ -142,7 +142,10 @@ class Relay:
         return self.stream.reply(events, position, self, version, self._cache.state)
 
     async def _forward(self, operations: list[Operation]) -> list[Outcome]:
-        """Before it returns, the region's stream has the writes' changes, or has doubted their keys."""
+        """Sends writes to the primary region's leader.
+
+        Before this returns, the region's stream has the writes' changes, or has doubted their keys.
+        """
         leader = self._leader()
         outcomes: list[Outcome] = await result_of(leader.write(operations))
         position, inverses = leader.position, self._primary.watcher.view.layout.inverses
@@ -158,12 +161,12 @@ class Relay:
         return outcomes
 
     def _hear(self, write: Operation, outcome: Outcome, inverses: Inverses, doubt: Event) -> None:
-        """Raises the floors of what was written, and adds it to the event that would doubt it."""
+        """Raises the floors of the slots that were written, and adds the write's keys to `doubt`."""
         assert doubt.doubted_keys is not None and doubt.doubted_slots is not None
         if outcome.sequence == NO_SEQUENCE or not (write.has_rows() or write.action == FINISH):
             return
         self.floors.hear({write.slot: outcome.sequence})
-        if write.action == FINISH:  # Only its sender knows the keys.
+        if write.action == FINISH:  # Only the step's sender knows which keys the intent had.
             doubt.doubted_slots.append(SlotSpan(write.slot, write.slot))
             return
         doubt.doubted_keys += filter(None, [write.key(), write.second_key()])

@@ -28,7 +28,8 @@ from tao.storage.statements.sql import NowMs
 log = logging.getLogger(__name__)
 
 _INTERVAL_S = 3.0
-# A stream must not be cut beyond an entry whose transaction is still under way. Its data can go sooner.
+# Rows stay this long, so that a stream is never trimmed past an entry whose transaction is still under way. A
+# row's data may be emptied sooner.
 _MIN_ROW_LIFE_MS = 60_000
 _CLAIMS_INTERVAL_S = 600.0
 # Claims outlive their entries by this much, which covers any difference between the databases' clocks.
@@ -41,9 +42,8 @@ class FeedTrimmer:
         self._watcher = watcher
         self._databases = databases
         self._threads = Threads("feed-trimming")
-        self._measured: dict[
-            str, tuple[int, float]
-        ] = {}  # Each database's bytes, and its oldest change's age.
+        # Each database's bytes, and its oldest change's age.
+        self._measured: dict[str, tuple[int, float]] = {}
         self._failures: dict[str, FailureLog] = {}
         self._claims_due_at = -inf
 
@@ -68,7 +68,7 @@ class FeedTrimmer:
             await asyncio.sleep(max(0, next_round_at - monotonic()))
 
     async def trim_all(self, layout: Layout, read_at: float) -> None:
-        """It acts as of `read_at`, when the layout was read, since a type may have been enabled later."""
+        """Trims as of `read_at`, when the layout was read, since a type may have been enabled after that."""
         claims_are_due = monotonic() >= self._claims_due_at
         reached = []
         for name in layout.database_urls:
@@ -121,7 +121,10 @@ def _drop_claims(before_ms: int, connection: Connection) -> None:
 
 
 def _drop_unclaimed_streams(databases: list[Database]) -> None:
-    """A stream's row is stored with its first claim, so the claims are read after the streams."""
+    """Deletes the empty streams that no claim names.
+
+    A stream's row is stored with its first claim, so reading the claims last cannot miss a new stream's.
+    """
     empty = [(each, each.read(_empty_streams)) for each in databases]
     claimed = {claim.stream for each in databases for claim in each.read(read_claims)}
     for database, streams in empty:

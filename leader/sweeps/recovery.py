@@ -1,8 +1,8 @@
 """Ends the transactions whose coordinators have died, or have given up.
 
-For an old intent, it asks the deciding slot, which aborts the transaction unless it has committed. For an old
-decision, it has every intent applied, and then deletes the decision. Both are harmless if the coordinator is
-only slow: it then learns the outcome, and makes another attempt if that was an abort.
+For an old intent, recovery asks the deciding slot, which aborts the transaction unless it has committed. For
+an old decision, recovery has every intent applied, and then deletes the decision. Both are harmless if the
+coordinator is only slow: the coordinator then learns the outcome, and makes another attempt after an abort.
 """
 
 from time import monotonic
@@ -42,7 +42,7 @@ class Recovery:
                     self._tasks.spawn(self._end(name, records))
 
     def _overdue(self) -> dict[tuple[bytes, bool], dict[int, Intent | Decision]]:
-        """By the transaction's id and whether they are intents, and then by slot."""
+        """The overdue records, by the transaction's id and whether they are intents, and then by slot."""
         overdue: dict[tuple[bytes, bool], dict[int, Intent | Decision]] = {}
         stored_by = monotonic() - self._patience_s
         for (slot, id_), each in self._locks.open_records():

@@ -1,7 +1,8 @@
 """Committing batches of operations in one database, and publishing their changes.
 
-A batch's changes are published before its writers are answered, and before its slots take another batch.
-So whoever hears of a write can already find it in the stream, and each slot's changes are in order there.
+A batch's changes are published before its writers are answered, and before its slots take another batch. So
+any node that hears of a write can already find it in the stream, and the stream has each slot's changes in
+order.
 """
 
 import asyncio
@@ -61,7 +62,7 @@ _NO_ROOM = failed_with(Overloaded("the results of recent pops and increments tak
 _TOO_LARGE_FOR_FEED = (
     "the stored rows that the batch changes are over max_message, too much for the change feed"
 )
-_CHANGES_PER_EVENT = 256  # Each node applies an event at one go.
+_CHANGES_PER_EVENT = 256  # A node applies a whole event without a pause.
 _SETTLE_AGAIN_S = 0.05
 
 
@@ -106,9 +107,11 @@ class Committer:
             return
         has_waited = isinstance(error, Locked) and monotonic() - began > 0.9 * COMMIT_LOCK_WAIT_S
         if has_waited and len({head.slot for head in heads}) > 1:
-            answer_all(heads, IS_LOCKED)  # Each half would wait as long. They come back one slot at a time.
+            # Each half would wait as long. The senders resend the writes, which then run one slot at a time.
+            answer_all(heads, IS_LOCKED)
             return
-        for head in heads:  # An inverse may be the cause, so it is left to the outbox.
+        # Writing an inverse may be what failed, so the retries leave inverses to the outbox.
+        for head in heads:
             for each in head.members or [head]:
                 each.partner_slot = each.partner_slot if each.action == MATCH else -1
         await self._split(heads, error, began + self._limits.request_timeout_s, True)
@@ -118,7 +121,7 @@ class Committer:
     ) -> None:
         """Splits a failed batch again and again, so that one bad or blocked write fails alone."""
         middle = len(heads) // 2
-        # If all are bad, there would be two transactions for each.
+        # The time limit matters if every write is bad: splitting then costs two transactions for each.
         if (middle or (is_first and isinstance(error, Rejected))) and monotonic() < give_up_at:
             for half in (heads[:middle], heads[middle:]):
                 if (its_error := await self._attempt(half, False)) is not None:
@@ -173,13 +176,13 @@ class Committer:
             raise Rejected(_TOO_LARGE_FOR_FEED)  # So that the batch is split.
 
     def _refuse_hurried(self, heads: list[Operation], earliest: float, began: float) -> None:
-        """Refuses what made a transaction late, and what would most likely do the same to the next."""
+        """Refuses the writes that made a transaction late, and any that would likely make the retry late."""
         now = monotonic()
         needed_until = max(earliest, now + min(2 * (now - began), self._limits.request_timeout_s / 4))
         answer_all([head for head in heads if head.deadline <= needed_until], _EXPIRED)
 
     def _begin(self, heads: list[Operation], may_guess: bool) -> SqlTransaction | None:
-        """Answers the operations that need no transaction, and makes one of the others if there are any."""
+        """Answers the operations that need no transaction. Returns a transaction for the rest, or None."""
         held_slots, now, lock_loads = self._held_slots, monotonic(), self._locks.loads
         owners: dict[int, FenceOwner] = {}
         admitted: list[Operation] = []
@@ -238,7 +241,7 @@ class Committer:
         return transaction
 
     def _refusal_of(self, head: Operation, names: set[tuple[bytes, int]]) -> Outcome | None:
-        """`names` has those of the batch's earlier operations, and gets this one's."""
+        """`names` has the call id and index of each earlier operation in the batch. Adds those of `head`."""
         submission = head.submission
         refusal: Outcome | None = submission.refusal_of(head)
         for each in () if refusal is not None else head.members or (head,):
@@ -253,7 +256,7 @@ class Committer:
         return _OVERTAKEN if head.action == MATCH and self._locks.overtaken.get(head.edge()) else refusal
 
     def _look_up_step(self, head: Operation, owners: dict[int, FenceOwner]) -> None:
-        """Gives a step of a transaction what its plan needs of this leader's memory."""
+        """Looks up, in this leader's memory, the logged outcomes and the records that a step's plan needs."""
         for each in head.members or (head,):
             owners[each.slot] = self._held_slots.owner(each.slot)  # type: ignore[assignment]
             if each.call_id is not None:
@@ -270,7 +273,7 @@ class Committer:
             owners[write.partner_slot] = owner
 
     def _answer_again(self, head: Operation) -> bool:
-        """Gives an operation that has been decided before its first outcome. False if it has none."""
+        """Answers a resent operation with its first outcome. Returns False if the log has no such outcome."""
         assert head.call_id is not None
         if self._results.find(head.call_id, head.index) is None:
             return False
@@ -280,7 +283,7 @@ class Committer:
         return True
 
     async def _settle(self, transaction: SqlTransaction, error: OutcomeUnknown) -> bool:
-        """Finds out whether a transaction committed, and makes sure that it no longer can if it has not."""
+        """Finds out whether a transaction committed. If it has not, makes sure that it never can."""
         self._doubt(transaction)
         self._held_slots.unsettled.update(transaction.owners)
         try:
@@ -303,7 +306,7 @@ class Committer:
         try:
             changes, sequences = self._take_note(transaction, plan), _sequences(plan)
             has_news = self._held_slots.note_commit(sequences)
-            # The sequences go last, since they say that all earlier changes have been sent.
+            # The sequences go in the last event, since they tell a node that it has all earlier changes.
             while len(changes) > _CHANGES_PER_EVENT:
                 self._stream.publish(Event(changes[:_CHANGES_PER_EVENT]))
                 changes = changes[_CHANGES_PER_EVENT:]
@@ -315,7 +318,7 @@ class Committer:
             if changes or has_news:
                 event.held_back = None if self._locks.is_idle else self._locks.held_back(sequences)
                 self._stream.add(event)
-        except Exception:  # It is committed all the same: its writers and every node must hear so.
+        except Exception:  # The batch has committed anyway, so its writers and every node must be told.
             log.exception("a commit's changes could not be published")
             self._doubt(transaction)
             if plan.transactions is not None:
@@ -328,7 +331,7 @@ class Committer:
         if transaction.found_break:
             self._held_slots.release_all()  # Raising the fences again finds out what happened.
         _answer_planned(plan)
-        # Last, because the answers carry the event to the followers that wrote.
+        # The readers are woken last, because the answers already carry the event to followers that wrote.
         self._stream.wake_readers()
 
     def _take_note(self, transaction: SqlTransaction, plan: BatchPlan) -> list[Any]:
@@ -351,7 +354,10 @@ class Committer:
         return plan.changes()
 
     def _end_offers(self, operations: list[Operation]) -> None:
-        """A write that changed nothing counts too: it may be the removal, which found another version."""
+        """Ends the offer of each edge that was written.
+
+        A write that changed nothing ends an offer too: it may be the pop's removal, which met a new version.
+        """
         for each in operations:
             if each.action != POP:
                 self._offers.end(each.key(), each.to_id)

@@ -1,9 +1,9 @@
 """Guessing the rows of a batch, so that its transaction need not read them.
 
 A leader is its slots' only writer, so its cache and its last commits often tell it the rows. And while the
-edges and objects that callers add keep proving to be new, it takes the next ones to be new too. Nothing rests
-on a guess: the transaction commits only if every row was as guessed. A hidden edge, an edit by hand or
-another leader makes it fail, and it is then run again with a read.
+edges and objects that callers add keep proving to be new, the leader assumes that the next ones are new too.
+A wrong guess is safe: the transaction commits only if every row was as guessed. A hidden edge, an edit by
+hand or another leader makes the transaction fail, and the batch is then run again with a read.
 """
 
 from collections.abc import Iterable, Sequence
@@ -33,12 +33,12 @@ from tao.storage.writes.locked_rows import ClockReading
 from tao.storage.writes.stored import ListRow, SlotRow, Stored
 
 _UNKNOWN = -1
-_MAX_FIELDS = 1024  # The old ones are sent to be compared.
+_MAX_FIELDS = 1024  # In bytes. A guessed object's old fields are sent to the database to be compared.
 _MAX_DATA = 256 * KIB
 _CLOCK_LASTS_S = 5.0
 _PAUSE_AFTER_LOCK_S = 5.0
-# One row that is not new costs its whole batch a second transaction. So a batch takes rows to be new only
-# after this many additions, and this many times its own, have all been new.
+# One row that is not new costs its whole batch a second transaction. So a batch's rows are assumed to be new
+# only after a run of additions that were all new: _MIN_RUN, plus _RUN_PER_ROW for each assumed row.
 _MIN_RUN = 16
 _RUN_PER_ROW = 4
 
@@ -50,7 +50,8 @@ class Guesser:
         self._entry = Entry()
         self._sequences = [_UNKNOWN] * SLOT_COUNT
         self._edge_numbers = [0] * SLOT_COUNT
-        self._offset_s = 0.0  # The best estimate, for the moment at which a statement arrives.
+        # The best estimate of how far the database's clock is ahead, when a statement arrives.
+        self._offset_s = 0.0
         self._clock_until = self._paused_until = 0.0
         self._new_in_a_row = self._taken_as_new = 0
 
@@ -61,7 +62,7 @@ class Guesser:
                 self._sequences[slot], self._edge_numbers[slot] = sequence, edge_number
 
     def note_commit(self, stored: Stored, operations: list[Operation]) -> None:
-        """Call it before the changes reach the cache."""
+        """Call this before the commit's changes reach the cache, since it looks at what was cached before."""
         for fence in stored.fences.values():
             self._sequences[fence.slot] = _UNKNOWN if fence.state else fence.last_sequence
             self._edge_numbers[fence.slot] = fence.last_edge_number
@@ -86,7 +87,7 @@ class Guesser:
         self.earliest_offset_s, self._clock_until = least, reading.asked_at + _CLOCK_LASTS_S
 
     def note_lock(self) -> None:
-        """Stops guessing for a while. Without its read, a transaction cannot refuse to wait for a lock."""
+        """Stops guessing for a while, because only a transaction's read can refuse to wait for a lock."""
         self._paused_until = monotonic() + _PAUSE_AFTER_LOCK_S
 
     def forget(self, slots: Iterable[int]) -> None:
@@ -144,8 +145,9 @@ class Guesser:
         is_cached = self._cache.open_trusted(entry, space, id_, 0, False)
         rows = stored.lists.get(key)
         if rows is None:
-            # A list that is not read is announced without its count, so nodes must drop it. That is no loss
-            # unless one has it, and their fills pass through this cache.
+            # A list that is neither read nor cached is announced without its count, so nodes must drop their
+            # entries for it. That costs nothing unless a node has the list, which this cache can tell,
+            # because all fills pass through it.
             if not is_cached and self._cache.concerns(key):
                 return False
             count, version = entry.count if is_cached else 0, entry.version if is_cached else 0
@@ -184,7 +186,7 @@ class Guesser:
 
 
 def is_all_checked(stored: Stored) -> bool:
-    """Whether every guessed row is also written, since the SQL checks only those."""
+    """Whether every guessed row is also written, since the SQL checks only the rows that it writes."""
     for fence in stored.fences.values():
         if fence.last_sequence == fence.old_sequence:
             return False
@@ -199,7 +201,7 @@ def is_all_checked(stored: Stored) -> bool:
 
 
 def _only_adds(write: Operation) -> bool:
-    """Whether it writes a row if there is none."""
+    """Whether the write is of a kind that creates its row if there is none."""
     if write.action == MATCH:
         return write.found.primary is not None
     return write.action in (PUT, ADD_OBJECT, PUT_OBJECT) and not write.options.if_version

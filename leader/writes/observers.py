@@ -23,9 +23,10 @@ class CommitObserver(Protocol):
 
 
 def applied_writes(plan: BatchPlan) -> list[tuple[Write, WriteResult]]:
-    """For plugins. A pair is reported once, as the write to its primary edge, and a pop as its removals.
+    """The batch's applied writes, as plugins are told of them.
 
-    Expiry is reported when the row goes: by the sweep, or by a write to that id which comes sooner.
+    A pair is reported once, as the write to its primary edge, and a pop as its removals. An expired object is
+    reported when its row is deleted: by the sweep, or by an earlier write to the same id.
     """
     applied: list[tuple[Write, WriteResult]] = [
         (ObjectWrite(ObjectAction.REMOVE, id_), _REMOVED)

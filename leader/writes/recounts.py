@@ -1,8 +1,9 @@
 """Recounting lists without holding up other writes.
 
-Counting a long list is slow, so it happens in a snapshot, outside the write batch. What the batch
-then applies is the error found, which writes made meanwhile do not alter: they keep count and rows
-in step. Two recounts of one list would both correct the same error, so they take turns.
+Counting a long list is slow, so it happens in a snapshot, outside the write batch. The batch then corrects
+the count by the difference that was found. Writes made meanwhile do not alter that difference, because they
+change the count and the rows together. Two recounts of one list would both correct the same error, so they
+take turns.
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,8 @@
-"""What recent operations came to, so that one which is sent again is answered and not applied twice.
+"""The outcomes of recent operations, so that a resent operation is answered and not applied twice.
 
 Each transaction adds a *record* to the database's log: the call id, index and outcome of each operation that
-it decided. A leader keeps its own records in memory, and loads the others before it serves a slot. By then it
-has raised the slot's fence, so no earlier leader can add one.
+it decided. A leader keeps its own records in memory, and loads other leaders' records before it serves a
+slot. By then the leader has raised the slot's fence, so no earlier leader can add a record.
 """
 
 import secrets
@@ -20,7 +20,8 @@ from tao.routing.outcomes import Outcome, pack
 
 Entry = tuple[bytes, int, Outcome]
 
-# Beyond this, writes with large results are refused. The others' take a few dozen bytes each.
+# Beyond this, pops and increments are refused, since their results can be large. Any other write's result
+# takes a few dozen bytes.
 MAX_BYTES = 256 * MIB
 
 # A large dict holds the event loop while it grows, so the ids are spread over several.
@@ -42,13 +43,14 @@ class RecentResults:
         self.numbers = count(1)
         self.loaded: set[tuple[int, int]] = set()  # The keys of other terms' rows.
         self.transacted: set[int] = set()  # The slots that transactions wrote, according to those rows.
-        # By call id. Most calls have one operation, and then the value is just its record. Otherwise it lists
-        # the call's records, oldest first, each with the lowest and the highest index that it has of the
-        # call.
+        # Records by call id. Most calls have one operation, and then the value is just its record. Otherwise
+        # the value lists the call's records, oldest first, each with the lowest and the highest index of the
+        # call's operations in that record.
         self._tables: list[dict[bytes, Any]] = [{} for _ in range(_TABLES)]
-        self._ages: deque[tuple[float, list[bytes], int]] = deque()  # Each record's end, call ids and size.
+        # Each record's expiry, call ids and size.
+        self._ages: deque[tuple[float, list[bytes], int]] = deque()
         self._bytes = 0
-        # A batch that is resent asks about a few records many times. The latest to be unpacked is last.
+        # Unpacked records, the newest last. A resent batch looks up the same few records many times.
         self._opened: dict[bytes, dict[tuple[bytes, int], Outcome]] = {}
 
     def is_full(self) -> bool:
@@ -101,12 +103,12 @@ class RecentResults:
 
 
 def entry_for_slots(slots: set[int]) -> Entry:
-    """It ends a record, and tells the next leader which slots atomic reads must be careful of."""
+    """A record's last entry. It tells the next leader which slots transactions wrote, for atomic reads."""
     return _NO_CALL, 0, Outcome(True, 0, 0, 0, data=pack(sorted(slots)))
 
 
 def _index(tables: list[dict[bytes, Any]], record: bytes, entries: list[Entry]) -> list[bytes]:
-    """Adds the record under each of its call ids, and returns those."""
+    """Adds the record under each of its call ids, and returns those ids."""
     call_ids = []
     for call_id, index, _ in entries:
         table = tables[call_id[-1] % _TABLES]
@@ -126,7 +128,7 @@ def _index(tables: list[dict[bytes, Any]], record: bytes, entries: list[Entry]) 
 
 
 def _forget(tables: list[dict[bytes, Any]], call_ids: list[bytes]) -> None:
-    """Takes out the oldest record of each."""
+    """Removes the oldest record of each call id."""
     for call_id in call_ids:
         table = tables[call_id[-1] % _TABLES]
         records = table.pop(call_id)

@@ -14,14 +14,14 @@ _BEHIND_DOUBT = undecided(REFUSED, "the outcome of an earlier write of the same 
 class Submission:
     def __init__(self, operations: list[Operation]) -> None:
         self.decided = Promise()  # Of the outcomes, in order.
-        self.heads: list[
-            Operation
-        ] = []  # An atomic run is there as its first operation, with all its weight.
+        # An atomic run appears only as its first operation, which has the whole run's weight.
+        self.heads: list[Operation] = []
         self.weight = 0
-        # A large one enters the queue a part at a time. These heads have, and those before the first have
-        # ended.
+        # A large submission enters the queue a part at a time. The heads before index `admitted` have
+        # entered, and the heads before index `first_open` have been answered.
         self.first_open = self.admitted = 0
-        # What was refused will be sent again, and no later write of its list or object may pass it.
+        # Refusals, by key. A refused write will be sent again, and the request's later writes of the same
+        # list or object must not overtake it.
         self.held: dict[bytes, Outcome] = {}
         self._operations = operations
         self._left = len(operations)
@@ -53,7 +53,7 @@ class Submission:
         return weight
 
     def refusal_of(self, head: Operation) -> Outcome | None:
-        """That of an earlier write which this one must not pass."""
+        """The refusal of an earlier write that `head` must not overtake, or None."""
         for each in (head.members or [head]) if self.held and not head.flags & IN_TRANSACTION else ():
             for key in (each.key(), each.second_key()):
                 if key in self.held:
@@ -81,7 +81,7 @@ def answer(operation: Operation, outcome: Outcome) -> None:
 
 
 def _may_come_again(operation: Operation, code: int) -> bool:
-    if operation.flags & IN_TRANSACTION:  # Nothing else in its request is of the same call.
+    if operation.flags & IN_TRANSACTION:  # The request's other operations belong to other calls.
         return False
     if code in (REFUSED, LOCKED, BLOCKED):
         return True

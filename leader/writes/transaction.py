@@ -1,7 +1,7 @@
-"""One batch of operations as one transaction.
+"""One batch of operations as one SQL transaction.
 
-It plans them on their rows, and then stores the result, adds to the log and commits, in one round trip.
-Unless the rows have been guessed, a round trip before that locks and reads them.
+The transaction plans the operations on their rows. One round trip then stores the result, adds to the log and
+commits. Unless the rows have been guessed, an earlier round trip locks and reads them.
 """
 
 import sys
@@ -49,7 +49,7 @@ from tao.storage.writes.forms import forms_of
 from tao.storage.writes.locked_rows import ClockReading, lock_rows, read_notes, read_removals
 from tao.storage.writes.stored import SlotRow, Stored
 
-# Of a full batch. Weight counts operations, and their data.
+# The weight of a full batch. Weight counts operations and their data.
 BATCH_WEIGHT = 512
 
 _BYTES_ON_THE_LOOP = 32 * KIB
@@ -69,9 +69,10 @@ class SqlTransaction:
         sequences: dict[int, int],
         feed: FeedWrite | None,
     ) -> None:
-        """`heads` has an atomic run as its first operation. `owners` has the slots that may be written.
+        """In `heads`, an atomic run appears only as its first operation.
 
-        `sequences` has the last that the leader has seen of each slot.
+        `owners` has the slots that may be written. `sequences` has the last sequence that the leader has seen
+        in each slot.
         """
         self.operations: list[Operation] = []
         self.owners = owners
@@ -87,7 +88,7 @@ class SqlTransaction:
         self.clock: ClockReading | None = None
         self.refusing_fences: dict[int, Fence | None] = {}
         self.found_break = False  # A slot's sequence had gone back or jumped, so the slot was not written.
-        self.is_too_large = False  # For the change feed, so nothing was written.
+        self.is_too_large = False  # The rows were too large for the change feed, so nothing was written.
         self.term = results.term
         self._sequences = sequences
         self.records: list[tuple[int, bytes, list[Entry]]] = []  # Each with its number in the log.
@@ -119,14 +120,14 @@ class SqlTransaction:
         assert self.plan is not None
         stored, self.is_too_large, self.records = self.plan.stored, False, []
         if self._feed is not None and (stored.journal or stored.prepared_journal):
-            # A transaction that has committed must be finished. Its size was checked when it was prepared.
+            # A FINISH has no limit, since its transaction has committed. The PREPARE checked the size.
             must_end = len(self._heads) == 1 and self._heads[0].action == FINISH
             budget = sys.maxsize if must_end else self._rules.limits.max_message
             self.is_too_large = not (yield from self._feed.add_rows(dialect, stored, budget))
         yield Last() if self.is_too_large else self._statements(dialect)
 
     def end(self, is_committed: bool) -> None:
-        """Readers of the change feed wait for this. It must not be called while the outcome is unknown."""
+        """Lets the change feed's readers go past this transaction. Call it only once the outcome is known."""
         if self._feed is not None:
             self._feed.end(is_committed)
 
@@ -153,7 +154,7 @@ class SqlTransaction:
         return plan
 
     def _keys(self, unusual: list[Operation]) -> list[Key]:
-        """The rows to lock. It adds to `unusual` the operations that may need more than those."""
+        """Returns the rows to lock. Adds to `unusual` the operations that may need further reads."""
         keys: dict[Key, None] = {}
         fences: set[int] = set()
         for each in self.operations:
@@ -211,7 +212,7 @@ class SqlTransaction:
             each = plan.operations[index]
             if each.call_id is None or outcome.sequence == NO_SEQUENCE or outcome.code == PENDING:
                 continue
-            if each.action == DECIDE:  # Its share of the decision is stored already.
+            if each.action == DECIDE:  # The stored decision already has this data.
                 outcome = replace(outcome, data=None)
             its_size = (
                 _ENTRY_BYTES + len(outcome.message) + (0 if outcome.data is None else len(outcome.data))
@@ -243,7 +244,10 @@ def _has_changed(stored: Stored) -> bool:
 
 
 def _needs_removal(write: Operation, rules: Rules) -> bool:
-    """Whether it must know when its edge was removed. An import need not, until there is such a removal."""
+    """Whether the write must know when its edge was last removed with `keep_newer`.
+
+    A PUT need not while the leader has no removals of that kind, which saves an import the read.
+    """
     if write.options is NO_OPTIONS or not write.options.keep_newer:
         return False
     return rules.has_removals or write.action == REMOVE
@@ -305,7 +309,10 @@ def _read_more(
 def _read_ends(
     dialect: Dialect, stored: Stored, operations: list[Operation], passed_over: dict[bytes, set[int]]
 ) -> Steps[None]:
-    """Each other write to a list may take an edge from its end, so one more is read for each."""
+    """Reads the ends of the lists that are popped.
+
+    Any other write in the batch may take an edge from a list's end, so one more edge is read for each.
+    """
     wanted = {key: len(to_ids) for key, to_ids in passed_over.items()}
     for each in operations:
         if each.key() in wanted:

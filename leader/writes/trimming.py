@@ -90,7 +90,7 @@ class Trimmer:
         return self._run(partial(expired.find_expired, table=table))
 
     def _delete_expired(self, table: Table, page: list[list[expired.Key]]) -> Iterator[bool]:
-        """A day's backlog must not keep the log from being trimmed, so it gets a limited time."""
+        """Deletes for a limited time, so that a day's backlog cannot keep the log from being trimmed."""
         stop_at = self._clock() + INTERVAL_S
         while page:
             for chunk in page:

@@ -3,8 +3,9 @@
 - Several transactions run at once, and no two share a slot. The operations of a slot keep their order.
 - A large request enters the queue a part at a time, so that it takes only some of the connections, and an
   import leaves room for other writes.
-- Writes to a list or object that was lately found locked get transactions of their own, on those connections.
-- An operation enters the queue only once no transaction has a lock that it needs.
+- Writes to a list or object that was lately found locked get transactions of their own. Those transactions
+  also take only some of the connections.
+- An operation enters the queue only once no transaction holds a lock that the operation needs.
 """
 
 from collections import deque
@@ -28,7 +29,7 @@ from tao.routing.actions import DEFERS_INVERSE, FIRST_STEP, IN_TRANSACTION, MATC
 from tao.routing.operations import Operation
 from tao.routing.outcomes import Outcome, failed_with
 
-# A commit costs as much as several writes, so fewer do better to wait for the one under way.
+# A commit costs as much as several writes, so a batch smaller than this waits for the batch under way.
 _MIN_SECOND_BATCH = 4
 _GATHER_S = 0.01
 _LOCK_REMEMBERED_S = 5.0
@@ -58,7 +59,7 @@ class WriteQueue(Batcher):
         self._large: deque[Submission] = deque()
         self._unadmitted = 0  # In weight.
         self._is_admitting = False
-        self._alone = 0  # How many running batches are of writes that go alone.
+        self._alone = 0  # How many running batches have writes with `goes_alone`.
         self._locked_until: dict[bytes, float] = {}  # Oldest first.
         self._tasks = Tasks()
         self.locks = locks
@@ -68,7 +69,7 @@ class WriteQueue(Batcher):
         return self.queued + self._unadmitted
 
     def submit(self, operations: list[Operation]) -> Promise:
-        """The promise is of their outcomes."""
+        """Promises the operations' outcomes."""
         submission = Submission(operations)
         if self.waiting() and self.waiting() + submission.weight > self._max_queued:
             full = Overloaded(f"the write queue of database {self._name} is full")
@@ -79,7 +80,8 @@ class WriteQueue(Batcher):
                 self._find_partner(each)
         if self._locked_until:
             self._set_locked_apart(submission)
-        # A large step does not wait for room, which writes that wait for its transaction may have taken.
+        # A large step does not wait for room, because the room may be taken by writes that are waiting for
+        # the step's own transaction.
         if submission.weight <= BATCH_WEIGHT or (
             len(submission.heads) == 1 and operations[0].action >= FIRST_STEP
         ):
@@ -105,7 +107,7 @@ class WriteQueue(Batcher):
             self.add(head)
 
     def _confirm_reservation(self, head: Operation) -> None:
-        """Nothing rests on a reservation, so it is taken and released without a look at the fences."""
+        """Answers a reservation's HOLD or RELEASE without checking the fences, since safety needs neither."""
         for each in head.members or [head]:
             answer(each, Outcome(True, 0, 0, self._held_slots.sequences.get(each.slot, 0)))
         self.locks.end(head)
@@ -115,13 +117,13 @@ class WriteQueue(Batcher):
         self._admit_large_soon()
 
     def close(self) -> None:
-        """The senders of operations under way need not wait for them, since they can ask the next leader."""
+        """Answers the running operations that can be resent, so that their senders ask the next leader."""
         unknown = failed_with(OutcomeUnknown("the leader stepped down during the transaction"))
         for batch in list(self._running.values()):
             answer_all([head for head in batch.items if head.is_repeatable()], unknown)
 
     async def finish_slots(self, first: int, last: int, timeout_s: float) -> bool:
-        """Waits for the batches that have started, if any of them has one of these slots."""
+        """Waits for the running batches, if any of these slots is busy."""
         return self._busy.find(1, first, last + 1) < 0 or await self.finish_running(timeout_s)
 
     def caller_of(self, item: Any) -> object:
@@ -129,7 +131,7 @@ class WriteQueue(Batcher):
         return item.call_id if item.action < FIRST_STEP else None
 
     def take(self) -> list[Any]:
-        """Passes over an operation with a busy slot, and over later ones that share a slot with it."""
+        """Skips an operation whose slot is busy, and any later operation that shares a slot with that one."""
         queue, weight = self._queue, 0
         taken: list[Operation] = []
         passed: list[Operation] = []
@@ -196,7 +198,7 @@ class WriteQueue(Batcher):
 
     def _finish(self, batch: Batch, began: float) -> None:
         now = monotonic()
-        # Under overload, what could no longer be answered in time is refused, rather than committed late.
+        # Under overload, a write with too little time left is refused, instead of being committed late.
         self.margin_s = min(2 * (now - began), self._max_margin_s)
         self._alone -= batch.items[0].goes_alone
         for head in batch.items:
@@ -229,7 +231,7 @@ class WriteQueue(Batcher):
                 self._large.remove(submission)
 
     def _find_partner(self, write: Operation) -> None:
-        """Gives a write the slot of its other direction, if its transaction could take that too."""
+        """Sets `partner_slot` if the write's transaction could also write the edge's other direction."""
         inverses = self._held_slots.inverses
         if write.flags & IN_TRANSACTION or write.inverse_type(inverses) == OBJECTS:
             return
@@ -241,7 +243,10 @@ class WriteQueue(Batcher):
             write.partner_slot = slot_of_id(write.to_id)
 
     def _set_locked_apart(self, submission: Submission) -> None:
-        """If a request also has other writes, those that may meet a lock are refused, to be sent alone."""
+        """Keeps writes that may meet a lock out of other writes' batches.
+
+        If their request also has other writes, they are refused, and the sender resends them alone.
+        """
         locked, now = self._locked_until, monotonic()
         while locked and (next(iter(locked.values())) < now or len(locked) > _MAX_LOCKS_REMEMBERED):
             del locked[next(iter(locked))]

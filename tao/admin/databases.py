@@ -81,7 +81,7 @@ def remove_empty_database(catalog: Database, name: str) -> None:
 
 
 def release_database(layout: Layout, name: str) -> None:
-    """Frees one that has been removed, for any cluster to add. Its tables stay."""
+    """Frees a database that has been removed, for any cluster to add. Its tables stay."""
 
     def empty_write_log(connection: Connection) -> None:
         """No leader will trim it again, and the moves have copied the rows that are still needed."""

@@ -16,7 +16,7 @@ _TWO_RELEASES_OLD = (
 
 
 async def warn_of_incompatible_nodes(view: ClusterView, tls: SSLContext | None) -> list[str]:
-    """Of the live nodes from before the previous release. Only those have no process id in their stats."""
+    """Warns of live nodes from before the previous release. Only those have no process id in their stats."""
     old = replace(view, nodes=tuple(node for node in view.nodes if node.address in view.old_nodes))
     # A leader need not answer: since the previous release, a holder's id ends with its lease's period.
     says_period = {each.address: each.period_s is not None for each in view.leases.values() if each.holder}

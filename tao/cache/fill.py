@@ -19,7 +19,7 @@ class Fill(Item):
         self.changes: list[Change] = []
         self.spoiled = False
         self.attempt = 0
-        self.check_clock = 0  # For a strong fill, that of `SlotChecks` when it began.
+        self.check_clock = 0  # For a strong fill: `SlotChecks.clock` when the fill began.
         self.ended = Promise()  # Of a Filled, or a TaoError.
 
 
@@ -42,7 +42,7 @@ class Filled:
 
 
 def snapshot_of(result: Filled | TaoError) -> Snapshot:
-    """A failure is raised as a copy, since every read that shares the fill has the same one."""
+    """A failure is raised as a copy, since every read that shares the fill has the same exception."""
     if isinstance(result, TaoError):
         raise error_for(result.code, result.message)
     return result.snapshot

@@ -130,8 +130,8 @@ class Cache:
     def note_write(self, key: bytes, slot: int, sequence: int, is_seen: bool) -> None:
         """Makes sure that nothing older is shown than a write that was made through this node.
 
-        `is_seen` says that its change has been applied. A distrusted entry goes even so, since it may have
-        missed an earlier change and could still be served during an outage.
+        `is_seen` says that the write's change has been applied. A distrusted entry is dropped even so, since
+        it may have missed an earlier change and could still be served during an outage.
         """
         self.entries.note_written(slot, sequence)
         space, id_ = space_of(key), id_of(key)
@@ -229,7 +229,8 @@ class Cache:
         fetched = self._entry_from(fill, snapshot)
         answer = self._join(space, fetched, cached)
         if not self._is_sound(fill):
-            # For another shard's key no sound fill ever comes, and what is outdated must not be a fallback.
+            # No sound fill ever comes for another shard's key, so an outdated entry is dropped here. It must
+            # not be served as a fallback.
             outdated = cached is not None and cached.version != answer.version and cached.as_of < answer.as_of
             if outdated and self.trusted(key) is None:
                 self._table.discard(space, id_)
@@ -244,7 +245,7 @@ class Cache:
         return answer
 
     def _keep_answer(self, fill: Fill, fetched: Entry) -> None:
-        """Even if the list's entry has these rows now, since later fills may push them out."""
+        """Keeps the answer even if the list's entry has these rows, since later fills may push them out."""
         query = _exact_query(fill.fetch)
         if query is not None:
             self.answers.keep(query, fetched, self.entries.partitions.of_type(fill.space))
@@ -272,7 +273,7 @@ class Cache:
             usual = partitions.all[self._table.partition_number] if is_there else partitions.named(asker)
             partition = self.entries.partition_of(space, entry, usual)
             if asker is not None and not is_there and partition is not usual:
-                return  # Asking for another namespace's objects must not evict that one's entries.
+                return  # Asking for another namespace's objects must not evict that namespace's entries.
         self._table.put(space, id_, trimmed(entry, self.bounds).buffer, partition)
 
     def _is_sound(self, fill: Fill) -> bool:

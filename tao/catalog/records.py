@@ -30,7 +30,8 @@ _LEASES = select(
     _shard.expires_ms,
 ).select_from(tables.cluster.join(tables.shard, true()))
 _node = tables.node.c
-# Null or false for an old node, which sets neither column. Its heartbeat outdates what a new node left there.
+# Null or false for an old node, which sets neither column. An old node's heartbeat outdates what a new node
+# left in them.
 _IS_NEW = and_(_node.revision >= tables.LOG_REVISION, _node.revision_expires_ms == _node.expires_ms)
 _NODES = select(*(_node[name] for name in NodeRecord._fields), _IS_NEW).order_by("address")
 _LIVE_NODES = _NODES.where(tables.node.c.expires_ms > NowMs())

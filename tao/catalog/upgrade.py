@@ -92,7 +92,7 @@ class UpgradeGate:
             raise Unavailable(f"{_CATALOG_AWAY}: {watcher.failures.reason or 'it does not answer'}")
 
     async def _try_to_open(self) -> TaoError | None:
-        """Returns its error, since every caller may have left by then."""
+        """Returns an error instead of raising it, since every caller may have left by then."""
         # Heartbeats run out while the catalog is away, so silence means little just after it is back.
         trust_silence = self._watcher.reachable_for_s > self._watcher.lease_s
         try:

@@ -158,7 +158,7 @@ class Turns:
         self._last.update(dict.fromkeys(keys, ended))
 
         def end(_earlier: object = None) -> None:
-            """A job that gave up still stands between those before it and those after."""
+            """A job that gave up ends only after the earlier jobs, so that later jobs still wait for them."""
             if running := next((each for each in earlier if not each.done()), None):
                 running.add_done_callback(end)
                 return

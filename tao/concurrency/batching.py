@@ -1,10 +1,11 @@
 """Handling items in batches: those that wait at the same time are handled together.
 
 - With nothing under way, a batch starts in the next turn of the event loop. So a lone caller never waits.
-- Otherwise items gather until a batch ends, until they weigh as much as those running, or for `gather_s`.
-  So under steady load about two batches run at once, and a slow batch delays no other for long.
-- With `linger_s`, the batch after one that served a few callers waits a moment for them to come back.
-  Otherwise callers that each wait for an answer split into two groups, and pay for twice as many batches.
+- Otherwise items gather until a batch ends, until they weigh as much as the running batches, or for
+  `gather_s`. So under steady load about two batches run at once, and a slow batch delays no other for long.
+- With `linger_s`, after a batch that served a few callers, the next batch waits a moment for those callers to
+  come back. Otherwise callers that each wait for an answer split into two groups, and pay for twice as many
+  batches.
 - Every item ends by its deadline: it is handled, or it expires. One timer serves all of them.
 """
 
@@ -32,8 +33,8 @@ class BatchLimits(NamedTuple):
     max_running: int
     max_weight: int  # A heavier item is a batch of its own.
     gather_s: float = 0.0
-    min_weight: int = 1  # Of a batch that starts beside another before `gather_s` has passed.
-    linger_s: float = 0.0  # It is also limited to twice the time that the last batch took.
+    min_weight: int = 1  # The least weight of a batch that starts beside another, before `gather_s` is up.
+    linger_s: float = 0.0  # A wait is also limited to twice the time that the last batch took.
 
 
 class Item:
@@ -47,7 +48,7 @@ class Batch:
         self.items = items
         self.weight = weight
         self.number = number
-        self.began = 0.0  # Only if its batcher lingers.
+        self.began = 0.0  # Set only if the batcher lingers.
 
 
 class Batcher:
@@ -60,7 +61,7 @@ class Batcher:
         self._expected = 0  # The next batch waits for this many items, until `_linger_until`.
         self._linger_until = 0.0
         self._has_lingered = False
-        self._misses = 0  # It rises with each wait in vain, and falls more slowly with each other wait.
+        self._misses = 0  # Rises with each wait in vain, and falls more slowly with each wait that pays.
         self._waits_to_skip = 0
         self._queue: deque[Any] = deque()
         self._waiting_since = 0.0
@@ -76,11 +77,11 @@ class Batcher:
         self._watchers = 0
 
     def start(self, batch: Batch) -> None:
-        """Begins to handle the batch, and sees to it that `end` is called."""
+        """Begins to handle the batch. The subclass must call `end` when that is over."""
         raise NotImplementedError
 
     def expire(self, item: Any, has_started: bool) -> None:
-        """Gives up on an item. It may be called again, and also for an item that has been handled."""
+        """Gives up on an item. This may be called twice, or for an item that has been handled."""
         raise NotImplementedError
 
     def caller_of(self, item: Any) -> object:
@@ -152,7 +153,10 @@ class Batcher:
             self._linger_until = now + min(self._linger_s, 2 * (now - ended.began))
 
     def _judge_wait(self) -> None:
-        """Lingering pays only if most callers are nearly always back in time. Random arrivals are not."""
+        """Lingering pays only if most callers nearly always come back in time, unlike random arrivals.
+
+        So after a wait in vain, the next few waits are skipped.
+        """
         if 4 * len(self._queue) >= 3 * self._expected:
             self._misses = max(self._misses - 1, 0)
         else:
@@ -236,7 +240,7 @@ class Batcher:
             self.expire(item, False)
 
     def _expire_all(self, now: float) -> None:
-        """It lists the late items first, since expiring one may add others."""
+        """Lists the late items before it expires any, since expiring an item may add others."""
         waiting, started = [], []
         for item in self._queue:
             if item.deadline <= now:

@@ -21,7 +21,7 @@ class Promise:
     def __init__(self) -> None:
         self._value: Any = None
         self._is_done = False
-        self._first: Callable[[Any], object] | None = None  # Most have only one callback.
+        self._first: Callable[[Any], object] | None = None  # Most promises have only one callback.
         self._others: list[Callable[[Any], object]] | None = None
 
     def done(self) -> bool:
@@ -72,7 +72,7 @@ def resolved(value: Any) -> Promise:
 
 
 def promise_of(work: Coroutine[Any, Any, Any], if_crashed: Any) -> Promise:
-    """Runs the work. The promise gets `if_crashed` if it gives no result."""
+    """Runs the work. The promise gets `if_crashed` if the work raises or is cancelled."""
     promise = Promise()
     _working.spawn(_keep(promise, work)).add_done_callback(partial(_end, promise, work, if_crashed))
     return promise

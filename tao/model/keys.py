@@ -9,7 +9,8 @@ from struct import Struct
 from tao.model.slots import SIGNED_MULTIPLIER, SLOT_COUNT
 from tao.native import memory
 
-# A key is also two numbers, a *space* and an id. A list's space is its type, and this is that of objects.
+# A key is also two numbers, a *space* and an id. A list's space is its type. This is the space of all
+# objects.
 OBJECTS = 2**31
 
 _LIST = Struct(">iq")

@@ -7,7 +7,8 @@ from tao.model.errors import InvalidArgument
 KIB = 1024
 MIB = 1024 * KIB
 THRIFT_FRAME = 16_384_000  # The largest that Apache Thrift's libraries read by default.
-# Of an atomic batch in several slots. It holds its locks until it ends, so it must end well within a lease.
+# The limits of an atomic batch in several slots. The batch holds its locks until it ends, so it must end well
+# within a lease.
 MAX_TRANSACTION_WRITES = 2000
 MAX_TRANSACTION_BYTES = 4 * MIB
 MAX_RESERVATION_MS = 2000

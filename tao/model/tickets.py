@@ -6,9 +6,9 @@ A ticket's first byte is its kind.
 
 - An *exact* ticket has (slot, sequence) pairs, for up to MAX_SLOTS slots.
 - A *wide* ticket has a name, a bit for each group of four slots, and a few pairs. It stands for all writes to
-  those groups that were acknowledged before the name was made. So one check of a slot, begun after a node
-  first saw the name, honours it for good on that node.
-- A *strong* ticket asks for a strong read. It is what older clients must be given in place of a wide one.
+  those groups that were acknowledged before the name was made. So once a node has checked a slot, after first
+  seeing the name, the node need never check that slot for that ticket again.
+- A *strong* ticket asks for a strong read. Older clients must be given it in place of a wide ticket.
 """
 
 from collections.abc import Iterable, Mapping
@@ -32,7 +32,8 @@ GROUPS_BYTES = GROUPS // 8
 _PAIR_BYTES = 10  # A slot in two bytes, and a sequence in eight, both big-endian.
 _MAX_BYTES = 1 + MAX_SLOTS * _PAIR_BYTES
 _WIDE_BYTES = 1 + NAME_BYTES + GROUPS_BYTES
-# So that merging each new write into a wide ticket seldom renames it, which would cost new checks.
+# A wide ticket keeps some pairs, so that merging in a new write seldom renames it. A new name costs new
+# checks.
 _MAX_PAIRS_IN_WIDE = (_MAX_BYTES - _WIDE_BYTES) // _PAIR_BYTES
 
 
@@ -76,7 +77,7 @@ def groups_of(slots: Iterable[int]) -> int:
 
 
 def joint_name(names: set[bytes]) -> bytes:
-    """Nobody could have known it before all of these were made, so it stands for the writes of each."""
+    """One name for all of these. It cannot be known before they all exist, so it covers all their writes."""
     return min(names) if len(names) == 1 else _digest(b"".join(sorted(names)))
 
 

@@ -98,7 +98,7 @@ async def open_transport(
 
 
 def timed_out() -> TimeoutError:
-    """Its number tells it from a TimeoutError with which an application interrupts a call."""
+    """Has an errno, which tells it from a TimeoutError with which an application interrupts a call."""
     return TimeoutError(errno.ETIMEDOUT, "timed out")
 
 
@@ -107,7 +107,10 @@ def _head_start_s(endpoints: Sequence[Endpoint], within_s: float) -> float:
 
 
 def _winner(attempts: Sequence[A], has_more: bool) -> A | None:
-    """The attempt that decides: one that connected, or that a node refused. If all fail, the most telling."""
+    """The attempt that decides, or None for now: the first that connected, or that a node refused.
+
+    If all attempts fail, the one whose error says most.
+    """
     ended = [attempt for attempt in attempts if attempt.done()]
     for attempt in ended:
         if not isinstance(attempt.exception(), OSError):

@@ -13,8 +13,8 @@ T = TypeVar("T")
 class ThreadedCall(Generic[T]):
     """Has the methods of a future that its users need.
 
-    An executor would not do. A process cannot exit while one of its threads is blocked, and a signal
-    handler's exception can leave the lock of its future held.
+    An executor would not do. A process cannot exit while an executor's thread is blocked, and a signal
+    handler's exception can leave the lock of an executor's future held.
     """
 
     def __init__(self, work: Callable[[], T]) -> None:
@@ -40,7 +40,7 @@ class ThreadedCall(Generic[T]):
         return self._result
 
     def add_done_callback(self, callback: Callable[[Self], object]) -> None:
-        """It may be called on either thread, or on both."""
+        """The callback may be called on either thread, or on both."""
         self._callbacks.append(callback)
         if self._done:
             callback(self)

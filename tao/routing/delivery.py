@@ -1,13 +1,13 @@
 """The stages by which a group of operations takes effect.
 
 No I/O happens here: the forwarder sends each stage, and asks for the next once it has the outcomes. Most
-groups need only the third.
+groups need only the third stage.
 
 1. A write that names an inverse edge is made on the primary edge. But an earlier attempt may have been
    applied as named, before the inverse was declared. So a write that may be a repeat first *probes* the slot
    that it names.
-2. If writes must keep their order in a list that several leaders feed, the first goes ahead. The others then
-   take its time, and their matches put them in order.
+2. If writes must keep their order in a list that several leaders feed, the first write, called the *lead*, is
+   sent ahead. The others then give their edges the lead's time, and their matches put them in order.
 3. The writes go to their leaders.
 4. Each inverse edge that the same transaction did not write is made to match its primary.
 """
@@ -45,12 +45,12 @@ class Delivery:
         self.operations = operations
         self.deadline = min(float(deadline), now + MAX_CALL_LIFE_S)
         self.ended = Promise()
-        self.parts = 0  # Of the stage under way.
-        self.matches = self._matched = _NONE  # The second has the write of each match.
+        self.parts = 0  # How many parts of the current stage are under way.
+        self.matches = self._matched = _NONE  # `_matched` has the write that each match is for.
         self._keeps_order = keeps_order
         self._stage = 0
-        self.is_one_attempt = False  # It is a step of a transaction, whose coordinator decides what follows.
-        self.needs_entries = False  # An operation must be made again as a transaction, or was made as one.
+        self.is_one_attempt = False  # True for a transaction's step, which only its coordinator may resend.
+        self.needs_entries = False  # An operation changes unique values, and so needs `change_entries`.
         self._lead: Operation | None = None
         self._expiry = self.deadline - min(REPLY_MARGIN_S, max(0.0, self.deadline - now) / 2)
         self._set_expiries()
@@ -63,7 +63,7 @@ class Delivery:
         return self._stage == _PROBE
 
     def next_stage(self, layout: Layout, inverses: Inverses) -> list[Operation] | None:
-        """The operations to send next, perhaps none. None once there is no other stage."""
+        """Returns the operations to send next, which may be an empty list, or None after the last stage."""
         if not inverses:
             self._stage += _WRITE
             return self.operations if self._stage == _WRITE else None
@@ -80,7 +80,10 @@ class Delivery:
         return None
 
     def turned(self, operations: list[Operation], inverses: Inverses) -> list[Operation]:
-        """Turns round those that name an inverse edge. It leaves out an atomic run with one, which fails."""
+        """Turns each write that names an inverse edge into a write of the primary edge.
+
+        An atomic run must name primary edges. A run that does not is given an error, and is left out.
+        """
         has_failed = False
         for each in operations:
             if not _names_inverse(each, inverses) or (each.flags & RESENT and not each.may_turn):
@@ -106,7 +109,10 @@ class Delivery:
         return list(probes)
 
     def _up_to_lead(self, layout: Layout) -> list[Operation]:
-        """Finds the writes whose order would otherwise be left to chance, and defers their inverses."""
+        """Finds the writes whose order would otherwise be left to chance, and defers their inverses.
+
+        Returns the operations up to the lead, which are sent first.
+        """
         inverses, placements = layout.inverses, layout.slots.placements
         routes: set[tuple[str, str]] = set()
         paired, lists, shares_list = [], set(), False
@@ -141,7 +147,11 @@ class Delivery:
         return operations
 
     def _make_matches(self, inverses: Inverses) -> list[Operation]:
-        """Also where nothing changed: the caller has learnt how the pair stands, and may read either side."""
+        """Makes a MATCH for each write whose transaction did not also write the inverse edge.
+
+        A write that changed nothing gets a MATCH too, because its caller has learnt the pair's state, and may
+        read either side.
+        """
         for each in self.operations:
             outcome, inverse_type = each.outcome, each.inverse_type(inverses)
             if (
@@ -156,12 +166,13 @@ class Delivery:
             if outcome.applied and each.sets_place() and not outcome.is_repeat:
                 match.flags = RETIMED
                 if each.flags & DEFERS_INVERSE and inverse_type == each.space:
-                    # A symmetric type's list has edges of both directions, and these came before any match.
+                    # A symmetric type's list has edges of both directions. The primary edges were all written
+                    # before any match, so each is reordered in step with the matches.
                     self._add_match(
                         Operation(REORDER, each.space, each.id, each.to_id, None, NO_OPTIONS), each
                     )
-            # This is the edge that the caller named. Giving up on it leaves the outcome unknown, so whatever
-            # fails it, it is sent again until the time is up.
+            # If the write was turned round, this match writes the edge that the caller named. Giving up would
+            # leave the outcome unknown, so the match is resent after any failure until the time is up.
             match.is_in_doubt = each.is_turned() and not outcome.code
             if each.is_turned() and each.call_id is not None:  # Its caller is told this edge's id.
                 match.call_id, match.index = each.call_id, each.index + _MATCH_INDEX

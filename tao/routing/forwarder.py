@@ -1,7 +1,7 @@
 """Carries operations to their leaders in batches, and sends them again until they are decided.
 
-It then makes sure that this node's cache shows nothing older.
-A batch has one shard and one database, so no write waits for a place that it does not need.
+The forwarder then makes sure that this node's cache shows nothing older than the outcomes. A batch has one
+shard and one database, so no write waits for a leader or a database that it does not need.
 """
 
 from functools import partial
@@ -43,7 +43,8 @@ from tao.routing.upstream import Upstream
 from tao.wire.channel import MAX_CALLS
 
 _BATCH_WEIGHT = 256
-# The changes usually come with the answer. A stream that lags costs a refill, not the writer's time.
+# The changes usually come with the answer. If the stream lags by more than this, the entries are dropped and
+# refilled, instead of keeping the writer waiting.
 _STREAM_WAIT_S = 0.02
 _UNKNOWN = int(ErrorCode.OUTCOME_UNKNOWN)
 _INVALID = int(ErrorCode.INVALID_ARGUMENT)
@@ -56,11 +57,11 @@ _WRITES = 0
 _MATCHES = 1  # The leader first reads their primaries, and other writes need not wait for that.
 _ALONE = 2  # Large or slow parts, and those that have met a lock.
 _LOCAL = 3  # Writes for this node's own leader, whose queue gathers them.
-_ENDS = 4  # Large or repeated steps that free locks, which must not queue behind those that wait for one.
+_ENDS = 4  # Large or repeated steps that free locks. They must not queue behind steps that wait for a lock.
 _RESERVING = 5  # Waits for reservations, which may take seconds, and must delay no write.
-# A request costs as much as several writes, so fewer do better to wait for the one under way.
+# A request costs as much as several writes, so a small batch waits for the batch under way.
 _GATHERING = BatchLimits(MAX_CALLS, _BATCH_WEIGHT, gather_s=0.01, min_weight=4)
-# Requests that wait for a lock must leave room on the connection for the step that frees it.
+# Requests that wait for a lock must leave room on the connection for the step that frees the lock.
 _ONE_BY_ONE = BatchLimits(MAX_CALLS // 8, 0)
 _LINGERING = _GATHERING._replace(linger_s=LINGER_S)
 _LIMITS = (
@@ -143,7 +144,7 @@ class Lane(Batcher):
         for part in batch.items:
             self._forwarder.note_in_cache(part.operations, outcomes, at, is_seen)
             at += len(part.operations)
-        # Last, and together: each reply wakes its caller, who may take the core.
+        # The parts are settled last, and together, because each reply wakes a caller who may take the CPU.
         at = 0
         for part in batch.items:
             self._forwarder.settle(part, outcomes, at)
@@ -190,7 +191,7 @@ class Forwarder:
         return delivery
 
     def send_once(self, run: list[Operation], deadline: float, goes_alone: bool) -> Promise:
-        """Sends a transaction's step to the leader of its first slot. That refuses it if any has moved."""
+        """Sends a transaction's step to its first slot's leader, which refuses it if any slot has moved."""
         delivery = Delivery(run, deadline, False)
         delivery.is_one_attempt, part = True, Part(delivery, 0)
         part.operations, part.goes_alone = run, goes_alone
@@ -231,7 +232,10 @@ class Forwarder:
     def note_in_cache(
         self, operations: list[Operation], outcomes: list[Outcome], at: int, is_seen: bool
     ) -> None:
-        """That includes a write that changed nothing, since its result shows the caller the current state."""
+        """Tells the cache of the writes, so that this node's later reads reflect them.
+
+        A write that changed nothing counts too, since its result shows the caller the current state.
+        """
         cache = self._cache
         if cache is None:
             return
@@ -322,7 +326,7 @@ class Forwarder:
                 self._by_slot = view.layout.slots.spread(self._destination_of)
 
     def _send(self, delivery: Delivery, operations: list[Operation], attempt: int, goes_alone: bool) -> None:
-        """One map routes them all, or two writes to a list could take different routes and swap."""
+        """Routes all operations by one map. Otherwise two writes to a list could arrive out of order."""
         if self._inverses:
             operations = delivery.turned(operations, self._inverses)
         destinations = []

@@ -51,13 +51,13 @@ async def write_to_older(
         except TaoError as error:
             outcomes |= dict.fromkeys(run, failed_with(error))
         is_held_back = any(outcomes[each].code == REFUSED for each in run)
-    # That leader cannot reorder an edge, and the order of equal times is all that is lost.
+    # An older leader cannot reorder an edge. Skipping a REORDER loses only the order among equal times.
     skipped = {REORDER: Outcome(False, 0, 0, 0)}
     return [outcomes.get(each) or skipped.get(each.action, _NO_LOG) for each in operations], position
 
 
 def _may_go(operation: Operation) -> bool:
-    """An operation that anyone may send again must be applied only where it is recorded."""
+    """Whether a leader with no log may apply the operation. It must not, if a resend could apply it twice."""
     if operation.action > MATCH:
         return False
     is_first_and_last = operation.flags & (MAY_GO_UNLOGGED | RESENT) == MAY_GO_UNLOGGED

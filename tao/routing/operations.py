@@ -42,13 +42,13 @@ _BYTES_PER_WEIGHT = 2048
 _NAMES_PER_WEIGHT = 16
 # A longer list of operations travels in several runs, so that a node can rest between them.
 _RUN_WEIGHT = 512
-# Is added to the index of a write that is turned round. One leader may have both directions, and must not
-# give the outcome of one to an attempt that names the other.
+# This is added to the index of a write that is turned round, which gives each direction its own name in the
+# log. One leader may hold both directions, and must not answer one with the other's outcome.
 _TURNED_INDEX = 2**29
 
 
 class Options(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, gc=False):
-    """What most operations leave out. The names are the IDL's. Fields may be added only at the end."""
+    """The fields that most operations leave unset, named as in the IDL. Add new fields only at the end."""
 
     object_type: int | None = None
     time: int | None = None  # An edge's, or an object's `created_at`.
@@ -61,16 +61,18 @@ class Options(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, 
     expires_at: int | None = None
     in_namespace: str | None = None
     remove_fields: list[str] | None = None
-    atomic: int = 0  # It is the first of this many operations, which are applied all or none.
+    # On a run's first operation: the length of the run, which is applied whole or not at all.
+    atomic: int = 0
     limit: int = 0
     newest: bool = False
     now_ms: int | None = None  # Stands in for the database's clock when an edge is given its time.
-    kept_ms: int = 0  # For how long a table keeps the note, or the outcome if its call has a request id.
+    kept_ms: int = 0  # How long `tao_request` keeps the note, or the outcome of a call with a request id.
     if_exists: bool = False
     entries: bytes | None = None  # The changes to unique values' entries that its transaction makes for it.
-    refusal: str | None = None  # It is to fail with CONFLICT and this message, so that the log has that.
+    # The write is to fail with CONFLICT and this message, so that its leader logs the failure.
+    refusal: str | None = None
     reserves: bool = False  # This HOLD or RELEASE is of a reservation.
-    yields: bool = False  # This step is refused if it would pass a reservation.
+    yields: bool = False  # This step is refused if it would overtake a reservation.
 
 
 NO_OPTIONS = Options()
@@ -83,7 +85,7 @@ _unpack = msgspec.msgpack.Decoder(
 
 
 class Operation(Item):
-    """`space` and `id` are its key's. A note's key is `space`, `id` and `to_id`, in the slot of `id`."""
+    """`space` and `id` name its list or object. A note's key also has `to_id`, and is in the slot of `id`."""
 
     def __init__(
         self, action: int, space: int, id_: int, to_id: int, data: bytes | None, options: Options
@@ -100,24 +102,24 @@ class Operation(Item):
             self.weight += options.limit + len(options.remove_fields or ()) // _NAMES_PER_WEIGHT
         self.deadline = 0.0
         self._key: bytes | None = None
-        # Together they name it in every attempt. Without an id, no outcome is recorded for it.
+        # `call_id` and `index` name the operation in every attempt. With no call id, no outcome is logged.
         self.call_id: bytes | None = None
         self.index = self.flags = 0
         self.outcome: Outcome | None = None
-        self.members: list[Operation] | None = None  # The atomic run that it is in, if that has others.
+        self.members: list[Operation] | None = None  # Its atomic run, if the run has other operations.
         # Only for its sender.
         self.is_in_doubt = False  # This node has sent it, and did not learn what became of it.
         self.may_turn = False  # No earlier attempt was applied in the direction that it names.
         # Only for its leader.
         self.submission: Any = None  # The operations that came with it.
-        self.partner_slot = -1  # That of its other direction, if the transaction takes that too.
+        self.partner_slot = -1  # The slot of the edge's other direction, if the transaction writes that too.
         self.found: Any = None  # What was read for it before it was queued.
-        self.logged: Outcome | None = None  # In a transaction: what an earlier attempt came to.
-        self.lock_loads = 0  # How often the leader had loaded its locks when it checked them for this.
+        self.logged: Outcome | None = None  # In a transaction: the logged outcome of an earlier attempt.
+        self.lock_loads = 0  # The value of `Locks.loads` when the leader checked this operation's locks.
         self.goes_alone = False
 
     def copy(self) -> "Operation":
-        """As it would arrive at another node."""
+        """A copy with only the fields that would be sent to another node."""
         other = Operation(self.action, self.space, self.id, self.to_id, self.data, self.options)
         other.call_id, other.index, other.flags = self.call_id, self.index, self.flags
         other.deadline = self.deadline
@@ -132,7 +134,7 @@ class Operation(Item):
         return self._key
 
     def second_key(self) -> bytes | None:
-        """That of the list to which it moves an edge."""
+        """The key of the list to which a CHANGE_TYPE moves its edge. None for any other action."""
         return list_key(self.options.new_type or 0, self.id) if self.action == CHANGE_TYPE else None
 
     def edge(self) -> EdgeKey:
@@ -176,7 +178,7 @@ class Operation(Item):
         return OBJECTS if record.inverse == self.space and self.id == self.to_id else record.inverse
 
     def is_primary(self, inverses: Inverses) -> bool:
-        """Only for one that has an `inverse_type`."""
+        """Whether the operation names the primary edge. Call this only if it has an `inverse_type`."""
         record = inverses[self.space]
         return self.id <= self.to_id if record.inverse == self.space else record.is_primary
 
@@ -243,7 +245,7 @@ def of_edge(write: EdgeWrite) -> Operation:
 
 
 def of_object(write: ObjectWrite, id_: int, fields: bytes | None) -> Operation:
-    """`fields` are the write's, packed."""
+    """`fields` are the write's fields, already packed."""
     options = Options(
         write.object_type,
         write.created_at,
@@ -284,7 +286,7 @@ def result_of(operation: Operation, outcome: Outcome) -> WriteResult:
 
 def pack_run(operations: list[Operation], start: int, clock: RemoteClock, packed: list[bytes]) -> int:
     """Adds a run to `packed`, and returns where the next starts. `clock` is the receiver's."""
-    # Any one deadline will do to find the offset, since they are close together.
+    # The deadlines are close together, so the offset for the first will do for all.
     offset_s = clock.to_ms(operations[start].deadline) / 1000 - operations[start].deadline
     run, weight = [], 0
     while start < len(operations) and weight < _RUN_WEIGHT:

@@ -21,20 +21,20 @@ class Outcome(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     applied: bool
     id: int
     version: int
-    sequence: int  # The slot's, once the operation is done. NO_SEQUENCE if no transaction decided it.
+    sequence: int  # The slot's sequence after the operation. NO_SEQUENCE if no transaction decided it.
     created: bool = False
-    # Of the edge's other direction, if the same transaction made that match.
+    # These two describe the edge's other direction, once that has been made to match.
     inverse_sequence: int = NO_SEQUENCE
     inverse_id: int = 0
     code: int = 0
     message: str = ""
-    # An increment's new fields, a pop's edges, or a note.
+    # An increment's new fields, a pop's edges, a note, the entries that a write needs, or a step's result.
     data: bytes | None = None
     time: int | None = None
     is_repeat: bool = False  # An earlier attempt had this outcome, and this one did nothing.
-    # The entries of unique values that changed with it. A repeat needs them to make its ticket.
+    # The entries of unique values that changed with the write. A resend needs them to make its ticket.
     entries: bytes | None = None
-    # Only at its sender: the sequences of the slots where its transaction changed entries for it.
+    # Set only at the sender: the sequences of the slots in which those entries changed.
     entry_sequences: dict[int, int] | None = None
 
     def error(self) -> TaoError | None:
@@ -58,7 +58,10 @@ _CRASHED = failed_with(OutcomeUnknown("the write failed inside the server; its l
 
 
 def decide_later(work: Coroutine[Any, Any, list[Outcome]], count: int) -> Promise:
-    """Runs work on this many operations. If it raises a TaoError, that is the outcome of each."""
+    """Runs `work`, which decides `count` operations.
+
+    If it raises a TaoError, each gets that as its outcome.
+    """
 
     async def decide() -> list[Outcome]:
         try:
@@ -67,7 +70,7 @@ def decide_later(work: Coroutine[Any, Any, list[Outcome]], count: int) -> Promis
             return [failed_with(error)] * count
 
     promise = promise_of(decide(), [_CRASHED] * count)
-    promise.add_done_callback(lambda _promise: work.close())  # If `decide` never started, neither did this.
+    promise.add_done_callback(lambda _promise: work.close())  # `work` never starts if `decide` does not.
     return promise
 
 

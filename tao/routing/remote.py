@@ -47,7 +47,7 @@ _FETCH, _WRITE = METHODS["peerFetch"], METHODS["peerWrite"]
 
 
 class Subscriber(Protocol):
-    """Whoever follows this leader's stream. The answers to writes then bring it their events."""
+    """The follower of this leader's stream. The answers to writes also bring it the stream's events."""
 
     id: int
     position: StreamPosition | None
@@ -221,7 +221,8 @@ class RemoteLeader(PeerLink):
             and result.timed_out
             and self._heard_at < sent_at < monotonic() - CONNECT_S
         ):
-            channel.close()  # It is frozen or cut off, so later calls do better to wait for a new connection.
+            # The leader is frozen or cut off, so later calls should wait for a new connection.
+            channel.close()
         return (NotMine if repeatable else OutcomeUnknown)(f"the leader did not answer {result}")
 
     def _error(self, error: PeerError) -> TaoError:

@@ -1,8 +1,8 @@
 """Following one shard's change stream, whoever leads it.
 
-One pull is always open. The leader answers it the moment there is an event, so changes are in effect
-pushed, and a follower that is slow only asks less often. The answer to a write carries the events up to it,
-so events can come by two ways, and each is applied only if it is the next by number.
+One pull is always open. The leader answers it the moment there is an event, so changes are in effect pushed,
+and a follower that is slow only asks less often. The answer to a write also carries the events up to that
+write. An event can therefore arrive twice, so each is applied only if it is the next by number.
 """
 
 import logging
@@ -33,7 +33,7 @@ class Subscription:
         self.id = secrets.randbits(63)
         self.gaps = 0
         self.events = 0
-        self.full_replies = 0  # Those so large that more events were probably waiting.
+        self.full_replies = 0  # Replies so large that more events were probably waiting.
         self.failures = FailureLog(log, f"following the leader of shard {router.shard}")
         self._router = router
         self._apply = apply
@@ -67,7 +67,7 @@ class Subscription:
         return max(self._last_delay_s, silent_s - _HEARTBEAT_S)
 
     def complete_until(self) -> float:
-        """This node has applied its shard's part of every transaction that was decided before then."""
+        """This node has applied its shard's part of every transaction that was decided before this time."""
         local = self._router.local
         return self._complete_until if local is None else max(self._complete_until, local.complete_until)
 
@@ -82,7 +82,7 @@ class Subscription:
         return mine is not None and mine.stream_id == position.stream_id and mine.number >= position.number
 
     def is_behind(self, position: StreamPosition) -> bool:
-        """Whether it follows that stream, and has yet to reach the position."""
+        """Whether this node follows the position's stream, and has yet to reach the position."""
         mine = self.position if self._router.local is None else None
         return mine is not None and mine.stream_id == position.stream_id and mine.number < position.number
 
@@ -122,7 +122,9 @@ class Subscription:
     async def _pull(self) -> None:
         leader = self._router.upstream(self._router.shard)
         if self._last_asked not in (None, leader):
-            self.position = None  # Fills came from that one meanwhile, and its stream was never followed.
+            # Fills may have come from the leader that was asked last, whose stream this node did not follow.
+            # So the next pull must be a gap.
+            self.position = None
         self._last_asked = leader
         if isinstance(leader, RemoteLeader):
             leader.subscriber = self
@@ -135,7 +137,7 @@ class Subscription:
             await self._take(leader, reply)
             self._last_delay_s = max(0.0, monotonic() - published_at)
             if reply.complete_ago_ms is not None and self.has_reached(reply.position):
-                # The reply may have been on its way for any time, but it is no older than the question.
+                # The reply may have been delayed for any time, but was made after `asked_at`.
                 self._complete_until = max(self._complete_until, asked_at - reply.complete_ago_ms / 1000)
 
     async def _take(self, leader: Upstream, reply: PullReply) -> None:
@@ -152,7 +154,8 @@ class Subscription:
                     return
             self._apply_if_next(reply.position.stream_id, number, encoded)
         if not self.has_reached(reply.position):
-            return  # An answer that carried some was lost. The next pull asks for them again.
+            # A write's answer that carried some of the events was lost. The next pull asks for them again.
+            return
         self._began_waiting = max(self._began_waiting, self._confirmed_at)
         self._confirmed_at = monotonic() if reply.authoritative else -inf
         self.failures.recovered()

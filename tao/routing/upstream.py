@@ -82,11 +82,11 @@ class LocalLeader(Upstream, Protocol):
 
     @property
     def complete_until(self) -> float:
-        """Its stream has applied the shard's part of every transaction that was decided before then."""
+        """The stream has the shard's part of every transaction that was decided before this time."""
 
     @property
     def max_fetches(self) -> int | None:
-        """How many calls to `fetch` a database may have at once. None: it bounds that itself."""
+        """How many calls to `fetch` a database may have at once. None if the leader bounds that itself."""
 
     def serves(self, slot: int) -> bool: ...
 

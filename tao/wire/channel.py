@@ -187,7 +187,7 @@ class Channel:
         return True
 
     async def call(self, method: Method, args: Record, timeout_s: float) -> Any:
-        """As `send`, but it returns the result struct, and raises the exception."""
+        """As `send`, but returns the result struct, or raises the exception."""
         future = self._loop.create_future()
         seqid = self.send(method, args, monotonic() + timeout_s, partial(_settle, future))
         try:

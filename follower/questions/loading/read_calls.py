@@ -1,4 +1,4 @@
-"""The calls that a cache can answer. They are here because a compiled module cannot export them."""
+"""The calls that a cache can answer. A compiled module cannot export constants, so they are here."""
 
 IS_ASSOC = 0
 GET_ASSOC = 1

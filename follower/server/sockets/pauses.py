@@ -17,7 +17,7 @@ class PauseWatch:
         self._awake_at, self._pause_s = monotonic(), PAUSE_S
 
     def look(self, now: float) -> None:
-        """Call it every LOOK_EVERY_S, and before a call is given its arrival time."""
+        """Call this every LOOK_EVERY_S, and before a call is given its arrival time."""
         last, self._awake_at = self._awake_at, now
         if now - last > self._pause_s:
             self.on_pause(last)

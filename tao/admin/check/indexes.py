@@ -1,4 +1,4 @@
-"""The objects that have unique fields against the entries of their values.
+"""Checks the objects that have unique fields against the entries of their values.
 
 A transaction changes an object and its entries at different moments. So a suspect row is read, then the other
 side, and then the suspect again, with a wait for the open transactions between each read and the next. The
@@ -101,7 +101,7 @@ class _IndexCheck:
         return {entry: row for entry, row in rows.items() if (entry, unpack_owner(row.data)) not in owned}
 
     async def _without_entry(self, values: Mapping[int, HeldValue]) -> dict[int, int | None]:
-        """Each with the object that has the entry instead, if any does."""
+        """The objects that lack their entry, each with the object that has the entry instead, if any."""
         rows = await read_entries(self._session, {held.entry for held in values.values()})
         owners = {entry: unpack_owner(row.data) for entry, row in rows.items()}
         return {id_: owners.get(held.entry) for id_, held in values.items() if owners.get(held.entry) != id_}

@@ -1,8 +1,8 @@
-"""The two directions of each pair against each other.
+"""Checks the two directions of each pair against each other.
 
-The primary is read before and after the other side. Only if it stayed the same, with nothing in its
-outbox, must the two agree. A transaction may have written the primary and not yet the other side,
-so those that are open are waited for after the first read.
+The primary is read before and after the other side. Only if it stayed the same, with nothing in its outbox,
+must the two agree. A transaction may have written the primary and not yet the other side, so the check waits
+for open transactions after the first read.
 """
 
 import asyncio

@@ -57,7 +57,7 @@ def _read_values(index: UniqueField, connection: Connection, ids: list[int]) -> 
 
 
 async def read_entries(session: AdminSession, entries: Iterable[EdgeKey]) -> dict[EdgeKey, Row]:
-    """Those that exist."""
+    """The rows of the entries that exist."""
 
     def read(connection: Connection, wanted: list[EdgeKey]) -> dict[EdgeKey, outbox.EdgeState]:
         return perform(connection, outbox.read_at_once(connection.dialect, wanted))

@@ -45,7 +45,7 @@ def keep_types(connection: Connection, spaces: Sequence[int], keep_ms: int) -> N
 
 
 def copy_streams(source: Database, target: Database, streams: Sequence[upkeep.StreamRow]) -> None:
-    """Out of a database that has no slots left, so that cursors outlive its removal. Safe to repeat."""
+    """Copies streams out of a database with no slots, so that cursors outlive its removal. Safe to repeat."""
     for stream in streams:
         after = stream.trimmed_number
         while rows := source.read(partial(upkeep.read_chunk, stream=stream.stream, after=after)):
@@ -58,7 +58,10 @@ def copy_streams(source: Database, target: Database, streams: Sequence[upkeep.St
 
 
 def delete_feed(database: Database) -> None:
-    """From a database that has left its cluster. Streams go first, so that no reader sees a part of one."""
+    """Deletes the feed of a database that has left its cluster.
+
+    The streams' rows go first, so that no reader sees only a part of a stream.
+    """
 
     def forget_streams(connection: Connection) -> None:
         connection.execute(delete(tables.feed_stream))

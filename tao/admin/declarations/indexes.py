@@ -174,7 +174,7 @@ async def _free(session: AdminSession, entries: Sequence[EdgeKey]) -> dict[EdgeK
 
 
 async def _choose_entry_type(session: AdminSession) -> int:
-    """Types need no declaration, so it is chosen at random, far from those that applications count up."""
+    """Types need no declaration, so this picks at random, far from the numbers that applications use."""
     for _ in range(_TRIES_FOR_A_TYPE):
         number = random.randrange(-(2**31), -(2**16))
         if _is_undeclared(session.layout, number):
@@ -207,7 +207,7 @@ def _declare(connection: Connection, new: UniqueField) -> UniqueField:
 async def _change_phase(
     session: AdminSession, index: UniqueField, before: Sequence[IndexPhase], after: IndexPhase
 ) -> UniqueField:
-    """Returns the index as it then is. In a phase that is not among `before`, another command has it."""
+    """Returns the index as it then is, unchanged if another command has taken it out of `before`."""
 
     def change(connection: Connection) -> UniqueField:
         current = lock_layout(connection).unique.by_entry_type[index.entry_type]

@@ -68,7 +68,10 @@ async def end_earlier_writes(session: AdminSession) -> None:
 async def wait_for_transactions(
     session: AdminSession, timeout_s: float, slots: Collection[int] | None = None
 ) -> set[int]:
-    """Waits for those that are open now, in these slots or in all. Returns the slots that still have one."""
+    """Waits for the transactions now open, in these slots or in all.
+
+    Returns the slots that still have one.
+    """
     give_up_at = monotonic() + timeout_s
     records = await _read_records(session, slots)
     while records and monotonic() < give_up_at:

@@ -139,7 +139,7 @@ class Agreement:
         return unsettled
 
     def _correction(self, seen: BothSides) -> EdgeWrite:
-        """It is conditional, so that it cannot undo what the application has written since."""
+        """The write is conditional, so that it cannot undo what the application has written since."""
         row, edge = seen.row, seen.edge
         write = EdgeWrite(
             EdgeAction.REMOVE, self.assoc_type, *seen.pair, if_version=edge.version if edge else 0

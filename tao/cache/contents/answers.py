@@ -1,8 +1,8 @@
 """Answers that a list's own entry does not hold: pages past its prefix, and lookups beyond its points.
 
-Each is a record of its own, under a hash of the list, its version and the query. So a change never has to
-find or rewrite them: they stop matching, and the LRU order evicts them. An answer is trusted exactly as far
-as its list's entry is.
+Each answer is a record of its own, under a hash of the list, its version and the query. So a change never has
+to find or rewrite answers: they stop matching, and the LRU order evicts them. An answer is trusted exactly as
+far as its list's entry is.
 """
 
 import secrets
@@ -33,7 +33,8 @@ class Answers:
     def select(self, query: CacheQuery, entry: Entry, view: Entry) -> Entry | None:
         """Selects the query's rows from `entry`, or else from a kept answer, at which it points `view`.
 
-        Returns the one that has them. `view` may be `entry`, which is then of no use after a failure.
+        Returns whichever has the rows, or None. `view` may be `entry` itself, but then `entry` cannot be used
+        after a result of None.
         """
         if query.select(entry):
             return entry
@@ -50,7 +51,7 @@ class Answers:
         return view.version == version and self._entries.is_kept(view, query.id)
 
     def keep(self, query: CacheQuery, answer: Entry, partition: Partition) -> None:
-        """Most answers are never asked for again. So one that would evict another entry must come twice."""
+        """Most answers are never asked for again, so one that would evict is kept only the second time."""
         number, partitions = self._hash(query, answer.version), self._entries.partitions
         if partitions.used(partition) + answer.size + _RECORD_OVERHEAD > partitions.limit(partition):
             at, mark = 2 * (number & _SEEN_PLACES - 1), number >> 48

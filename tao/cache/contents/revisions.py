@@ -51,7 +51,7 @@ def changed_list(entry: Entry, change: Change, max_prefix: int) -> Entry | None:
 def _revise_prefix(
     builder: RowsBuilder, entry: Entry, written: Rows, touched: dict[int, int], most: int
 ) -> set[int]:
-    """Returns the rows of `written` that have a place in it."""
+    """Returns the rows of `written` that have a place in the prefix."""
     rows, last, inserted = entry.rows, entry.prefix - 1, set()
     # In order: the old position; insertions before the removal; and among insertions, list order.
     edits = [(index, 1, 0, 0, 0, _REMOVAL) for index in _indexes(rows, touched, 0, entry.prefix)]
@@ -110,7 +110,7 @@ def joined(new: Entry, old: Entry, bounds: Bounds) -> Entry:
 
 
 def _add_prefix_with_data(builder: RowsBuilder, entry: Entry, sources: list[Entry]) -> None:
-    """A row whose large data is not loaded gives way to the same edge with its data."""
+    """Replaces a row whose large data is not loaded by the same edge with its data, from any source."""
     loaded: dict[int, tuple[Rows, int]] = {}
     for source in sources:
         rows = source.rows
@@ -179,7 +179,7 @@ def _may_stay_whole(entry: Entry, bounds: Bounds) -> bool:
 
 
 def _without_large_data(entry: Entry, stop: int) -> Entry:
-    """In the rows before `stop`, which is the end of the prefix or of them all."""
+    """Drops the large data of the rows before `stop`, which is the end of the prefix or of all rows."""
     builder, known = RowsBuilder(), entry.prefix + entry.points
     builder.add_without_large_data(entry.rows, 0, min(stop, known))
     builder.add(entry.rows, stop, known)

@@ -1,7 +1,8 @@
 """Decides when a list that is longer than `max_prefix` is worth keeping whole.
 
-It is fetched once its misses have cost as much as that would. It is cut back once rewriting it at each change
-has cost as much as fetching it again. Either way, no more than half of the work is wasted.
+The whole list is fetched once its misses have cost as much as that fetch would. The list is cut back once
+rewriting it at each change has cost as much as fetching it again. Either way, no more than half of the work
+is wasted.
 """
 
 from tao.cache.bounds import Bounds

@@ -1,6 +1,6 @@
-"""When each slot was last checked against its database, which is what honours a wide ticket.
+"""When each slot was last checked against its database. A check is how a node honours a wide ticket.
 
-The clock counts the tickets' names that this node has seen. A strong fill that began once a name was seen
+The clock counts the tickets' names that this node has seen. A strong fill that began after a name was seen
 finds a sequence that includes all of that ticket's writes to the slot.
 """
 

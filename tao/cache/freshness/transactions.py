@@ -1,8 +1,9 @@
-"""The transactions that a node's stream has lately told of, by which atomic reads notice a fracture.
+"""The transactions that a node's stream has lately reported, by which atomic reads notice a fracture.
 
 This follows RAMP-TAO (Cheng and others, VLDB 2021), with sequences in place of timestamps. A transaction has
-a sequence in each slot that it writes. Whoever sees it in one slot must find each other slot *settled* that
-far: the stream has passed that sequence, and no intent up to it is still waiting to be applied.
+a sequence in each slot that it writes. A read that sees the transaction in one slot must find each other slot
+*settled* that far: the stream has passed that sequence, and no intent up to it is still waiting to be
+applied.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from tao.model.atomic.evidence import MAX_LAG_S, REMEMBERED_S
 from tao.model.slots import SLOT_COUNT
 from tao.native import memory
 
-# A slot keeps the sequences of a larger transaction by reference. Merging would take their number squared.
+# A slot keeps the sequences of a larger transaction by reference. Merging them into each of its slots would
+# take time in the square of their number.
 _MAX_MERGED = 16
 # Each slot's two words: until when it has transactions, and until when some of those are unknown.
 _KNOWN = 0
@@ -23,7 +25,7 @@ _UNKNOWN = 1
 class RecentTransactions:
     def __init__(self, clock: Callable[[], float]) -> None:
         self.is_complete = False  # Every node of the cluster tells of its transactions.
-        # The node sets this to its subscription's.
+        # The node sets this to its subscription's `complete_until`.
         self.complete_until: Callable[[], float] = lambda: -inf
         self.events = 0  # Rises whenever the stream or a doubt may have changed an entry.
         self.held_back: dict[int, int] = {}  # As in an Event.

@@ -1,7 +1,7 @@
 """Watches the answers that one node gives to an atomic read, and makes the evidence for them.
 
-An answer is *exact* if it shows its key just as the stream has left it. One that a fill has put ahead of the
-stream could show a transaction that the node has yet to hear of.
+An answer is *exact* if it shows its key just as the stream has left it. An answer that a fill has put ahead
+of the stream could show a transaction that the node has yet to hear of.
 """
 
 from tao.cache.entries import Entries
@@ -53,7 +53,7 @@ class Witness:
         self._count += 1
 
     def doubt(self) -> None:
-        """An answer has come by a way that the stream says nothing of."""
+        """Call this for an answer that came by a way which the stream does not cover."""
         self._is_exact = False
 
     def add_part(self, its_evidence: bytes | None) -> None:
@@ -87,7 +87,7 @@ class Witness:
         return self._pack(needs)
 
     def _has_slot_changed(self) -> bool:
-        """Between two answers about it. Nobody is told of a transaction that keeps to one slot."""
+        """Whether a slot changed between two answers. The stream does not report one-slot transactions."""
         sequences: dict[int, int] = {}
         for index in range(self._count):
             sequence = memory.word(self._answers, 3 * index + 1)

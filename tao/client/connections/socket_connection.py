@@ -146,6 +146,6 @@ class BlockingConnection:
 
 
 def _as_own(error: TimeoutError, deadline: float) -> TimeoutError:
-    """The error to raise. One that comes before the socket's time is up is the application's, and stays."""
+    """The error to raise. A timeout before the socket's time is up is the application's, and is kept."""
     is_due = monotonic() >= deadline - _EARLY_S
     return timed_out() if is_due and not is_from_signal_handler(error) else error

@@ -139,7 +139,7 @@ class Pool:
 
     def _take_idle(self, is_write: bool) -> BlockingConnection | None:
         while (connection := self._pop_idle()) is not None:
-            # A read can find out the hard way, and be repeated. A write would then be in doubt.
+            # A read on a closed connection can simply be repeated. A write would then be in doubt.
             if not (is_write and connection.has_input(0)):
                 return connection
             connection.close()

@@ -83,14 +83,15 @@ class Request:
         raise NotImplementedError
 
     def stamp(self, clock: ConnectionClock | None) -> bytes:
-        """A write's message for one connection, which has no clock if its node is old. May raise NodeTooOld.
+        """A write's message for one connection. `clock` is None if the node is old. May raise NodeTooOld.
 
-        Sets `reply_by`, and `can_resend`, which says that there is a point in giving up on a silent node.
+        Sets `reply_by` and `can_resend`. Giving up on a silent node is useful only if the write can be
+        resent.
         """
         raise NotImplementedError
 
     def begin(self, state: ClientState) -> None:
-        """Starts its time, which the first `prepare` does otherwise."""
+        """Starts the request's time. Otherwise the first `prepare` does so."""
         if not self._deadline:
             self._deadline = monotonic() + state.timeout_s
 

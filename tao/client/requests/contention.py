@@ -1,9 +1,9 @@
 """Has one client's transactions take turns, where they would only make each other fail.
 
-A commit that fails costs the nodes as much as one that succeeds, and the winner is the first to try again.
-So a transaction first looks whether an earlier one of this client is about to change what it has read. If
-so, it sends nothing, waits for that one to end, and runs again. This only saves work: the commit's checks
-alone make a transaction safe, so a wait may be cut short.
+A commit that fails costs the nodes as much as one that succeeds, and the winner is the first to try again. So
+a transaction first checks whether an earlier one of this client is about to change what it has read. If so,
+the later transaction sends nothing, waits for the earlier to end, and runs again. This only saves work: the
+commit's checks alone make a transaction safe, so a wait may be cut short.
 """
 
 from collections.abc import Callable, Hashable
@@ -17,7 +17,7 @@ class Contender:
         self.wake = wake
         self.reads: set[Hashable] = set()
         self.writes: set[Hashable] = set()
-        self.has_lost = False  # It has had to start again, so later ones keep from spoiling its reads.
+        self.has_lost = False  # It has had to start again, so later transactions avoid changing what it read.
 
     def must_follow(self, earlier: "Contender") -> bool:
         if not self.reads.isdisjoint(earlier.writes):
@@ -31,7 +31,7 @@ class Contenders:
         self._lock = RLock()
 
     def join(self, contender: Contender) -> int:
-        """Returns how many were there before it if it must wait for any, and otherwise 0."""
+        """Returns the number of earlier contenders if this one must wait for any of them, and otherwise 0."""
         with self._lock:
             is_waiting = self._is_waiting[contender] = any(map(contender.must_follow, self._is_waiting))
             return len(self._is_waiting) - 1 if is_waiting else 0

@@ -1,8 +1,8 @@
 """Read-your-writes: what a read must demand of a node in order to see this client's writes.
 
-The node that acknowledged a write needs no ticket. Any other is given the write's ticket, until it
-answers a read of that slot, long after the write, without being degraded. So a failover does not slow every
-later read for good.
+The node that acknowledged a write needs no ticket. Any other node is given the write's ticket, until that
+node has answered a read of the slot, long after the write, without being degraded. So a failover does not
+slow every later read for good.
 """
 
 from collections.abc import Iterable
@@ -42,11 +42,12 @@ class _Mark:
     def __init__(
         self, sequence: int, at: float, node: KnownNode | None, foreign_sequence: int, foreign_at: float
     ) -> None:
-        # The highest sequence of all, and when the latest was acknowledged, by which node.
+        # The highest sequence of all the writes; when the latest write was acknowledged; and by which node.
         self.sequence = sequence
         self.at = at
         self.node = node
-        # The same for writes that other nodes acknowledged. Taking a later write does not mean having them.
+        # The sequence and time for writes that other nodes acknowledged. A node that took a later write may
+        # not have seen those yet.
         self.foreign_sequence = foreign_sequence
         self.foreign_at = foreign_at
 
@@ -54,8 +55,8 @@ class _Mark:
 class OwnWrites:
     def __init__(self) -> None:
         self.marks: dict[int, _Mark] = {}
-        # By group of slots, for writes whose sequences are not known: a wide ticket's name, when it came,
-        # and the node that acknowledged them all, if one did.
+        # For writes whose sequences are not known, by group of slots: a wide ticket's name, when that ticket
+        # came, and the node that acknowledged all of the writes, if one node did.
         self._wide: dict[int, tuple[bytes, float, KnownNode | None]] = {}
         self._adopted: set[tuple[bytes, int]] = set()
         # A signal handler may use the client while the code that it interrupted holds the lock.
@@ -77,7 +78,7 @@ class OwnWrites:
         self._mark(sequences, node if node.distinct else None)
 
     def record_unknown(self, slots: Iterable[int], node: KnownNode | None = None) -> None:
-        """For writes that are over, and may have changed these slots."""
+        """Records writes that have ended, with unknown sequences, and that may have changed these slots."""
         self._widen(urandom(NAME_BYTES), {slot // SLOTS_PER_GROUP for slot in slots}, node)
 
     def adopt(self, ticket: bytes) -> None:
@@ -85,7 +86,7 @@ class OwnWrites:
         if demands.is_strong:
             self.record_unknown(ANY_SLOT)
         for name in demands.names:
-            # Joining a name again would make a new one, which would cost each node new checks.
+            # Adopting a name again would make a new joint name, which would cost each node new checks.
             if (name, demands.groups) not in self._adopted:
                 self._widen(name, [group for group in range(GROUPS) if demands.groups >> group & 1], None)
                 if len(self._adopted) >= _MAX_ADOPTED:

@@ -1,7 +1,8 @@
 """Whether a call that failed is tried again, and after how long.
 
-A call is repeated until too little of its time is left. A write that is in doubt goes on to the very end, so
-that it has expired by the time its caller hears. `writes.resends` decides whether it may be repeated.
+A call is repeated until too little of its time is left. A write that is in doubt is repeated until its
+deadline, so that it has expired when its caller gets the error. `writes.resends` decides whether a write may
+be repeated at all.
 """
 
 import random
@@ -85,7 +86,7 @@ class Retries:
             # Running out of time during another slow refusal would turn a sure "no" into OutcomeUnknown.
             needed_s += now - attempt_began
         if now + needed_s >= deadline or all(map(self._is_hopeless, route.nodes)):
-            # An old node is something to put right, and so says more than one that cannot be reached.
+            # Reporting an old node helps more than reporting an unreachable one, since it says what to fix.
             raise (
                 next(iter(self._too_old.values()), failure) if isinstance(error, Lost) else failure
             ) from None

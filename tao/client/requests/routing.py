@@ -19,8 +19,8 @@ from tao.net.addresses import parse_address
 MIN_AVOID_S = 2.0
 MAX_AVOID_S = 30.0
 MIN_REFRESH_S = 1.0
-# Before an address, it names the pool for calls that go to a node outside their shard. That shard may be
-# down, and its calls must not take up the connections of the node's own.
+# This prefix to an address names the pool for calls that go to a node outside their shard. Their shard may be
+# down, and they must not take up the connections that the node's own calls need.
 DETOUR = "by way of "
 
 # Not the module's generator: an application's seeded sequence must not depend on our calls.
@@ -56,7 +56,7 @@ class ShardNodes:
     nodes: Sequence[KnownNode]
     # The equally good ones, over which reads may be spread.
     peers: Sequence[KnownNode] = ()
-    # Those that belong to the shard. None if no one shard is meant.
+    # The nodes that belong to the shard. None if the route is not for one shard.
     members: frozenset[KnownNode] | None = None
 
     def pick(self, now: float, tried: Mapping[KnownNode, int]) -> KnownNode:

@@ -8,17 +8,17 @@ from tao.client.requests.attempts import Request
 
 R = TypeVar("R")
 
-# The driver sends back each request's result. If a request fails, it closes the generator. A list of requests
-# is carried out side by side, and gets a list that has each one's result or error.
+# The driver sends back each request's result. If a request fails, the driver closes the generator. The
+# requests in a list run side by side, and get back a list with each request's result or error.
 Steps: TypeAlias = Generator[Request | list[Request], Any, R]
-# A method whose result is its request's gives just that, and saves the cost of a generator.
+# A method whose result is that of one request returns the request itself, to save the cost of a generator.
 Work: TypeAlias = Steps[R] | Request
 
 
 def input_check(descriptor: int) -> Callable[[int], object]:
-    """Gives a function that waits so many milliseconds for input, and whose result is true if there is any.
+    """Returns a function that waits for input for some milliseconds, and whose result is true if any came.
 
-    Calling it is cheaper than making it.
+    Calling that function is cheaper than making it.
     """
     if not hasattr(select, "poll"):
         return lambda wait_ms: select.select([descriptor], [], [], wait_ms / 1000)[0]

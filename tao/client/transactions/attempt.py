@@ -45,15 +45,15 @@ class TransactionAttempt:
     def __init__(self, client: ObjectMethods, deadline: float, strong: bool) -> None:
         self.view = GraphView()
         self.is_open = True
-        self.is_late = False  # It has stopped its function for lack of time.
+        self.is_late = False  # The attempt has stopped its function for lack of time.
         self.was_degraded = False
-        self.replies: list[WriteReply] = []  # Those of its batches, which get the commit's ticket.
+        self.replies: list[WriteReply] = []  # The replies to `write_batch`, which get the commit's ticket.
         self._client = client
         self._deadline = deadline
         self._strong = strong
 
     def steps(self, work: Work[R]) -> Steps[R]:
-        """Takes what a method gives, and gives the requests that the client must really make."""
+        """Runs the work of one of `tx`'s methods, and yields only the requests that must go to a node."""
         if isinstance(work, Request):
             answer: R = yield from self._answer(work)
             return answer
@@ -133,7 +133,7 @@ def ending_by(deadline: float, steps: Steps[R]) -> Steps[R]:
 
 
 def failure_of(outcome: WriteReply | BaseException, *, only_checks: bool) -> TaoError | None:
-    """Why an atomic batch failed, if it did. One that can change nothing is never left in doubt."""
+    """Why an atomic batch failed, or None. A batch of only checks changes nothing, so is never in doubt."""
     if isinstance(outcome, TaoError):
         error = outcome
     elif isinstance(outcome, BaseException):
@@ -156,7 +156,11 @@ def _of_view(request: Request) -> ViewRequest:
 
 
 def _probing(probe: RemovalProbe) -> WriteRequest:
-    """No read shows a removal's time. This batch always fails, and where it does so says if the PUT works."""
+    """A batch that finds out whether a timed removal forbids a PUT, since no read shows a removal's time.
+
+    The batch always fails, and so changes nothing. The first CHECK fails if the PUT was forbidden, and the
+    second fails if the PUT worked.
+    """
     writes = [
         EdgeWrite(EdgeAction.REMOVE, *probe.edge),
         EdgeWrite(EdgeAction.PUT, *probe.edge, time=probe.time, keep_newer=True),

@@ -1,7 +1,8 @@
 """One call of `transaction`: how each attempt ends, and whether and when another begins.
 
-A driver runs the function within `attempt`, and carries out `finish`. Until that gives True, it waits
-`pause_s`, or until it is woken, and does it all again. At the end it calls `close`.
+A driver runs the function within `attempt`, and carries out `finish`. If `finish` gives False, the driver
+waits for `pause_s` or until it is woken, and then starts another attempt. At the end the driver calls
+`close`.
 """
 
 import random
@@ -27,9 +28,9 @@ from tao.model.writes import Write, is_check
 # The first pause is at most this many times as long as the attempt was, and no pause is over MAX_PAUSE_S.
 PAUSE_FACTOR = 16
 MAX_PAUSE_S = 1.0
-# Of `timeout_s`: the longest wait for each of the client's own transactions that came earlier.
+# The longest wait for each of the client's own earlier transactions, as a share of `timeout_s`.
 _TURN_SHARE = 0.05
-# Of `timeout_s`. A commit that began with less might well end as OutcomeUnknown.
+# The share of `timeout_s` that is kept for the commit. With less, it might well end as OutcomeUnknown.
 _COMMIT_SHARE = 0.1
 # A reservation must last for a few round trips, and for a run of the function that is slower than the last.
 RESERVED_S = 0.25
@@ -54,9 +55,9 @@ class TransactionCall:
         self._has_joined = False
         self._attempts = 0
         self._strong = False
-        self._token: bytes | None = None  # The leaders have reserved its keys for the next attempt.
+        self._token: bytes | None = None  # The token of the reservation that the next attempt has.
         self._stale: list[object] = []  # What ended each attempt so far.
-        self._changed: str | None = None  # The last of those, in words.
+        self._changed: str | None = None  # The last item of `_stale`, in words.
 
     @contextmanager
     def attempt(self) -> Iterator[TransactionAttempt]:
@@ -72,7 +73,7 @@ class TransactionCall:
         self._client._state.contenders.leave(self._contender)
 
     def finish(self, raised: Exception | None) -> Steps[bool]:
-        """True if the function's result stands, or the exception that it has raised."""
+        """Gives True if the function's result or exception stands, and False if it must run again."""
         with unsigned_errors(self._client._state.unsigned_ids):
             return (yield from self._finish(raised))
 
@@ -81,7 +82,7 @@ class TransactionCall:
         if attempt.is_late:
             raise self._out_of_time() from None
         if isinstance(raised, Unavailable | Overloaded | ClientClosed):
-            # The nodes could not be asked to check the reads either.
+            # The reads are not checked, since the nodes that just failed could not check them either.
             if self._changed is not None and monotonic() + self._commit_s >= self._deadline:
                 raise self._out_of_time() from raised
             return True
@@ -98,14 +99,18 @@ class TransactionCall:
                 return self._again(check, _describe(check))
             if error.write_index is None:
                 raise error
-            # A write has failed. It may only have been made because of a read that was stale.
+            # A write has failed. If a read was stale, the function might not have made that write, so the
+            # error is raised only if the reads hold.
             if (yield from self._reads_hold()):
                 raise type(error)(_PLACE_IN_BATCH.sub("", error.message))
             return False
         return (yield from self._reads_hold())
 
     def _gives_way(self, batch: WriteRequest) -> bool:
-        """Whether it lets others of this client go first, which it does once at most. Sets `pause_s`."""
+        """Whether to let this client's earlier transactions go first, which happens once at most.
+
+        If so, sets `pause_s`.
+        """
         contender, state = self._contender, self._client._state
         writes: list[Write] = [*batch.edges, *batch.objects]
         contender.reads = _keys_checked(filter(is_check, writes))
@@ -156,7 +161,8 @@ class TransactionCall:
         with self._client._writing(batch):
             [outcome] = yield [request]
         self._token = outcome.reservation_token if isinstance(outcome, WriteReply) else None
-        if self._token is None:  # Otherwise the time went on waiting for a turn, which it now has.
+        # With a token, the time was spent waiting for a turn, so it does not show how long a commit takes.
+        if self._token is None:
             self._commit_s = min(max(self._commit_s, 2 * (monotonic() - began)), self._timeout_s / 2)
         error = failure_of(outcome, only_checks=only_checks)
         if error is None and not only_checks:
@@ -181,7 +187,8 @@ class TransactionCall:
 
     def _again(self, stale: object, changed: str) -> bool:
         """Sets `pause_s` and gives False, or raises Conflict if there is no time for another attempt."""
-        # A failed check brings its node up to date. If that has not helped, the database must be asked.
+        # A failed check brings its node up to date. If the same check fails again, or a read was degraded,
+        # later attempts read from the database.
         self._strong = self._strong or self._attempt.was_degraded or stale in self._stale[-1:]
         self._stale.append(stale)
         self._changed, self._contender.has_lost = changed, True
@@ -190,8 +197,8 @@ class TransactionCall:
         if self._token is not None:
             self.pause_s = 0
             return False
-        # The first pause is the longest, and thins the crowd. If pauses grew instead, each newcomer would
-        # have a better chance than a caller that has lost for long.
+        # The first pause is the longest, which spreads out the competing callers. If pauses grew instead,
+        # each newcomer would have a better chance than a caller that has been losing for long.
         longest_s = (monotonic() - self._began) * max(PAUSE_FACTOR / len(self._stale), 2)
         self.pause_s = _jitter.uniform(0, min(longest_s, MAX_PAUSE_S, spare_s / 4))
         return False

@@ -21,11 +21,11 @@ class EdgeView:
         self.reads = reads
         self._log = log
         self._outgoing: _Effects = {}
-        # The same writes by their to_id. Only a read that may be of their other direction asks for inverses.
+        # The same effects, by to_id. The types' inverses are fetched only for a read that these may affect.
         self._incoming: _Effects = {}
 
     def current(self, list_key: ListKey, to_ids: list[int]) -> list[PlacedEdge | None]:
-        """One for each id, hidden or not."""
+        """The edge to each id, hidden or not, or None where there is no edge."""
         found = self.reads.edges(list_key, to_ids)
         for index, to_id in enumerate(to_ids):
             key = EdgeKey(*list_key, to_id)
@@ -48,7 +48,7 @@ class EdgeView:
         )
 
     def write(self, write: EdgeWrite) -> WriteResult:
-        """A condition that does not hold is the result's error. It then changes nothing."""
+        """If a condition does not hold, the result has the error, and the write changes nothing."""
         action, key, stamp = write.action, EdgeKey.of(write), self._log.stamp()
         if action == EdgeAction.RECOUNT:
             raise InvalidArgument("invalid(), or RECOUNT, cannot be part of a transaction")
@@ -83,7 +83,8 @@ class EdgeView:
         if any([time <= each for each in own]) or self.reads.is_forbidden(RemovalProbe(key, time)):
             return _result(False, old)
         result = self._keep(write, stamp, _result(True, new, created=old is None))
-        # A removal of an edge that is not there changes no version. This notices one that comes meanwhile.
+        # Removing an absent edge changes no version. So this CHECK makes the commit fail if a timed removal
+        # arrives meanwhile, and forbids the PUT.
         self._log.append(self._log.edges, (EdgeWrite(EdgeAction.CHECK, *key, if_exists=True), None))
         return result
 
@@ -105,7 +106,10 @@ class EdgeView:
         return WriteResult(False, 0, version, None if version == write.if_version else conflict.as_failure())
 
     def _keep(self, write: EdgeWrite, stamp: Stamp | None, result: WriteResult) -> WriteResult:
-        """Without a stamp it has no effect, but is still sent, so that a node can refuse a wrong one."""
+        """Keeps the write for the commit.
+
+        A write with no stamp has no effect, but is still sent, so that a node can refuse it if it is invalid.
+        """
         sent = unconditional(write)
         self._log.append(self._log.edges, (sent, result))
         if stamp is not None:
@@ -142,7 +146,7 @@ def _refusal(write: EdgeWrite, old: PlacedEdge | None) -> str | None:
 
 
 def _after(write: EdgeWrite, stamp: Stamp, state: tuple[EdgeKey, PlacedEdge | None]) -> PlacedEdge | None:
-    """What the write makes of an edge, in either direction. That is the same object if nothing changes."""
+    """The edge after the write, in either direction. Returns the same object if nothing changes."""
     (key, old), action = state, write.action
     time = stamp.now_ms if write.time is None else write.time
     if old is not None and write.keep_newer and time < old.edge.time:

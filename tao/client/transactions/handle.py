@@ -53,7 +53,10 @@ class TransactionMethods(
         atomic: bool = False,
         request_id: RequestId = None,
     ) -> Steps[WriteReply]:
-        """A write whose result has an `error` is left out. With `atomic`, that is raised, and all are."""
+        """A write whose result has an `error` is left out.
+
+        With `atomic`, that error is raised, and all of the batch's writes are left out.
+        """
         batch = WriteRequest(as_edge_writes(edges), as_object_writes(objects), checked_request_id(request_id))
         reply: WriteReply = yield ViewRequest(lambda view: view.write(batch, atomic))
         self._attempt.replies.append(reply)

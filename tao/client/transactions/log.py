@@ -25,13 +25,13 @@ class Stamp(NamedTuple):
 
 class Effect(NamedTuple):
     number: int
-    apply: Callable[[Any], Any]  # From the edge or object before the write, or None, to that after it.
+    apply: Callable[[Any], Any]  # Maps the edge or object before the write, or None, to its state after.
     removed_at: int | None = None  # The time of a removal that has one.
 
 
 class WriteLog:
     def __init__(self) -> None:
-        # Each write with the result that the function was given. One without a result is a check.
+        # Each write with the result that the function was given. A write without a result is a check.
         self.edges: list[tuple[EdgeWrite, WriteResult | None]] = []
         self.objects: list[tuple[ObjectWrite, WriteResult | None]] = []
         self._last = Stamp(PROVISIONAL, 0)
@@ -42,7 +42,7 @@ class WriteLog:
         return self._last
 
     def append(self, items: list[Any], item: object) -> None:
-        """Every change that a write makes goes through here, so that it can be undone."""
+        """Every change that a write makes goes through here, so that `all_or_none` can undo it."""
         items.append(item)
         self._appended_to.append(items)
 

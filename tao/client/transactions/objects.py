@@ -44,7 +44,7 @@ class ObjectView:
         return None
 
     def write(self, write: ObjectWrite) -> WriteResult:
-        """What the object's state refuses is the result's error. It then changes nothing."""
+        """If the object's state refuses the write, the result has the error, and nothing changes."""
         action, stamp, is_conditional = write.action, self._log.stamp(), has_condition(write)
         if action == ObjectAction.CHECK_VALUE:
             return self._check_value(write)

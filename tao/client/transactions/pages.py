@@ -1,6 +1,6 @@
 """Lookups, pages and combinations of lists that have an attempt's own writes merged in.
 
-Their cursors are those that a node would give, so either can go on from the other's.
+The cursors are the same as a node's, so a page can be continued either inside or outside a transaction.
 """
 
 from copy import copy
@@ -16,7 +16,7 @@ from tao.messages.public import CombineQuery, IntersectQuery, LookupQuery, Order
 from tao.model.errors import InvalidArgument
 from tao.model.limits import Limits
 
-# The first byte of a cursor. That of a page's is its order.
+# The first byte of these two kinds of cursor. The first byte of a page's cursor is the page's order.
 _INTERSECTION, _COMBINATION = 4, 7
 _START = (2**63 - 1,) * 3  # In a combination's cursor, the place before a list's first edge.
 
@@ -68,8 +68,11 @@ def edges_of(view: EdgeView, query: PageQuery) -> list[PlacedEdge]:
 
 
 def _stored(view: EdgeView, query: PageQuery, written: set[int], wanted: int) -> list[PlacedEdge]:
-    """At least `wanted` edges that the attempt has not written, from the query's cursor on, if there are."""
-    # A power of two, so that a loop which writes between its reads mostly finds the same page again.
+    """The stored edges from the query's cursor on, except `written`.
+
+    At least `wanted`, if there are enough.
+    """
+    # The limit is a power of two, so that a loop which writes between its reads mostly reuses one page.
     limit = min(1 << max(0, wanted + len(written) - 1).bit_length(), DEFAULT_PAGE_SIZE)
     query, found = replace(query, limit=limit, offset=0, ids_only=None), list[PlacedEdge]()
     while True:

@@ -1,4 +1,4 @@
-"""What an attempt has read from the nodes, and the checks which show at its commit that none has changed."""
+"""What an attempt has read from the nodes, and the checks by which its commit shows that nothing changed."""
 
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -56,7 +56,10 @@ class Unread(Exception):
 
 
 class AttemptOver(Exception):
-    """The attempt cannot commit, so its function may as well stop. It is no TaoError, which many catch."""
+    """The attempt cannot commit, so its function should stop.
+
+    Not a TaoError, since many functions catch those.
+    """
 
 
 def for_each(items: Iterable[T], evaluate: Callable[[T], R]) -> list[R]:
@@ -77,7 +80,7 @@ def placed_edges(result: QueryResult) -> list[PlacedEdge]:
 
 
 class ReadSet:
-    """The first answer about anything stands for the whole attempt. Its records must not be changed."""
+    """The first answer about anything stands for the whole attempt. Callers must not change what they get."""
 
     def __init__(self) -> None:
         self.changed: str | None = None  # What has been seen at two versions, if anything has.
@@ -86,7 +89,7 @@ class ReadSet:
         self.objects: dict[int, GraphObject | None] = {}
         # Each edge that a lookup or a page has told of, with the version that its list then had.
         self._edges: dict[EdgeKey, tuple[PlacedEdge | None, int]] = {}
-        self._used_edges: dict[EdgeKey, None] = {}  # Those that were asked for by name, in order.
+        self._used_edges: dict[EdgeKey, None] = {}  # The edges that were asked for by id, in order.
         self._list_versions: dict[ListKey, int] = {}  # Of the lists that were counted or paged.
         self._counts: dict[ListKey, int] = {}
         self._pages: dict[Hashable, QueryResult] = {}
@@ -177,9 +180,11 @@ class ReadSet:
         ]
 
     def edge_checks(self, room: int) -> list[EdgeWrite]:
-        """While there are more than `room`, a list's version stands for the edges that were read at it.
+        """Checks of the lists and edges that were read.
 
-        That is a last resort, since any write to the list then fails the check.
+        If there would be more than `room` checks, one check of a list's version replaces the checks of the
+        edges that were read at that version. That is a last resort, since any write to the list then fails
+        the check.
         """
         by_list: dict[ListKey, list[EdgeKey]] = {}
         for key in self._used_edges:

@@ -1,4 +1,4 @@
-"""The graph as one attempt sees it. Each method may raise Unread, and has then changed nothing."""
+"""The graph as one attempt sees it. Any method may raise Unread, and then has changed nothing."""
 
 from copy import copy, deepcopy
 

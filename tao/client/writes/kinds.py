@@ -17,9 +17,9 @@ from tao.model.resending import MAX_CALL_LIFE_S
 from tao.model.writes import needs_this_release
 
 _NOT_APPLIED = (ErrorCode.UNAVAILABLE, ErrorCode.OVERLOADED)
-# In a result, these are the write's first result, and so settle a doubt.
+# A result with one of these errors is the write's first result, and so settles a doubt.
 _DEFINITE = (ErrorCode.CONFLICT, ErrorCode.INVALID_ARGUMENT)
-# Of `timeout_s`, so that a lost step can expire and leave time for two more attempts.
+# A step's share of `timeout_s`. A lost step can then expire, and leave time for two more attempts.
 _STEP_SHARE = 0.4
 
 
@@ -96,7 +96,7 @@ class RoutedWrite(WriteInProgress):
 
 
 def _raise_if_refused_whole(results: list[Any]) -> None:
-    """A batch that was refused in part is not tried again for that: it could reorder its writes."""
+    """Raises if every write was refused. Retrying a partly refused batch could reorder its writes."""
     for result in results:
         if result.error is None or result.error.code not in _NOT_APPLIED:
             return

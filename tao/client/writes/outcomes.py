@@ -15,7 +15,7 @@ def _is_refused(result: WriteResult) -> bool:
 
 
 class Outcomes:
-    """A definite result is kept for good. An unknown one gives way only to a definite one."""
+    """A definite result is kept for good. An unknown result is replaced only by a definite result."""
 
     def __init__(self, first: WriteReply, earlier_doubt: str | None) -> None:
         self._results = first.edges + first.objects
@@ -38,7 +38,7 @@ class Outcomes:
         self._failed_write = reply.failed_write
 
     def doubt_refusals(self, reason: str) -> None:
-        """After an attempt that gave no results, and may have applied the writes that others refused."""
+        """Marks refused writes as unknown, after an attempt with no results that may have applied them."""
         unknown = Failure(ErrorCode.OUTCOME_UNKNOWN, reason)
         self._results = [
             WriteResult(False, 0, 0, unknown) if _is_refused(result) else result for result in self._results

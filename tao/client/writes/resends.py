@@ -56,7 +56,7 @@ class WriteInProgress(Request):
         self._call_id: bytes | None = None
         self._expires_at = 0.0
         self._clock: ConnectionClock | None = None
-        self._doubt: str | None = None  # Why the first attempt that is in doubt is so.
+        self._doubt: str | None = None  # The reason of the first attempt that ended in doubt.
         self._silences = 0
 
     def encode(self, node: KnownNode, own: OwnWrites, sequence_id: int) -> bytes:
@@ -102,7 +102,7 @@ class WriteInProgress(Request):
             return self._give_up(error)
 
     def _choose_id(self) -> None:
-        """Only while nothing is in doubt, which also means that nothing has been applied."""
+        """Call this only while no attempt is in doubt, which also means that nothing has been applied."""
         if self.sent_at < self._state.ids_from:
             self._call_id = None
         elif self._call_id is None or self._expires_at < self._deadline:

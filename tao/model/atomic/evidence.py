@@ -1,20 +1,23 @@
 """Telling from the parts of a read whether it sees each transaction whole.
 
-A part's *evidence* is empty if its node cannot tell. Otherwise it has two lists of pairs, each pair a slot in
-two bytes and a sequence in eight, after two bytes that count the first list. All numbers are big-endian.
+A part's *evidence* is empty if its node cannot tell. Otherwise the evidence has the length of its first list,
+in two bytes, and then two lists of pairs. A pair is a slot in two bytes and a sequence in eight. All numbers
+are big-endian.
 
-1. What it *needs*: its answers may show a transaction that has this sequence in that slot of the whole read.
-2. What it has *settled*: its answers about this slot show every transaction up to that sequence.
+1. What the part *needs*: its answers may show a transaction that has this sequence in that slot of the whole
+   read.
+2. What the part has *settled*: its answers about this slot show every transaction up to that sequence.
 """
 
 from collections.abc import Iterable, Sequence
 from struct import Struct
 
-# A node whose cache may be older than this cannot tell. It outlasts the failover of a frozen leader.
+# A node whose cache may be older than this gives no evidence. This outlasts the failover of a frozen leader.
 MAX_LAG_S = 6.0
 # The parts of a read must all be answered within this time.
 MAX_READ_S = 2.0
-# So a transaction that one node has forgotten is one that every other has applied.
+# Nodes remember a transaction for this long. So if one node has forgotten a transaction, every other node
+# that gives evidence has applied it.
 REMEMBERED_S = MAX_LAG_S + MAX_READ_S
 
 _PAIR = Struct(">Hq")

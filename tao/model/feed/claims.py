@@ -1,7 +1,8 @@
 """Claims, which say in which stream each slot's changes are.
 
 A leader stores a claim before it serves any slots. A slot's claims, in the order of their ranks, are its
-whole history. A reader follows one claim's stream until that has no more for the slot, and then the next's.
+whole history. A reader follows one claim's stream until the stream has no more for the slot, and then goes on
+to the next claim's stream.
 """
 
 import secrets
@@ -21,7 +22,8 @@ _START_AGAIN = "start again with a snapshot"
 
 
 class FeedClaim(NamedTuple):
-    # These three are its rank. The first two are the fences' owner, which may raise them more than once.
+    # These three are the claim's rank. The first two name the fences' owner, and `attempt` is needed because
+    # one owner may raise the fences more than once.
     generation: int
     epoch: int
     attempt: int
@@ -32,14 +34,15 @@ class FeedClaim(NamedTuple):
     is_first: bool  # The stream has no earlier entry for any of these slots.
     time_ms: int
     database_name: str
-    # A witness of the stream from when the slots moved to another database. Their rows then no longer share
-    # the fate of these entries, so a loss of the entries would be a gap even for a reader who never saw them.
+    # A witness of the stream, from when the slots moved to another database. After a move, the old database
+    # can lose these entries while the slots' rows survive. That would be a gap even for a reader who never
+    # saw the entries.
     known_number: int = 0
     known_offset: int = 0
 
 
 class Stretch(NamedTuple):
-    """What is left of some slots' present claim."""
+    """What a reader has left to read of the claim that some of its slots are in."""
 
     slots: SlotSet
     database: str
@@ -49,7 +52,7 @@ class Stretch(NamedTuple):
 
 
 def new_stream_id() -> int:
-    """It begins with the time, which only helps to say why a stream is unknown."""
+    """The id begins with the time, which is used only to explain why a stream is unknown."""
     return int(time.time()) << _RANDOM_BITS | secrets.randbits(_RANDOM_BITS)
 
 
@@ -75,7 +78,7 @@ def find_stretches(claims: Sequence[FeedClaim], slots: SlotSet, stream: int, num
                 raise lost_commits(history[-1].database_name)
             raise too_old("is older than the log, or its database has lost commits")
         later = history[begun[-1] + 1 :]
-        # A place at a claim's start is in that claim, so this one ends just before.
+        # A place at a claim's start belongs to that claim, so the current claim ends just before.
         end = next((claim.start_number - 1 for claim in later if claim.stream == stream), NO_END)
         own = history[begun[-1]]
         witness = FeedWitness(own.known_number, own.known_offset)
@@ -86,8 +89,8 @@ def find_stretches(claims: Sequence[FeedClaim], slots: SlotSet, stream: int, num
 def next_places(ended: Iterable[Stretch]) -> list[tuple[SlotSet, int, int]]:
     """Where the slots go on, as (slots, stream, number).
 
-    A move gives a stream many small claims. Those that are its first for their slots can all begin at the
-    earliest one's start, which keeps a cursor small.
+    A move gives a stream many small claims. The claims with `is_first` can all be read from the earliest of
+    their starts, which keeps a cursor small.
     """
     places: dict[tuple[int, int | None], tuple[SlotSet, int]] = {}
     for slots, _, _, claim, _ in ended:
@@ -108,7 +111,10 @@ def restricted(claims: Iterable[FeedClaim], slots: SlotSet) -> list[FeedClaim]:
 
 
 def without_outdated(claims: Iterable[FeedClaim], before_ms: int) -> list[FeedClaim]:
-    """Drops what ended before then. Each slot loses only the start of its history, so none gets a gap."""
+    """Drops the claims, or the parts of claims, that a later claim replaced before `before_ms`.
+
+    Each slot loses only the start of its history, so no history gets a gap.
+    """
     kept, ended = [], 0
     for claim in sorted(claims, reverse=True):
         kept += restricted([claim], ~ended)

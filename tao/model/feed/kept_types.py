@@ -28,7 +28,7 @@ def describe_space(space: int) -> str:
 class KeptType(NamedTuple):
     space: int
     keep_ms: int  # 0 once it has been disabled. The row stays, so that its changes are still deleted.
-    since_version: int  # Of the layout that enabled it. The log lacks changes from before then.
+    since_version: int  # The layout version that enabled the type. The log lacks earlier changes.
 
 
 @dataclass(frozen=True)

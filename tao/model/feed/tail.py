@@ -22,16 +22,16 @@ _number_of = attrgetter("number")
 
 class FeedPage(NamedTuple):
     entries: list[FeedEntry]
-    number: int  # It has all of the wanted entries up to here.
+    number: int  # The page has all of the wanted entries up to this number.
     witness: FeedWitness
     is_last: bool
 
 
 class Tail:
     def __init__(self, after: int, witness: FeedWitness) -> None:
-        self.after = self.number = after  # It has every entry above `after`, up to `number`.
+        self.after = self.number = after  # The tail has every entry above `after`, up to `number`.
         self.witness = witness  # For `number`.
-        self.slots: SlotSet = 0  # From `floor` on, the stream has every change of these.
+        self.slots: SlotSet = 0  # From `floor` on, the stream has every change of these slots.
         self.floor = 0
         self._first_witness = witness
         self._entries: deque[FeedEntry] = deque()
@@ -50,7 +50,7 @@ class Tail:
             self._drop_oldest()
 
     def drop_old(self, now: float, shortest_keep_s: float) -> None:
-        """No change may outlive its time in the log by staying in memory."""
+        """Also drops entries that the log no longer keeps, so that no change outlives its time in memory."""
         while self._added_at and self._added_at[0] < now - min(_MAX_AGE_S, shortest_keep_s):
             self._drop_oldest()
 
@@ -59,7 +59,7 @@ class Tail:
         return number >= self.floor and slots & self.slots == slots
 
     def read(self, after: int, spaces: Container[int] | None, limit: int) -> FeedPage | None:
-        """None if some of the entries are gone. With no `spaces` it gives those of every type."""
+        """Returns None if some of the entries are gone. If `spaces` is None, reads every type."""
         if after < self.after:
             return None
         index = bisect_right(self._entries, after, key=_number_of)

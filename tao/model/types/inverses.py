@@ -64,6 +64,6 @@ def is_primary(inverses: Inverses, edge: EdgeKey) -> bool:
 def shared_by_pair(row: Row | None) -> tuple[object, ...] | None:
     """The fields that both directions have in common.
 
-    The version is one, so a conditional write can name either.
+    They include the version, so a conditional write can name either direction.
     """
     return None if row is None else (row.version, row.time, row.rank, row.hidden, row.data)

@@ -21,9 +21,9 @@ _as_ids = Struct(">qq").unpack
 
 
 class IndexPhase(Enum):
-    FILLING = "filling"  # Writes keep it, but older objects may have no entry yet.
+    FILLING = "filling"  # Writes maintain the entries, but older objects may have none yet.
     READY = "ready"
-    REMOVING = "removing"  # Writes ignore it, and its entries are being deleted.
+    REMOVING = "removing"  # Writes ignore the field, and its entries are being deleted.
     REMOVED = "removed"
 
 
@@ -40,11 +40,11 @@ class UniqueField(NamedTuple):
 
 
 class UniqueFields:
-    """All of a cluster's."""
+    """All of a cluster's unique fields."""
 
     def __init__(self, fields: Iterable[UniqueField] = ()) -> None:
         self.by_entry_type = {each.entry_type: each for each in fields}  # Removed ones too.
-        self.by_object_type: dict[int, list[UniqueField]] = {}  # Those that writes must keep.
+        self.by_object_type: dict[int, list[UniqueField]] = {}  # Only the fields that writes must maintain.
         for each in self.by_entry_type.values():
             if each.phase in (IndexPhase.FILLING, IndexPhase.READY):
                 self.by_object_type.setdefault(each.object_type, []).append(each)
@@ -74,7 +74,10 @@ class UniqueFields:
 
 
 def comparable(value: Scalar, ignore_case: bool) -> tuple[str, Scalar]:
-    """Equal for two values if they count as one. Values of different kinds, as 1 and 1.0, never do."""
+    """A key that is equal for two values if they count as the same. Values of different kinds never do.
+
+    So 1 and 1.0 are different values.
+    """
     if isinstance(value, str):
         # Folding can undo a normal form, so the text is normalized again.
         return "text", normalize("NFKC", normalize("NFKC", value).casefold()) if ignore_case else value

@@ -122,7 +122,7 @@ class Metrics(Collector):
         yield build
 
     def _shards(self, stats: NodeStats) -> Metric:
-        """Every node speaks of every shard, since a shard whose nodes are all dead has none to speak."""
+        """Every node reports every shard, since a shard whose nodes are all dead cannot report itself."""
         view, is_current = self._watcher.view, self._watcher.failures.reason is None
         leads = stats.leader and self._settings.region is None
         family = GaugeMetricFamily(

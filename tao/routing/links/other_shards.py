@@ -1,9 +1,10 @@
 """The nodes of other shards, and which of them is to answer a part of a read.
 
 - Parts go in turn to the shard's nodes in this zone, or else to its others in this region.
-- A node is passed over while it is degraded, silent or out of reach. Probes in the background, and never a
-  caller's read, find out when it is well again.
-- A part that gets no answer goes to another node. So does one with a degraded answer, if another is well.
+- A node is skipped while it is degraded, silent or out of reach. Probes in the background find out when it is
+  well again, so that no caller's read has to.
+- A part that gets no answer goes to another node. So does a part with a degraded answer, if another node is
+  well.
 """
 
 import asyncio
@@ -43,7 +44,7 @@ class ShardNode(PeerLink):
         self.others: list[ShardNode] = []  # All of its shard's nodes.
         self._waiting = 0
         self._is_watched = self._is_probing = False
-        self._has_heard = False  # Since the last look.
+        self._has_heard = False  # Whether the node has answered since the last `_look`.
         self._probe_at = 0.0
 
     def is_connected(self) -> bool:
@@ -97,7 +98,7 @@ class ShardNode(PeerLink):
         asyncio.get_running_loop().call_later(_BETWEEN_LOOKS_S, self._look)
 
     def _look(self) -> None:
-        """A probe tells a node that is frozen, or cut off from its leader, from one whose misses are slow."""
+        """Probes a silent node, to tell whether it is frozen or cut off, or merely has slow misses."""
         self._is_watched = False
         if not self._waiting:
             return
@@ -110,7 +111,7 @@ class ShardNode(PeerLink):
         self._has_heard = False
 
     def _hang_up(self) -> None:
-        """The parts that wait here go to another node."""
+        """Closes the connection, so that the parts that are waiting for this node go to another node."""
         if self._channel is not None:
             self._channel.close()
 
@@ -137,7 +138,7 @@ class OtherShard:
 
 
 class PartCall:
-    """Once it has `ended`, it has an error or `answers`, or neither if no node could be asked."""
+    """Once `ended` is set, the call has an error or `answers`. It has neither if no node could be asked."""
 
     def __init__(self, shard: OtherShard, args: Writer, deadline: float) -> None:
         self.ended = Promise()  # Of the error, or None.
@@ -174,7 +175,10 @@ class PartCall:
             self.send()
 
     def _take(self, parser: Parser) -> bool:
-        """False if the answers are degraded, and another node may have better."""
+        """Keeps the reply's answers.
+
+        Returns False if they are degraded, since another node may have better.
+        """
         reply = parser.get(0, 0)
         self.answers, self.answers_at = parser.reader.buffer, parser.string_at(parser.get(reply, 1))
         self.is_degraded = parser.get(reply, 2) != 0
@@ -188,8 +192,8 @@ class OtherShards:
     def __init__(
         self, settings: Settings, watcher: CatalogWatcher, connect: Callable[[str], ShardNode]
     ) -> None:
-        # For each range of slots: its last, as a word, and its shard. A table by slot would not stay in the
-        # processor's cache.
+        # The last slot of each range, as 64-bit words, and each range's shard. A table with an entry for each
+        # slot would not stay in the processor's cache.
         self._lasts = bytearray()
         self._shards: list[OtherShard | None] = []
         self.has_any = False
@@ -202,7 +206,10 @@ class OtherShards:
         watcher.on_change(self._follow_view)
 
     def of_slot(self, slot: int) -> OtherShard | None:
-        """None where this node answers, which it does by fills if the shard has no node that takes parts."""
+        """The shard to ask about this slot, or None if this node must answer.
+
+        This node answers for its own shard and, by fills, for a shard with no node that takes parts.
+        """
         low, high = 0, len(self._shards) - 1
         while low < high:
             middle = low + high >> 1
@@ -230,7 +237,7 @@ class OtherShards:
             node.close()
 
     def _shard_in(self, view: ClusterView, name: str, earlier: dict[str, ShardNode]) -> OtherShard | None:
-        """Takes the links that it uses out of `earlier`."""
+        """Reuses links from `earlier`, and removes them from it, since the caller closes the rest."""
         near: list[ShardNode] = []
         far: list[ShardNode] = []
         for record in view.nodes_of(name, self._settings.region) or view.nodes_of(name):

@@ -27,7 +27,7 @@ class PeerLink:
         self._resolver: Resolver | None = None
         self._max_message = PEER_MESSAGE_FACTOR * max_message
         self._channel: Channel | None = None
-        self._clock: RemoteClock | None = None  # Of the channel's other end. None if that is an older node.
+        self._clock: RemoteClock | None = None  # The other node's clock. None if that is an older node.
         self._opening: asyncio.Task[str] | None = None
         self._heard_at = 0.0
         self._closed = False
@@ -36,7 +36,7 @@ class PeerLink:
     def close(self) -> None:
         self._closed = True
         if self._opening is not None:
-            self._opening.cancel()  # A frozen node would keep its callers from the next one.
+            self._opening.cancel()  # If that node is frozen, callers would wait instead of trying the next.
         if self._channel is not None:
             self._channel.close()
 
@@ -56,7 +56,7 @@ class PeerLink:
         return self._channel
 
     async def _open(self) -> str:
-        """Returns why there is no connection, should there be none."""
+        """Connects, and returns the reason to report if there is no connection afterwards."""
         hello = METHODS["peerHello"]
         host, port = parse_address(self.address)
         self._resolver = self._resolver or Resolver(host, port)

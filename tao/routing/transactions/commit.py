@@ -1,9 +1,9 @@
 """One transaction, from its writes to their outcomes.
 
-An attempt prepares each part except one, which is applied together with the decision. It then
-has the others finish. A step that writes is never sent twice: after any trouble the attempt is aborted, and
-another begins under a new id. The writes keep their names in the leaders' logs, so only one attempt can apply
-them, even if another node is making attempts too.
+An attempt prepares every part except one, which is applied together with the decision. The attempt then has
+the prepared parts finish. A COMMIT, PREPARE or DECIDE is resent only while it waits for locks. After any
+other trouble the attempt is aborted, and another begins under a new id. The writes keep their call ids and
+indexes in the leaders' logs, so only one attempt can apply them, even if another node is making attempts too.
 """
 
 from itertools import count
@@ -38,7 +38,7 @@ _UNAVAILABLE = int(ErrorCode.UNAVAILABLE)
 _CONFLICT = int(ErrorCode.CONFLICT)
 _ABORTED = undecided(REFUSED, "the transaction took too long, and a leader undid it")
 _UNFINISHED = undecided(_UNKNOWN, "the transaction has committed, but a leader has yet to apply its part")
-# The attempt has found out what the next one needs, so that need not wait.
+# After these two, the next attempt starts without a pause, since this attempt has learnt what to change.
 _AT_ONCE = undecided(REFUSED, "the objects' unique values kept changing")
 _IN_TURN = undecided(REFUSED, "other transactions hold locks that it needs")
 _YIELDING = Options(yields=True)
@@ -54,13 +54,13 @@ class TransactionCommit:
         self._is_in_doubt = any([write.is_in_doubt for write in writes])
         self._tries_at_once = True
         self._recalls = False  # An attempt has been decided, and what is left is to learn its outcomes.
-        self._options = NO_OPTIONS  # Those of its steps that write.
+        self._options = NO_OPTIONS  # The options of the attempt's COMMIT, PREPARE and DECIDE steps.
 
     async def run(self, *, yields: bool = False) -> None:
         """Gives each write its outcome, by the deadline.
 
-        With `yields`, that is RESERVED if the first attempt meets a reservation. No earlier sending of the
-        writes may have been applied then.
+        With `yields`, the outcome is RESERVED if the first attempt meets a reservation. Do not pass `yields`
+        if an earlier sending of the writes may have been applied.
         """
         if self._draft.learn_logged_entries():
             self._recall_next()
@@ -82,7 +82,7 @@ class TransactionCommit:
         self._draft.give_up(undecided(_UNKNOWN if self._is_in_doubt else code, trouble.message))
 
     async def _attempt(self) -> Outcome | None:
-        """Returns what kept it from giving the writes their outcomes, if anything did."""
+        """Returns None once the writes have their outcomes, or else the trouble that stopped the attempt."""
         steps, id_ = self._steps, urandom(ID_BYTES)
         parts = steps.parts_of(self._draft.operations(self._router.watcher.view.layout.inverses))
         if self._recalls:
@@ -123,8 +123,9 @@ class TransactionCommit:
     ) -> tuple[Outcome, list[Operation]] | None:
         """Adds to `prepared` the slots that may have an intent. Returns the first refusal, with its part.
 
-        With `at_once`, it first tries all parts and waits for no lock. It may wait for one only while it has
-        none in a later part, or two transactions could wait for each other.
+        With `at_once`, all parts are first tried together, without waiting for locks. A part may wait for a
+        lock only while the transaction has no lock in a later part. Otherwise two transactions could wait for
+        each other.
         """
         steps, deadline, options = self._steps, self._deadline, self._options
         at_once = at_once and len(parts) > 1
@@ -147,7 +148,7 @@ class TransactionCommit:
         return None
 
     async def _decide(self, data: bytes, part: list[Operation], *, may_wait: bool) -> Outcome:
-        """It may not wait for a lock if the transaction has some in a later part."""
+        """`may_wait` must be false if the transaction has locks in a later part, or it could deadlock."""
         if may_wait:
             return await self._steps.send(DECIDE, data, part, self._deadline, self._options)
         [outcome] = await self._steps.try_at_once(DECIDE, data, [part], self._deadline, self._options)
@@ -165,13 +166,13 @@ class TransactionCommit:
         return _AT_ONCE
 
     async def _resolve(self, id_: bytes, deciding_slot: int, prepared: dict[int, list[Operation]]) -> Outcome:
-        """After a DECIDE that got no answer."""
+        """Learns the outcome of a DECIDE that got no answer."""
         outcome = await self._steps.resolve(id_, deciding_slot, self._deadline)
         if outcome.sequence == NO_SEQUENCE:
             self._is_in_doubt = True
             return outcome
         if not outcome.applied:
-            self._draft.is_resend = True  # A write may have failed, and be logged so.
+            self._draft.is_resend = True  # The DECIDE may have logged the failure of a write.
             self._steps.end_soon(id_, None, prepared)
             return _ABORTED
         self.has_committed = True
@@ -225,9 +226,10 @@ class TransactionCommit:
         return _AT_ONCE if outcome.code == NEEDS_ENTRIES else outcome
 
     async def _ask_owner(self, taking: Operation, taken: Outcome) -> Outcome | None:
-        """An entry counts only while its owner has the value. The owner may have expired, for one.
+        """Asks whether the entry's owner still has the value, since the entry counts only while it does.
 
-        If the owner takes the value again after this, the entry gets a new version, and is not replaced.
+        The owner may have expired, for example. If the owner takes the value again after this answer, the
+        entry gets a new version, and so is not replaced.
         """
         if self._draft.rival_of(taking) is None:
             if self._draft.suppose_freed(taking.edge(), taken.id):
@@ -243,12 +245,13 @@ class TransactionCommit:
         return await self._refuse(self._draft.sources[taking], taking.space, taken.id)
 
     async def _refuse(self, culprit: Operation, entry_type: int, owner: int) -> Outcome | None:
-        """Has the culprit's leader log its failure, unless another attempt has applied it meanwhile."""
+        """Has the culprit's leader log the failure, unless another attempt has applied the write."""
         index = self._router.watcher.view.layout.unique.by_entry_type.get(entry_type)
         if index is None:
             return undecided(REFUSED, "this node has yet to hear of a unique field")
         text = f"another object of type {index.object_type} has this value in unique field {index.field!r}"
-        if culprit.call_id is None:  # It is an operator's, who is told which object.
+        # Only an operator's write has no call id, and an operator is told which object has the value.
+        if culprit.call_id is None:
             self._draft.fail(culprit, Outcome(False, owner, 0, NO_SEQUENCE, code=_CONFLICT, message=text))
             return None
         draft = self._draft
@@ -256,7 +259,8 @@ class TransactionCommit:
         for each, write in draft.sources.items():
             if write is culprit:
                 each.options = replace(each.options, refusal=text)
-        # The culprit goes first, so that the others are logged as not applied, whatever else they would need.
+        # The culprit goes first, so that its failure decides the step. The other writes are then logged as
+        # not applied, even if they would have needed entries.
         part = sorted(draft.sources, key=lambda each: draft.sources[each] is not culprit)
         return await self._take_refusal(
             await self._steps.send(COMMIT, bytes(ID_BYTES), part, self._deadline), part
@@ -264,7 +268,7 @@ class TransactionCommit:
 
 
 def _largest(parts: list[list[Operation]]) -> int:
-    """The index of the part that had best decide, since that one needs no intents. The last wins a tie."""
+    """The index of the largest part, which should decide, since it then needs no intents. Ties go last."""
     return max([(len(part), index) for index, part in enumerate(parts)])[1]
 
 

@@ -17,19 +17,20 @@ from tao.routing.transactions.commit import TransactionCommit
 from tao.routing.transactions.records import ID_BYTES
 from tao.routing.transactions.steps import Sender, TransactionSteps, step_of
 
-# Of the writes of one delivery that each need a transaction.
+# How many of a delivery's writes may run at once, when each needs a transaction of its own.
 _AT_ONCE = 256
 _RELEASE_S = 1.0
 _LATE = undecided(int(Unavailable.code), "earlier writes of unique values took all of the batch's time")
 
 
 class Hold:
-    """Some lists and objects, which do not change until it is released."""
+    """Keeps some lists and objects from changing, or reserves them, until it is released or expires."""
 
     def __init__(self, id_: bytes, options: Options) -> None:
         self.id = id_
         self.options = options
-        self.sequences: dict[int, int] = {}  # For each of their slots, one that includes their last change.
+        # For each slot, a sequence that includes the held keys' last change.
+        self.sequences: dict[int, int] = {}
 
 
 class Coordinator:
@@ -49,14 +50,14 @@ class Coordinator:
         for each in unmatched:
             assert each.outcome is not None
             each.outcome.inverse_sequence = NO_SEQUENCE
-        if unmatched:  # They have their outcomes, so the delivery only makes their inverses match.
+        if unmatched:  # These writes have their outcomes, so the delivery only makes their inverses match.
             await self._sender.deliver(unmatched, deadline)
 
     async def change_entries(self, operations: list[Operation], deadline: float) -> None:
         """Makes a transaction of each write or atomic run that was refused with NEEDS_ENTRIES.
 
-        Writes that were refused only so as not to pass such a one are sent again in their turn. Those that an
-        earlier attempt has applied wait for their entries, so that their tickets can cover them.
+        A write that was refused only to keep it behind one of those is sent again in its turn. For a write
+        that an earlier attempt has applied, this waits for its entries, so that its ticket can cover them.
         """
         runs, applied = [], []
         for each in operations:
@@ -106,7 +107,10 @@ class Coordinator:
     async def try_to_hold(
         self, members: list[Operation], options: Options, deadline: float
     ) -> Hold | Outcome:
-        """Takes the members' claims, in the order of a transaction's parts. Otherwise gives the refusal."""
+        """Takes the members' claims, in the order of a transaction's parts.
+
+        Returns the hold, or a refusal.
+        """
         for attempt in count():
             hold = Hold(urandom(ID_BYTES), options)
             for part in self.steps.parts_of(members):
@@ -122,7 +126,7 @@ class Coordinator:
         return outcome
 
     async def release(self, hold: Hold, deadline: float) -> bool:
-        """Whether the hold has lasted until now, at every leader, and those still lead."""
+        """Ends the hold. Returns whether it had lasted at every leader, and those leaders still lead."""
         steps = [step_of(RELEASE, slot, None, hold.options) for slot in hold.sequences]
         await self.steps.send_to_slots(steps, hold.id, deadline)
         return all([step.outcome is not None and step.outcome.applied for step in steps])

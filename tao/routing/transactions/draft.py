@@ -31,7 +31,7 @@ class Draft:
     def __init__(self, writes: list[Operation]) -> None:
         self.writes = writes
         self.is_resend = False
-        # The entries whose owners no longer have the value, each with the version at which that was so.
+        # The entries whose owners no longer have the value, each with its version when that was found.
         self.stale: dict[EdgeKey, int] = {}
         # For each operation of the latest attempt, the write that it stands for or serves.
         self.sources: dict[Operation, Operation] = {}
@@ -42,12 +42,15 @@ class Draft:
                 self.learn(write, write.outcome)
 
     def learn(self, write: Operation, refusal: Outcome) -> None:
-        """Takes a NEEDS_ENTRIES. It has no data for a write that only shared the fate of another."""
+        """Takes a NEEDS_ENTRIES refusal.
+
+        That has no data if the write was refused only for another's sake.
+        """
         if refusal.data is not None:
             self._entry_changes[write] = refusal.data
 
     def learn_logged_entries(self) -> bool:
-        """Takes the entries that an earlier attempt changed, from the outcomes. True if any are news."""
+        """Learns from the outcomes which entries an earlier attempt changed. Returns whether any is new."""
         is_news = False
         for write in self.writes:
             entries = None if write.outcome is None else write.outcome.entries
@@ -56,9 +59,10 @@ class Draft:
         return is_news
 
     def suppose_freed(self, entry: EdgeKey, owner: int) -> bool:
-        """If the batch writes the entry's owner, has the next attempt free the entry. True the first time.
+        """If the batch writes the entry's owner, assumes that the write frees the entry.
 
-        No attempt may have got as far as the owner's leader, which corrects the guess if it is wrong.
+        Returns True the first time. Attempts may have stopped before they reached the owner's leader, which
+        alone can tell. That leader corrects the assumption if it is wrong.
         """
         own = [
             each
@@ -73,7 +77,7 @@ class Draft:
         return True
 
     def operations(self, inverses: Inverses) -> list[Operation]:
-        """Those of a new attempt, in the order in which they are to be applied."""
+        """The operations of a new attempt, in the order in which they are to be applied."""
         self.sources = {}
         mirrors = {}
         for write in self.writes:
@@ -106,7 +110,7 @@ class Draft:
         return next((each for each in rivals if each.edge() == taking.edge()), None)
 
     def fail(self, culprit: Operation, outcome: Outcome) -> None:
-        """One write has failed the whole, and the others are not applied."""
+        """Gives the culprit its failure, and marks the other writes as not applied."""
         for write in self.writes:
             write.outcome = outcome if write is culprit else Outcome(False, 0, 0, NO_SEQUENCE)
 
@@ -147,7 +151,7 @@ class Draft:
 
 
 def _mirror_of(member: Operation, inverse_type: int) -> Operation:
-    """If the caller named this direction, the mirror is logged under the name that the write had there."""
+    """If the caller named the mirror's direction, the mirror is logged under the write's original index."""
     mirror = Operation(MIRROR, inverse_type, member.to_id, member.id, None, NO_OPTIONS)
     if member.is_turned():
         mirror.call_id, mirror.index, mirror.flags = (

@@ -23,7 +23,7 @@ class SavedOperation(msgspec.Struct, array_like=True, gc=False):
     index: int
     flags: int
     outcome: Outcome | None  # As it will be if the transaction commits. A MIRROR has none yet.
-    has_rows_data: bool = False  # Its data is left out, since its resulting row has the same.
+    has_rows_data: bool = False  # `data` is left out, because the resulting row has the same data.
 
     @classmethod
     def of(cls, each: Operation, outcome: Outcome | None) -> "SavedOperation":
@@ -41,14 +41,14 @@ class Intent(msgspec.Struct, array_like=True, tag=1):
     """One slot's share of a prepared transaction. It has the resulting rows, so applying it cannot fail."""
 
     deciding_slot: int
-    sequence: int  # The slot's, once this was stored.
+    sequence: int  # The slot's sequence after the intent was stored.
     operations: list[SavedOperation]
     edges: list[tuple[EdgeKey, Row | None, int]]  # Each with its list's `last_time`.
     objects: list[tuple[int, ObjectRow | None]]
     removals: list[tuple[EdgeKey, int, int]]  # Each with its time, and when it expires.
 
     def leave_out_repeated_data(self) -> None:
-        """A record is one row, and a large one would pass the server's `max_allowed_packet`."""
+        """Drops data that the rows repeat, since the whole intent must fit in `max_allowed_packet`."""
         large = [each for each in self.operations if each.data is not None and len(each.data) > SMALL_DATA]
         of_rows = self._data_of_rows() if large else {}
         for each in large:
@@ -70,12 +70,13 @@ class Intent(msgspec.Struct, array_like=True, tag=1):
 
 
 class Decision(msgspec.Struct, array_like=True, tag=2):
-    """That a transaction commits, and what its intents need in order to be applied."""
+    """The record that a transaction has committed, with what its intents need in order to be applied."""
 
     prepared: list[int]  # The slots that have an intent.
-    # For each slot that it writes: the sequence of the intent, or else of the write.
+    # For each slot that the transaction writes: the sequence of the intent, or else of the write.
     sequences: dict[int, int]
-    # For each inverse edge: what became of its primary, and whether that moved to the front of its time.
+    # For each inverse edge: its primary's resulting row, and whether the primary moved ahead of the edges
+    # with the same time.
     primaries: list[tuple[EdgeKey, Row | None, bool]]
 
     def add(self, other: "Decision") -> None:
@@ -87,7 +88,7 @@ class Decision(msgspec.Struct, array_like=True, tag=2):
 # What one write does to the entries of unique values, sorted. True takes an entry, and False frees it.
 EntryChanges = list[tuple[EdgeKey, bool]]
 
-# They are lax because a row that was read from SQL has a number for `hidden`.
+# The first two are not strict, because a row that was read from SQL has a number for `hidden`.
 unpack_record = msgspec.msgpack.Decoder(Intent | Decision, strict=False).decode
 unpack_decision = msgspec.msgpack.Decoder(Decision, strict=False).decode
 unpack_entry_changes = msgspec.msgpack.Decoder(EntryChanges).decode

@@ -1,8 +1,9 @@
-"""Has callers whose transactions conflict take turns, whichever nodes they call.
+"""Makes callers whose transactions conflict take turns, whichever nodes they call.
 
-A batch that loses is answered only once the leaders have reserved its keys for its caller, who reads them
-again and sends the next batch with the reservation's token. This only saves work and keeps callers from
-starving. The checks alone make a transaction safe, so a reservation may lapse or be lost at any time.
+A batch that loses a conflict is answered only once the leaders have reserved its keys for its caller. The
+caller reads the keys again, and sends its next batch with the reservation's token. Reservations only save
+work and keep callers from starving. The checks alone make a transaction safe, so a reservation may lapse or
+be lost at any time.
 """
 
 from struct import pack, unpack
@@ -33,7 +34,7 @@ class ReservingCommit:
     def __init__(self, asked: Reservation) -> None:
         if not 1 <= asked.keep_ms <= MAX_RESERVATION_MS:
             raise InvalidArgument(f"keepMs must be from 1 to {MAX_RESERVATION_MS}, not {asked.keep_ms}")
-        self.token: bytes | None = None  # That of the reservation that it has been given.
+        self.token: bytes | None = None  # The token of the reservation that the batch has been given.
         self.sequences: dict[int, int] = {}  # The caller's next reads must reflect these.
         self._keep_ms = asked.keep_ms
         self._brought = None if asked.token is None else _hold_of(asked.token)

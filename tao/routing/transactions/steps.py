@@ -16,11 +16,11 @@ from tao.routing.outcomes import NO_SEQUENCE, Outcome, pack
 from tao.routing.router import Router
 from tao.routing.transactions.records import ID_BYTES, Decision
 
-# For steps that no caller waits for. Leaders take over what is still undone after that.
+# The time allowed for steps that no caller waits for. The leaders' recovery finishes whatever is left.
 _BACKGROUND_S = 1.0
 # In weight. The forwarder gives a much heavier step a request of its own, and lets that wait for locks.
 _MAX_AT_ONCE = 128
-# Each batch of these is a commit.
+# Each batch of FORGETs costs a commit, so they gather for this long.
 _FORGET_EVERY_S = 0.1
 
 
@@ -42,7 +42,10 @@ class TransactionSteps:
         self._finished: list[Operation] = []
 
     def parts_of(self, operations: Iterable[Operation]) -> list[list[Operation]]:
-        """By shard and database. Every transaction waits for locks in this order, so none can deadlock."""
+        """Groups operations by shard and database, in the order in which transactions wait for locks.
+
+        All transactions use the same order, so they cannot deadlock.
+        """
         placements = self.router.watcher.view.layout.slots.placements
         parts: dict[tuple[str, str], list[Operation]] = {}
         for each in operations:
@@ -57,9 +60,13 @@ class TransactionSteps:
         deadline: float,
         options: Options = NO_OPTIONS,
     ) -> Outcome:
-        """Sends a step and the operations that it is about, once. Returns the step's own outcome."""
+        """Sends a step with its members, and resends it only to wait for locks.
+
+        Returns the step's outcome.
+        """
         run = _as_run([step_of(action, members[0].slot, data, options), *members])
-        # A reservation is asked for only under contention, so it would nearly always be sent twice.
+        # A reservation is asked for only under contention, so it goes alone from the start, and may wait.
+        # Otherwise it would nearly always be blocked and sent twice.
         await result_of(self.sender.send_once(run, deadline, options.reserves))
         if _outcome_of(run[0]).code in (BLOCKED, LOCKED):
             await result_of(self.sender.send_once(run, deadline, True))
@@ -78,7 +85,10 @@ class TransactionSteps:
             await result_of(ended)
 
     async def send_to_slots(self, steps: list[Operation], data: bytes | None, deadline: float) -> bool:
-        """Sends each step until it is done, or returns False. The first of each run is given `data`."""
+        """Sends each step until it is done. Returns False if the time runs out.
+
+        The first step of each run is given `data`.
+        """
         for attempt in count():
             sent = [_as_run(_with_data(part, data)) for part in self.parts_of(steps)]
             await self._send_all(sent, deadline, attempt > 0)
@@ -91,7 +101,10 @@ class TransactionSteps:
         return not steps
 
     async def resolve(self, id_: bytes, deciding_slot: int, deadline: float) -> Outcome:
-        """The outcome is applied after a commit. It then has the decision, unless that is forgotten."""
+        """The outcome's `applied` says whether the transaction committed.
+
+        If so, its `data` has the decision, unless a FORGET has deleted that.
+        """
         step = step_of(RESOLVE, deciding_slot, id_)
         await self.send_to_slots([step], None, deadline)
         return _outcome_of(step)
@@ -99,9 +112,10 @@ class TransactionSteps:
     async def finish(
         self, id_: bytes, decision: Decision | None, slots: Mapping[int, list[Operation]], deadline: float
     ) -> dict[int, Outcome] | None:
-        """Applies or drops the slots' intents. None if the time ran out.
+        """Applies or drops the slots' intents. Returns None if the time ran out.
 
-        Each slot has the operations of its intent, if they are known, so that this node's cache can follow.
+        `slots` has each intent's operations, if they are known, so that this node's cache can note the
+        writes.
         """
         steps = []
         for slot, members in slots.items():
@@ -113,7 +127,7 @@ class TransactionSteps:
         return {step.slot: _outcome_of(step) for step in steps}
 
     def end_soon(self, id_: bytes, decision: Decision | None, slots: Mapping[int, list[Operation]]) -> None:
-        """As `finish`, when no caller waits. Without a decision, the transaction must be unable to commit."""
+        """Runs `finish` in the background. Omit the decision only if the transaction can no longer commit."""
         if slots:
             self.sender.tasks.spawn(self.finish(id_, decision, slots, monotonic() + _BACKGROUND_S))
 
@@ -135,12 +149,13 @@ def can_try_at_once(parts: list[list[Operation]]) -> bool:
 def step_of(action: int, slot: int, data: bytes | None, options: Options = NO_OPTIONS) -> Operation:
     step = Operation(action, 0, id_in_slot(slot, 0), 0, data, options)
     if action in (DECIDE, RESOLVE) and data is not None:
-        step.call_id = data[:ID_BYTES]  # They are logged under one name, so only the first of the two counts.
+        # A DECIDE and a RESOLVE are logged under one name, so only the first to arrive counts.
+        step.call_id = data[:ID_BYTES]
     return step
 
 
 def _with_data(part: list[Operation], data: bytes | None) -> list[Operation]:
-    """Copies, since a later attempt may group the steps in another way."""
+    """Makes copies of the steps, since a later attempt may group them differently."""
     run: list[Operation] = []
     for step in part:
         each = Operation(step.action, 0, step.id, 0, step.data if run or data is None else data, step.options)

@@ -3,8 +3,8 @@
 A server does not notice that its client has left while a statement waits, such as a COMMIT that no replica
 confirms. If each new attempt left another session behind, the server would soon refuse everyone.
 
-Each session takes a named lock, and is later found by that name. Its number would not do: after a restart, or
-behind a proxy, that may be somebody else's.
+Each session takes a named lock, and is later found by that name. The session's number would not do: after a
+restart, or behind a proxy, that number may belong to another session.
 """
 
 import secrets
@@ -16,7 +16,7 @@ from time import monotonic
 from sqlalchemy import Connection, func, select
 from sqlalchemy.exc import DBAPIError
 
-# Once this many have outlasted a KILL, no more writes are begun.
+# Once this many sessions have outlasted a KILL, no more writes are begun.
 MAX_STUCK = 4
 
 _LOOK_EVERY_S = 0.25
@@ -28,16 +28,17 @@ def new_session_name() -> str:
 
 
 def naming_statement(name: str) -> str:
-    """It may fail, on a server without named locks. The session then cannot be found again."""
+    """The statement fails on a server without named locks. The session then cannot be found again."""
     return f"SELECT GET_LOCK('{name}', 0)"
 
 
 class AbandonedSessions:
-    """Of one database. Any thread may use it."""
+    """The abandoned sessions of one database. Any thread may use this object."""
 
     def __init__(self) -> None:
-        self.total = 0  # That were still on the server when they were first looked for.
-        self.stuck = 0  # That were there at the last look, although an earlier one had killed them.
+        self.total = 0  # Sessions that were still on the server when they were first looked for.
+        # Sessions that were still there at the last look, after an earlier look had killed them.
+        self.stuck = 0
         self._is_killed: dict[str, bool] = {}  # By name.
         self._next_look_at = 0.0
         self._lock = threading.Lock()
@@ -49,7 +50,10 @@ class AbandonedSessions:
         return bool(self._is_killed) and monotonic() >= self._next_look_at
 
     def end(self, connection: Connection) -> None:
-        """Kills those that are still there. An account needs no privilege to kill its own sessions."""
+        """Kills the abandoned sessions that remain.
+
+        An account needs no privilege to kill its own sessions.
+        """
         if not self._lock.acquire(blocking=False):
             return
         try:

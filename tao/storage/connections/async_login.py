@@ -20,7 +20,10 @@ _CANNOT_CONNECT = 2003
 
 
 async def log_in(url: URL, mode: str) -> Any:
-    """The driver's one time limit covers all of a name's addresses, so a silent one would hide the others."""
+    """After a timeout, tries the host's other addresses one by one.
+
+    The driver has one time limit for all of a name's addresses, so a silent address would hide the rest.
+    """
     try:
         return await _log_in_at(url, mode, url.host)
     except MySQLError as error:

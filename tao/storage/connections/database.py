@@ -65,7 +65,7 @@ class Database:
         self.url = parse_url(url)
         self.statements = 0
         self.address_number = 0  # Rises when connections that are open may lead to the wrong server.
-        # Whether a server that is new to the database is taken into use. Only nodes may decide that.
+        # Whether to take a promoted or restarted server into use. Only nodes may do that.
         self.follows_promotion = False
         self.cluster_id: str | None = None  # If set, each new connection checks that it is this cluster's.
         self.hides_account = False  # For a node, whose errors reach callers.
@@ -151,7 +151,7 @@ class Database:
         return OutcomeUnknown(f"database {self.name} did not confirm the commit: {self.shown(reason)}")
 
     def note_failure(self, purpose: Purpose, writes: bool, error: TaoError) -> None:
-        """Leaves out what is the fault of one row, or of one very long list."""
+        """Records a failure of the database, unless one row or one very long list is to blame."""
         if not isinstance(error, Locked | Rejected) and purpose is not Purpose.LONG_SNAPSHOT:
             is_lost = not isinstance(error, DatabaseUnavailable) or error.error_number == _NO_ANSWER
             self.failing.failed((purpose, writes), monotonic(), is_unanswered=writes and is_lost)
@@ -200,16 +200,16 @@ class Database:
 
         try:
             self._run(Purpose.WRITE, take, check_server=False)
-        except OutcomeUnknown as error:  # Of that transaction, not of the caller's.
+        except OutcomeUnknown as error:  # The doubt is about this transaction. The caller's has not begun.
             raise Unavailable(error.message) from error
 
     def note_server(self, server: int) -> None:
         last, self._server = self._server, server
         if last not in (None, server):
-            self.repoint(self.url)  # The other connections may still lead to the last one.
+            self.repoint(self.url)  # The other connections may still lead to the previous server.
 
     def _check_server(self, connection: Connection, purpose: Purpose) -> None:
-        """Refuses another cluster's database, and has the counters jump, if they must, before any use."""
+        """Before a connection's first use: refuses another cluster's database, and makes any due jump."""
         identity, found = read_identity(connection), promotion.read_server_identity(connection)
         connection.rollback()
         try:
@@ -240,7 +240,7 @@ class Database:
         return engine
 
     def end_abandoned(self) -> None:
-        """Any other blocking work does this too, before it begins."""
+        """Kills abandoned sessions, by running empty work: all blocking work does that before it begins."""
         with suppress(TaoError):
             self._run(Purpose.STATEMENT, lambda _connection: None, check_server=False)
 
@@ -275,7 +275,7 @@ class Onlooker(Database):
         return self.run(Purpose.STATEMENT, at_one_moment)
 
     def repoint(self, url: URL) -> None:
-        self.close()  # The address is for the node to change.
+        self.close()  # Only the node may change the address.
 
     def close(self) -> None:
         self._engines.close(Purpose.STATEMENT)

@@ -26,7 +26,7 @@ from tao.storage.connections.urls import is_sqlite
 
 __all__ = ["Engines", "Purpose", "make_engine"]
 
-# A single statement waits this long for the one before it, and then takes a second connection.
+# A single statement waits this long for the statement before it, and then takes a second connection.
 _TURN_WAIT_S = 0.05
 
 
@@ -37,7 +37,7 @@ class Engines:
         self._make = make
         self._engines: dict[Purpose, Engine] = {}
         self._used_at: dict[Purpose, float] = {}
-        self._statement_ended: threading.Event | None = None  # Of the single statement that is running.
+        self._statement_ended: threading.Event | None = None  # Set when the running statement ends.
         self._lock = threading.Lock()
 
     @contextmanager
@@ -131,7 +131,8 @@ def _mysql_engine(url: URL, purpose: Purpose, options: dict[str, Any]) -> Engine
     }
     if url.password:
         arguments["password"] = url.password.encode()  # PyMySQL would encode a str as Latin-1.
-    options["pool_recycle"] = -1 if purpose is Purpose.LEASE else RECYCLE_S  # Its end would say "dead".
+    # The lease's connection is never recycled, because its end is a sign that the leader has died.
+    options["pool_recycle"] = -1 if purpose is Purpose.LEASE else RECYCLE_S
     engine = create_engine(without_tls_options(url), connect_args=arguments, paramstyle="format", **options)
     secure(engine, url)
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-# Failures count once they have gone on for the first time, until there has been none for the second.
+# Failures count once they have gone on for _LASTING_S, and until there has been none for _REMEMBERED_S.
 _LASTING_S = 1.5
 _REMEMBERED_S = 10.0
 
@@ -15,7 +15,7 @@ class _Run(NamedTuple):
 
 
 class FailingWork:
-    """It reads no clock. Any thread may use it."""
+    """Reads no clock. Any thread may use this object."""
 
     def __init__(self) -> None:
         self._runs: dict[Hashable, _Run] = {}  # The failures of each kind of work, since it last succeeded.

@@ -145,7 +145,7 @@ class Link:
         return cast(Rows, (await statement.execute(prepared.arguments)).rows)
 
     def _check_time(self) -> None:
-        """One timer serves many queries, since setting one for each would cost a tenth of its work."""
+        """One timer serves many queries, since a timer for each would add a tenth to a query's cost."""
         self._timer, left_s = None, self._give_up_at - monotonic()
         if self._waiting is not None and left_s > 0:
             self._timer = self._loop.call_later(max(left_s, _TIMER_PRECISION_S), self._check_time)
@@ -155,10 +155,10 @@ class Link:
 
 
 def _queries(statements: Sequence[str]) -> Iterator[tuple[str, int]]:
-    """Each with the number of statements that have been sent once it has."""
+    """Joins statements into queries. Yields each query with the number of statements up to its end."""
     start = size = 0
     for index, statement in enumerate(statements):
-        # A COMMIT stays with the statement before it, which checks that its time is not up.
+        # A COMMIT stays with the statement before it, which checks that the writes' time is not up.
         if size and size + len(statement) > _QUERY_BYTES and statement != "COMMIT":
             yield ";".join(statements[start:index]), index
             start, size = index, 0
@@ -179,7 +179,7 @@ async def _log_in(url: URL) -> Any:
     mode = tls_mode(url)
     try:
         return await log_in(url, mode)
-    except SetupError as error:  # On a running node, this is one more database out of reach.
+    except SetupError as error:  # A running node treats this like any database that it cannot reach.
         raise LinkError(TLS_FAILED, str(error)) from None
     except Exception as error:
         number, reason = _describe(error)

@@ -19,7 +19,7 @@ _MODES = ("disabled", "preferred", "required", "verify_ca", "verify_identity")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 TLS_FAILED = 2026
 _METHOD_REFUSED = 2059
-# By mode and files, each with the digest of those files.
+# The contexts, by mode and file names. Each comes with the digest of its files.
 _contexts: dict[tuple[str | None, ...], tuple[bytes, ssl.SSLContext]] = {}
 
 
@@ -62,10 +62,10 @@ def secure(engine: Engine, url: URL) -> None:
             elif mode != "preferred":
                 options["ssl"] = tls_context(url, mode)
             connection = dialect.connect(*positional, **arguments | options)
-        except SetupError as error:  # On a running node, this is one more database out of reach.
+        except SetupError as error:  # A running node treats this like any database that it cannot reach.
             raise OperationalError(TLS_FAILED, str(error)) from None
         except MySQLError as error:
-            if len(error.args) == 2:  # Some of the driver's own have no number.
+            if len(error.args) == 2:  # Some of the driver's own errors have no number.
                 error.args = (error.args[0], explain_login(*error.args, is_plain=mode == "disabled"))
             raise
         keep_alive(connection._sock)
@@ -73,7 +73,7 @@ def secure(engine: Engine, url: URL) -> None:
 
 
 def _require_privacy(connection: Any) -> None:
-    """It gives no handler, so PyMySQL goes on with its own. asyncmy makes the same check by itself."""
+    """Returns no handler, so PyMySQL goes on with its own. asyncmy makes the same check by itself."""
     if not connection._secure:
         raise OperationalError(_METHOD_REFUSED, "a cleartext password needs TLS or a Unix socket")
 
@@ -91,7 +91,7 @@ _GUARDED_METHODS = {
 
 
 def tls_context(url: URL, mode: str) -> ssl.SSLContext:
-    """It is made again when its files change. While those will not do, the last good one is used."""
+    """The context is made again when its files change. While they are unusable, the last good one is kept."""
     ca_file, cert_file, key_file = files = [
         next(iter(url.normalized_query.get(each, ())), None) for each in _OPTIONS[1:]
     ]

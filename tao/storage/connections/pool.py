@@ -62,7 +62,7 @@ class Connections:
                 raise
             except LinkError as error:
                 if error.failed_at is None:
-                    self._drop_idle()  # Whatever broke this one has most likely broken them.
+                    self._drop_idle()  # Whatever broke this link has most likely broken the idle links too.
                 failure = database.failure(error.number, error.reason)
                 if not may_retry(error.number, error.failed_at is None and error.sent > 0, attempt, began):
                     database.note_failure(self._purpose, self._purpose is Purpose.COMMIT, failure)

@@ -42,7 +42,7 @@ def require_migrated(database: Database) -> bool:
 
 
 def _read_revisions(connection: Connection) -> tuple[str | None, str | None]:
-    """The database's own, and the oldest whose code can use it."""
+    """The database's own revision, and the oldest revision whose code can use the database."""
 
     def read(name: str) -> str | None:
         if not inspect(connection).has_table(name):
@@ -51,5 +51,6 @@ def _read_revisions(connection: Connection) -> tuple[str | None, str | None]:
 
     oldest, own = read(oldest_code.name), read(VERSION_TABLE)
     if oldest is not None and (own is None or oldest == _FIRST_REVISION):
-        own = oldest  # A backup from before the second table leaves that one as it was.
+        # Restoring a backup from before VERSION_TABLE existed leaves that table as it was, and so wrong.
+        own = oldest
     return own, oldest or own

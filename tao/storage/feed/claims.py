@@ -16,7 +16,7 @@ _CLAIMS = select(feed_claim)
 
 
 def select_claims(dialect: Dialect, first: int, last: int) -> Steps[list[FeedClaim]]:
-    """Those that concern any slot of the span."""
+    """The claims that concern any slot of the span."""
     [rows] = yield [sql.where(dialect, _CLAIMS, f"first_slot<={last:d} AND last_slot>={first:d}")]
     return [FeedClaim(*row) for row in rows]
 
@@ -26,7 +26,10 @@ def read_claims(connection: Connection, first: int = 0, last: int = SLOT_COUNT -
 
 
 def claims_to_hand_over(connection: Connection, first: int, last: int) -> list[FeedClaim]:
-    """Needs a transaction. The claims on this database's streams get a witness of how far those have got."""
+    """Needs a transaction.
+
+    Each claim on one of this database's streams gets the witness of that stream's end.
+    """
     claims = read_claims(connection, first, last)
     named = {claim.stream for claim in claims}
     streams = read_streams(connection) if claims else []
@@ -40,7 +43,7 @@ def claims_to_hand_over(connection: Connection, first: int, last: int) -> list[F
 
 
 def add_claim(connection: Connection, claim: FeedClaim) -> None:
-    """It gets the database's time. A stream's first claim also makes the stream's row."""
+    """The claim gets the database's time. A stream's first claim also makes the stream's row."""
     known = select(feed_stream.c.stream).where(feed_stream.c.stream == claim.stream)
     if connection.execute(known).first() is None:
         connection.execute(insert(feed_stream).values((claim.stream, 0, 0, 0)))

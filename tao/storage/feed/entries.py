@@ -58,7 +58,7 @@ def read_page(
         raise too_old()
     entries, last, is_last = yield from _find_entries(wanted, spaces, limit)
     if entries:
-        # The sum keeps the planner off the index of ages.
+        # `space+0` keeps the planner from using the index tao_feed_by_age.
         of_types = f"space+0 IN ({sql.integers(spaces)})"
         [rows] = yield [f"SELECT data {_between(stream, after, last)} AND {of_types} ORDER BY number"]
         for entry, (data,) in zip(entries, rows, strict=True):
@@ -102,8 +102,9 @@ def _between(stream: int, after: int, end: int) -> str:
 def read_offset(stream: int, number: int, trimmed: FeedWitness) -> Steps[int | None]:
     """The total size of the stream's entries up to this one, or None if there is no such entry.
 
-    A database that loses commits loses its last ones. An entry that had been decided before this one began
-    therefore still exists, and only those that were under way at the same time have to be counted.
+    A database that loses commits loses its last ones. So the entries that were decided before this entry
+    began still exist, and their total is in its row. Only the entries that were under way at the same time
+    have to be summed.
     """
     if number == trimmed.number:
         return trimmed.offset

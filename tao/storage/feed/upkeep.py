@@ -34,7 +34,7 @@ def read_streams(connection: Connection) -> list[StreamRow]:
 
 
 def delete_oldest(connection: Connection, stream: int, before_ms: int) -> bool:
-    """Deletes some of the entries at the stream's start that are older than this. False if there are none."""
+    """Deletes a chunk of the stream's first entries, if older than `before_ms`. False if there are none."""
     mine = _stream.stream == stream
     after = connection.execute(select(_stream.trimmed_number).where(mine)).scalar()
     if after is None:
@@ -62,7 +62,7 @@ def delete_oldest(connection: Connection, stream: int, before_ms: int) -> bool:
 
 
 def empty_oldest(connection: Connection, space: int, before_ms: int) -> bool:
-    """Takes the data out of some of this type's entries that are older than this. False if there are none.
+    """Empties a chunk of this type's entries that are older than `before_ms`. False if there are none.
 
     The rows stay, so that a reader of other types can pass them, and a reader of this type finds its gap.
     """
@@ -88,13 +88,13 @@ def empty_oldest(connection: Connection, space: int, before_ms: int) -> bool:
 
 
 def delete_streams(connection: Connection, streams: Collection[int]) -> None:
-    """From then on, readers take this database not to have those streams."""
+    """Readers then treat the streams as absent from this database."""
     if streams:
         connection.execute(delete(feed_stream).where(_stream.stream.in_(streams)))
 
 
 def delete_any_entries(connection: Connection) -> bool:
-    """For a database that leaves its cluster. False once it has none."""
+    """Deletes a chunk of entries from a database that leaves its cluster. False once there are none."""
     keys = select(_entry.data_size, _entry.stream, _entry.number).order_by(_entry.stream, _entry.number)
     if rows := _within_chunk(connection.execute(keys.limit(_CHUNK_ROWS)).all()):
         last = max(row.number for row in rows if row.stream == rows[0].stream)
@@ -137,7 +137,7 @@ def measure(connection: Connection, spaces: Iterable[int]) -> LogSize:
 
 
 def _within_chunk(rows: Sequence[Any]) -> list[Any]:
-    """The first rows whose data fits in a chunk, and one at least."""
+    """The first rows whose data fits in a chunk, and always at least one row."""
     size = 0
     for index, row in enumerate(rows):
         if (size := size + row.data_size) > CHUNK_BYTES and index:

@@ -60,10 +60,11 @@ def apply_replay(connection: Connection, replay: Replay) -> None:
 
 
 def forget(connection: Connection, replay: Replay) -> None:
-    """A key written since has a later version than any that was read from its slot, and stays.
+    """Deletes the log's entries that have been replayed.
 
-    A write that changes nothing can record a request without raising its slot's sequence. So a request's
-    entry is deleted only if that very entry was read.
+    A key that has been written since has a later version than any that was read from its slot, so its entry
+    stays. But a write that changes nothing can record a request without raising its slot's sequence. So a
+    request's entry is deleted only if that very entry was read.
     """
     latest: dict[int, int] = {}
     for slot, *_key, version in replay.entries:

@@ -18,7 +18,7 @@ from tao.storage.rows.fences import Fence, Fenced, FenceOwner
 from tao.storage.rows.key_joins import Key, KeyJoin
 from tao.storage.statements.steps import LONG_WORK, Rows, Steps
 
-# With none, any leader's fence will do, so long as the rows are here.
+# With None, any leader's fence will do, so long as the rows are in this database.
 Owners: TypeAlias = "Mapping[int, FenceOwner] | None"
 
 _SHORT_LIST = 100
@@ -78,7 +78,7 @@ def _take_few_edges(keys: list[Key], indexes: list[int]) -> list[tuple[Key, int]
 
 
 def _keys_of(fetches: list[Fetch], indexes: list[int]) -> list[Key]:
-    """It adds to `indexes` the place of each fetch that has a key."""
+    """Returns the keys of the short fetches, and adds each such fetch's index to `indexes`."""
     keys = []
     for index, fetch in enumerate(fetches):
         space, id_ = space_of(fetch.key), id_of(fetch.key)

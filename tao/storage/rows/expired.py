@@ -64,7 +64,8 @@ def find_expired(connection: Connection, table: Table) -> list[list[Key]]:
 def delete_expired(connection: Connection, table: Table, chunk: Sequence[Key]) -> None:
     """The DELETE checks the expiry again, because a writer may have replaced a row since it was found."""
     dialect, columns = connection.dialect, table.primary_key.columns.keys()
-    # The sum keeps the planner off the expiry's index, whose locks come in the opposite order to a writer's.
+    # `expires_ms+0` keeps the planner off the expiry's index, which would take locks in the opposite order to
+    # a writer's.
     is_expired = f" AND expires_ms+0<{sql.compiled(_NOW_MS, dialect)}"
     statements = for_keys(dialect, _DELETE[table], columns, sorted(chunk))
     sql.run(connection, [statement + is_expired for statement in statements])

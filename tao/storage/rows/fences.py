@@ -12,8 +12,8 @@ from tao.storage.statements import sql
 from tao.storage.statements.steps import Rows, Steps, perform, select_groups
 from tao.storage.statements.tables import fence, skipped
 
-# When commits may have been lost, each slot's sequence jumps to the clock's seconds, shifted left by this.
-# So it lands at least half of such a second away from any value that a node has seen.
+# When commits may have been lost, each slot's sequence jumps to the clock's seconds, shifted left by this
+# many bits. So a jump is at least half of `1 << SEQUENCE_JUMP_BITS`, which tells it from ordinary writes.
 SEQUENCE_JUMP_BITS = 20
 
 
@@ -92,19 +92,20 @@ def to_fences(found: Sequence[Any]) -> tuple[dict[int, Fence], int]:
 def read_counters(dialect: Dialect, first: int, last: int, seen: Mapping[int, int]) -> Steps[Rows | None]:
     """Each open slot, with its last sequence and edge number.
 
-    `seen` has sequences that were committed before this call. None if the database has lost any of them.
+    `seen` has sequences that were committed before this call. Returns None if the database has lost any of
+    them.
     """
     return _read_counters(dialect, f"slot BETWEEN {first:d} AND {last:d}", seen)
 
 
 def has_lost(connection: Connection, seen: Mapping[int, int]) -> bool:
-    """As `read_counters` tells, for one slot or more."""
+    """Whether the database has lost any sequence in `seen`, which must not be empty."""
     among = f"slot IN ({sql.integers(sorted(seen))})"
     return perform(connection, _read_counters(connection.dialect, among, seen)) is None
 
 
 def _read_counters(dialect: Dialect, slots: str, seen: Mapping[int, int]) -> Steps[Rows | None]:
-    """A slot that is not open may be going on in another database."""
+    """Skips slots that are not open, since their writes may be going to another database."""
     counters, gaps = yield from select_groups(
         [sql.where(dialect, _SELECT_COUNTERS, f"{slots} AND state<={FenceState.LOGGING:d}")],
         [sql.where(dialect, _SELECT_SKIPPED, slots)] if seen else [],

@@ -1,11 +1,12 @@
 """Taking a database into use after it may have lost commits.
 
 Counters jump past any value that the lost commits can have used. So no version, edge id, epoch or generation
-is ever given out twice, and no cache can take one state for another.
+is ever given out twice, and no cache can mistake one state for another.
 
-- After any restart of its server, the slots' counters jump, since nobody may be left who knows what it had.
-- After a promotion, a restore, or a loss that a node has noticed, it starts a new *incarnation*. The
-  catalog's counters jump too, and nodes drop what they cached.
+- After any restart of the server, the slots' counters jump, since there may be no node left that knows what
+  the database had.
+- After a promotion, a restore, or a loss that a node has noticed, the database starts a new *incarnation*.
+  The catalog's counters jump too, and nodes drop what they cached.
 """
 
 import logging
@@ -24,7 +25,8 @@ from tao.storage.statements.sql import NowMs
 
 log = logging.getLogger(__name__)
 
-# A counter jumps to the clock's seconds, shifted left by its own number of bits, and 256 seconds further.
+# A counter jumps to 256 seconds past the clock's time, with the seconds shifted left by that counter's own
+# number of bits.
 _LEAD_BITS = 8
 _MOVING = [int(state) for state in (FenceState.LOGGING, FenceState.FROZEN, FenceState.INCOMING)]
 
@@ -59,7 +61,7 @@ def has_restarted(connection: Connection) -> bool:
 
 
 def take_into_use(connection: Connection, name: str, *, force: bool = False) -> None:
-    """Without `force`, counters jump only if the server has restarted, or is another than the last."""
+    """Without `force`, counters jump only if the server has restarted, or is not the server last used."""
     found, start = _lock(connection, name), start_of(connection)
     if force or found.recorded not in (None, found.server):
         log.warning("database %s was promoted or restored: it starts a new incarnation", name)
@@ -93,7 +95,10 @@ def _lock(connection: Connection, name: str) -> ServerIdentity:
 
 
 def _skip_sequences(connection: Connection) -> None:
-    """Keeps what was skipped, since the jump would otherwise hide from other nodes that commits are gone."""
+    """Makes the sequences jump, and records what each slot skipped.
+
+    Without that record, the jump would hide from other nodes that commits are gone.
+    """
     now_s, fence = _now_s(connection), tables.fence.c
     connection.execute(select(fence.slot).with_for_update()).all()
     connection.execute(delete(tables.skipped))
@@ -132,7 +137,10 @@ def _next_sequence(now_s: int) -> ColumnElement[int]:
 
 
 def _jump(column: ColumnElement[int], now_s: int, bits: int) -> ColumnElement[int]:
-    """One backup can be restored twice, so even a counter that leads the clock jumps by the clock."""
+    """Even a counter that is ahead of the clock jumps by an amount that depends on the clock.
+
+    Otherwise two restores of one backup would give the counter the same value.
+    """
     if_ahead = column + (now_s % (1 << _LEAD_BITS) << bits)
     return case((column < now_s << bits, now_s << bits), else_=if_ahead) + (1 << bits + _LEAD_BITS)
 

@@ -14,7 +14,7 @@ _ANY_REMOVAL = select(removal.c.slot)
 
 
 def row_key(key: tuple[int, bytes]) -> tuple[int, ...]:
-    """Of the record that a slot has for the transaction with this id."""
+    """The primary key of a slot's record of a transaction, from the slot and the transaction's id."""
     return (key[0], *_ID.unpack(key[1]))
 
 

@@ -178,9 +178,9 @@ removal = _table(
     Index("tao_removal_by_expiry", "expires_ms"),
 )
 
-# The change feed: a row for each kept type that a transaction changed. `number` rises within a stream, with
-# gaps, and rows may commit slightly out of its order. When the row got its number, those up to
-# `settled_number` had all been decided, and their sizes came to `settled_offset`.
+# The change feed: a row for each kept type that a transaction changed, or several if they are large. `number`
+# rises within a stream, with gaps, and rows may commit slightly out of its order. When the row got its
+# number, the rows up to `settled_number` had all been decided, and their sizes came to `settled_offset`.
 feed = _table(
     "tao_feed",
     _key("stream", BigInteger),
@@ -316,8 +316,8 @@ edge_type = _table(
     _value("after_target", Boolean),
 )
 
-# The values of a unique field are edges of `entry_type`. A row outlives its index, so that the type stays
-# reserved.
+# The values of a unique field are edges of `entry_type`. The row stays after the field stops being unique, so
+# that the type stays reserved.
 unique_field = _table(
     "tao_unique_field",
     _key("entry_type", Integer),

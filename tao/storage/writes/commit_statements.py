@@ -1,11 +1,11 @@
 """The statements that store a transaction's rows. They travel in one round trip, with its COMMIT.
 
-They raise the fences' counters, write the rows, and last of all add to the log, which fails if the time of
-any of the writes is up.
+They raise the fences' counters, write the rows, and last of all add to the log. That last INSERT fails if any
+write's time is up.
 
 Rows that were guessed, and not read, are also checked: the statements fail unless each was as expected. A
 statement that matches no row is no error in SQL, and the COMMIT behind it would still run. So each statement
-checks how many rows the one before affected, and fails by putting a NULL in a column that takes none.
+checks how many rows the previous statement affected, and fails by putting a NULL in a NOT NULL column.
 """
 
 import re
@@ -31,9 +31,10 @@ _MAX_CLOCK_LEAD_MS = 1
 _MAX_CLOCK_LAG_MS = 250
 _STATEMENT_BYTES = 1_000_000
 _LOGGING = int(FenceState.LOGGING)
-# A fence's two counters only rise, so their sum changes with either. Its low bits fit beside the slot.
+# A fence's two counters only rise, so their sum changes if either does. The sum's low bits fit in one number
+# with the slot.
 _COUNTER_BITS = 2**48 - 1
-# The error of the log's check names this column, in any language.
+# When the log's check of the time fails, the error names the column `term`, in any of the server's languages.
 _LATE = re.compile(r"['.]term\b")
 
 
@@ -81,7 +82,8 @@ class CommitStatements:
             self._log_moving_keys()
         span = f"{min(stored.fences)},{max(stored.fences)},{stored.now_ms}"
         for number, data in log:
-            if self._must_fail:  # In another column, so that this failure is not taken for lateness.
+            # This check uses another column, so that its failure is not taken for lateness.
+            if self._must_fail:
                 span = f"CASE WHEN NOT ({self._must_fail}) THEN 0 END+{span}"
             self._statements.append(
                 f"{forms.log.insert}(CASE WHEN {forms.now_ms}<{expires_ms} THEN {term} END,"
@@ -181,7 +183,7 @@ class CommitStatements:
                     if old is not None:
                         removed_keys.append((rows.slot, rows.assoc_type, rows.from_id, to_id))
                         removed.append(expected)
-                elif new.data is None:  # Its data is large, was not loaded, and stays.
+                elif new.data is None:  # The data is large and was not loaded, so the stored data stays.
                     same_data.append(_edge_values(rows, new))
                 else:
                     written.append(_edge_values(rows, new))
@@ -214,7 +216,7 @@ class CommitStatements:
             self._insert(form, rows, "")  # A row that exists is an error.
 
     def _insert(self, form: TableForm, rows: list[str], ending: str) -> None:
-        """A guess is for little data, so its rows are never cut into several statements."""
+        """Only small batches are guessed, so checked rows are never cut into several statements."""
         if not rows:
             return
         if self._must_fail:

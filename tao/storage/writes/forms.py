@@ -10,7 +10,7 @@ from tao.storage.statements import sql, tables
 
 _EXPECTED = "__expected__"
 _EDGE_VALUES = "time_ms seq id version edge_rank hidden data"
-# For each table, the columns that are compared with a guess, after the primary key, and those that are set.
+# For each table: the columns that are compared with a guess (beside the primary key), and the columns to set.
 _CHECKS = {
     tables.edge_list: ("edge_count version", "edge_count version last_time"),
     tables.edge: (_EDGE_VALUES, _EDGE_VALUES),
@@ -86,10 +86,10 @@ def _adding_to_count(dialect: Dialect) -> str:
 
 
 def _checked_update(table: Table, dialect: Dialect, is_expected: Any) -> str:
-    """A row that fails the check gets a NULL in a column that takes none, which is an error.
+    """A row that fails the check gets a NULL in a NOT NULL column, which is an error.
 
-    A list's `last_time` of 0 keeps the stored one, and any other must not lower it. With no `is_expected`,
-    the list's count is added to the stored one.
+    A list's `last_time` of 0 keeps the stored time, and any other value must not lower that time. With no
+    `is_expected`, the list's count is added to the stored count.
     """
     insert = mysql.insert(table)
     new: dict[str, Any] = {name: insert.inserted[name] for name in _CHECKS[table][1].split()}

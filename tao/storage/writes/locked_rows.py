@@ -37,7 +37,10 @@ class ClockReading(NamedTuple):
 
 
 def lock_rows(dialect: Dialect, keys: list[Key], *, with_outbox: bool) -> Steps[tuple[Stored, ClockReading]]:
-    """Without large data. Each key names a slot, a list, an edge or an object, and there is at least one."""
+    """Leaves out large data.
+
+    Each key names a slot, a list, an edge or an object. `keys` must not be empty.
+    """
     statement = (_SELECT_WITH_OUTBOX if with_outbox else _SELECT).of(dialect, keys)
     asked_at = monotonic()
     [found] = yield statement

@@ -49,10 +49,10 @@ class ListRow:
         self.count = self.old_count = count
         self.version = self.old_version = version
         self.last_time = 0  # The latest time that a leader gave an edge here. 0 if that is not known.
-        self.is_known = True  # If not, `count` is only what is to be added to the stored one.
+        self.is_known = True  # If false, `count` is only the amount to add to the stored count.
         self.is_changed = self.is_recounted = False
         self.edges: dict[int, Row | None] = {}
-        self.old_edges: dict[int, Row | None] = {}  # Of those that have changed.
+        self.old_edges: dict[int, Row | None] = {}  # The earlier rows of the edges that have changed.
 
     def copy(self) -> "ListRow":
         other = ListRow(self.slot, self.assoc_type, self.from_id, self.count, self.version)
@@ -60,7 +60,7 @@ class ListRow:
         return other
 
 
-# Each write's row before and after: of a list's edge or, with no list, of an object.
+# Each write's list, and its row before and after. The list is None for a write to an object.
 Journal = list[tuple[ListRow | None, Any, Any]]
 
 
@@ -71,17 +71,16 @@ class Stored:
         self.fences: dict[int, SlotRow] = {}
         self.lists: dict[bytes, ListRow] = {}
         self.objects: dict[int, ObjectRow | None] = {}
-        self.old_objects: dict[int, ObjectRow | None] = {}  # Of those that have changed.
+        self.old_objects: dict[int, ObjectRow | None] = {}  # The earlier rows of the changed objects.
         self.in_outbox: set[EdgeKey] = set()
-        self.outbox: dict[
-            EdgeKey, int | None
-        ] = {}  # The rows to write, and their versions. None deletes one.
+        # The outbox rows to write, with their versions. None deletes a row.
+        self.outbox: dict[EdgeKey, int | None] = {}
         self.notes: dict[NoteKey, bytes] = {}
         self.new_notes: dict[NoteKey, int] = {}  # Those to write, and when they expire.
         self.removals: dict[EdgeKey, int] = {}  # The times of removals with `keep_newer`.
         self.new_removals: dict[EdgeKey, int] = {}  # Those to write, and when they expire.
         self.records: dict[RecordKey, bytes | None] = {}  # The rows of `tao_transaction` to write, or delete.
         self.feed_spaces: frozenset[int] = _NO_SPACES  # The types that the change feed keeps.
-        self.journal: Journal = []  # Of the writes to those types.
-        self.prepared_journal: Journal = []  # Of those that transactions have prepared, and will make later.
+        self.journal: Journal = []  # The writes to those types.
+        self.prepared_journal: Journal = []  # The writes to those types that transactions have only prepared.
         self.feed_rows: Sequence[FeedRow] = ()

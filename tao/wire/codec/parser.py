@@ -207,7 +207,7 @@ class Parser:
         memory.set_word(path, 2 * depth + 1, container)
         for place in range(count << is_map):
             memory.set_word(path, 2 * depth, place)
-            part = plan.element if place & 1 else plan.key  # They are one in a list.
+            part = plan.element if place & 1 else plan.key  # In a list, `key` is `element`.
             value = reader.integer(part.kind) if part.is_number else self._value(part, depth + 1)
             memory.set_word(self.words, container + 1 + place, value)
         return container

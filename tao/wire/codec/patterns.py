@@ -1,7 +1,7 @@
 """Parses arguments that differ from an earlier call's only in their numbers, as those of most reads do.
 
-A pattern has that call's bytes and the parser's words for them. It is used only if every other bit is the
-same, so it gives exactly what the parser would.
+A pattern has that call's bytes and the parser's words for them. A pattern is used only if everything but the
+numbers is the same, so it gives exactly what the parser would.
 """
 
 from array import array
@@ -20,10 +20,12 @@ class Pattern:
         self.mismatches = 0
         self._size = size
         self._compact = compact
-        self._message = bytearray()  # Empty if the arguments have more than numbers to them.
+        self._message = bytearray()  # Stays empty if the arguments have anything that a pattern cannot match.
         self._mask = bytearray(b"\xff" * size)
         self._words = bytearray()
-        self._numbers = bytearray()  # Three words each: its word, and the place and size of its bytes.
+        # Three words for each number: its index among the parser's words, and the place and size of its
+        # bytes.
+        self._numbers = bytearray()
 
     def apply(self, parser: Parser) -> bool:
         """False if the reader's bytes do not match."""
@@ -92,7 +94,7 @@ class Pattern:
 
 
 class Patterns:
-    """Those of one call, by the size of its arguments."""
+    """The patterns of one method, by the size of its arguments."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan

@@ -156,7 +156,7 @@ class Writer:
         self.copy(source, start, size)
 
     def begin_string(self) -> int:
-        """For one whose length is not known yet. Returns where it starts, for `end_string`."""
+        """Begins a string whose length is not known yet. Returns where it starts, for `end_string`."""
         self.fixed(4, 0)
         return self.at
 
