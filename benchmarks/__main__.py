@@ -1,6 +1,6 @@
 """Measures tao beside Redis, Valkey and MySQL on private servers, and checks every reply.
 
-A run at full size rewrites the figures of its parts in docs/performance.md. The variables
+A run at full size rewrites the figures of its parts in docs/performance.json. The variables
 REDIS_SERVER and VALKEY_SERVER name the baselines' programs. Without them, micromamba installs both under
 build/, or else they are taken from PATH. EARLIER_BUILD names the build that the part `transactions` compares
 plain calls with: a git revision, or the folder of a compiled checkout.
@@ -76,7 +76,7 @@ def parse_options() -> argparse.Namespace:
         metavar="WORDS",
         help="only the cases whose titles have all of these words, and no docs; may be repeated",
     )
-    parser.add_argument("--docs", type=Path, help="write to the page in this folder, whatever the run's size")
+    parser.add_argument("--docs", type=Path, help="write the figures to this folder, whatever the run's size")
     parser.add_argument("--no-docs", action="store_true", help="only print the figures")
     options = parser.parse_args()
     if unknown := [name for name in options.parts if name not in PARTS]:
@@ -91,8 +91,8 @@ def parse_options() -> argparse.Namespace:
         options.docs = None
     elif options.docs is None and options.scale >= 1 and options.rounds >= ROUNDS:
         options.docs = ROOT / "docs"
-    if options.docs and not (options.docs / report.PAGE).is_file():
-        parser.error(f"{options.docs} has no {report.PAGE}")
+    if options.docs and not options.docs.is_dir():
+        parser.error(f"{options.docs} is not a folder")
     return options
 
 

@@ -190,9 +190,7 @@ class Term:
             self._trimming.pop(name).cancel()
         for name in names:
             if name not in self._trimming:
-                with suppress(
-                    SetupError
-                ):  # The node's watch on the databases reports a bad URL.
+                with suppress(SetupError):  # The node's watch on the databases reports a bad URL.
                     trim = partial(keep_trimming, self._databases.named(name, layout))
                     self._trimming[name] = self._tasks.keep_running(trim)
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -46,7 +45,6 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture
 def docs(tmp_path):
-    shutil.copy(ROOT / "docs" / report.PAGE, tmp_path)
     return tmp_path
 
 
@@ -56,8 +54,8 @@ def redis():
         yield server
 
 
-def section(docs, name):
-    return re.search(f"<!-- figures: {name} -->(.*?)<!-- end", (docs / report.PAGE).read_text(), re.DOTALL)[1]
+def figures(docs):
+    return json.loads((docs / report.FIGURES).read_text("utf-8"))
 
 
 @pytest.mark.mysql
@@ -67,12 +65,11 @@ def test_each_default_part_runs_and_writes_its_figures(docs):
     parts = command.DEFAULT_PARTS
     options = [*parts, "--rounds=1", "--scale=0.001", f"--docs={docs}"]
     subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, env=child_env(), check=True)
-    saved = json.loads((docs / report.FIGURES).read_text())
+    saved = figures(docs)
     for part in parts:
-        assert "| --- |" in section(docs, part) and "--scale 0.001" in section(docs, part)
-        assert saved[part]
-        for verdict in saved[part]:
-            assert verdict["measure"] in section(docs, "summary")
+        assert "| --- |" in str(saved[part]["tables"]) and "--scale 0.001" in saved[part]["source"]
+        assert saved[part]["verdicts"]
+        for verdict in saved[part]["verdicts"]:
             assert verdict["measure"] in (docs / report.CHART).read_text()
 
 
@@ -208,14 +205,17 @@ def test_a_part_that_fails_or_is_not_run_keeps_its_figures(docs, monkeypatch):
     run(calls=finding("calls", 3), writes=finding("writes", 3))
     with pytest.raises(SystemExit, match="as they were: calls"):
         run(calls=lambda _lab: 1 / 0, writes=finding("writes", 1))
-    assert "calls found 3" in section(docs, "calls") and "writes found 1" in section(docs, "writes")
-    assert re.findall(r"\| (\w+ \w+) \| at .* \| (\S+) \|\n", section(docs, "summary")) == [
-        ("calls above", "yes"),
-        ("calls below", "**no**"),
-        ("writes above", "**no**"),
-        ("writes below", "yes"),
+    saved = figures(docs)
+    assert {name: each["tables"] for name, each in saved.items()} == {
+        "calls": [["calls found 3"]],
+        "writes": [["writes found 1"]],
+    }
+    assert [(each["measure"], each["met"]) for part in saved.values() for each in part["verdicts"]] == [
+        ("calls above", True),
+        ("calls below", False),
+        ("writes above", False),
+        ("writes below", True),
     ]
-    assert all(section(docs, part) for part in command.PARTS)
 
 
 @pytest.mark.parametrize("depth", [1, 16])

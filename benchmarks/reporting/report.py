@@ -1,6 +1,7 @@
-"""Findings, on the terminal and in the docs.
+"""Findings, on the terminal and in docs/performance.json.
 
-The docs' figures are also kept as JSON, so that a run of one part can redraw the summary of all.
+That file has each part's tables and verdicts, so that a run of one part can redraw the chart of all.
+docs/performance.md quotes the figures that a user would compare, and is edited by hand.
 """
 
 import json
@@ -18,7 +19,7 @@ from benchmarks.systems.baselines import Baseline
 from tests.support import run_tao
 from tests.support.mysql import describe_server, find_server
 
-PAGE, FIGURES, CHART = "performance.md", "performance.json", "performance.svg"
+FIGURES, CHART = "performance.json", "performance.svg"
 
 
 def describe_build(version: str) -> str:
@@ -50,26 +51,15 @@ def show(findings: Findings) -> None:
 
 
 def publish(docs: Path, part: str, findings: Findings, order: list[str], provenance: str) -> None:
-    """Rewrites this part's section, the summary and the chart. Other parts keep their figures."""
+    """Rewrites this part's figures, and the chart. Other parts keep their figures."""
     from benchmarks.reporting.chart import draw  # matplotlib is slow to import.
 
-    saved = json.loads((docs / FIGURES).read_text()) if (docs / FIGURES).exists() else {}
-    saved[part] = [asdict(verdict) for verdict in findings.verdicts]
+    saved = json.loads((docs / FIGURES).read_text("utf-8")) if (docs / FIGURES).exists() else {}
+    saved[part] = {
+        "source": provenance,
+        "tables": [block.splitlines() for block in findings.blocks],
+        "verdicts": [asdict(verdict) for verdict in findings.verdicts],
+    }
     saved = {name: saved[name] for name in order if name in saved}
-    verdicts = [Verdict(**verdict) for each in saved.values() for verdict in each]
-    summary = [verdict_table(verdicts), f"![Each measure against its target]({CHART})"]
-    if missing := [f"`{name}`" for name in order if name not in saved]:
-        summary.append(f"Not measured: {', '.join(missing)}.")
-    page = (docs / PAGE).read_text(encoding="utf-8")
-    page = _replace(_replace(page, part, [*findings.blocks, provenance]), "summary", summary)
-    draw(verdicts, docs / CHART)
-    (docs / FIGURES).write_text(json.dumps(saved, indent=1) + "\n")
-    (docs / PAGE).write_text(page, encoding="utf-8")
-
-
-def _replace(page: str, name: str, blocks: list[str]) -> str:
-    start, end = f"<!-- figures: {name} -->", "<!-- end of figures -->"
-    before, found, rest = page.partition(start)
-    if not found or end not in rest:
-        raise ValueError(f"{PAGE} has no section between {start} and {end}")
-    return "\n\n".join([before + start, *blocks, end + rest.partition(end)[2]])
+    draw([Verdict(**verdict) for each in saved.values() for verdict in each["verdicts"]], docs / CHART)
+    (docs / FIGURES).write_text(json.dumps(saved, indent=1, ensure_ascii=False) + "\n", "utf-8")
