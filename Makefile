@@ -52,7 +52,7 @@ test: $(VENV)/.dev mysql ## Run the tests, but for the slow ones
 test-slow: $(VENV)/.dev mysql ## Run the fault scenarios, the runbook, packaging and a trial of the benchmarks
 	$(BIN)/python $(PYTEST) -m 'slow and not long' $(ARGS)
 
-test-long: $(VENV)/.dev mysql ## Search for the bugs that take many seeds, and try the benchmark of transactions
+test-long: $(VENV)/.dev mysql ## Search for the bugs that take many seeds, and try the longer benchmarks
 	$(BIN)/python $(PYTEST) -m long $(ARGS)
 
 test-uncompiled: $(VENV)/.dev ## Run the wire, cache and model tests on the sources, in a copy

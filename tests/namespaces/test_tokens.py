@@ -31,6 +31,7 @@ def test_every_call_is_refused_across_namespaces(teams):
         assert {code for _, code in codes} == {None, "DENIED"} and codes[::2] == codes[1::2]
         return {call for call, code in codes if code}
 
+    teams.admin(f"feed enable --type {BLUE} --type 99")
     about_no_type = {"getClusterMap", "getNodeStats", "getAssocTypes", "purge", "getTop"}
     for node in teams.nodes:
         assert asyncio.run(denied(node, "blue", BLUE)) == {"getHotKeys", *PEER}

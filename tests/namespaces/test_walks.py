@@ -4,7 +4,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from tao import Client, Denied, Overloaded, each, walk
+from tao import Client, CountQuery, Denied, Overloaded, PathQuery, each, walk
 from tao.catalog.setup import init_cluster
 from tao.model.slots import SLOT_COUNT, id_in_slot
 from tests.support import NodeProcess, wait_until
@@ -60,8 +60,13 @@ def test_every_type_that_it_names_is_checked(clients, token):
     ]:
         with pytest.raises(Denied, match=f"type {BLUE}"):
             clients[token].query(query)
+        with pytest.raises(Denied, match=f"type {BLUE}"):
+            clients[token].read_batch([CountQuery(RED, 2), start.newest(1), query])
     with pytest.raises(Denied, match=f"type {BLUE}"):
         clients[token].shortest_path(BLUE, 1, 1)
+    for batch in ([CountQuery(RED, 2), PathQuery(BLUE, 1, 1)], [start.newest(1), CountQuery(BLUE, 2)]):
+        with pytest.raises(Denied, match=f"type {BLUE}"):
+            clients[token].read_batch(batch)
 
 
 def test_anothers_object_is_denied_as_a_miss_and_as_a_hit(clients):

@@ -18,4 +18,4 @@ def test_only_an_uncompiled_node_warns(server, sqlite_url, start_node):
     assert ("not compiled" in server.log) != is_compiled()
     init_cluster(sqlite_url)
     node = start_node(sqlite_url, program=UNCOMPILED_TAO, leader=False)
-    assert "WARNING tao.cli.run.serve: tao is not compiled: this build is the slow one" in node.log
+    assert "WARNING tao.cli.run.node_process: tao is not compiled: this build is the slow one" in node.log

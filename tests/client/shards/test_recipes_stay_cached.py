@@ -1,7 +1,7 @@
 """On two shards, each read of each recipe in the manual is cached once it has been made."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -17,9 +17,10 @@ READS = [
     if name.startswith(
         ("is_", "get_", "list_", "filter_", "multi_", "page_", "iter_", "intersect", "combine")
     )
-]
-HEADINGS = ("A social graph", "People you may know", "A work queue", "Deleting an account")
+] + ["query", "shortest_path"]
+HEADINGS = ("A social graph", "A work queue", "Deleting an account")
 RECIPES = [examples("clients.md", "python", heading)[0] for heading in HEADINGS]
+RECIPES.append(examples("walks.md", "python")[0])
 FOLLOWS, CELEBRITY = 1, 10**9
 
 
@@ -77,9 +78,9 @@ for _name in READS:
 def test_no_repeated_read_reaches_a_database(nodes, monkeypatch, discover):
     monkeypatch.setattr(Repeating, "nodes", nodes)
     monkeypatch.setattr(Repeating, "repeated", 0)
-    client = Repeating(nodes[-1].address, discover=discover, spread_reads=True)
-    monkeypatch.setattr(tao, "Client", lambda _address: nullcontext(client))
-    with client:
-        for recipe in RECIPES:
-            exec(recipe, {})
-    assert Repeating.repeated >= 9
+    monkeypatch.setattr(
+        tao, "Client", lambda _address: Repeating(nodes[-1].address, discover=discover, spread_reads=True)
+    )
+    for recipe in RECIPES:
+        exec(recipe, {})
+    assert Repeating.repeated >= 11

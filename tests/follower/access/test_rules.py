@@ -80,7 +80,8 @@ async def test_one_forbidden_part_refuses_a_whole_batch():
             for forbidden in range(3)
         ],
     }
-    assert set(queries) == set(m.Query.__struct_fields__)
+    # Walks are checked as they are planned, which takes a whole node: see tests/namespaces/test_walks.py.
+    assert {*queries, "walk", "path"} == set(m.Query.__struct_fields__)
     async with guarded(Access([token("app", types=frozenset({1}))])) as listener:
         client = await holder_of("app", listener)
         allowed = m.Query(intersect=m.IntersectQuery(1, 1, 1, 2, 5))

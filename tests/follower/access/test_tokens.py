@@ -7,6 +7,7 @@ from tao.catalog.setup import init_cluster, open_catalog
 from tao.catalog.tokens import digest_of
 from tao.catalog.watcher import CatalogWatcher
 from tao.model.errors import SetupError
+from tao.node.certificates import Certificates
 from tao.node.listener_setup import make_listener
 from tao.node.monitoring.routes import Monitor
 from tao.settings import load_settings
@@ -60,7 +61,7 @@ def prepare(sqlite_url):
 
         def prepare(**flags):
             settings, watcher = load_settings(**flags), CatalogWatcher(catalog, catalog.read(read_view), 3)
-            listener = make_listener(settings, watcher, new_cache())
+            listener = make_listener(settings, watcher, new_cache(), Certificates(settings).server)
             return listener, Monitor(settings, listener, watcher, None)
 
         prepare.catalog = catalog
