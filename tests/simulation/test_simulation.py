@@ -28,7 +28,8 @@ def test_transactions_are_serializable():
     ("bug", "faults", "options", "broken"),
     [
         ("no-locks", 20, ["--only", "slow_host"], Rule.SERIALIZABLE),
-        ("aborts-without-asking", 1, ["--survivable", "--only", "kill_coordinator"], Rule.WHOLE_READ),
+        # Few kills fall between a decision and its first FINISH, which is where this bug does harm.
+        ("aborts-without-asking", 12, ["--survivable", "--only", "kill_coordinator"], Rule.WHOLE_READ),
         ("slow-recovery", 1, ["--survivable", "--only", "kill_coordinator"], Rule.ENDS),
         ("accepts-all-evidence", 1, ["--only", "slow_host"], Rule.WHOLE_READ),
     ],

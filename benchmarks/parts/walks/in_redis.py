@@ -41,8 +41,9 @@ _OBJECT, _TEMPORARY, _COUNT_OF = 100, 101, 200
 
 def load(server: RedisServer, graph: SocialGraph, types: Iterable[int]) -> None:
     with server.connect() as client, client.pipeline(transaction=False) as pipe:
-        for kind in ("set", "zset"):
-            client.config_set(f"{kind}-max-listpack-entries", 512)
+        # Before version 7.2, Redis has this setting for sorted sets alone.
+        for setting in client.config_get("*set-max-listpack-entries"):
+            client.config_set(setting, 512)
         for assoc_type in types:
             for from_id, edges in graph.lists(assoc_type).items():
                 id_, scores = member(from_id), {member(to_id): time for time, to_id in edges}
