@@ -20,6 +20,7 @@ from tao.model.errors import Unavailable
 from tao.model.limits import KIB
 from tao.plugins import CallOutcome
 from tao.wire import paced
+from tao.wire.codec.records import Unfinished
 from tao.wire.codec.writer import Writer
 from tao.wire.paced import BYTES_PER_STEP
 
@@ -162,10 +163,10 @@ class RunningJob:
         if request.known is not None and request.known.is_removal and request.grant is not None:
             request.grant.charge(max(0, value.removed - 1))
         reply = request.success_within(value, BYTES_PER_STEP)
-        if reply is None:
-            self._wait_for(_encode_in_steps(request, value), self._answered)
-        else:
+        if isinstance(reply, bytearray):
             self._end([reply])
+        else:
+            self._wait_for(_finish_reply(request, *reply), self._answered)
 
     def _answered(self, task: asyncio.Future[list[bytearray]]) -> None:
         try:
@@ -267,16 +268,17 @@ async def _answer_in_steps(requests: list[IncomingCall]) -> list[bytearray]:
         assert request.writes is not None
         try:
             await request.writes.unpack_in_steps()
-            replies += await _encode_in_steps(request, request.result_of_writes())
+            reply = request.success_within(request.result_of_writes(), BYTES_PER_STEP)
+            replies += [reply] if isinstance(reply, bytearray) else await _finish_reply(request, *reply)
         except Exception as error:
             replies.append(request.failure(error))
     return replies
 
 
-async def _encode_in_steps(request: IncomingCall, value: object) -> list[bytearray]:
-    writer = request.begin_reply(Writer(False))
+async def _finish_reply(request: IncomingCall, writer: Writer, unfinished: Unfinished) -> list[bytearray]:
     try:
-        await paced.write(writer, request.call.result(value))
+        await paced.finish_writing(writer, unfinished)
     except Exception as error:
         return [request.not_encoded(error)]
+    writer.end_struct()
     return [request.end_reply(writer)]

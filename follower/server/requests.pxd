@@ -34,7 +34,7 @@ cdef class IncomingCall:
     cpdef Writer begin_reply(self, Writer writer)
     cpdef bytearray end_reply(self, Writer writer)
     cdef bytearray success(self, object value)
-    cdef bytearray success_within(self, object value, i64 size)
+    cpdef object success_within(self, object value, i64 size)
     cpdef object result_of_writes(self)
     cpdef bytearray checked(self, bytearray reply)
     cpdef object show_to_plugins(self, i64 size)

@@ -21,7 +21,7 @@ from tao.model.limits import KIB
 from tao.wire.channel import PEER_MESSAGE_FACTOR
 from tao.wire.codec.kinds import BOOL
 from tao.wire.codec.protocols import UNLIMITED, MessageKind
-from tao.wire.codec.records import Builder, write_within
+from tao.wire.codec.records import Builder, Unfinished, write_within
 from tao.wire.codec.writer import Writer
 from tao.wire.replies import Call
 
@@ -78,11 +78,11 @@ class IncomingCall:
 
     def success(self, value: object) -> bytearray:
         reply = self.success_within(value, UNLIMITED)
-        assert reply is not None
+        assert isinstance(reply, bytearray)
         return reply
 
-    def success_within(self, value: object, size: int) -> bytearray | None:
-        """Returns None if the reply proves larger than `size`, and should be encoded in steps."""
+    def success_within(self, value: object, size: int) -> bytearray | tuple[Writer, Unfinished]:
+        """If the reply proves larger than `size`, returns its start and its rest, to be encoded in steps."""
         assert self.known is not None
         writer, result = self.begin_reply(self.server.encoding), self.known.result
         try:
@@ -92,9 +92,10 @@ class IncomingCall:
                 writer.flag_field(0, 0, value)
             else:
                 writer.field(result.kind, 0, 0)
-                if not write_within(writer, result, value, size):
-                    writer.take()  # Its buffer may have grown large.
-                    return None
+                if (unfinished := write_within(writer, result, value, size)) is not None:
+                    own, start = Writer(writer.compact), writer.take()  # Other replies share `writer`.
+                    own.copy(start, 0, len(start))
+                    return own, unfinished
         except Exception as error:
             return self.not_encoded(error)
         writer.end_struct()

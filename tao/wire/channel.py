@@ -25,7 +25,7 @@ from tao.wire import paced
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.codec.parser import Parser, Plan, plan_of
 from tao.wire.codec.protocols import BINARY, UNLIMITED, Malformed, MessageKind
-from tao.wire.codec.records import Builder, write_within
+from tao.wire.codec.records import Builder, Unfinished, write_within
 from tao.wire.codec.writer import Writer
 from tao.wire.splitter import Splitter
 
@@ -131,13 +131,13 @@ class Channel:
         call, writer = self._new_call(method, deadline, on_reply), Writer(False)
         writer.begin_frame(FRAMED, 0)
         writer.message_header(call.name, _CALL, call.seqid)
-        is_small = write_within(writer, plan_of(method.args), args, _SMALL_BYTES)
+        unfinished = write_within(writer, plan_of(method.args), args, _SMALL_BYTES)
         if not self._admit(call):
             return call.seqid
-        if is_small:
+        if unfinished is None:
             self._transmit(call, writer)
         else:
-            self._tasks.spawn(self._send_large(call, writer, args))
+            self._tasks.spawn(self._send_large(call, writer, unfinished))
         return call.seqid
 
     def send_encoded(
@@ -223,8 +223,8 @@ class Channel:
         except Malformed as error:
             self._shut(f"a reply cannot be parsed: {error}")
 
-    async def _send_large(self, call: SentCall, writer: Writer, args: Record) -> None:
-        await paced.write(writer, args)
+    async def _send_large(self, call: SentCall, writer: Writer, unfinished: Unfinished) -> None:
+        await paced.finish_writing(writer, unfinished)
         if call.seqid in self._waiting:
             self._transmit(call, writer)
 

@@ -18,7 +18,6 @@ cdef class Call:
 
     cpdef Writer begin_reply(self)
     cpdef bytearray end_reply(self, Writer writer)
-    cpdef object result(self, object value)
     cpdef bytearray success(self, object value)
     cdef Writer _begin(self, i64 kind)
     cdef bytearray _reply(self, object result, i64 kind)

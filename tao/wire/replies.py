@@ -46,14 +46,10 @@ class Call:
         writer.end_frame(self.framing, 0)
         return writer.take()
 
-    def result(self, value: object) -> Record:
+    def success(self, value: object) -> bytearray:
         if value is None:
             raise TypeError(f"{self.name} returned nothing")
-        result: Record = METHODS[self.name].result(value)
-        return result
-
-    def success(self, value: object) -> bytearray:
-        return self._reply(self.result(value), _REPLY)
+        return self._reply(METHODS[self.name].result(value), _REPLY)
 
     def failure(self, error: TaoError) -> bytearray:
         method, text = METHODS.get(self.name), _text_of(error)

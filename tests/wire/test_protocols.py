@@ -1,4 +1,5 @@
 from contextlib import suppress
+from itertools import pairwise
 
 import pytest
 from hypothesis import given, seed, settings
@@ -11,7 +12,8 @@ from tao.model.limits import Limits
 from tao.wire.codec.mismatches import UNSIGNED_ADVICE
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import BINARY, COMPACT, Malformed, MessageKind
-from tao.wire.codec.records import Builder
+from tao.wire.codec.records import Builder, write_more, write_within
+from tao.wire.codec.writer import Writer
 from tests.wire import apache
 
 pytestmark = pytest.mark.parametrize("protocol", apache.PROTOCOLS, ids=repr)
@@ -152,6 +154,28 @@ def test_building_in_steps_gives_the_same_record(protocol, record, step):
     while builder.unfinished:
         builder.resume()
     assert built == record
+
+
+@seeded
+@given(apache.records(), st.integers(1, 40))
+def test_writing_in_steps_gives_the_same_bytes(protocol, record, step):
+    writer = Writer(protocol.compact)
+    unfinished = write_within(writer, plan_of(type(record)), record, step)
+    while unfinished:
+        write_more(writer, unfinished, step)
+    assert writer.to_bytes() == protocol.encode(record)
+
+
+def test_a_step_ends_inside_nested_containers_and_keeps_what_it_wrote(protocol):
+    fields = {f"field {number}": m.Value(text="x") for number in range(300)}
+    write = m.ObjectWrite(m.ObjectAction.PUT, 1, 1, fields=fields)
+    record, writer = m.WriteRequest([], [write] * 3, request_id=b"last"), Writer(protocol.compact)
+    unfinished, ends = write_within(writer, plan_of(m.WriteRequest), record, 100), [0]
+    while unfinished:
+        ends.append(writer.at)
+        write_more(writer, unfinished, 100)
+    assert writer.to_bytes() == protocol.encode(record)
+    assert len(ends) > 100 and all(100 < end - start < 200 for start, end in pairwise(ends))
 
 
 def test_nesting_is_bounded(protocol):

@@ -24,11 +24,12 @@ cdef class Builder:
 
 
 cpdef int write_record(Writer writer, Plan plan, object record) except -1
-cpdef bint write_within(Writer writer, Plan plan, object value, i64 size) except -1
-@cython.locals(field=Plan, previous_id=i64, written=i64)
-cdef int _write_struct(Writer writer, Plan plan, object record) except -1
+cpdef list write_within(Writer writer, Plan plan, object value, i64 size)
+@cython.locals(plan=Plan)
+cpdef int write_more(Writer writer, list unfinished, i64 size) except -1
+@cython.locals(field=Plan, index=i64, previous_id=i64, written=i64)
+cdef int _write_struct(Writer writer, Plan plan, object record, i64 start) except -1
 cdef int _write_field(Writer writer, Plan field, i64 previous_id, object value) except -1
 cdef int _write_value(Writer writer, Plan plan, object value) except -1
 @cython.locals(index=i64)
-cdef int _write_list(Writer writer, Plan element, object items) except -1
-cdef int _write_map(Writer writer, Plan plan, object pairs) except -1
+cdef int _write_items(Writer writer, Plan plan, object items, i64 left) except -1

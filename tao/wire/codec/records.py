@@ -5,7 +5,7 @@ leave out a required field that is None and turn 1.5 into 1. Here every value is
 """
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tao.native import memory
@@ -19,8 +19,16 @@ _COLLECTIONS = (list, tuple, set, frozenset, range, array)
 _FLAGS = {False: False, True: True}
 
 
-class _TooLong(Exception):
-    pass
+# Values that are partly written, with the innermost last. Each is a struct with the index of its next field,
+# or an iterator over a container with the number of items that are left.
+Unfinished = list[tuple[Plan, Any, int]]
+
+
+class _StepEnded(Exception):
+    """Each value that it passes through adds what is left of that value."""
+
+    def __init__(self) -> None:
+        self.innermost_first: Unfinished = []
 
 
 class Builder:
@@ -86,65 +94,91 @@ class Builder:
 def write_record(writer: Writer, plan: Plan, record: Any) -> None:
     """Raises InvalidArgument, naming the field, for a value that does not fit its type."""
     try:
-        _write_struct(writer, plan, record)
+        _write_struct(writer, plan, record, 0)
     except Mismatch as mismatch:
         raise mismatch.as_error(plan.python) from None
 
 
-def write_within(writer: Writer, plan: Plan, value: Any, size: int) -> bool:
-    """False, with nothing written, if its containers go on past about `size` bytes."""
-    start = writer.at
-    writer.limit = start + size
+def write_within(writer: Writer, plan: Plan, value: Any, size: int) -> Unfinished | None:
+    """Stops if its containers go on past about `size` bytes, and then returns the rest, for `write_more`."""
+    writer.limit = writer.at + size
     try:
         _write_value(writer, plan, value)
-    except _TooLong:
-        writer.at = start
-        return False
+    except _StepEnded as ended:
+        return ended.innermost_first[::-1]
     finally:
         writer.limit = 0
-    return True
+    return None
 
 
-def _write_struct(writer: Writer, plan: Plan, record: Any) -> None:
+def write_more(writer: Writer, unfinished: Unfinished, size: int) -> None:
+    """Writes about `size` more bytes, and leaves the rest in `unfinished`."""
+    writer.limit = writer.at + size
+    try:
+        while unfinished:
+            plan, value, number = unfinished.pop()
+            if plan.kind == STRUCT:
+                _write_struct(writer, plan, value, number)
+            else:
+                _write_items(writer, plan, value, number)
+    except _StepEnded as ended:
+        unfinished += reversed(ended.innermost_first)
+    finally:
+        writer.limit = 0
+
+
+def _write_struct(writer: Writer, plan: Plan, record: Any, start: int) -> None:
+    """The fields before the index `start` have been written already."""
     if type(record) is not plan.python:
         raise TypeError
     previous_id = written = 0
-    for field in plan.fields:
+    for index, field in enumerate(plan.fields):
         value = getattr(record, field.attribute)
-        if value is not None:
-            _write_field(writer, field, previous_id, value)
-            previous_id = field.id
-            written += 1
-        elif plan.required_mask & field.bit:
-            raise Mismatch("is missing").in_field(field.name)
+        if value is None:
+            if plan.required_mask & field.bit:
+                raise Mismatch("is missing").in_field(field.name)
+            continue
+        try:
+            if index >= start:
+                _write_field(writer, field, previous_id, value)
+        except _StepEnded as ended:
+            ended.innermost_first.append((plan, record, index + 1))
+            raise
+        except _MISFITS as error:
+            raise wrong_value(field.shape, value, error).in_field(field.name) from None
+        previous_id = field.id
+        written += 1
     if plan.is_choice and written != 1:
         raise not_one_field(written)
     writer.end_struct()
 
 
 def _write_field(writer: Writer, field: Plan, previous_id: int, value: Any) -> None:
-    try:
-        if field.kind == BOOL:
-            writer.flag_field(field.id, previous_id, _FLAGS[value])
-        else:
-            writer.field(field.kind, field.id, previous_id)
-            _write_value(writer, field, value)
-    except _MISFITS as error:
-        raise wrong_value(field.shape, value, error).in_field(field.name) from None
+    if field.kind == BOOL:
+        writer.flag_field(field.id, previous_id, _FLAGS[value])
+    else:
+        writer.field(field.kind, field.id, previous_id)
+        _write_value(writer, field, value)
 
 
 def _write_value(writer: Writer, plan: Plan, value: Any) -> None:
     kind = plan.kind
     if kind == STRUCT:
-        _write_struct(writer, plan, value)
+        _write_struct(writer, plan, value, 0)
     elif kind == STRING:
         if not isinstance(value, str if plan.is_text else (bytes, bytearray, memoryview)):
             raise TypeError
         writer.binary(value.encode() if isinstance(value, str) else bytes(value))
     elif kind in (LIST, SET):
-        _write_list(writer, plan.element, value)
+        if not isinstance(value, _COLLECTIONS):
+            raise TypeError
+        writer.list_header(plan.element.kind, len(value))
+        _write_items(writer, plan, iter(value), len(value))
     elif kind == MAP:
-        _write_map(writer, plan, value)
+        if not isinstance(value, dict) and not isinstance(value, Mapping):
+            raise TypeError
+        writer.map_header(plan.key.kind, plan.element.kind, len(value))
+        _write_items(writer, plan, iter(value.items()), len(value))
     elif kind == BOOL:
         writer.flag(_FLAGS[value])
     elif kind == DOUBLE:
@@ -158,31 +192,24 @@ def _write_value(writer: Writer, plan: Plan, value: Any) -> None:
         writer.integer(kind, number)
 
 
-def _write_list(writer: Writer, element: Plan, items: Any) -> None:
-    if not isinstance(items, _COLLECTIONS):
-        raise TypeError
-    writer.list_header(element.kind, len(items))
+def _write_items(writer: Writer, plan: Plan, items: Iterator[Any], left: int) -> None:
+    """The items of a map are pairs."""
     for index, item in enumerate(items):
-        if 0 < writer.limit < writer.at:
-            raise _TooLong
-        try:
-            _write_value(writer, element, item)
-        except _MISFITS as error:
-            raise wrong_value(element.shape, item, error).in_element(index) from None
-
-
-def _write_map(writer: Writer, plan: Plan, pairs: Any) -> None:
-    if not isinstance(pairs, dict) and not isinstance(pairs, Mapping):
-        raise TypeError
-    writer.map_header(plan.key.kind, plan.element.kind, len(pairs))
-    for key, value in pairs.items():
-        if 0 < writer.limit < writer.at:
-            raise _TooLong
-        try:
-            _write_value(writer, plan.key, key)
-        except _MISFITS as error:
-            raise wrong_value(plan.key.shape, key, error).in_key() from None
+        key, value = None, item
+        if plan.kind == MAP:
+            key, value = item
+            try:
+                _write_value(writer, plan.key, key)
+            except _MISFITS as error:
+                raise wrong_value(plan.key.shape, key, error).in_key() from None
+        left -= 1
         try:
             _write_value(writer, plan.element, value)
+            if left and 0 < writer.limit < writer.at:
+                raise _StepEnded
+        except _StepEnded as ended:
+            ended.innermost_first.append((plan, items, left))
+            raise
         except _MISFITS as error:
-            raise wrong_value(plan.element.shape, value, error).in_element(key) from None
+            mismatch = wrong_value(plan.element.shape, value, error)
+            raise mismatch.in_element(key if plan.kind == MAP else index) from None

@@ -25,7 +25,7 @@ class Writer:
         self.buffer = bytearray(256)
         self.at = 0
         self.compact = compact
-        self.limit = 0  # If set, `records` gives up on a container that goes past it.
+        self.limit = 0  # If set, `records` ends its step in a container that goes past it.
 
     def to_bytes(self) -> bytes:
         return memory.to_bytes(self.buffer, 0, self.at)
