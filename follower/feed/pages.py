@@ -1,7 +1,6 @@
 """Makes a reader's page of changes from the log's entries. No I/O."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections import deque
 
 from follower.feed.cursors import Place, change_end
 from tao.messages.peer import FeedEntry, StoredObject
@@ -10,18 +9,21 @@ from tao.model.feed.entries import CREATED, REMOVED, unpack_edge_changes, unpack
 from tao.model.feed.kept_types import is_of_objects, type_of_space
 from tao.model.feed.slot_sets import to_flags
 from tao.model.keys import slot_of_id
+from tao.model.limits import MIB
 from tao.storage.reads.conversions import to_graph_object
 
 _KINDS = {kind: ChangeKind.REMOVE if kind == REMOVED else ChangeKind.PUT for kind in range(3)}
 # The most that a change and a field take on the wire, beside their stored data.
 _CHANGE_BYTES = 128
 _FIELD_BYTES = 16
+_UNPACKED_BYTES = MIB // 2  # As they are stored.
 
 
-class WireChange(NamedTuple):
-    slot: int
-    size: int
-    change: FeedChange
+class WireChange:
+    def __init__(self, slot: int, size: int, change: FeedChange) -> None:
+        self.slot = slot
+        self.size = size
+        self.change = change
 
 
 def unpack_entry(entry: FeedEntry) -> list[WireChange]:
@@ -46,6 +48,28 @@ def unpack_entry(entry: FeedEntry) -> list[WireChange]:
     return changes
 
 
+class UnpackedEntries:
+    """The entries that were unpacked last, since the readers that are caught up all want the same few."""
+
+    def __init__(self) -> None:
+        self._changes: dict[tuple[int, int], list[WireChange]] = {}
+        self._sizes: deque[tuple[tuple[int, int], int]] = deque()
+        self._bytes = 0
+
+    def get(self, stream: int, entry: FeedEntry) -> list[WireChange]:
+        key = stream, entry.number
+        changes = self._changes.get(key)
+        if changes is None:
+            changes = self._changes[key] = unpack_entry(entry)
+            self._sizes.append((key, len(entry.data)))
+            self._bytes += len(entry.data)
+            while self._bytes > _UNPACKED_BYTES:
+                oldest, size = self._sizes.popleft()
+                del self._changes[oldest]
+                self._bytes -= size
+        return changes
+
+
 class PageOfChanges:
     def __init__(self, limit: int, max_bytes: int) -> None:
         self.changes: list[FeedChange] = []
@@ -53,20 +77,21 @@ class PageOfChanges:
         self._bytes_left = max_bytes
 
     def take(
-        self, place: Place, entries: Iterable[FeedEntry], unpack: Callable[[FeedEntry], list[WireChange]]
+        self, place: Place, entries: list[FeedEntry], shared: UnpackedEntries | None
     ) -> tuple[int, int, bool]:
         """Adds the place's changes. Returns its new `number` and `done`, and whether all have fitted."""
         is_wanted, number, done = to_flags(place.slots), place.number, place.done
         for entry in entries:
             number, done = entry.number - 1, done if entry.number == number + 1 else 0
-            for slot, size, change in unpack(entry)[done:]:
-                if is_wanted[slot]:
-                    if not self.room or (size > self._bytes_left and self.changes):
+            unpacked = unpack_entry(entry) if shared is None else shared.get(place.stream, entry)
+            for each in unpacked[done:]:
+                if is_wanted[each.slot]:
+                    if not self.room or (each.size > self._bytes_left and self.changes):
                         self.room = 0
                         return number, done, False
-                    self.changes.append(change)
+                    self.changes.append(each.change)
                     self.room -= 1
-                    self._bytes_left -= size
+                    self._bytes_left -= each.size
                 done += 1
             number, done = entry.number, 0
         return number, done, True

@@ -5,26 +5,21 @@ same work for one reader as for a thousand, and the database does none.
 """
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
-from cachetools import LRUCache
-
 from follower.feed.cursors import Place
 from follower.feed.pacing import FeedPace
-from follower.feed.pages import WireChange, unpack_entry
+from follower.feed.pages import UnpackedEntries
 from tao.concurrency.background import Signal, Tasks
-from tao.messages.peer import FeedEntry, FeedPullReply
+from tao.messages.peer import FeedPullReply
 from tao.model.errors import TaoError
 from tao.model.feed.slot_sets import from_bounds
 from tao.model.feed.tail import Tail
-from tao.model.limits import MIB
 from tao.routing.router import Router
 
 _HEARTBEAT_S = 0.5
 _IDLE_S = 15.0  # With no reader for this long, a shard's pulls stop.
-_UNPACKED_BYTES = MIB // 2
 
 
 class Tails:
@@ -36,9 +31,7 @@ class Tails:
         self._by_shard: dict[str, dict[int, Tail]] = {}
         self._by_stream: dict[int, tuple[Tail, str]] = {}
         self._wanted_at: dict[str, float] = {}
-        self._unpacked: LRUCache[tuple[int, int], tuple[int, list[WireChange]]] = LRUCache(
-            _UNPACKED_BYTES, lambda held: held[0]
-        )
+        self.unpacked = UnpackedEntries()
         self._tasks = Tasks()
 
     def close(self) -> None:
@@ -57,21 +50,11 @@ class Tails:
         self._wanted_at[shard] = monotonic()
         return tail
 
-    def unpacker(self, stream: int) -> Callable[[FeedEntry], list[WireChange]]:
-        return partial(self._unpack, stream)
-
     def is_near(self, place: Place, limit: int) -> bool:
         """Whether a page of this size would most likely bring the place to its tail's end."""
         tail = self.covering(place)
         read = None if tail is None else tail.read(place.number, None, limit // 2)
         return read is not None and read.is_last
-
-    def _unpack(self, stream: int, entry: FeedEntry) -> list[WireChange]:
-        if (held := self._unpacked.get((stream, entry.number))) is None:
-            held = len(entry.data), unpack_entry(entry)
-            if held[0] <= _UNPACKED_BYTES:
-                self._unpacked[stream, entry.number] = held
-        return held[1]
 
     async def _keep_pulling(self, shard: str) -> None:
         failures = 0
@@ -90,7 +73,7 @@ class Tails:
                 failures = 0
         self._take(shard, FeedPullReply([]))
         del self._wanted_at[shard]
-        self._unpacked.clear()
+        self.unpacked = UnpackedEntries()
 
     def _take(self, shard: str, reply: FeedPullReply) -> None:
         old, now = self._by_shard.pop(shard, {}), monotonic()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from follower.feed import cursors
 from follower.feed.cursors import Cursor, Place, later, merged
 from follower.feed.leaders import FeedLeaders
-from follower.feed.pages import PageOfChanges, unpack_entry
+from follower.feed.pages import PageOfChanges
 from follower.feed.snapshots import begin_snapshot, next_rows
 from follower.feed.tails import Tails
 from follower.reads.scans import Scans
@@ -173,7 +173,7 @@ class Watching:
         read = None if tail is None else tail.read(place.number, spaces, found.page.room + place.done)
         if read is None:
             return False
-        number, done, has_fitted = found.page.take(place, read.entries, self._tails.unpacker(place.stream))
+        number, done, has_fitted = found.page.take(place, read.entries, self._tails.unpacked)
         taken = Place(place.slots, place.stream, number, done, later(place.witness, read.witness))
         found.before.append(place)
         found.after_changes.append(taken)
@@ -187,7 +187,7 @@ class Watching:
     ) -> None:
         limit = found.page.room + place.done
         reply = await self._leaders.ask(route, place, asked.spaces, limit, version, fresh=not asked.waits)
-        number, done, has_fitted = found.page.take(place, reply.entries, unpack_entry)
+        number, done, has_fitted = found.page.take(place, reply.entries, None)
         taken = Place(place.slots, place.stream, number, done, later(place.witness, reply.witness))
         found.before.append(place)
         found.after_changes.append(taken)
