@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from time import monotonic
 
 _HEAVY_CHANGES_PER_S = 1000
-_PAUSE_PER_READER_S = 0.012
-_MAX_PAUSE_S = 0.05
+_PAUSE_PER_READER_S = 0.025
+_MAX_PAUSE_S = 0.1
 _WINDOW_S = 0.05
 
 
