@@ -70,7 +70,7 @@ def test_another_seed_gives_another_history():
     ("bug", "kinds", "broken"),
     [
         ("no-fence", "cut_from_catalog|move_slots", Rule.ONE_WRITER),
-        ("no-check-of-guesses", "cut_from_catalog|move_slots", Rule.ONE_WRITER),
+        ("no-check-of-guesses", "move_slots", Rule.ONE_WRITER),
         ("no-distrust", "", Rule.CONVERGES),
         ("no-trial", "slow_host", Rule.ATOMIC),
         ("pop-leaves-some", "slow_host", Rule.POPPED_ONCE),
