@@ -5,9 +5,10 @@ Every reader gets every change. The database's share includes deleting the log's
 
 from random import Random
 
-from benchmarks.figures import HEADINGS, Findings, Round, alternate, middle, ratios
+from benchmarks.figures import Findings, Round
 from benchmarks.parts.cost.sides import Side
 from benchmarks.parts.feed.readers import CONNECTIONS, as_calls, new_edges, waiting_readers
+from benchmarks.parts.transactions.grid import compare_cpu
 from benchmarks.systems.servers import Lab
 
 READERS = 10
@@ -28,15 +29,13 @@ def measure(lab: Lab, with_feed: Side, without: Side, findings: Findings) -> Non
         f"Feed on, {READERS} readers": watched,
         "Feed off": lambda: without.play(as_calls(new_edges(seeded, writes)), CONNECTIONS),
     }
-    if not lab.is_trial:
-        alternate(sides, 1)  # The leaders open their connections to the databases.
-    rounds = alternate(sides, lab.rounds)
-    findings.at_most(
-        f"A write with the feed on and {READERS} readers, CPU of the nodes and MySQL over that with it off",
-        ratios(*rounds.values(), "total_us"),
-        TARGET,
-    )
-    findings.table(
-        [f"New edges, {CONNECTIONS} connections", *(HEADINGS[name][0] for name in _MEASURES)],
-        [[side, *(middle(each, name) for name in _MEASURES)] for side, each in rounds.items()],
+    compare_cpu(
+        lab,
+        findings,
+        sides,
+        measure=f"A write with the feed on and {READERS} readers, "
+        "CPU of the nodes and MySQL over that with it off",
+        at_most=TARGET,
+        load=f"New edges, {CONNECTIONS} connections",
+        columns=_MEASURES,
     )

@@ -1,13 +1,14 @@
 """Two shards on two databases, with a leader and a follower for each shard, and their callers."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from threading import Lock
 from typing import Any
 
 import tao
+from benchmarks.figures import HEADINGS, Findings, Round, alternate, middle, ratios
 from benchmarks.measuring.encoding import FRAMED_BINARY, Exchange
 from benchmarks.measuring.meters import WrongReply
 from benchmarks.parts.cost.sides import Side
@@ -67,6 +68,27 @@ def _knows_everyone(node: NodeProcess) -> bool:
 
 def total(grid: Side, counter: str) -> int:
     return sum(node.counters()[counter] for node in grid.nodes)
+
+
+def compare_cpu(
+    lab: Lab,
+    findings: Findings,
+    sides: Mapping[str, Callable[[], Round]],
+    *,
+    measure: str,
+    at_most: float,
+    load: str,
+    columns: Sequence[str],
+) -> None:
+    """Judges the first side's server CPU over the second's, and adds a table headed by `load`."""
+    if not lab.is_trial:
+        alternate(sides, 1)  # The leaders open their connections to the databases.
+    rounds = alternate(sides, lab.rounds)
+    findings.at_most(measure, ratios(*rounds.values(), "total_us"), at_most)
+    findings.table(
+        [load, *(HEADINGS[name][0] for name in columns)],
+        [[side, *(middle(each, name) for name in columns)] for side, each in rounds.items()],
+    )
 
 
 def require(what: str, found: object, expected: object) -> None:

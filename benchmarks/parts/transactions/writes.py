@@ -3,9 +3,9 @@
 import random
 from functools import partial
 
-from benchmarks.figures import HEADINGS, Findings, Round, alternate, middle, ratios
+from benchmarks.figures import Findings, Round
 from benchmarks.parts.cost.sides import Side
-from benchmarks.parts.transactions.grid import require, stock_writes, total
+from benchmarks.parts.transactions.grid import compare_cpu, require, stock_writes, total
 from benchmarks.systems.servers import Lab
 from tests.support.raw import idl
 
@@ -33,15 +33,12 @@ def measure(lab: Lab, grid: Side, findings: Findings) -> None:
 
     sides = {"Atomic": partial(play, "writeAtomic"), "Plain": partial(play, "writeBatch")}
     grid.finish_database_work()
-    if not lab.is_trial:
-        alternate(sides, 1)  # The leaders open their connections to the databases.
-    rounds = alternate(sides, lab.rounds)
-    findings.at_most(
-        f"An atomic batch of {WRITES} writes, CPU of the nodes and MySQL over a plain batch",
-        ratios(*rounds.values(), "total_us"),
-        CPU_TARGET,
-    )
-    findings.table(
-        [f"{WRITES} new edges, {CONNECTIONS} connections", *(HEADINGS[name][0] for name in _MEASURES)],
-        [[side, *(middle(each, name) for name in _MEASURES)] for side, each in rounds.items()],
+    compare_cpu(
+        lab,
+        findings,
+        sides,
+        measure=f"An atomic batch of {WRITES} writes, CPU of the nodes and MySQL over a plain batch",
+        at_most=CPU_TARGET,
+        load=f"{WRITES} new edges, {CONNECTIONS} connections",
+        columns=_MEASURES,
     )
