@@ -49,7 +49,10 @@ def unpack_entry(entry: FeedEntry) -> list[WireChange]:
 
 
 class UnpackedEntries:
-    """The entries that were unpacked last, since the readers that are caught up all want the same few."""
+    """The entries that were unpacked last, since the readers that are caught up all want the same few.
+
+    It is consulted for each entry and each reader, and cachetools takes several Python calls for a lookup.
+    """
 
     def __init__(self) -> None:
         self._changes: dict[tuple[int, int], list[WireChange]] = {}

@@ -25,7 +25,7 @@ Unfinished = list[tuple[Plan, Any, int]]
 
 
 class _StepEnded(Exception):
-    """Each value that it passes through adds what is left of that value."""
+    """Stops the encoding. As it rises, each enclosing struct or container notes where to resume."""
 
     def __init__(self) -> None:
         self.innermost_first: Unfinished = []
