@@ -31,7 +31,7 @@ def _values_of(shape):
     if parts:
         return st.lists(*parts, max_size=3).map(shape.python)
     if shape.kind == Kind.STRUCT:
-        return _records_of(shape.python)
+        return records_of(shape.python)
     if issubclass(shape.python, IntEnum):
         return st.sampled_from(shape.python)
     if shape.python is int:
@@ -40,7 +40,7 @@ def _values_of(shape):
     return _PLAIN[shape.python]
 
 
-def _records_of(cls):
+def records_of(cls):
     values = {field.attribute: _values_of(field.shape) for field in fields_of(cls)}
     if issubclass(cls, Choice):
         chosen = st.one_of(st.fixed_dictionaries({name: each}) for name, each in values.items())

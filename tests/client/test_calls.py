@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tao import Client, InvalidArgument
+from tao import Client, InvalidArgument, Object
 from tao.client.requests import calls
 from tao.client.requests.attempts import slot_for
 from tao.messages import public
@@ -13,7 +13,7 @@ from tao.wire import replies
 from tao.wire.codec.kinds import FRAMED
 from tao.wire.codec.protocols import BINARY, MessageKind
 from tao.wire.framing import frame
-from tests.client.examples import CALLS, arguments_of, results_of
+from tests.client.examples import CALLS, arguments_of, records_of, results_of
 
 
 def reply_to(call, value):
@@ -29,6 +29,27 @@ def test_a_call_agrees_with_the_general_codec(call, sequence_id, data):
     assert call.encode(sequence_id, args) == expected
     decoded = call.decode(reply_to(call, value))
     assert (decoded, type(decoded)) == (value, type(value))
+
+
+@given(st.integers(-(2**63), 2**63 - 1) | st.booleans(), st.none() | records_of(public.GraphObject))
+def test_the_call_for_one_object_agrees_with_a_batch(id_, found):
+    codec, request = (
+        calls.ObjectCodec(Object),
+        public.ReadRequest([public.Query(graph_object=public.ObjectQuery(id_))]),
+    )
+    assert codec.encode(7, (id_,)) == calls.READ_BATCH.encode(7, (request,))
+    reply = public.ReadReply([public.QueryResult(graph_object=found)], False)
+    # Unlike equality, repr tells True from 1.
+    assert repr(codec.decode(reply_to(codec, reply))) == repr(found and Object.from_wire(found))
+
+
+def test_the_call_for_one_object_refuses_a_bad_id_and_a_reply_with_no_result():
+    codec = calls.ObjectCodec(Object)
+    for id_ in (2**63, -(2**63) - 1, 1.5, "1", None):
+        with pytest.raises(InvalidArgument, match=r"graphObject\.id"):
+            codec.encode(1, (id_,))
+    with pytest.raises(calls.BadReply, match="0 results"):
+        codec.decode(reply_to(codec, public.ReadReply([], False)))
 
 
 def test_a_list_that_is_cut_short_is_not_a_shorter_list():

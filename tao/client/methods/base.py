@@ -7,6 +7,7 @@ from functools import wraps
 from math import inf
 from numbers import Real
 from sys import modules
+from time import monotonic
 from typing import (
     Annotated,
     Any,
@@ -24,7 +25,7 @@ from weakref import WeakSet
 from tao.client.connections.credentials import Credentials, Tls
 from tao.client.methods.arguments import listed
 from tao.client.methods.local_cache import LocalCache
-from tao.client.methods.tracing import TRACE_MODULE, TracedMethod
+from tao.client.methods.tracing import TRACE_MODULE, TracedMethod, tracers
 from tao.client.methods.unsigned_ids import UnsignedMethod, ids_for_ticket
 from tao.client.requests.attempts import slot_for
 from tao.client.requests.contention import Contenders
@@ -205,7 +206,8 @@ def operation(define: Callable[Concatenate[Any, P], Work[R]]) -> ClientMethod[P,
 
     @wraps(define)
     def method(self: BaseClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
-        runner = traced.runner(self, args, kwargs) if TRACE_MODULE in modules else self
+        may_trace = TRACE_MODULE in modules and monotonic() >= tracers.off_until
+        runner = traced.runner(self, args, kwargs) if may_trace else self
         if self._state.unsigned_ids:
             return unsigned.run(self, runner, args, kwargs)
         return runner._run(define(self, *args, **kwargs))

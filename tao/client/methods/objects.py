@@ -19,7 +19,7 @@ from tao.client.methods.batches import (
     whole_result,
 )
 from tao.client.requests.attempts import Plain, ReadKind, RoutedFind, RoutedRead, slot_for
-from tao.client.requests.calls import SCAN_OBJECTS
+from tao.client.requests.calls import SCAN_OBJECTS, ObjectCodec
 from tao.client.requests.steps import Steps, Work
 from tao.messages.json_forms import JsonForm
 from tao.messages.public import (
@@ -72,7 +72,7 @@ def _sum_in(result: WriteResult, field: str) -> int | float | None:
     return cast("int | float | None", from_values(result.fields or {}).get(field))
 
 
-_GET_OBJECT: ReadKind[Object | None] = ReadKind(None, _query, _only_object)
+_GET_OBJECT: ReadKind[Object | None] = ReadKind(ObjectCodec(Object), _query, _only_object)
 
 
 class ObjectMethods(BatchMethods):

@@ -35,6 +35,7 @@ class _TracerFinder:
     def __init__(self) -> None:
         self._provider = self._tracer = None
         self._look_at = -inf
+        self.off_until = -inf  # Until then there is no tracer, so a call need not even ask for one.
 
     def find(self) -> Any:
         """The tracer, or None."""
@@ -55,9 +56,11 @@ class _TracerFinder:
             is_off = isinstance(provider, unset) or disabled & {"tao", "*"}
             self._provider, self._tracer = provider, None if is_off else provider.get_tracer("tao")
         self._look_at = monotonic() + LOOK_EVERY_S
+        self.off_until = self._look_at if self._tracer is None else -inf
 
 
-find_tracer = _TracerFinder().find
+tracers = _TracerFinder()
+find_tracer = tracers.find
 
 
 def span_if_traced(name: str) -> AbstractContextManager[object]:

@@ -3,13 +3,14 @@
 A frame starts with its length (4 bytes), version and kind (4), name length (4), name and sequence id (4).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from tao.messages import public
 from tao.model.errors import InvalidArgument, error_for
 from tao.model.limits import Limits
 from tao.native import memory
-from tao.wire.codec.kinds import FRAMED
+from tao.wire.codec.kinds import FRAMED, I64, LIST, STRUCT
 from tao.wire.codec.mismatches import Malformed
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import UNLIMITED, ApplicationError, MessageKind
@@ -21,6 +22,7 @@ _REPLY = int(MessageKind.REPLY)
 _SUCCESS_ID = 0
 _ERROR_ID = 1
 _KEPT_BYTES = 65_536
+_LOWEST_ID, _HIGHEST_ID = -(2**63), 2**63 - 1
 _EXCEPTION_PLAN = plan_of(ApplicationError)
 
 
@@ -67,11 +69,14 @@ class CallCodec:
         writer = workspace.writer
         start = writer.begin_frame(FRAMED, 0)
         writer.message_header(self._name, _CALL, sequence_id)
-        write_record(writer, self._args, self._args.python(*args))
+        self._write_arguments(writer, args)
         writer.end_frame(FRAMED, start)
         message = writer.to_bytes()
         _return_workspace(workspace)
         return message
+
+    def _write_arguments(self, writer: Writer, args: tuple[Any, ...]) -> None:
+        write_record(writer, self._args, self._args.python(*args))
 
     def decode(self, reply: bytes) -> Any:
         """Takes a whole frame, whose name and sequence id have been checked."""
@@ -87,9 +92,12 @@ class CallCodec:
             raise BadReply(f"the reply to {self.name} cannot be read: {error}") from None
         if plan is _EXCEPTION_PLAN or parser.has(found, _ERROR_ID) or not parser.has(found, _SUCCESS_ID):
             raise self._error_in(workspace.builder.build(plan, found))
-        value = workspace.builder.build(self._success, parser.get(found, _SUCCESS_ID))
+        value = self._result_at(workspace, parser.get(found, _SUCCESS_ID))
         _return_workspace(workspace)
         return value
+
+    def _result_at(self, workspace: _Workspace, word: int) -> Any:
+        return workspace.builder.build(self._success, word)
 
     def _error_in(self, record: Any) -> Exception:
         if isinstance(record, ApplicationError):
@@ -97,6 +105,59 @@ class CallCodec:
         if record.error is None:
             return BadReply(f"the reply to {self.name} is empty")
         return error_for(record.error.code, record.error.message)
+
+
+class ObjectCodec(CallCodec):
+    """A `readBatch` of one object, which takes the object's id and gives `make`'s result, or None.
+
+    Making and unmaking the batch's nine records would be a third of the cost of this common call.
+    """
+
+    def __init__(self, make: Callable[..., Any]) -> None:
+        """`make` takes a GraphObject's fields in order, with plain values in place of each Value."""
+        CallCodec.__init__(self, "readBatch")
+        self._make = make
+        self._value = plan_of(public.Value)
+
+    def _write_arguments(self, writer: Writer, args: tuple[Any, ...]) -> None:
+        id_ = args[0]
+        if type(id_) is not int or not _LOWEST_ID <= id_ <= _HIGHEST_ID:  # The IDL converts or refuses it.
+            request = public.ReadRequest([public.Query(graph_object=public.ObjectQuery(id_))])
+            CallCodec._write_arguments(self, writer, (request,))
+        else:
+            writer.field(STRUCT, 1, 0)  # request
+            writer.field(LIST, 1, 0)  # queries
+            writer.list_header(STRUCT, 1)
+            writer.field(STRUCT, 4, 0)  # graphObject
+            writer.integer_field(I64, 1, 0, id_)
+            for _ in range(4):
+                writer.end_struct()
+
+    def _result_at(self, workspace: _Workspace, word: int) -> Any:
+        parser = workspace.parser
+        results = parser.get(word, 1)
+        if parser.count(results) != 1:
+            raise BadReply(f"the reply to {self.name} has {parser.count(results)} results for one query")
+        if not parser.has(parser.element(results, 0), 5):
+            return None
+        found = parser.get(parser.element(results, 0), 5)
+        pairs, fields = parser.get(found, 5), {}
+        for index in range(parser.count(pairs)):
+            name, value = (
+                parser.to_text(parser.element(pairs, 2 * index)),
+                parser.element(pairs, 2 * index + 1),
+            )
+            for field in self._value.fields:
+                if parser.has(value, field.id):
+                    fields[name] = workspace.builder.build(field, parser.get(value, field.id))
+        return self._make(
+            parser.get(found, 1),
+            parser.get(found, 2),
+            parser.get(found, 3),
+            parser.get(found, 4),
+            fields,
+            parser.get(found, 6) if parser.has(found, 6) else None,
+        )
 
 
 def frame_end(received: bytearray, start: int, filled: int) -> int:
