@@ -2,8 +2,9 @@ cimport cython
 
 from tao.model.keys cimport slot_of_id
 from tao.native.memory cimport i64
+from tao.wire.codec.records cimport SharedRecord
 
-cdef i64 _CHANGE_BYTES, _FIELD_BYTES, _UNPACKED_BYTES
+cdef i64 _CHANGE_BYTES, _FIELD_BYTES, _UNPACKED_BYTES, _MAX_SHARED_BYTES
 
 
 @cython.final
@@ -23,6 +24,7 @@ cdef class UnpackedEntries:
     cdef object _sizes
     cdef i64 _bytes
 
+    @cython.locals(changes=list, each=WireChange)
     cdef list get(self, object stream, object entry)
 
 

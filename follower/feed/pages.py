@@ -1,6 +1,7 @@
 """Makes a reader's page of changes from the log's entries. No I/O."""
 
 from collections import deque
+from typing import Any
 
 from follower.feed.cursors import Place, change_end
 from tao.messages.peer import FeedEntry, StoredObject
@@ -9,21 +10,23 @@ from tao.model.feed.entries import CREATED, REMOVED, unpack_edge_changes, unpack
 from tao.model.feed.kept_types import is_of_objects, type_of_space
 from tao.model.feed.slot_sets import to_flags
 from tao.model.keys import slot_of_id
-from tao.model.limits import MIB
+from tao.model.limits import KIB, MIB
 from tao.storage.reads.conversions import to_graph_object
+from tao.wire.codec.records import SharedRecord
 
 _KINDS = {kind: ChangeKind.REMOVE if kind == REMOVED else ChangeKind.PUT for kind in range(3)}
 # The most that a change and a field take on the wire, beside their stored data.
 _CHANGE_BYTES = 128
 _FIELD_BYTES = 16
 _UNPACKED_BYTES = MIB // 2  # As they are stored.
+_MAX_SHARED_BYTES = 4 * KIB  # A larger change is encoded for each reader, where that can be done in steps.
 
 
 class WireChange:
     def __init__(self, slot: int, size: int, change: FeedChange) -> None:
         self.slot = slot
         self.size = size
-        self.change = change
+        self.change: Any = change  # A SharedRecord may take its place.
 
 
 def unpack_entry(entry: FeedEntry) -> list[WireChange]:
@@ -64,6 +67,9 @@ class UnpackedEntries:
         changes = self._changes.get(key)
         if changes is None:
             changes = self._changes[key] = unpack_entry(entry)
+            for each in changes:
+                if each.size <= _MAX_SHARED_BYTES:
+                    each.change = SharedRecord(each.change)
             self._sizes.append((key, len(entry.data)))
             self._bytes += len(entry.data)
             while self._bytes > _UNPACKED_BYTES:
@@ -75,7 +81,7 @@ class UnpackedEntries:
 
 class PageOfChanges:
     def __init__(self, limit: int, max_bytes: int) -> None:
-        self.changes: list[FeedChange] = []
+        self.changes: list[Any] = []
         self.room = limit  # How many more changes fit.
         self._bytes_left = max_bytes
 

@@ -11,6 +11,13 @@ cdef dict _FLAGS
 
 
 @cython.final
+@cython.no_gc
+cdef class SharedRecord:
+    cdef readonly object record
+    cdef bytes binary, compact
+
+
+@cython.final
 cdef class Builder:
     cdef readonly list unfinished
     cdef Parser _parser
@@ -29,6 +36,8 @@ cpdef list write_within(Writer writer, Plan plan, object value, i64 size)
 cpdef int write_more(Writer writer, list unfinished, i64 size) except -1
 @cython.locals(field=Plan, index=i64, previous_id=i64, written=i64)
 cdef int _write_struct(Writer writer, Plan plan, object record, i64 start) except -1
+@cython.locals(encoded=bytes, alone=Writer)
+cdef int _write_shared(Writer writer, Plan plan, SharedRecord shared) except -1
 cdef int _write_field(Writer writer, Plan field, i64 previous_id, object value) except -1
 cdef int _write_value(Writer writer, Plan plan, object value) except -1
 @cython.locals(index=i64)

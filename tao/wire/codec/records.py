@@ -31,6 +31,15 @@ class _StepEnded(Exception):
         self.innermost_first: Unfinished = []
 
 
+class SharedRecord:
+    """Stands in for a small record that goes into many messages, so that it is encoded only once."""
+
+    def __init__(self, record: Any) -> None:
+        self.record = record
+        self.binary: bytes | None = None
+        self.compact: bytes | None = None
+
+
 class Builder:
     """Builds in steps of so many values, so that a huge message need not hold up the event loop.
 
@@ -153,6 +162,22 @@ def _write_struct(writer: Writer, plan: Plan, record: Any, start: int) -> None:
     writer.end_struct()
 
 
+def _write_shared(writer: Writer, plan: Plan, shared: SharedRecord) -> None:
+    if type(shared.record) is not plan.python:
+        raise TypeError
+    encoded = shared.compact if writer.compact else shared.binary
+    if encoded is None:
+        # A writer of its own has no limit, so no step ends inside the record.
+        alone = Writer(writer.compact)
+        _write_struct(alone, plan, shared.record, 0)
+        encoded = alone.to_bytes()
+        if writer.compact:
+            shared.compact = encoded
+        else:
+            shared.binary = encoded
+    writer.raw(encoded)
+
+
 def _write_field(writer: Writer, field: Plan, previous_id: int, value: Any) -> None:
     if field.kind == BOOL:
         writer.flag_field(field.id, previous_id, _FLAGS[value])
@@ -163,7 +188,9 @@ def _write_field(writer: Writer, field: Plan, previous_id: int, value: Any) -> N
 
 def _write_value(writer: Writer, plan: Plan, value: Any) -> None:
     kind = plan.kind
-    if kind == STRUCT:
+    if kind == STRUCT and type(value) is SharedRecord:
+        _write_shared(writer, plan, value)
+    elif kind == STRUCT:
         _write_struct(writer, plan, value, 0)
     elif kind == STRING:
         if not isinstance(value, str if plan.is_text else (bytes, bytearray, memoryview)):
