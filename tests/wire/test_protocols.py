@@ -1,3 +1,4 @@
+import tracemalloc
 from contextlib import suppress
 from itertools import pairwise
 
@@ -12,7 +13,7 @@ from tao.model.limits import Limits
 from tao.wire.codec.mismatches import UNSIGNED_ADVICE
 from tao.wire.codec.parser import Parser, plan_of
 from tao.wire.codec.protocols import BINARY, COMPACT, Malformed, MessageKind
-from tao.wire.codec.records import Builder, write_more, write_within
+from tao.wire.codec.records import Builder, SharedRecord, write_more, write_within
 from tao.wire.codec.writer import Writer
 from tests.wire import apache
 
@@ -176,6 +177,39 @@ def test_a_step_ends_inside_nested_containers_and_keeps_what_it_wrote(protocol):
         write_more(writer, unfinished, 100)
     assert writer.to_bytes() == protocol.encode(record)
     assert len(ends) > 100 and all(100 < end - start < 200 for start, end in pairwise(ends))
+
+
+@seeded
+@given(st.lists(apache.records(m.FeedChange), max_size=3), st.integers(1, 40))
+def test_shared_records_give_the_bytes_of_their_records_in_each_protocol(protocol, changes, step):
+    plain, shared = (
+        m.WatchReply(each * 2, b"c", b"s", True) for each in (changes, [*map(SharedRecord, changes)])
+    )
+    for each in (protocol, BINARY, COMPACT):
+        writer = Writer(each.compact)
+        unfinished = write_within(writer, plan_of(m.WatchReply), shared, step)
+        while unfinished:
+            write_more(writer, unfinished, step)
+        assert writer.to_bytes() == each.encode(plain)
+
+
+def test_a_shared_record_of_another_type_is_refused_although_it_has_been_encoded(protocol):
+    shared = SharedRecord(m.ObjectQuery(1))
+    protocol.encode(m.Query(graph_object=shared))
+    with pytest.raises(InvalidArgument, match="count"):
+        protocol.encode(m.Query(count=shared))
+
+
+def test_parsing_an_integer_field_takes_five_words_in_a_buffer_that_doubles(protocol):
+    fields = {str(number): m.Value(integer=number) for number in range(3000)}
+    encoded, parser = bytearray(protocol.encode(m.GraphObject(1, 1, 1, 1, fields))), Parser(9, 10**6)
+    parser.reader.open(encoded, 0, len(encoded), protocol.compact)
+    tracemalloc.start()
+    try:
+        parser.parse(plan_of(m.GraphObject))
+        assert tracemalloc.get_traced_memory()[0] < 2 * 5 * 8 * len(fields)
+    finally:
+        tracemalloc.stop()
 
 
 def test_nesting_is_bounded(protocol):

@@ -190,6 +190,11 @@ class Parser:
             raise _first_missing(plan, present)
         if plan.is_choice and found != 1:
             raise not_one_field(found)
+        # A message may have very many choices, and taking new memory is most of the cost of parsing it. So a
+        # choice gives back the words after its one field, unless that field has taken more beyond them.
+        if plan.is_choice and self.used == block + 1 + len(by_id):
+            while not present >> (self.used - block - 2):
+                self.used -= 1
         memory.set_word(self.words, block, present)
         return block
 
