@@ -23,9 +23,8 @@ log = logging.getLogger(__name__)
 
 # While a database is being read, misses gather for its next statement, but only for this long.
 _GATHER_S = 0.003
-# A request costs both nodes as much as several misses, so a few misses wait for a larger request under way.
-# That wait is short, because the other node may be able to answer them from its cache.
-_TO_ANOTHER_NODE = BatchLimits(MAX_CALLS, FETCH_BATCH_WEIGHT, gather_s=0.001)
+# Another node may answer from its cache, so a fetch to it never waits for an earlier request.
+_TO_ANOTHER_NODE = BatchLimits(MAX_CALLS, FETCH_BATCH_WEIGHT)
 _ALONE = BatchLimits(MAX_CALLS, 0)
 
 
