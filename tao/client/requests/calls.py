@@ -110,7 +110,7 @@ class CallCodec:
 class ObjectCodec(CallCodec):
     """A `readBatch` of one object, which takes the object's id and gives `make`'s result, or None.
 
-    Making and unmaking the batch's nine records would be a third of the cost of this common call.
+    Building records for the batch and for its reply would be a third of the cost of this common call.
     """
 
     def __init__(self, make: Callable[..., Any]) -> None:
@@ -121,7 +121,8 @@ class ObjectCodec(CallCodec):
 
     def _write_arguments(self, writer: Writer, args: tuple[Any, ...]) -> None:
         id_ = args[0]
-        if type(id_) is not int or not _LOWEST_ID <= id_ <= _HIGHEST_ID:  # The IDL converts or refuses it.
+        # An unusual id goes through the general encoder, which converts it or says what is wrong with it.
+        if type(id_) is not int or not _LOWEST_ID <= id_ <= _HIGHEST_ID:
             request = public.ReadRequest([public.Query(graph_object=public.ObjectQuery(id_))])
             CallCodec._write_arguments(self, writer, (request,))
         else:
@@ -134,6 +135,7 @@ class ObjectCodec(CallCodec):
                 writer.end_struct()
 
     def _result_at(self, workspace: _Workspace, word: int) -> Any:
+        """The numbers are the IDL's field ids, in a ReadReply, its one QueryResult and that one's object."""
         parser = workspace.parser
         results = parser.get(word, 1)
         if parser.count(results) != 1:

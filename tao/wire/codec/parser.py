@@ -191,7 +191,7 @@ class Parser:
         if plan.is_choice and found != 1:
             raise not_one_field(found)
         # A message may have very many choices, and taking new memory is most of the cost of parsing it. So a
-        # choice gives back the words after its one field, unless that field has taken more beyond them.
+        # choice's block is cut after its one field, unless that field's own block or container comes next.
         if plan.is_choice and self.used == block + 1 + len(by_id):
             while not present >> (self.used - block - 2):
                 self.used -= 1
