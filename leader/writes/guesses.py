@@ -18,15 +18,24 @@ from tao.model.types.inverses import Inverses
 from tao.routing.actions import (
     ADD_OBJECT,
     CHANGE_TYPE,
+    CHECK_LIST,
+    COMMIT,
+    DECIDE,
+    FINISH,
+    FIRST_STEP,
+    FORGET,
     IN_TRANSACTION,
     MATCH,
+    MIRROR,
     NOTE,
     POP,
+    PREPARE,
     PUT,
     PUT_OBJECT,
     RECOUNT,
 )
 from tao.routing.operations import NO_OPTIONS, Operation
+from tao.routing.transactions.records import Intent
 from tao.storage.rows.fences import FenceOwner
 from tao.storage.rows.objects import ObjectRow
 from tao.storage.writes.locked_rows import ClockReading
@@ -53,7 +62,7 @@ class Guesser:
         # The best estimate of how far the database's clock is ahead, when a statement arrives.
         self._offset_s = 0.0
         self._clock_until = self._paused_until = 0.0
-        self._new_in_a_row = self._taken_as_new = 0
+        self._new_in_a_row = self._taken_as_new = self._data_bytes = 0
 
     def note_raised(self, counters: Iterable[Sequence[int]]) -> None:
         """Takes the counters that `read_counters` gives, unless a later commit has given newer ones."""
@@ -67,13 +76,13 @@ class Guesser:
             self._sequences[fence.slot] = _UNKNOWN if fence.state else fence.last_sequence
             self._edge_numbers[fence.slot] = fence.last_edge_number
         for each in operations:
-            if not _only_adds(each) or each.flags & IN_TRANSACTION or each.slot not in stored.fences:
+            if not _only_adds(each) or each.slot not in stored.fences:
                 continue
             if each.space == OBJECTS:
-                was_there = stored.old_objects.get(each.id, True) is not None
+                was_there = stored.old_objects.get(each.id, stored.objects[each.id]) is not None
             else:
                 rows = stored.lists[each.key()]
-                was_there = rows.old_edges.get(each.to_id, True) is not None
+                was_there = rows.old_edges.get(each.to_id, rows.edges[each.to_id]) is not None
             if not was_there:
                 self._new_in_a_row += 1
             elif stored.is_read and not self._is_cached(each):
@@ -100,11 +109,11 @@ class Guesser:
         now = monotonic()
         if not self._paused_until <= now < self._clock_until:
             return None
-        stored, size = Stored(int((now + self._offset_s) * 1000), False), 0
-        self._taken_as_new = 0
+        stored = Stored(int((now + self._offset_s) * 1000), False)
+        self._taken_as_new = self._data_bytes = 0
         for each in operations:
-            size += 0 if each.data is None else len(each.data)
-            if size > _MAX_DATA or not self._guess_rows(each, stored, owners, inverses):
+            self._data_bytes += 0 if each.data is None else len(each.data)
+            if not self._guess_rows(each, stored, owners, inverses) or self._data_bytes > _MAX_DATA:
                 return None
         if self._taken_as_new and self._new_in_a_row < _MIN_RUN + _RUN_PER_ROW * self._taken_as_new:
             return None
@@ -119,15 +128,18 @@ class Guesser:
     def _guess_rows(
         self, write: Operation, stored: Stored, owners: dict[int, FenceOwner], inverses: Inverses
     ) -> bool:
-        if write.action in (RECOUNT, CHANGE_TYPE, POP) or write.action >= NOTE or write.only_reads():
+        if write.action == FINISH:
+            return not isinstance(write.found, Intent) or self._guess_intent(write.found, write.slot, stored)
+        if write.action >= FIRST_STEP:
+            return write.action in (COMMIT, PREPARE, DECIDE, FORGET)
+        if not _can_be_guessed(write):
             return False
-        if write.found and write.action != MATCH:
-            return False
-        if write.options is not NO_OPTIONS and write.options.kept_ms:
-            return False
-        if write.space == OBJECTS:
-            return self._guess_object(write, stored)
         may_be_new = _only_adds(write)
+        if write.space == OBJECTS:
+            return self._guess_object(stored, write.id, may_be_new)
+        if write.action == CHECK_LIST:
+            rows = self._guess_list(stored, write.key(), write.slot, write.space, write.id)
+            return rows is not None and rows.is_known
         if not self._guess_edge(
             stored, write.key(), write.slot, write.space, write.id, write.to_id, may_be_new
         ):
@@ -138,44 +150,81 @@ class Guesser:
         key, is_new = list_key(space, write.to_id), may_be_new and write.action != MATCH
         return self._guess_edge(stored, key, write.partner_slot, space, write.to_id, write.id, is_new)
 
-    def _guess_edge(
-        self, stored: Stored, key: bytes, slot: int, space: int, id_: int, to_id: int, may_be_new: bool
-    ) -> bool:
+    def _guess_intent(self, intent: Intent, slot: int, stored: Stored) -> bool:
+        """The rows that the intent creates were absent when it was prepared, and have been locked since."""
+        created, taken_as_new = set(), self._taken_as_new
+        for saved in intent.operations:
+            if saved.outcome is not None and saved.outcome.created:
+                created.add((saved.space, saved.id, saved.to_id))
+        for id_, found in intent.objects:
+            if not self._guess_object(stored, id_, (OBJECTS, id_, 0) in created):
+                return False
+            self._data_bytes += 0 if found is None else len(found.fields or b"")
+        for edge, row, last_time in intent.edges:
+            key = list_key(edge[0], edge[1])
+            if row is not None and row.data is None:
+                return False
+            if not self._guess_edge(stored, key, slot, edge[0], edge[1], edge[2], edge in created):
+                return False
+            self._data_bytes += 0 if row is None else len(row.data or b"")
+            # Other edges of the list may have been given later times since, and the commit must not lower it.
+            if last_time:
+                stored.lists[key].last_time = stored.now_ms
+        self._taken_as_new = taken_as_new
+        for saved in intent.operations:
+            if saved.action == MIRROR and not self._guess_edge(
+                stored, list_key(saved.space, saved.id), slot, saved.space, saved.id, saved.to_id, True
+            ):
+                return False
+        return True
+
+    def _guess_list(self, stored: Stored, key: bytes, slot: int, space: int, id_: int) -> ListRow | None:
+        """If the list that it returns `is_known`, the list's cache entry is left open in `_entry`."""
         entry = self._entry
         is_cached = self._cache.open_trusted(entry, space, id_, 0, False)
         rows = stored.lists.get(key)
+        if rows is not None:
+            return rows if rows.is_known == is_cached else None
+        # A list that is neither read nor cached is announced without its count, so nodes must drop their
+        # entries for it. That costs nothing unless a node has the list, which this cache can tell, because
+        # all fills pass through it.
+        if not is_cached and self._cache.concerns(key):
+            return None
+        count, version = entry.count if is_cached else 0, entry.version if is_cached else 0
+        rows = stored.lists[key] = ListRow(slot, space, id_, count, version)
+        rows.is_known = is_cached
+        return rows
+
+    def _guess_edge(
+        self, stored: Stored, key: bytes, slot: int, space: int, id_: int, to_id: int, may_be_new: bool
+    ) -> bool:
+        rows = self._guess_list(stored, key, slot, space, id_)
         if rows is None:
-            # A list that is neither read nor cached is announced without its count, so nodes must drop their
-            # entries for it. That costs nothing unless a node has the list, which this cache can tell,
-            # because all fills pass through it.
-            if not is_cached and self._cache.concerns(key):
-                return False
-            count, version = entry.count if is_cached else 0, entry.version if is_cached else 0
-            rows = stored.lists[key] = ListRow(slot, space, id_, count, version)
-            rows.is_known = is_cached
+            return False
         if to_id in rows.edges:
             return True
-        rows.edges[to_id] = row = entry.known_row(to_id) if is_cached else None
+        rows.edges[to_id] = row = self._entry.known_row(to_id) if rows.is_known else None
         if row is not None:
             return row.data is not None
-        if not (is_cached and entry.is_complete()):
-            self._taken_as_new += 1
+        if rows.is_known and self._entry.is_complete():
+            return True
+        self._taken_as_new += 1
         return may_be_new
 
-    def _guess_object(self, write: Operation, stored: Stored) -> bool:
+    def _guess_object(self, stored: Stored, id_: int, may_be_new: bool) -> bool:
         entry = self._entry
-        if write.id in stored.objects:
+        if id_ in stored.objects:
             return True
-        stored.objects[write.id] = None
-        if not self._cache.open_trusted(entry, OBJECTS, write.id, 0, False):
+        stored.objects[id_] = None
+        if not self._cache.open_trusted(entry, OBJECTS, id_, 0, False):
             self._taken_as_new += 1
-            return _only_adds(write)
+            return may_be_new
         if entry.has_object and (entry.object_expires or entry.fields_size > _MAX_FIELDS):
             return False
         known = entry.stored_object()
         if known is not None:
-            stored.objects[write.id] = ObjectRow(
-                write.id, known.object_type, known.created_at, entry.version, None, known.fields
+            stored.objects[id_] = ObjectRow(
+                id_, known.object_type, known.created_at, entry.version, None, known.fields
             )
         return True
 
@@ -185,23 +234,20 @@ class Guesser:
         return self._entry.has_object or self._entry.known_row(write.to_id) is not None
 
 
-def is_all_checked(stored: Stored) -> bool:
-    """Whether every guessed row is also written, since the SQL checks only the rows that it writes."""
-    for fence in stored.fences.values():
-        if fence.last_sequence == fence.old_sequence:
-            return False
-    for rows in stored.lists.values():
-        for to_id, row in rows.edges.items():
-            if to_id not in rows.old_edges or (row is None and rows.old_edges[to_id] is None):
-                return False
-    for id_, found in stored.objects.items():
-        if id_ not in stored.old_objects or (found is None and stored.old_objects[id_] is None):
-            return False
-    return True
+def _can_be_guessed(write: Operation) -> bool:
+    """Whether the write needs no rows but its own, and its list's."""
+    if write.action in (RECOUNT, CHANGE_TYPE, POP) or (write.action >= NOTE and write.action != MIRROR):
+        return False
+    if write.logged is not None or (write.found and write.action != MATCH):
+        return False
+    if write.options is NO_OPTIONS:
+        return True
+    # The commit compares a prepared edge's list with the database's clock, and not with a stand-in for it.
+    return not write.options.kept_ms and not (write.flags & IN_TRANSACTION and write.options.now_ms)
 
 
 def _only_adds(write: Operation) -> bool:
     """Whether the write is of a kind that creates its row if there is none."""
     if write.action == MATCH:
         return write.found.primary is not None
-    return write.action in (PUT, ADD_OBJECT, PUT_OBJECT) and not write.options.if_version
+    return write.action in (PUT, MIRROR, ADD_OBJECT, PUT_OBJECT) and not write.options.if_version

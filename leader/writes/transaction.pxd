@@ -1,7 +1,6 @@
 cimport cython
 
 from leader.plans.batch_plan cimport BatchPlan, needs_table
-from leader.writes.guesses cimport is_all_checked
 from tao.native.memory cimport i64
 from tao.routing.operations cimport Operation
 from tao.storage.writes.commit_statements cimport CommitStatements
@@ -27,8 +26,8 @@ cdef class SqlTransaction:
 
     @cython.locals(each=Operation)
     cpdef bint reads_removals(self) except -1
-    @cython.locals(plan=BatchPlan)
-    cpdef bint plan_on_guess(self, Stored stored, double offset_s) except -1
+    @cython.locals(plan=BatchPlan, fence=SlotRow)
+    cpdef object plan_on_guess(self, Stored stored, double offset_s)
     cpdef int end(self, bint is_committed) except -1
     @cython.locals(plan=BatchPlan)
     cdef BatchPlan _plan_on(self, Stored stored, dict passed_over)

@@ -15,7 +15,6 @@ from sqlalchemy import Dialect
 from leader.feed.log import FeedWrite
 from leader.plans.batch_plan import BatchPlan, Rules, needs_table, note_key
 from leader.plans.pop_plan import MAX_POP_BYTES, Offers
-from leader.writes.guesses import is_all_checked
 from leader.writes.results_log import Entry, RecentResults, entry_for_slots
 from tao.messages.peer import PageFetch
 from tao.messages.public import Order
@@ -105,12 +104,15 @@ class SqlTransaction:
                 return True
         return False
 
-    def plan_on_guess(self, stored: Stored, offset_s: float) -> bool:
-        """False if the guess is of no use, and the rows must be read."""
+    def plan_on_guess(self, stored: Stored, offset_s: float) -> None:
+        """Leaves `plan` unset if the batch changes nothing, since a read is then the cheaper check."""
         plan = self._plan_on(stored, {})
-        if is_all_checked(stored):
-            self.plan, self._offset_s = plan, offset_s
-        return self.plan is not None
+        if not _has_changed(stored):
+            return
+        # The statement that raises the fences is what locks and checks them, so each of them must rise.
+        for fence in stored.fences.values():
+            fence.last_sequence = max(fence.last_sequence, fence.old_sequence + 1)
+        self.plan, self._offset_s = plan, offset_s
 
     def steps(self, dialect: Dialect) -> Steps[None]:
         if self._feed is not None:

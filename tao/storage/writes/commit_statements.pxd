@@ -16,6 +16,11 @@ cdef class CommitStatements:
     cpdef object write(self, object term, list log, object expires_ms)
     @cython.locals(fence=SlotRow, counters=i64, now_ms=i64, slots=list, sequences=dict, edge_numbers=dict, owners=dict)
     cdef object _raise_counters(self)
+    cdef str _check_unwritten_objects(self)
+    @cython.locals(rows=ListRow, keys=list, keys_before=i64, checks=str)
+    cdef str _check_unwritten_edges(self)
+    cdef str _check_rows(self, object form, list keys, list expected)
+    cdef str _check(self, object form, list keys, str condition)
     cdef int _write_outbox(self) except -1
     cdef int _write_records(self) except -1
     cdef int _write_objects(self) except -1
@@ -31,6 +36,8 @@ cdef class CommitStatements:
     cdef int _log_moving_keys(self) except -1
 
 
+cdef bint _is_unwritten(object key, object row, dict old_rows) except -1
+cdef str _expected_list(ListRow rows)
 cdef str _by_slot(dict slots_by_amount)
 cdef str _joined(list numbers)
 cdef str _edge_values(ListRow rows, object row)

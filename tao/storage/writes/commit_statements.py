@@ -6,6 +6,7 @@ write's time is up.
 Rows that were guessed, and not read, are also checked: the statements fail unless each was as expected. A
 statement that matches no row is no error in SQL, and the COMMIT behind it would still run. So each statement
 checks how many rows the previous statement affected, and fails by putting a NULL in a NOT NULL column.
+The first statement also looks up the guessed rows that no statement writes, such as those of an intent.
 """
 
 import re
@@ -118,9 +119,57 @@ class CommitStatements:
             statement += (
                 f" AND ({' OR '.join(expected)}) AND NOT {sql.IS_READ_ONLY} AND {self._forms.now_ms}"
                 f" BETWEEN {now_ms - _MAX_CLOCK_LEAD_MS} AND {now_ms + _MAX_CLOCK_LAG_MS}"
+                f"{self._check_unwritten_objects()}{self._check_unwritten_edges()}"
             )
             self._must_fail = f"ROW_COUNT()<>{len(slots)}"
         self._statements.append(statement)
+
+    def _check_unwritten_objects(self) -> str:
+        keys, expected = [], []
+        for id_, row in self._stored.objects.items():
+            if _is_unwritten(id_, row, self._stored.old_objects):
+                keys.append((slot_of(id_), id_))
+                if row is not None:
+                    expected.append(_object_values(slot_of(id_), row, ""))
+        return self._check_rows(self._forms.objects, keys, expected)
+
+    def _check_unwritten_edges(self) -> str:
+        """Also checks their lists, unless those are written."""
+        keys, expected, list_keys, expected_lists, timed_lists = [], [], [], [], []
+        for rows in self._stored.lists.values():
+            keys_before = len(keys)
+            for to_id, row in rows.edges.items():
+                if _is_unwritten(to_id, row, rows.old_edges):
+                    keys.append((rows.slot, rows.assoc_type, rows.from_id, to_id))
+                    if row is not None:
+                        expected.append(_edge_values(rows, row))
+            if len(keys) > keys_before:
+                timed_lists.append((rows.slot, rows.assoc_type, rows.from_id))
+            if rows.is_known and not rows.is_changed:
+                list_keys.append((rows.slot, rows.assoc_type, rows.from_id))
+                if rows.version:
+                    expected_lists.append(_expected_list(rows))
+        forms = self._forms
+        checks = self._check_rows(forms.edges, keys, expected)
+        checks += self._check_rows(forms.lists, list_keys, expected_lists)
+        if timed_lists:  # A prepared edge has been given the present time, which must be its list's latest.
+            is_ahead = f"last_time>{self._stored.now_ms}"
+            checks += self._check(forms.lists, timed_lists, f"COUNT(IF({is_ahead},1,NULL))=0")
+        return checks
+
+    def _check_rows(self, form: TableForm, keys: list[Any], expected: list[str]) -> str:
+        """A condition that, of the rows with these keys, just the expected ones exist, each as expected."""
+        if not keys:
+            return ""
+        condition = f"COUNT(*)={len(expected)}"
+        if expected:
+            condition += f" AND MIN({row_is_as_expected(form, expected)})"
+        return self._check(form, keys, condition)
+
+    def _check(self, form: TableForm, keys: list[Any], condition: str) -> str:
+        """The condition is of aggregates, because MySQL would turn an EXISTS into a join with the fences."""
+        of_keys = key_term(self._forms.dialect, form.key, keys)
+        return f" AND (SELECT {condition} FROM {form.name} FORCE INDEX (PRIMARY) WHERE {of_keys})"
 
     def _write_outbox(self) -> None:
         form, written, removed = self._forms.outbox, [], []
@@ -162,14 +211,14 @@ class CommitStatements:
         written, replaced, added_to = [], [], []
         for rows in self._stored.lists.values():
             if rows.is_changed:
-                key = f"({rows.slot},{rows.assoc_type},{rows.from_id},"
-                values = f"{key}{rows.count},{rows.version},{rows.last_time})"
+                key = f"{rows.slot},{rows.assoc_type},{rows.from_id}"
+                values = f"({key},{rows.count},{rows.version},{rows.last_time})"
                 if not rows.is_known:
                     added_to.append(values)
                     continue
                 written.append(values)
                 if self._is_checked and rows.old_version:
-                    replaced.append(f"{key}{rows.old_count},{rows.old_version})")
+                    replaced.append(_expected_list(rows))
         self._upsert(self._forms.lists, written, replaced)
         self._insert(self._forms.lists, added_to, self._forms.adding_to_count)
 
@@ -194,12 +243,14 @@ class CommitStatements:
         self._insert(self._forms.edges, same_data, self._forms.keeping_data)
 
     def _delete(self, form: TableForm, keys: list[Any], expected: list[str]) -> None:
+        """With nothing `expected`, a checked statement requires only that the rows exist."""
         for start in range(0, len(keys), KEYS_PER_CHANGE):
             some = keys[start : start + KEYS_PER_CHANGE]
             statement = f"DELETE FROM {form.name} WHERE {key_term(self._forms.dialect, form.key, some)}"
             if self._is_checked:
                 # Inside the IF, the other columns cannot draw the planner to another index.
-                is_expected = row_is_as_expected(form, expected[start : start + KEYS_PER_CHANGE])
+                some_expected = expected[start : start + KEYS_PER_CHANGE]
+                is_expected = row_is_as_expected(form, some_expected) if some_expected else "1"
                 statement += f" AND IF({self._must_fail or 0},0,{is_expected})"
                 self._must_fail = f"ROW_COUNT()<>{len(some)}"
             self._statements.append(statement)
@@ -250,6 +301,11 @@ def row_is_as_expected(form: TableForm, rows: list[str]) -> str:
     return f"{form.compared} IN ({','.join(rows)})"
 
 
+def _is_unwritten(key: int, row: object, old_rows: dict[int, Any]) -> bool:
+    """Whether the batch leaves the row alone, or adds it and removes it again."""
+    return key not in old_rows or (row is None and old_rows[key] is None)
+
+
 def _keys(stored: Stored) -> Iterator[tuple[Table, tuple[int, ...]]]:
     for rows in stored.lists.values():
         if rows.is_changed:
@@ -278,6 +334,10 @@ def _by_slot(slots_by_amount: dict[int, list[int]]) -> str:
 
 def _joined(numbers: list[int]) -> str:
     return ",".join([f"{number}" for number in numbers])
+
+
+def _expected_list(rows: ListRow) -> str:
+    return f"({rows.slot},{rows.assoc_type},{rows.from_id},{rows.old_count},{rows.old_version})"
 
 
 def _edge_values(rows: ListRow, row: Row) -> str:

@@ -128,6 +128,10 @@ EDITS = {
         "UPDATE tao_edge SET to_id = 5 WHERE to_id = 2",
         [EdgeWrite(EdgeAction.REMOVE, 1, ID, 5)],
     ),
+    "edge added, and removed beside an addition": (
+        "UPDATE tao_edge SET to_id = 5 WHERE to_id = 2",
+        [EdgeWrite(EdgeAction.REMOVE, 1, ID, 5), ADD],
+    ),
     "edge's data": ("UPDATE tao_edge SET data = 'by hand'", [TOUCH]),
     "edge's rank": ("UPDATE tao_edge SET edge_rank = 3", [TOUCH]),
     "edge hidden": ("UPDATE tao_edge SET hidden = 1", [REMOVE]),
@@ -172,6 +176,16 @@ async def test_a_fence_that_has_changed_stops_a_write_that_did_not_read_it(lab, 
     outcomes, _ = await commit(node, ADD, INCREMENT)
     assert [outcome.code for outcome in outcomes] == [REFUSED] * 2
     assert [sql(f"SELECT * FROM {table}") for table in TABLES] == before
+
+
+async def test_a_write_that_changes_nothing_has_its_fence_checked_too(lab, url, sql):
+    node, other = await knowing_leader(lab, url), ID + 1
+    absent = EdgeWrite(EdgeAction.REMOVE, 1, other, 5)
+    await cache(node, other)
+    await until(lambda: skips_its_read(node, TOUCH, absent), "the pair to skip its read")
+    sql(f"UPDATE tao_fence SET epoch = epoch + 1 WHERE slot = {slot_of(other)}")
+    outcomes, _ = await commit(node, TOUCH, absent)
+    assert [outcome.code for outcome in outcomes] == [0, REFUSED]
 
 
 async def test_a_slot_that_is_being_copied_logs_its_writes(lab, url, sql):
