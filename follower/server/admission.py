@@ -169,7 +169,8 @@ class Admission:
     def _parse(self, request: IncomingCall, known: KnownCall) -> None:
         arguments = self._arguments
         assert arguments is not None
-        request.block = arguments.parser.parse(known.arguments)
+        if known.patterns is None or not known.patterns.apply(arguments.parser):
+            request.block = arguments.parser.parse(known.arguments)
         if known.read >= 0:
             assert request.grant is not None
             request.read = arguments

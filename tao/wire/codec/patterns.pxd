@@ -31,5 +31,7 @@ cdef class Patterns:
     cdef Plan _plan
     cdef list _by_size
 
+    @cython.locals(pattern=Pattern, size=i64)
+    cdef bint apply(self, Parser parser) except -1
     @cython.locals(pattern=Pattern, start=i64, size=i64, compact=bint)
     cpdef i64 parse(self, Parser parser) except -1

@@ -100,16 +100,22 @@ class Patterns:
         self._plan = plan
         self._by_size: list[Pattern | None] = [None] * (2 * _MAX_BYTES)
 
+    def apply(self, parser: Parser) -> bool:
+        """Whether a pattern matches the reader's bytes. If so, the arguments are the parser's block 0."""
+        size = parser.reader.end - parser.reader.at
+        pattern = self._by_size[2 * size + parser.reader.compact] if size < _MAX_BYTES else None
+        return pattern is not None and pattern.apply(parser)
+
     def parse(self, parser: Parser) -> int:
         """As `Parser.parse_without_paths`."""
+        if self.apply(parser):
+            return 0
         start, compact = parser.reader.at, parser.reader.compact
         size = parser.reader.end - start
-        if not _MIN_BYTES <= size < _MAX_BYTES:
-            return parser.parse_without_paths(self._plan)
-        pattern = self._by_size[2 * size + compact]
-        if pattern is not None and pattern.apply(parser):
-            return 0
         block = parser.parse_without_paths(self._plan)
+        if not _MIN_BYTES <= size < _MAX_BYTES:
+            return block
+        pattern = self._by_size[2 * size + compact]
         if pattern is None or pattern.mismatches == _RELEARN_AFTER:
             pattern = self._by_size[2 * size + compact] = Pattern(size, compact)
             pattern.learn(parser, self._plan, start)
