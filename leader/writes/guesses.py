@@ -27,12 +27,15 @@ from tao.routing.actions import (
     IN_TRANSACTION,
     MATCH,
     MIRROR,
+    MIRRORS_PUT,
     NOTE,
     POP,
     PREPARE,
     PUT,
     PUT_OBJECT,
     RECOUNT,
+    REMOVE,
+    RESTORE,
 )
 from tao.routing.operations import NO_OPTIONS, Operation
 from tao.routing.transactions.records import Intent
@@ -44,6 +47,7 @@ from tao.storage.writes.stored import ListRow, SlotRow, Stored
 _UNKNOWN = -1
 _MAX_FIELDS = 1024  # In bytes. A guessed object's old fields are sent to the database to be compared.
 _MAX_DATA = 256 * KIB
+_ROW_BYTES = 100  # About what a row of an intent takes in SQL, beside its data.
 _CLOCK_LASTS_S = 5.0
 _PAUSE_AFTER_LOCK_S = 5.0
 # One row that is not new costs its whole batch a second transaction. So a batch's rows are assumed to be new
@@ -140,42 +144,46 @@ class Guesser:
         if write.action == CHECK_LIST:
             rows = self._guess_list(stored, write.key(), write.slot, write.space, write.id)
             return rows is not None and rows.is_known
-        if not self._guess_edge(
-            stored, write.key(), write.slot, write.space, write.id, write.to_id, may_be_new
-        ):
+        # A complete entry does not show hidden edges, which are what these writes often concern.
+        may_be_absent = may_be_new or write.action not in (REMOVE, RESTORE, MIRROR)
+        rows = self._guess_list(stored, write.key(), write.slot, write.space, write.id)
+        if rows is None or not self._guess_edge(rows, write.to_id, may_be_new, may_be_absent):
             return False
         if write.partner_slot not in owners:
             return True
         space = write.inverse_type(inverses)
-        key, is_new = list_key(space, write.to_id), may_be_new and write.action != MATCH
-        return self._guess_edge(stored, key, write.partner_slot, space, write.to_id, write.id, is_new)
+        rows = self._guess_list(stored, list_key(space, write.to_id), write.partner_slot, space, write.to_id)
+        may_be_new = may_be_new and write.action != MATCH
+        return rows is not None and self._guess_edge(rows, write.id, may_be_new, may_be_absent)
 
     def _guess_intent(self, intent: Intent, slot: int, stored: Stored) -> bool:
         """The rows that the intent creates were absent when it was prepared, and have been locked since."""
-        created, taken_as_new = set(), self._taken_as_new
+        created = set()
         for saved in intent.operations:
-            if saved.outcome is not None and saved.outcome.created:
+            self._data_bytes += _ROW_BYTES
+            if saved.action == MIRROR:
+                may_be_new = saved.flags & MIRRORS_PUT != 0
+                rows = self._guess_list(stored, list_key(saved.space, saved.id), slot, saved.space, saved.id)
+                if rows is None or not self._guess_edge(rows, saved.to_id, may_be_new, may_be_new):
+                    return False
+            elif saved.outcome is not None and saved.outcome.created:
                 created.add((saved.space, saved.id, saved.to_id))
+        taken_as_new = self._taken_as_new
         for id_, found in intent.objects:
             if not self._guess_object(stored, id_, (OBJECTS, id_, 0) in created):
                 return False
             self._data_bytes += 0 if found is None else len(found.fields or b"")
         for edge, row, last_time in intent.edges:
-            key = list_key(edge[0], edge[1])
-            if row is not None and row.data is None:
+            rows = self._guess_list(stored, list_key(edge[0], edge[1]), slot, edge[0], edge[1])
+            if rows is None or (row is not None and row.data is None):
                 return False
-            if not self._guess_edge(stored, key, slot, edge[0], edge[1], edge[2], edge in created):
+            if not self._guess_edge(rows, edge[2], edge in created, edge in created):
                 return False
             self._data_bytes += 0 if row is None else len(row.data or b"")
-            # Other edges of the list may have been given later times since, and the commit must not lower it.
+            # Other edges may have been given later times since, and the list's time must not go back.
             if last_time:
-                stored.lists[key].last_time = stored.now_ms
+                rows.last_time = stored.now_ms
         self._taken_as_new = taken_as_new
-        for saved in intent.operations:
-            if saved.action == MIRROR and not self._guess_edge(
-                stored, list_key(saved.space, saved.id), slot, saved.space, saved.id, saved.to_id, True
-            ):
-                return False
         return True
 
     def _guess_list(self, stored: Stored, key: bytes, slot: int, space: int, id_: int) -> ListRow | None:
@@ -195,19 +203,19 @@ class Guesser:
         rows.is_known = is_cached
         return rows
 
-    def _guess_edge(
-        self, stored: Stored, key: bytes, slot: int, space: int, id_: int, to_id: int, may_be_new: bool
-    ) -> bool:
-        rows = self._guess_list(stored, key, slot, space, id_)
-        if rows is None:
-            return False
+    def _guess_edge(self, rows: ListRow, to_id: int, may_be_new: bool, may_be_absent: bool) -> bool:
+        """Call it straight after `_guess_list`.
+
+        With `may_be_new`, any edge that is not cached is taken to be absent. With `may_be_absent`, it is
+        taken so if its list is cached whole.
+        """
         if to_id in rows.edges:
             return True
         rows.edges[to_id] = row = self._entry.known_row(to_id) if rows.is_known else None
         if row is not None:
             return row.data is not None
         if rows.is_known and self._entry.is_complete():
-            return True
+            return may_be_absent
         self._taken_as_new += 1
         return may_be_new
 
@@ -250,4 +258,6 @@ def _only_adds(write: Operation) -> bool:
     """Whether the write is of a kind that creates its row if there is none."""
     if write.action == MATCH:
         return write.found.primary is not None
-    return write.action in (PUT, MIRROR, ADD_OBJECT, PUT_OBJECT) and not write.options.if_version
+    if write.action == MIRROR:
+        return write.flags & MIRRORS_PUT != 0
+    return write.action in (PUT, ADD_OBJECT, PUT_OBJECT) and not write.options.if_version

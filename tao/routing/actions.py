@@ -61,6 +61,7 @@ TELLS_TIME = 16  # Its outcome has the time that it gave its edge.
 MAY_WAIT = 32  # It is alone in its request, so it delays no other call by waiting for a lock.
 IN_TRANSACTION = 64
 MIRRORED = 128  # Its transaction has a MIRROR for it.
+MIRRORS_PUT = 256  # For a MIRROR: its primary is written by a PUT, so the edge may be new.
 
 # An outcome's code is 0, an ErrorCode, or one of these. With all but UNLOGGED, nothing was applied.
 REFUSED = -1  # Look again who leads the slot, and send it again.

@@ -1,6 +1,7 @@
 """A database's rows, read and edited behind the nodes' backs."""
 
-from sqlalchemy import text
+import pymysql
+from sqlalchemy import make_url, text
 
 from tao.storage.connections.engines import Purpose, make_engine
 from tao.storage.connections.urls import parse_url
@@ -18,3 +19,10 @@ class Rows:
 
     def close(self):
         self._engine.dispose()
+
+
+def connect(url):
+    """A MySQL connection whose transaction stays open, and so can hold locks."""
+    parts = make_url(url)
+    login = {"user": parts.username, "password": parts.password or "", "database": parts.database}
+    return pymysql.connect(host=parts.host, port=parts.port, ssl_disabled=True, **login)

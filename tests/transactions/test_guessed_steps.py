@@ -1,18 +1,19 @@
 """A transaction's steps skip their reads when the leader knows the rows, and check what they assumed."""
 
+import asyncio
 from contextlib import closing
 from itertools import count
 from types import SimpleNamespace
 
 import pytest
 
-from tao import Conflict, EdgeAction, EdgeWrite, ObjectAction, ObjectWrite
+from tao import AsyncClient, Conflict, EdgeAction, EdgeWrite, ObjectAction, ObjectWrite, Unavailable
 from tao.catalog.setup import init_cluster
 from tao.model.values import pack_fields
-from tao.routing.actions import FINISH
+from tao.routing.actions import FINISH, PREPARE
 from tests.support.lab import until
 from tests.support.layouts import add_second_database, declare, ids_in_quarters
-from tests.support.rows import Rows
+from tests.support.rows import Rows, connect
 from tests.transactions.conftest import FOLLOWED_BY, FOLLOWS, LIKES
 from tests.transactions.helping import Interruption, increment, put, put_object
 
@@ -46,11 +47,11 @@ def start(databases, lab, mysql_url):
                 await graph.list_assoc(assoc_type, id_, 0, 100)
         assert all(rows("SELECT 1 FROM tao_edge") for rows in databases)
 
-        def commit(*writes):
+        def commit(*writes, client=graph):
             edges = [each for each in writes if isinstance(each, EdgeWrite)]
             padding = [put(LIKES, DECIDING, to_id) for to_id in range(len(writes) + 2)]
             objects = [each for each in writes if isinstance(each, ObjectWrite)]
-            return graph.write_batch(edges + padding, objects, atomic=True)
+            return client.write_batch(edges + padding, objects, atomic=True)
 
         def reads():
             return sum(each.commits - each.commits_without_read for each in committers)
@@ -61,8 +62,7 @@ def start(databases, lab, mysql_url):
             return reads() == before
 
         await until(skips_its_reads, "the leader to know both databases' clocks")
-        [sql] = [rows for rows in databases if rows("SELECT 1 FROM tao_object")]
-        return SimpleNamespace(node=node, graph=graph, commit=commit, reads=reads, sql=sql)
+        return SimpleNamespace(node=node, graph=graph, commit=commit, reads=reads, sql=databases[0])
 
     return start
 
@@ -162,3 +162,24 @@ async def test_a_later_edge_of_the_same_list_does_not_make_the_last_step_read(st
     await until(reads_nothing, "every step to skip its read")
     [(latest,)] = cluster.sql("SELECT MAX(time_ms) FROM tao_edge")
     assert cluster.sql("SELECT last_time FROM tao_list") >= [(latest,)]
+
+
+async def test_an_edge_that_is_written_and_then_prepared_in_one_batch_gets_its_lists_time(start):
+    cluster = await start()
+    prepare = Interruption(cluster.node, PREPARE)
+    committing = await prepare.reached(cluster.commit(put(LIKES, PREPARED, 1)))
+    cluster.sql("UPDATE tao_list SET last_time = 1 << 60")
+    ranking = cluster.node.submit([EdgeWrite(EdgeAction.SET_RANK, LIKES, PREPARED, 1, rank=5)])
+    prepare.go_on()
+    await asyncio.gather(ranking, committing)
+    assert cluster.sql("SELECT time_ms, edge_rank FROM tao_edge WHERE to_id = 1") == [(1 << 60, 5)]
+
+
+async def test_no_row_is_prepared_while_somebody_else_holds_it(start, mysql_url):
+    cluster = await start()
+    with connect(mysql_url) as other:
+        other.query("SELECT * FROM tao_edge FOR UPDATE")
+        async with AsyncClient(cluster.node.address, discover=False, timeout_s=3) as client:
+            with pytest.raises(Unavailable):
+                await cluster.commit(put(LIKES, PREPARED, 1), client=client)
+    assert await cluster.graph.list_assoc(LIKES, PREPARED, 0, 10, strong=True) == [2, 1]

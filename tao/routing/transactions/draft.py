@@ -15,8 +15,10 @@ from tao.routing.actions import (
     FREE_ENTRY,
     MIRROR,
     MIRRORED,
+    MIRRORS_PUT,
     NEEDS_ENTRIES,
     PENDING,
+    PUT,
     RESENT,
     TAKE_ENTRY,
 )
@@ -160,4 +162,5 @@ def _mirror_of(member: Operation, inverse_type: int) -> Operation:
             member.flags & RESENT,
         )
         mirror.options = Options(kept_ms=member.options.kept_ms)
+    mirror.flags |= MIRRORS_PUT if member.action == PUT else 0
     return mirror

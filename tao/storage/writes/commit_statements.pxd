@@ -17,7 +17,7 @@ cdef class CommitStatements:
     @cython.locals(fence=SlotRow, counters=i64, now_ms=i64, slots=list, sequences=dict, edge_numbers=dict, owners=dict)
     cdef object _raise_counters(self)
     cdef str _check_unwritten_objects(self)
-    @cython.locals(rows=ListRow, keys=list, keys_before=i64, checks=str)
+    @cython.locals(rows=ListRow, keys=list, keys_before=i64, may_be_prepared=bint, checks=str)
     cdef str _check_unwritten_edges(self)
     cdef str _check_rows(self, object form, list keys, list expected)
     cdef str _check(self, object form, list keys, str condition)

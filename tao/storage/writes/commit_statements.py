@@ -135,7 +135,8 @@ class CommitStatements:
 
     def _check_unwritten_edges(self) -> str:
         """Also checks their lists, unless those are written."""
-        keys, expected, list_keys, expected_lists, timed_lists = [], [], [], [], []
+        keys: list[tuple[int, ...]] = []
+        expected, list_keys, expected_lists, timed_lists = [], [], [], []
         for rows in self._stored.lists.values():
             keys_before = len(keys)
             for to_id, row in rows.edges.items():
@@ -143,7 +144,11 @@ class CommitStatements:
                     keys.append((rows.slot, rows.assoc_type, rows.from_id, to_id))
                     if row is not None:
                         expected.append(_edge_values(rows, row))
-            if len(keys) > keys_before:
+            # An edge may be written by one operation of the batch, and prepared by a later one.
+            may_be_prepared = len(keys) > keys_before or (
+                len(rows.edges) > 0 and len(self._stored.records) > 0
+            )
+            if may_be_prepared and not (rows.is_changed and 0 < rows.last_time <= self._stored.now_ms):
                 timed_lists.append((rows.slot, rows.assoc_type, rows.from_id))
             if rows.is_known and not rows.is_changed:
                 list_keys.append((rows.slot, rows.assoc_type, rows.from_id))
@@ -167,9 +172,13 @@ class CommitStatements:
         return self._check(form, keys, condition)
 
     def _check(self, form: TableForm, keys: list[Any], condition: str) -> str:
-        """The condition is of aggregates, because MySQL would turn an EXISTS into a join with the fences."""
+        """The condition is of aggregates, because MySQL would turn an EXISTS into a join with the fences.
+
+        It locks the rows, so that a transaction is not prepared on a row that somebody else is changing.
+        """
         of_keys = key_term(self._forms.dialect, form.key, keys)
-        return f" AND (SELECT {condition} FROM {form.name} FORCE INDEX (PRIMARY) WHERE {of_keys})"
+        source = f"{form.name} FORCE INDEX (PRIMARY)"
+        return f" AND (SELECT {condition} FROM {source} WHERE {of_keys} LOCK IN SHARE MODE)"
 
     def _write_outbox(self) -> None:
         form, written, removed = self._forms.outbox, [], []

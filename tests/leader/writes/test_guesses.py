@@ -128,9 +128,9 @@ EDITS = {
         "UPDATE tao_edge SET to_id = 5 WHERE to_id = 2",
         [EdgeWrite(EdgeAction.REMOVE, 1, ID, 5)],
     ),
-    "edge added, and removed beside an addition": (
+    "edge added, and touched beside an addition": (
         "UPDATE tao_edge SET to_id = 5 WHERE to_id = 2",
-        [EdgeWrite(EdgeAction.REMOVE, 1, ID, 5), ADD],
+        [EdgeWrite(EdgeAction.TOUCH, 1, ID, 5), ADD],
     ),
     "edge's data": ("UPDATE tao_edge SET data = 'by hand'", [TOUCH]),
     "edge's rank": ("UPDATE tao_edge SET edge_rank = 3", [TOUCH]),
@@ -180,7 +180,7 @@ async def test_a_fence_that_has_changed_stops_a_write_that_did_not_read_it(lab, 
 
 async def test_a_write_that_changes_nothing_has_its_fence_checked_too(lab, url, sql):
     node, other = await knowing_leader(lab, url), ID + 1
-    absent = EdgeWrite(EdgeAction.REMOVE, 1, other, 5)
+    absent = EdgeWrite(EdgeAction.TOUCH, 1, other, 5)
     await cache(node, other)
     await until(lambda: skips_its_read(node, TOUCH, absent), "the pair to skip its read")
     sql(f"UPDATE tao_fence SET epoch = epoch + 1 WHERE slot = {slot_of(other)}")

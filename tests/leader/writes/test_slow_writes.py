@@ -3,9 +3,7 @@
 import asyncio
 from unittest.mock import patch
 
-import pymysql
 import pytest
-from sqlalchemy import make_url
 
 from leader.plans import object_plan
 from tao import (
@@ -30,12 +28,6 @@ from tests.support.commands import Commands
 def url(mysql_url):
     init_cluster(mysql_url)
     return mysql_url
-
-
-def connect(url):
-    parts = make_url(url)
-    login = {"user": parts.username, "password": parts.password or "", "database": parts.database}
-    return pymysql.connect(host=parts.host, port=parts.port, ssl_disabled=True, **login)
 
 
 @pytest.mark.parametrize("table", ["tao_edge", "tao_list", "tao_object"])

@@ -16,7 +16,7 @@ _RULES = [
     (r" DIV ", " / "),
     (r"@@(\w+)", r"variable('\1')"),
     (r"AS page STRAIGHT_JOIN", "AS page CROSS JOIN"),
-    (r"STRAIGHT_JOIN | FORCE INDEX \(\w+\)", ""),
+    (r"STRAIGHT_JOIN | FORCE INDEX \(\w+\)| LOCK IN SHARE MODE", ""),
     (
         r"LATERAL \(SELECT .*? (FROM tao_edge h .*?)\) e ON TRUE",
         r"tao_edge e ON (e.slot,e.assoc_type,e.from_id)=(l.slot,l.assoc_type,l.from_id)"
