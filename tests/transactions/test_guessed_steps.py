@@ -169,9 +169,11 @@ async def test_an_edge_that_is_written_and_then_prepared_in_one_batch_gets_its_l
     prepare = Interruption(cluster.node, PREPARE)
     committing = await prepare.reached(cluster.commit(put(LIKES, PREPARED, 1)))
     cluster.sql("UPDATE tao_list SET last_time = 1 << 60")
-    ranking = cluster.node.submit([EdgeWrite(EdgeAction.SET_RANK, LIKES, PREPARED, 1, rank=5)])
+    # The step reaches the leader's queue in the next turn of the loop, just behind this write.
+    ranking = EdgeWrite(EdgeAction.SET_RANK, LIKES, PREPARED, 1, rank=5)
+    asyncio.get_running_loop().call_soon(cluster.node.submit, [ranking])
     prepare.go_on()
-    await asyncio.gather(ranking, committing)
+    await committing
     assert cluster.sql("SELECT time_ms, edge_rank FROM tao_edge WHERE to_id = 1") == [(1 << 60, 5)]
 
 

@@ -22,6 +22,7 @@ from tao.model.slots import slot_of
 from tao.model.values import pack_fields
 from tao.routing.actions import LOCKED
 from tests.support.commands import Commands
+from tests.support.rows import connect
 
 
 @pytest.fixture
