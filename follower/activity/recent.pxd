@@ -5,6 +5,8 @@ from follower.questions.arguments cimport ReadArguments
 from follower.questions.question cimport Question
 from tao.native.memory cimport i64
 
+cdef i64 _MAX_PICKS
+
 
 @cython.final
 cdef class Activity:

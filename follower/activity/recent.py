@@ -16,6 +16,7 @@ from tao.cache.hot import WINDOW_S
 _LEAST_READS = 8
 _LEAST_TIME_US = 100
 _MAX_SUBJECTS = 64
+_MAX_PICKS = 256  # Of one call. Sampling each key of a large call would hold up the event loop.
 
 
 class Activity:
@@ -73,7 +74,7 @@ class Activity:
 
     def _share(self, samples: Samples, weight: int, items: Any, count: int, caller: Caller) -> None:
         """Gives equal parts of the weight to evenly spaced items."""
-        picks, offset = min(count, weight // samples.step), samples.below(count)
+        picks, offset = min(count, weight // samples.step, _MAX_PICKS), samples.below(count)
         for pick in range(picks):
             index = (offset + pick * count) // picks
             share = weight * (pick + 1) // picks - weight * pick // picks

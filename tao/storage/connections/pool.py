@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Dialect
 
-from tao.concurrency.background import Tasks, Threads
+from tao.concurrency.background import Pacer, Tasks, Threads
 from tao.model.errors import Unavailable
 from tao.storage.connections.database import Database, is_statements_own, may_retry
 from tao.storage.connections.mysql_link import Link, LinkError, can_link
@@ -17,7 +17,7 @@ from tao.storage.connections.purposes import RECYCLE_S, WRITER_REUSE_S, Purpose
 from tao.storage.connections.urls import is_sqlite
 from tao.storage.rows.fences import ReadOnlyServer
 from tao.storage.rows.promotion import SELECT_HAS_RESTARTED, SELECT_SERVERS
-from tao.storage.statements.steps import LONG_WORK, Last, Prepared, RoundTrip, Script, Steps, perform
+from tao.storage.statements.steps import LONG_WORK, PAUSE, Last, Prepared, RoundTrip, Script, Steps, perform
 
 T = TypeVar("T")
 
@@ -116,6 +116,9 @@ class Connections:
                 break
             if statements is LONG_WORK:
                 is_long, results = True, []
+            elif statements is PAUSE:
+                results = []
+                await Pacer().rest()
             else:
                 self._database.statements += 1 if isinstance(statements, Prepared) else len(statements)
                 results = await link.run(statements)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from sqlalchemy import Dialect
 
@@ -17,11 +18,12 @@ from tao.storage.rows.edges import Head
 from tao.storage.rows.fences import Fenced, select_fences, to_fences
 from tao.storage.rows.objects import ObjectRow
 from tao.storage.statements import sql
-from tao.storage.statements.steps import LONG_WORK, Steps
+from tao.storage.statements.steps import LONG_WORK, PAUSE, Steps
 
-# More take too long for the event loop.
+# More take too long for the event loop. The rows are those of one list, which are converted in one go.
 _MAX_IDS = 1000
 _MAX_ROWS = 1000
+_ROWS_PER_TURN = 400
 
 
 @dataclass(slots=True)
@@ -110,15 +112,17 @@ def _read(dialect: Dialect, fetches: Sequence[Fetch], owners: Owners) -> Steps[l
             *(pages.select_page(dialect, key, page) for key, page in paged),
         ],
     )
-    if sum(map(len, groups)) > _MAX_ROWS:
+    if max(map(len, groups)) > _MAX_ROWS:
         yield LONG_WORK
     (fences, now_ms), heads, stored = (
         to_fences(groups[0]),
         edges.to_heads(groups[1]),
         objects.to_objects(groups[2]),
     )
-    found, rest = edges.to_rows(to_ids, groups[3]), iter(groups[4:])
-    newest = {key: pages.to_page(next(rest), Order.NEWEST_FIRST) for key in prefixes}
+    found = edges.to_rows(to_ids, groups[3])
+    orders = [Order.NEWEST_FIRST] * len(prefixes) + [page.order for _, page in paged]
+    rest = iter((yield from _to_pages(groups[4:], orders)))
+    newest = {key: next(rest) for key in prefixes}
 
     answers = []
     for fetch in fetches:
@@ -142,9 +146,20 @@ def _read(dialect: Dialect, fetches: Sequence[Fetch], owners: Owners) -> Steps[l
                     found[key][each] for each in dict.fromkeys(fetch.to_ids) if each in found[key]
                 ]
             if head.version and fetch.page is not None:
-                answer.page = pages.to_page(page, fetch.page.order)
+                answer.page = page
             answers.append(answer)
     return answers
+
+
+def _to_pages(groups: list[list[Any]], orders: list[Order]) -> Steps[list[list[Row]]]:
+    converted, rows_in_turn = [], 0
+    for rows, order in zip(groups, orders, strict=True):
+        if rows_in_turn and rows_in_turn + len(rows) > _ROWS_PER_TURN:
+            yield PAUSE
+            rows_in_turn = 0
+        converted.append(pages.to_page(rows, order))
+        rows_in_turn += len(rows)
+    return converted
 
 
 def _load_large_data(dialect: Dialect, answer: _Answer, max_bytes: int) -> Steps[None]:

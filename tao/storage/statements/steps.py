@@ -33,6 +33,9 @@ Script: TypeAlias = Callable[[Dialect], Steps[T]]
 
 # Yielded in place of statements: what follows takes too long for the event loop.
 LONG_WORK: Sequence[str] = ("long work",)
+# Also in place of statements: the event loop may do other work first. This delays hits less than a thread
+# does, because beside a thread the loop must wait for the interpreter after each of its system calls.
+PAUSE: Sequence[str] = ("pause",)
 
 
 class Last(list[str]):
@@ -52,7 +55,11 @@ def perform(connection: Connection, steps: Steps[T]) -> T:
         while True:
             if isinstance(statements, Prepared):
                 statements = [statements.as_text()]
-            results = [] if statements is LONG_WORK else map(connection.exec_driver_sql, statements)
+            results = (
+                []
+                if statements is LONG_WORK or statements is PAUSE
+                else map(connection.exec_driver_sql, statements)
+            )
             statements = steps.send([result.all() if result.returns_rows else () for result in results])
     except StopIteration as done:
         value: T = done.value
