@@ -24,7 +24,7 @@ from tao.storage.connections.engines import Purpose
 from tao.storage.reads.snapshots import read_at_once, read_snapshots
 from tao.storage.rows.fences import Fenced, FenceOwner
 from tao.storage.rows.key_joins import can_join_newest_edges
-from tao.storage.statements.steps import perform
+from tao.storage.statements.steps import LONG_WORK, PAUSE, perform
 from tests.support.lab import operations_of
 
 MAX_BYTES = 1_000_000
@@ -169,3 +169,28 @@ def test_a_single_read_is_one_statement_and_sees_only_commits_whatever_the_serve
         before = database.run(Purpose.SINGLE_READ, questions)
         assert single_read(database, fetches)[0].count == 1
         assert database.run(Purpose.SINGLE_READ, questions) - before == 2  # Asking is one too.
+
+
+def test_the_rows_of_many_lists_are_converted_in_turns_and_only_a_long_list_needs_a_thread(database):
+    def breaks(fetches):
+        """What the script yields in place of statements."""
+        found = []
+
+        def watched(dialect):
+            steps, results = read_at_once(dialect, fetches, None), None
+            try:
+                while True:
+                    found.append(step := steps.send(results))
+                    results = yield step
+            except StopIteration as done:
+                return done.value
+
+        snapshots = database.run(Purpose.SINGLE_READ, lambda db: perform(db, watched(db.dialect)))
+        assert [packed.length(each.page) for each in snapshots] == [each.page.limit for each in fetches]
+        return {step for step in found if step is PAUSE or step is LONG_WORK}
+
+    pages = [Fetch(list_key(1, 8), page=PageFetch(Order.OLDEST_FIRST, 100 + more)) for more in range(20)]
+    assert breaks(pages[:2]) == set()
+    assert breaks(pages) == {PAUSE}
+    database.write(partial(in_transaction, writes=[put(20, to_id) for to_id in range(1100)]))
+    assert breaks([Fetch(list_key(1, 20), page=PageFetch(Order.NEWEST_FIRST, 1100))]) == {LONG_WORK}

@@ -26,6 +26,13 @@ def test_a_quiet_node_counts_writes_exactly_and_shares_a_batchs_time():
     assert totals(activity.time_us) == {HOT: 3000, ODD: 1000, APP: 4000}
 
 
+def test_a_large_call_is_counted_in_full_from_a_few_of_its_keys():
+    activity = Activity(0)
+    activity.count_writes([HOT] * 1000 + [ODD] * 3000, 1.0, APP)
+    assert len(list(activity.writes.recent())) == 256
+    assert totals(activity.writes) == {HOT: 1000, ODD: 3000, APP: 4000}
+
+
 def test_endless_keys_take_bounded_room_and_the_estimates_stay_fair():
     activity = Activity(0)
     for window in (1, 2):
